@@ -1,0 +1,38 @@
+"""Multi-objective genetic optimisation on JAX."""
+
+from moga_jax import operators, problems
+from moga_jax.algorithm import Algorithm
+from moga_jax.indicators import hypervolume, igd
+from moga_jax.nsga2 import nsga2
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.ranking import crowding_distance, nondominated_rank
+from moga_jax.run.minimize import minimize, minimize_batch
+from moga_jax.run.progress import Progress
+from moga_jax.run.result import Batch, Result
+from moga_jax.run.sweep import Study, sweep
+from moga_jax.state import Scores, State, Status
+
+__version__ = "0.1.0"
+__all__ = [
+    "Algorithm",
+    "Batch",
+    "Options",
+    "Problem",
+    "Progress",
+    "Result",
+    "Scores",
+    "State",
+    "Status",
+    "Study",
+    "crowding_distance",
+    "hypervolume",
+    "igd",
+    "minimize",
+    "minimize_batch",
+    "nondominated_rank",
+    "nsga2",
+    "operators",
+    "problems",
+    "sweep",
+]

@@ -1,0 +1,59 @@
+"""Measures of a front's quality, computed by moocore."""
+
+from typing import Any
+
+import moocore
+import numpy as np
+
+from moga_jax import validation
+
+# Exact hypervolume takes time exponential in the number of objectives.
+MOST_EXACT_OBJECTIVES = 6
+
+
+def _points(name: str, f: Any, columns: int | None = None) -> np.ndarray:
+    points = validation.array(name, f)
+    if points.size == 0 and columns:
+        return points.reshape(0, columns)
+    if points.ndim != 2 or points.shape[1] != (columns or points.shape[1]):
+        raise ValueError(
+            f"{name} must have shape (points, {columns or 'objectives'}), not {points.shape}."
+        )
+    return points
+
+
+def hypervolume(f: Any, reference_point: Any, maximize: Any = ()) -> float:
+    """The volume that the rows of `f` dominate, up to the reference point. Larger is better.
+
+    It is exact for up to six objectives, and moocore's deterministic estimate for more.
+
+    >>> hypervolume([(1, 3), (2, 2), (3, 1)], (4, 4))
+    6.0
+    """
+    reference = np.atleast_1d(validation.vector("reference_point", reference_point))
+    validation.refuse_entries("reference_point", np.isinf(reference), "is infinite. Give a number.")
+    chosen = validation.selection("maximize", maximize)
+    sign = np.where(validation.mask("maximize", chosen, len(reference), "objectives"), -1, 1)
+    points, reference = _points("f", f, len(reference)) * sign, reference * sign
+    points = points[(points < reference).all(1)]
+    if not len(points):
+        return 0.0
+    if np.isinf(points).any():
+        return np.inf
+    measure = moocore.hypervolume if len(reference) <= MOST_EXACT_OBJECTIVES else moocore.hv_approx
+    return float(measure(points, ref=reference))
+
+
+def igd(f: Any, true_front: Any) -> float:
+    """Inverted generational distance: the mean distance from each point of the true front to the
+    nearest row of `f`. Smaller is better, and no points give inf.
+
+    >>> igd([(0, 1)], [(0, 1), (0, 3)])
+    1.0
+    """
+    reference = _points("true_front", true_front)
+    if not len(reference):
+        raise ValueError("true_front has no points. Give at least one.")
+    points = _points("f", f, reference.shape[1])
+    points = points[np.isfinite(points).all(1)]
+    return float(moocore.igd(points, ref=reference)) if len(points) else np.inf

@@ -1,0 +1,53 @@
+"""Operators that make two children from each pair of parents."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from moga_jax.operators import draws
+from moga_jax.operators.power import power
+from moga_jax.xla import stored
+
+
+def sbx(
+    key: Array,
+    first: Array,
+    second: Array,
+    lb: Array,
+    ub: Array,
+    crossover_rate: Any = 0.9,
+    crossover_index: Any = 20.0,
+    *,
+    exchange: Any = True,
+) -> tuple[Array, Array]:
+    """Bounded simulated binary crossover (Deb and Agrawal, 1995) of two (pairs, n) arrays.
+
+    A pair is crossed with chance `crossover_rate`, and then each variable with chance 1/2. The
+    children lie at (first + second) / 2 +- beta |first - second| / 2. With eta the index, beta
+    has density proportional to beta^eta below 1 and to beta^-(eta + 2) above, cut off at each
+    child's bound. With `exchange` a coin decides which child takes which side; without, each
+    stays on its own parent's side.
+    """
+    first, second = jnp.asarray(first), jnp.asarray(second)
+    shape, size, dtype = first.shape, first.size, first.dtype
+    bits = draws.words(key, size + shape[0])
+    mated = draws.unit(bits[size:], dtype) < crossover_rate
+    bits = jnp.where(mated[:, None], bits[:size].reshape(shape), 0)
+    # Flat arrays fill every vector lane, whatever the number of variables.
+    tiled = (jnp.broadcast_to(jnp.asarray(a, dtype), shape) for a in (first, second, lb, ub))
+    bits, a, b, lb, ub = (stored(array).ravel() for array in (bits, *tiled))
+    width = jnp.abs(a - b)
+    crossed = (bits & 1 == 1) & (width > 0)
+    exponent = jnp.asarray(crossover_index + 1, dtype)
+
+    def child(own: Array, upper: Array) -> Array:
+        room = jnp.where(upper, ub - jnp.maximum(a, b), jnp.minimum(a, b) - lb)
+        t = draws.unit(bits, dtype) * (2 - power(1 + 2 * room / width, -exponent))
+        beta = power(jnp.minimum(t, 2 - t), jnp.where(t <= 1, 1 / exponent, -1 / exponent))
+        moved = 0.5 * (a + b + jnp.where(upper, beta, -beta) * width)
+        return jnp.where(crossed, jnp.clip(moved, lb, ub), own)
+
+    upper = jnp.where(exchange, bits & 2 == 2, a > b)
+    one, two = stored((child(a, upper), child(b, ~upper)))
+    return one.reshape(shape), two.reshape(shape)

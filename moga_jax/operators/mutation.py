@@ -1,0 +1,85 @@
+"""Operators that change children at random."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax import bounds
+from moga_jax.operators import draws
+from moga_jax.operators.power import power
+from moga_jax.xla import put, stored, take
+
+
+def polynomial_mutation(
+    key: Array,
+    x: Array,
+    lb: Array,
+    ub: Array,
+    mutation_rate: Any = None,
+    mutation_index: Any = 20.0,
+    low: Array | None = None,
+    high: Array | None = None,
+) -> Array:
+    """Bounded polynomial mutation (Deb and Goyal, 1996) of a (rows, n) array.
+
+    Each variable moves with chance `mutation_rate`, up or down with equal chance. With eta the
+    index, a step of d times the variable's range has density proportional to (1 - d)^eta, cut
+    off at the bound. Where a bound is infinite the range is `high - low`, the initial range.
+    """
+    x = jnp.asarray(x)
+    lb, ub = (jnp.broadcast_to(jnp.asarray(side, x.dtype), x.shape[1:]) for side in (lb, ub))
+    if low is None or high is None:
+        low, high = bounds.finite_range(lb, ub)
+    ranges = jnp.where(jnp.isfinite(ub - lb), ub - lb, high - low)
+    limits = jnp.stack([lb, ub, ranges], 1)
+    exponent = jnp.asarray(mutation_index + 1, x.dtype)
+
+    def change(value: Array, column: Array, bits: Array) -> Array:
+        value, (lb, ub, span) = stored((value, take(limits, column).T))
+        down, u = bits & 1 == 1, draws.unit(bits, x.dtype)
+        room = jnp.minimum(jnp.where(down, value - lb, ub - value) / span, 1)
+        step = 1 - power(u + (1 - u) * power(1 - room, exponent), 1 / exponent)
+        moved = jnp.clip(value + jnp.where(down, -step, step) * span, lb, ub)
+        return jnp.where(span > 0, moved, value)
+
+    rate = default_rate(x.shape[1]) if mutation_rate is None else mutation_rate
+    return mutate_sparsely(key, x, rate, change)
+
+
+def default_rate(n_var: int) -> float:
+    """One variable a child, but at most half: at 1, no child would keep a parent's value."""
+    return min(1 / n_var, 0.5)
+
+
+def mutate_sparsely(
+    key: Array, x: Array, rate: Any, change: Callable[[Array, Array, Array], Array]
+) -> Array:
+    """Apply `change(values, columns, random words)` to each entry of `x` with chance `rate`.
+
+    The gaps between chosen entries are geometric, so only those entries cost anything. One round
+    nearly always covers the default rate, and higher rates take more rounds.
+    """
+    rows, n = x.shape
+    slots = 16 * math.ceil((rows + 2.5 * math.sqrt(rows)) / 16)
+    # The sum of a round's gaps must fit int32. A gap that is cut short chooses no entry, and the
+    # next one goes on from there, which is exact because the distribution has no memory.
+    longest = min(x.size + 1, 2**29 // slots)
+    log_miss = jnp.minimum(jnp.log1p(-jnp.asarray(rate, x.dtype)), -1e-30)
+
+    def mutate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        flat, last, drawn = carry
+        bits = draws.words(key, 2 * slots, drawn)
+        misses = jnp.log(draws.unit(bits[:slots], x.dtype)) / log_miss
+        gaps = stored(jnp.minimum(misses, longest).astype(np.int32))
+        place = stored(last + jnp.cumsum(jnp.minimum(gaps + 1, longest), dtype=np.int32))
+        inside = jnp.minimum(place, x.size - 1)
+        changed = stored(change(take(flat, inside), lax.rem(inside, np.int32(n)), bits[slots:]))
+        flat = put(flat, jnp.where(gaps < longest, place, x.size), changed)
+        return flat, place[-1], drawn + 2 * slots
+
+    start = (x.ravel(), jnp.int32(-1), jnp.uint32(0))
+    return lax.while_loop(lambda c: c[1] < x.size - 1, mutate, start)[0].reshape(rows, n)

@@ -1,0 +1,201 @@
+"""How to optimise."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from moga_jax import validation
+from moga_jax.record import Record
+from moga_jax.validation import INT_MAX, number, whole
+
+# Ranking holds a few bits for every pair of members.
+MAX_POPULATION = 10_000
+OPERATORS = ("creation", "selection", "crossover", "mutation")
+
+
+class Options(Record):
+    """The settings of a run. An immutable pytree: only shapes and choices of code are static.
+
+    Args:
+        population_size: Members kept, and children bred, in each generation.
+        max_generations: The generation limit. None is 200 times the number of variables.
+        max_evaluations: A budget that is never exceeded. None is no budget.
+        max_time: Seconds for each run, without compilation. None is no limit.
+        pareto_fraction: The largest share of the population that rank 1 keeps. 1 is plain NSGA-II.
+        thinning: How a rank that does not fit is cut. "once" cuts by crowding distance in one pass.
+        distance_space: Measure crowding among "objectives" or among "variables".
+        max_stall_generations: The window of the convergence stop. None turns that stop off.
+        function_tolerance: The change in spread below which the front counts as settled.
+        advance_tolerance: The move of the front, as a share of its range, that restarts the
+            window. `math.inf` lets the spread decide alone.
+        constraint_tolerance: How far `ineq` may exceed 0, and `eq` may differ from 0.
+            None is 0 for `ineq` and 1e-3 for `eq`.
+        crossover_rate: The chance that a pair of parents is crossed.
+        crossover_index: SBX's distribution index. Larger keeps children nearer their parents.
+        mutation_rate: The chance that a variable mutates. None is min(1 / n_var, 1 / 2).
+        mutation_index: Polynomial mutation's distribution index.
+        initial_population: Up to `population_size` rows to start from. The rest are created.
+        initial_range: `(low, high)`, where new members are drawn. None follows the bounds.
+        creation: An operator in place of `operators.uniform_creation`.
+        selection: An operator in place of `operators.tournament`.
+        crossover: An operator in place of `operators.sbx`.
+        mutation: An operator in place of `operators.polynomial_mutation`.
+
+    >>> Options(pareto_fraction=0.35).replace(population_size=50)
+    Options(population_size=50, pareto_fraction=0.35)
+    """
+
+    _static = ("population_size", "thinning", "distance_space")
+    _traced = (
+        *("max_generations", "max_evaluations", "max_time", "pareto_fraction"),
+        *("max_stall_generations", "function_tolerance", "advance_tolerance"),
+        *("constraint_tolerance", "crossover_rate", "crossover_index"),
+        *("mutation_rate", "mutation_index", "initial_population", "initial_range", *OPERATORS),
+    )
+
+    population_size: int
+    thinning: str
+    distance_space: str
+    max_generations: Any
+    max_evaluations: Any
+    max_time: Any
+    pareto_fraction: Any
+    max_stall_generations: Any
+    function_tolerance: Any
+    advance_tolerance: Any
+    constraint_tolerance: Any
+    crossover_rate: Any
+    crossover_index: Any
+    mutation_rate: Any
+    mutation_index: Any
+    initial_population: Any
+    initial_range: Any
+    creation: Any
+    selection: Any
+    crossover: Any
+    mutation: Any
+
+    def __init__(
+        self,
+        *,
+        population_size: int = 100,
+        max_generations: int | None = None,
+        max_evaluations: int | None = None,
+        max_time: float | None = None,
+        pareto_fraction: float = 1.0,
+        thinning: str = "once",
+        distance_space: str = "objectives",
+        max_stall_generations: int | None = 100,
+        function_tolerance: float = 1e-4,
+        advance_tolerance: float = 0.01,
+        constraint_tolerance: float | None = None,
+        crossover_rate: float = 0.9,
+        crossover_index: float = 20.0,
+        mutation_rate: float | None = None,
+        mutation_index: float = 20.0,
+        initial_population: Any = None,
+        initial_range: Any = None,
+        creation: Callable[..., Any] | None = None,
+        selection: Callable[..., Any] | None = None,
+        crossover: Callable[..., Any] | None = None,
+        mutation: Callable[..., Any] | None = None,
+        **unknown: Any,
+    ) -> None:
+        validation.check_names("Options", unknown, self._static + self._traced)
+        size = whole("population_size", population_size, 2, MAX_POPULATION, static=True)
+        self._fill(
+            _given={},
+            population_size=size,
+            max_generations=_optional(_limit, "max_generations", max_generations, 0),
+            max_evaluations=_optional(_limit, "max_evaluations", max_evaluations, 1),
+            max_time=_optional(number, "max_time", max_time, 0),
+            pareto_fraction=number("pareto_fraction", pareto_fraction, 0, 1, above=True),
+            thinning=validation.choice("thinning", thinning, ("once",)),
+            distance_space=validation.choice(
+                "distance_space", distance_space, ("objectives", "variables")
+            ),
+            max_stall_generations=_optional(
+                _limit, "max_stall_generations", max_stall_generations, 1
+            ),
+            function_tolerance=number("function_tolerance", function_tolerance, 0),
+            advance_tolerance=number("advance_tolerance", advance_tolerance, 0),
+            constraint_tolerance=_optional(number, "constraint_tolerance", constraint_tolerance, 0),
+            crossover_rate=number("crossover_rate", crossover_rate, 0, 1),
+            crossover_index=number("crossover_index", crossover_index, 0, 1e9),
+            mutation_rate=_optional(number, "mutation_rate", mutation_rate, 0, 1),
+            mutation_index=number("mutation_index", mutation_index, 0, 1e9),
+            initial_population=_optional(_rows, "initial_population", initial_population, size),
+            initial_range=_optional(_range, "initial_range", initial_range),
+            creation=_optional(_operator, "creation", creation),
+            selection=_optional(_operator, "selection", selection),
+            crossover=_optional(_operator, "crossover", crossover),
+            mutation=_optional(_operator, "mutation", mutation),
+        )
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={brief(value)}" for name, value in changed_settings(self).items())
+        return f"Options({', '.join(shown)})"
+
+
+def changed_settings(options: Options) -> dict[str, Any]:
+    """The settings that differ from their defaults."""
+    changed = {}
+    for name, parameter in inspect.signature(Options).parameters.items():
+        value = getattr(options, name, parameter.default)
+        plain = isinstance(value, int | float | str)
+        if value != parameter.default if plain else value is not parameter.default:
+            changed[name] = value
+    return changed
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, Partial):
+        return getattr(value.func, "__name__", "<function>")
+    return f"<array {value.shape}>" if np.ndim(value) else repr(value)
+
+
+def _optional(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> Any:
+    return None if value is None else check(name, value, *limits)
+
+
+def _limit(name: str, value: Any, low: int) -> Any:
+    return INT_MAX if isinstance(value, float) and value == math.inf else whole(name, value, low)
+
+
+def _finite(name: str, value: Any) -> Any:
+    clean = validation.array(name, value)
+    if not validation.is_traced(clean):
+        validation.refuse_entries(name, np.isinf(clean), "is infinite. Give a finite number.")
+        clean.flags.writeable = False
+    return clean
+
+
+def _rows(name: str, value: Any, most: int) -> Any:
+    rows = _finite(name, value)
+    if rows.ndim > 2:
+        raise ValueError(f"{name} must have one row for each member, but has shape {rows.shape}.")
+    if rows.ndim == 2 and len(rows) > most:
+        raise ValueError(
+            f"{name} has {len(rows)} rows, but population_size is {most}. "
+            "Raise population_size, or pass fewer rows."
+        )
+    return rows if rows.size else None
+
+
+def _range(name: str, value: Any) -> Any:
+    ends = _finite(name, value)
+    if ends.ndim not in (1, 2) or len(ends) != 2:
+        raise ValueError(f"{name} must be (low, high): two numbers or two vectors of one length.")
+    if not validation.is_traced(ends):
+        validation.refuse_entries(name, np.asarray(ends[0] > ends[1]), "has low above high.")
+    return ends
+
+
+def _operator(name: str, value: Any) -> Partial:
+    """As a pytree, so that the numbers bound with `jax.tree_util.Partial` are traced."""
+    validation.function(name, value)
+    return value if isinstance(value, Partial) else Partial(validation.hashable(value))

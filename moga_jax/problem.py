@@ -1,0 +1,134 @@
+"""What to optimise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from moga_jax import bounds, validation
+from moga_jax.record import Record
+
+
+class Problem(Record):
+    """Objectives, variables and constraints. An immutable pytree whose numbers are all traced.
+
+    Args:
+        fun: `fun(x)`, or `fun(x, args)` when `args` is given, returns the objective values.
+        n_var: The number of variables. It follows from `lb` or `ub` when one is a vector.
+        lb: Lower bounds, one number or one for each variable. None or -inf is no bound.
+        ub: Upper bounds, likewise.
+        ineq: Called like `fun`. A point is feasible where every value is at most 0.
+        eq: Called like `fun`. A point is feasible where every value is 0, within the tolerance.
+        maximize: The objectives to maximise, as 0-based indices or a boolean mask.
+        args: Any pytree of data for the functions. New values never recompile.
+        vectorized: The functions take (rows, n_var) and return (rows, values).
+        host: The functions are ordinary Python. They get NumPy arrays and are never traced.
+        dtype: "float32" or "float64". The default is JAX's default float.
+
+    >>> Problem(lambda x: (x[0], 1 - x[0] * x[1]), lb=0, ub=[1, 2]).n_var
+    2
+    """
+
+    _static = ("fun", "n_var", "ineq", "eq", "maximize", "vectorized", "host", "dtype")
+    _traced = ("lb", "ub", "args")
+
+    fun: Callable[..., Any]
+    n_var: int
+    lb: Any
+    ub: Any
+    ineq: Callable[..., Any] | None
+    eq: Callable[..., Any] | None
+    maximize: tuple[int, ...]
+    args: Any
+    vectorized: bool
+    host: bool
+    dtype: np.dtype
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        *,
+        n_var: int | None = None,
+        lb: Any = None,
+        ub: Any = None,
+        ineq: Callable[..., Any] | None = None,
+        eq: Callable[..., Any] | None = None,
+        maximize: Any = (),
+        args: Any = None,
+        vectorized: bool = False,
+        host: bool = False,
+        dtype: Any = None,
+        **unknown: Any,
+    ) -> None:
+        validation.check_names("Problem", unknown, self._static + self._traced)
+        if n_var is not None:
+            n_var = validation.whole("n_var", n_var, 1, static=True)
+        dtype, host = _float_type(dtype), validation.flag("host", host)
+        low, high, size = bounds.clean_bounds(lb, ub, n_var)
+        given = {
+            "n_var": n_var,
+            "lb": low if np.ndim(lb) else lb,
+            "ub": high if np.ndim(ub) else ub,
+        }
+        low, high = bounds.round_inward(low, high, dtype)
+        self._fill(
+            _given=given | {"args": args},
+            fun=_function("fun", fun, args),
+            n_var=size,
+            lb=low,
+            ub=high,
+            ineq=None if ineq is None else _function("ineq", ineq, args),
+            eq=None if eq is None else _function("eq", eq, args),
+            maximize=validation.selection("maximize", maximize),
+            args=args if host else jax.tree_util.tree_map_with_path(_data, args),
+            vectorized=validation.flag("vectorized", vectorized),
+            host=host,
+            dtype=dtype,
+        )
+
+    def __repr__(self) -> str:
+        parts = [getattr(self.fun, "__name__", type(self.fun).__name__), f"n_var={self.n_var}"]
+        parts += [
+            f"{name}=..." for name in ("ineq", "eq", "args") if getattr(self, name) is not None
+        ]
+        parts += [
+            f"{n}={getattr(self, n)}"
+            for n in ("maximize", "vectorized", "host")
+            if getattr(self, n)
+        ]
+        return f"Problem({', '.join(parts)}, dtype={self.dtype})"
+
+
+def signs(problem: Problem, n_objectives: int) -> np.ndarray:
+    """The factors, 1 or -1, that turn each objective into one to minimise."""
+    maximized = validation.mask("maximize", problem.maximize, n_objectives, "objectives")
+    return np.where(maximized, -1, 1).astype(problem.dtype)
+
+
+def _function(name: str, function: Any, args: Any) -> Callable[..., Any]:
+    validation.takes(name, function, *(("x",) if args is None else ("x", "args")))
+    return validation.hashable(function)
+
+
+def _float_type(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return np.dtype(validation.choice("dtype", name, ("float32", "float64")))
+
+
+def _data(path: Any, leaf: Any) -> Any:
+    """One leaf of `args`, as something that JAX can trace."""
+    if isinstance(leaf, jax.Array | bool | int | float | complex):
+        return leaf
+    data = np.asarray(leaf)
+    if data.dtype.kind in "OUS":
+        raise TypeError(
+            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args is traced and "
+            "holds only numbers and arrays. Bind it with functools.partial, or pass host=True."
+        )
+    return data

@@ -1,0 +1,76 @@
+"""Test problems and their true fronts. Each function returns a `Problem`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from moga_jax import validation
+from moga_jax.problem import Problem
+from moga_jax.problems import fronts
+from moga_jax.problems.classic import constr, fon, kur, pol, sch, srn, tnk, water
+from moga_jax.problems.dtlz import dtlz1, dtlz2, dtlz3, dtlz4
+from moga_jax.problems.zdt import zdt1, zdt2, zdt3, zdt4, zdt6
+
+__all__ = [
+    "NAMES",
+    "constr",
+    "dtlz1",
+    "dtlz2",
+    "dtlz3",
+    "dtlz4",
+    "fon",
+    "get",
+    "kur",
+    "pol",
+    "sch",
+    "srn",
+    "tnk",
+    "true_front",
+    "water",
+    "zdt1",
+    "zdt2",
+    "zdt3",
+    "zdt4",
+    "zdt6",
+]
+
+_MAKERS: dict[str, Callable[..., Problem]] = {
+    make.__name__: make
+    for group in (
+        (sch, fon, pol, kur),
+        (zdt1, zdt2, zdt3, zdt4, zdt6),
+        (constr, srn, tnk, water),
+        (dtlz1, dtlz2, dtlz3, dtlz4),
+    )
+    for make in group
+}
+NAMES = tuple(_MAKERS)
+
+
+def _known(name: str) -> str:
+    return validation.choice("name", name.lower() if isinstance(name, str) else name, NAMES)
+
+
+def get(name: str, **sizes: Any) -> Problem:
+    """The problem of that name, in any letter case."""
+    return _MAKERS[_known(name)](**sizes)
+
+
+def true_front(name: str, n_points: int = 1000, *, n_objectives: int | None = None) -> np.ndarray:
+    """At most `n_points` points spread over the true front, as (points, objectives) in float64.
+
+    `n_objectives` is for the DTLZ problems, where it defaults to 3.
+
+    >>> true_front("zdt2", 2).tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+    name = _known(name)
+    if not name.startswith("dtlz"):
+        f = fronts.sampled_front(name, _MAKERS[name], validation.whole("n_points", n_points, 2))
+        if n_objectives not in (None, f.shape[1]):
+            raise ValueError(f"{name} always has {f.shape[1]} objectives. Leave n_objectives out.")
+        return f
+    m = 3 if n_objectives is None else validation.whole("n_objectives", n_objectives, 2)
+    lattice = fronts.simplex_lattice(m, validation.whole("n_points", n_points, m, 10**6))
+    return lattice / 2 if name == "dtlz1" else lattice / np.linalg.norm(lattice, axis=1)[:, None]

@@ -1,0 +1,120 @@
+"""The problems of the NSGA-II paper (Deb et al., 2002), Tables I and V, other than ZDT."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.problem import Problem
+
+
+def _sch(x: Array) -> Any:
+    return x[0] ** 2, (x[0] - 2) ** 2
+
+
+def sch() -> Problem:
+    """Schaffer's problem: one variable and a convex front."""
+    return Problem(_sch, lb=[-1000], ub=1000)
+
+
+def _fon(x: Array) -> Any:
+    return [1 - jnp.exp(-jnp.sum((x - centre) ** 2)) for centre in (3**-0.5, -(3**-0.5))]
+
+
+def fon() -> Problem:
+    """Fonseca and Fleming's problem: three variables and a concave front."""
+    return Problem(_fon, n_var=3, lb=-4, ub=4)
+
+
+def _pol(x: Array) -> Any:
+    def terms(a: Any, b: Any) -> Array:
+        first = 0.5 * jnp.sin(a) - 2 * jnp.cos(a) + jnp.sin(b) - 1.5 * jnp.cos(b)
+        second = 1.5 * jnp.sin(a) - jnp.cos(a) + 2 * jnp.sin(b) - 0.5 * jnp.cos(b)
+        return jnp.stack([first, second])
+
+    miss = terms(1.0, 2.0) - terms(x[0], x[1])
+    return 1 + jnp.sum(miss**2), (x[0] + 3) ** 2 + (x[1] + 1) ** 2
+
+
+def pol() -> Problem:
+    """Poloni's problem: two variables and a front in two pieces."""
+    return Problem(_pol, n_var=2, lb=-np.pi, ub=np.pi)
+
+
+def _kur(x: Array) -> Any:
+    first = -10 * jnp.exp(-0.2 * jnp.sqrt(x[:-1] ** 2 + x[1:] ** 2))
+    return first.sum(), jnp.sum(jnp.abs(x) ** 0.8 + 5 * jnp.sin(x**3))
+
+
+def kur() -> Problem:
+    """Kursawe's problem: three variables and a front of one point and three curves."""
+    return Problem(_kur, n_var=3, lb=-5, ub=5)
+
+
+def _constr(x: Array) -> Any:
+    return x[0], (1 + x[1]) / x[0]
+
+
+def _constr_limits(x: Array) -> Any:
+    return 6 - x[1] - 9 * x[0], 1 + x[1] - 9 * x[0]
+
+
+def constr() -> Problem:
+    """Two variables. A constraint cuts off part of the unconstrained front."""
+    return Problem(_constr, lb=[0.1, 0], ub=[1, 5], ineq=_constr_limits)
+
+
+def _srn(x: Array) -> Any:
+    return (x[0] - 2) ** 2 + (x[1] - 1) ** 2 + 2, 9 * x[0] - (x[1] - 1) ** 2
+
+
+def _srn_limits(x: Array) -> Any:
+    return x[0] ** 2 + x[1] ** 2 - 225, x[0] - 3 * x[1] + 10
+
+
+def srn() -> Problem:
+    """Srinivas and Deb's problem: two variables and two constraints."""
+    return Problem(_srn, n_var=2, lb=-20, ub=20, ineq=_srn_limits)
+
+
+def _tnk(x: Array) -> Any:
+    return x
+
+
+def _tnk_limits(x: Array) -> Any:
+    wave = 1 + 0.1 * jnp.cos(16 * jnp.arctan2(x[0], x[1])) - jnp.sum(x**2)
+    return wave, jnp.sum((x - 0.5) ** 2) - 0.5
+
+
+def tnk() -> Problem:
+    """Tanaka's problem: the front is in pieces along a wavy constraint."""
+    return Problem(_tnk, n_var=2, lb=0, ub=np.pi, ineq=_tnk_limits)
+
+
+def _water(x: Array) -> Any:
+    return (
+        106780.37 * (x[1] + x[2]) + 61704.67,
+        3000 * x[0],
+        305700 * 2289 / (0.06 * 2289) ** 0.65 * x[1],
+        250 * 2289 * jnp.exp(-39.75 * x[1] + 9.9 * x[2] + 2.74),
+        25 * (1.39 / (x[0] * x[1]) + 4940 * x[2] - 80),
+    )
+
+
+def _water_limits(x: Array) -> Any:
+    p = x[0] * x[1]
+    return (
+        0.00139 / p + 4.94 * x[2] - 0.08 - 1,
+        0.000306 / p + 1.082 * x[2] - 0.0986 - 1,
+        12.307 / p + 49408.24 * x[2] + 4051.02 - 50000,
+        2.098 / p + 8046.33 * x[2] - 696.71 - 16000,
+        2.138 / p + 7883.39 * x[2] - 705.04 - 10000,
+        0.417 * p + 1721.26 * x[2] - 136.54 - 2000,
+        0.164 / p + 631.13 * x[2] - 54.48 - 550,
+    )
+
+
+def water() -> Problem:
+    """A storm drainage system: three variables, five objectives and seven constraints."""
+    return Problem(_water, lb=0.01, ub=[0.45, 0.1, 0.1], ineq=_water_limits)

@@ -1,0 +1,65 @@
+"""The problems of Deb, Thiele, Laumanns and Zitzler (2002), for any number of objectives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax import validation
+from moga_jax.problem import Problem
+
+
+@functools.cache
+def _objectives(number: int, n_objectives: int) -> Callable[[Array], Any]:
+    """Cached, so that equal problems share their compiled programs."""
+
+    def dtlz(x: Array) -> Any:
+        position, offset = x[: n_objectives - 1], x[n_objectives - 1 :] - 0.5
+        if number in (1, 3):
+            g = 100 * jnp.sum(1 + offset**2 - jnp.cos(20 * np.pi * offset))
+        else:
+            g = jnp.sum(offset**2)
+        if number == 1:
+            along, across, radius = position, 1 - position, (1 + g) / 2
+        else:
+            position = position**100 if number == 4 else position
+            # The cosine as a sine: in float32 cos(pi / 2) is negative, which is below the front.
+            along, across = jnp.sin((1 - position) * (np.pi / 2)), jnp.sin(position * (np.pi / 2))
+            radius = 1 + g
+        f = []
+        for j in range(n_objectives - 1):
+            f.append(radius * across[j])
+            radius = radius * along[j]
+        return [radius, *reversed(f)]
+
+    dtlz.__name__ = f"dtlz{number}"
+    return dtlz
+
+
+def _problem(number: int, n_objectives: int, n_var: int | None) -> Problem:
+    m = validation.whole("n_objectives", n_objectives, 2)
+    n_var = m + (4 if number == 1 else 9) if n_var is None else validation.whole("n_var", n_var, m)
+    return Problem(_objectives(number, m), n_var=n_var, lb=0, ub=1)
+
+
+def dtlz1(n_objectives: int = 3, n_var: int | None = None) -> Problem:
+    """A flat front behind many local ones. `n_var` defaults to n_objectives + 4."""
+    return _problem(1, n_objectives, n_var)
+
+
+def dtlz2(n_objectives: int = 3, n_var: int | None = None) -> Problem:
+    """A spherical front. `n_var` defaults to n_objectives + 9, here and in DTLZ3 and DTLZ4."""
+    return _problem(2, n_objectives, n_var)
+
+
+def dtlz3(n_objectives: int = 3, n_var: int | None = None) -> Problem:
+    """A spherical front behind many local ones."""
+    return _problem(3, n_objectives, n_var)
+
+
+def dtlz4(n_objectives: int = 3, n_var: int | None = None) -> Problem:
+    """A spherical front whose points crowd toward its edges."""
+    return _problem(4, n_objectives, n_var)

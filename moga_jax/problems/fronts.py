@@ -1,0 +1,129 @@
+"""The true fronts of the test problems: from the known optimal set, or by a refined grid."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import moocore
+import numpy as np
+
+from moga_jax.evaluation import evaluate
+from moga_jax.problem import Problem
+
+_DENSE = 200_001
+
+
+def _feasible_front(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The feasible, non-dominated rows of `x`, and their objectives in float64."""
+    # Padding to a power of two lets the rounds of a refinement share compiled programs.
+    padded = np.resize(x, (2 ** math.ceil(math.log2(len(x))), x.shape[1]))
+    with jax.enable_x64(True):
+        scores = jax.jit(evaluate)(problem.replace(dtype="float64"), padded)
+    f, ineq = np.asarray(scores.f)[: len(x)], np.asarray(scores.ineq)[: len(x)]
+    feasible = np.flatnonzero((ineq <= 1e-12).all(1))
+    kept = feasible[moocore.is_nondominated(f[feasible])]
+    return x[kept], f[kept]
+
+
+def _first_variable(problem: Problem, t: np.ndarray) -> np.ndarray:
+    return np.pad(t[:, None] ** 2, ((0, 0), (0, problem.n_var - 1)))
+
+
+def _constr_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    first = 7 / 18 + t * 11 / 18
+    return np.stack([first, np.maximum(6 - 9 * first, 0)], 1)
+
+
+def _srn_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Along the linear constraint, up the line x1 = -2.5, then along the circle."""
+    slope = 1.1 - 3.6 * t
+    top = -2.5 - 3 * t
+    pieces = (
+        (slope, (slope + 10) / 3),
+        (np.full_like(t, -2.5), 2.5 + t * (math.sqrt(225 - 2.5**2) - 2.5)),
+        (top, np.sqrt(225 - top**2)),
+    )
+    return np.concatenate(pieces, 1).T
+
+
+def _tnk_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    angle = t * np.pi / 2
+    return (np.sqrt(1 + 0.1 * np.cos(16 * angle)) * [np.sin(angle), np.cos(angle)]).T
+
+
+def _water_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Lowering x3 worsens no objective and no constraint, so it sits on its bound."""
+    return np.array(
+        list(itertools.product(np.linspace(0.01, 0.45, 150), np.linspace(0.01, 0.1, 150), [0.01]))
+    )
+
+
+def _refined_grid(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """A grid over the box, then ever finer grids around the points that are best so far."""
+    box = problem.replace(dtype="float64")
+    points = 1001 if box.n_var == 2 else 101
+    axes = np.linspace(box.lb, box.ub, points).T
+    x, step = np.stack(np.meshgrid(*axes), -1).reshape(-1, box.n_var), axes[0, 1] - axes[0, 0]
+    around = np.array(list(itertools.product(range(-3, 4), repeat=box.n_var)))
+    for _ in range(8):
+        x, f = _feasible_front(problem, x)
+        x, step = x[_evenly_along(f, 2**19 // len(around))], step / 2
+        x = np.clip((x[:, None] + step * around).reshape(-1, box.n_var), box.lb, box.ub)
+    return x
+
+
+_CANDIDATES: dict[str, Callable[[Problem, np.ndarray], np.ndarray]] = {
+    "sch": lambda problem, t: 2 * t[:, None],
+    "fon": lambda problem, t: np.outer(2 * t - 1, np.full(3, 3**-0.5)),
+    "pol": _refined_grid,
+    "kur": _refined_grid,
+    "constr": _constr_set,
+    "srn": _srn_set,
+    "tnk": _tnk_set,
+    "water": _water_set,
+}
+
+
+@functools.cache
+def _dense_front(name: str, make: Callable[[], Problem]) -> np.ndarray:
+    problem = make()
+    candidates = _CANDIDATES.get(name, _first_variable)(problem, np.linspace(0, 1, _DENSE))
+    return _feasible_front(problem, candidates)[1]
+
+
+def _evenly_along(f: np.ndarray, count: int) -> np.ndarray:
+    """Indices of at most `count` points at even steps along a curve, not counting its jumps."""
+    order = np.argsort(f[:, 0])
+    steps = np.linalg.norm(np.diff(f[order], axis=0), axis=1)
+    # A jump counts as one step, so that a point on its own is not passed over.
+    jump = steps > 0.02 * np.ptp(f, axis=0).min()
+    steps[jump] = steps[~jump].sum() / count
+    length = np.concatenate([[0], np.cumsum(steps)])
+    nearest = np.interp(np.linspace(0, length[-1], count), length, np.arange(len(f)))
+    return order[np.unique(np.round(nearest).astype(int))]
+
+
+def _far_apart(f: np.ndarray, count: int) -> np.ndarray:
+    """Indices of `count` points, each the farthest from those before it."""
+    scaled = (f - f.min(0)) / np.ptp(f, axis=0)
+    chosen, nearest = [int(f[:, 0].argmin())], np.full(len(f), np.inf)
+    while len(chosen) < min(count, len(f)):
+        nearest = np.minimum(nearest, ((scaled - scaled[chosen[-1]]) ** 2).sum(1))
+        chosen.append(int(nearest.argmax()))
+    return np.array(chosen)
+
+
+def sampled_front(name: str, make: Callable[[], Problem], count: int) -> np.ndarray:
+    f = _dense_front(name, make)
+    return f[_evenly_along(f, count) if f.shape[1] == 2 else _far_apart(f, count)]
+
+
+def simplex_lattice(n_objectives: int, count: int) -> np.ndarray:
+    """The finest even lattice of at most `count` points that sum to 1 (Das and Dennis, 1998)."""
+    m, parts = n_objectives, 1
+    while math.comb(parts + m, m - 1) <= count:
+        parts += 1
+    cuts = np.array(list(itertools.combinations(range(parts + m - 1), m - 1)))
+    return (np.diff(cuts, axis=1, prepend=-1, append=parts + m - 1) - 1) / parts

@@ -1,0 +1,48 @@
+"""Controlled elitism: how many places each rank gets."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.xla import put, take
+
+
+def first_rank_cap(fraction: Array, size: int) -> Array:
+    """ceil(fraction x size), forgiving the rounding that makes 0.55 x 100 exceed 55."""
+    return jnp.maximum(jnp.ceil(fraction * (size * (1 - 3e-7))), 1).astype(np.int32)
+
+
+def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> tuple[Array, Array]:
+    """For each member, where its rank's places in the next population start and end.
+
+    Rank 1 gets its cap. Later ranks share the rest geometrically, with ratio 1 - fraction, and
+    unused places pass down. Places still free go to the best members left below rank 1, then to
+    rank 1, and last to members that are not `usable`, which all share the worst rank.
+
+    `end` is, for each member, the number of members of its rank or better.
+    """
+    # Every array here is a running total over ranks 0, 1, 2, ...
+    ranks = lax.iota(np.int32, len(rank) + 1)
+    members = put(jnp.where(ranks == 0, 0, len(rank)).astype(np.int32), rank, end)
+    worst = jnp.max(jnp.where(usable, rank, 1))
+    available = jnp.where(usable.any(), members[worst], 0)
+    supply = jnp.minimum(members, available)
+
+    cap = first_rank_cap(fraction, size)
+    log_ratio = jnp.clip(jnp.log1p(-fraction), -80, -1e-30)
+    steps = (ranks - 1).astype(fraction.dtype), jnp.maximum(worst - 1, 1).astype(fraction.dtype)
+    share = jnp.expm1(steps[0] * log_ratio) / jnp.expm1(steps[1] * log_ratio)
+    quota = cap + jnp.round((size - cap).astype(share.dtype) * jnp.clip(share, 0, 1)).astype(
+        np.int32
+    )
+
+    unseated = lax.cummax(jnp.maximum(supply - quota, 0))
+    free = size - (available - unseated[-1])
+    below_first = jnp.minimum(free, unseated[-1] - unseated[1])
+    to_first = free - below_first
+    seated = supply - unseated + jnp.minimum(unseated - unseated[1], below_first) + to_first
+    seated = jnp.where(available <= size, jnp.minimum(members, size), seated)
+    seated = jnp.where(ranks == 0, 0, seated)
+    return take(seated, rank - 1), take(seated, rank)

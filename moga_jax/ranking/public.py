@@ -1,0 +1,96 @@
+"""Ranks and crowding distances of the user's own arrays."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax import validation
+from moga_jax.options import MAX_POPULATION
+from moga_jax.ranking import crowding, fronts
+from moga_jax.ranking.survival import on_this_platform
+
+
+def nondominated_rank(f: Any, violation: Any = None) -> Array:
+    """The rank of each row of `f`, (points, objectives), all minimised. 1 is the best.
+
+    Rows with a positive `violation` rank after all feasible ones, by their violation alone.
+    Rows that hold a NaN rank last. It works under `jit` and `vmap`.
+
+    >>> nondominated_rank([(1, 1), (1, 2), (1, 1), (2, 1)]).tolist()
+    [1, 2, 1, 2]
+    """
+    f, violation, precision = _checked(f, "violation", violation)
+    if len(f) == 0:
+        return jnp.zeros(0, np.int32)
+    with precision:
+        return _rank(f, violation)
+
+
+def crowding_distance(f: Any, rank: Any = None) -> Array:
+    """The crowding distance (Deb et al., 2002) of each row of `f` among the rows of its `rank`.
+
+    It is the sum over objectives of the gap between a row's two neighbours, as a share of the
+    rank's finite range. Extreme rows get inf. An objective that is flat adds nothing, and a row
+    that holds a NaN gets 0. Without `rank`, all rows count as one front.
+
+    >>> crowding_distance([(0, 4), (1, 2), (4, 0)]).tolist()
+    [inf, 2.0, inf]
+    """
+    f, rank, precision = _checked(f, "rank", rank)
+    if len(f) == 0:
+        return jnp.zeros(0)
+    with precision:
+        distance = _distance(f, rank)
+    # Outside the 64-bit mode JAX warns about every operation on a float64 array.
+    wanted = jax.dtypes.canonicalize_dtype(distance.dtype)
+    return distance if distance.dtype == wanted else distance.astype(wanted)
+
+
+def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
+    """Both as float arrays, and a context in which float64 input keeps its precision."""
+    traced = validation.is_traced(f, column)
+    convert = jnp.asarray if traced else np.asarray
+    f = convert(f)
+    if f.ndim != 2 or f.shape[1] == 0 or f.dtype.kind not in "iuf":
+        raise ValueError(
+            f"f must be numbers of shape (points, objectives), not {f.dtype}{f.shape}."
+        )
+    validation.whole("The number of rows of f", len(f), 0, 2 * MAX_POPULATION)
+    dtype = np.float32 if f.dtype == np.float32 else np.float64
+    if column is not None:
+        column = convert(column)
+        if column.shape not in ((len(f),), (len(f), 1)):
+            raise ValueError(f"{name} must have shape ({len(f)},), not {column.shape}.")
+        dtype = np.float64 if column.dtype == np.float64 else dtype
+    if traced:
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+    precision = contextlib.nullcontext() if traced else jax.enable_x64(dtype == np.float64)
+    return f.astype(dtype), None if column is None else column.ravel().astype(dtype), precision
+
+
+def rank_with(pairs: Any, f: Array, violation: Array | None) -> Array:
+    handicaps = fronts.handicap(f, violation)
+    return fronts.rank(pairs, pairs.compare(f.T), handicaps, violation is not None, len(f))
+
+
+def distance_with(pairs: Any, f: Array, rank: Array | None) -> Array:
+    failed = jnp.isnan(f).any(1)
+    groups = jnp.where(failed, np.inf, 0 if rank is None else rank).astype(f.dtype)
+    values = jnp.where(failed[None], 0, f.T)
+    groups = pairs.compare(groups[None])
+    place = pairs.place(groups, pairs.compare(values))
+    return jnp.where(failed, 0, crowding.distance(values, place, *pairs.extent(groups)))
+
+
+@jax.jit
+def _rank(f: Array, violation: Array | None) -> Array:
+    return on_this_platform(rank_with, f, violation)
+
+
+@jax.jit
+def _distance(f: Array, rank: Array | None) -> Array:
+    return on_this_platform(distance_with, f, rank)

@@ -1,0 +1,1 @@
+"""Running an algorithm: chunks, threads, the clock, host functions and results."""

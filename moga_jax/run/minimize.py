@@ -1,0 +1,159 @@
+"""The front door: one run, or many."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from moga_jax import breeding, settings, validation
+from moga_jax.nsga2 import nsga2
+from moga_jax.operators import draws
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.programs import programs_for
+from moga_jax.record import unchecked
+from moga_jax.run.chunks import Factory, Job, Task
+from moga_jax.run.driver import Callback, Driver
+from moga_jax.run.result import Batch, Result, unresolved_objective
+
+
+def minimize(
+    problem: Problem,
+    options: Options | None = None,
+    *,
+    seed: Any = 0,
+    algorithm: Factory = nsga2,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find the Pareto front of a problem.
+
+    Args:
+        problem: What to optimise.
+        options: How. The default is `Options()`.
+        seed: A whole number or a JAX key.
+        algorithm: A function like `nsga2`.
+        callback: Gets a `Progress` after every generation, and returns True to stop the run.
+        progress: Show a bar. The default shows one on long work in a terminal or notebook.
+
+    An exception during the run, Ctrl-C included, carries the front so far as `partial_result`.
+
+    >>> from moga_jax import problems
+    >>> result = minimize(problems.sch(), Options(population_size=20))
+    >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)
+    True
+    """
+    job = Job(make_task(problem, options), seed_words("seed", seed))
+    return run_jobs([job], algorithm, callback, progress, single=True)[0]
+
+
+def minimize_batch(
+    problem: Problem | Sequence[Problem],
+    options: Options | None = None,
+    *,
+    seeds: Any = None,
+    algorithm: Factory = nsga2,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Batch:
+    """Run many seeds, many problems or both, on every core.
+
+    Args:
+        problem: One problem for all seeds, or a sequence of problems.
+        options: As for `minimize`. Every limit applies to each run on its own.
+        seeds: Whole numbers or JAX keys. With a sequence of problems give one for each problem,
+            or one for all; the default there is 0, 1, 2 and so on.
+        algorithm: As for `minimize`.
+        callback: As for `minimize`; `Progress.run` says which run. Runs then take turns.
+        progress: As for `minimize`.
+
+    An exception carries `partial_result`: a list with a `Result`, or None, for each run.
+    """
+    if isinstance(problem, Problem) or not isinstance(problem, Iterable):
+        task = make_task(problem, options)
+        jobs = [Job(task, key) for key in all_seed_words(seeds)]
+        return run_jobs(jobs, algorithm, callback, progress)
+    problems = list(problem)
+    if not problems:
+        raise ValueError("The sequence of problems is empty. Give at least one.")
+    if isinstance(seeds, int | np.integer):
+        seeds = [seeds]
+    keys = all_seed_words(range(len(problems)) if seeds is None else seeds)
+    if len(keys) not in (1, len(problems)):
+        raise ValueError(
+            f"There are {len(problems)} problems but {len(keys)} seeds. They are paired, so give "
+            "one seed for each problem, repeating a problem to run it with several."
+        )
+    tasks = {id(each): each for each in problems}
+    made = {identity: make_task(each, options) for identity, each in tasks.items()}
+    jobs = [Job(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
+    return run_jobs(jobs, algorithm, callback, progress)
+
+
+def make_task(problem: Any, options: Options | None) -> Task:
+    problem, options = settings.checked_pair(problem, options)
+    if validation.is_traced(problem, options):
+        raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem, options) there.")
+    breeding.check_operators(options)
+    max_time = math.inf if options.max_time is None else options.max_time
+    options = unchecked(settings.resolve(problem, options), max_time=None)
+    return Task(problem, options, max_time, programs_for(problem, options))
+
+
+def seed_words(name: str, seed: Any) -> np.ndarray:
+    """The two words of `jax.random.key(seed)`, or of a key."""
+    if isinstance(seed, jax.Array | np.ndarray) and seed.ndim == 0 and seed.dtype.kind in "iu":
+        seed = int(seed)
+    if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and 0 <= seed < 2**64:
+        return np.array(divmod(int(seed), 2**32), np.uint32)
+    try:
+        return np.asarray(draws.key_words(seed))
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a whole number from 0 to 2**64 - 1, or one JAX key, not {seed!r}."
+        ) from None
+
+
+def all_seed_words(seeds: Any) -> list[np.ndarray]:
+    if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
+        raise TypeError(f"seeds must be a sequence, such as range(100), not {seeds!r}.")
+    keys = [seed_words(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
+    if not keys:
+        raise ValueError("seeds is empty. Give at least one.")
+    return keys
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    algorithm: Factory,
+    callback: Callback | None,
+    progress: bool | None,
+    single: bool = False,
+) -> Batch:
+    validation.function("algorithm", algorithm)
+    if callback is not None:
+        validation.takes("callback", callback, "progress")
+    if progress is not None:
+        validation.flag("progress", progress)
+    for task in {id(job.task): job.task for job in jobs}.values():
+        algorithm(task.problem, task.options)  # a faulty function is refused before any run starts
+    driver = Driver(algorithm, jobs, callback, progress)
+    try:
+        driver.run()
+    except BaseException as error:
+        if any(driver.results):
+            error.partial_result = driver.results[0] if single else driver.results  # type: ignore[attr-defined]
+            error.add_note("The work so far is in this exception's `partial_result`.")
+        raise
+    results = Batch([result for result in driver.results if result is not None])
+    for result in results:
+        if (objective := unresolved_objective(result)) is not None:
+            validation.warn(
+                f"Objective {objective} is near {result.f[0, objective]:.6g} for the whole "
+                "population, and float32 cannot show small differences at that size, so part of "
+                'the front may be lost. Pass dtype="float64" to Problem.'
+            )
+            break
+    return results

@@ -1,0 +1,200 @@
+"""What a run gives back."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from moga_jax.state import State, Status
+
+
+class Population(NamedTuple):
+    """Every member of a generation, best first, as NumPy arrays with a row a member."""
+
+    x: np.ndarray
+    f: np.ndarray
+    ineq: np.ndarray
+    eq: np.ndarray
+    violation: np.ndarray
+    rank: np.ndarray
+    distance: np.ndarray
+
+    @classmethod
+    def of(cls, state: State) -> "Population":
+        return cls(*(np.array(getattr(state, name)) for name in cls._fields))
+
+
+class History(NamedTuple):
+    """A row for each generation, from generation 0.
+
+    Attributes:
+        evaluations: Evaluations so far.
+        front_size: Feasible members of rank 1, copies included.
+        spread: The spread statistic.
+        violation: The least violation in the population.
+        best: The best feasible value of each objective, or NaN while nothing is feasible.
+    """
+
+    evaluations: np.ndarray
+    front_size: np.ndarray
+    spread: np.ndarray
+    violation: np.ndarray
+    best: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of one run.
+
+    Attributes:
+        x: (points, n_var). Feasible, mutually non-dominated and distinct, sorted by the first
+            objective. With `exitflag` -2 they are the least-violating points instead.
+        f: (points, objectives), in the signs of the user's function.
+        exitflag: 1 converged, 0 generation or evaluation limit, -1 stopped by a callback or an
+            interruption, -2 no feasible point, -5 time limit.
+        message: Why the run stopped, and what to do about it.
+        generations: Generations bred after the first population.
+        evaluations: Points evaluated.
+        failures: Evaluations that gave a NaN objective.
+        violation: 0 for a feasible front, else the summed violation of each returned point.
+        population: The whole last generation.
+        history: A few figures for each generation.
+    """
+
+    x: np.ndarray
+    f: np.ndarray
+    exitflag: int
+    message: str
+    generations: int
+    evaluations: int
+    failures: int
+    violation: float
+    population: Population
+    history: History
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Result: {_count(len(self.x), 'point')} after {_count(self.generations, 'generation')}"
+            f" and {self.evaluations:,} evaluations, exitflag {self.exitflag}",
+            self.message,
+        ]
+        if len(self.f):
+            lines += [
+                f"f[:, {j}] from {c.min():.6g} to {c.max():.6g}" for j, c in enumerate(self.f.T)
+            ]
+        return "\n  ".join(lines)
+
+
+class Batch(Sequence[Result]):
+    """The results of many runs, in the order asked for."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._results = tuple(results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Batch": ...
+    def __getitem__(self, index: Any) -> Any:
+        return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
+
+    def __repr__(self) -> str:
+        lines = [f"Batch: {_count(len(self), 'run')}"]
+        if self:
+            for label, values in (
+                ("generations", [run.generations for run in self]),
+                ("front size", [len(run.x) for run in self]),
+            ):
+                lines.append(
+                    f"{label}: median {np.median(values):g}, from {min(values)} to {max(values)}"
+                )
+        flags = [run.exitflag for run in self]
+        lines += [
+            f"exitflag {flag} ({name}): {flags.count(flag)}"
+            for flag, name in _FLAGS.items()
+            if flag in flags
+        ]
+        return "\n  ".join(lines)
+
+
+_FLAGS = {
+    1: "converged",
+    0: "limit reached",
+    -1: "stopped",
+    -2: "no feasible point",
+    -5: "time limit",
+}
+_ENDINGS = {
+    Status.CONVERGED: (1, "Converged: the front has stopped improving and its spread has settled."),
+    Status.MAX_GENERATIONS: (
+        0,
+        "Reached the generation limit. To search on, raise max_generations.",
+    ),
+    Status.MAX_EVALUATIONS: (
+        0,
+        "Another generation would exceed the evaluation budget. To search on, raise max_evaluations.",
+    ),
+    Status.MAX_TIME: (-5, "Reached the time limit. To search on, raise max_time."),
+    Status.CALLBACK: (-1, "Stopped by the callback."),
+    Status.INTERRUPTED: (-1, "Interrupted. This is the front so far."),
+}
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def make_result(state: State, status: Status, history: History, sign: np.ndarray) -> Result:
+    population = Population.of(state)
+    x, f = population.x, population.f
+    front = np.flatnonzero((population.rank == 1) & ~np.isnan(f).any(1))
+    violation = float(population.violation[0])
+    if violation > 0:
+        # Equal violations share a rank whatever their objectives.
+        signed = f[front] * sign
+        front = front[[not ((signed <= p).all(1) & (signed < p).any(1)).any() for p in signed]]
+    distinct = {(x[i] + 0).tobytes(): i for i in front[::-1]}  # + 0 turns -0.0 into 0.0
+    front = np.fromiter(distinct.values(), int)
+    front = front[np.lexsort(f[front].T[::-1])]
+
+    exitflag, message = _ENDINGS[status]
+    evaluations, failures = int(state.evaluations), int(state.failures)
+    if not len(front):
+        exitflag = -2
+        message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
+    elif violation > 0:
+        cause = (
+            f"their violation is {violation:.4g}"
+            if violation < np.inf
+            else "a constraint is NaN or inf at each"
+        )
+        exitflag = -2
+        message = (
+            f"No feasible point was found. These points violate the constraints least: {cause}. "
+            f"Check the constraints, or raise constraint_tolerance. {message}"
+        )
+    if 0 < failures < evaluations:
+        message += f" {failures:,} of {evaluations:,} evaluations gave NaN and were ranked last."
+    counts = int(state.generation), evaluations, failures
+    return Result(x[front], f[front], exitflag, message, *counts, violation, population, history)
+
+
+def unresolved_objective(result: Result) -> int | None:
+    """An objective whose differences float32 seems to have rounded away, if there is one."""
+    f = result.population.f
+    f = f[np.isfinite(f).all(1) & (result.population.violation == 0)]
+    if f.dtype != np.float32 or len(f) < 2:
+        return None
+    size = np.abs(f).max(0).astype(np.float64)
+    steps = np.ptp(f.astype(np.float64), axis=0) / np.maximum(size * 2.0**-23, 1e-300)
+    # A few steps wide while another objective is not; or flat, and too large to show fractions.
+    coarse = (steps > 0) & (steps < 32) & (steps.max() > 1e4) & (len(result.f) > 1)
+    suspect = np.flatnonzero(coarse | ((steps < 32) & (size >= 2**19)))
+    return int(suspect[0]) if len(suspect) else None

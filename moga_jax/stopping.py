@@ -1,0 +1,121 @@
+"""The spread statistic and the stop conditions that compiled code can see.
+
+Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.options import Options
+from moga_jax.state import Stall, State, Status
+from moga_jax.validation import INT_MAX
+from moga_jax.xla import sums, take
+
+# The window's length is traced, so its ring has a fixed size. A longer window is sampled evenly.
+RING = 256
+ADVANCE_INTERVAL = 10
+
+
+def blank_stall(size: int, n_objectives: int, dtype: np.dtype) -> Stall:
+    return Stall(
+        extremes=jnp.full((n_objectives, n_objectives), np.nan, dtype),
+        change=jnp.zeros((), dtype),
+        recent=jnp.zeros(RING, dtype),
+        snapshot=jnp.full((size, n_objectives), np.nan, dtype),
+        since=jnp.zeros((), np.int32),
+    )
+
+
+def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Array, Array]:
+    """(mu + sigma) / (mu + Q d), and the extreme points for the next call.
+
+    Q front points have a finite crowding distance, with mean d and standard deviation sigma.
+    mu is the total distance that the best point for each objective has moved since `before`.
+    """
+    extremes = take(f, lax.argmin(jnp.where(front[:, None], f, np.inf), 0, np.int32))
+    moves = extremes - before
+    mu = jnp.sqrt((jnp.where(jnp.isfinite(moves), moves, 0) ** 2).sum(1)).sum()
+    mu = jnp.minimum(mu, 1e30)
+
+    inner = front & jnp.isfinite(distance)
+    d = jnp.where(inner, distance, 0)
+    count, total, squares = sums(inner.astype(d.dtype), d, d * d)
+    variance = (squares - total**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
+    sigma = jnp.sqrt(jnp.maximum(variance, 0))
+    return jnp.where(mu + total > 0, (mu + sigma) / (mu + total), 0), extremes
+
+
+def advance(snapshot: Array, current: Array) -> Array:
+    """How far a front has moved. Rows that are not on either front are NaN.
+
+    The mean, over the snapshot, of the largest range-normalised L1 distance to a current point
+    that dominates it. An empty snapshot gives inf.
+    """
+    both = jnp.concatenate([snapshot, current])
+    signed = jnp.stack([both, -both])
+    span = jnp.where(jnp.isfinite(signed), signed, -np.inf).max(1).sum(0)
+    scale = jnp.where(span > 0, 1 / span, 0)
+    gain, covered = 0, True
+    for old, new, weight in zip(snapshot.T, current.T, scale, strict=True):
+        old, new = old[:, None], new[None]
+        covered &= new <= old
+        gain += jnp.where(new < old, jnp.fmin((old - new) * weight, 1), 0)
+    gains = lax.reduce(jnp.where(covered, gain, 0), np.zeros((), span.dtype), lax.max, (1,))
+    total, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
+    return jnp.where(count > 0, total / count, np.inf)
+
+
+def observe(state: State, f: Array, options: Options) -> State:
+    """The state with its spread, stall memory and status brought up to its new population."""
+    stall, generation = state.stall, state.generation
+    front = (state.rank == 1) & (state.violation == 0)
+    value, extremes = spread(f, front, state.distance, stall.extremes)
+    stride, slots = _ring_layout(options)
+
+    def look() -> tuple[Array, Array]:
+        current = jnp.where(front[:, None], f, np.nan)
+        moved = advance(stall.snapshot, current) > options.advance_tolerance
+        return jnp.where(moved, current, stall.snapshot), jnp.where(moved, generation, stall.since)
+
+    due = (lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0) & (
+        options.max_stall_generations < INT_MAX
+    )
+    snapshot, since = lax.cond(due, look, lambda: (stall.snapshot, stall.since))
+    slot = lax.rem(lax.div(generation, stride), slots)
+    stall = Stall(
+        extremes=extremes,
+        change=stall.change / 2 + jnp.abs(value - state.spread) / (1 + value),
+        recent=lax.dynamic_update_index_in_dim(stall.recent, value, slot, 0),
+        snapshot=snapshot,
+        since=jnp.where(front[0], since, generation),
+    )
+    state = state._replace(spread=value, stall=stall)
+    return state._replace(status=status(state, options))
+
+
+def _ring_layout(options: Options) -> tuple[Array, Array]:
+    window = jnp.asarray(options.max_stall_generations)
+    stride = lax.div(window - 1, np.int32(RING)) + 1
+    return stride, lax.div(window, stride)
+
+
+def status(state: State, options: Options) -> Array:
+    """The first stop condition that holds, as a `Status` code."""
+    stall, window = state.stall, options.max_stall_generations
+    slots = _ring_layout(options)[1]
+    # Not "below the mean": the spread of a front that no longer moves equals its mean.
+    excess = jnp.where(lax.iota(np.int32, RING) < slots, state.spread - stall.recent, 0).sum()
+    converged = (
+        (state.generation - stall.since >= window)
+        & (stall.change / window.astype(stall.change.dtype) < options.function_tolerance)
+        & (excess <= 0)
+    )
+    code = jnp.int32(Status.RUNNING)
+    for holds, reason in (
+        (state.evaluations > options.max_evaluations - len(state.x), Status.MAX_EVALUATIONS),
+        (state.generation >= options.max_generations, Status.MAX_GENERATIONS),
+        (converged, Status.CONVERGED),
+    ):
+        code = jnp.where(holds, np.int32(reason), code)
+    return code

@@ -1,0 +1,70 @@
+"""Steering XLA's CPU backend. Nothing here changes a value."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+def stored(arrays: T) -> T:
+    """The same arrays, computed once and written to memory before anything reads them.
+
+    XLA otherwise fuses a gather or a concatenation into the arithmetic that follows, or copies a
+    long kernel into each of its readers. Either makes a generation several times slower.
+    """
+    if jax.__version_info__ >= (0, 12, 1):
+        return lax.optimization_barrier(arrays)
+    # Older compilers drop the barrier before they fuse, but cannot fuse across a call.
+    return jax.tree.map(lambda array: set_xla_metadata(_call(array), inlineable="false"), arrays)
+
+
+@jax.jit
+def _call(array: Array) -> Array:
+    return array
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for indices known to be in range, without the code that checks them."""
+    rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
+    layout = lax.GatherDimensionNumbers(rows, (0,), (0,))
+    index = lax.expand_dims(index, [-1])
+    return lax.gather(array, index, layout, (1, *array.shape[1:]), mode="promise_in_bounds")
+
+
+def put(array: Array, index: Array, values: Array, scatter: Any = lax.scatter) -> Array:
+    """`array` with rows replaced, or combined by another `scatter`. Indices past the end drop."""
+    rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
+    layout = lax.ScatterDimensionNumbers(rows, (0,), (0,))
+    return scatter(array, lax.expand_dims(index, [-1]), values, layout, mode="drop")
+
+
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each vector, in one loop. Apart, each would compile to two or three kernels."""
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return lax.reduce(vectors, zeros, _add_each, (0,))
+
+
+def _add_each(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(lax.add, left, right))
+
+
+@functools.cache
+def cpu_options(*, split_loops: bool) -> dict[str, Any]:
+    """Compiler options for a top-level `jax.jit`, or none if this JAX does not know them.
+
+    XLA splits even a loop of a few microseconds over threads, which costs more than it saves.
+    """
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if not split_loops:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    try:
+        jax.jit(jnp.asarray, compiler_options=options).lower(np.int32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
