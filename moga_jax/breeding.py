@@ -63,6 +63,8 @@ def _wanted(options: Options, role: str) -> list[str]:
 
 def check_operators(options: Options) -> None:
     """Refuse an operator that cannot be called, and a rate that no operator would read."""
+    if all(getattr(options, role) is None for role in _ROLES):
+        return
     read = {name for role in _ROLES for name in _wanted(options, role)}
     for name, value in changed_settings(options).items():
         if name in _RATES and isinstance(value, float) and not read & {name, "options"}:

@@ -14,7 +14,7 @@ from moga_jax.options import Options
 from moga_jax.problem import Problem, signs
 from moga_jax.ranking.survival import on_this_platform, survive
 from moga_jax.state import Scores, State
-from moga_jax.xla import stored, take
+from moga_jax.xla import stored, take, total
 
 
 def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -35,7 +35,7 @@ def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
 def _select_survivors(
     problem: Problem, options: Options, state: State, x: Array, scores: Scores
 ) -> State:
-    failures = jnp.isnan(scores.f).any(1).sum(dtype=np.int32)
+    failures = total(jnp.isnan(scores.f).any(1))
     evaluations = state.evaluations + len(x)
     sign = signs(problem, scores.f.shape[1])[None]
 

@@ -1,6 +1,5 @@
 """How to optimise."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -144,10 +143,9 @@ class Options(Record):
 def changed_settings(options: Options) -> dict[str, Any]:
     """The settings that differ from their defaults."""
     changed = {}
-    for name, parameter in inspect.signature(Options).parameters.items():
-        value = getattr(options, name, parameter.default)
-        plain = isinstance(value, int | float | str)
-        if value != parameter.default if plain else value is not parameter.default:
+    for name, default in Options.__init__.__kwdefaults__.items():  # type: ignore[union-attr]
+        value = getattr(options, name)
+        if value != default if isinstance(value, int | float | str) else value is not default:
             changed[name] = value
     return changed
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from moga_jax.options import Options
 from moga_jax.state import Stall, State, Status
 from moga_jax.validation import INT_MAX
-from moga_jax.xla import sums, take
+from moga_jax.xla import sums, take, total
 
 # The window's length is traced, so its ring has a fixed size. A longer window is sampled evenly.
 RING = 256
@@ -40,10 +40,10 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
 
     inner = front & jnp.isfinite(distance)
     d = jnp.where(inner, distance, 0)
-    count, total, squares = sums(inner.astype(d.dtype), d, d * d)
-    variance = (squares - total**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
+    count, length, squares = sums(inner.astype(d.dtype), d, d * d)
+    variance = (squares - length**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
     sigma = jnp.sqrt(jnp.maximum(variance, 0))
-    return jnp.where(mu + total > 0, (mu + sigma) / (mu + total), 0), extremes
+    return jnp.where(mu + length > 0, (mu + sigma) / (mu + length), 0), extremes
 
 
 def advance(snapshot: Array, current: Array) -> Array:
@@ -52,9 +52,14 @@ def advance(snapshot: Array, current: Array) -> Array:
     The mean, over the snapshot, of the largest range-normalised L1 distance to a current point
     that dominates it. An empty snapshot gives inf.
     """
-    both = jnp.concatenate([snapshot, current])
-    signed = jnp.stack([both, -both])
-    span = jnp.where(jnp.isfinite(signed), signed, -np.inf).max(1).sum(0)
+    finite = [jnp.where(jnp.isfinite(front), front, np.nan) for front in (snapshot, current)]
+    high, low = lax.reduce(
+        (jnp.fmax(*finite), jnp.fmin(*finite)),
+        (np.full((), np.nan, current.dtype),) * 2,
+        lambda a, b: (jnp.fmax(a[0], b[0]), jnp.fmin(a[1], b[1])),
+        (0,),
+    )
+    span = high - low
     scale = jnp.where(span > 0, 1 / span, 0)
     gain, covered = 0, True
     for old, new, weight in zip(snapshot.T, current.T, scale, strict=True):
@@ -62,8 +67,8 @@ def advance(snapshot: Array, current: Array) -> Array:
         covered &= new <= old
         gain += jnp.where(new < old, jnp.fmin((old - new) * weight, 1), 0)
     gains = lax.reduce(jnp.where(covered, gain, 0), np.zeros((), span.dtype), lax.max, (1,))
-    total, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
-    return jnp.where(count > 0, total / count, np.inf)
+    gained, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
+    return jnp.where(count > 0, gained / count, np.inf)
 
 
 def observe(state: State, f: Array, options: Options) -> State:
@@ -105,7 +110,7 @@ def status(state: State, options: Options) -> Array:
     stall, window = state.stall, options.max_stall_generations
     slots = _ring_layout(options)[1]
     # Not "below the mean": the spread of a front that no longer moves equals its mean.
-    excess = jnp.where(lax.iota(np.int32, RING) < slots, state.spread - stall.recent, 0).sum()
+    excess = total(jnp.where(lax.iota(np.int32, RING) < slots, state.spread - stall.recent, 0))
     converged = (
         (state.generation - stall.since >= window)
         & (stall.change / window.astype(stall.change.dtype) < options.function_tolerance)

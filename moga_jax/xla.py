@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
+_NEWEST_TESTED = (0, 12, 1)
 
 
 def stored(arrays: T) -> T:
@@ -54,6 +55,12 @@ def _add_each(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array,
     return tuple(map(lax.add, left, right))
 
 
+def total(vector: Array) -> Array:
+    """The sum of a vector as one kernel; flags count as int32."""
+    vector = vector.astype(np.int32) if vector.dtype == bool else vector
+    return sums(vector, vector)[0]
+
+
 @functools.cache
 def cpu_options(*, split_loops: bool) -> dict[str, Any]:
     """Compiler options for a top-level `jax.jit`, or none if this JAX does not know them.
@@ -63,8 +70,9 @@ def cpu_options(*, split_loops: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if not split_loops:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    try:
-        jax.jit(jnp.asarray, compiler_options=options).lower(np.int32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
+    if jax.__version_info__ > _NEWEST_TESTED:
+        try:
+            jax.jit(jnp.asarray, compiler_options=options).lower(np.int32(0)).compile()
+        except jax.errors.JaxRuntimeError:
+            return {}
     return options

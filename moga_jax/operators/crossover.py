@@ -3,7 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from moga_jax.operators import draws
 from moga_jax.operators.power import power
@@ -37,17 +38,16 @@ def sbx(
     # Flat arrays fill every vector lane, whatever the number of variables.
     tiled = (jnp.broadcast_to(jnp.asarray(a, dtype), shape) for a in (first, second, lb, ub))
     bits, a, b, lb, ub = (stored(array).ravel() for array in (bits, *tiled))
-    width = jnp.abs(a - b)
+    # Both children in one array, so that the arithmetic is compiled once.
+    sibling = lax.broadcasted_iota(np.int32, (2, size), 0) == 1
+    bits, a, b, lb, ub = (array[None] for array in (bits, a, b, lb, ub))
+    upper = jnp.where(exchange, bits & 2 == 2, a > b) ^ sibling
+    width, exponent = jnp.abs(a - b), jnp.asarray(crossover_index + 1, dtype)
+
+    room = jnp.where(upper, ub - jnp.maximum(a, b), jnp.minimum(a, b) - lb)
+    t = draws.unit(bits, dtype) * (2 - power(1 + 2 * room / width, -exponent))
+    beta = power(jnp.minimum(t, 2 - t), jnp.where(t <= 1, 1 / exponent, -1 / exponent))
+    moved = jnp.clip(0.5 * (a + b + jnp.where(upper, beta, -beta) * width), lb, ub)
     crossed = (bits & 1 == 1) & (width > 0)
-    exponent = jnp.asarray(crossover_index + 1, dtype)
-
-    def child(own: Array, upper: Array) -> Array:
-        room = jnp.where(upper, ub - jnp.maximum(a, b), jnp.minimum(a, b) - lb)
-        t = draws.unit(bits, dtype) * (2 - power(1 + 2 * room / width, -exponent))
-        beta = power(jnp.minimum(t, 2 - t), jnp.where(t <= 1, 1 / exponent, -1 / exponent))
-        moved = 0.5 * (a + b + jnp.where(upper, beta, -beta) * width)
-        return jnp.where(crossed, jnp.clip(moved, lb, ub), own)
-
-    upper = jnp.where(exchange, bits & 2 == 2, a > b)
-    one, two = stored((child(a, upper), child(b, ~upper)))
-    return one.reshape(shape), two.reshape(shape)
+    children = stored(jnp.where(crossed, moved, jnp.where(sibling, b, a))).reshape(-1, shape[1])
+    return children[: shape[0]], children[shape[0] :]

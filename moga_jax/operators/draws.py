@@ -49,6 +49,7 @@ def words(key: Array, count: int, start: Any = 0) -> Array:
     return stored(lax.bitwise_xor(*_threefry(key_words(key), counter)))
 
 
+@jax.jit
 def _threefry(data: Array, counter: Array) -> tuple[Array, Array]:
     first, second = data[0], data[1]
     keys = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))

@@ -74,7 +74,7 @@ def mutate_sparsely(
         flat, last, drawn = carry
         bits = draws.words(key, 2 * slots, drawn)
         misses = jnp.log(draws.unit(bits[:slots], x.dtype)) / log_miss
-        gaps = stored(jnp.minimum(misses, longest).astype(np.int32))
+        gaps = jnp.minimum(misses, longest).astype(np.int32)
         place = stored(last + jnp.cumsum(jnp.minimum(gaps + 1, longest), dtype=np.int32))
         inside = jnp.minimum(place, x.size - 1)
         changed = stored(change(take(flat, inside), lax.rem(inside, np.int32(n)), bits[slots:]))

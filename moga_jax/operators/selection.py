@@ -15,7 +15,7 @@ def tournament(key: Array, count: int, rank: Array, distance: Array) -> Array:
     rank, distance, size = jnp.asarray(rank), jnp.asarray(distance), len(rank)
     bits = draws.words(key, 2 * count)
     a, b = draws.below(bits[:count], size), draws.below(bits[count:], size - 1)
-    a, b = stored((a, jnp.where(b >= a, b + 1, b)))
+    a, b = stored(jnp.stack([a, jnp.where(b >= a, b + 1, b)]))
     roomier = take(distance, a) >= take(distance, b)
     lead = take(rank, b) - take(rank, a)
     return jnp.where((lead > 0) | ((lead == 0) & roomier), a, b)

@@ -1,5 +1,6 @@
 """Crowding distance within each rank."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,6 +8,7 @@ from jax import Array, lax
 from moga_jax.xla import put, stored, take
 
 
+@jax.jit
 def distance(values: Array, place: Array, start: Array, end: Array) -> Array:
     """The sum, over the rows of `values`, of the gap between each member's two neighbours.
 

@@ -1,12 +1,14 @@
 """Controlled elitism: how many places each rank gets."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.xla import put, take
+from moga_jax.xla import put, take, total
 
 
 def first_rank_cap(fraction: Array, size: int) -> Array:
@@ -14,6 +16,7 @@ def first_rank_cap(fraction: Array, size: int) -> Array:
     return jnp.maximum(jnp.ceil(fraction * (size * (1 - 3e-7))), 1).astype(np.int32)
 
 
+@functools.partial(jax.jit, static_argnums=3)
 def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> tuple[Array, Array]:
     """For each member, where its rank's places in the next population start and end.
 
@@ -26,8 +29,8 @@ def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> t
     # Every array here is a running total over ranks 0, 1, 2, ...
     ranks = lax.iota(np.int32, len(rank) + 1)
     members = put(jnp.where(ranks == 0, 0, len(rank)).astype(np.int32), rank, end)
-    worst = jnp.max(jnp.where(usable, rank, 1))
-    available = jnp.where(usable.any(), members[worst], 0)
+    available = total(usable)
+    worst = total(members < available)
     supply = jnp.minimum(members, available)
 
     cap = first_rank_cap(fraction, size)

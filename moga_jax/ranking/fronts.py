@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from moga_jax.xla import put, stored, take
 
 
+@jax.jit
 def handicap(f: Array, violation: Array | None) -> Array:
     """What outranks the objectives: 0 if feasible, else the violation, and inf for a NaN in `f`."""
     failed = jnp.isnan(f).any(1)

@@ -5,7 +5,9 @@ cores: a run then skips the work that it does not need, and its result does not 
 neighbours. An accelerator is filled by one `vmap` over a wide tile.
 """
 
+import concurrent.futures
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,12 +22,15 @@ from moga_jax.evaluation import evaluate
 from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem, signs
-from moga_jax.programs import Programs
+from moga_jax.programs import Programs, precision
+from moga_jax.record import unchecked
 from moga_jax.run import host
 from moga_jax.run.result import History
 from moga_jax.state import State, Status
+from moga_jax.validation import INT_MAX
 
 MOST_GENERATIONS = 512  # in one chunk: the length of its history buffer
+_SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
 
 Factory = Callable[[Problem, Options], Algorithm]
 Log = tuple[Any, Any]  # for each generation, its evaluations and a row of its other figures
@@ -39,6 +44,21 @@ class Task:
     options: Options
     max_time: float
     programs: Programs
+
+    @functools.cached_property
+    def inputs(self) -> tuple[Problem, Options]:
+        """What compiled code gets. The user's data is moved to the device once, not per chunk."""
+        problem = without_host_code(self.problem)
+        if problem.args is not None:
+            with precision(problem):
+                problem = unchecked(problem, args=jax.device_put(problem.args))
+        return problem, self.options
+
+    @functools.cached_property
+    def shape(self) -> Any:
+        """Equal for tasks that one compiled program serves."""
+        leaves, tree = jax.tree.flatten(self.inputs)
+        return tree, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
 
 
 class Job(NamedTuple):
@@ -54,7 +74,7 @@ def platform() -> str:
 def _figures(problem: Problem, state: State) -> Log:
     front = (state.rank == 1) & (state.violation == 0)
     best = jnp.diagonal(state.stall.extremes) * signs(problem, state.f.shape[1])
-    scalars = [front.sum(dtype=best.dtype), state.spread, state.violation[0]]
+    scalars = [xla.total(front.astype(best.dtype)), state.spread, state.violation[0]]
     return state.evaluations, jnp.concatenate(
         [jnp.stack(scalars), jnp.where(front[0], best, np.nan)]
     )
@@ -111,13 +131,17 @@ def _compiler_options(task: Task) -> dict[str, Any] | None:
     if platform() != "cpu":
         return None
     problem, size = task.problem, task.options.population_size
-    heavy = size > 500 or size * problem.n_var > 50_000
-    if not heavy and not problem.host:
-        traced = task.programs.jit(evaluate).trace(
-            problem, np.zeros((size, problem.n_var), problem.dtype)
-        )
-        heavy = task.programs.remember(traced.jaxpr, lambda: _largest_array(traced.jaxpr) > 200_000)
-    return xla.cpu_options(split_loops=heavy)
+
+    def heavy() -> bool:
+        entries = size * max(size, problem.n_var)
+        if not problem.host:
+            x = np.zeros((size, problem.n_var), problem.dtype)
+            entries = max(
+                entries, _largest_array(task.programs.jit(evaluate).trace(problem, x).jaxpr)
+            )
+        return entries > _SPLIT_ENTRIES
+
+    return xla.cpu_options(split_loops=task.programs.remember(("heavy", task.shape), heavy))
 
 
 def _largest_array(jaxpr: Any) -> int:
@@ -139,14 +163,21 @@ class Tile:
         # A last, short tile repeats its final job, so that it shares the compiled program.
         padded = [*jobs, *[jobs[-1]] * (width - len(jobs))]
         self._shared = all(job.task is task for job in jobs)
-        inputs = [(without_host_code(j.task.problem), j.task.options) for j in padded]
-        self._inputs = jax.device_put(inputs[0] if self._shared else self._join(inputs))
+        self._inputs = task.inputs if self._shared else self._join([j.task.inputs for j in padded])
         self._keys = self._join([job.key for job in padded])
+        self._state: Any = None
+        self.states: list[State] = []
+        self.generations = [-1] * len(jobs)
+
+    def start(self) -> None:
+        """Create the first populations."""
         self._state = self._call(_prepare, self._keys)
-        self.states: list[State] = self._split(self._state)
+        self.states = self._split(self._state)
 
     def _join(self, trees: list[Any]) -> Any:
-        return trees[0] if self._width == 1 else jax.tree.map(lambda *a: np.stack(a), *trees)
+        if self._width == 1:
+            return trees[0]
+        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
 
     def _split(self, tree: Any) -> list[Any]:
         if self._width == 1:
@@ -154,42 +185,55 @@ class Tile:
         tree = jax.device_get(tree)
         return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(len(self.jobs))]
 
-    def _call(self, function: Any, *args: Any) -> Any:
+    def _jitted(self, function: Any) -> Any:
         bound = (function,) if self._width == 1 else (_across_runs, function, self._shared)
-        jitted = self._programs.jit(
-            *bound, self._algorithm, compiler_options=self._compiler_options
-        )
-        return jitted(*self._inputs, *args)
+        return self._programs.jit(*bound, self._algorithm, compiler_options=self._compiler_options)
+
+    def _call(self, function: Any, *args: Any) -> Any:
+        return self._jitted(function)(*self._inputs, *args)
 
     def compile(self) -> None:
-        self.advance([0] * len(self.jobs))
+        """Compile what the runs need, so that no run's clock counts it."""
+        key = ("compiled", self._algorithm, self.jobs[0].task.shape, self._width, self._shared)
+        self._programs.remember(key, self._compile)
+
+    def _compile(self) -> None:
+        lowered = self._jitted(_prepare).lower(*self._inputs, self._keys)
+        # Tracing the loop keeps one core busy, so another compiles the start meanwhile.
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            pool.submit(lowered.compile)
+            self._advance_nothing(
+                jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
+            )
+
+    def _advance_nothing(self, state: State) -> None:
+        self._call(_chunk, self._keys, state, self._join([np.int32(-1)] * self._width))
 
     def advance(self, counts: Sequence[int]) -> list[Log]:
         """Breed up to `counts[i]` more generations in run i, and give their figures."""
-        before = [int(state.generation) for state in self.states]
-        until = [
-            np.int32(min(g + count, 2**31 - 1)) for g, count in zip(before, counts, strict=True)
-        ]
+        before = self.generations
+        until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
         until += [np.int32(-1)] * (self._width - len(until))
-        self._state, logs = self._call(_chunk, self._keys, self._state, self._join(until))
-        self.states = self._split(self._state)
-        made = (int(state.generation) - g for state, g in zip(self.states, before, strict=True))
+        state, logs = self._call(_chunk, self._keys, self._state, self._join(until))
+        states = self._split(state)
+        after = [np.asarray(state.generation).item() for state in states]
+        self._state, self.states, self.generations = state, states, after
         return [
-            (np.asarray(a)[:n].copy(), np.asarray(b)[:n].copy())
-            for (a, b), n in zip(self._split(logs), made, strict=True)
+            (np.asarray(a)[: new - old].copy(), np.asarray(b)[: new - old].copy())
+            for (a, b), old, new in zip(self._split(logs), before, after, strict=True)
         ]
 
 
 class HostTile(Tile):
     """One run of a host function: ask and tell are compiled, with Python in between."""
 
-    def compile(self) -> None:
-        self._call(_ask, self._keys, self._state)
+    def _advance_nothing(self, state: State) -> None:
+        self._call(_ask, self._keys, state)
 
     def advance(self, counts: Sequence[int]) -> list[Log]:
         """Breed one generation, so that the driver sees the clock after each."""
         x = self._call(_ask, self._keys, self._state)
         scores = host.evaluate(self.jobs[0].task.problem, np.asarray(x))
         self._state, log = self._call(_tell, self._state, x, *scores)
-        self.states = [self._state]
-        return [jax.device_get(log)]
+        self.states, self.generations = [self._state], [self.generations[0] + 1]
+        return [(np.asarray(log[0]), np.asarray(log[1]))]

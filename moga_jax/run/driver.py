@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.algorithm import without_host_code
 from moga_jax.problem import signs
 from moga_jax.programs import precision
 from moga_jax.run import chunks
@@ -46,16 +45,9 @@ def tile_width(task: Task, runs: int) -> int:
 
 def _by_shape(jobs: Sequence[Job]) -> list[list[int]]:
     """The indices of the jobs, grouped by the compiled program that they need."""
-    shapes: dict[int, Any] = {}
     groups: dict[Any, list[int]] = {}
-    for index, (task, _) in enumerate(jobs):
-        if id(task) not in shapes:
-            leaves, tree = jax.tree.flatten((without_host_code(task.problem), task.options))
-            shapes[id(task)] = (
-                tree,
-                *((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves),
-            )
-        groups.setdefault(shapes[id(task)], []).append(index)
+    for index, job in enumerate(jobs):
+        groups.setdefault(job.task.shape, []).append(index)
     return list(groups.values())
 
 
@@ -73,6 +65,7 @@ class Driver:
         self._algorithm, self._jobs, self._callback = algorithm, jobs, callback
         self._bar = Bar([int(job.task.options.max_generations) for job in jobs], progress)
         self._halt = threading.Event()
+        self._pace: dict[int, float] = {}  # for each task, the seconds that a generation last took
         # JAX's settings belong to a thread, and the workers need the caller's.
         self._x64, self._device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
@@ -86,8 +79,7 @@ class Driver:
         width = tile_width(task, len(group))
         tiles = [group[start : start + width] for start in range(0, len(group), width)]
         with precision(task.problem):
-            # Here, so that no run's clock counts compilation and no two threads both compile.
-            self._tile(tiles[0], width).compile()
+            self._tile(tiles[0], width).compile()  # here, or each worker would compile its own
         # A host function need not be thread-safe, and a callback may draw or hold state.
         alone = task.problem.host or self._callback is not None or chunks.platform() != "cpu"
         if alone or len(tiles) == 1:
@@ -112,6 +104,7 @@ class Driver:
         problem = self._jobs[indices[0]].task.problem
         with jax.enable_x64(self._x64), jax.default_device(self._device), precision(problem):
             tile = self._tile(indices, width)
+            tile.start()
             logs: list[list[Log]] = [[] for _ in indices]
             endings = [Status.RUNNING] * len(indices)
             try:
@@ -128,26 +121,28 @@ class Driver:
     def _advance_to_end(
         self, tile: Tile, indices: list[int], logs: list[list[Log]], endings: list[Status]
     ) -> None:
-        started, length = time.perf_counter(), 1
+        started = now = time.perf_counter()
+        tasks = [job.task for job in tile.jobs]
         while not all(endings) and not self._halt.is_set():
+            limits = (task.max_time for task, end in zip(tasks, endings, strict=True) if not end)
+            seconds = min(CHUNK_SECONDS, min(limits) - (now - started))
+            length = int(seconds / self._pace.get(id(tasks[0]), math.inf))
+            length = 1 if self._callback else min(max(length, 1), chunks.MOST_GENERATIONS)
             before = time.perf_counter()
             new_logs = tile.advance([0 if ending else length for ending in endings])
             now = time.perf_counter()
-            seconds = CHUNK_SECONDS
+            self._pace[id(tasks[0])] = max(now - before, 1e-9) / max(
+                len(log[0]) for log in new_logs
+            )
             for i, (index, state) in enumerate(zip(indices, tile.states, strict=True)):
                 if not endings[i]:
                     logs[i].append(new_logs[i])
                     endings[i] = self._ending(index, state, now - started)
-                    self._bar.update(index, int(state.generation), bool(endings[i]))
-                if not endings[i]:
-                    seconds = min(seconds, self._jobs[index].task.max_time - (now - started))
-            if self._callback is None:
-                pace = (now - before) / length
-                length = int(np.clip(seconds / max(pace, 1e-9), 1, chunks.MOST_GENERATIONS))
+                    self._bar.update(index, tile.generations[i], bool(endings[i]))
 
     def _ending(self, index: int, state: State, seconds: float) -> Status:
         """Why the run stops here, or RUNNING."""
-        status = Status(int(state.status))
+        status = Status(np.asarray(state.status).item())
         if self._callback is not None:
             counts = int(state.generation), int(state.evaluations)
             report = Progress(index, *counts, seconds, float(state.spread), Population.of(state))

@@ -160,12 +160,13 @@ def make_result(state: State, status: Status, history: History, sign: np.ndarray
         # Equal violations share a rank whatever their objectives.
         signed = f[front] * sign
         front = front[[not ((signed <= p).all(1) & (signed < p).any(1)).any() for p in signed]]
-    distinct = {(x[i] + 0).tobytes(): i for i in front[::-1]}  # + 0 turns -0.0 into 0.0
+    rows = x + 0  # turns -0.0 into 0.0
+    distinct = {rows[i].tobytes(): i for i in front[::-1].tolist()}
     front = np.fromiter(distinct.values(), int)
     front = front[np.lexsort(f[front].T[::-1])]
 
     exitflag, message = _ENDINGS[status]
-    evaluations, failures = int(state.evaluations), int(state.failures)
+    evaluations, failures = int(history.evaluations[-1]), np.asarray(state.failures).item()
     if not len(front):
         exitflag = -2
         message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
@@ -182,7 +183,7 @@ def make_result(state: State, status: Status, history: History, sign: np.ndarray
         )
     if 0 < failures < evaluations:
         message += f" {failures:,} of {evaluations:,} evaluations gave NaN and were ranked last."
-    counts = int(state.generation), evaluations, failures
+    counts = len(history.evaluations) - 1, evaluations, failures
     return Result(x[front], f[front], exitflag, message, *counts, violation, population, history)
 
 

@@ -1,0 +1,158 @@
+"""Time moga-jax beside genoxide, pygmo and pymoo. Run it with nothing else running.
+
+    pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single]
+
+Rounds alternate between the libraries, and each figure is the median over the rounds, because a
+shared machine changes speed from one minute to the next.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+
+import peers
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+SETTINGS = {
+    "population_size": peers.POPULATION,
+    "max_generations": peers.GENERATIONS,
+    "max_stall_generations": None,
+    "thinning": "once",
+}
+
+
+def ours(name, seeds, **changes):
+    import moga_jax as moga
+
+    options = moga.Options(**SETTINGS | changes)
+    runs = moga.minimize_batch(moga.problems.get(name), options, seeds=seeds, progress=False)
+    return [run.f for run in runs]
+
+
+def ours_once(name, seed, **changes):
+    import moga_jax as moga
+
+    options = moga.Options(**SETTINGS | changes)
+    return moga.minimize(moga.problems.get(name), options, seed=seed, progress=False).f
+
+
+def race(contestants, rounds):
+    """Each contestant's median seconds, and its last answer."""
+    seconds, answers = {name: [] for name in contestants}, {}
+    for _ in range(rounds):
+        for name, work in contestants.items():
+            start = time.perf_counter()
+            answers[name] = work()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: median(times) for name, times in seconds.items()}, answers
+
+
+def new_process(code):
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, cwd=Path(__file__).parent, env=environment, text=True)
+
+
+def cold(arguments):
+    print("\nA new process to its first ZDT1 result, imports and compilation included")
+    seconds, _ = race(
+        {
+            "moga-jax": lambda: new_process(
+                f"import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(**{SETTINGS}))"
+            ),
+            "pymoo": lambda: new_process("import peers; peers.pymoo('zdt1', 0)"),
+            "import jax": lambda: new_process("import jax"),
+        },
+        arguments.rounds,
+    )
+    for name, value in seconds.items():
+        print(f"  {name:12}{value:8.2f} s {value / seconds['pymoo']:6.2f} x pymoo's time")
+    peak = new_process(
+        f"import benchmark, resource; benchmark.ours('zdt1', range({arguments.seeds})); "
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    megabytes = int(peak) / (2**20 if sys.platform == "darwin" else 2**10)
+    print(f"  peak memory of a process that runs {arguments.seeds} seeds: {megabytes:.0f} MB")
+
+
+def spread_over(pool, peer, name, count):
+    return list(pool.map(functools.partial(peer, name), range(count)))
+
+
+def batch(arguments):
+    import moga_jax as moga
+
+    # genoxide releases the GIL; the other two need processes. Being slow, they get fewer seeds.
+    threads = ThreadPoolExecutor(CORES)
+    processes = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+    seeds = arguments.seeds
+    plans = {
+        "genoxide": (threads, peers.genoxide, seeds),
+        "pygmo": (processes, peers.pygmo, min(seeds, 16 * CORES)),
+        "pymoo": (processes, peers.pymoo, min(seeds, 4 * CORES)),
+    }
+    with threads, processes:
+        for name in peers.VARIABLES:
+            first, again = (race({"": lambda n=name: ours_once(n, 0)}, 1)[0][""] for _ in range(2))
+            print(
+                f"\n{name}, many seeds on {CORES} cores, warm (compiling took {first - again:.1f} s)"
+            )
+            contestants = {"moga-jax": functools.partial(ours, name, range(seeds))}
+            for label, (pool, peer, count) in plans.items():
+                spread_over(pool, peer, name, 2 * CORES)
+                contestants[label] = functools.partial(spread_over, pool, peer, name, count)
+            seconds, fronts = race(contestants, arguments.rounds)
+            each = {label: seconds[label] / len(fronts[label]) for label in seconds}
+            truth = moga.problems.true_front(name)
+            for label in contestants:
+                igd = median(moga.igd(f, truth) for f in fronts[label])
+                print(
+                    f"  {label:12}{len(fronts[label]):5} seeds {each[label] * 1e3:8.1f} ms a run "
+                    f"{each['genoxide'] / each[label]:6.2f} x genoxide's throughput  IGD {igd:.5f}"
+                )
+
+
+def single(arguments):
+    for name in peers.VARIABLES:
+        print(f"\n{name}, one run, warm")
+        contestants = {
+            "moga-jax": functools.partial(ours_once, name, 0),
+            "genoxide": functools.partial(peers.genoxide, name, 0),
+        }
+        race(contestants, 1)
+        seconds, _ = race(contestants, 5 * arguments.rounds)
+        for label, value in seconds.items():
+            print(
+                f"  {label:12}{value * 1e3:8.1f} ms {seconds['genoxide'] / value:6.2f} x genoxide's speed"
+            )
+
+
+def main():
+    # The cold part is first: a child's peak memory starts from that of its parent.
+    parts = {part.__name__: part for part in (cold, batch, single)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
+    parser.add_argument("--seeds", type=int, default=256)
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    libraries = ", ".join(f"{n} {version(n)}" for n in ("jax", "genoxide", "pygmo", "pymoo"))
+    print(f"Python {platform.python_version()}, {libraries}; {CORES} {platform.machine()} cores")
+    print(f"Population {peers.POPULATION}, {peers.GENERATIONS} generations")
+    for name, part in parts.items():
+        if name in (arguments.parts or parts):
+            part(arguments)
+
+
+if __name__ == "__main__":
+    main()
