@@ -137,7 +137,8 @@ def _init(
     rules: Rules, programs: Programs, problem: Problem, options: Options, key: Array
 ) -> State:
     state = _prepare(rules, programs, problem, options, key)
-    return rules.accept(problem, options, state, state.x, programs.jit(evaluate)(problem, state.x))
+    x = stored(state.x)
+    return rules.accept(problem, options, state, x, stored(programs.jit(evaluate)(problem, x)))
 
 
 def _ask(

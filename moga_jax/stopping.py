@@ -3,6 +3,8 @@
 Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -61,7 +63,8 @@ def advance(snapshot: Array, current: Array) -> Array:
     )
     span = high - low
     scale = jnp.where(span > 0, 1 / span, 0)
-    gain, covered = 0, True
+    gain: Any = 0
+    covered: Any = True
     for old, new, weight in zip(snapshot.T, current.T, scale, strict=True):
         old, new = old[:, None], new[None]
         covered &= new <= old

@@ -30,7 +30,7 @@ def _call(array: Array) -> Array:
     return array
 
 
-def take(array: Array, index: Array) -> Array:
+def take(array: Array, index: Any) -> Array:
     """`array[index]` for indices known to be in range, without the code that checks them."""
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
     layout = lax.GatherDimensionNumbers(rows, (0,), (0,))
@@ -38,7 +38,7 @@ def take(array: Array, index: Array) -> Array:
     return lax.gather(array, index, layout, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def put(array: Array, index: Array, values: Array, scatter: Any = lax.scatter) -> Array:
+def put(array: Array, index: Any, values: Array, scatter: Any = lax.scatter) -> Array:
     """`array` with rows replaced, or combined by another `scatter`. Indices past the end drop."""
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
     layout = lax.ScatterDimensionNumbers(rows, (0,), (0,))

@@ -104,7 +104,7 @@ def batch(arguments):
         for name in peers.VARIABLES:
             first, again = (race({"": lambda n=name: ours_once(n, 0)}, 1)[0][""] for _ in range(2))
             print(
-                f"\n{name}, many seeds on {CORES} cores, warm (compiling took {first - again:.1f} s)"
+                f"\n{name}, many seeds, {CORES} cores, warm (compiling took {first - again:.1f} s)"
             )
             contestants = {"moga-jax": functools.partial(ours, name, range(seeds))}
             for label, (pool, peer, count) in plans.items():
@@ -132,7 +132,8 @@ def single(arguments):
         seconds, _ = race(contestants, 5 * arguments.rounds)
         for label, value in seconds.items():
             print(
-                f"  {label:12}{value * 1e3:8.1f} ms {seconds['genoxide'] / value:6.2f} x genoxide's speed"
+                f"  {label:12}{value * 1e3:8.1f} ms "
+                f"{seconds['genoxide'] / value:6.2f} x genoxide's speed"
             )
 
 

@@ -21,17 +21,15 @@ def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> t
     """For each member, where its rank's places in the next population start and end.
 
     Rank 1 gets its cap. Later ranks share the rest geometrically, with ratio 1 - fraction, and
-    unused places pass down. Places still free go to the best members left below rank 1, then to
-    rank 1, and last to members that are not `usable`, which all share the worst rank.
+    unused places pass down. Places still free go to the best members left below rank 1, and last
+    to rank 1. More than `size` members must be `usable`, and only they get places.
 
-    `end` is, for each member, the number of members of its rank or better.
+    `end` is, for each member, the number of usable members of its rank or better.
     """
     # Every array here is a running total over ranks 0, 1, 2, ...
-    ranks = lax.iota(np.int32, len(rank) + 1)
-    members = put(jnp.where(ranks == 0, 0, len(rank)).astype(np.int32), rank, end)
-    available = total(usable)
-    worst = total(members < available)
-    supply = jnp.minimum(members, available)
+    ranks, available = lax.iota(np.int32, len(rank) + 1), total(usable)
+    supply = put(jnp.where(ranks == 0, 0, available), jnp.where(usable, rank, len(ranks)), end)
+    worst = total(supply < available)
 
     cap = first_rank_cap(fraction, size)
     log_ratio = jnp.clip(jnp.log1p(-fraction), -80, -1e-30)
@@ -46,6 +44,5 @@ def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> t
     below_first = jnp.minimum(free, unseated[-1] - unseated[1])
     to_first = free - below_first
     seated = supply - unseated + jnp.minimum(unseated - unseated[1], below_first) + to_first
-    seated = jnp.where(available <= size, jnp.minimum(members, size), seated)
     seated = jnp.where(ranks == 0, 0, seated)
-    return take(seated, rank - 1), take(seated, rank)
+    return jnp.where(usable, take(seated, rank - 1), size), take(seated, rank)

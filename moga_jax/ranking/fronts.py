@@ -21,11 +21,27 @@ def handicap(f: Array, violation: Array | None) -> Array:
     return jnp.where(failed, np.inf, violation)
 
 
-def rank(pairs: Any, objectives: Any, handicaps: Array, constrained: bool, enough: Any) -> Array:
-    """Ranks from 1. Once `enough` members are ranked, the other feasible ones share one rank."""
+def copies(pairs: Any, keys: Any, handicaps: Array) -> Array:
+    """The feasible members that equal an earlier feasible one on every key."""
+    feasible = handicaps == 0
+    return stored(feasible & pairs.meets(pairs.earlier_twins(keys), pairs.as_set(feasible)))
+
+
+def rank(
+    pairs: Any,
+    objectives: Any,
+    handicaps: Array,
+    constrained: bool,
+    enough: Any,
+    counted: Any = True,
+) -> Array:
+    """Ranks from 1. Once `enough` members are ranked, the other feasible ones share one rank.
+
+    Members that are not `counted` get a rank, but have no effect on the others.
+    """
     feasible = handicaps == 0
     dominators = pairs.dominators(objectives)
-    candidates = pairs.as_set(feasible)
+    candidates = pairs.as_set(feasible & counted)
     spare = jnp.maximum(pairs.size_of(candidates) - enough, 0)
 
     def peel(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -33,7 +49,7 @@ def rank(pairs: Any, objectives: Any, handicaps: Array, constrained: bool, enoug
         ranks = stored(
             jnp.where((ranks == front) & pairs.meets(dominators, unranked), front + 1, ranks)
         )
-        return ranks, front + 1, pairs.as_set(ranks > front)
+        return ranks, front + 1, pairs.as_set((ranks > front) & counted)
 
     start = (feasible.astype(np.int32), jnp.int32(1), candidates)
     ranks, front, left = lax.while_loop(lambda c: pairs.size_of(c[2]) > spare, peel, start)

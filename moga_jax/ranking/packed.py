@@ -75,6 +75,17 @@ def dominators(objectives: Comparison) -> Array:
     return stored(_union(objectives.smaller) & ~_union(objectives.larger))
 
 
+def earlier_twins(keys: Comparison) -> Array:
+    """For each member, those of a lower index that equal it on every key."""
+    return _earlier(keys) & ~_union(keys.smaller | keys.larger)
+
+
+def _earlier(keys: Comparison) -> np.ndarray:
+    words, size = keys.smaller.shape[1:]
+    below = np.clip(np.arange(size) - 32 * np.arange(words)[:, None], 0, 32)
+    return ((1 << below) - 1).astype(np.uint32)
+
+
 def meets(sets: Array, other: Array) -> Array:
     """For each member's set, whether it shares a member with the one `other` set."""
     return _union(sets & other) != 0
@@ -93,8 +104,5 @@ def extent(groups: Comparison) -> tuple[Array, Array]:
 
 def place(groups: Comparison, keys: Comparison) -> Array:
     """(keys, members): each member's place in the order by group, then key, then index."""
-    words, size = keys.smaller.shape[1:]
-    below = np.clip(np.arange(size) - 32 * np.arange(words)[:, None], 0, 32)
-    earlier = ((1 << below) - 1).astype(np.uint32)[None]
-    before = keys.smaller | (earlier & ~keys.larger)
+    before = keys.smaller | (_earlier(keys)[None] & ~keys.larger)
     return stored(_count(groups.smaller | (before & ~groups.larger)))

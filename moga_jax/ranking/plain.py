@@ -18,6 +18,11 @@ def dominators(objectives: Array) -> Array:
     return (rival <= own).all(0) & (rival < own).any(0)
 
 
+def earlier_twins(keys: Array) -> Array:
+    """For each member, those of a lower index that equal it on every key."""
+    return jnp.triu((keys[:, :, None] == keys[:, None, :]).all(0), 1)
+
+
 def as_set(members: Array) -> Array:
     """The set of the flagged members."""
     return members[:, None]

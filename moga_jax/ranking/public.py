@@ -60,7 +60,7 @@ def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
             f"f must be numbers of shape (points, objectives), not {f.dtype}{f.shape}."
         )
     validation.whole("The number of rows of f", len(f), 0, 2 * MAX_POPULATION)
-    dtype = np.float32 if f.dtype == np.float32 else np.float64
+    dtype: Any = np.float32 if f.dtype == np.float32 else np.float64
     if column is not None:
         column = convert(column)
         if column.shape not in ((len(f),), (len(f), 1)):

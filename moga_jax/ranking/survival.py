@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.ranking import crowding, elitism, fronts, packed, plain
-from moga_jax.xla import put, stored
+from moga_jax.xla import put, stored, total
 
 
 class Survivors(NamedTuple):
-    index: Array  # (size,) the members that stay, best first
+    kept: Array  # (size,) the members that stay, best first
     rank: Array  # (members,)
     distance: Array  # (members,)
 
@@ -27,23 +27,28 @@ def on_this_platform(function: Any, *arrays: Any) -> Any:
 def survive(
     pairs: Any, f: Array, violation: Array | None, space: Array | None, fraction: Array, size: int
 ) -> Survivors:
-    """Choose `size` members. `f` is to be minimised; `space` is where to measure crowding, if not `f`."""
+    """Choose `size` members. `f` is to be minimised. Crowding is measured in `space`, or in `f`.
+
+    Unlike in the paper, a copy of another member in that space stays only where there are too few
+    distinct ones. Otherwise two copies of an end point would both count as extreme.
+    """
     handicaps = fronts.handicap(f, violation)
     values = stored(jnp.where(jnp.isnan(f), np.inf, f).T)
-    objectives = pairs.compare(values)
-    controlled = fraction < 1
-    enough = jnp.where(controlled, len(f), size).astype(np.int32)
-    rank = stored(fronts.rank(pairs, objectives, handicaps, violation is not None, enough))
-
-    groups = pairs.compare(rank[None].astype(f.dtype))
-    start, end = pairs.extent(groups)
+    objectives = keys = pairs.compare(values)
     if space is not None:
-        values, objectives = space.T, pairs.compare(space.T)
-    distance = stored(crowding.distance(values, pairs.place(groups, objectives), start, end))
+        values, keys = space.T, pairs.compare(space.T)
+    usable = (handicaps < np.inf) & ~fronts.copies(pairs, keys, handicaps)
+    enough = jnp.where(fraction < 1, len(f), size).astype(np.int32)
+    rank = stored(fronts.rank(pairs, objectives, handicaps, violation is not None, enough, usable))
+
+    groups = pairs.compare(jnp.where(usable, rank, rank + len(f))[None].astype(f.dtype))
+    start, end = pairs.extent(groups)
+    distance = crowding.distance(values, pairs.place(groups, keys), start, end)
+    distance = stored(jnp.where(usable, distance, 0))
 
     first, limit = lax.cond(
-        controlled,
-        lambda: elitism.seats(rank, end, handicaps < np.inf, size, fraction),
+        (fraction < 1) & (total(usable) > size),
+        lambda: elitism.seats(rank, end, usable, size, fraction),
         lambda: (start, end),
     )
     seat = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from moga_jax import breeding, settings, validation
@@ -104,7 +105,11 @@ def make_task(problem: Any, options: Options | None) -> Task:
 
 def seed_words(name: str, seed: Any) -> np.ndarray:
     """The two words of `jax.random.key(seed)`, or of a key."""
-    if isinstance(seed, jax.Array | np.ndarray) and seed.ndim == 0 and seed.dtype.kind in "iu":
+    if (
+        isinstance(seed, jax.Array | np.ndarray)
+        and seed.ndim == 0
+        and jnp.issubdtype(seed.dtype, np.integer)
+    ):
         seed = int(seed)
     if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and 0 <= seed < 2**64:
         return np.array(divmod(int(seed), 2**32), np.uint32)

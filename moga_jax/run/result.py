@@ -139,7 +139,7 @@ _ENDINGS = {
     ),
     Status.MAX_EVALUATIONS: (
         0,
-        "Another generation would exceed the evaluation budget. To search on, raise max_evaluations.",
+        "The evaluation budget allows no more generations. To search on, raise max_evaluations.",
     ),
     Status.MAX_TIME: (-5, "Reached the time limit. To search on, raise max_time."),
     Status.CALLBACK: (-1, "Stopped by the callback."),

@@ -71,7 +71,7 @@ class Study:
 
     def __repr__(self) -> str:
         summary = self.summary()
-        columns = {name: [brief(v) for v in values] for name, values in self._axes().items()}
+        columns = {name: [brief(s[name]) for s in self.settings] for name in self.settings[0]}
         quartiles = (summary[f"hypervolume_{q}"] for q in ("median", "q1", "q3"))
         columns["hypervolume (quartiles)"] = [
             f"{m:.5g} ({a:.5g} to {b:.5g})" for m, a, b in zip(*quartiles, strict=True)

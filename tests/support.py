@@ -1,0 +1,118 @@
+"""Oracles in plain Python, and problems that many tests share so that they compile once."""
+
+import contextlib
+import math
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import moga_jax as moga
+
+SMALL = moga.Options(population_size=20, max_generations=30)
+
+
+def bowls(x, centre):
+    """The Pareto set is the segment from 0 to `centre`."""
+    return jnp.sum(x**2), jnp.sum((x - centre) ** 2)
+
+
+def two_bowls(centre=(1, 1), lb=-2, ub=2, **more):
+    return moga.Problem(bowls, n_var=2, lb=lb, ub=ub, args=np.array(centre, np.float32), **more)
+
+
+def on_host(fun, n_var=2, lb=0, ub=1, **more):
+    """All host functions of one shape share one compiled program."""
+    return moga.Problem(fun, n_var=n_var, lb=lb, ub=ub, host=True, **more)
+
+
+def line(x):
+    return x[0], 1 - x[0] + x[1]
+
+
+class Recorder:
+    def __init__(self, fun=line):
+        self.fun, self.seen = fun, []
+
+    def __call__(self, x):
+        self.seen.append(x.copy())
+        return self.fun(x)
+
+    @property
+    def points(self):
+        return np.array(self.seen, np.float64)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Lists the name of every program that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_same_run(a, b):
+    for field in ("x", "f", "exitflag", "generations", "evaluations"):
+        np.testing.assert_array_equal(getattr(a, field), getattr(b, field))
+    for left, right in zip((*a.history, *a.population), (*b.history, *b.population), strict=True):
+        np.testing.assert_array_equal(left, right)
+
+
+def brute_rank(f, violation=None):
+    """Peel by the paper's definition of constrained domination, with NaN rows last."""
+    f = np.asarray(f, float)
+    v = (
+        np.zeros(len(f))
+        if violation is None
+        else np.nan_to_num(np.asarray(violation, float), nan=np.inf, posinf=np.inf)
+    )
+    failed = np.isnan(f).any(1)
+    pareto = (f[:, None] <= f).all(2) & (f[:, None] < f).any(2)
+    beats = np.where((v[:, None] == 0) & (v == 0), pareto, v[:, None] < v)
+    beats = ~failed[:, None] & (failed | beats)
+    rank = np.zeros(len(f), int)
+    while (left := rank == 0).any():
+        rank[left & ~beats[left].any(0)] = rank.max() + 1
+    return rank
+
+
+def brute_crowding(f, rank):
+    f, distance = np.asarray(f, float), np.zeros(len(f))
+    for level in set(rank.tolist()):
+        members = np.flatnonzero(rank == level)
+        if len(members) == 1:
+            distance[members] = np.inf
+        for column in f.T:
+            order = sorted(members, key=lambda i: column[i])
+            if column[order[0]] == column[order[-1]]:
+                continue
+            finite = [column[i] for i in members if math.isfinite(column[i])]
+            distance[[order[0], order[-1]]] = np.inf
+            for below, i, above in zip(order, order[1:], order[2:], strict=False):
+                if column[above] != column[below]:
+                    gap = column[above] - column[below]
+                    distance[i] += gap if math.isinf(gap) else gap / (max(finite) - min(finite))
+    return distance
+
+
+def brute_places(sizes, population, fraction):
+    """The places that each rank gets, by handing them out one rank at a time."""
+    exact = Fraction(str(fraction))
+    cap = math.ceil(exact * population)
+    weights = [(1 - exact) ** k for k in range(len(sizes) - 1)]
+    places = [min(cap, sizes[0])]
+    for k, size in enumerate(sizes[1:]):
+        due = cap + round((population - cap) * sum(weights[: k + 1]) / sum(weights))
+        places.append(min(size, due - sum(places)))
+    for k in [*range(1, len(sizes)), 0]:
+        places[k] += min(sizes[k] - places[k], population - sum(places))
+    return places

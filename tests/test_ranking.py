@@ -1,0 +1,107 @@
+import functools
+
+import jax
+import moocore
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
+from support import brute_crowding, brute_rank
+
+import moga_jax as moga
+from moga_jax.ranking import packed, plain, public
+
+INF, NAN = np.inf, np.nan
+BOTH = pytest.mark.parametrize("pairs", [packed, plain], ids=["packed", "plain"])
+AWKWARD = st.sampled_from([0.0, -0.0, 1.0, 2.0, 3.0, -1.5, 7.25, INF, -INF])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def rank_and_distance(pairs, f, violation=None):
+    rank = public.rank_with(pairs, f, violation)
+    return rank, public.distance_with(pairs, f, rank.astype(f.dtype))
+
+
+def check(pairs, f, violation=None):
+    rank, distance = rank_and_distance(pairs, f, violation)
+    np.testing.assert_array_equal(rank, brute_rank(f, violation))
+    valid = ~np.isnan(f).any(1)
+    expected = brute_crowding(f[valid], np.asarray(rank)[valid])
+    np.testing.assert_allclose(np.asarray(distance)[valid], expected, rtol=1e-5)
+    assert not np.asarray(distance)[~valid].any()
+
+
+@pytest.mark.parametrize(
+    ("f", "ranks"),
+    [
+        ([(1, 1), (1, 2), (1, 1), (2, 1)], [1, 2, 1, 2]),
+        ([(0, 1), (1, 0), (NAN, 0), (2, 2)], [1, 1, 3, 2]),
+        ([(0, INF), (1, 2), (2, 1), (3, 0)], [1, 1, 1, 1]),
+        ([(0.0, 1), (-0.0, 1), (0.0, 2), (-0.0, 2)], [1, 1, 2, 2]),
+        ([(1, 1), (1 + 1e-12, 1), (1, 1 + 1e-12), (2, 2)], [1, 2, 2, 3]),
+        (np.zeros((0, 2)), []),
+    ],
+)
+def test_known_ranks(f, ranks):
+    assert moga.nondominated_rank(f).tolist() == ranks
+
+
+def test_infeasible_rows_follow_by_violation_alone():
+    f = [(9, 9), (0, 0), (1, 1), (5, 5)]
+    assert moga.nondominated_rank(f, [0, 2, 0.5, 0.5]).tolist() == [1, 3, 2, 2]
+    assert moga.nondominated_rank(f, [0, NAN, 1e300, 0]).tolist() == [2, 4, 3, 1]
+
+
+def test_known_distances():
+    flat = moga.crowding_distance([(1, 2, 5), (0, 3, 5), (3, 0, 5), (2, 1, 5)])
+    np.testing.assert_allclose(flat, [4 / 3, INF, INF, 4 / 3], rtol=1e-6)
+    endless = moga.crowding_distance([(0, INF), (1, 2), (2, 1), (3, 0)])
+    np.testing.assert_allclose(endless, [INF, INF, 2 / 3 + 1, INF], rtol=1e-6)
+    huge = moga.crowding_distance(np.float32([(-3e38, 3e38), (0, 0), (1, -1), (3e38, -3e38)]))
+    np.testing.assert_allclose(huge, [INF, 1, 1, INF], rtol=1e-6)
+
+
+@BOTH
+@pytest.mark.parametrize("size", [1, 31, 32, 33, 257])
+def test_sizes_around_a_word(pairs, size):
+    rng = np.random.default_rng(size)
+    check(pairs, rng.random((size, 2), np.float32))
+    check(pairs, rng.integers(0, 6, (size, 2)).astype(np.float32))
+    check(pairs, np.repeat(rng.permutation(size), 2).reshape(size, 2).astype(np.float32))
+
+
+@BOTH
+@pytest.mark.parametrize("size", [400, 600])
+def test_five_objectives_with_many_ties(pairs, size):
+    check(pairs, np.random.default_rng(0).integers(0, 3, (size, 5)).astype(np.float32))
+
+
+@BOTH
+@given(
+    arrays(np.float32, (37, 3), elements=AWKWARD | st.just(NAN), fill=st.nothing()),
+    arrays(np.float32, 37, elements=st.sampled_from([0, 0, 0, 0.5, 2, INF, NAN])),
+)
+def test_any_input_equals_brute_force(pairs, f, violation):
+    check(pairs, f, violation)
+    check(pairs, np.where(np.isnan(f), np.float32(1), f), violation)
+
+
+def test_agrees_with_moocore_and_pymoo():
+    f = np.random.default_rng(1).random((120, 3))
+    rank = moocore.pareto_rank(f)
+    np.testing.assert_array_equal(moga.nondominated_rank(f), rank - rank.min() + 1)
+    np.testing.assert_allclose(moga.crowding_distance(f), 3 * calc_crowding_distance(f), rtol=1e-5)
+
+
+def test_under_vmap():
+    f = np.random.default_rng(2).integers(0, 5, (6, 40, 2))
+    np.testing.assert_array_equal(jax.vmap(moga.nondominated_rank)(f), [brute_rank(a) for a in f])
+
+
+def test_bad_shapes_are_refused():
+    with pytest.raises(ValueError, match=r"shape \(points, objectives\)"):
+        moga.nondominated_rank([1, 2, 3])
+    with pytest.raises(ValueError, match=r"rank must have shape \(2,\)"):
+        moga.crowding_distance([(1, 2), (2, 1)], [1])
