@@ -3,6 +3,7 @@
 from moga_jax import operators, problems
 from moga_jax.algorithm import Algorithm
 from moga_jax.indicators import hypervolume, igd
+from moga_jax.matlab import gamultiobj, optimoptions
 from moga_jax.nsga2 import nsga2
 from moga_jax.options import Options
 from moga_jax.problem import Problem
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "Study",
     "crowding_distance",
+    "gamultiobj",
     "hypervolume",
     "igd",
     "minimize",
@@ -33,6 +35,7 @@ __all__ = [
     "nondominated_rank",
     "nsga2",
     "operators",
+    "optimoptions",
     "problems",
     "sweep",
 ]

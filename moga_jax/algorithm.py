@@ -1,22 +1,27 @@
-"""The interface that the driver runs, built from an algorithm's own three steps."""
+"""The interface that users and the driver run, bound to compiled code."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from moga_jax import breeding, settings, stopping
-from moga_jax.evaluation import evaluate
-from moga_jax.operators import draws
-from moga_jax.options import Options
+from moga_jax import generation, settings
+from moga_jax.evaluation import for_compiled_code
+from moga_jax.generation import Rules, Setup
+from moga_jax.operator_calls import needs_python
+from moga_jax.options import OPERATORS, Options
 from moga_jax.problem import Problem
 from moga_jax.programs import Programs, precision, programs_for
 from moga_jax.record import unchecked
-from moga_jax.state import Scores, State, Status
-from moga_jax.xla import stored
+from moga_jax.state import State
+
+# The operators that each part of a generation calls. The other functions call them all.
+ROLES = {
+    "prepare": ("creation",),
+    "ask": ("selection", "crossover", "mutation"),
+    "tell": ("crowding",),
+}
 
 
 class Algorithm(NamedTuple):
@@ -42,170 +47,45 @@ class Algorithm(NamedTuple):
     prepare: Callable[[Array], State]
 
 
-class Rules(NamedTuple):
-    """What one algorithm does. Each takes the problem and the resolved options first."""
-
-    propose: Callable[[Problem, Options, State, Array], Array]
-    accept: Callable[[Problem, Options, State, Array, Scores], State]
+def _with_setup(
+    function: Any, rules: Rules, programs: Programs, problem: Problem, options: Options, *args: Any
+) -> Any:
+    return function(Setup(rules, programs, problem, options), *args)
 
 
 def assemble(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     """Check the problem and options, and bind them to the compiled functions."""
-    problem, options = settings.checked_pair(problem, options)
-    breeding.check_operators(options)
-    timed = options.max_time is not None
-    options = unchecked(settings.resolve(problem, options), max_time=None)
-    programs = programs_for(problem, options)
-    problem = without_host_code(problem)
+    problem, fitted = settings.fit(*settings.checked_pair(problem, options))
+    timed, fitted = fitted.max_time is not None, unchecked(fitted, max_time=None)
+    programs, compiled = programs_for(problem, fitted), for_compiled_code(problem)
     if not problem.host:
-        score_shapes(programs, problem, options)
+        generation.score_shapes(programs, problem, fitted)
 
-    def bind(function: Callable[..., Any], *args: Any) -> Any:
-        if problem.host and function in (_init, _step, _run):
+    def call(function: Callable[..., Any], *args: Any) -> Any:
+        name = function.__name__
+        in_python = needs_python(problem, fitted, *ROLES.get(name, OPERATORS))
+        if name not in ROLES and (problem.host or in_python):
             raise TypeError(
-                "Compiled code cannot call a host=True function. Use minimize, or start from "
-                "prepare(key) and evaluate between ask and tell."
+                f"{name} is compiled, so it cannot call a host=True function or an on_host "
+                "operator. Use minimize, or start from prepare(key) and use ask and tell."
             )
-        if timed and function is _run:
+        if timed and name == "run":
             raise ValueError("run cannot read a clock. Leave max_time out, or use minimize.")
         with precision(problem):
-            return programs.jit(function, rules, programs)(problem, options, *args)
+            if in_python:
+                return _with_setup(function, rules, programs, problem, fitted, *args)
+            return programs.jit(_with_setup, function, rules, programs)(compiled, fitted, *args)
 
     def tell(state: State, x: Any, f: Any, ineq: Any = None, eq: Any = None) -> State:
         with precision(problem):
-            arrays = (
-                None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq)
-            )
-            return bind(_tell, state, *arrays)
+            told = (None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq))
+            return call(generation.tell, state, *told)
 
     return Algorithm(
-        init=lambda key: bind(_init, key),
-        ask=lambda state, key: bind(_ask, state, key),
+        init=lambda key: call(generation.init, key),
+        ask=lambda state, key: call(generation.ask, state, key),
         tell=tell,
-        step=lambda state, key: bind(_step, state, key),
-        run=lambda state, key: bind(_run, state, key),
-        prepare=lambda key: bind(_prepare, key),
+        step=lambda state, key: call(generation.step, state, key),
+        run=lambda state, key: call(generation.run, state, key),
+        prepare=lambda key: call(generation.prepare, key),
     )
-
-
-def _on_host(*args: Any) -> None:
-    """Stands for every host function, so that they all share one compiled program."""
-
-
-def without_host_code(problem: Problem) -> Problem:
-    if not problem.host:
-        return problem
-    functions = {n: getattr(problem, n) and _on_host for n in ("fun", "ineq", "eq")}
-    return unchecked(problem, args=None, vectorized=False, **functions)
-
-
-def score_shapes(programs: Programs, problem: Problem, options: Options) -> Scores:
-    """The shapes of a population's scores. This is where a faulty function is found out."""
-    x = np.zeros((options.population_size, problem.n_var), problem.dtype)
-    with precision(problem):
-        return programs.jit(evaluate).eval_shape(problem, x)
-
-
-def blank_state(x: Array, shapes: Scores) -> State:
-    """A population that is not evaluated yet. Its NaN scores lose to any real ones."""
-    f, ineq, eq = (jnp.full((len(x), s.shape[1]), np.nan, x.dtype) for s in shapes)
-    count = functools.partial(jnp.asarray, dtype=np.int32)
-    return State(
-        *(x, f, ineq, eq),
-        violation=jnp.full(len(x), np.inf, x.dtype),
-        rank=jnp.ones(len(x), np.int32),
-        distance=jnp.zeros(len(x), x.dtype),
-        generation=count(-1),
-        evaluations=count(0),
-        failures=count(0),
-        spread=jnp.zeros((), x.dtype),
-        stall=stopping.blank_stall(len(x), f.shape[1], x.dtype),
-        status=count(Status.RUNNING),
-    )
-
-
-def _prepare(
-    rules: Rules, programs: Programs, problem: Problem, options: Options, key: Array
-) -> State:
-    x = breeding.create(problem, options, draws.fold_in(key, 0))
-    # Only a host function's first answer tells how many objectives it has.
-    unknown = Scores(*[x[:, :0]] * 3)
-    return blank_state(x, unknown if problem.host else score_shapes(programs, problem, options))
-
-
-def _init(
-    rules: Rules, programs: Programs, problem: Problem, options: Options, key: Array
-) -> State:
-    state = _prepare(rules, programs, problem, options, key)
-    x = stored(state.x)
-    return rules.accept(problem, options, state, x, stored(programs.jit(evaluate)(problem, x)))
-
-
-def _ask(
-    rules: Rules, programs: Programs, problem: Problem, options: Options, state: State, key: Array
-) -> Array:
-    _check_state(problem, options, state)
-    # With generation 0 inside the loop, a whole run compiles evaluation and survival only once.
-    return jnp.where(state.generation < 0, state.x, rules.propose(problem, options, state, key))
-
-
-def _tell(
-    rules: Rules,
-    programs: Programs,
-    problem: Problem,
-    options: Options,
-    state: State,
-    x: Array,
-    *told: Any,
-) -> State:
-    _check_state(problem, options, state)
-    if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
-        raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
-    known, parts = state.f.shape[1] > 0, {}
-    for name, part in zip(Scores._fields, told, strict=True):
-        width = getattr(state, name).shape[1]
-        if part is None and (width or getattr(problem, name, None)):
-            if problem.host:
-                raise ValueError(f"tell needs {name}= too, since it cannot call a host function.")
-            part = getattr(programs.jit(evaluate)(problem, x), name)
-        part = x[:, :0] if part is None else part[:, None] if part.ndim == 1 else part
-        if part.ndim != 2 or len(part) != len(x) or (known and part.shape[1] != width):
-            wanted = f"({len(x)}, {width if known else 'values'})"
-            raise ValueError(f"{name} must have shape {wanted}, a row a point, not {part.shape}.")
-        parts[name] = part
-    scores = Scores(**parts)
-    return rules.accept(
-        problem, options, state if known else blank_state(state.x, scores), x, scores
-    )
-
-
-def _step(
-    rules: Rules, programs: Programs, problem: Problem, options: Options, state: State, key: Array
-) -> State:
-    x = stored(_ask(rules, programs, problem, options, state, key))
-    return rules.accept(problem, options, state, x, stored(programs.jit(evaluate)(problem, x)))
-
-
-def _run(
-    rules: Rules, programs: Programs, problem: Problem, options: Options, state: State, key: Array
-) -> State:
-    def step(state: State) -> State:
-        return _step(
-            rules, programs, problem, options, state, draws.fold_in(key, state.generation + 1)
-        )
-
-    # The state may have stopped under other limits.
-    state = state._replace(status=stopping.status(state, options))
-    return lax.while_loop(lambda state: state.status == Status.RUNNING.value, step, state)
-
-
-def _check_state(problem: Problem, options: Options, state: State) -> None:
-    if not isinstance(state, State):
-        raise TypeError(f"state must come from init, step or tell, not be {type(state).__name__}.")
-    shape = (options.population_size, problem.n_var)
-    if state.x.shape != shape or state.x.dtype != problem.dtype:
-        raise ValueError(
-            f"state.x is {state.x.dtype}{state.x.shape}, but this problem and these options need "
-            f"{problem.dtype}{shape}. For a batch of states use jax.vmap; for float64 under your "
-            "own transformations, call them inside `with jax.enable_x64():`."
-        )

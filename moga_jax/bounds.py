@@ -38,6 +38,23 @@ def clean_bounds(lb: Any, ub: Any, n_var: int | None) -> tuple[Any, Any, int]:
     return lb, ub, n_var
 
 
+def tighten(lb: Any, ub: Any, whole: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
+    """The bounds with those of integer variables moved in to whole numbers."""
+    if not whole.any():
+        return lb, ub
+    xp = jnp if validation.is_traced(lb, ub) else np
+    lb, ub = xp.where(whole, xp.ceil(lb), lb), xp.where(whole, xp.floor(ub), ub)
+    if xp is np:
+        validation.refuse_entries("lb", lb > ub, "and its ub have no whole number between them.")
+        digits = np.finfo(dtype).nmant + 1
+        remedy = 'Use dtype="float64".' if dtype == np.float32 else "For no bound, use inf."
+        for name, side in (("lb", lb), ("ub", ub)):
+            inexact = whole & np.isfinite(side) & (np.abs(side) > 2**digits)
+            problem = f"is past 2^{digits}, where {dtype} skips whole numbers. {remedy}"
+            validation.refuse_entries(name, inexact, problem)
+    return lb, ub
+
+
 def round_inward(lb: Any, ub: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """The bounds in `dtype`, never wider than given. A fixed value goes to its nearest float."""
     low, high = _round("lb", lb, dtype, np.inf), _round("ub", ub, dtype, -np.inf)

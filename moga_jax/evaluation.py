@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.problem import Problem, signs
+from moga_jax import validation
+from moga_jax.problem import Problem
+from moga_jax.record import unchecked
 from moga_jax.state import Scores
 
 _UNTRACEABLE = (
@@ -19,7 +21,31 @@ _UNTRACEABLE = (
 )
 
 
-def evaluate(problem: Problem, x: Array) -> Scores:
+class Untraceable(TypeError):
+    """The function needs real arrays, not JAX's tracers."""
+
+
+def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Callable[..., Any]]:
+    """The functions to call, by field of `Scores`. `fun` is left out only where it can be."""
+    functions = {n: getattr(problem, n) for n in ("ineq", "eq") if getattr(problem, n) is not None}
+    return {"f": problem.fun} | functions if objectives or not functions else functions
+
+
+def absent(*args: Any) -> None:
+    """Stands for a function that compiled code does not call."""
+
+
+def without_functions(problem: Problem) -> Problem:
+    """The problem's numbers alone, so that problems of one shape share compiled code."""
+    functions = dict.fromkeys(["fun", *functions_of(problem).keys() - {"f"}], absent)
+    return unchecked(problem, args=None, vectorized=False, parallel=False, **functions)
+
+
+def for_compiled_code(problem: Problem) -> Problem:
+    return without_functions(problem) if problem.host else problem
+
+
+def evaluate(problem: Problem, x: Array, objectives: bool = True) -> Scores:
     """The scores of each row of `x`, for functions that JAX can trace."""
 
     def call(function: Callable[..., Any], x: Array) -> Any:
@@ -28,15 +54,17 @@ def evaluate(problem: Problem, x: Array) -> Scores:
         except Exception as error:
             if not _needs_real_arrays(error):
                 raise
-            raise TypeError(
+            raise Untraceable(
                 f"JAX cannot trace {getattr(function, '__name__', function)!r}: it uses NumPy, "
                 "`math`, `if` or item assignment on x. Write it with jax.numpy, or pass host=True "
                 "to Problem to run it as ordinary Python."
             ) from error
 
-    if problem.vectorized:
-        return score(problem, call, x, jnp)
-    return jax.vmap(lambda point: score(problem, call, point, jnp))(x)
+    def scores(x: Array) -> Scores:
+        answers = {name: call(f, x) for name, f in functions_of(problem, objectives).items()}
+        return score(problem, answers, len(x) if problem.vectorized else None, jnp)
+
+    return scores(x) if problem.vectorized else jax.vmap(scores)(x)
 
 
 def _needs_real_arrays(error: BaseException | None) -> bool:
@@ -47,26 +75,24 @@ def _needs_real_arrays(error: BaseException | None) -> bool:
     return False
 
 
-def score(problem: Problem, call: Callable[..., Any], x: Any, xp: Any) -> Scores:
-    """The checked scores of one point, or of a matrix of points. `xp` is NumPy or jax.numpy."""
-    answer = call(problem.fun, x)
-    parts = answer._asdict() if isinstance(answer, Scores) else {"f": answer}
-    for name in ("ineq", "eq"):
-        if (function := getattr(problem, name)) is not None:
-            if parts.get(name) is not None:
-                raise ValueError(
-                    f"fun returns {name} in its Scores, so leave {name} out of Problem."
-                )
-            parts[name] = call(function, x)
-            if parts[name] is None:
-                raise TypeError(f"{name} returned None. It must return its values.")
-    if parts["f"] is None:
-        raise TypeError("fun returned None. It must return the objective values.")
-    rows = len(x) if problem.vectorized else None
+def score(problem: Problem, answers: dict[str, Any], rows: int | None, xp: Any) -> Scores:
+    """The checked scores of one point, or of `rows` points. `xp` is NumPy or jax.numpy."""
+    parts: dict[str, Any] = {}
+    for name, answer in answers.items():
+        if answer is None:
+            raise TypeError(
+                f"{'fun' if name == 'f' else name} returned None. It must return its values."
+            )
+        given = answer._asdict() if isinstance(answer, Scores) else {name: answer}
+        given = {field: value for field, value in given.items() if value is not None}
+        if given.keys() & parts.keys() or (name == "f" and len(given) > 1 and len(answers) > 1):
+            raise ValueError("Constraints come both in a Scores and from ineq or eq. Use one way.")
+        parts |= given
     scores = Scores(*(_values(n, parts.get(n), rows, problem.dtype, xp) for n in Scores._fields))
-    if scores.f.shape[-1] == 0:
-        raise ValueError("fun returned no values. It must return one for each objective.")
-    signs(problem, scores.f.shape[-1])
+    if "f" in answers:
+        if scores.f.shape[-1] == 0:
+            raise ValueError("fun returned no values. It must return one for each objective.")
+        validation.mask("maximize", problem.maximize, scores.f.shape[-1], "objectives")
     return scores
 
 
@@ -77,6 +103,8 @@ def _values(field: str, answer: Any, rows: int | None, dtype: np.dtype, xp: Any)
         return xp.zeros((0,) if rows is None else (rows, 0), dtype)
     if rows is None:
         pieces = answer if isinstance(answer, list | tuple) else [answer]
+        if xp is np and all(isinstance(piece, float | np.floating) for piece in pieces):
+            return np.array(pieces, dtype)  # the usual answer of a host function, quickly
         vectors = [_vector(name, _numbers(name, piece, xp)).astype(dtype) for piece in pieces]
         return vectors[0] if len(vectors) == 1 else xp.concatenate(vectors)
     values = _numbers(name, answer, xp)

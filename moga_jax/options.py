@@ -13,7 +13,7 @@ from moga_jax.validation import INT_MAX, number, whole
 
 # Ranking holds a few bits for every pair of members.
 MAX_POPULATION = 10_000
-OPERATORS = ("creation", "selection", "crossover", "mutation")
+OPERATORS = ("creation", "selection", "crossover", "mutation", "crowding")
 
 
 class Options(Record):
@@ -35,27 +35,47 @@ class Options(Record):
             None is 0 for `ineq` and 1e-3 for `eq`.
         crossover_rate: The chance that a pair of parents is crossed.
         crossover_index: SBX's distribution index. Larger keeps children nearer their parents.
+        crossover_fraction: The share of children made by crossover alone; the others are made
+            by mutation alone, as in `gamultiobj`. None crosses and then mutates every child.
         mutation_rate: The chance that a variable mutates. None is min(1 / n_var, 1 / 2).
         mutation_index: Polynomial mutation's distribution index.
         initial_population: Up to `population_size` rows to start from. The rest are created.
+        initial_scores: The objectives of the first rows of `initial_population`, which are then
+            not evaluated again.
         initial_range: `(low, high)`, where new members are drawn. None follows the bounds.
+        subpopulations: A number of islands, or their sizes, which sum to `population_size`.
+        migration_interval: The generations between migrations.
+        migration_fraction: The share of the smaller of two islands that migrates.
+        migration_direction: "forward" around the ring of islands, or "both" ways.
         creation: An operator in place of `operators.uniform_creation`.
         selection: An operator in place of `operators.tournament`.
         crossover: An operator in place of `operators.sbx`.
         mutation: An operator in place of `operators.polynomial_mutation`.
+        crowding: A measure in place of the crowding distance.
 
     >>> Options(pareto_fraction=0.35).replace(population_size=50)
     Options(population_size=50, pareto_fraction=0.35)
     """
 
-    _static = ("population_size", "thinning", "distance_space")
+    _static = (
+        "population_size",
+        "thinning",
+        "distance_space",
+        "subpopulations",
+        "migration_direction",
+    )
     _traced = (
         *("max_generations", "max_evaluations", "max_time", "pareto_fraction"),
         *("max_stall_generations", "function_tolerance", "advance_tolerance"),
         *("constraint_tolerance", "crossover_rate", "crossover_index"),
-        *("mutation_rate", "mutation_index", "initial_population", "initial_range", *OPERATORS),
+        *("mutation_rate", "mutation_index", "crossover_fraction"),
+        *("initial_population", "initial_scores", "initial_range"),
+        *("migration_interval", "migration_fraction", *OPERATORS),
     )
 
+    _derived = ("fitted",)
+
+    fitted: Any = None  # an empty tuple once `settings.fit` has checked them against a problem
     population_size: int
     thinning: str
     distance_space: str
@@ -77,6 +97,13 @@ class Options(Record):
     selection: Any
     crossover: Any
     mutation: Any
+    crowding: Any
+    crossover_fraction: Any
+    initial_scores: Any
+    subpopulations: int | tuple[int, ...]
+    migration_interval: Any
+    migration_fraction: Any
+    migration_direction: str
 
     def __init__(
         self,
@@ -94,14 +121,21 @@ class Options(Record):
         constraint_tolerance: float | None = None,
         crossover_rate: float = 0.9,
         crossover_index: float = 20.0,
+        crossover_fraction: float | None = None,
         mutation_rate: float | None = None,
         mutation_index: float = 20.0,
         initial_population: Any = None,
+        initial_scores: Any = None,
         initial_range: Any = None,
+        subpopulations: Any = 1,
+        migration_interval: int = 20,
+        migration_fraction: float = 0.2,
+        migration_direction: str = "forward",
         creation: Callable[..., Any] | None = None,
         selection: Callable[..., Any] | None = None,
         crossover: Callable[..., Any] | None = None,
         mutation: Callable[..., Any] | None = None,
+        crowding: Callable[..., Any] | None = None,
         **unknown: Any,
     ) -> None:
         validation.check_names("Options", unknown, self._static + self._traced)
@@ -133,6 +167,15 @@ class Options(Record):
             selection=_optional(_operator, "selection", selection),
             crossover=_optional(_operator, "crossover", crossover),
             mutation=_optional(_operator, "mutation", mutation),
+            crowding=_optional(_operator, "crowding", crowding),
+            crossover_fraction=_optional(number, "crossover_fraction", crossover_fraction, 0, 1),
+            initial_scores=_optional(_scores, "initial_scores", initial_scores),
+            subpopulations=_islands("subpopulations", subpopulations, size),
+            migration_interval=whole("migration_interval", migration_interval, 1),
+            migration_fraction=number("migration_fraction", migration_fraction, 0, 1),
+            migration_direction=validation.choice(
+                "migration_direction", migration_direction, ("forward", "both")
+            ),
         )
 
     def __repr__(self) -> str:
@@ -150,10 +193,15 @@ def changed_settings(options: Options) -> dict[str, Any]:
     return changed
 
 
+def island_sizes(options: Options) -> tuple[int, ...]:
+    count, size = options.subpopulations, options.population_size
+    return count if isinstance(count, tuple) else tuple((size + i) // count for i in range(count))
+
+
 def brief(value: Any) -> str:
     if isinstance(value, Partial):
         return getattr(value.func, "__name__", "<function>")
-    return f"<array {value.shape}>" if np.ndim(value) else repr(value)
+    return f"<array {value.shape}>" if getattr(value, "ndim", 0) else repr(value)
 
 
 def _optional(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> Any:
@@ -182,6 +230,22 @@ def _rows(name: str, value: Any, most: int) -> Any:
             "Raise population_size, or pass fewer rows."
         )
     return rows if rows.size else None
+
+
+def _scores(name: str, value: Any) -> Any:
+    rows = validation.array(name, value)
+    if rows.ndim > 2:
+        raise ValueError(f"{name} must have one row for each member, but has shape {rows.shape}.")
+    return rows.reshape(-1, *rows.shape[-1:] or (1,)) if rows.size else None
+
+
+def _islands(name: str, value: Any, size: int) -> int | tuple[int, ...]:
+    if np.ndim(value) == 0:
+        return whole(name, value, 1, size // 2, static=True)
+    sizes = tuple(whole(f"Each of {name}", one, 2, static=True) for one in np.ravel(value))
+    if sum(sizes) != size:
+        raise ValueError(f"{name} sum to {sum(sizes)}, so set population_size={sum(sizes)} too.")
+    return sizes
 
 
 def _range(name: str, value: Any) -> Any:

@@ -1,13 +1,23 @@
 """What to optimise."""
 
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from moga_jax import bounds, validation
+from moga_jax.linear_input import clean_rows
 from moga_jax.record import Record
+
+
+class Region(NamedTuple):
+    """What a survey of the linear constraints found."""
+
+    lb: Any  # (n,) the bounds, narrowed to the feasible region
+    ub: Any
+    anchors: Any  # (points, n) feasible points, for when repair fails
 
 
 class Problem(Record):
@@ -18,32 +28,58 @@ class Problem(Record):
         n_var: The number of variables. It follows from `lb` or `ub` when one is a vector.
         lb: Lower bounds, one number or one for each variable. None or -inf is no bound.
         ub: Upper bounds, likewise.
+        A: With `b`, the linear inequalities `A @ x <= b`. Every evaluated point meets them.
+        b: One limit for each row of `A`.
+        A_eq: With `b_eq`, the linear equalities `A_eq @ x == b_eq`, likewise.
+        b_eq: One value for each row of `A_eq`.
         ineq: Called like `fun`. A point is feasible where every value is at most 0.
         eq: Called like `fun`. A point is feasible where every value is 0, within the tolerance.
+        integers: The variables that are whole numbers, as 0-based indices or a boolean mask.
         maximize: The objectives to maximise, as 0-based indices or a boolean mask.
         args: Any pytree of data for the functions. New values never recompile.
         vectorized: The functions take (rows, n_var) and return (rows, values).
         host: The functions are ordinary Python. They get NumPy arrays and are never traced.
+        parallel: For a host function, True evaluates on a process for each core. It may also be
+            a number of processes, or any `concurrent.futures.Executor`.
         dtype: "float32" or "float64". The default is JAX's default float.
 
     >>> Problem(lambda x: (x[0], 1 - x[0] * x[1]), lb=0, ub=[1, 2]).n_var
     2
     """
 
-    _static = ("fun", "n_var", "ineq", "eq", "maximize", "vectorized", "host", "dtype")
-    _traced = ("lb", "ub", "args")
+    _static = (
+        "fun",
+        "n_var",
+        "ineq",
+        "eq",
+        "integers",
+        "maximize",
+        "vectorized",
+        "host",
+        "parallel",
+        "dtype",
+    )
+    _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
+    _derived = ("region",)
 
     fun: Callable[..., Any]
     n_var: int
     lb: Any
     ub: Any
+    A: Any
+    b: Any
+    A_eq: Any
+    b_eq: Any
     ineq: Callable[..., Any] | None
     eq: Callable[..., Any] | None
+    integers: tuple[int, ...]
     maximize: tuple[int, ...]
     args: Any
     vectorized: bool
     host: bool
+    parallel: bool | int | Executor
     dtype: np.dtype
+    region: Region | None = None
 
     def __init__(
         self,
@@ -52,12 +88,18 @@ class Problem(Record):
         n_var: int | None = None,
         lb: Any = None,
         ub: Any = None,
+        A: Any = None,
+        b: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
         ineq: Callable[..., Any] | None = None,
         eq: Callable[..., Any] | None = None,
+        integers: Any = (),
         maximize: Any = (),
         args: Any = None,
         vectorized: bool = False,
         host: bool = False,
+        parallel: bool | int | Executor = False,
         dtype: Any = None,
         **unknown: Any,
     ) -> None:
@@ -71,9 +113,18 @@ class Problem(Record):
             "lb": low if np.ndim(lb) else lb,
             "ub": high if np.ndim(ub) else ub,
         }
-        low, high = bounds.round_inward(low, high, dtype)
+        whole = validation.mask(
+            "integers", validation.selection("integers", integers), size, "variables"
+        )
+        low, high = bounds.round_inward(*bounds.tighten(low, high, whole, dtype), dtype)
+        rows = clean_rows(("A", "b"), A, b, size, dtype) | clean_rows(
+            ("A_eq", "b_eq"), A_eq, b_eq, size, dtype
+        )
         self._fill(
-            _given=given | {"args": args},
+            _given=given | rows,
+            **{name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()},
+            integers=tuple(np.flatnonzero(whole).tolist()),
+            parallel=_parallel(parallel, host),
             fun=_function("fun", fun, args),
             n_var=size,
             lb=low,
@@ -90,11 +141,13 @@ class Problem(Record):
     def __repr__(self) -> str:
         parts = [getattr(self.fun, "__name__", type(self.fun).__name__), f"n_var={self.n_var}"]
         parts += [
-            f"{name}=..." for name in ("ineq", "eq", "args") if getattr(self, name) is not None
+            f"{name}=..."
+            for name in ("A", "A_eq", "ineq", "eq", "args")
+            if getattr(self, name) is not None
         ]
         parts += [
             f"{n}={getattr(self, n)}"
-            for n in ("maximize", "vectorized", "host")
+            for n in ("integers", "maximize", "vectorized", "host")
             if getattr(self, n)
         ]
         return f"Problem({', '.join(parts)}, dtype={self.dtype})"
@@ -104,6 +157,25 @@ def signs(problem: Problem, n_objectives: int) -> np.ndarray:
     """The factors, 1 or -1, that turn each objective into one to minimise."""
     maximized = validation.mask("maximize", problem.maximize, n_objectives, "objectives")
     return np.where(maximized, -1, 1).astype(problem.dtype)
+
+
+def integer_mask(problem: Problem) -> np.ndarray:
+    return validation.mask("integers", problem.integers, problem.n_var, "variables")
+
+
+def has_linear(problem: Problem) -> bool:
+    return problem.A is not None or problem.A_eq is not None
+
+
+def _parallel(parallel: Any, host: bool) -> bool | int | Executor:
+    if not isinstance(parallel, Executor):
+        plain = isinstance(parallel, bool | np.bool_)
+        parallel = bool(parallel) if plain else validation.whole("parallel", parallel, 1)
+    if parallel is not False and not host:
+        raise ValueError(
+            "parallel is for host=True functions. Compiled ones use every core already."
+        )
+    return parallel
 
 
 def _function(name: str, function: Any, args: Any) -> Callable[..., Any]:

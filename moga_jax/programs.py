@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from moga_jax import captured
+from moga_jax.operators.hosted import runs_on_host
 from moga_jax.options import OPERATORS, Options
 from moga_jax.problem import Problem
 
@@ -61,7 +62,9 @@ _lock = threading.Lock()
 def programs_for(problem: Problem, options: Options) -> Programs:
     functions = () if problem.host else (problem.fun, problem.ineq, problem.eq)
     operators = (getattr(options, name) for name in OPERATORS)
-    functions += tuple(operator.func for operator in operators if operator is not None)
+    functions += tuple(
+        operator.func for operator in operators if operator and not runs_on_host(operator)
+    )
     with _lock:
         programs = _kept.pop(functions, None)
         if programs is None or programs.stale():

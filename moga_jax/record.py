@@ -15,6 +15,8 @@ class Record:
 
     _static: ClassVar[tuple[str, ...]]
     _traced: ClassVar[tuple[str, ...]]
+    # Traced fields that the package works out before a run. They are None in what users build.
+    _derived: ClassVar[tuple[str, ...]] = ()
     # Arguments as the user gave them, where cleaning loses something that `replace` needs.
     _given: dict[str, Any]
 
@@ -26,18 +28,19 @@ class Record:
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         fields = self.__dict__
-        return [fields[name] for name in self._traced], tuple(fields[n] for n in self._static)
+        leaves = [fields.get(name) for name in self._traced + self._derived]
+        return leaves, tuple(fields[name] for name in self._static)
 
     def _with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves, static = self._flatten()
-        keys = map(jax.tree_util.GetAttrKey, self._traced)
+        keys = map(jax.tree_util.GetAttrKey, self._traced + self._derived)
         return list(zip(keys, leaves, strict=True)), static
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
         # JAX rebuilds pytrees around batched arrays and placeholders, which no check would pass.
         record = object.__new__(cls)
-        names = cls._static + cls._traced
+        names = cls._static + cls._traced + cls._derived
         record._fill(_given={}, **dict(zip(names, (*static, *leaves), strict=True)))
         return record
 

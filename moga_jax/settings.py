@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax import validation
+from moga_jax import operator_calls, validation
+from moga_jax.constraints import region
 from moga_jax.operators.mutation import default_rate
-from moga_jax.options import Options
-from moga_jax.problem import Problem
+from moga_jax.options import Options, changed_settings, island_sizes
+from moga_jax.problem import Problem, has_linear, integer_mask
 from moga_jax.record import unchecked
 from moga_jax.validation import INT_MAX, cast, is_traced
 
 _REALS = (
     *("pareto_fraction", "function_tolerance", "advance_tolerance"),
-    *("crossover_rate", "crossover_index", "mutation_rate", "mutation_index"),
+    *("crossover_rate", "crossover_index", "mutation_rate", "mutation_index", "migration_fraction"),
 )
-_COUNTS = ("max_generations", "max_evaluations", "max_stall_generations")
+_COUNTS = ("max_generations", "max_evaluations", "max_stall_generations", "migration_interval")
 
 
 def checked_pair(problem: Any, options: Any) -> tuple[Problem, Options]:
@@ -32,8 +33,29 @@ def checked_pair(problem: Any, options: Any) -> tuple[Problem, Options]:
     return problem, Options() if options is None else options
 
 
-def resolve(problem: Problem, options: Options) -> Options:
-    """Options in which no change of a number, or from None to a number, changes a type."""
+def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
+    """The problem with its linear constraints surveyed, and options in which no change of a
+    number, or from None to a number, changes a type. Raises `region.Contradiction`."""
+    if options.fitted is None:
+        operator_calls.check(problem, options)
+        _refuse_idle_settings(options)
+        options = _resolve(problem, options)
+    numbers = (problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq)
+    if has_linear(problem) and problem.region is None and not is_traced(numbers):
+        problem = unchecked(problem, region=region.survey(problem))
+    return problem, options
+
+
+def _refuse_idle_settings(options: Options) -> None:
+    for name, value in changed_settings(options).items():
+        unused = name.startswith("migration") and len(island_sizes(options)) == 1
+        if unused and isinstance(value, int | float | str):
+            raise ValueError(f"{name} needs islands to migrate between. Set subpopulations too.")
+    if options.crowding is not None and options.distance_space != "objectives":
+        raise ValueError("crowding replaces the crowding distance, so leave distance_space out.")
+
+
+def _resolve(problem: Problem, options: Options) -> Options:
     defaults = {
         "max_generations": min(200 * problem.n_var, INT_MAX),
         "max_evaluations": INT_MAX,
@@ -46,17 +68,25 @@ def resolve(problem: Problem, options: Options) -> Options:
         value = getattr(options, name)
         dtype = np.int32 if name in _COUNTS else problem.dtype
         fields[name] = cast(defaults[name] if value is None else value, dtype)
-    budget = fields["max_evaluations"]
-    if not is_traced(budget) and budget < options.population_size:
-        raise ValueError(
-            f"max_evaluations={budget} does not cover the first population of "
-            f"{options.population_size}. Raise it, or lower population_size."
-        )
+    for name in ("crossover_fraction", "initial_scores"):
+        if getattr(options, name) is not None:
+            fields[name] = cast(getattr(options, name), problem.dtype)
     if options.initial_population is not None:
         fields["initial_population"] = _initial_rows(problem, options)
+    if scored_rows(options) > len(fields.get("initial_population", ())):
+        raise ValueError(
+            f"initial_scores has {scored_rows(options)} rows, more than initial_population. "
+            "Give the point that each row belongs to."
+        )
+    budget, needed = fields["max_evaluations"], options.population_size - scored_rows(options)
+    if not is_traced(budget) and budget < needed:
+        raise ValueError(
+            f"max_evaluations={budget} does not cover the first population of {needed}. "
+            "Raise it, or lower population_size."
+        )
     if options.initial_range is not None:
         fields["initial_range"] = _initial_range(problem, options.initial_range)
-    return unchecked(options, **fields)
+    return unchecked(options, fitted=(), **fields)
 
 
 def _initial_rows(problem: Problem, options: Options) -> Any:
@@ -68,18 +98,41 @@ def _initial_rows(problem: Problem, options: Options) -> Any:
             f"initial_population must have {problem.n_var} columns, one for each variable, and at "
             f"most {options.population_size} rows, but has shape {rows.shape}."
         )
-    if is_traced(rows, problem.lb, problem.ub):
+    if is_traced(rows, problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq):
         return cast(rows, problem.dtype)
     clipped = np.clip(rows, problem.lb, problem.ub)
     # A row on a bound as the user gave it is inside, though the bound was rounded inward.
-    outside = np.abs(rows - clipped) > 2 * np.finfo(problem.dtype).eps * np.abs(clipped)
-    if outside.any():
-        row, column = np.argwhere(outside)[0]
-        validation.warn(
-            f"initial_population was clipped to the bounds: {outside.sum()} of its values lay "
-            f"outside, the first in row {row}, column {column} ({rows[row, column]})."
-        )
+    slack = 2 * float(np.finfo(problem.dtype).eps)
+    faults = {
+        "clipped to the bounds": np.abs(rows - clipped) > slack * np.abs(clipped),
+        "rounded to whole numbers": integer_mask(problem) & (rows % 1 != 0),
+    }
+    for matrix, limit, signed in (
+        (problem.A, problem.b, np.array),
+        (problem.A_eq, problem.b_eq, np.abs),
+    ):
+        if matrix is not None:
+            miss = signed(rows @ matrix.T - limit) / (
+                np.abs(rows) @ np.abs(matrix).T + np.abs(limit) + 1e-300
+            )
+            faults["moved onto the linear constraints"] = faults.get(
+                "moved onto the linear constraints", False
+            ) | (miss > max(8 * slack, 1e-9)).any(1)
+    for remedy, faulty in faults.items():
+        if faulty.any():
+            row, *column = np.argwhere(faulty)[0]
+            where = f"row {row}" + "".join(f", column {j} ({rows[row, j]})" for j in column)
+            if row < scored_rows(options):
+                raise ValueError(
+                    f"initial_population would be {remedy} in {where}, which makes its "
+                    "initial_scores wrong. Mend the row, or leave its scores out."
+                )
+            validation.warn(f"initial_population is {remedy}, first in {where}.")
     return cast(clipped, problem.dtype)
+
+
+def scored_rows(options: Options) -> int:
+    return 0 if options.initial_scores is None else len(options.initial_scores)
 
 
 def _initial_range(problem: Problem, ends: Any) -> Any:

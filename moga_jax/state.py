@@ -23,9 +23,10 @@ class Scores(NamedTuple):
     """Objectives and constraints together.
 
     Return one from `fun` when a single simulation gives both, in place of passing `ineq` and `eq`.
+    `ineq` may return one too, with `f` left out, to give both kinds of constraint at once.
     """
 
-    f: Any
+    f: Any = None
     ineq: Any = None
     eq: Any = None
 
@@ -40,6 +41,9 @@ class Stall(NamedTuple):
     since: Array  # () the generation at which the window last restarted
 
 
+MEMBER_FIELDS = ("x", "f", "ineq", "eq", "violation", "rank", "distance")
+
+
 class State(NamedTuple):
     """A population, sorted best first, and the counts of its run."""
 
@@ -50,9 +54,11 @@ class State(NamedTuple):
     violation: Array  # (N,) 0 for a feasible member; inf for a NaN objective or constraint
     rank: Array  # (N,) from 1, among parents and children together
     distance: Array  # (N,) crowding distance within the rank
+    island: Array  # (N,) the subpopulation of each member, or (0,) if there is just one
     generation: Array  # () 0 for the first population, and -1 before it is evaluated
     evaluations: Array  # ()
     failures: Array  # () evaluations that gave a NaN objective
     spread: Array  # ()
+    step: Array  # () the step length of the adaptive mutations, as a share of the range
     stall: Stall
     status: Array  # () a `Status`

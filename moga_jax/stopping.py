@@ -3,8 +3,9 @@
 Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,13 +20,28 @@ RING = 256
 ADVANCE_INTERVAL = 10
 
 
+class Limits(NamedTuple):
+    """The options that stop a run."""
+
+    max_generations: Array
+    max_evaluations: Array
+    max_stall_generations: Array
+    function_tolerance: Array
+    advance_tolerance: Array
+
+
+def limits(options: Options) -> Limits:
+    return Limits(*(getattr(options, name) for name in Limits._fields))
+
+
 def blank_stall(size: int, n_objectives: int, dtype: np.dtype) -> Stall:
+    filled: Any = np.full
     return Stall(
-        extremes=jnp.full((n_objectives, n_objectives), np.nan, dtype),
-        change=jnp.zeros((), dtype),
-        recent=jnp.zeros(RING, dtype),
-        snapshot=jnp.full((size, n_objectives), np.nan, dtype),
-        since=jnp.zeros((), np.int32),
+        extremes=filled((n_objectives, n_objectives), np.nan, dtype),
+        change=filled((), 0, dtype),
+        recent=filled(RING, 0, dtype),
+        snapshot=filled((size, n_objectives), np.nan, dtype),
+        since=filled((), 0, np.int32),
     )
 
 
@@ -74,7 +90,8 @@ def advance(snapshot: Array, current: Array) -> Array:
     return jnp.where(count > 0, gained / count, np.inf)
 
 
-def observe(state: State, f: Array, options: Options) -> State:
+@jax.jit
+def observe(state: State, f: Array, options: Limits) -> State:
     """The state with its spread, stall memory and status brought up to its new population."""
     stall, generation = state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
@@ -102,13 +119,14 @@ def observe(state: State, f: Array, options: Options) -> State:
     return state._replace(status=status(state, options))
 
 
-def _ring_layout(options: Options) -> tuple[Array, Array]:
+def _ring_layout(options: Limits) -> tuple[Array, Array]:
     window = jnp.asarray(options.max_stall_generations)
     stride = lax.div(window - 1, np.int32(RING)) + 1
     return stride, lax.div(window, stride)
 
 
-def status(state: State, options: Options) -> Array:
+@jax.jit
+def status(state: State, options: Limits) -> Array:
     """The first stop condition that holds, as a `Status` code."""
     stall, window = state.stall, options.max_stall_generations
     slots = _ring_layout(options)[1]

@@ -164,7 +164,9 @@ def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarr
             f"{name} holds index {chosen[-1]}, but there are {size} {things}. "
             f"Indices count from 0, so the last is {size - 1}."
         )
-    return np.isin(np.arange(size), chosen)
+    flags = np.zeros(size, bool)
+    flags[list(chosen)] = True
+    return flags
 
 
 def takes(name: str, value: Any, *arguments: str) -> Any:

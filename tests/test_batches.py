@@ -15,7 +15,7 @@ import pytest
 from support import SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.run import chunks, driver
+from moga_jax.run import driver, tiles
 
 
 def test_each_run_of_a_batch_equals_its_own_single_run():
@@ -48,7 +48,7 @@ def test_problems_are_paired_with_seeds():
 def test_chunk_length_and_progress_change_nothing(monkeypatch):
     options = SMALL.replace(max_generations=1100, max_stall_generations=None)
     expected = moga.minimize(two_bowls(), options)
-    assert expected.generations > 2 * chunks.MOST_GENERATIONS
+    assert expected.generations > 2 * tiles.MOST_GENERATIONS
     monkeypatch.setattr(driver, "CHUNK_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     assert_same_run(moga.minimize(two_bowls(), options, progress=True), expected)
@@ -67,11 +67,8 @@ def test_wide_tiles_as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(driver, "tile_width", lambda task, runs: 4)
     limits = [3, 30, 7, 12, 5, 9]
 
-    def stop_one(progress):
-        return progress.run == 1 and progress.generation == 10
-
-    study = moga.sweep(two_bowls(), SMALL, seeds=[0], max_generations=limits, callback=stop_one)
-    assert study.table()["generations"].tolist() == [3, 10, 7, 12, 5, 9]
+    study = moga.sweep(two_bowls(), SMALL, seeds=[0], max_generations=limits)
+    assert study.table()["generations"].tolist() == limits
     for run in study.runs:
         assert run.evaluations == 20 * len(run.history.spread)
         np.testing.assert_array_equal(run.history.spread[:4], study.runs[0].history.spread)

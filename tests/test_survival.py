@@ -14,7 +14,7 @@ BOTH = pytest.mark.parametrize("pairs", [packed, plain], ids=["packed", "plain"]
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _survive(pairs, f, size, fraction, violation, space):
-    return survival.survive(pairs, f, violation, space, fraction, size)
+    return survival.survive_with(pairs, f, violation, space, None, fraction, size)
 
 
 def survive(pairs, f, size, fraction=1.0, violation=None, space=None):

@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from moga_jax.constraints import linear, repair
+from moga_jax.problem import Problem, has_linear
 
 # Random search cannot hit an equality exactly, while an inequality needs no slack.
 EQUALITY_TOLERANCE = 1e-3
 
 
-def total_violation(ineq: Array, eq: Array, tolerance: Any) -> Array:
+@jax.jit
+def total_violation(problem: Problem, x: Array, ineq: Array, eq: Array, tolerance: Any) -> Array:
     """For each row, the sum of the constraints that miss by more than the tolerance; NaN is inf.
 
     A negative tolerance stands for the defaults.
@@ -20,4 +25,9 @@ def total_violation(ineq: Array, eq: Array, tolerance: Any) -> Array:
         jnp.where(excess <= allowed, 0, excess).sum(1)
         for excess, allowed in zip((ineq, jnp.abs(eq)), slack, strict=True)
     )
+    if has_linear(problem):
+        # Repaired points always pass. This is for points told from outside, and for traced rows
+        # that contradict each other.
+        miss = linear.excess(repair.rows_of(problem), x, margin=4)
+        total += jnp.where(miss > 1e-9, miss, 0).sum(1)  # the anchors are only this exact
     return jnp.where(jnp.isnan(total), np.inf, total)

@@ -1,8 +1,59 @@
 """Pure functions on arrays that create, select, cross and mutate. See docs/operators.md."""
 
-from moga_jax.operators.creation import uniform_creation
+from moga_jax.operators.creation import (
+    feasible_creation,
+    nonlinear_feasible_creation,
+    sobol_creation,
+    uniform_creation,
+)
 from moga_jax.operators.crossover import sbx
+from moga_jax.operators.hosted import on_host
 from moga_jax.operators.mutation import polynomial_mutation
+from moga_jax.operators.permutations import (
+    inversion_mutation,
+    order_crossover,
+    permutation_creation,
+)
+from moga_jax.operators.perturbation import (
+    adaptive_mutation,
+    basis_mutation,
+    gaussian_mutation,
+    power_mutation,
+    uniform_mutation,
+)
+from moga_jax.operators.recombination import (
+    arithmetic_crossover,
+    heuristic_crossover,
+    intermediate_crossover,
+    laplace_crossover,
+    scattered_crossover,
+    single_point_crossover,
+    two_point_crossover,
+)
 from moga_jax.operators.selection import tournament
 
-__all__ = ["polynomial_mutation", "sbx", "tournament", "uniform_creation"]
+__all__ = [
+    "adaptive_mutation",
+    "arithmetic_crossover",
+    "basis_mutation",
+    "feasible_creation",
+    "gaussian_mutation",
+    "heuristic_crossover",
+    "intermediate_crossover",
+    "inversion_mutation",
+    "laplace_crossover",
+    "nonlinear_feasible_creation",
+    "on_host",
+    "order_crossover",
+    "permutation_creation",
+    "polynomial_mutation",
+    "power_mutation",
+    "sbx",
+    "scattered_crossover",
+    "single_point_crossover",
+    "sobol_creation",
+    "tournament",
+    "two_point_crossover",
+    "uniform_creation",
+    "uniform_mutation",
+]

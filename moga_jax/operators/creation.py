@@ -1,12 +1,93 @@
 """Operators that make the first population."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from moga_jax.operators import draws
+from moga_jax.validation import is_traced
 
 
 def uniform_creation(key: Array, count: int, low: Array, high: Array) -> Array:
     """(count, n) points drawn uniformly between the vectors `low` and `high`."""
     low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]
     return low + draws.uniform(key, (count, low.size), low.dtype) * (high - low)
+
+
+def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
+    """Sobol points, which fill the box more evenly than random ones, under a random digital shift."""
+    from scipy.stats import qmc  # a second that most problems never need
+
+    low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]
+    points = qmc.Sobol(low.size, scramble=False).random_base2((count - 1).bit_length())[:count]
+    bits = (points * 2.0**32).astype(np.uint32) ^ draws.words(key, low.size)[None]
+    return low + draws.unit(bits, low.dtype) * (high - low)
+
+
+def feasible_creation(
+    key: Array,
+    count: int,
+    low: Array,
+    high: Array,
+    repair: Callable[..., Array],
+    anchors: Array | None = None,
+) -> Array:
+    """Points spread over the region of the linear constraints: half on its boundary, half inside.
+
+    Repairing uniform points puts them on the boundary. The others lie between one of those and
+    another, or one of the `anchors`, which are corners of the region.
+    """
+    uniform_key, repair_key, mix_key, mate_key = draws.streams(key, 4)
+    x = repair(repair_key, uniform_creation(uniform_key, count, low, high))
+    pool = x if anchors is None else jnp.concatenate([x, jnp.clip(anchors, low[None], high[None])])
+    mates = pool[draws.below(draws.words(mate_key, count), len(pool))]
+    share = draws.uniform(mix_key, (count, 1), x.dtype)
+    return jnp.where(np.arange(count)[:, None] % 2 == 1, x + share * (mates - x), x)
+
+
+def nonlinear_feasible_creation(
+    key: Array,
+    count: int,
+    low: Array,
+    high: Array,
+    repair: Callable[..., Array],
+    violation: Callable[[Array], Array],
+    anchors: Array | None = None,
+    *,
+    rounds: Any = 200,
+) -> Array:
+    """`feasible_creation`, then a local search that lowers each point's violation.
+
+    The search is a (1+1) evolution strategy. It needs no gradient, and unlike finite differences
+    it shows the constraint functions only points that meet the bounds, integers and linear rows.
+    """
+    start_key, first_key, search_key = draws.streams(key, 3)
+    x = repair(first_key, feasible_creation(start_key, count, low, high, repair, anchors))
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, score, step, done = carry
+        move_key, repair_key = draws.streams(draws.fold_in(search_key, done), 2)
+        move = step[:, None] * (high - low)[None] * draws.normal(move_key, x.shape, x.dtype)
+        trial = repair(repair_key, jnp.where(score[:, None] > 0, x + move, x))
+        trial_score = violation(trial)
+        better = (trial_score <= score) & (score > 0)
+        step = jnp.minimum(step * jnp.where(better, 1.6, 0.8), 0.5)
+        return (
+            jnp.where(better[:, None], trial, x),
+            jnp.where(better, trial_score, score),
+            step,
+            done + 1,
+        )
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        return (carry[1] > 0).any() & (carry[3] < rounds)
+
+    carry: tuple[Array, ...] = (x, violation(x), jnp.full(count, 0.1, x.dtype), jnp.int32(0))
+    if is_traced(carry):
+        return lax.while_loop(going, improve, carry)[0]
+    while going(carry):  # the constraints may be ordinary Python
+        carry = improve(carry)
+    return carry[0]

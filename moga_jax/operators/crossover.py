@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from moga_jax.operators.power import power
 from moga_jax.xla import stored
 
 
+@jax.jit
 def sbx(
     key: Array,
     first: Array,

@@ -78,3 +78,21 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 def below(bits: Array, limit: Any) -> Array:
     """Whole numbers in [0, limit), with a bias of at most limit / 2^31."""
     return lax.rem((bits >> 1).astype(np.int32), jnp.asarray(limit, np.int32))
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return 2**0.5 * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+
+
+def distinct_pairs(key: Array, count: int, limit: int) -> Array:
+    """(2, count) whole numbers below `limit`, different within each column."""
+    bits = words(key, 2 * count)
+    a, b = below(bits[:count], limit), below(bits[count:], limit - 1)
+    return stored(jnp.stack([a, jnp.where(b >= a, b + 1, b)]))
+
+
+def segments(key: Array, rows: int, n: int) -> tuple[Array, Array, Array]:
+    """A random stretch [start, stop) of each row: its (rows, n) mask, and both as columns."""
+    start, stop = jnp.sort(distinct_pairs(key, rows, n + 1), 0)[:, :, None]
+    place = np.arange(n, dtype=np.int32)[None]
+    return (start <= place) & (place < stop), start, stop

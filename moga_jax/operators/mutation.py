@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +15,7 @@ from moga_jax.operators.power import power
 from moga_jax.xla import put, stored, take
 
 
+@jax.jit
 def polynomial_mutation(
     key: Array,
     x: Array,
@@ -23,31 +25,43 @@ def polynomial_mutation(
     mutation_index: Any = 20.0,
     low: Array | None = None,
     high: Array | None = None,
+    integers: Any = None,
 ) -> Array:
     """Bounded polynomial mutation (Deb and Goyal, 1996) of a (rows, n) array.
 
     Each variable moves with chance `mutation_rate`, up or down with equal chance. With eta the
     index, a step of d times the variable's range has density proportional to (1 - d)^eta, cut
     off at the bound. Where a bound is infinite the range is `high - low`, the initial range.
+    A variable flagged in `integers` moves by at least 1.
     """
     x = jnp.asarray(x)
     lb, ub = (jnp.broadcast_to(jnp.asarray(side, x.dtype), x.shape[1:]) for side in (lb, ub))
     if low is None or high is None:
         low, high = bounds.finite_range(lb, ub)
-    ranges = jnp.where(jnp.isfinite(ub - lb), ub - lb, high - low)
-    limits = jnp.stack([lb, ub, ranges], 1)
+    columns = [lb, ub, jnp.where(jnp.isfinite(ub - lb), ub - lb, high - low)]
+    limits = jnp.stack(columns if integers is None else [*columns, integers.astype(x.dtype)], 1)
     exponent = jnp.asarray(mutation_index + 1, x.dtype)
 
     def change(value: Array, column: Array, bits: Array) -> Array:
-        value, (lb, ub, span) = stored((value, take(limits, column).T))
+        value, (lb, ub, span, *whole) = stored((value, take(limits, column).T))
         down, u = bits & 1 == 1, draws.unit(bits, x.dtype)
         room = jnp.minimum(jnp.where(down, value - lb, ub - value) / span, 1)
         step = 1 - power(u + (1 - u) * power(1 - room, exponent), 1 / exponent)
         moved = jnp.clip(value + jnp.where(down, -step, step) * span, lb, ub)
+        if whole:
+            start, length = jnp.round(value), jnp.maximum(jnp.round(step * span), 1)
+            down = jnp.where(down, start - 1 >= lb, start + 1 > ub)  # turn back at a bound
+            jumped = jnp.clip(start + jnp.where(down, -length, length), jnp.ceil(lb), jnp.floor(ub))
+            moved = jnp.where(whole[0] > 0, jumped, moved)
         return jnp.where(span > 0, moved, value)
 
     rate = default_rate(x.shape[1]) if mutation_rate is None else mutation_rate
     return mutate_sparsely(key, x, rate, change)
+
+
+def finite_limits(lb: Array, ub: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The bounds, with the initial range where one is infinite."""
+    return jnp.where(jnp.isfinite(lb), lb, low), jnp.where(jnp.isfinite(ub), ub, high)
 
 
 def default_rate(n_var: int) -> float:

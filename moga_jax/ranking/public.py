@@ -27,7 +27,7 @@ def nondominated_rank(f: Any, violation: Any = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0, np.int32)
     with precision:
-        return _rank(f, violation)
+        return rank_of(f, violation)
 
 
 def crowding_distance(f: Any, rank: Any = None) -> Array:
@@ -87,7 +87,7 @@ def distance_with(pairs: Any, f: Array, rank: Array | None) -> Array:
 
 
 @jax.jit
-def _rank(f: Array, violation: Array | None) -> Array:
+def rank_of(f: Array, violation: Array | None) -> Array:
     return on_this_platform(rank_with, f, violation)
 
 

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,14 +25,33 @@ def on_this_platform(function: Any, *arrays: Any) -> Any:
     )
 
 
+@functools.partial(jax.jit, static_argnames="size")
 def survive(
-    pairs: Any, f: Array, violation: Array | None, space: Array | None, fraction: Array, size: int
+    f: Array,
+    violation: Array | None,
+    space: Array | None,
+    measured: Array | None,
+    fraction: Array,
+    size: int,
 ) -> Survivors:
-    """Choose `size` members. `f` is to be minimised. Crowding is measured in `space`, or in `f`.
+    """Choose `size` members. `f` is to be minimised. Crowding is measured in `space`, or in `f`,
+    unless it comes `measured` already."""
+    return on_this_platform(
+        functools.partial(survive_with, size=size), f, violation, space, measured, fraction
+    )
 
-    Unlike in the paper, a copy of another member in that space stays only where there are too few
-    distinct ones. Otherwise two copies of an end point would both count as extreme.
-    """
+
+def survive_with(
+    pairs: Any,
+    f: Array,
+    violation: Array | None,
+    space: Array | None,
+    measured: Array | None,
+    fraction: Array,
+    size: int,
+) -> Survivors:
+    """Unlike in the paper, a copy of another member in the crowding space stays only where there
+    are too few distinct ones. Otherwise two copies of an end point would both count as extreme."""
     handicaps = fronts.handicap(f, violation)
     values = stored(jnp.where(jnp.isnan(f), np.inf, f).T)
     objectives = keys = pairs.compare(values)
@@ -43,8 +63,9 @@ def survive(
 
     groups = pairs.compare(jnp.where(usable, rank, rank + len(f))[None].astype(f.dtype))
     start, end = pairs.extent(groups)
-    distance = crowding.distance(values, pairs.place(groups, keys), start, end)
-    distance = stored(jnp.where(usable, distance, 0))
+    if measured is None:
+        measured = crowding.distance(values, pairs.place(groups, keys), start, end)
+    distance = stored(jnp.where(usable, measured, 0))
 
     first, limit = lax.cond(
         (fraction < 1) & (total(usable) > size),

@@ -4,6 +4,7 @@ the length of a chunk never changes a result."""
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import math
 import os
 import threading
@@ -14,12 +15,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from moga_jax.options import Options, island_sizes
 from moga_jax.problem import signs
 from moga_jax.programs import precision
-from moga_jax.run import chunks
-from moga_jax.run.chunks import Factory, HostTile, Job, Log, Task, Tile
-from moga_jax.run.progress import Bar, Progress
-from moga_jax.run.result import Population, Result, make_result
+from moga_jax.run import log, task, tiles
+from moga_jax.run.progress import Bar, Progress, report
+from moga_jax.run.result import Result, make_result, no_result
+from moga_jax.run.task import Factory, Job, Task
 from moga_jax.state import State, Status
 
 CHUNK_SECONDS = 0.5
@@ -33,22 +35,25 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def tile_width(task: Task, runs: int) -> int:
+def tile_width(one: Task, runs: int) -> int:
     """How many of `runs` same-shaped runs advance together."""
-    if task.problem.host or chunks.platform() == "cpu":
+    if task.platform() == "cpu":
         return 1
-    size = task.options.population_size
-    most = max(1, _TILE_ENTRIES // (2 * size * max(2 * size, 8 * task.problem.n_var)))
+    size = one.options.population_size
+    most = max(1, _TILE_ENTRIES // (2 * size * max(2 * size, 8 * one.problem.n_var)))
     # Powers of two, so that nearby batch sizes share a program.
     return min(2 ** math.ceil(math.log2(runs)), 2 ** int(math.log2(most)), 1024)
 
 
-def _by_shape(jobs: Sequence[Job]) -> list[list[int]]:
-    """The indices of the jobs, grouped by the compiled program that they need."""
-    groups: dict[Any, list[int]] = {}
-    for index, job in enumerate(jobs):
-        groups.setdefault(job.task.shape, []).append(index)
-    return list(groups.values())
+@dataclasses.dataclass
+class _Run:
+    """One job on its way."""
+
+    index: int
+    job: Job
+    state: Any = None
+    logs: list[log.Log] = dataclasses.field(default_factory=list)
+    ending: Status = Status.RUNNING
 
 
 class Driver:
@@ -63,32 +68,45 @@ class Driver:
     ) -> None:
         self.results: list[Result | None] = [None] * len(jobs)
         self._algorithm, self._jobs, self._callback = algorithm, jobs, callback
-        self._bar = Bar([int(job.task.options.max_generations) for job in jobs], progress)
+        limits = [
+            0 if job.task.contradiction else int(job.task.options.max_generations) for job in jobs
+        ]
+        self._bar = Bar(limits, progress)
         self._halt = threading.Event()
         self._pace: dict[int, float] = {}  # for each task, the seconds that a generation last took
         # JAX's settings belong to a thread, and the workers need the caller's.
         self._x64, self._device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
     def run(self) -> None:
+        groups: dict[Any, list[int]] = {}
+        for index, job in enumerate(self._jobs):
+            if job.task.contradiction:
+                self.results[index] = no_result(
+                    job.task.contradiction, job.task.problem, job.task.n_objectives()
+                )
+            else:
+                groups.setdefault(job.task.shape, []).append(index)
         with contextlib.closing(self._bar):
-            for group in _by_shape(self._jobs):
+            for group in groups.values():
                 self._run_group(group)
 
     def _run_group(self, group: list[int]) -> None:
-        task = self._jobs[group[0]].task
-        width = tile_width(task, len(group))
-        tiles = [group[start : start + width] for start in range(0, len(group), width)]
-        with precision(task.problem):
-            self._tile(tiles[0], width).compile()  # here, or each worker would compile its own
-        # A host function need not be thread-safe, and a callback may draw or hold state.
-        alone = task.problem.host or self._callback is not None or chunks.platform() != "cpu"
-        if alone or len(tiles) == 1:
-            for indices in tiles:
+        """Run jobs that share a compiled program."""
+        first = self._jobs[group[0]].task
+        # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
+        in_turn = first.in_python or self._callback is not None
+        width = 1 if in_turn else tile_width(first, len(group))
+        parts = [group[start : start + width] for start in range(0, len(group), width)]
+        with precision(first.problem):
+            # Here, or each worker would compile its own.
+            tiles.make_tile(self._algorithm, [self._jobs[i] for i in parts[0]], width).compile()
+        if in_turn or len(parts) == 1 or task.platform() != "cpu":
+            for indices in parts:
                 self._run_tile(indices, width)
             return
         with concurrent.futures.ThreadPoolExecutor(cores(), "moga-jax") as pool:
             try:
-                futures = [pool.submit(self._run_tile, indices, width) for indices in tiles]
+                futures = [pool.submit(self._run_tile, indices, width) for indices in parts]
                 for future in concurrent.futures.as_completed(futures):
                     future.result()
             except BaseException:
@@ -96,59 +114,65 @@ class Driver:
                 pool.shutdown(cancel_futures=True)
                 raise
 
-    def _tile(self, indices: list[int], width: int) -> Tile:
-        jobs = [self._jobs[index] for index in indices]
-        return (HostTile if jobs[0].task.problem.host else Tile)(self._algorithm, jobs, width)
-
     def _run_tile(self, indices: list[int], width: int) -> None:
-        problem = self._jobs[indices[0]].task.problem
+        runs = [_Run(index, self._jobs[index]) for index in indices]
+        problem = runs[0].job.task.problem
         with jax.enable_x64(self._x64), jax.default_device(self._device), precision(problem):
-            tile = self._tile(indices, width)
-            tile.start()
-            logs: list[list[Log]] = [[] for _ in indices]
-            endings = [Status.RUNNING] * len(indices)
             try:
-                self._advance_to_end(tile, indices, logs, endings)
+                self._advance_to_end(runs, width)
             finally:
-                for index, state, log, ending in zip(
-                    indices, tile.states, logs, endings, strict=True
-                ):
-                    if log:
-                        sign = signs(self._jobs[index].task.problem, state.f.shape[1])
-                        ending = ending or Status.INTERRUPTED
-                        self.results[index] = make_result(state, ending, chunks.history(log), sign)
+                for run in runs:
+                    if run.logs:
+                        sign = signs(problem, run.state.f.shape[1])
+                        ending = run.ending or Status.INTERRUPTED
+                        self.results[run.index] = make_result(
+                            run.state, ending, log.history(run.logs), sign
+                        )
 
-    def _advance_to_end(
-        self, tile: Tile, indices: list[int], logs: list[list[Log]], endings: list[Status]
-    ) -> None:
-        started = now = time.perf_counter()
-        tasks = [job.task for job in tile.jobs]
-        while not all(endings) and not self._halt.is_set():
-            limits = (task.max_time for task, end in zip(tasks, endings, strict=True) if not end)
-            seconds = min(CHUNK_SECONDS, min(limits) - (now - started))
-            length = int(seconds / self._pace.get(id(tasks[0]), math.inf))
-            length = 1 if self._callback else min(max(length, 1), chunks.MOST_GENERATIONS)
+    def _advance_to_end(self, runs: list[_Run], width: int) -> None:
+        tile = tiles.make_tile(self._algorithm, [run.job for run in runs], width)
+        tile.start()
+        started, tile.compile_seconds, seconds = time.perf_counter(), 0.0, 0.0
+        while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
+            paced = id(runs[0].job.task)
+            spare = min(run.job.task.max_time for run in going) - seconds
+            length = int(min(CHUNK_SECONDS, spare) / self._pace.get(paced, math.inf))
+            length = 1 if self._callback else min(max(length, 1), tiles.MOST_GENERATIONS)
             before = time.perf_counter()
-            new_logs = tile.advance([0 if ending else length for ending in endings])
+            logs = tile.advance([0 if run.ending else length for run in runs])
             now = time.perf_counter()
-            self._pace[id(tasks[0])] = max(now - before, 1e-9) / max(
-                len(log[0]) for log in new_logs
-            )
-            for i, (index, state) in enumerate(zip(indices, tile.states, strict=True)):
-                if not endings[i]:
-                    logs[i].append(new_logs[i])
-                    endings[i] = self._ending(index, state, now - started)
-                    self._bar.update(index, tile.generations[i], bool(endings[i]))
+            self._pace[paced] = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
+            seconds = now - started - tile.compile_seconds
+            for run, state, new, generation in zip(
+                runs, tile.states, logs, tile.generations, strict=True
+            ):
+                if run.ending:
+                    continue
+                previous, run.state = run.state, state
+                run.logs.append(new)
+                if self._callback is not None:
+                    tile = self._call_back(self._callback, run, tile, previous, seconds)
+                run.ending = run.ending or Status(np.asarray(run.state.status).item())
+                if not run.ending and seconds >= run.job.task.max_time:
+                    run.ending = Status.MAX_TIME
+                self._bar.update(run.index, generation, bool(run.ending))
 
-    def _ending(self, index: int, state: State, seconds: float) -> Status:
-        """Why the run stops here, or RUNNING."""
-        status = Status(np.asarray(state.status).item())
-        if self._callback is not None:
-            counts = int(state.generation), int(state.evaluations)
-            report = Progress(index, *counts, seconds, float(state.spread), Population.of(state))
-            answer = self._callback(report)
-            if isinstance(answer, bool | np.bool_ | jax.Array) and answer:
-                return Status.CALLBACK
-        if not status and seconds >= self._jobs[index].task.max_time:
-            return Status.MAX_TIME
-        return status
+    def _call_back(
+        self,
+        callback: Callback,
+        run: _Run,
+        tile: tiles.Tile,
+        previous: State | None,
+        seconds: float,
+    ) -> tiles.Tile:
+        """Report to the callback, and give the tile to go on with."""
+        answer = callback(report(run.index, run.job, previous, run.state, seconds))
+        if isinstance(answer, Options):
+            old = run.job.task
+            if island_sizes(answer) != island_sizes(old.options):
+                raise ValueError("A callback cannot change population_size or subpopulations.")
+            tile = tile.resume(run.state, Task.of(old.problem, answer))
+            run.job, run.state = tile.jobs[0], tile.states[0]
+        elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:
+            run.ending = Status.CALLBACK
+        return tile

@@ -1,6 +1,5 @@
 """The front door: one run, or many."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax import breeding, settings, validation
+from moga_jax import validation
 from moga_jax.nsga2 import nsga2
 from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem
-from moga_jax.programs import programs_for
-from moga_jax.record import unchecked
-from moga_jax.run.chunks import Factory, Job, Task
 from moga_jax.run.driver import Callback, Driver
 from moga_jax.run.result import Batch, Result, unresolved_objective
+from moga_jax.run.task import Factory, Job, Task
 
 
 def minimize(
@@ -36,7 +33,8 @@ def minimize(
         options: How. The default is `Options()`.
         seed: A whole number or a JAX key.
         algorithm: A function like `nsga2`.
-        callback: Gets a `Progress` after every generation, and returns True to stop the run.
+        callback: Gets a `Progress` after every generation, and may return True to stop the
+            run, or an `Options` to go on with.
         progress: Show a bar. The default shows one on long work in a terminal or notebook.
 
     An exception during the run, Ctrl-C included, carries the front so far as `partial_result`.
@@ -46,7 +44,7 @@ def minimize(
     >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)
     True
     """
-    job = Job(make_task(problem, options), seed_words("seed", seed))
+    job = Job(Task.of(problem, options), seed_words("seed", seed))
     return run_jobs([job], algorithm, callback, progress, single=True)[0]
 
 
@@ -73,7 +71,7 @@ def minimize_batch(
     An exception carries `partial_result`: a list with a `Result`, or None, for each run.
     """
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
-        task = make_task(problem, options)
+        task = Task.of(problem, options)
         jobs = [Job(task, key) for key in all_seed_words(seeds)]
         return run_jobs(jobs, algorithm, callback, progress)
     problems = list(problem)
@@ -88,19 +86,9 @@ def minimize_batch(
             "one seed for each problem, repeating a problem to run it with several."
         )
     tasks = {id(each): each for each in problems}
-    made = {identity: make_task(each, options) for identity, each in tasks.items()}
+    made = {identity: Task.of(each, options) for identity, each in tasks.items()}
     jobs = [Job(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
     return run_jobs(jobs, algorithm, callback, progress)
-
-
-def make_task(problem: Any, options: Options | None) -> Task:
-    problem, options = settings.checked_pair(problem, options)
-    if validation.is_traced(problem, options):
-        raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem, options) there.")
-    breeding.check_operators(options)
-    max_time = math.inf if options.max_time is None else options.max_time
-    options = unchecked(settings.resolve(problem, options), max_time=None)
-    return Task(problem, options, max_time, programs_for(problem, options))
 
 
 def seed_words(name: str, seed: Any) -> np.ndarray:
@@ -119,6 +107,11 @@ def seed_words(name: str, seed: Any) -> np.ndarray:
         raise TypeError(
             f"{name} must be a whole number from 0 to 2**64 - 1, or one JAX key, not {seed!r}."
         ) from None
+
+
+def seed_number(words: np.ndarray) -> int:
+    """The seed whose key has these words."""
+    return int(words[0]) << 32 | int(words[1])
 
 
 def all_seed_words(seeds: Any) -> list[np.ndarray]:
@@ -143,7 +136,8 @@ def run_jobs(
     if progress is not None:
         validation.flag("progress", progress)
     for task in {id(job.task): job.task for job in jobs}.values():
-        algorithm(task.problem, task.options)  # a faulty function is refused before any run starts
+        if not task.contradiction:
+            algorithm(task.problem, task.options)  # a faulty function is refused before any run
     driver = Driver(algorithm, jobs, callback, progress)
     try:
         driver.run()

@@ -2,10 +2,18 @@
 
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from moga_jax import breeding
+from moga_jax.operator_calls import needs_python
+from moga_jax.operators import draws
+from moga_jax.programs import precision
 from moga_jax.run.result import Population
+from moga_jax.run.task import Job
+from moga_jax.state import State
 from moga_jax.validation import INT_MAX
 
 
@@ -18,7 +26,10 @@ class Progress(NamedTuple):
         evaluations: Points evaluated so far.
         seconds: Time since the run began.
         spread: The spread statistic.
+        stalled: Generations since the front last advanced.
         population: A copy of every member, best first.
+        parents: `parents()` works out each child's two parents, (N, 2), as rows of the previous
+            population. A mutant's second parent is -1, and generation 0 has no rows.
     """
 
     run: int
@@ -26,7 +37,36 @@ class Progress(NamedTuple):
     evaluations: int
     seconds: float
     spread: float
+    stalled: int
     population: Population
+    parents: Callable[[], np.ndarray]
+
+
+def _parents(problem: Any, options: Any, state: State, key: Any) -> Any:
+    # Selection is a pure function of the key, so a step need not store its choice.
+    return breeding.parents(problem, options, state, draws.fold_in(key, state.generation + 1))
+
+
+def report(index: int, job: Job, previous: State | None, state: State, seconds: float) -> Progress:
+    def parents() -> np.ndarray:
+        if previous is None:
+            return np.zeros((0, 2), np.int32)
+        task = job.task
+        with precision(task.problem):
+            if needs_python(task.problem, task.options, "selection"):
+                return np.array(_parents(task.problem, task.options, previous, job.key))
+            return np.array(task.programs.jit(_parents)(*task.inputs, previous, job.key))
+
+    counts = np.asarray(state.generation).item(), np.asarray(state.evaluations).item()
+    return Progress(
+        index,
+        *counts,
+        seconds,
+        np.asarray(state.spread).item(),
+        counts[0] - np.asarray(state.stall.since).item(),
+        Population.of(state),
+        parents,
+    )
 
 
 class Bar:

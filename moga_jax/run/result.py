@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from moga_jax.problem import Problem
 from moga_jax.state import State, Status
 
 
@@ -185,6 +186,16 @@ def make_result(state: State, status: Status, history: History, sign: np.ndarray
         message += f" {failures:,} of {evaluations:,} evaluations gave NaN and were ranked last."
     counts = len(history.evaluations) - 1, evaluations, failures
     return Result(x[front], f[front], exitflag, message, *counts, violation, population, history)
+
+
+def no_result(cause: str, problem: Problem, n_objectives: int) -> Result:
+    """For a run that could not start, because nothing is feasible."""
+    x, f, none = (np.zeros((0, n), problem.dtype) for n in (problem.n_var, n_objectives, 0))
+    values, counts = np.zeros(0, problem.dtype), np.zeros(0, np.int32)
+    population = Population(x, f, none, none, values, counts, values)
+    message = f"No feasible point exists, so nothing was evaluated. {cause}"
+    history = History(counts, counts, values, values, f)
+    return Result(x, f, -2, message, 0, 0, 0, np.inf, population, history)
 
 
 def unresolved_objective(result: Result) -> int | None:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from moga_jax import indicators, settings, validation
-from moga_jax.algorithm import score_shapes
 from moga_jax.nsga2 import nsga2
 from moga_jax.options import Options, brief
 from moga_jax.problem import Problem, signs
-from moga_jax.run.chunks import Factory, Job
 from moga_jax.run.driver import Callback
-from moga_jax.run.minimize import all_seed_words, make_task, run_jobs
+from moga_jax.run.minimize import all_seed_words, run_jobs, seed_number
 from moga_jax.run.result import Batch
+from moga_jax.run.task import Factory, Job, Task
 
 _SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations")
 
@@ -115,15 +114,13 @@ def sweep(
     problem, options = settings.checked_pair(problem, options)
     values = {name: _axis(name, axis) for name, axis in axes.items()}
     grid = tuple(dict(zip(values, row, strict=True)) for row in itertools.product(*values.values()))
-    tasks = [make_task(problem, options.replace(**setting)) for setting in grid]
+    tasks = [Task.of(problem, options.replace(**setting)) for setting in grid]
     keys = all_seed_words(seeds)
     if reference_point is not None:
         reference_point = np.atleast_1d(validation.vector("reference_point", reference_point))
         indicators.hypervolume([], reference_point)
         if not problem.host:
-            _check_length(
-                reference_point, score_shapes(tasks[0].programs, problem, options).f.shape[1]
-            )
+            _check_length(reference_point, tasks[0].n_objectives())
 
     runs = run_jobs(
         [Job(task, key) for task in tasks for key in keys], algorithm, callback, progress
@@ -139,7 +136,7 @@ def sweep(
     if reference_point is None:
         reference_point = _beyond(np.concatenate(fronts) * sign) * sign
     volumes = [indicators.hypervolume(front, reference_point, sign < 0) for front in fronts]
-    numbers = tuple(int(high) << 32 | int(low) for high, low in keys)
+    numbers = tuple(map(seed_number, keys))
     return Study(runs, grid, numbers, reference_point, np.reshape(volumes, (len(grid), len(keys))))
 
 

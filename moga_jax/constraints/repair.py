@@ -1,0 +1,66 @@
+"""Turning what operators propose into points that the user's function may see."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax import bounds
+from moga_jax.constraints import integers, linear
+from moga_jax.operators import draws
+from moga_jax.problem import Problem, has_linear, integer_mask
+
+
+def search_box(problem: Problem) -> tuple[Any, Any]:
+    """The bounds, narrowed to the linear constraints where those were surveyed."""
+    region = problem.region
+    return (problem.lb, problem.ub) if region is None else (region.lb, region.ub)
+
+
+def rows_of(problem: Problem) -> linear.Rows:
+    low, high = bounds.finite_range(*search_box(problem))
+    return linear.rows_of(problem, jnp.where(high > low, high - low, 1))
+
+
+def clip(problem: Problem, x: Array) -> Array:
+    """Inside the bounds, with no NaN or infinity."""
+    x = jnp.clip(x, problem.lb[None], problem.ub[None])
+    return jnp.where(jnp.isfinite(x), x, jnp.clip(0, problem.lb, problem.ub)[None])
+
+
+@jax.jit
+def repair(problem: Problem, key: Array, x: Array, parents: Array | None = None) -> Array:
+    """Points near `x` that meet the bounds, the integers and the linear constraints.
+
+    Where that fails, the same row of `parents`, which are feasible, stands in.
+    """
+    whole = integer_mask(problem)
+    round_key, walk_key, spare_key = draws.streams(key, 3)
+    lb, ub = problem.lb[None], problem.ub[None]
+    x = clip(problem, x)
+    if not has_linear(problem):
+        return integers.round_at_random(round_key, x, whole) if whole.any() else x
+
+    rows = rows_of(problem)
+    x = linear.project(rows, x, lb, ub)
+    if whole.any():
+        x = integers.round_at_random(round_key, x, whole)
+        x = integers.walk(walk_key, rows, x, problem.lb, problem.ub, whole)
+        if not whole.all():
+            x = linear.project(
+                rows, x, jnp.where(whole[None], x, lb), jnp.where(whole[None], x, ub)
+            )
+    good = linear.holds(rows, x)
+    if parents is None and problem.region is None:
+        parents = jnp.where(good.any(), x[jnp.argmax(good)][None], x)
+    elif parents is None:
+        anchors = problem.region.anchors
+        parents = anchors[np.arange(len(x)) % len(anchors)]
+    if whole.any():
+        # The difference of two feasible points is a whole step that keeps every equality.
+        a, b = draws.below(draws.words(spare_key, 2 * len(x)), len(x)).reshape(2, -1)
+        stepped = jnp.clip(parents + parents[a] - parents[b], lb, ub)
+        parents = jnp.where(linear.holds(rows, stepped)[:, None], stepped, parents)
+    return jnp.where(good[:, None], x, parents)

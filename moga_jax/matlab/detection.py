@@ -1,0 +1,47 @@
+"""Telling JAX functions from ordinary Python, by their answers to the first real point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from moga_jax.generation import score_shapes
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.programs import programs_for
+from moga_jax.record import unchecked
+
+
+class Compilable(Exception):
+    """Ends a run on the host at its first point, so that it can start again compiled."""
+
+
+def watched(problem: Problem, options: Options) -> Problem:
+    """The host problem, except that it raises `Compilable` once that is known to be so.
+
+    An ordinary function is therefore never called an extra time, nor with a tracer.
+    """
+    functions = {n: getattr(problem, n) for n in ("fun", "ineq") if getattr(problem, n) is not None}
+    in_jax: dict[str, bool] = {}
+
+    def watch(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(x: Any) -> Any:
+            answer = function(x)
+            if name not in in_jax:
+                in_jax[name] = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer))
+                if sum(in_jax.values()) == len(functions) and _traces(problem, options):
+                    raise Compilable
+            return answer
+
+        return call
+
+    return unchecked(problem, **{name: watch(name, f) for name, f in functions.items()})
+
+
+def _traces(problem: Problem, options: Options) -> bool:
+    compiled = problem.replace(host=False)
+    try:
+        score_shapes(programs_for(compiled, options), compiled, options)
+    except Exception:
+        return False  # it has just worked on real numbers, so it can go on that way
+    return True

@@ -1,0 +1,135 @@
+"""Everything that watches a run: Display, OutputFcn and PlotFcn."""
+
+import time
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from moga_jax import validation
+from moga_jax.matlab import names, plots, reports
+from moga_jax.matlab.genomes import Genomes, Rows
+from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
+from moga_jax.matlab.structs import Struct
+from moga_jax.matlab.window import Window
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.run.progress import Progress
+
+_FIXED = ("PopulationSize", "PopulationType", "UseVectorized", "UseParallel", "Compile", "PlotFcn")
+
+
+class Monitor:
+    """The engine's callback for one call of `gamultiobj`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: OptimOptions,
+        members: Rows,
+        translate: Callable[[OptimOptions], Options],
+    ) -> None:
+        self.options, self.stop_reason = options, ""
+        self._problem, self._members, self._translate = problem, members, translate
+        self._state: Struct | None = None
+        self._started = time.time()
+        shown = names.handles("PlotFcn", options.PlotFcn, plots.BUILTINS)
+        self.window = Window(shown) if shown else None
+
+    @property
+    def needed(self) -> bool:
+        """Without a callback, many generations run in one compiled call."""
+        chatty = self.options.Display in ("iter", "diagnose")
+        return bool(
+            chatty or self.options.OutputFcn or self.window or isinstance(self._members, Genomes)
+        )
+
+    def diagnose(self) -> None:
+        problem = self._problem
+        counts = {
+            "Variables": problem.n_var,
+            "Integer variables": len(problem.integers),
+            "Finite bounds": int(np.isfinite([problem.lb, problem.ub]).sum()),
+            "Linear inequalities": 0 if problem.b is None else len(problem.b),
+            "Linear equalities": 0 if problem.b_eq is None else len(problem.b_eq),
+            "Nonlinear constraints": "no" if problem.ineq is None else "yes",
+        }
+        changed = {name: self.options[name] for name in DEFAULTS if name in self.options.changed()}
+        print("Diagnostic information")
+        print(*(f"  {name}: {value}" for name, value in (counts | changed).items()), sep="\n")
+
+    def __call__(self, progress: Progress) -> Any:
+        population, generation = progress.population, progress.generation
+        state = reports.state_struct(
+            population, generation, progress.evaluations, progress.spread, self._members
+        )
+        self._members.keep_only(population.x)
+        if self.options.Display in ("iter", "diagnose"):
+            if generation % 30 == 0:
+                print(
+                    f"\n{'Generation':>10}{'Func-count':>12}{'Average distance':>18}{'Spread':>14}"
+                )
+            print(
+                f"{generation:10}{state.FunEval:12}{state.AverageDistance:18.6g}{state.Spread:14.6g}"
+            )
+        if not (self.options.OutputFcn or self.window):
+            return False
+        parents = progress.parents()
+        crossed = parents[:, 1] >= 0
+        state.update(
+            StartTime=self._started, Selection=np.r_[parents[crossed].ravel(), parents[~crossed, 0]]
+        )
+        self._state = state
+        if self.window:
+            self.window.record.add(
+                progress, parents, reports.max_constraint(self._problem, population)
+            )
+        before = self.options
+        self._notify("iter" if generation else "init")
+        return bool(self.stop_reason) or (
+            self.options is not before and self._translate(self.options)
+        )
+
+    def finish(self) -> None:
+        if self._state is not None:
+            self._notify("done")
+
+    def _notify(self, flag: str) -> None:
+        state: Any = self._state
+        kept = deepcopy({name: state[name] for name in ("Population", "Score")})
+        for output in names.handles("OutputFcn", self.options.OutputFcn, {}):
+            answer = output.function(optimoptions(self.options), state, flag, *output.parameters)
+            if isinstance(answer, tuple | list) and len(answer) == 3:
+                answer, options, changed = answer
+                if changed:
+                    self._change(optimoptions(options))
+            state = _state_from("OutputFcn", answer, state)
+        if self.window and (flag == "done" or state.Generation % self.options.PlotInterval == 0):
+            for answer in self.window.update(self.options, state, flag):
+                state = _state_from("PlotFcn", answer, state)
+        if isinstance(state.Score, np.ndarray) and not all(
+            _same(state[n], v) for n, v in kept.items()
+        ):
+            validation.warn("Changing state.Population or state.Score has no effect on the run.")
+        if flag != "done" and np.size(state.StopFlag) and np.all(state.StopFlag):
+            self.stop_reason = str(state.StopFlag)
+        self._state = state
+
+    def _change(self, options: OptimOptions) -> None:
+        for name in _FIXED:
+            if options[name] != self.options[name]:
+                raise ValueError(f"An OutputFcn cannot change {name} during a run.")
+        self.options = options
+
+
+def _same(now: Any, before: Any) -> bool:
+    numeric = isinstance(before, np.ndarray) and not before.dtype.hasobject
+    return np.array_equal(now, before, equal_nan=before.dtype.kind == "f") if numeric else True
+
+
+def _state_from(option: str, answer: Any, state: Struct) -> Struct:
+    if answer is not None and not isinstance(answer, dict):
+        wanted = "(state, options, optchanged)" if option == "OutputFcn" else "state"
+        raise TypeError(f"{option} must return {wanted}, or nothing, not {answer!r}.")
+    return state if answer is None else Struct(answer)

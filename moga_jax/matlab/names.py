@@ -1,0 +1,167 @@
+"""What each of MATLAB's names stands for in the engine."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax.tree_util import Partial
+
+from moga_jax import operators as ops
+from moga_jax import validation
+from moga_jax.matlab.structs import given
+
+# The options that are one engine option under another name.
+ENGINE_NAMES = {
+    "ConstraintTolerance": "constraint_tolerance",
+    "CrossoverFraction": "crossover_fraction",
+    "FunctionTolerance": "function_tolerance",
+    "AdvanceTolerance": "advance_tolerance",
+    "InitialPopulationMatrix": "initial_population",
+    "InitialPopulationRange": "initial_range",
+    "InitialScoresMatrix": "initial_scores",
+    "MaxGenerations": "max_generations",
+    "MaxStallGenerations": "max_stall_generations",
+    "MaxTime": "max_time",
+    "MigrationDirection": "migration_direction",
+    "MigrationFraction": "migration_fraction",
+    "MigrationInterval": "migration_interval",
+    "ParetoFraction": "pareto_fraction",
+    "PopulationSize": "population_size",
+}
+_IN_MESSAGES = {engine: matlab for matlab, engine in ENGINE_NAMES.items()} | {
+    "A_eq": "Aeq",
+    "b_eq": "beq",
+    "n_var": "nvars",
+    "integers": "intcon",
+    "ineq": "c",
+    "eq": "ceq",
+    "vectorized=True": "UseVectorized=True",
+    "pass host=True to Problem": "set Compile=False",
+}
+
+
+def in_matlab_words(message: str) -> str:
+    return re.sub(rf"\b({'|'.join(_IN_MESSAGES)})\b", lambda found: _IN_MESSAGES[found[0]], message)
+
+
+class Builtin(NamedTuple):
+    operator: Any
+    parameters: tuple[str, ...] = ()
+    defaults: tuple[float, ...] = ()
+
+
+BUILTINS: dict[str, dict[str, Builtin]] = {
+    "CreationFcn": {
+        "gacreationuniform": Builtin(ops.uniform_creation),
+        "gacreationuniformint": Builtin(ops.uniform_creation),
+        "gacreationsobol": Builtin(ops.sobol_creation),
+        "gacreationlinearfeasible": Builtin(ops.feasible_creation),
+        "gacreationnonlinearfeasible": Builtin(ops.nonlinear_feasible_creation),
+    },
+    "SelectionFcn": {"selectiontournament": Builtin(ops.tournament, ("size",))},
+    "CrossoverFcn": {
+        "crossoverintermediate": Builtin(ops.intermediate_crossover, ("ratio",)),
+        "crossoverscattered": Builtin(ops.scattered_crossover),
+        "crossoversinglepoint": Builtin(ops.single_point_crossover),
+        "crossovertwopoint": Builtin(ops.two_point_crossover),
+        "crossoverarithmetic": Builtin(ops.arithmetic_crossover, ("ratio",)),
+        "crossoverheuristic": Builtin(ops.heuristic_crossover, ("ratio",)),
+        "crossoverlaplace": Builtin(ops.laplace_crossover),
+        "crossoversbx": Builtin(ops.sbx, ("crossover_index",)),
+    },
+    "MutationFcn": {
+        "mutationadaptfeasible": Builtin(ops.adaptive_mutation),
+        "mutationgaussian": Builtin(ops.gaussian_mutation, ("scale", "shrink")),
+        "mutationuniform": Builtin(ops.uniform_mutation, ("mutation_rate",), (0.01,)),
+        "mutationpower": Builtin(ops.power_mutation),
+        "mutationpositivebasis": Builtin(ops.basis_mutation),
+        "mutationpolynomial": Builtin(ops.polynomial_mutation, ("mutation_index", "mutation_rate")),
+    },
+    "DistanceMeasureFcn": {"distancecrowding": Builtin(None, ("space",))},
+}
+# The arguments of a custom function.
+SIGNATURES = {
+    "CreationFcn": ("GenomeLength", "FitnessFcn", "options"),
+    "SelectionFcn": ("expectation", "nParents", "options"),
+    "CrossoverFcn": ("parents", "options", "nvars", "FitnessFcn", "scores", "population"),
+    "MutationFcn": ("parents", "options", "nvars", "FitnessFcn", "state", "scores", "population"),
+    "DistanceMeasureFcn": ("population", "scores", "options"),
+    "OutputFcn": ("options", "state", "flag"),
+    "PlotFcn": ("options", "state", "flag"),
+}
+_GA_ONLY = (
+    *("selectionstochunif", "selectionremainder", "selectionuniform", "selectionroulette"),
+    *("gaplotbestf", "gaplotbestindiv", "gaplotexpectation", "gaplotrange"),
+)
+_ALIASES = {"sbx": "crossoversbx", "polynomial": "mutationpolynomial"}
+
+
+class Handle(NamedTuple):
+    """A built-in's name or the user's function, and the parameters that follow it."""
+
+    function: Any
+    parameters: tuple[Any, ...]
+
+
+def handle(option: str, value: Any, known: Any) -> Handle:
+    """Read `"name"`, `function`, or either at the head of a tuple as in a MATLAB cell array."""
+    head, *parameters = value if isinstance(value, list | tuple) else [value]
+    if not isinstance(head, str):
+        validation.takes(option, head, *SIGNATURES[option], *map(repr, parameters))
+        return Handle(head, tuple(parameters))
+    name = head.lower().removeprefix("@")
+    if name in _GA_ONLY:
+        raise ValueError(
+            f"{option}={name!r} is for ga only. Use {', '.join(known)}, or a function."
+        )
+    name = validation.choice(option, _ALIASES.get(name, name), known)
+    allowed = getattr(known[name], "parameters", ())
+    if len(parameters) > len(allowed):
+        raise ValueError(
+            f"{name} takes {len(allowed)} parameters {allowed}, not {len(parameters)}."
+        )
+    for label, parameter in zip(allowed, parameters, strict=False):
+        if given(parameter) is not None:
+            _check_parameter(f"The {label.split('_')[-1]} of {name}", label, parameter)
+    return Handle(name, tuple(parameters))
+
+
+def _check_parameter(name: str, label: str, value: Any) -> None:
+    if label == "space":
+        validation.choice(name, value, ("phenotype", "genotype"))
+    elif label == "size":
+        validation.whole(name, value, 2, 64)
+    elif label == "objectives" or (label == "ratio" and "intermediate" in name):
+        validation.vector(name, value)
+    else:
+        validation.number(
+            name, value, -1e9 if label == "shrink" else 0, 1 if "rate" in label else 1e9
+        )
+
+
+def handles(option: str, value: Any, known: Any) -> list[Handle]:
+    """Read one function or a list of them."""
+    if given(value) is None:
+        return []
+    several = isinstance(value, list | tuple) and all(
+        isinstance(v, str | list | tuple) or callable(v) for v in value
+    )
+    return [handle(option, one, known) for one in (value if several else [value])]
+
+
+def operator(option: str, chosen: Handle) -> Callable[..., Any]:
+    """The engine's operator for a built-in. Its parameters are traced, so they never recompile."""
+    builtin = BUILTINS[option][chosen.function]
+    values: dict[str, Any] = dict(zip(builtin.parameters, builtin.defaults, strict=False))
+    for label, value in zip(builtin.parameters, chosen.parameters, strict=False):
+        if given(value) is not None:
+            values[label] = validation.vector(label, value)
+    if "size" in values:
+        return _tournament(int(values["size"]))
+    return Partial(builtin.operator, **values)
+
+
+@functools.cache
+def _tournament(size: int) -> Partial:
+    return Partial(functools.partial(ops.tournament, size=size))

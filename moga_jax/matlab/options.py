@@ -1,0 +1,191 @@
+"""`optimoptions`: MATLAB's option names, defaults and checks."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from moga_jax import validation
+from moga_jax.matlab import names, plots
+from moga_jax.matlab.structs import given
+from moga_jax.options import MAX_POPULATION, Options
+
+# None stands for a default that depends on the problem.
+DEFAULTS: dict[str, Any] = {
+    "AdvanceTolerance": 0.01,
+    "Compile": None,
+    "ConstraintTolerance": 1e-3,
+    "CreationFcn": None,
+    "CrossoverFcn": None,
+    "CrossoverFraction": 0.8,
+    "Display": "final",
+    "DistanceMeasureFcn": "distancecrowding",
+    "FunctionTolerance": 1e-4,
+    "HybridFcn": None,
+    "InitialPopulationMatrix": None,
+    "InitialPopulationRange": None,
+    "InitialScoresMatrix": None,
+    "MaxGenerations": None,
+    "MaxStallGenerations": 100,
+    "MaxTime": math.inf,
+    "MigrationDirection": "forward",
+    "MigrationFraction": 0.2,
+    "MigrationInterval": 20,
+    "MutationFcn": None,
+    "NonlinearConstraintAlgorithm": "penalty",
+    "OutputFcn": None,
+    "ParetoFraction": 0.35,
+    "PlotFcn": None,
+    "PlotInterval": 1,
+    "PopulationSize": None,
+    "PopulationType": "doubleVector",
+    "SelectionFcn": "selectiontournament",
+    "UseParallel": False,
+    "UseVectorized": False,
+}
+_LEGACY = {
+    "TolCon": "ConstraintTolerance",
+    "TolFun": "FunctionTolerance",
+    "Generations": "MaxGenerations",
+    "StallGenLimit": "MaxStallGenerations",
+    "TimeLimit": "MaxTime",
+    "InitialPopulation": "InitialPopulationMatrix",
+    "PopInitRange": "InitialPopulationRange",
+    "InitialScores": "InitialScoresMatrix",
+    "NonlinConAlgorithm": "NonlinearConstraintAlgorithm",
+    "OutputFcns": "OutputFcn",
+    "PlotFcns": "PlotFcn",
+    "Vectorized": "UseVectorized",
+}
+_NAMES = {name.lower(): _LEGACY.get(name, name) for name in (*DEFAULTS, *_LEGACY)}
+_GA_ONLY = (
+    *("EliteCount", "FitnessLimit", "FitnessScalingFcn", "InitialPenalty", "MaxStallTime"),
+    *("StallTimeLimit", "PenaltyFactor", "StallTest"),
+)
+_WORDS = {
+    "Display": ("off", "none", "final", "iter", "diagnose"),
+    "MigrationDirection": ("forward", "both"),
+    "NonlinearConstraintAlgorithm": ("penalty",),
+    "PopulationType": ("doubleVector", "bitstring", "custom"),
+}
+_SWITCHES = {"on": True, "always": True, "off": False, "never": False}
+
+
+class OptimOptions:
+    """The options of `gamultiobj`. Read and set them as attributes or items, in any letter case."""
+
+    _values: dict[str, Any]
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__["_values"] = dict(DEFAULTS)
+        for name, value in values.items():
+            self[name] = value
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[_canonical(name)]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        name = _canonical(name)
+        with matlab_words():
+            self._values[name] = DEFAULTS[name] if given(value) is None else _checked(name, value)
+
+    __setattr__ = __setitem__
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except TypeError as error:
+            raise AttributeError(str(error)) from None
+
+    def __dir__(self) -> list[str]:
+        return list(DEFAULTS)
+
+    def __reduce__(self) -> Any:
+        return OptimOptions, (self._values,)
+
+    def changed(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        plain = (int, float, str, type(None))
+        return {
+            n: v for n, v in self._values.items() if not isinstance(v, plain) or v != DEFAULTS[n]
+        }
+
+    def __repr__(self) -> str:
+        shown = "".join(f", {name}={value!r}" for name, value in self.changed().items())
+        return f'optimoptions("gamultiobj"{shown})'
+
+
+def optimoptions(solver: Any = "gamultiobj", /, *pairs: Any, **settings: Any) -> OptimOptions:
+    """Options for `gamultiobj`, from keywords or name-value pairs. docs/matlab.md lists them.
+
+    `solver` is "gamultiobj", or earlier options to start from.
+
+    >>> optimoptions("gamultiobj", "tolfun", 1e-6, PopulationSize=60)
+    optimoptions("gamultiobj", FunctionTolerance=1e-06, PopulationSize=60)
+    """
+    if isinstance(solver, OptimOptions | Mapping):
+        options = OptimOptions(solver.changed() if isinstance(solver, OptimOptions) else solver)
+    elif str(getattr(solver, "__name__", solver)).lower().removeprefix("@") == "gamultiobj":
+        options = OptimOptions({})
+    else:
+        raise ValueError(
+            f'The first argument must be "gamultiobj" or earlier options, not {solver!r}.'
+        )
+    if len(pairs) % 2:
+        raise TypeError(f"Options come in name-value pairs, but {pairs[-1]!r} has no partner.")
+    for name, value in (*zip(pairs[::2], pairs[1::2], strict=True), *settings.items()):
+        options[name] = value
+    return options
+
+
+@contextlib.contextmanager
+def matlab_words() -> Iterator[None]:
+    """Let the engine's complaints about its input use MATLAB's names."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        frame = error.__traceback__
+        while frame is not None and frame.tb_next is not None:
+            frame = frame.tb_next
+        ours = frame is not None and frame.tb_frame.f_globals["__name__"].startswith("moga_jax.")
+        if ours and len(error.args) == 1:
+            error.args = (names.in_matlab_words(str(error)),)
+        raise
+
+
+def _canonical(name: Any) -> str:
+    key = str(name).lower()
+    if key in map(str.lower, _GA_ONLY):
+        raise TypeError(f"{name} applies to ga only, not to gamultiobj. Leave it out.")
+    if key not in _NAMES:
+        raise TypeError(
+            f"gamultiobj has no option {name!r}. {validation.suggestion(name, DEFAULTS)}"
+        )
+    return _NAMES[key]
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _WORDS:
+        words = {word.lower(): word for word in _WORDS[name]}
+        return validation.choice(name, words.get(str(value).lower(), value), _WORDS[name])
+    if name in ("UseParallel", "UseVectorized", "Compile"):
+        value = _SWITCHES.get(value.lower(), value) if isinstance(value, str) else value
+        return validation.flag(name, bool(value) if value in (0, 1) else value)
+    if name == "PopulationSize":
+        sizes = [validation.whole(name, size, 2, MAX_POPULATION) for size in np.ravel(value)]
+        return sizes[0] if len(sizes) == 1 else sizes
+    if name == "PlotInterval":
+        return validation.whole(name, value, 1)
+    if name == "ParetoFraction":
+        return validation.number(name, value, 0, 1)
+    if name == "HybridFcn":
+        raise ValueError("HybridFcn is not available. Leave it out.")
+    if name in names.BUILTINS:
+        names.handle(name, value, names.BUILTINS[name])
+    elif name in ("OutputFcn", "PlotFcn"):
+        names.handles(name, value, plots.BUILTINS if name == "PlotFcn" else {})
+    elif name != "InitialPopulationMatrix":  # its rows may be the user's own objects
+        Options(**{names.ENGINE_NAMES[name]: value})
+    return value

@@ -1,0 +1,152 @@
+"""The built-in plot functions. Each draws on the axes it is given."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from moga_jax.matlab.structs import Struct
+from moga_jax.run.progress import Progress
+
+_GENERATIONS_OF_GENEALOGY = 20
+
+
+@dataclasses.dataclass
+class Record:
+    """What the plots need from earlier generations."""
+
+    spread: list[float] = dataclasses.field(default_factory=list)
+    distance: list[float] = dataclasses.field(default_factory=list)
+    violation: list[float] = dataclasses.field(default_factory=list)
+    parents: collections.deque[np.ndarray] = dataclasses.field(
+        default_factory=lambda: collections.deque(maxlen=_GENERATIONS_OF_GENEALOGY)
+    )
+    seconds: float = 0.0
+    stalled: int = 0
+
+    def add(self, progress: Progress, parents: np.ndarray, violation: float) -> None:
+        x = progress.population.x
+        x = x[:: -(-len(x) // 200)]  # an even sample, since the pairs grow with the square
+        pairs = np.linalg.norm(x[:, None] - x, axis=2)
+        self.distance.append(pairs.sum() / (len(x) * (len(x) - 1)))
+        self.spread.append(progress.spread)
+        self.violation.append(violation)
+        self.parents.append(parents)
+        self.seconds, self.stalled = progress.seconds, progress.stalled
+
+
+def shown_objectives(count: int, chosen: Any = None) -> list[int]:
+    shown = list(range(min(count, 3))) if chosen is None else [int(j) for j in np.ravel(chosen)]
+    if not 1 <= len(shown) <= 3 or not set(shown) <= set(range(count)):
+        raise ValueError(f"gaplotpareto takes up to three objectives from 0 to {count - 1}.")
+    return shown
+
+
+def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Any = None) -> None:
+    shown = shown_objectives(state.Score.shape[1], chosen)
+    axes.plot(*state.Score[(state.Rank == 1) & state.isFeas][:, shown].T, "*")
+    labels = ("xlabel", "ylabel", "zlabel") if len(shown) > 1 else ("ylabel",)
+    axes.set(
+        title="Pareto front", **{n: f"Objective {j}" for n, j in zip(labels, shown, strict=False)}
+    )
+
+
+def _pareto_distance(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    finite = np.isfinite(state.Distance)
+    axes.bar(np.flatnonzero(finite), state.Distance[finite], width=1)
+    top = 1.05 * state.Distance[finite].max(initial=1e-9)
+    axes.plot(
+        np.flatnonzero(~finite),
+        np.full((~finite).sum(), top),
+        "^",
+        color="C1",
+        ms=4,
+        label="infinite",
+    )
+    axes.set(title="Crowding distance", xlabel="Member", ylabel="Distance")
+    axes.legend(loc="center right", fontsize="small")
+
+
+def _rank_histogram(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    axes.bar(*np.unique(state.Rank, return_counts=True))
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(title="Rank histogram", xlabel="Rank", ylabel="Members")
+
+
+def _series(field: str, title: str) -> Callable[..., None]:
+    def draw(axes: Any, options: Any, state: Struct, record: Record) -> None:
+        values = getattr(record, field)
+        axes.plot(values, ".", ms=3)
+        axes.set(title=f"{title}: {values[-1]:.3g}", xlabel="Generation")
+
+    return draw
+
+
+def _genealogy(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    for kind, colour in (("crossover", "C0"), ("mutation", "C3")):
+        lines = []
+        for generation, parents in enumerate(
+            record.parents, state.Generation + 1 - len(record.parents)
+        ):
+            for child in np.flatnonzero((parents[:, 1] >= 0) == (kind == "crossover")):
+                for parent in parents[child][parents[child] >= 0]:
+                    lines += [(generation - 1, parent), (generation, child), (np.nan, np.nan)]
+        axes.plot(*np.reshape(lines, (-1, 2)).T, color=colour, lw=0.3, label=kind)
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(title="Parents and children", xlabel="Generation", ylabel="Member")
+    for line in axes.legend(loc="upper right", fontsize="small").get_lines():
+        line.set_linewidth(2)
+
+
+def _selection(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    children = np.bincount(state.Selection, minlength=len(state.Rank))
+    axes.bar(range(len(children)), children, width=1)
+    axes.set(title="Selection", xlabel="Member, best first", ylabel="Children")
+
+
+def _score_histogram(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    for j, column in enumerate(state.Score.T):
+        finite = column[np.isfinite(column)]
+        wide = len(finite) and np.ptp(finite) > 1e-9 * np.abs(finite).max()
+        axes.hist(finite, bins=10 if wide else 1, alpha=0.6, label=f"Objective {j}")
+    axes.set(title="Score histogram", xlabel="Score", ylabel="Members")
+    axes.legend(fontsize="small")
+
+
+def _scores(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    for j, column in enumerate(state.Score.T):
+        axes.plot(column, ".", label=f"Objective {j}")
+    axes.set(title="Scores", xlabel="Member, best first", ylabel="Score")
+    axes.legend(fontsize="small")
+
+
+def _stopping(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    shares = {
+        "Generations": state.Generation / max(options.MaxGenerations, 1),
+        "Time": record.seconds / max(options.MaxTime, 1e-9),
+        "Stall": record.stalled / options.MaxStallGenerations,
+    }
+    axes.barh(list(shares), 100 * np.minimum(list(shares.values()), 1))
+    axes.set(title="Stopping criteria", xlabel="% of the limit", xlim=(0, 100))
+
+
+class Plot(NamedTuple):
+    draw: Callable[..., None]
+    parameters: tuple[str, ...] = ()
+
+
+BUILTINS = {
+    "gaplotpareto": Plot(_pareto, ("objectives",)),
+    "gaplotparetodistance": Plot(_pareto_distance),
+    "gaplotrankhist": Plot(_rank_histogram),
+    "gaplotspread": Plot(_series("spread", "Spread")),
+    "gaplotdistance": Plot(_series("distance", "Mean distance")),
+    "gaplotgenealogy": Plot(_genealogy),
+    "gaplotselection": Plot(_selection),
+    "gaplotscorediversity": Plot(_score_histogram),
+    "gaplotscores": Plot(_scores),
+    "gaplotstopping": Plot(_stopping),
+    "gaplotmaxconstr": Plot(_series("violation", "Largest violation")),
+}

@@ -1,0 +1,53 @@
+"""The figures and structures that `gamultiobj` shows to users."""
+
+from typing import Any
+
+import numpy as np
+
+from moga_jax.matlab.genomes import Rows
+from moga_jax.matlab.structs import Struct
+from moga_jax.problem import Problem
+
+
+def scores(population: Any) -> np.ndarray:
+    """The objectives, with Inf for the members that break a nonlinear constraint."""
+    constrained = population.ineq.size + population.eq.size > 0
+    return np.where((constrained & (population.violation > 0))[:, None], np.inf, population.f)
+
+
+def average_distance(population: Any) -> float:
+    """The standard deviation of the distances between the front's points and their mean."""
+    f = population.f[(population.rank == 1) & np.isfinite(population.f).all(1)]
+    return float(np.linalg.norm(f - f.mean(0), axis=1).std(ddof=1)) if len(f) > 1 else 0.0
+
+
+def max_constraint(problem: Problem, population: Any) -> float:
+    """The largest violation of any one constraint among the members of rank 1."""
+    best = population.rank == 1
+    if not best.any():
+        return np.inf
+    x, misses = population.x[best], [population.ineq[best], np.abs(population.eq[best])]
+    if problem.A is not None:
+        misses.append(x @ problem.A.T - problem.b)
+    if problem.A_eq is not None:
+        misses.append(np.abs(x @ problem.A_eq.T - problem.b_eq))
+    return float(np.concatenate(misses, 1).max(initial=0))
+
+
+def state_struct(
+    population: Any, generation: int, evaluations: int, spread: float, members: Rows
+) -> Struct:
+    return Struct(
+        Generation=generation,
+        FunEval=evaluations,
+        Population=members.decode(population.x),
+        Score=scores(population),
+        Rank=population.rank,
+        Distance=population.distance,
+        AverageDistance=average_distance(population),
+        Spread=spread,
+        C=population.ineq,
+        Ceq=population.eq,
+        isFeas=population.violation == 0,
+        StopFlag="",
+    )

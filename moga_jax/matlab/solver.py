@@ -1,0 +1,175 @@
+"""`gamultiobj`: its call forms and its outputs."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from moga_jax import validation
+from moga_jax.matlab import detection, names, reports, translation
+from moga_jax.matlab.custom import Context
+from moga_jax.matlab.genomes import Genomes, Rows
+from moga_jax.matlab.monitor import Monitor
+from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
+from moga_jax.matlab.structs import Struct, given
+from moga_jax.options import Options
+from moga_jax.problem import Problem, has_linear
+from moga_jax.run.minimize import minimize, seed_number, seed_words
+from moga_jax.run.result import Result
+
+_ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
+_FIELDS = {"fitnessfcn": "fun", "Aineq": "A", "Bineq": "b", "Beq": "beq"}
+
+
+class Solution(NamedTuple):
+    """The six outputs of `gamultiobj`."""
+
+    x: Any
+    fval: np.ndarray
+    exitflag: int
+    output: Struct
+    population: Any
+    scores: np.ndarray
+
+
+def gamultiobj(
+    fun: Any,
+    nvars: Any = None,
+    A: Any = None,
+    b: Any = None,
+    Aeq: Any = None,
+    beq: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    nonlcon: Any = None,
+    intcon: Any = None,
+    options: Any = None,
+    *,
+    seed: Any = 0,
+) -> Solution:
+    """Find a Pareto front with the arguments, defaults and outputs of MATLAB's `gamultiobj`.
+
+    Skip an argument with `[]` or None. `options` may come straight after the last argument that
+    you need. `fun` may instead be a problem structure, as a dict. `intcon` counts from 0.
+    `seed=output.rngstate` repeats a run. See docs/matlab.md.
+
+    Returns:
+        `(x, fval, exitflag, output, population, scores)`, which are also attributes.
+    """
+    values = [
+        given(value) for value in (fun, nvars, A, b, Aeq, beq, lb, ub, nonlcon, intcon, options)
+    ]
+    call = (
+        _from_structure(values, seed) if isinstance(fun, Mapping) else _from_arguments(values, seed)
+    )
+    if not isinstance(call.options, OptimOptions | Mapping | None):
+        raise TypeError(f"options must come from optimoptions, or be a dict, not {call.options!r}.")
+    with matlab_words():
+        return _solve(call, optimoptions(call.options or {}))
+
+
+def _from_arguments(values: list[Any], seed: Any) -> Struct:
+    last = max(i for i, value in enumerate(values) if value is not None or i == 0)
+    if isinstance(values[last], OptimOptions | Mapping | Options):
+        values[last], values[-1] = None, values[last]
+    return Struct(zip(_ARGUMENTS, values, strict=True), seed=seed)
+
+
+def _from_structure(values: list[Any], seed: Any) -> Struct:
+    if any(value is not None for value in values[1:]):
+        raise TypeError("A problem structure comes alone. Put the other arguments into it.")
+    fields = {name: name for name in (*_ARGUMENTS, "rngstate", "solver")} | _FIELDS
+    known = {name.lower(): argument for name, argument in fields.items()}
+    call = Struct(dict.fromkeys(fields.values()))
+    for name, value in values[0].items():
+        if str(name).lower() not in known:
+            raise TypeError(f"problem has no field {name!r}. {validation.suggestion(name, fields)}")
+        call[known[name.lower()]] = given(value)
+    if call.solver not in (None, "gamultiobj"):
+        raise ValueError(f'problem["solver"] must be "gamultiobj", not {call.solver!r}.')
+    return Struct(call, seed=seed if call.rngstate is None else call.rngstate)
+
+
+def _solve(call: Struct, options: OptimOptions) -> Solution:
+    seed = seed_number(seed_words("seed", call.seed))
+    problem = translation.problem_of(call, options)
+    options = translation.with_defaults(problem, options)
+    members = Genomes() if options.PopulationType == "custom" else Rows()
+
+    def translate(options: OptimOptions) -> Options:
+        filled = translation.with_defaults(problem, options)
+        return translation.engine_options(
+            problem, Context(filled, problem.n_var, call.fun, members)
+        )
+
+    settings, monitor = translate(options), Monitor(problem, options, members, translate)
+    if options.Display == "diagnose":
+        monitor.diagnose()
+
+    def run(problem: Problem) -> Result:
+        callback = monitor if monitor.needed else None
+        progress = None if options.Display == "final" else False
+        return minimize(problem, settings, seed=seed, callback=callback, progress=progress)
+
+    def outputs(result: Result) -> Solution:
+        return _outputs(problem, result, members, monitor, seed)
+
+    try:
+        if isinstance(members, Genomes):
+            result = run(translation.over_genomes(problem, members))
+        elif options.Compile is not None or options.UseParallel:
+            result = run(problem.replace(host=not options.Compile))
+        else:
+            try:
+                result = run(detection.watched(problem, settings))
+            except detection.Compilable:
+                result = None
+            result = result or run(problem.replace(host=False))
+    except BaseException as error:
+        if isinstance(partial := getattr(error, "partial_result", None), Result):
+            error.partial_result = outputs(partial)  # type: ignore[attr-defined]
+        raise
+    monitor.finish()
+    solution = outputs(result)
+    if monitor.options.Display not in ("off", "none"):
+        print(solution.output.message)
+    return solution
+
+
+def _problem_type(problem: Problem, options: OptimOptions) -> str:
+    if problem.ineq is not None:
+        return "nonlinearconstr"
+    if has_linear(problem):
+        return "linearconstraints"
+    bounded = (
+        np.isfinite([problem.lb, problem.ub]).any() and options.PopulationType == "doubleVector"
+    )
+    return "boundconstraints" if bounded else "unconstrained"
+
+
+def _outputs(
+    problem: Problem, result: Result, members: Rows, monitor: Monitor, seed: int
+) -> Solution:
+    message = names.in_matlab_words(result.message)
+    message = message.replace("These points violate", "The first rows of the population violate")
+    if monitor.stop_reason:
+        reason = f"an output or plot function ({monitor.stop_reason})"
+        message = message.replace("the callback", reason)
+    population, front = result.population, slice(0 if result.exitflag == -2 else None)
+    output = Struct(
+        problemtype=_problem_type(problem, monitor.options),
+        rngstate=seed,
+        generations=result.generations,
+        funccount=result.evaluations,
+        message=message,
+        averagedistance=reports.average_distance(population),
+        spread=float(result.history.spread[-1]) if len(population.x) else np.nan,
+        maxconstraint=reports.max_constraint(problem, population),
+        history=result.history,
+    )
+    if monitor.window:
+        output.figure = monitor.window.figure
+    x, everyone = members.decode(result.x[front]), members.decode(population.x)
+    return Solution(
+        x, result.f[front], result.exitflag, output, everyone, reports.scores(population)
+    )

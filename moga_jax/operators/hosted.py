@@ -1,0 +1,41 @@
+"""Operators written as ordinary Python."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from moga_jax import validation
+from moga_jax.operators import draws
+
+
+def on_host(operator: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark an operator as ordinary Python, which is never traced.
+
+    It gets NumPy copies of its arrays, and a `numpy.random.Generator` in place of the key. The
+    run then returns to Python in every generation, as it does for a `host=True` function.
+    """
+
+    @functools.wraps(validation.function("operator", operator))
+    def hosted(*args: Any, **keywords: Any) -> Any:
+        args, keywords = jax.tree.map(_for_numpy, (args, keywords))
+        return operator(*args, **keywords)
+
+    hosted.runs_on_host = True  # type: ignore[attr-defined]
+    return hosted
+
+
+def runs_on_host(operator: Any) -> bool:
+    while operator is not None and not hasattr(operator, "runs_on_host"):
+        operator = getattr(operator, "func", getattr(operator, "fun", None))  # through partials
+    return operator is not None
+
+
+def _for_numpy(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return np.random.default_rng(np.asarray(draws.key_words(leaf)))
+    return np.array(leaf)

@@ -1,0 +1,35 @@
+"""Operators for rows that are permutations of 0, ..., n - 1."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.operators import draws
+
+
+def permutation_creation(key: Array, count: int, lb: Array) -> Array:
+    """Uniformly random permutations."""
+    return jnp.argsort(draws.words(key, count * len(lb)).reshape(count, -1), 1).astype(lb.dtype)
+
+
+@jax.jit
+def order_crossover(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Each child keeps a stretch of one parent, and gets the rest in the other's order (Davis, 1985)."""
+
+    @jax.vmap
+    def child(own: Array, other: Array, kept: Array) -> Array:
+        taken = jnp.zeros_like(kept).at[own.astype(np.int32)].set(kept)
+        rest = other[jnp.argsort(taken[other.astype(np.int32)])]
+        return jnp.where(kept, own, rest[jnp.cumsum((~kept).astype(np.int32)) - 1])
+
+    kept = draws.segments(key, *first.shape)[0]
+    return child(first, second, kept), child(second, first, kept)
+
+
+@jax.jit
+def inversion_mutation(key: Array, x: Array) -> Array:
+    """Reverse a random stretch of each row."""
+    inside, start, stop = draws.segments(key, *x.shape)
+    place = np.arange(x.shape[1], dtype=np.int32)[None]
+    return jnp.take_along_axis(x, jnp.where(inside, start + stop - 1 - place, place), 1)

@@ -1,0 +1,134 @@
+"""The mutations that `gamultiobj` offers beside the polynomial one. Each changes a (rows, n) array."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.operators import draws
+from moga_jax.operators.mutation import finite_limits, mutate_sparsely
+from moga_jax.operators.power import power
+from moga_jax.options import Options
+from moga_jax.state import State
+from moga_jax.xla import take
+
+
+@jax.jit
+def gaussian_mutation(
+    key: Array,
+    x: Array,
+    low: Array,
+    high: Array,
+    generation: Any,
+    options: Options,
+    *,
+    scale: Any = 1.0,
+    shrink: Any = 1.0,
+) -> Array:
+    """Add normal noise to every variable. Its deviation starts at `scale` times the initial range,
+    and falls linearly to (1 - shrink) of that at the generation limit."""
+    done = jnp.asarray(generation, x.dtype) / jnp.maximum(options.max_generations, 1).astype(
+        x.dtype
+    )
+    deviation = scale * jnp.maximum(1 - shrink * done, 0) * (high - low)
+    return x + deviation[None] * draws.normal(key, x.shape, x.dtype)
+
+
+@jax.jit
+def uniform_mutation(
+    key: Array,
+    x: Array,
+    lb: Array,
+    ub: Array,
+    low: Array,
+    high: Array,
+    integers: Any = None,
+    mutation_rate: Any = 0.01,
+) -> Array:
+    """Redraw each variable over its range with chance `mutation_rate`. A 0/1 variable flips."""
+    start, stop = finite_limits(lb, ub, low, high)
+    whole = jnp.zeros_like(start) if integers is None else jnp.asarray(integers, x.dtype)
+    table = jnp.stack([start, stop, whole], 1)
+
+    def redraw(value: Array, column: Array, bits: Array) -> Array:
+        start, stop, whole = take(table, column).T
+        new = start + draws.unit(bits, x.dtype) * (stop - start)
+        # The limits of an integer lie half a unit outside its values.
+        new_whole = jnp.where(stop - start == 2, start + stop - value, jnp.round(new))
+        return jnp.where(whole > 0, new_whole, new)
+
+    return mutate_sparsely(key, x, mutation_rate, redraw)
+
+
+@jax.jit
+def power_mutation(
+    key: Array,
+    x: Array,
+    lb: Array,
+    ub: Array,
+    low: Array,
+    high: Array,
+    integers: Any = None,
+    *,
+    exponent: Any = 10.0,
+    integer_exponent: Any = 4.0,
+) -> Array:
+    """Move every variable u^exponent of the way to a bound (Deep and Thakur, 2007).
+
+    The farther bound is the likelier one, so that a variable can leave a bound that it is on.
+    """
+    start, stop = (side[None] for side in finite_limits(lb, ub, low, high))
+    start, stop = jnp.minimum(start, x), jnp.maximum(stop, x)
+    if integers is not None:
+        exponent = jnp.where(integers[None], integer_exponent, exponent)
+    size, side = draws.uniform(key, (2, *x.shape), x.dtype)
+    target = jnp.where(side * (stop - start) < x - start, start, stop)
+    return x + power(size, jnp.asarray(exponent, x.dtype)) * (target - x)
+
+
+FIRST_STEP = 0.1
+
+
+def adapted_step(step: Array, improved: Array) -> Array:
+    """The next generation's `step`. Its floor keeps a stalled run exploring."""
+    return jnp.clip(step * jnp.where(improved, 2.0, 0.9), 1e-2, 0.3)
+
+
+def _lengths(u: Array, step: Array) -> Array:
+    """Around `step`, over several decades: no one length suits both ends of a front."""
+    return jnp.minimum(step * 10 ** (1 - 3 * u), 1)
+
+
+@jax.jit
+def adaptive_mutation(
+    key: Array, x: Array, lb: Array, ub: Array, low: Array, high: Array, step: Array, state: State
+) -> Array:
+    """A move in a random direction, of a length that grows after a generation that improved an
+    end of the front and shrinks otherwise. Repair then keeps it feasible."""
+    start, stop = finite_limits(lb, ub, low, high)
+    normal_key, pick_key, unit_key, mask_key = draws.streams(key, 4)
+    u, kind, reach = draws.uniform(unit_key, (3, len(x), 1), x.dtype)
+    direction = draws.normal(normal_key, x.shape, x.dtype)
+    direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)
+    return x + _lengths(u, step) * direction * (stop - start)[None]
+
+
+@jax.jit
+def basis_mutation(
+    key: Array, x: Array, lb: Array, ub: Array, low: Array, high: Array, step: Array
+) -> Array:
+    """Like `adaptive_mutation`, along the vectors of a random orthogonal basis and their negatives."""
+    start, stop = finite_limits(lb, ub, low, high)
+    normal_key, pick_key, unit_key = draws.streams(key, 3)
+    # The basis is a reflection of the axes, which costs O(n) a child and no factorisation.
+    mirror = draws.normal(normal_key, (1, x.shape[1]), x.dtype)
+    mirror /= jnp.linalg.norm(mirror)
+    bits = draws.words(pick_key, len(x))[:, None]
+    axis = (draws.below(bits, x.shape[1]) == np.arange(x.shape[1], dtype=np.int32)[None]).astype(
+        x.dtype
+    )
+    direction = axis - 2 * (axis * mirror).sum(1, keepdims=True) * mirror
+    length = _lengths(draws.uniform(unit_key, (len(x), 1), x.dtype), step)
+    return x + jnp.where(bits & 1 == 1, length, -length) * direction * (stop - start)[None]

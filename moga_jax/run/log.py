@@ -1,0 +1,35 @@
+"""The few figures that are kept from each generation."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from moga_jax import xla
+from moga_jax.problem import Problem, signs
+from moga_jax.run.result import History
+from moga_jax.state import State
+
+
+class Log(NamedTuple):
+    """One generation's figures, or a row for each of several."""
+
+    evaluations: Any
+    figures: Any  # front size, spread, violation, and the best value of each objective
+
+
+def entry(problem: Problem, state: State) -> Log:
+    front = (state.rank == 1) & (state.violation == 0)
+    best = jnp.diagonal(state.stall.extremes) * signs(problem, state.f.shape[1])
+    scalars = jnp.stack([xla.total(front.astype(best.dtype)), state.spread, state.violation[0]])
+    return Log(state.evaluations, jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)]))
+
+
+def blank(rows: int, state: State) -> Log:
+    return Log(jnp.zeros(rows, np.int32), jnp.zeros((rows, 3 + state.f.shape[1]), state.f.dtype))
+
+
+def history(logs: Sequence[Log]) -> History:
+    evaluations, rows = (np.concatenate(part) for part in zip(*logs, strict=True))
+    return History(evaluations, rows[:, 0].astype(np.int32), rows[:, 1], rows[:, 2], rows[:, 3:])

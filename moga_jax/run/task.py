@@ -1,0 +1,116 @@
+"""What the driver is asked to run."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from moga_jax import settings, validation, xla
+from moga_jax.algorithm import Algorithm
+from moga_jax.constraints.region import Contradiction
+from moga_jax.evaluation import absent, evaluate, for_compiled_code
+from moga_jax.generation import score_shapes
+from moga_jax.operator_calls import needs_python
+from moga_jax.operators.hosted import runs_on_host
+from moga_jax.options import OPERATORS, Options
+from moga_jax.problem import Problem
+from moga_jax.programs import Programs, precision, programs_for
+from moga_jax.record import unchecked
+
+_SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
+
+Factory = Callable[[Problem, Options], Algorithm]
+
+
+def platform() -> str:
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A problem with fitted options. Runs that differ only in their seed share one."""
+
+    problem: Problem
+    options: Options
+    max_time: float
+    programs: Programs
+    contradiction: str | None = None
+
+    @classmethod
+    def of(cls, problem: Any, options: Any) -> "Task":
+        problem, options = settings.checked_pair(problem, options)
+        if validation.is_traced(problem, options):
+            raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
+        max_time = math.inf if options.max_time is None else options.max_time
+        programs = programs_for(problem, options)
+        try:
+            problem, options = settings.fit(problem, options)
+        except Contradiction as cause:
+            return cls(problem, options, max_time, programs, str(cause))
+        return cls(problem, unchecked(options, max_time=None), max_time, programs)
+
+    @functools.cached_property
+    def in_python(self) -> bool:
+        """Whether each generation has to come back to Python."""
+        return self.problem.host or needs_python(self.problem, self.options, *OPERATORS)
+
+    @functools.cached_property
+    def inputs(self) -> tuple[Problem, Options]:
+        """What compiled code gets. The user's data is moved to the device once, not per chunk."""
+        problem = for_compiled_code(self.problem)
+        if problem.args is not None:
+            with precision(problem):
+                problem = unchecked(problem, args=jax.device_put(problem.args))
+        hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
+        return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
+
+    @functools.cached_property
+    def shape(self) -> Any:
+        """Equal for tasks that one compiled program serves."""
+        leaves, tree = jax.tree.flatten(self.inputs)
+        types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        return tree, self.in_python, *types
+
+    @functools.cached_property
+    def compiler_options(self) -> dict[str, Any] | None:
+        if platform() != "cpu":
+            return None
+        return xla.cpu_options(
+            split_loops=self.programs.remember(("heavy", self.shape), self._heavy)
+        )
+
+    def n_objectives(self) -> int:
+        """0 for a host function, whose answer is not known before it is called."""
+        if self.problem.host:
+            return 0
+        return score_shapes(self.programs, self.problem, self.options).f.shape[1]
+
+    def _heavy(self) -> bool:
+        problem, size = self.problem, self.options.population_size
+        entries = size * max(size, problem.n_var)
+        if not problem.host:
+            x = np.zeros((size, problem.n_var), problem.dtype)
+            entries = max(
+                entries, _largest_array(self.programs.jit(evaluate).trace(problem, x).jaxpr)
+            )
+        return entries > _SPLIT_ENTRIES
+
+
+def _largest_array(jaxpr: Any) -> int:
+    sizes = [0]
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        sizes += [getattr(variable.aval, "size", 0) for variable in equation.outvars]
+        inner = jax.tree.leaves(list(equation.params.values()))
+        sizes += [_largest_array(part) for part in inner if hasattr(part, "eqns")]
+    return max(sizes)
+
+
+class Job(NamedTuple):
+    task: Task
+    key: np.ndarray  # (2,) uint32

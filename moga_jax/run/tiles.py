@@ -1,0 +1,191 @@
+"""Advancing runs by some generations: the only part of the driver that computes.
+
+A tile is a group of runs that advance together. On a CPU it is one run, and threads fill the
+cores: a run then skips the work that it does not need, and its result does not depend on its
+neighbours. An accelerator is filled by one `vmap` over a wide tile.
+"""
+
+import concurrent.futures
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from moga_jax import generation, host, stopping
+from moga_jax.algorithm import ROLES
+from moga_jax.evaluation import evaluate
+from moga_jax.operator_calls import needs_python
+from moga_jax.operators import draws
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.run import log
+from moga_jax.run.log import Log
+from moga_jax.run.task import Factory, Job, Task
+from moga_jax.state import Scores, State, Status
+from moga_jax.validation import INT_MAX
+
+MOST_GENERATIONS = 512  # in one chunk: the length of its log
+
+
+def _prepare(algorithm: Factory, problem: Problem, options: Options, key: Array) -> State:
+    return algorithm(problem, options).prepare(key)
+
+
+def _ask(algorithm: Factory, problem: Problem, options: Options, key: Array, state: State) -> Array:
+    return algorithm(problem, options).ask(state, draws.fold_in(key, state.generation + 1))
+
+
+def _tell(
+    algorithm: Factory, problem: Problem, options: Options, state: State, *told: Any
+) -> tuple[State, Log]:
+    state = algorithm(problem, options).tell(state, *told)
+    return state, log.entry(problem, state)
+
+
+def _chunk(
+    algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, until: Array
+) -> tuple[State, Log]:
+    step, first = algorithm(problem, options).step, state.generation + 1
+
+    def going(carry: tuple[State, Log]) -> Array:
+        return (carry[0].status == Status.RUNNING.value) & (carry[0].generation < until)
+
+    def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
+        state = step(carry[0], draws.fold_in(key, carry[0].generation + 1))
+        pairs = zip(carry[1], log.entry(problem, state), strict=True)
+        row = state.generation - first
+        return state, Log(*(lax.dynamic_update_index_in_dim(*pair, row, 0) for pair in pairs))
+
+    return lax.while_loop(going, breed, (state, log.blank(MOST_GENERATIONS, state)))
+
+
+def _across_runs(
+    function: Any, shared: bool, algorithm: Factory, problem: Problem, options: Options, *args: Any
+) -> Any:
+    axes = (None if shared else 0,) * 2 + (0,) * len(args)
+    return jax.vmap(lambda *a: function(algorithm, *a), axes)(problem, options, *args)
+
+
+class Tile:
+    """Runs of one shape. `states` holds each one's latest state."""
+
+    def __init__(self, algorithm: Factory, jobs: Sequence[Job], width: int = 1) -> None:
+        self.jobs, self._algorithm, self._width = list(jobs), algorithm, width
+        # A last, short tile repeats its final job, so that it shares the compiled program.
+        padded = [*jobs, *[jobs[-1]] * (width - len(jobs))]
+        task = jobs[0].task
+        self._shared = all(job.task is task for job in jobs)
+        self._inputs = task.inputs if self._shared else self._join([j.task.inputs for j in padded])
+        self._keys = self._join([job.key for job in padded])
+        self._state: Any = None
+        self.states: list[State] = []
+        self.generations = [-1] * len(jobs)
+        self.compile_seconds = 0.0  # spent within `advance`, which the time limit forgives
+
+    def _join(self, trees: list[Any]) -> Any:
+        if self._width == 1:
+            return trees[0]
+        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
+
+    def _split(self, tree: Any) -> list[Any]:
+        if self._width == 1:
+            return [tree]
+        tree = jax.device_get(tree)
+        return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(len(self.jobs))]
+
+    def _jitted(self, function: Any) -> Any:
+        task = self.jobs[0].task
+        bound = (function,) if self._width == 1 else (_across_runs, function, self._shared)
+        return task.programs.jit(*bound, self._algorithm, compiler_options=task.compiler_options)
+
+    def _call(self, function: Any, *args: Any) -> Any:
+        return self._jitted(function)(*self._inputs, *args)
+
+    def compile(self) -> None:
+        """Compile what the runs need, so that no run's clock counts it."""
+        task = self.jobs[0].task
+        key = ("compiled", self._algorithm, task.shape, self._width, self._shared)
+        task.programs.remember(key, self._compile)
+
+    def _compile(self) -> None:
+        lowered = self._jitted(_prepare).lower(*self._inputs, self._keys)
+        # Tracing the loop keeps one core busy, so another compiles the start meanwhile.
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            pool.submit(lowered.compile)
+            state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
+            self._call(_chunk, self._keys, state, self._join([np.int32(-1)] * self._width))
+
+    def start(self) -> None:
+        """Create the first populations."""
+        self._state = self._call(_prepare, self._keys)
+        self.states = self._split(self._state)
+
+    def resume(self, state: State, task: Task) -> "Tile":
+        """A tile that takes this one's only run on from `state`, under other options."""
+        tile = make_tile(self._algorithm, [self.jobs[0]._replace(task=task)])
+        tile._state = state._replace(status=stopping.status(state, stopping.limits(task.options)))
+        tile.states, tile.generations = [tile._state], self.generations
+        tile.compile_seconds = self.compile_seconds
+        return tile
+
+    def advance(self, counts: Sequence[int]) -> list[Log]:
+        """Breed up to `counts[i]` more generations in run i, and give their figures."""
+        before = self.generations
+        until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
+        until += [np.int32(-1)] * (self._width - len(until))
+        state, logs = self._call(_chunk, self._keys, self._state, self._join(until))
+        states = self._split(state)
+        after = [np.asarray(state.generation).item() for state in states]
+        self._state, self.states, self.generations = state, states, after
+        return [
+            Log(*(np.asarray(part)[: new - old].copy() for part in parts))
+            for parts, old, new in zip(self._split(logs), before, after, strict=True)
+        ]
+
+
+class PythonTile(Tile):
+    """One run that calls ordinary Python. The parts between those calls are still compiled."""
+
+    def _compile(self) -> None:
+        """The shapes are unknown until the first evaluation."""
+
+    def _call(self, function: Any, *args: Any) -> Any:
+        task, started = self.jobs[0].task, time.perf_counter()
+        if needs_python(task.problem, task.options, *ROLES[function.__name__.lstrip("_")]):
+            return function(self._algorithm, task.problem, task.options, *args)
+        answer = super()._call(function, *args)
+        if self.generations[0] < 1:
+            self.compile_seconds += time.perf_counter() - started
+        return answer
+
+    def _evaluate(self, problem: Problem, x: np.ndarray, objectives: bool = True) -> Scores:
+        if problem.host:
+            return host.evaluate(problem, x, objectives)
+        task = self.jobs[0].task
+        return (
+            task.programs.jit(evaluate)(task.inputs[0], x)
+            if objectives
+            else evaluate(problem, x, False)
+        )
+
+    def advance(self, counts: Sequence[int]) -> list[Log]:
+        """Breed one generation, so that the driver sees the clock after each."""
+        task, state = self.jobs[0].task, self._state
+        if self.generations[0] < 0:
+            x = np.asarray(state.x)
+            scores = generation.first_scores(task.problem, task.options, x, self._evaluate, np)
+            state = generation.blank_state(task.options, state.x, scores)
+        else:
+            x = np.asarray(self._call(_ask, self._keys, state))
+            scores = self._evaluate(task.problem, x)
+        state, entry = self._call(_tell, state, x, *scores)
+        entry = Log(*(np.asarray(part)[None] for part in entry))
+        self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
+        return [entry]
+
+
+def make_tile(algorithm: Factory, jobs: Sequence[Job], width: int = 1) -> Tile:
+    return (PythonTile if jobs[0].task.in_python else Tile)(algorithm, jobs, width)
