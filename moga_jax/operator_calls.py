@@ -35,6 +35,8 @@ _DEFAULTS: dict[str, Callable[..., Any]] = {
     "crossover": operators.sbx,
     "mutation": operators.polynomial_mutation,
 }
+# These only ever approach a bound.
+_SHY_OF_BOUNDS = (operators.sbx, operators.polynomial_mutation)
 
 
 def _operator(problem: Problem, options: Options, role: str) -> Any:
@@ -100,9 +102,13 @@ def needs_python(problem: Problem, options: Options, *roles: str) -> bool:
     return any(runs_on_host(getattr(options, role)) for role in roles)
 
 
-def _limits(problem: Problem, options: Options) -> dict[str, Any]:
+def _limits(problem: Problem, options: Options, operator: Any) -> dict[str, Any]:
     lb, ub = repair.search_box(problem)
     low, high = bounds.finite_range(lb, ub, options.initial_range)
+    if has_linear(problem) and getattr(operator, "func", operator) in _SHY_OF_BOUNDS:
+        # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
+        beyond = jnp.where(integer_mask(problem), 0, (high - low) / 2)
+        lb, ub = lb - beyond, ub + beyond
     limits = {"lb": lb, "ub": ub, "low": low, "high": high}
     if not problem.integers:
         return limits
@@ -115,7 +121,7 @@ def _limits(problem: Problem, options: Options) -> dict[str, Any]:
 
 def call(role: str, problem: Problem, options: Options, *positional: Any, **offer: Any) -> Any:
     """Call the operator in `role`. `offer` holds `state` and `parents`, where there are any."""
-    names = wanted(problem, options, role)
+    operator, names = _operator(problem, options, role), wanted(problem, options, role)
     numbers = without_functions(problem)
 
     def violation(x: Array) -> Array:
@@ -123,7 +129,7 @@ def call(role: str, problem: Problem, options: Options, *positional: Any, **offe
         return total_violation(numbers, x, scores.ineq, scores.eq, options.constraint_tolerance)
 
     if {"lb", "ub", "low", "high"}.intersection(names):
-        offer |= _limits(problem, options)
+        offer |= _limits(problem, options, operator)
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
     offer |= {name: getattr(options, name) for name in _RATES} | {
@@ -133,7 +139,7 @@ def call(role: str, problem: Problem, options: Options, *positional: Any, **offe
         "violation": violation,
         "anchors": problem.region and problem.region.anchors,
     }
-    return _operator(problem, options, role)(*positional, **{name: offer[name] for name in names})
+    return operator(*positional, **{name: offer[name] for name in names})
 
 
 def shaped(role: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -68,16 +68,19 @@ def advance(snapshot: Array, current: Array) -> Array:
     """How far a front has moved. Rows that are not on either front are NaN.
 
     The mean, over the snapshot, of the largest range-normalised L1 distance to a current point
-    that dominates it. An empty snapshot gives inf.
+    that dominates it; or, if that is more, the largest gain in one objective's best value, since
+    a front that only grows longer dominates nothing. An empty snapshot gives inf.
     """
-    finite = [jnp.where(jnp.isfinite(front), front, np.nan) for front in (snapshot, current)]
-    high, low = lax.reduce(
-        (jnp.fmax(*finite), jnp.fmin(*finite)),
-        (np.full((), np.nan, current.dtype),) * 2,
-        lambda a, b: (jnp.fmax(a[0], b[0]), jnp.fmin(a[1], b[1])),
-        (0,),
+
+    def extremes(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jnp.fmax(a[0], b[0]), jnp.fmin(a[1], b[1]), jnp.fmin(a[2], b[2])
+
+    then, now = (jnp.where(jnp.isfinite(front), front, np.nan) for front in (snapshot, current))
+    nothing = (np.full((), np.nan, current.dtype),) * 3
+    worst, best_then, best_now = lax.reduce(
+        (jnp.fmax(then, now), then, now), nothing, extremes, (0,)
     )
-    span = high - low
+    span = worst - jnp.fmin(best_then, best_now)
     scale = jnp.where(span > 0, 1 / span, 0)
     gain: Any = 0
     covered: Any = True
@@ -87,7 +90,8 @@ def advance(snapshot: Array, current: Array) -> Array:
         gain += jnp.where(new < old, jnp.fmin((old - new) * weight, 1), 0)
     gains = lax.reduce(jnp.where(covered, gain, 0), np.zeros((), span.dtype), lax.max, (1,))
     gained, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
-    return jnp.where(count > 0, gained / count, np.inf)
+    ends = (best_then - best_now) * scale
+    return jnp.where(count > 0, jnp.fmax(gained / count, ends.max()), np.inf)
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """Time moga-jax beside genoxide, pygmo and pymoo. Run it with nothing else running.
 
-    pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single]
+    pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single] [host]
 
 Rounds alternate between the libraries, and each figure is the median over the rounds, because a
 shared machine changes speed from one minute to the next.
@@ -137,9 +137,35 @@ def single(arguments):
             )
 
 
+def host(arguments):
+    import numpy as np
+    from pymoo.core.problem import Problem
+
+    import moga_jax as moga
+
+    def zdt1(x):
+        g = 1 + 9 * x[:, 1:].mean(1)
+        return np.stack([x[:, 0], g * (1 - np.sqrt(x[:, 0] / g))], 1)
+
+    class Wrapped(Problem):
+        def _evaluate(self, x, out, *args, **kwargs):
+            out["F"] = zdt1(x)
+
+    print("\nZDT1 as a vectorised NumPy function, one run, warm")
+    problem = moga.Problem(zdt1, n_var=30, lb=0, ub=1, host=True, vectorized=True)
+    contestants = {
+        "moga-jax": lambda: moga.minimize(problem, moga.Options(**SETTINGS), progress=False).f,
+        "pymoo": lambda: peers.pymoo("zdt1", 0, Wrapped(n_var=30, n_obj=2, xl=0, xu=1)),
+    }
+    race(contestants, 1)
+    seconds, _ = race(contestants, arguments.rounds)
+    for label, value in seconds.items():
+        print(f"  {label:12}{value * 1e3:8.1f} ms {seconds['pymoo'] / value:6.2f} x pymoo's speed")
+
+
 def main():
     # The cold part is first: a child's peak memory starts from that of its parent.
-    parts = {part.__name__: part for part in (cold, batch, single)}
+    parts = {part.__name__: part for part in (cold, batch, single, host)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
     parser.add_argument("--seeds", type=int, default=256)

@@ -26,6 +26,8 @@ def test_advance_equals_the_definition():
     after = np.float32([(0, 10), (1, 3), (2, 1), (NAN, NAN)])
     assert stopping.advance(before, after) == pytest.approx((0 + (1 / 4 + 1 / 10) + 0) / 3)
     assert stopping.advance(before, before) == 0
+    longer = np.float32([(0, 10), (2, 4), (4, 0), (5, -10)])
+    assert stopping.advance(before, longer) == pytest.approx(10 / 20)
 
 
 @pytest.mark.parametrize("name", ["zdt1", "zdt4"])

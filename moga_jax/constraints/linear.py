@@ -69,6 +69,9 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
     With a slack for each inequality, this projects onto equalities within a box. Newton's method
     on the dual ends in a few steps, exactly on the faces and corners that were crossed. A point
     that is feasible already does not move. Check the answer with `holds`.
+
+    Each variable gives way in proportion to its room. In the plain Euclidean metric, every repair
+    would lift all the variables that had found their bound off it again.
     """
     scaled = rows.matrix * rows.span[None]
     weight = np.where(rows.equal, 0, _SLACK).astype(x.dtype)[None]
@@ -82,7 +85,7 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
         free_x, free_slack, active, steps = carry
         x, slack = jnp.clip(free_x, lb, ub), jnp.maximum(free_slack, 0)
         miss = residual(rows, x) + weight * slack
-        inside = ((lb < free_x) & (free_x < ub)).astype(x.dtype)
+        inside = jnp.where((lb <= free_x) & (free_x <= ub) & (lb < ub), mobility, 0)
         curvature = product(scaled[None] * inside[:, None], scaled.T[None])
         diagonal = jnp.where(free_slack > 0, weight**2, 0) + damping
         curvature += diagonal[:, None] * np.eye(len(scaled), dtype=x.dtype)[None]
@@ -90,18 +93,21 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
         pull, slack_pull = product(direction, scaled), direction * weight
 
         def slope(t: Array) -> Array:
-            moved = (x - jnp.clip(free_x - t * pull * rows.span[None], lb, ub)) / rows.span[None]
+            moved = (x - jnp.clip(free_x - t * pull * stride, lb, ub)) / rows.span[None]
             slack_moved = slack - jnp.maximum(free_slack - t * slack_pull, 0)
             total = (direction * miss - slack_pull * slack_moved).sum(1) - (pull * moved).sum(1)
             return total[:, None]
 
         t = _step_length(slope, x[:, :1])
         go = active[:, None] & jnp.isfinite(t * direction).all(1, keepdims=True)
-        free_x = jnp.where(go, free_x - t * pull * rows.span[None], free_x)
+        free_x = jnp.where(go, free_x - t * pull * stride, free_x)
         free_slack = jnp.where(go, free_slack - t * slack_pull, free_slack)
         return free_x, free_slack, go[:, 0] & unmet(free_x), steps + 1
 
     x = jnp.clip(x, lb, ub)
+    room = jnp.minimum(jnp.minimum(x - lb, ub - x) / rows.span[None], 0.5) + 1e-20
+    mobility = jnp.maximum(room / room.max(1, keepdims=True), 1e-3)
+    stride = mobility * rows.span[None]
     slack = jnp.where(rows.equal[None], 0, -residual(rows, x) / _SLACK)
     start = (x, jnp.maximum(slack, 0), unmet(x), jnp.int32(0))
     free_x = lax.while_loop(lambda c: c[2].any() & (c[3] < _NEWTON_STEPS), newton, start)[0]

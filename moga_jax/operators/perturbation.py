@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax.operators import draws
 from moga_jax.operators.mutation import finite_limits, mutate_sparsely
@@ -88,38 +88,50 @@ def power_mutation(
     return x + power(size, jnp.asarray(exponent, x.dtype)) * (target - x)
 
 
-FIRST_STEP = 0.1
+FIRST_STEP = 0.05
+_MATES = 16
 
 
 def adapted_step(step: Array, improved: Array) -> Array:
     """The next generation's `step`. Its floor keeps a stalled run exploring."""
-    return jnp.clip(step * jnp.where(improved, 2.0, 0.9), 1e-2, 0.3)
-
-
-def _lengths(u: Array, step: Array) -> Array:
-    """Around `step`, over several decades: no one length suits both ends of a front."""
-    return jnp.minimum(step * 10 ** (1 - 3 * u), 1)
+    return jnp.clip(step * jnp.where(improved, 1.5, 0.8), 0.01, 0.1)
 
 
 @jax.jit
 def adaptive_mutation(
     key: Array, x: Array, lb: Array, ub: Array, low: Array, high: Array, step: Array, state: State
 ) -> Array:
-    """A move in a random direction, of a length that grows after a generation that improved an
-    end of the front and shrinks otherwise. Repair then keeps it feasible."""
+    """A move in a random direction, which repair then keeps feasible.
+
+    Six in ten moves have a length, as a share of the range, that is log-uniform from `step` to 1.
+    `step` grows after a generation that improved an end of the front, and shrinks otherwise. A
+    third of those change only a variable or two. The other four lead away from a nearby member,
+    by 0.8 to 8 times its distance: they follow ridges, and shrink as the population closes in.
+    """
     start, stop = finite_limits(lb, ub, low, high)
-    normal_key, pick_key, unit_key, mask_key = draws.streams(key, 4)
-    u, kind, reach = draws.uniform(unit_key, (3, len(x), 1), x.dtype)
-    direction = draws.normal(normal_key, x.shape, x.dtype)
+    span, (rows, n) = (stop - start)[None], x.shape
+    normal_key, unit_key, mask_key, mate_key = draws.streams(key, 4)
+    u, kind = draws.uniform(unit_key, (2, rows, 1), x.dtype)
+
+    luck = draws.uniform(mask_key, x.shape, x.dtype)
+    moves = (kind >= 0.2) | (luck <= luck.min(1, keepdims=True) + 1 / n)
+    direction = jnp.where(moves, draws.normal(normal_key, x.shape, x.dtype), 0)
     direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)
-    return x + _lengths(u, step) * direction * (stop - start)[None]
+
+    mates = take(state.x, draws.below(draws.words(mate_key, rows * _MATES), len(state.x)))
+    away = x[:, None] - mates.reshape(rows, _MATES, n)
+    gaps = ((away / jnp.where(span > 0, span, 1)[None]) ** 2).sum(2)
+    nearest = lax.argmin(jnp.where(gaps > 0, gaps, np.inf), 1, np.int32)
+    away = jnp.take_along_axis(away, nearest[:, None, None], 1)[:, 0]
+    return x + jnp.where(kind > 0.6, 8 * 0.1**u * away, step**u * direction * span)
 
 
 @jax.jit
 def basis_mutation(
     key: Array, x: Array, lb: Array, ub: Array, low: Array, high: Array, step: Array
 ) -> Array:
-    """Like `adaptive_mutation`, along the vectors of a random orthogonal basis and their negatives."""
+    """A move along one vector of a random orthogonal basis, or its negative. Its length, as a
+    share of the range, is log-uniform from `step` to 1."""
     start, stop = finite_limits(lb, ub, low, high)
     normal_key, pick_key, unit_key = draws.streams(key, 3)
     # The basis is a reflection of the axes, which costs O(n) a child and no factorisation.
@@ -130,5 +142,5 @@ def basis_mutation(
         x.dtype
     )
     direction = axis - 2 * (axis * mirror).sum(1, keepdims=True) * mirror
-    length = _lengths(draws.uniform(unit_key, (len(x), 1), x.dtype), step)
+    length = step ** draws.uniform(unit_key, (len(x), 1), x.dtype)
     return x + jnp.where(bits & 1 == 1, length, -length) * direction * (stop - start)[None]
