@@ -110,7 +110,9 @@ def _best(
         measured = call("crowding", problem, options, x, f, rank_of(signed, violation))
         measured = jnp.fmax(shaped("crowding", measured, (len(x),), x.dtype), -np.inf)
     space = x if options.distance_space == "variables" else None
-    kept, rank, distance = survive(signed, violation, space, measured, fraction, size)
+    kept, rank, distance = survive(
+        signed, violation, space, measured, fraction, size, options.thinning == "iterative"
+    )
 
     fields = {
         name: take(a, kept)

@@ -25,7 +25,8 @@ class Options(Record):
         max_evaluations: A budget that is never exceeded. None is no budget.
         max_time: Seconds for each run, without compilation. None is no limit.
         pareto_fraction: The largest share of the population that rank 1 keeps. 1 is plain NSGA-II.
-        thinning: How a rank that does not fit is cut. "once" cuts by crowding distance in one pass.
+        thinning: How a rank that does not fit is cut. "iterative" drops the most crowded member
+            and measures again; "once" is the paper's one pass by crowding distance.
         distance_space: Measure crowding among "objectives" or among "variables".
         max_stall_generations: The window of the convergence stop. None turns that stop off.
         function_tolerance: The change in spread below which the front counts as settled.
@@ -113,7 +114,7 @@ class Options(Record):
         max_evaluations: int | None = None,
         max_time: float | None = None,
         pareto_fraction: float = 1.0,
-        thinning: str = "once",
+        thinning: str = "iterative",
         distance_space: str = "objectives",
         max_stall_generations: int | None = 100,
         function_tolerance: float = 1e-4,
@@ -147,7 +148,7 @@ class Options(Record):
             max_evaluations=_optional(_limit, "max_evaluations", max_evaluations, 1),
             max_time=_optional(number, "max_time", max_time, 0),
             pareto_fraction=number("pareto_fraction", pareto_fraction, 0, 1, above=True),
-            thinning=validation.choice("thinning", thinning, ("once",)),
+            thinning=validation.choice("thinning", thinning, ("iterative", "once")),
             distance_space=validation.choice(
                 "distance_space", distance_space, ("objectives", "variables")
             ),

@@ -10,7 +10,7 @@ import numpy as np
 
 import moga_jax as moga
 
-SMALL = moga.Options(population_size=20, max_generations=30)
+SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
 
 
 def bowls(x, centre):

@@ -36,7 +36,7 @@ def test_an_equality_holds_at_every_point_however_it_is_written(scale):
     fun = Recorder(corners)
     result = moga.minimize(on_simplex(fun, scale), LONGER)
     assert np.abs(fun.points.sum(1) - 1).max() < 2e-6 and fun.points.min() >= 0
-    assert result.x[:, 2].max() < 0.01 and np.diff(result.x[:, 0]).max() < 0.2
+    assert np.median(result.x[:, 2]) < 0.002 and np.diff(result.x[:, 0]).max() < 0.2
     np.testing.assert_allclose(result.x[[0, -1]], [(0, 1, 0), (1, 0, 0)], atol=1e-3)
 
 

@@ -30,7 +30,8 @@ def test_two_norms():
     assert_stops_on_spread(runs)
     for run in runs:
         np.testing.assert_allclose(run.x[[0, -1]], [(0, 0), (2, -1)], atol=0.1)
-        assert np.median(np.abs(run.x @ [1, 2])) < 0.2
+        t = np.linspace(0, 1, 1000)
+        assert moga.igd(run.fval, np.stack(two_norms(2 * t, -t), 1)) < 0.12
 
 
 def test_two_norms_with_a_linear_constraint():

@@ -96,7 +96,7 @@ def test_problem_and_options_are_pytrees():
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_run_lowers_for_accelerators(platform, dtype):
     with jax.enable_x64(dtype == "float64"):
-        ga = moga.nsga2(moga.problems.tnk().replace(dtype=dtype), SMALL)
+        ga = moga.nsga2(moga.problems.tnk().replace(dtype=dtype, A=[1, 1], b=3), moga.Options())
         solve = jax.jit(jax.vmap(lambda key: ga.run(ga.init(key), key)))
         text = jax.export.export(solve, platforms=[platform])(
             jax.random.split(KEY, 2)

@@ -51,7 +51,7 @@ def test_the_window_is_respected_and_can_be_turned_off():
 
 
 def test_the_default_limit_follows_the_variables():
-    options = moga.Options(population_size=20, max_stall_generations=None)
+    options = SMALL.replace(max_generations=None, max_stall_generations=None)
     assert moga.minimize(two_bowls(), options).generations == 400
     assert moga.minimize(two_bowls(), options.replace(max_generations=0)).evaluations == 20
 

@@ -5,21 +5,23 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 from support import brute_crowding, brute_places, brute_rank
 
+import moga_jax as moga
 from moga_jax.ranking import elitism, packed, plain, survival
 
 BOTH = pytest.mark.parametrize("pairs", [packed, plain], ids=["packed", "plain"])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _survive(pairs, f, size, fraction, violation, space):
-    return survival.survive_with(pairs, f, violation, space, None, fraction, size)
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _survive(pairs, f, size, iterative, fraction, violation, space):
+    return survival.survive_with(pairs, f, violation, space, None, fraction, size, iterative)
 
 
-def survive(pairs, f, size, fraction=1.0, violation=None, space=None):
+def survive(pairs, f, size, fraction=1.0, violation=None, space=None, iterative=False):
     return jax.device_get(
-        _survive(pairs, np.float32(f), size, np.float32(fraction), violation, space)
+        _survive(pairs, np.float32(f), size, iterative, np.float32(fraction), violation, space)
     )
 
 
@@ -94,3 +96,46 @@ def test_failed_members_only_fill_empty_places(pairs, valid):
     kept = survive(pairs, f, 25, 0.35, np.zeros(50, np.float32)).kept
     assert len(set(kept.tolist())) == 25
     assert np.isfinite(f[kept, 0]).tolist() == [i < valid for i in range(25)]
+
+
+def one_at_a_time(f, keep, room):
+    """Kukkonen and Deb's procedure as they state it."""
+    alive = np.arange(len(f))
+    extremes = {*f.argmin(0), *f.argmax(0)}
+    f = (f - f.min(0)) / np.ptp(f, axis=0)
+    while len(alive) > keep:
+        alive = np.delete(
+            alive, np.where([i in extremes for i in alive], np.inf, room(f[alive])).argmin()
+        )
+    return set(alive.tolist())
+
+
+def sphere(seed, size, objectives):
+    f = np.abs(np.random.default_rng(seed).normal(size=(size, objectives)))
+    return f / np.linalg.norm(f, axis=1, keepdims=True)
+
+
+@BOTH
+@given(seed=st.integers(0, 2**32))
+def test_thinning_two_objectives_equals_dropping_one_at_a_time(pairs, seed):
+    f = sphere(seed, 50, 2) * [1, 1000]
+    expected = one_at_a_time(f, 20, lambda f: brute_crowding(f, np.ones(len(f))))
+    assert set(survive(pairs, f, 20, iterative=True).kept.tolist()) == expected
+
+
+@pytest.mark.parametrize(("pairs", "size"), [(packed, 80), (plain, 80), (packed, 1100)])
+def test_thinning_three_objectives_is_as_even_as_dropping_one_at_a_time(pairs, size):
+    def nearest_two(f):
+        return KDTree(f).query(f, 3)[0][:, 1:].prod(1)
+
+    for seed in range(3):
+        f = sphere(seed, size, 3)
+        kept = survive(pairs, f, size // 2, iterative=True).kept
+        expected = list(one_at_a_time(f, size // 2, nearest_two))
+        assert len(set(kept.tolist())) == size // 2 and {*f.argmin(0), *f.argmax(0)} <= set(kept)
+        assert moga.igd(f[kept], f) < 1.05 * moga.igd(f[expected], f)
+
+
+@BOTH
+def test_thinning_with_fewer_places_than_extremes(pairs):
+    assert len(set(survive(pairs, sphere(0, 9, 4), 2, iterative=True).kept.tolist())) == 2

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.problem import Problem
+from moga_jax.xla import stored
 
 # A row holds when it misses by at most this many roundings of its terms.
 ROUNDINGS = 4
 _NEWTON_STEPS = 60
+_MOST_ELIMINATED = 16  # rows; beyond, LAPACK is quicker
 # How much more cheaply an inequality's slack moves than the variables do.
 _SLACK = 8.0
 
@@ -86,10 +88,8 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
         x, slack = jnp.clip(free_x, lb, ub), jnp.maximum(free_slack, 0)
         miss = residual(rows, x) + weight * slack
         inside = jnp.where((lb <= free_x) & (free_x <= ub) & (lb < ub), mobility, 0)
-        curvature = product(scaled[None] * inside[:, None], scaled.T[None])
         diagonal = jnp.where(free_slack > 0, weight**2, 0) + damping
-        curvature += diagonal[:, None] * np.eye(len(scaled), dtype=x.dtype)[None]
-        direction = _solve(curvature, miss)
+        direction = _solve(scaled, inside, diagonal, miss)
         pull, slack_pull = product(direction, scaled), direction * weight
 
         def slope(t: Array) -> Array:
@@ -98,7 +98,7 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
             total = (direction * miss - slack_pull * slack_moved).sum(1) - (pull * moved).sum(1)
             return total[:, None]
 
-        t = _step_length(slope, x[:, :1])
+        t = _step_length(slope, (direction * miss).sum(1, keepdims=True), active[:, None])
         go = active[:, None] & jnp.isfinite(t * direction).all(1, keepdims=True)
         free_x = jnp.where(go, free_x - t * pull * stride, free_x)
         free_slack = jnp.where(go, free_slack - t * slack_pull, free_slack)
@@ -114,28 +114,45 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
     return jnp.clip(free_x, lb, ub)
 
 
-def _solve(matrices: Array, vectors: Array) -> Array:
-    if matrices.shape[-1] == 1:
-        return vectors / matrices[:, 0]
-    factors = jnp.linalg.cholesky(matrices, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factors, True), vectors[..., None])[..., 0]
+def _solve(rows: Array, weights: Array, diagonal: Array, vectors: Array) -> Array:
+    """For each point, the solution of (rows diag(weights) rows^T + diag(diagonal)) d = vector."""
+    k, eye = len(rows), np.eye(len(rows), dtype=rows.dtype)
+    if k > _MOST_ELIMINATED:
+        matrices = (
+            product(rows[None] * weights[:, None], rows.T[None]) + diagonal[:, None] * eye[None]
+        )
+        factors = jnp.linalg.cholesky(matrices, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factors, True), vectors[..., None])[..., 0]
+
+    # Gauss-Jordan with the points on the last axis, since a library call for each costs far more.
+    matrices = product((rows[:, None] * rows[None]).reshape(k * k, -1), weights.T).reshape(k, k, -1)
+    system = jnp.concatenate([matrices + diagonal.T[None] * eye[..., None], vectors.T[:, None]], 1)
+
+    def eliminate(i: Array, system: Array) -> Array:
+        pivot_row, column = stored((system[i] / system[i, i][None], system[:, i]))
+        here = (lax.iota(np.int32, k) == i)[:, None, None]
+        return jnp.where(here, pivot_row[None], system - column[:, None] * pivot_row[None])
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k].T
 
 
-def _step_length(slope: Any, like: Array) -> Array:
-    """Where a falling, piecewise linear `slope` crosses 0, or 1 if it has not by then."""
-    least = 1e-7 if like.dtype == np.float32 else 1e-13
+def _step_length(slope: Any, at_zero: Array, active: Array) -> Array:
+    """The whole step, unless it goes well past where the falling `slope` crosses 0; else near there."""
 
-    def halve(_: Any, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        # The first pass tries the whole step. A singular system needs one many decades shorter.
-        low, high, at_low, at_high, t = bracket
+    def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, t, searching, tries = carry
         value = slope(t)
-        short = value > 0
-        low, at_low = jnp.where(short, t, low), jnp.where(short, value, at_low)
-        high, at_high = jnp.where(short, high, t), jnp.where(short, at_high, value)
-        return low, high, at_low, at_high, jnp.sqrt(low * high)
+        short, long = (value > 0.5 * at_zero) & (t < 1), value < -0.1 * at_zero
+        searching &= short | long
+        low, high = jnp.where(short, t, low), jnp.where(long, t, high)
+        # A singular system needs a step that is decades shorter, so halve the exponent.
+        guess = jnp.where(
+            low > 0,
+            jnp.sqrt(low * high),
+            t * jnp.minimum(at_zero / (at_zero - value), 0.5 ** (1 + tries).astype(t.dtype)),
+        )
+        return low, high, jnp.where(searching, guess, t), searching, tries + 1
 
-    one = jnp.ones_like(like)
-    low, high, at_low, at_high, _ = lax.fori_loop(
-        0, 9, halve, (least * one, one, 0 * one, -one, one)
-    )
-    return low + (high - low) * jnp.where(at_low > 0, at_low / (at_low - at_high), 0)
+    one = jnp.ones_like(at_zero)
+    start = (0 * one, one, one, active, jnp.int32(0))
+    return lax.while_loop(lambda c: c[3].any() & (c[4] < 16), narrow, start)[2]

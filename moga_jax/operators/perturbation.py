@@ -103,27 +103,32 @@ def adaptive_mutation(
 ) -> Array:
     """A move in a random direction, which repair then keeps feasible.
 
-    Six in ten moves have a length, as a share of the range, that is log-uniform from `step` to 1.
-    `step` grows after a generation that improved an end of the front, and shrinks otherwise. A
-    third of those change only a variable or two. The other four lead away from a nearby member,
-    by 0.8 to 8 times its distance: they follow ridges, and shrink as the population closes in.
+    Six in ten moves have a length that is log-uniform from `step` to 1. `step` grows after a
+    generation that improved an end of the front, and shrinks otherwise. Most of those scale each
+    variable by its distance to its bounds, which suits optima in corners; the rest use the whole
+    range, a third of them for a variable or two. The other four in ten lead away from a nearby
+    member, by 0.8 to 8 times its distance: they follow ridges, and shrink with the population.
     """
     start, stop = finite_limits(lb, ub, low, high)
     span, (rows, n) = (stop - start)[None], x.shape
     normal_key, unit_key, mask_key, mate_key = draws.streams(key, 4)
     u, kind = draws.uniform(unit_key, (2, rows, 1), x.dtype)
 
-    luck = draws.uniform(mask_key, x.shape, x.dtype)
-    moves = (kind >= 0.2) | (luck <= luck.min(1, keepdims=True) + 1 / n)
-    direction = jnp.where(moves, draws.normal(normal_key, x.shape, x.dtype), 0)
+    noise, luck = (
+        draws.normal(normal_key, x.shape, x.dtype),
+        draws.uniform(mask_key, x.shape, x.dtype),
+    )
+    direction = jnp.where((kind >= 0.06) | (luck <= luck.min(1, keepdims=True) + 1 / n), noise, 0)
     direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)
+    room = jnp.minimum(jnp.minimum(x - lb[None], ub[None] - x), span / 4) + span / 100
+    aimless = jnp.where(kind < 0.18, direction * span, 4 * n**-0.5 * noise * room)
 
     mates = take(state.x, draws.below(draws.words(mate_key, rows * _MATES), len(state.x)))
     away = x[:, None] - mates.reshape(rows, _MATES, n)
     gaps = ((away / jnp.where(span > 0, span, 1)[None]) ** 2).sum(2)
     nearest = lax.argmin(jnp.where(gaps > 0, gaps, np.inf), 1, np.int32)
     away = jnp.take_along_axis(away, nearest[:, None, None], 1)[:, 0]
-    return x + jnp.where(kind > 0.6, 8 * 0.1**u * away, step**u * direction * span)
+    return x + jnp.where(kind > 0.6, 8 * 0.1**u * away, step**u * aimless)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.ranking import crowding, elitism, fronts, packed, plain
+from moga_jax.ranking import crowding, elitism, fronts, packed, plain, thinning
 from moga_jax.xla import put, stored, total
 
 
@@ -25,7 +25,7 @@ def on_this_platform(function: Any, *arrays: Any) -> Any:
     )
 
 
-@functools.partial(jax.jit, static_argnames="size")
+@functools.partial(jax.jit, static_argnames=("size", "iterative"))
 def survive(
     f: Array,
     violation: Array | None,
@@ -33,12 +33,12 @@ def survive(
     measured: Array | None,
     fraction: Array,
     size: int,
+    iterative: bool,
 ) -> Survivors:
     """Choose `size` members. `f` is to be minimised. Crowding is measured in `space`, or in `f`,
-    unless it comes `measured` already."""
-    return on_this_platform(
-        functools.partial(survive_with, size=size), f, violation, space, measured, fraction
-    )
+    unless it comes `measured` already. `iterative` thins the best rank that does not fit."""
+    choose = functools.partial(survive_with, size=size, iterative=iterative)
+    return on_this_platform(choose, f, violation, space, measured, fraction)
 
 
 def survive_with(
@@ -49,6 +49,7 @@ def survive_with(
     measured: Array | None,
     fraction: Array,
     size: int,
+    iterative: bool,
 ) -> Survivors:
     """Unlike in the paper, a copy of another member in the crowding space stays only where there
     are too few distinct ones. Otherwise two copies of an end point would both count as extreme."""
@@ -63,15 +64,26 @@ def survive_with(
 
     groups = pairs.compare(jnp.where(usable, rank, rank + len(f))[None].astype(f.dtype))
     start, end = pairs.extent(groups)
-    if measured is None:
-        measured = crowding.distance(values, pairs.place(groups, keys), start, end)
-    distance = stored(jnp.where(usable, measured, 0))
+    place = pairs.place(groups, keys)
+    distance = crowding.distance(values, place, start, end) if measured is None else measured
+    distance = stored(jnp.where(usable, distance, 0))
 
     first, limit = lax.cond(
         (fraction < 1) & (total(usable) > size),
         lambda: elitism.seats(rank, end, usable, size, fraction),
-        lambda: (start, end),
+        lambda: (start, jnp.minimum(end, size)),
     )
+    if iterative and measured is None and len(values) + (space is not None) > 1:
+        excess = (end - start) - (limit - first)
+        cut = usable & (handicaps == 0) & (excess > 0) & (limit > first)
+        leader = lax.argmin(jnp.where(cut, rank, len(f) + 1), 0, np.int32)
+        members = stored(cut & (rank == rank[leader]))
+        if space is None and len(values) == 2:
+            measure = thinning.along_curve(values, members, place[0])
+        else:
+            measure = thinning.by_nearest(values, members)
+        excess = jnp.where(cut[leader], excess[leader], 0)
+        distance = stored(thinning.thin(pairs, *measure, members, excess, distance))
     seat = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
     index = put(
         jnp.zeros(size, np.int32), jnp.where(seat < limit, seat, size), lax.iota(np.int32, len(f))
