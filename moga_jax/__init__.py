@@ -2,15 +2,18 @@
 
 from moga_jax import operators, problems
 from moga_jax.algorithm import Algorithm
+from moga_jax.analysis.choosing import choose, pseudo_weights, solve
 from moga_jax.indicators import hypervolume, igd
+from moga_jax.local_search import GradientSearch
 from moga_jax.matlab import gamultiobj, optimoptions
 from moga_jax.nsga2 import nsga2
 from moga_jax.options import Options
 from moga_jax.problem import Problem
 from moga_jax.ranking import crowding_distance, nondominated_rank
+from moga_jax.run.batch import Batch
 from moga_jax.run.minimize import minimize, minimize_batch
 from moga_jax.run.progress import Progress
-from moga_jax.run.result import Batch, Result
+from moga_jax.run.result import Result
 from moga_jax.run.sweep import Study, sweep
 from moga_jax.state import Scores, State, Status
 
@@ -18,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Algorithm",
     "Batch",
+    "GradientSearch",
     "Options",
     "Problem",
     "Progress",
@@ -26,6 +30,7 @@ __all__ = [
     "State",
     "Status",
     "Study",
+    "choose",
     "crowding_distance",
     "gamultiobj",
     "hypervolume",
@@ -37,5 +42,7 @@ __all__ = [
     "operators",
     "optimoptions",
     "problems",
+    "pseudo_weights",
+    "solve",
     "sweep",
 ]

@@ -21,6 +21,7 @@ ROLES = {
     "prepare": ("creation",),
     "ask": ("selection", "crossover", "mutation"),
     "tell": ("crowding",),
+    "finish": (),
 }
 
 
@@ -37,6 +38,7 @@ class Algorithm(NamedTuple):
             `jax.random.fold_in(key, g)`.
         prepare: `prepare(key)` is `init` without the evaluation: the first `ask` on its state
             gives the first population, and the first `tell` completes generation 0.
+        finish: `finish(state)` is the last local search, if there is one. `run` ends with it.
     """
 
     init: Callable[[Array], State]
@@ -45,6 +47,7 @@ class Algorithm(NamedTuple):
     step: Callable[[State, Array], State]
     run: Callable[[State, Array], State]
     prepare: Callable[[Array], State]
+    finish: Callable[[State], State]
 
 
 def _with_setup(
@@ -64,7 +67,7 @@ def assemble(rules: Rules, problem: Problem, options: Options | None) -> Algorit
     def call(function: Callable[..., Any], *args: Any) -> Any:
         name = function.__name__
         in_python = needs_python(problem, fitted, *ROLES.get(name, OPERATORS))
-        if name not in ROLES and (problem.host or in_python):
+        if name in ("init", "step", "run", "finish") and (problem.host or in_python):
             raise TypeError(
                 f"{name} is compiled, so it cannot call a host=True function or an on_host "
                 "operator. Use minimize, or start from prepare(key) and use ask and tell."
@@ -88,4 +91,5 @@ def assemble(rules: Rules, problem: Problem, options: Options | None) -> Algorit
         step=lambda state, key: call(generation.step, state, key),
         run=lambda state, key: call(generation.run, state, key),
         prepare=lambda key: call(generation.prepare, key),
+        finish=lambda state: call(generation.finish, state),
     )

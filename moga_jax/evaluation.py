@@ -31,6 +31,11 @@ def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Callabl
     return {"f": problem.fun} | functions if objectives or not functions else functions
 
 
+def structured(problem: Problem, x: Any) -> Any:
+    """Flat points in the form that the user's functions take."""
+    return x if problem.variables is None else problem.variables.unflatten(x)
+
+
 def absent(*args: Any) -> None:
     """Stands for a function that compiled code does not call."""
 
@@ -38,7 +43,9 @@ def absent(*args: Any) -> None:
 def without_functions(problem: Problem) -> Problem:
     """The problem's numbers alone, so that problems of one shape share compiled code."""
     functions = dict.fromkeys(["fun", *functions_of(problem).keys() - {"f"}], absent)
-    return unchecked(problem, args=None, vectorized=False, parallel=False, **functions)
+    return unchecked(
+        problem, args=None, variables=None, vectorized=False, parallel=False, **functions
+    )
 
 
 def for_compiled_code(problem: Problem) -> Problem:
@@ -61,7 +68,9 @@ def evaluate(problem: Problem, x: Array, objectives: bool = True) -> Scores:
             ) from error
 
     def scores(x: Array) -> Scores:
-        answers = {name: call(f, x) for name, f in functions_of(problem, objectives).items()}
+        answers = {
+            n: call(f, structured(problem, x)) for n, f in functions_of(problem, objectives).items()
+        }
         return score(problem, answers, len(x) if problem.vectorized else None, jnp)
 
     return scores(x) if problem.vectorized else jax.vmap(scores)(x)

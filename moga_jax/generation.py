@@ -15,7 +15,7 @@ from moga_jax.options import Options
 from moga_jax.problem import Problem
 from moga_jax.programs import Programs, precision
 from moga_jax.settings import scored_rows
-from moga_jax.state import Scores, State, Status
+from moga_jax.state import Archive, Scores, State, Status
 from moga_jax.validation import is_traced
 from moga_jax.xla import stored
 
@@ -25,6 +25,7 @@ class Rules(NamedTuple):
 
     propose: Callable[[Problem, Options, State, Array], Array]
     accept: Callable[[Problem, Options, State, Array, Scores], State]
+    finish: Callable[[Problem, Options, State], State]
 
 
 class Setup(NamedTuple):
@@ -61,12 +62,21 @@ def blank_state(options: Options, x: Array, shapes: Scores) -> State:
     """A population that is not evaluated yet. Its NaN scores lose to any real ones."""
     size, dtype = len(x), x.dtype
     filled: Any = np.full
+
+    def unscored(x: Array) -> Archive:
+        f, ineq, eq = (filled((len(x), part.shape[1]), np.nan, dtype) for part in shapes)
+        ranked = (
+            filled(len(x), np.inf, dtype),
+            filled(len(x), 1, np.int32),
+            filled(len(x), 0, dtype),
+        )
+        return Archive(x, f, ineq, eq, *ranked)
+
+    kept = options.archive_size
     return State(
-        x,
-        *(filled((size, part.shape[1]), np.nan, dtype) for part in shapes),
-        violation=filled(size, np.inf, dtype),
-        rank=filled(size, 1, np.int32),
-        distance=filled(size, 0, dtype),
+        **unscored(x)._asdict(),
+        archive=unscored(filled((kept, x.shape[1]), 0, dtype)) if kept else None,
+        gradient_evaluations=filled((), 0, np.int32),
         island=islands.labels(options),
         generation=filled((), -1, np.int32),
         evaluations=filled((), -scored_rows(options), np.int32),  # `accept` counts every row
@@ -75,7 +85,7 @@ def blank_state(options: Options, x: Array, shapes: Scores) -> State:
         step=filled((), FIRST_STEP, dtype),
         stall=stopping.blank_stall(size, shapes.f.shape[1], dtype),
         status=filled((), Status.RUNNING, np.int32),
-    )  # type: ignore[misc]
+    )
 
 
 def first_scores(
@@ -156,11 +166,17 @@ def step(setup: Setup, state: State, key: Any) -> State:
 def run(setup: Setup, state: State, key: Array) -> State:
     # The state may have stopped under other limits.
     state = state._replace(status=stopping.status(state, stopping.limits(setup.options)))
-    return lax.while_loop(
+    state = lax.while_loop(
         lambda state: state.status == Status.RUNNING.value,
         lambda state: step(setup, state, draws.fold_in(key, state.generation + 1)),
         state,
     )
+    return finish(setup, state)
+
+
+def finish(setup: Setup, state: State) -> State:
+    _check_state(setup.problem, setup.options, state)
+    return setup.rules.finish(setup.problem, setup.options, state)
 
 
 def _check_state(problem: Problem, options: Options, state: State) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from moga_jax import evaluation
 from moga_jax.problem import Problem
-from moga_jax.state import Scores
+from moga_jax.state import Members, Scores
 
 
 def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
@@ -26,16 +26,28 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
             name: function(copy.deepcopy(point), *extra) for name, function in functions.items()
         }
 
+    def each(items: Any) -> Iterable[dict[str, Any]]:
+        return apply(answers, [evaluation.structured(problem, a) for a in items], problem.parallel)
+
     if problem.vectorized:
         size = math.ceil(len(x) / _workers(problem.parallel))
         blocks = [x[start : start + size] for start in range(0, len(x), size)]
-        found = zip(blocks, apply(answers, blocks, problem.parallel), strict=True)
+        found = zip(blocks, each(blocks), strict=True)
         return join([evaluation.score(problem, answer, len(block), np) for block, answer in found])
-    rows = [
-        evaluation.score(problem, answer, None, np)
-        for answer in apply(answers, x, problem.parallel)
-    ]
+    rows = [evaluation.score(problem, answer, None, np) for answer in each(x)]
     return join([Scores(*(part[None] for part in row)) for row in rows])
+
+
+def evaluate_new(problem: Problem, x: np.ndarray, held: Members) -> tuple[Scores, np.ndarray]:
+    """Like `evaluate`, without paying again for a point that is `held` or that comes twice.
+    Also gives the mask of the rows that were not evaluated."""
+    known = {row.tobytes(): i for i, row in enumerate(held.x + 0)}  # + 0 turns -0.0 into 0.0
+    count = len(held.x)
+    source = np.array([known.setdefault(row.tobytes(), count + i) for i, row in enumerate(x + 0)])
+    fresh = source == count + np.arange(len(x))
+    blocks = [Scores(*held[1:])] + ([evaluate(problem, x[fresh])] if fresh.any() else [])
+    rows = np.r_[np.arange(count), count + np.cumsum(fresh) - 1][source]
+    return Scores(*(part[rows] for part in join(blocks))), ~fresh
 
 
 def join(blocks: Sequence[Scores]) -> Scores:

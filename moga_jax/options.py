@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from moga_jax import validation
+from moga_jax.local_search import GradientSearch
 from moga_jax.record import Record
 from moga_jax.validation import INT_MAX, number, whole
 
@@ -28,6 +29,9 @@ class Options(Record):
         thinning: How a rank that does not fit is cut. "iterative" drops the most crowded member
             and measures again; "once" is the paper's one pass by crowding distance.
         distance_space: Measure crowding among "objectives" or among "variables".
+        archive_size: Return up to this many of the best points of the whole run. None returns
+            the last generation's front.
+        local_search: A `GradientSearch`, or None.
         max_stall_generations: The window of the convergence stop. None turns that stop off.
         function_tolerance: The change in spread below which the front counts as settled.
         advance_tolerance: The move of the front, as a share of its range, that restarts the
@@ -60,6 +64,7 @@ class Options(Record):
 
     _static = (
         "population_size",
+        "archive_size",
         "thinning",
         "distance_space",
         "subpopulations",
@@ -71,7 +76,7 @@ class Options(Record):
         *("constraint_tolerance", "crossover_rate", "crossover_index"),
         *("mutation_rate", "mutation_index", "crossover_fraction"),
         *("initial_population", "initial_scores", "initial_range"),
-        *("migration_interval", "migration_fraction", *OPERATORS),
+        *("migration_interval", "migration_fraction", "local_search", *OPERATORS),
     )
 
     _derived = ("fitted",)
@@ -79,6 +84,8 @@ class Options(Record):
     fitted: Any = None  # an empty tuple once `settings.fit` has checked them against a problem
     population_size: int
     thinning: str
+    archive_size: int | None
+    local_search: Any
     distance_space: str
     max_generations: Any
     max_evaluations: Any
@@ -116,6 +123,8 @@ class Options(Record):
         pareto_fraction: float = 1.0,
         thinning: str = "iterative",
         distance_space: str = "objectives",
+        archive_size: int | None = None,
+        local_search: GradientSearch | None = None,
         max_stall_generations: int | None = 100,
         function_tolerance: float = 1e-4,
         advance_tolerance: float = 0.01,
@@ -140,10 +149,12 @@ class Options(Record):
         **unknown: Any,
     ) -> None:
         validation.check_names("Options", unknown, self._static + self._traced)
-        size = whole("population_size", population_size, 2, MAX_POPULATION, static=True)
+        size = _size("population_size", population_size)
         self._fill(
             _given={},
             population_size=size,
+            archive_size=_optional(_size, "archive_size", archive_size),
+            local_search=_optional(_search, "local_search", local_search),
             max_generations=_optional(_limit, "max_generations", max_generations, 0),
             max_evaluations=_optional(_limit, "max_evaluations", max_evaluations, 1),
             max_time=_optional(number, "max_time", max_time, 0),
@@ -207,6 +218,16 @@ def brief(value: Any) -> str:
 
 def _optional(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> Any:
     return None if value is None else check(name, value, *limits)
+
+
+def _size(name: str, value: Any) -> int:
+    return whole(name, value, 2, MAX_POPULATION, static=True)
+
+
+def _search(name: str, value: Any) -> GradientSearch:
+    if not isinstance(value, GradientSearch):
+        raise TypeError(f"{name} must be a GradientSearch(...), not {value!r}.")
+    return value
 
 
 def _limit(name: str, value: Any, low: int) -> Any:

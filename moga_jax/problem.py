@@ -1,13 +1,13 @@
 """What to optimise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from moga_jax import bounds, validation
+from moga_jax import bounds, layout, validation
 from moga_jax.linear_input import clean_rows
 from moga_jax.record import Record
 
@@ -26,6 +26,8 @@ class Problem(Record):
     Args:
         fun: `fun(x)`, or `fun(x, args)` when `args` is given, returns the objective values.
         n_var: The number of variables. It follows from `lb` or `ub` when one is a vector.
+        variables: A pytree with the shapes that the functions get in place of a flat vector.
+            A bound that is a dict implies one.
         lb: Lower bounds, one number or one for each variable. None or -inf is no bound.
         ub: Upper bounds, likewise.
         A: With `b`, the linear inequalities `A @ x <= b`. Every evaluated point meets them.
@@ -48,22 +50,15 @@ class Problem(Record):
     """
 
     _static = (
-        "fun",
-        "n_var",
-        "ineq",
-        "eq",
-        "integers",
-        "maximize",
-        "vectorized",
-        "host",
-        "parallel",
-        "dtype",
+        *("fun", "n_var", "variables", "ineq", "eq", "integers", "maximize"),
+        *("vectorized", "host", "parallel", "dtype"),
     )
     _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
     _derived = ("region",)
 
     fun: Callable[..., Any]
     n_var: int
+    variables: layout.Layout | None
     lb: Any
     ub: Any
     A: Any
@@ -86,6 +81,7 @@ class Problem(Record):
         fun: Callable[..., Any],
         *,
         n_var: int | None = None,
+        variables: Any = None,
         lb: Any = None,
         ub: Any = None,
         A: Any = None,
@@ -106,6 +102,17 @@ class Problem(Record):
         validation.check_names("Problem", unknown, self._static + self._traced)
         if n_var is not None:
             n_var = validation.whole("n_var", n_var, 1, static=True)
+        variables = layout.layout_of(variables, lb, ub)
+        if variables is not None:
+            if n_var not in (None, variables.size):
+                raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
+            n_var, lb, ub = (
+                variables.size,
+                layout.flat(variables, "lb", lb),
+                layout.flat(variables, "ub", ub),
+            )
+            if isinstance(integers, Mapping):
+                integers = variables.flatten("integers", integers)
         dtype, host = _float_type(dtype), validation.flag("host", host)
         low, high, size = bounds.clean_bounds(lb, ub, n_var)
         given = {
@@ -127,6 +134,7 @@ class Problem(Record):
             parallel=_parallel(parallel, host),
             fun=_function("fun", fun, args),
             n_var=size,
+            variables=variables,
             lb=low,
             ub=high,
             ineq=None if ineq is None else _function("ineq", ineq, args),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from moga_jax import operator_calls, validation
@@ -71,6 +72,13 @@ def _resolve(problem: Problem, options: Options) -> Options:
     for name in ("crossover_fraction", "initial_scores"):
         if getattr(options, name) is not None:
             fields[name] = cast(getattr(options, name), problem.dtype)
+    if (search := options.local_search) is not None:
+        if problem.host and (search.interval is not None or search.optimizer is not None):
+            raise ValueError(
+                "A host=True function has no gradient. Write it with jax.numpy, or use "
+                "GradientSearch(interval=None), which ends the run with SciPy's SLSQP."
+            )
+        fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
     if options.initial_population is not None:
         fields["initial_population"] = _initial_rows(problem, options)
     if scored_rows(options) > len(fields.get("initial_population", ())):

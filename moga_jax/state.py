@@ -31,6 +31,31 @@ class Scores(NamedTuple):
     eq: Any = None
 
 
+class Members(NamedTuple):
+    """Points and their scores, a row a point."""
+
+    x: Any
+    f: Any
+    ineq: Any
+    eq: Any
+
+    @classmethod
+    def of(cls, holder: Any) -> "Members":
+        return cls(holder.x, holder.f, holder.ineq, holder.eq)
+
+
+class Archive(NamedTuple):
+    """The best points of a whole run, with the fields of `State`. Empty rows have NaN objectives."""
+
+    x: Array
+    f: Array
+    ineq: Array
+    eq: Array
+    violation: Array
+    rank: Array
+    distance: Array
+
+
 class Stall(NamedTuple):
     """The memory of the convergence stop. Objectives are signed for minimising."""
 
@@ -41,7 +66,7 @@ class Stall(NamedTuple):
     since: Array  # () the generation at which the window last restarted
 
 
-MEMBER_FIELDS = ("x", "f", "ineq", "eq", "violation", "rank", "distance")
+MEMBER_FIELDS = Archive._fields
 
 
 class State(NamedTuple):
@@ -57,8 +82,15 @@ class State(NamedTuple):
     island: Array  # (N,) the subpopulation of each member, or (0,) if there is just one
     generation: Array  # () 0 for the first population, and -1 before it is evaluated
     evaluations: Array  # ()
+    gradient_evaluations: Array  # ()
     failures: Array  # () evaluations that gave a NaN objective
     spread: Array  # ()
     step: Array  # () the step length of the adaptive mutations, as a share of the range
     stall: Stall
+    archive: Archive | None
     status: Array  # () a `Status`
+
+
+def front_holder(state: State) -> State | Archive:
+    """Where the front that a run returns is kept."""
+    return state if state.archive is None else state.archive

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.problem import Problem
 from moga_jax.xla import stored
 
 # A row holds when it misses by at most this many roundings of its terms.
@@ -27,18 +26,16 @@ class Rows(NamedTuple):
     span: Array  # (n,) the size of a typical move in each variable
 
 
-def rows_of(problem: Problem, span: Array) -> Rows:
-    """The problem's rows, each of length 1 in units of `span`, however the user scaled them."""
-    pairs = [(problem.A, problem.b), (problem.A_eq, problem.b_eq)]
-    matrix, limit = (
-        jnp.concatenate([a for a in part if a is not None]) for part in zip(*pairs, strict=True)
-    )
-    equal = np.arange(len(limit)) >= (0 if problem.b is None else len(problem.b))
+def normalised(below: list[tuple[Any, Any]], equal: list[tuple[Any, Any]], span: Array) -> Rows:
+    """Blocks of (matrix, limit) as rows of length 1 in units of `span`, however they were scaled."""
+    blocks = [block for block in (*below, *equal) if block[0] is not None]
+    matrix, limit = map(jnp.concatenate, zip(*blocks, strict=True))
+    equalities = np.arange(len(limit)) >= sum(len(b) for _, b in below if b is not None)
     for order in (np.inf, 2):  # the largest entry first, so that no square overflows
         length = jnp.linalg.norm(matrix * span[None], order, axis=1)
         length = jnp.where(length > 0, length, 1)
         matrix, limit = matrix / length[:, None], limit / length
-    return Rows(matrix, limit, equal, span)
+    return Rows(matrix, limit, equalities, span)
 
 
 def product(a: Array, b: Array) -> Array:

@@ -19,9 +19,15 @@ def search_box(problem: Problem) -> tuple[Any, Any]:
     return (problem.lb, problem.ub) if region is None else (region.lb, region.ub)
 
 
-def rows_of(problem: Problem) -> linear.Rows:
+def span_of(problem: Problem) -> Array:
+    """The size of each variable's range; 1 for a fixed one."""
     low, high = bounds.finite_range(*search_box(problem))
-    return linear.rows_of(problem, jnp.where(high > low, high - low, 1))
+    return jnp.where(high > low, high - low, 1)
+
+
+def rows_of(problem: Problem) -> linear.Rows:
+    below, equal = (problem.A, problem.b), (problem.A_eq, problem.b_eq)
+    return linear.normalised([below], [equal], span_of(problem))
 
 
 def clip(problem: Problem, x: Array) -> Array:

@@ -17,7 +17,15 @@ from moga_jax.options import Options
 from moga_jax.problem import Problem
 from moga_jax.run.progress import Progress
 
-_FIXED = ("PopulationSize", "PopulationType", "UseVectorized", "UseParallel", "Compile", "PlotFcn")
+_FIXED = (
+    "PopulationSize",
+    "PopulationType",
+    "UseVectorized",
+    "UseParallel",
+    "Compile",
+    "PlotFcn",
+    "ArchiveSize",
+)
 
 
 class Monitor:

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from moga_jax import operators as ops
 from moga_jax import validation
+from moga_jax.local_search import GradientSearch
 from moga_jax.matlab.structs import given
 
 # The options that are one engine option under another name.
@@ -17,6 +18,7 @@ ENGINE_NAMES = {
     "CrossoverFraction": "crossover_fraction",
     "FunctionTolerance": "function_tolerance",
     "AdvanceTolerance": "advance_tolerance",
+    "ArchiveSize": "archive_size",
     "InitialPopulationMatrix": "initial_population",
     "InitialPopulationRange": "initial_range",
     "InitialScoresMatrix": "initial_scores",
@@ -138,6 +140,23 @@ def _check_parameter(name: str, label: str, value: Any) -> None:
         validation.number(
             name, value, -1e9 if label == "shrink" else 0, 1 if "rate" in label else 1e9
         )
+
+
+def hybrid(value: Any) -> GradientSearch:
+    """The last search that HybridFcn asks for."""
+    head, *rest = value if isinstance(value, list | tuple) else [value]
+    validation.choice(
+        "HybridFcn", str(getattr(head, "__name__", head)).lower().removeprefix("@"), ["fgoalattain"]
+    )
+    settings = given(rest[0]) if rest else None
+    if len(rest) > 1 or not isinstance(settings, dict | None):
+        raise TypeError('The options of HybridFcn must be a dict, such as {"MaxIterations": 50}.')
+    search = GradientSearch(interval=None)
+    for name, count in (settings or {}).items():
+        if str(name).lower() not in ("maxiterations", "maxiter"):
+            raise TypeError(f"fgoalattain takes only the option MaxIterations here, not {name!r}.")
+        search = search.replace(final_steps=validation.whole(name, count, 0))
+    return search
 
 
 def handles(option: str, value: Any, known: Any) -> list[Handle]:

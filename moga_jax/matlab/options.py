@@ -15,6 +15,7 @@ from moga_jax.options import MAX_POPULATION, Options
 # None stands for a default that depends on the problem.
 DEFAULTS: dict[str, Any] = {
     "AdvanceTolerance": 0.01,
+    "ArchiveSize": None,
     "Compile": None,
     "ConstraintTolerance": 1e-3,
     "CreationFcn": None,
@@ -181,8 +182,8 @@ def _checked(name: str, value: Any) -> Any:
     if name == "ParetoFraction":
         return validation.number(name, value, 0, 1)
     if name == "HybridFcn":
-        raise ValueError("HybridFcn is not available. Leave it out.")
-    if name in names.BUILTINS:
+        names.hybrid(value)
+    elif name in names.BUILTINS:
         names.handle(name, value, names.BUILTINS[name])
     elif name in ("OutputFcn", "PlotFcn"):
         names.handles(name, value, plots.BUILTINS if name == "PlotFcn" else {})

@@ -160,7 +160,7 @@ def _outputs(
         problemtype=_problem_type(problem, monitor.options),
         rngstate=seed,
         generations=result.generations,
-        funccount=result.evaluations,
+        funccount=result.evaluations + result.gradient_evaluations,
         message=message,
         averagedistance=reports.average_distance(population),
         spread=float(result.history.spread[-1]) if len(population.x) else np.nan,

@@ -149,7 +149,13 @@ def engine_options(problem: Problem, context: Context) -> Options:
     for name in ("MigrationDirection", "MigrationFraction", "MigrationInterval"):
         if len(sizes) == 1 and settings.pop(names.ENGINE_NAMES[name]) != DEFAULTS[name]:
             validation.warn(f"{name} has no effect unless PopulationSize is a vector.")
+    if options.HybridFcn is not None:
+        if len(problem.integers) == problem.n_var or options.PopulationType == "custom":
+            raise ValueError("HybridFcn needs continuous variables. Leave it out.")
+        settings["local_search"] = names.hybrid(options.HybridFcn)
     if isinstance(context.members, Genomes):
+        if options.ArchiveSize is not None:
+            raise ValueError("A custom PopulationType has no ArchiveSize. Leave it out.")
         first = options.InitialPopulationMatrix
         settings["initial_population"] = None if first is None else context.members.encode(first)
     elif options.InitialPopulationRange is None and problem.integers and not has_linear(problem):

@@ -10,13 +10,13 @@ import os
 import threading
 import time
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import jax
 import numpy as np
 
 from moga_jax.options import Options, island_sizes
-from moga_jax.problem import signs
 from moga_jax.programs import precision
 from moga_jax.run import log, task, tiles
 from moga_jax.run.progress import Bar, Progress, report
@@ -123,10 +123,9 @@ class Driver:
             finally:
                 for run in runs:
                     if run.logs:
-                        sign = signs(problem, run.state.f.shape[1])
                         ending = run.ending or Status.INTERRUPTED
                         self.results[run.index] = make_result(
-                            run.state, ending, log.history(run.logs), sign
+                            run.state, ending, log.history(run.logs), run.job.task.problem
                         )
 
     def _advance_to_end(self, runs: list[_Run], width: int) -> None:
@@ -156,6 +155,10 @@ class Driver:
                 if not run.ending and seconds >= run.job.task.max_time:
                     run.ending = Status.MAX_TIME
                 self._bar.update(run.index, generation, bool(run.ending))
+        if runs[0].job.task.options.local_search is not None and not self._halt.is_set():
+            tile.finish()
+            for run, state in zip(runs, tile.states, strict=True):
+                run.state = state
 
     def _call_back(
         self,
@@ -169,8 +172,13 @@ class Driver:
         answer = callback(report(run.index, run.job, previous, run.state, seconds))
         if isinstance(answer, Options):
             old = run.job.task
-            if island_sizes(answer) != island_sizes(old.options):
-                raise ValueError("A callback cannot change population_size or subpopulations.")
+            if any(
+                read(answer) != read(old.options)
+                for read in (island_sizes, attrgetter("archive_size"))
+            ):
+                raise ValueError(
+                    "A callback cannot change the size of the population, its islands or the archive."
+                )
             tile = tile.resume(run.state, Task.of(old.problem, answer))
             run.job, run.state = tile.jobs[0], tile.states[0]
         elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:

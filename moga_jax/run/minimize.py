@@ -12,8 +12,9 @@ from moga_jax.nsga2 import nsga2
 from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem
+from moga_jax.run.batch import Batch
 from moga_jax.run.driver import Callback, Driver
-from moga_jax.run.result import Batch, Result, unresolved_objective
+from moga_jax.run.result import Result, unresolved_objective
 from moga_jax.run.task import Factory, Job, Task
 
 

@@ -1,12 +1,12 @@
 """What a run gives back."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from moga_jax.problem import Problem
+from moga_jax.evaluation import structured
+from moga_jax.problem import Problem, signs
 from moga_jax.state import State, Status
 
 
@@ -22,7 +22,7 @@ class Population(NamedTuple):
     distance: np.ndarray
 
     @classmethod
-    def of(cls, state: State) -> "Population":
+    def of(cls, state: Any) -> "Population":
         return cls(*(np.array(getattr(state, name)) for name in cls._fields))
 
 
@@ -52,11 +52,14 @@ class Result:
         x: (points, n_var). Feasible, mutually non-dominated and distinct, sorted by the first
             objective. With `exitflag` -2 they are the least-violating points instead.
         f: (points, objectives), in the signs of the user's function.
+        variables: `x` in the structure of a problem with pytree variables; otherwise `x` itself.
+        maximize: The indices of the objectives that were maximised.
         exitflag: 1 converged, 0 generation or evaluation limit, -1 stopped by a callback or an
             interruption, -2 no feasible point, -5 time limit.
         message: Why the run stopped, and what to do about it.
         generations: Generations bred after the first population.
         evaluations: Points evaluated.
+        gradient_evaluations: Points at which the local search differentiated the objectives.
         failures: Evaluations that gave a NaN objective.
         violation: 0 for a feasible front, else the summed violation of each returned point.
         population: The whole last generation.
@@ -73,10 +76,13 @@ class Result:
     violation: float
     population: Population
     history: History
+    gradient_evaluations: int
+    maximize: tuple[int, ...]
+    variables: Any
 
     def __repr__(self) -> str:
         lines = [
-            f"Result: {_count(len(self.x), 'point')} after {_count(self.generations, 'generation')}"
+            f"Result: {counted(len(self.x), 'point')} after {counted(self.generations, 'generation')}"
             f" and {self.evaluations:,} evaluations, exitflag {self.exitflag}",
             self.message,
         ]
@@ -87,51 +93,6 @@ class Result:
         return "\n  ".join(lines)
 
 
-class Batch(Sequence[Result]):
-    """The results of many runs, in the order asked for."""
-
-    def __init__(self, results: Sequence[Result]) -> None:
-        self._results = tuple(results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def __iter__(self) -> Iterator[Result]:
-        return iter(self._results)
-
-    @overload
-    def __getitem__(self, index: int) -> Result: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Batch": ...
-    def __getitem__(self, index: Any) -> Any:
-        return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
-
-    def __repr__(self) -> str:
-        lines = [f"Batch: {_count(len(self), 'run')}"]
-        if self:
-            for label, values in (
-                ("generations", [run.generations for run in self]),
-                ("front size", [len(run.x) for run in self]),
-            ):
-                lines.append(
-                    f"{label}: median {np.median(values):g}, from {min(values)} to {max(values)}"
-                )
-        flags = [run.exitflag for run in self]
-        lines += [
-            f"exitflag {flag} ({name}): {flags.count(flag)}"
-            for flag, name in _FLAGS.items()
-            if flag in flags
-        ]
-        return "\n  ".join(lines)
-
-
-_FLAGS = {
-    1: "converged",
-    0: "limit reached",
-    -1: "stopped",
-    -2: "no feasible point",
-    -5: "time limit",
-}
 _ENDINGS = {
     Status.CONVERGED: (1, "Converged: the front has stopped improving and its spread has settled."),
     Status.MAX_GENERATIONS: (
@@ -148,15 +109,16 @@ _ENDINGS = {
 }
 
 
-def _count(number: int, thing: str) -> str:
+def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}{'' if number == 1 else 's'}"
 
 
-def make_result(state: State, status: Status, history: History, sign: np.ndarray) -> Result:
+def make_result(state: State, status: Status, history: History, problem: Problem) -> Result:
     population = Population.of(state)
-    x, f = population.x, population.f
-    front = np.flatnonzero((population.rank == 1) & ~np.isnan(f).any(1))
-    violation = float(population.violation[0])
+    holder = population if state.archive is None else Population.of(state.archive)
+    x, f, sign = holder.x, holder.f, signs(problem, holder.f.shape[1])
+    front = np.flatnonzero((holder.rank == 1) & ~np.isnan(f).any(1))
+    violation = float(holder.violation[0])
     if violation > 0:
         # Equal violations share a rank whatever their objectives.
         signed = f[front] * sign
@@ -167,7 +129,7 @@ def make_result(state: State, status: Status, history: History, sign: np.ndarray
     front = front[np.lexsort(f[front].T[::-1])]
 
     exitflag, message = _ENDINGS[status]
-    evaluations, failures = int(history.evaluations[-1]), np.asarray(state.failures).item()
+    evaluations, failures = (np.asarray(n).item() for n in (state.evaluations, state.failures))
     if not len(front):
         exitflag = -2
         message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
@@ -185,7 +147,20 @@ def make_result(state: State, status: Status, history: History, sign: np.ndarray
     if 0 < failures < evaluations:
         message += f" {failures:,} of {evaluations:,} evaluations gave NaN and were ranked last."
     counts = len(history.evaluations) - 1, evaluations, failures
-    return Result(x[front], f[front], exitflag, message, *counts, violation, population, history)
+    rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
+    x, f = x[front], f[front]
+    return Result(
+        x,
+        f,
+        exitflag,
+        message,
+        *counts,
+        violation,
+        population,
+        history,
+        *rest,
+        structured(problem, x),
+    )
 
 
 def no_result(cause: str, problem: Problem, n_objectives: int) -> Result:
@@ -195,7 +170,21 @@ def no_result(cause: str, problem: Problem, n_objectives: int) -> Result:
     population = Population(x, f, none, none, values, counts, values)
     message = f"No feasible point exists, so nothing was evaluated. {cause}"
     history = History(counts, counts, values, values, f)
-    return Result(x, f, -2, message, 0, 0, 0, np.inf, population, history)
+    return Result(
+        x,
+        f,
+        -2,
+        message,
+        0,
+        0,
+        0,
+        np.inf,
+        population,
+        history,
+        0,
+        problem.maximize,
+        structured(problem, x),
+    )
 
 
 def unresolved_objective(result: Result) -> int | None:

@@ -11,9 +11,9 @@ from moga_jax import indicators, settings, validation
 from moga_jax.nsga2 import nsga2
 from moga_jax.options import Options, brief
 from moga_jax.problem import Problem, signs
+from moga_jax.run.batch import Batch
 from moga_jax.run.driver import Callback
 from moga_jax.run.minimize import all_seed_words, run_jobs, seed_number
-from moga_jax.run.result import Batch
 from moga_jax.run.task import Factory, Job, Task
 
 _SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations")

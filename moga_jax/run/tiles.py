@@ -14,17 +14,17 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from moga_jax import generation, host, stopping
+from moga_jax import generation, host, stopping, survivors
 from moga_jax.algorithm import ROLES
 from moga_jax.evaluation import evaluate
 from moga_jax.operator_calls import needs_python
 from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem
-from moga_jax.run import log
+from moga_jax.run import log, polish
 from moga_jax.run.log import Log
 from moga_jax.run.task import Factory, Job, Task
-from moga_jax.state import Scores, State, Status
+from moga_jax.state import Members, Scores, State, Status, front_holder
 from moga_jax.validation import INT_MAX
 
 MOST_GENERATIONS = 512  # in one chunk: the length of its log
@@ -43,6 +43,10 @@ def _tell(
 ) -> tuple[State, Log]:
     state = algorithm(problem, options).tell(state, *told)
     return state, log.entry(problem, state)
+
+
+def _finish(algorithm: Factory, problem: Problem, options: Options, state: State) -> State:
+    return algorithm(problem, options).finish(state)
 
 
 def _chunk(
@@ -123,6 +127,10 @@ class Tile:
         self._state = self._call(_prepare, self._keys)
         self.states = self._split(self._state)
 
+    def finish(self) -> None:
+        """Apply the last local search."""
+        self.states = self._split(self._call(_finish, self._state))
+
     def resume(self, state: State, task: Task) -> "Tile":
         """A tile that takes this one's only run on from `state`, under other options."""
         tile = make_tile(self._algorithm, [self.jobs[0]._replace(task=task)])
@@ -178,6 +186,18 @@ class PythonTile(Tile):
             x = np.asarray(state.x)
             scores = generation.first_scores(task.problem, task.options, x, self._evaluate, np)
             state = generation.blank_state(task.options, state.x, scores)
+        elif task.problem.host:
+            x = np.asarray(self._call(_ask, self._keys, state))
+            held = Members(*map(np.asarray, Members.of(state)))
+            scores, reused = host.evaluate_new(task.problem, x, held)
+            # `tell` counts every row that it is given.
+            counts = {"evaluations": reused, "failures": reused & np.isnan(scores.f).any(1)}
+            state = state._replace(
+                **{
+                    n: np.asarray(getattr(state, n)) - rows.sum(dtype=np.int32)
+                    for n, rows in counts.items()
+                }
+            )
         else:
             x = np.asarray(self._call(_ask, self._keys, state))
             scores = self._evaluate(task.problem, x)
@@ -185,6 +205,20 @@ class PythonTile(Tile):
         entry = Log(*(np.asarray(part)[None] for part in entry))
         self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
         return [entry]
+
+    def finish(self) -> None:
+        task = self.jobs[0].task
+        if not task.problem.host:
+            return super().finish()
+        state = jax.device_get(self._state)
+        holder, budget = front_holder(state), int(task.options.max_evaluations - state.evaluations)
+        steps = task.options.local_search.final_steps
+        front = (holder.rank == 1) & (holder.violation == 0) & (steps > 0)
+        members, spent = polish.polished(
+            task.problem, task.options, Members.of(holder), front, budget
+        )
+        state = task.programs.jit(survivors.with_better_front)(*task.inputs, state, members)
+        self.states = [state._replace(evaluations=state.evaluations + spent)]
 
 
 def make_tile(algorithm: Factory, jobs: Sequence[Job], width: int = 1) -> Tile:

@@ -1,0 +1,1 @@
+"""Working with fronts: choosing a point, and the classical single-point solvers."""

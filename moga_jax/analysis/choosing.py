@@ -1,0 +1,186 @@
+"""Choosing one point: from a front, or by solving for it directly."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from moga_jax import host, validation
+from moga_jax.evaluation import evaluate, score, structured
+from moga_jax.options import Options
+from moga_jax.problem import Problem, signs
+from moga_jax.programs import precision
+from moga_jax.record import unchecked
+from moga_jax.run.minimize import minimize
+from moga_jax.settings import checked_pair
+from moga_jax.state import Scores
+
+# The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
+_SCALARS: dict[str, Callable[..., Any]] = {
+    "weighted_sum": lambda f, weights: (f * weights).sum(-1),
+    "distance": lambda f, demand, order: (abs(f - demand) ** order).sum(-1) ** (1 / order),
+    "min_max": lambda f, demand: ((f - demand) / abs(demand)).max(-1),
+}
+_NEEDS = {
+    "knee": (),
+    "pseudo_weights": ("weights",),
+    "weighted_sum": ("weights",),
+    "distance": ("demand", "order"),
+    "min_max": ("demand",),
+}
+
+
+class Choice(NamedTuple):
+    """The point that `solve` found, with the exit flag and message of its run."""
+
+    x: np.ndarray
+    f: np.ndarray
+    exitflag: int
+    message: str
+
+
+def _preferences(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    for name in given.keys() - set(_NEEDS[method]):
+        raise TypeError(f"{method} takes {' and '.join(_NEEDS[method]) or 'nothing'}, not {name}.")
+    clean = {}
+    for name in _NEEDS[method]:
+        if name == "order":
+            clean[name] = validation.number(name, given.get(name, 2), 1, 100)
+            continue
+        if name not in given:
+            raise TypeError(f"{method} needs {name}=, with a value for each objective.")
+        values = clean[name] = np.atleast_1d(validation.vector(name, given[name]))
+        validation.refuse_entries(name, np.isinf(values), "is infinite. Give a number.")
+        if name == "weights" and (values.min() < 0 or values.sum() == 0):
+            raise ValueError("weights must be at least 0, and not all 0.")
+        if method == "min_max":
+            validation.refuse_entries(name, values == 0, "is 0, but min_max divides by it.")
+    return clean
+
+
+def _signed(preferences: dict[str, Any], sign: np.ndarray) -> dict[str, Any]:
+    for name in preferences.keys() - {"order"}:
+        if (count := preferences[name].shape[-1]) != len(sign):
+            raise ValueError(f"{name} has {count} entries, but there are {len(sign)} objectives.")
+    return {
+        name: value * sign if name == "demand" else value for name, value in preferences.items()
+    }
+
+
+def _front(front: Any, maximize: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives signed for minimising, and the signs."""
+    f = validation.array("front", getattr(front, "f", getattr(front, "fval", front)))
+    if f.ndim != 2 or not np.isfinite(f).all(1).any():
+        raise ValueError(
+            "front must be a result or a (points, objectives) array with a finite row."
+        )
+    chosen = validation.selection(
+        "maximize", getattr(front, "maximize", ()) if maximize is None else maximize
+    )
+    sign = np.where(validation.mask("maximize", chosen, f.shape[1], "objectives"), -1, 1)
+    return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
+
+
+def _leads(f: np.ndarray) -> np.ndarray:
+    """How far each value is from the front's worst, as a share of the range."""
+    worst = np.nanmax(f, 0)
+    extent = worst - np.nanmin(f, 0)
+    return (worst - f) / np.where(extent > 0, extent, 1)
+
+
+def pseudo_weights(front: Any, *, maximize: Any = None) -> np.ndarray:
+    """For each point of a front, how much it favours each objective. Each row sums to 1.
+
+    >>> pseudo_weights([(0, 4), (1, 1), (4, 0)]).round(2).tolist()
+    [[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
+    """
+    leads = _leads(_front(front, maximize)[0]) + 1e-300
+    return leads / leads.sum(1, keepdims=True)
+
+
+def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferences: Any) -> int:
+    """The index of one point of a front. `front` is a result, or an array of objectives.
+
+    Methods:
+        "knee": the best sum of the objectives, each scaled to the front's range. For two
+            objectives that is the point farthest beyond the line between the ends.
+        "pseudo_weights", `weights=`: the point whose pseudo-weights are nearest.
+        "weighted_sum", `weights=`: the best weighted sum, in the objectives' own units.
+        "distance", `demand=`, `order=2`: the point nearest to a demand level.
+        "min_max", `demand=`: the least worst shortfall, each relative to its demand.
+
+    >>> choose([(0, 4), (1, 1), (4, 0)]), choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
+    (1, 2)
+    """
+    preferences = _preferences(validation.choice("method", method, _NEEDS), preferences)
+    f, sign = _front(front, maximize)
+    preferences = _signed(preferences, sign)
+    if method == "knee":
+        cost = -_leads(f).sum(1)
+    elif method == "pseudo_weights":
+        wanted = preferences["weights"] / preferences["weights"].sum()
+        cost = np.abs(pseudo_weights(front, maximize=maximize) - wanted).sum(1)
+    else:
+        cost = _SCALARS[method](f, **preferences)
+    return int(np.nanargmin(cost))
+
+
+@functools.lru_cache(32)
+def _scalarised(method: str, tree: Any, fun: Callable[..., Any]) -> Callable[..., Scores]:
+    """One function for each shape of problem, so that new preferences never recompile."""
+    original = tree.unflatten([None] * tree.num_leaves)
+
+    def scalar(x: Any, args: tuple[Any, dict[str, Any]]) -> Scores:
+        data, preferences = args
+        xp = np if original.host else jnp
+        extra = () if data is None else (data,)
+        point = structured(original, x)
+        functions = {"f": fun, "ineq": original.ineq, "eq": original.eq}
+        answers = {name: f(point, *extra) for name, f in functions.items() if f is not None}
+        scores = score(original, answers, len(x) if original.vectorized else None, xp)
+        sign = signs(original, scores.f.shape[-1])
+        signed = {
+            n: xp.expand_dims(v, 0) if original.vectorized else v
+            for n, v in _signed(preferences, sign).items()
+        }
+        f = scores.f * (sign[None] if original.vectorized else sign)
+        return scores._replace(f=_SCALARS[method](f, **signed))
+
+    return scalar
+
+
+def solve(
+    problem: Problem,
+    method: str,
+    options: Options | None = None,
+    *,
+    seed: Any = 0,
+    **preferences: Any,
+) -> Choice:
+    """Search for one point directly, by "weighted_sum", "distance" or "min_max".
+
+    The methods and their `preferences` are those of `choose`. The genetic algorithm minimises the
+    one resulting objective. A weighted sum cannot reach a concave part of a front.
+    """
+    problem, options = checked_pair(problem, options)
+    preferences = _preferences(validation.choice("method", method, _SCALARS), preferences)
+    preferences = {name: np.asarray(value, problem.dtype) for name, value in preferences.items()}
+    fun = _scalarised(method, jax.tree.structure(unchecked(problem, args=None)), problem.fun)
+    scalar = unchecked(
+        problem,
+        fun=fun,
+        ineq=None,
+        eq=None,
+        maximize=(),
+        variables=None,
+        args=(problem.args, preferences),
+    )
+    result = minimize(scalar, options, seed=seed)
+    if not len(result.x):
+        return Choice(np.zeros(0), np.zeros(0), result.exitflag, result.message)
+    with precision(problem):
+        f = np.array((host.evaluate if problem.host else evaluate)(problem, result.x[:1]).f[0])
+    return Choice(result.x[0], f, result.exitflag, result.message)

@@ -1,0 +1,1 @@
+"""Local search by gradients, for differentiable functions."""

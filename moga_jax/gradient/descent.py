@@ -1,0 +1,104 @@
+"""Goal attainment by an optax optimiser, from one point.
+
+It lowers the largest of (f - goal) / weight. Unlike a weighted sum, that can end anywhere on a
+front, concave parts included.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.constraints.violation import total_violation
+from moga_jax.evaluation import evaluate, without_functions
+from moga_jax.gradient import feasibility
+from moga_jax.options import Options
+from moga_jax.problem import Problem, integer_mask, signs
+from moga_jax.state import Scores
+
+_FIRST_RATE, _LAST_RATE = 0.2, 0.002
+_FIRST_SOFTNESS, _LAST_SOFTNESS = 0.03, 0.001
+_PROBE = 0.01  # the length of the step that finds which constraints are in the way
+
+
+class Best(NamedTuple):
+    x: Array
+    scores: Scores
+    violation: Array
+    merit: Array
+
+
+def _between(first: float, last: float, share: Array) -> Array:
+    return first * (last / first) ** share
+
+
+def attain(
+    problem: Problem,
+    options: Options,
+    steps: Array,
+    scale: Array,
+    start: Array,
+    goal: Array,
+    weight: Array,
+) -> Best:
+    """The best point of `steps` steps. `goal` is signed for minimising; `scale` is a unit of x."""
+    import optax  # a third of a second that most runs never need
+
+    own = options.local_search.optimizer
+    optimizer = optax.with_extra_args_support(own or optax.adam(1.0, b2=0.99, eps=1e-12))
+    sign, fixed, dtype = signs(problem, len(goal)), integer_mask(problem), start.dtype
+
+    def merit(x: Array, softness: Array) -> tuple[Array, tuple[Scores, Array]]:
+        scores = evaluate(problem, x[None])
+        shortfall = (scores.f[0] * sign - goal) / weight
+        # A corner in the maximum would stall the steps, so they follow a rounded one.
+        return softness * jax.nn.logsumexp(shortfall / softness), (scores, shortfall.max())
+
+    def step(count: Array, carry: tuple[Array, Any, Best]) -> tuple[Array, Any, Best]:
+        x, memory, best = carry
+        share = count.astype(dtype) / steps.astype(dtype)
+        softness = _between(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)
+        (value, (scores, worst)), slope = jax.value_and_grad(merit, has_aux=True)(x, softness)
+        tolerance = options.constraint_tolerance
+        violation = total_violation(
+            without_functions(problem), x[None], scores.ineq, scores.eq, tolerance
+        )[0]
+        better = (violation < best.violation) | (
+            (violation == best.violation) & (worst < best.merit)
+        )
+        found = Best(x, jax.tree.map(lambda a: a[0], scores), violation, worst)
+        best = jax.tree.map(lambda a, b: jnp.where(better & ~jnp.isnan(worst), a, b), found, best)
+
+        slope = jnp.where(fixed, 0, jnp.clip(feasibility.finite(slope) * scale, -1e3, 1e3))
+        rows = feasibility.linearised(problem, x, scale)
+        if rows is not None:
+            # An optimiser rescales each variable, so it must not see what the constraints absorb.
+            length = _PROBE / (jnp.linalg.norm(slope) + 1e-20)
+            probe = feasibility.projected(problem, rows, x - length * slope * scale, x)
+            slope = (x - probe) / (length * scale)
+
+        def placed(z: Array) -> Array:
+            return feasibility.projected(problem, None, start + z * scale, x)
+
+        extras = {
+            "value": value,
+            "grad": slope,
+            "value_fn": lambda z: merit(placed(z), softness)[0],
+        }
+        with jax.numpy_dtype_promotion("standard"):  # optax does not keep to the strict rules
+            move, memory = optimizer.update(slope, memory, (x - start) / scale, **extras)
+        move = move.astype(dtype) * (1 if own else _between(_FIRST_RATE, _LAST_RATE, share))
+        moved = feasibility.projected(problem, rows, x + move * scale, x)
+        moved = jnp.where(feasibility.allowed(problem, moved), moved, x)
+        if scores.ineq.size or scores.eq.size:
+            moved = feasibility.restored(problem, moved, scale)
+        # From where the function fails there is no way to tell, so go back.
+        return jnp.where(jnp.isfinite(value), moved, best.x), memory, best
+
+    shapes = jax.eval_shape(lambda x: evaluate(problem, x[None]), start)
+    unknown = jax.tree.map(lambda a: jnp.full(a.shape[1:], np.nan, dtype), shapes)
+    worst = jnp.full((), np.inf, dtype)
+    first = (start, optimizer.init(jnp.zeros_like(start)), Best(start, unknown, worst, worst))
+    return lax.fori_loop(jnp.int32(0), steps, step, first)[2]

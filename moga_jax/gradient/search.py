@@ -1,0 +1,94 @@
+"""Where the gradient search meets the population: during a run, and at its end."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.constraints import repair
+from moga_jax.gradient import feasibility
+from moga_jax.gradient.descent import attain
+from moga_jax.operators import draws
+from moga_jax.options import Options
+from moga_jax.problem import Problem, signs
+from moga_jax.state import Members, State
+
+
+def steps_due(options: Options, generation: Array) -> Array:
+    """The gradient steps that each child of this generation takes."""
+    search = options.local_search
+    if search.interval is None:
+        return jnp.int32(0)
+    return jnp.where((generation > 0) & (generation % search.interval == 0), search.steps, 0)
+
+
+def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Array, Array]:
+    """A unit for each variable, and the front's best value and range in each objective."""
+    spread = x.std(0)
+    span = repair.span_of(problem)
+    # A variable that has converged by itself must still be able to follow the others.
+    scale = jnp.maximum(spread, span * jnp.maximum((spread / span).mean(), 1e-6))
+    known = jnp.isfinite(f)
+    front = jnp.where(known & (rank == 1)[:, None], f, np.nan)
+    best, extent = jnp.nanmin(front, 0), jnp.nanmax(front, 0) - jnp.nanmin(front, 0)
+    everyone = jnp.where(known, f, np.nan)
+    fallback = jnp.nanmax(everyone, 0) - best
+    return scale, best, jnp.where(extent > 0, extent, jnp.where(fallback > 0, fallback, 1))
+
+
+def onto_equalities(problem: Problem, state: State, x: Array) -> Array:
+    """Random points never meet an equality, so each is moved onto the constraints."""
+    if not state.eq.size:
+        return x
+    return jax.vmap(functools.partial(feasibility.restored, problem, span=repair.span_of(problem)))(
+        x
+    )
+
+
+def refined(problem: Problem, options: Options, state: State, key: Array, children: Array) -> Array:
+    """In a generation that is due, refined members in place of the children."""
+    if options.local_search.interval is None:
+        return children
+    f = state.f * signs(problem, state.f.shape[1])[None]
+    scale, best, extent = _units(problem, state.x, f, state.rank)
+    size, m = f.shape
+    # Goals a little to the side fill the gaps in the front.
+    goal = jnp.where(jnp.isfinite(f), f, best[None]) + 0.05 * extent[None] * draws.normal(
+        key, f.shape, f.dtype
+    )
+    weight = jnp.broadcast_to(extent, f.shape)
+    # The worst members give their turn to the front's ends, which each follow one objective.
+    ends = min(m, size // 2)
+    leaders = jnp.argmin(jnp.where((state.rank == 1)[:, None] & jnp.isfinite(f), f, np.inf), 0)[
+        :ends
+    ]
+    start = state.x.at[size - ends :].set(state.x[leaders])
+    aside = (1 - np.eye(m, dtype=f.dtype)[:ends]) * 1e4 * extent[None]
+    goal = goal.at[size - ends :].set(best[None] + aside)
+    steps = steps_due(options, state.generation + 1)
+    found = jax.vmap(functools.partial(attain, problem, options, steps, scale))(start, goal, weight)
+    return jnp.where(steps > 0, found.x, children)
+
+
+def pseudo_weights(f: Array, best: Array, extent: Array) -> Array:
+    """How much each point favours each objective, summing to 1 (Deb, 2001)."""
+    lead = jnp.clip(1 - (f - best[None]) / extent[None], 0, 1) + 1e-9
+    return lead / lead.sum(1, keepdims=True)
+
+
+def polished(
+    problem: Problem, options: Options, members: Members, violation: Array, rank: Array
+) -> Members:
+    """Each member of rank 1, replaced by a point that dominates it where one is found."""
+    sign = signs(problem, members.f.shape[1])[None]
+    f = members.f * sign
+    scale, best, extent = _units(problem, members.x, f, rank)
+    weight = (pseudo_weights(f, best, extent) + 0.25) * extent[None]
+    descend = functools.partial(attain, problem, options, options.local_search.final_steps, scale)
+    found = jax.vmap(descend)(members.x, f, weight)
+    dominates = (found.scores.f * sign <= f).all(1) & (found.violation == 0)
+    take = (rank == 1) & jnp.where(violation == 0, dominates, found.violation < violation)
+    new = Members(found.x, *found.scores)
+    return Members(*(jnp.where(take[:, None], *pair) for pair in zip(new, members, strict=True)))
