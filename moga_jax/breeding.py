@@ -51,9 +51,8 @@ def _on_each_island(
         return function(problem, options, state, key, None)
 
     def on_island(number: Array, members: Array) -> Array:
-        own = state._replace(
-            **{name: take(getattr(state, name), members) for name in MEMBER_FIELDS}
-        )
+        fields: Any = {name: take(getattr(state, name), members) for name in MEMBER_FIELDS}
+        own = state._replace(**fields)
         return function(problem, options, own, draws.fold_in(key, number), members)
 
     return islands.each(options, on_island, islands.members(state.island))

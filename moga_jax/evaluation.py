@@ -52,7 +52,7 @@ def for_compiled_code(problem: Problem) -> Problem:
     return without_functions(problem) if problem.host else problem
 
 
-def evaluate(problem: Problem, x: Array, objectives: bool = True) -> Scores:
+def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
     """The scores of each row of `x`, for functions that JAX can trace."""
 
     def call(function: Callable[..., Any], x: Array) -> Any:

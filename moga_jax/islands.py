@@ -1,4 +1,4 @@
-"""Subpopulations. The population stays sorted as a whole, and `State.island` says who lives where."""
+"""Subpopulations. The population is sorted as a whole; `State.island` says who lives where."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +12,8 @@ from moga_jax.options import Options, island_sizes
 from moga_jax.validation import is_traced
 
 
-def labels(options: Options) -> np.ndarray:
-    """The island of each row of an array that is laid out island by island. Empty for one island."""
+def labels(options: Options) -> Any:
+    """The island of each row of an array laid out island by island. Empty for one island."""
     sizes = island_sizes(options)
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes if len(sizes) > 1 else 0)
 

@@ -51,7 +51,8 @@ def wanted(problem: Problem, options: Options, role: str) -> tuple[str, ...]:
     if operator is None:
         return ()
     # What the user has bound with a partial stays as they bound it.
-    function, bound, skipped = operator, set(), 0
+    function, skipped = operator, 0
+    bound: set[str] = set()
     while isinstance(function := getattr(function, "fun", function), functools.partial):
         bound, skipped = bound | set(function.keywords), skipped + len(function.args)
         function = function.func

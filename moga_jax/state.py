@@ -45,7 +45,7 @@ class Members(NamedTuple):
 
 
 class Archive(NamedTuple):
-    """The best points of a whole run, with the fields of `State`. Empty rows have NaN objectives."""
+    """The best points of a whole run, with the fields of `State`. Empty rows have NaN scores."""
 
     x: Array
     f: Array

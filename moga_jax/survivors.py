@@ -25,7 +25,7 @@ def of_archive(problem: Problem, options: Options, children: Members, archive: A
 
 
 def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
-    """The state with `members`, which are no worse row by row, in place of `front_holder(state)`."""
+    """The state with `members`, which are no worse row by row, in place of its front's holder."""
     old = front_holder(state)
     tolerance = options.constraint_tolerance
     violation = total_violation(
@@ -46,7 +46,7 @@ def with_better_front(problem: Problem, options: Options, state: State, members:
 
 def of_one(
     problem: Problem, options: Options, children: Members, parents: Members, state: State
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     # Children come first and so win ties, which lets the population drift across a plateau.
     merged = Members(
         *(stored(jnp.concatenate(pair)) for pair in zip(children, parents, strict=True))
@@ -56,7 +56,7 @@ def of_one(
 
 def of_islands(
     problem: Problem, options: Options, children: Members, parents: Members, state: State
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """Each island keeps its own best. After migration, all are ranked and sorted together."""
     if len(children.x) != len(parents.x):
         raise ValueError(f"With subpopulations, tell needs all {len(parents.x)} points of ask.")

@@ -30,7 +30,7 @@ def _call(array: Array) -> Array:
     return array
 
 
-def take(array: Array, index: Any) -> Array:
+def take(array: Any, index: Any) -> Array:
     """`array[index]` for indices known to be in range, without the code that checks them."""
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
     layout = lax.GatherDimensionNumbers(rows, (0,), (0,))

@@ -44,7 +44,10 @@ def cases(n=N):
     return {
         "quadratic": (plain, squares),
         "concave": (plain.replace(fun=_concave), 1 - 1 / (1 + 4 * squares**2)),
-        "curved constraint": (plain.replace(ineq=_ellipsoid), ((arc[:, None] - centres) ** 2).sum(2)),
+        "curved constraint": (
+            plain.replace(ineq=_ellipsoid),
+            ((arc[:, None] - centres) ** 2).sum(2),
+        ),
     }
 
 
@@ -61,7 +64,9 @@ def measure(problem, front, **settings):
 def main():
     for name, (problem, front) in cases().items():
         plain, plain_seconds = measure(problem, front, max_generations=250)
-        helped, seconds = measure(problem, front, max_generations=250, local_search=moga.GradientSearch())
+        helped, seconds = measure(
+            problem, front, max_generations=250, local_search=moga.GradientSearch()
+        )
         generations = int(250 * seconds / plain_seconds)
         longer, longer_seconds = measure(problem, front, max_generations=generations)
         print(

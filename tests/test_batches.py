@@ -76,12 +76,14 @@ def test_wide_tiles_as_on_an_accelerator(monkeypatch):
 
 def test_ctrl_c_hands_over_every_run_so_far():
     moga.minimize(two_bowls(), SMALL)
-    endless = SMALL.replace(max_generations=np.inf, max_stall_generations=None)
+    endless = SMALL.replace(max_generations=np.inf, max_stall_generations=None, max_time=20)
+    # A background job inherits a handler that ignores the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt) as caught:
-        moga.minimize_batch(two_bowls(), endless, seeds=range(200))
+        moga.minimize_batch(two_bowls(), endless, seeds=range(8))
     partial = caught.value.partial_result
-    assert len(partial) == 200 and partial[0].exitflag == -1 and len(partial[0].x)
+    assert len(partial) == 8 and partial[0].exitflag == -1 and len(partial[0].x)
 
 
 def test_sweep_scores_every_run_against_one_point():

@@ -124,6 +124,7 @@ def test_vmap_over_the_right_hand_side():
     )
 
 
+@pytest.mark.slow
 def test_portfolio_reaches_the_exact_front():
     rng, n = np.random.default_rng(1), 50
     factors, returns = 0.1 * rng.normal(size=(n, 5)), rng.uniform(0.02, 0.2, n)
@@ -160,6 +161,7 @@ def test_portfolio_reaches_the_exact_front():
         assert np.abs(run.x.sum(1) - 1).max() < 1e-5 and (run.x @ sectors.T).max() < 0.3 + 1e-5
 
 
+@pytest.mark.slow
 def test_knapsack_finds_the_enumerated_front():
     values, weights = np.random.default_rng(2).integers(10, 100, (2, 2, 16))
     capacity, picks = weights.sum(1) // 2, np.array(list(itertools.product([0, 1], repeat=16)))

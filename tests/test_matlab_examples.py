@@ -1,9 +1,11 @@
 """The reference page's examples and the published results: default options, ten seeds each."""
 
 import numpy as np
+import pytest
 
 import moga_jax as moga
 
+pytestmark = pytest.mark.slow
 # Vectorised only to be quick. `test_matlab_calls` shows that it changes no result.
 QUICK = moga.optimoptions("gamultiobj", Display="off", UseVectorized=True)
 NO_ROWS = [[]] * 4

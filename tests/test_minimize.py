@@ -36,6 +36,7 @@ def test_one_objective_and_a_one_point_front():
         assert result.x.shape == (1, 2) and result.f.shape == (1, columns) and result.f.max() < 1e-4
 
 
+@pytest.mark.slow
 def test_five_objectives_with_constraints():
     result = moga.minimize(moga.problems.water(), moga.Options(max_generations=100))
     truth = moga.problems.true_front("water")

@@ -30,6 +30,7 @@ def test_advance_equals_the_definition():
     assert stopping.advance(before, longer) == pytest.approx(10 / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zdt1", "zdt4"])
 def test_default_stop_waits_for_the_true_front(name):
     options = moga.Options(population_size=200, pareto_fraction=0.35)

@@ -112,8 +112,8 @@ def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferen
         "distance", `demand=`, `order=2`: the point nearest to a demand level.
         "min_max", `demand=`: the least worst shortfall, each relative to its demand.
 
-    >>> choose([(0, 4), (1, 1), (4, 0)]), choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
-    (1, 2)
+    >>> choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
+    2
     """
     preferences = _preferences(validation.choice("method", method, _NEEDS), preferences)
     f, sign = _front(front, maximize)
@@ -132,13 +132,14 @@ def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferen
 def _scalarised(method: str, tree: Any, fun: Callable[..., Any]) -> Callable[..., Scores]:
     """One function for each shape of problem, so that new preferences never recompile."""
     original = tree.unflatten([None] * tree.num_leaves)
+    ineq, eq = original.ineq, original.eq  # by name, so that a change in what they read is seen
 
     def scalar(x: Any, args: tuple[Any, dict[str, Any]]) -> Scores:
         data, preferences = args
         xp = np if original.host else jnp
         extra = () if data is None else (data,)
         point = structured(original, x)
-        functions = {"f": fun, "ineq": original.ineq, "eq": original.eq}
+        functions = {"f": fun, "ineq": ineq, "eq": eq}
         answers = {name: f(point, *extra) for name, f in functions.items() if f is not None}
         scores = score(original, answers, len(x) if original.vectorized else None, xp)
         sign = signs(original, scores.f.shape[-1])

@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
 
 def normalised(below: list[tuple[Any, Any]], equal: list[tuple[Any, Any]], span: Array) -> Rows:
-    """Blocks of (matrix, limit) as rows of length 1 in units of `span`, however they were scaled."""
+    """Blocks of (matrix, limit) as rows of length 1 in units of `span`, whatever their scale."""
     blocks = [block for block in (*below, *equal) if block[0] is not None]
     matrix, limit = map(jnp.concatenate, zip(*blocks, strict=True))
     equalities = np.arange(len(limit)) >= sum(len(b) for _, b in below if b is not None)
@@ -134,7 +134,7 @@ def _solve(rows: Array, weights: Array, diagonal: Array, vectors: Array) -> Arra
 
 
 def _step_length(slope: Any, at_zero: Array, active: Array) -> Array:
-    """The whole step, unless it goes well past where the falling `slope` crosses 0; else near there."""
+    """The whole step, or one near where the falling `slope` crosses 0 if that is well before."""
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, t, searching, tries = carry
@@ -151,5 +151,5 @@ def _step_length(slope: Any, at_zero: Array, active: Array) -> Array:
         return low, high, jnp.where(searching, guess, t), searching, tries + 1
 
     one = jnp.ones_like(at_zero)
-    start = (0 * one, one, one, active, jnp.int32(0))
+    start: tuple[Array, ...] = (0 * one, one, one, active, jnp.int32(0))
     return lax.while_loop(lambda c: c[3].any() & (c[4] < 16), narrow, start)[2]

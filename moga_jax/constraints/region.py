@@ -38,7 +38,7 @@ class _System(NamedTuple):
             options=limits,
         )
 
-    def nearest(self, target: np.ndarray, weights: np.ndarray, **limits: Any) -> Any:
+    def nearest(self, target: Any, weights: np.ndarray, **limits: Any) -> Any:
         """The feasible point nearest to `target`, in a weighted L1 distance."""
         from scipy import sparse
 

@@ -59,11 +59,10 @@ def repair(problem: Problem, key: Array, x: Array, parents: Array | None = None)
                 rows, x, jnp.where(whole[None], x, lb), jnp.where(whole[None], x, ub)
             )
     good = linear.holds(rows, x)
-    if parents is None and problem.region is None:
-        parents = jnp.where(good.any(), x[jnp.argmax(good)][None], x)
+    if parents is None and problem.region is not None:
+        parents = problem.region.anchors[np.arange(len(x)) % len(problem.region.anchors)]
     elif parents is None:
-        anchors = problem.region.anchors
-        parents = anchors[np.arange(len(x)) % len(anchors)]
+        parents = jnp.where(good.any(), x[jnp.argmax(good)][None], x)
     if whole.any():
         # The difference of two feasible points is a whole step that keeps every equality.
         a, b = draws.below(draws.words(spare_key, 2 * len(x)), len(x)).reshape(2, -1)

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from moga_jax.constraints import linear, repair
@@ -68,5 +67,5 @@ def restored(problem: Problem, x: Array, span: Array) -> Array:
         go = ~(linear.excess(rows, x[None], 1.5) == 0).all() & allowed(problem, moved)
         return jnp.where(go, moved, x), go, steps + 1
 
-    start = (x, jnp.bool_(True), np.int32(0))
+    start = (x, jnp.bool_(True), jnp.int32(0))
     return lax.while_loop(lambda c: c[1] & (c[2] < _NEWTON_STEPS), newton, start)[0]

@@ -109,7 +109,7 @@ def _crossover(call: Callable[..., Any], context: Context) -> Callable[..., Any]
 
 
 def _mutation(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
-    def mutate(rng: Any, x: np.ndarray, state: State, parents: np.ndarray, options: Options) -> Any:
+    def mutate(rng: Any, x: np.ndarray, state: Any, parents: np.ndarray, options: Options) -> Any:
         if options.crossover_fraction is None:
             # After SBX every child mutates, so the children stand in for the population.
             start, chosen, population = 0, np.arange(len(x)), x

@@ -16,7 +16,7 @@ class Rows:
     def encode(self, members: Any) -> np.ndarray:
         return np.asarray(members, np.float64)
 
-    def decode(self, x: np.ndarray) -> Any:
+    def decode(self, x: Any) -> Any:
         return np.array(x)
 
     def keep_only(self, x: np.ndarray) -> None:
@@ -39,7 +39,7 @@ class Genomes(Rows):
         self._table[number] = deepcopy(member)
         return number
 
-    def decode(self, x: np.ndarray) -> Any:
+    def decode(self, x: Any) -> Any:
         """Copies of the genomes: a matrix if they are equal-shaped arrays, and a list otherwise."""
         members = [deepcopy(self._table[int(number)]) for number in x[:, 0]]
         shapes = {member.shape if isinstance(member, np.ndarray) else None for member in members}

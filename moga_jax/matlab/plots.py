@@ -10,7 +10,7 @@ import numpy as np
 from moga_jax.matlab.structs import Struct
 from moga_jax.run.progress import Progress
 
-_GENERATIONS_OF_GENEALOGY = 20
+_GENERATIONS_OF_GENEALOGY = 10
 
 
 @dataclasses.dataclass
@@ -47,6 +47,8 @@ def shown_objectives(count: int, chosen: Any = None) -> list[int]:
 def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Any = None) -> None:
     shown = shown_objectives(state.Score.shape[1], chosen)
     axes.plot(*state.Score[(state.Rank == 1) & state.isFeas][:, shown].T, "*")
+    if len(shown) == 3:
+        axes.set_box_aspect(None, zoom=0.85)  # or the third label lands on the next plot
     labels = ("xlabel", "ylabel", "zlabel") if len(shown) > 1 else ("ylabel",)
     axes.set(
         title="Pareto front", **{n: f"Objective {j}" for n, j in zip(labels, shown, strict=False)}
@@ -86,7 +88,7 @@ def _series(field: str, title: str) -> Callable[..., None]:
 
 def _genealogy(axes: Any, options: Any, state: Struct, record: Record) -> None:
     for kind, colour in (("crossover", "C0"), ("mutation", "C3")):
-        lines = []
+        lines: list[Any] = []
         for generation, parents in enumerate(
             record.parents, state.Generation + 1 - len(record.parents)
         ):

@@ -1,5 +1,6 @@
 """`gamultiobj`: its call forms and its outputs."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -114,17 +115,17 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     def outputs(result: Result) -> Solution:
         return _outputs(problem, result, members, monitor, seed)
 
-    try:
+    def run_in_its_mode() -> Result:
         if isinstance(members, Genomes):
-            result = run(translation.over_genomes(problem, members))
-        elif options.Compile is not None or options.UseParallel:
-            result = run(problem.replace(host=not options.Compile))
-        else:
-            try:
-                result = run(detection.watched(problem, settings))
-            except detection.Compilable:
-                result = None
-            result = result or run(problem.replace(host=False))
+            return run(translation.over_genomes(problem, members))
+        if options.Compile is not None or options.UseParallel:
+            return run(problem.replace(host=not options.Compile))
+        with contextlib.suppress(detection.Compilable):
+            return run(detection.watched(problem, settings))
+        return run(problem.replace(host=False))
+
+    try:
+        result = run_in_its_mode()
     except BaseException as error:
         if isinstance(partial := getattr(error, "partial_result", None), Result):
             error.partial_result = outputs(partial)  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""The one figure that all plot functions share: live on a screen or in a notebook, else offscreen."""
+"""The figure that all plot functions share: live on a screen or in a notebook, else offscreen."""
 
 import math
 import time

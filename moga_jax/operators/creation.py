@@ -18,7 +18,7 @@ def uniform_creation(key: Array, count: int, low: Array, high: Array) -> Array:
 
 
 def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
-    """Sobol points, which fill the box more evenly than random ones, under a random digital shift."""
+    """Sobol points, which fill the box more evenly than chance, under a random digital shift."""
     from scipy.stats import qmc  # a second that most problems never need
 
     low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]

@@ -15,7 +15,7 @@ def permutation_creation(key: Array, count: int, lb: Array) -> Array:
 
 @jax.jit
 def order_crossover(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """Each child keeps a stretch of one parent, and gets the rest in the other's order (Davis, 1985)."""
+    """Each child keeps a stretch of one parent, and gets the rest in the other's order."""
 
     @jax.vmap
     def child(own: Array, other: Array, kept: Array) -> Array:

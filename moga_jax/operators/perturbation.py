@@ -1,4 +1,4 @@
-"""The mutations that `gamultiobj` offers beside the polynomial one. Each changes a (rows, n) array."""
+"""The mutations that `gamultiobj` offers. Each changes a (rows, n) array."""
 
 from typing import Any
 

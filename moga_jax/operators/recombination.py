@@ -15,7 +15,7 @@ from moga_jax.operators import draws
 Children = tuple[Array, Array]
 
 
-def _exchange(swapped: Array, first: Array, second: Array) -> Children:
+def _exchange(swapped: Any, first: Array, second: Array) -> Children:
     return jnp.where(swapped, second, first), jnp.where(swapped, first, second)
 
 

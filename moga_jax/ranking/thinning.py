@@ -61,18 +61,18 @@ def _scaled(values: Array, members: Array) -> Array:
     return stored(jnp.fmin(jnp.fmax(shares, 0), 1))
 
 
-def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, Array]:
+def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, Any]:
     """The crowding distance on a two-objective front. `place` orders it by the first objective."""
     size = len(place)
     first, second = _scaled(values, members)
     order = put(jnp.zeros_like(place), place, lax.iota(np.int32, size))
-    beside = take(order, jnp.clip(place[None] + np.int32([[-1], [1]]), 0, size - 1))
+    beside = take(order, jnp.clip(place[None] + np.array([[-1], [1]], np.int32), 0, size - 1))
     # One objective rises where the other falls, so the two gaps add up along a single line.
     position = stored(first - second)
 
     def measure(links: Array, alive: Array) -> tuple[Array, Array, Array]:
         # Neighbours never go in the same round, so one hop finds the next live member.
-        onward = take(links.ravel(), links + np.int32([[0], [size]]))
+        onward = take(links.ravel(), links + np.array([[0], [size]], np.int32))
         links = stored(jnp.where(take(alive, links), links, onward))
         before, after = take(position, links)
         return links, after - before, links
@@ -80,7 +80,7 @@ def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, A
     return measure, beside
 
 
-def by_nearest(values: Array, members: Array) -> tuple[Measure, None]:
+def by_nearest(values: Array, members: Array) -> tuple[Measure, Any]:
     """The geometric mean of the distances to the nearest members, in any number of dimensions."""
     size, count = len(members), _NEAREST
     points = stored(jnp.pad(_scaled(values, members).astype(np.float32), ((0, 0), (0, -size % 32))))

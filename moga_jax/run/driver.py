@@ -177,7 +177,7 @@ class Driver:
                 for read in (island_sizes, attrgetter("archive_size"))
             ):
                 raise ValueError(
-                    "A callback cannot change the size of the population, its islands or the archive."
+                    "A callback cannot change population_size, subpopulations or archive_size."
                 )
             tile = tile.resume(run.state, Task.of(old.problem, answer))
             run.job, run.state = tile.jobs[0], tile.states[0]

@@ -1,4 +1,4 @@
-"""The final search for host functions, which have no gradients: goal attainment by SciPy's SLSQP."""
+"""The last search for host functions, which have no gradient: goal attainment by SLSQP."""
 
 import contextlib
 from typing import Any

@@ -82,7 +82,8 @@ class Result:
 
     def __repr__(self) -> str:
         lines = [
-            f"Result: {counted(len(self.x), 'point')} after {counted(self.generations, 'generation')}"
+            f"Result: {counted(len(self.x), 'point')} after "
+            f"{counted(self.generations, 'generation')}"
             f" and {self.evaluations:,} evaluations, exitflag {self.exitflag}",
             self.message,
         ]

@@ -191,11 +191,11 @@ class PythonTile(Tile):
             held = Members(*map(np.asarray, Members.of(state)))
             scores, reused = host.evaluate_new(task.problem, x, held)
             # `tell` counts every row that it is given.
-            counts = {"evaluations": reused, "failures": reused & np.isnan(scores.f).any(1)}
+            free = {"evaluations": reused, "failures": reused & np.isnan(scores.f).any(1)}
             state = state._replace(
                 **{
                     n: np.asarray(getattr(state, n)) - rows.sum(dtype=np.int32)
-                    for n, rows in counts.items()
+                    for n, rows in free.items()
                 }
             )
         else:

@@ -1,0 +1,155 @@
+"""Compare fronts with the peers' at population 100 and 25,000 evaluations, over 20 seeds.
+
+    pip install ".[bench]" && python scripts/quality.py [problem ...]
+
+Every library runs with its own defaults on the same functions. pygmo's NSGA-II takes no
+constraints. On ZDT1 and DTLZ2, pymoo also runs with its best crowding option. Hypervolume is a
+share of the true front's, to a point a tenth of the range beyond that front's worst values.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import moga_jax as moga
+from moga_jax.evaluation import evaluate
+
+POPULATION, EVALUATIONS, SEEDS = 100, 25_000, range(20)
+BRED = EVALUATIONS // POPULATION - 1
+
+
+@functools.cache
+def scorer(name):
+    """The problem, and a NumPy function from rows to (objectives, inequalities) in float64."""
+    jax.config.update("jax_enable_x64", True)
+    problem = moga.problems.get(name)
+    compiled = jax.jit(functools.partial(evaluate, problem))
+
+    def score(x):
+        padded = x if len(x) == 1 else np.resize(x, (POPULATION, problem.n_var))
+        return [np.asarray(part)[: len(x)] for part in compiled(padded)[:2]]
+
+    return problem, score
+
+
+def pymoo(name, seed, best=False):
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.core.problem import Problem
+    from pymoo.operators.survival.rank_and_crowding import RankAndCrowding
+    from pymoo.optimize import minimize
+
+    problem, score = scorer(name)
+    m, k = (part.shape[1] for part in score(problem.ub[None]))
+
+    class Wrapped(Problem):
+        def _evaluate(self, x, out, *args, **kwargs):
+            out["F"], out["G"] = score(x)
+
+    wrapped = Wrapped(n_var=problem.n_var, n_obj=m, n_ieq_constr=k, xl=problem.lb, xu=problem.ub)
+    extra = {"survival": RankAndCrowding(crowding_func="pcd" if m == 2 else "mnn")} if best else {}
+    return minimize(wrapped, NSGA2(POPULATION, **extra), ("n_eval", EVALUATIONS), seed=seed).F
+
+
+def pygmo(name, seed):
+    import pygmo as pg
+
+    problem, score = scorer(name)
+    if problem.ineq is not None:
+        return None
+
+    class Wrapped:
+        def fitness(self, x):
+            return score(x[None])[0][0]
+
+        def batch_fitness(self, x):
+            return score(x.reshape(-1, problem.n_var))[0].ravel()
+
+        def get_bounds(self):
+            return problem.lb, problem.ub
+
+        def get_nobj(self):
+            return len(self.fitness(problem.ub))
+
+    algorithm = pg.nsga2(gen=BRED, seed=seed)
+    algorithm.set_bfe(pg.bfe())
+    return pg.algorithm(algorithm).evolve(pg.population(Wrapped(), POPULATION, seed=seed)).get_f()
+
+
+def genoxide(name, seed):
+    import genoxide as gx
+
+    problem, score = scorer(name)
+
+    def fitness(x):
+        f, ineq = score(x)
+        return f, np.maximum(ineq, 0).sum(1)
+
+    algorithm = gx.Nsga2(
+        gx.Real(list(zip(problem.lb.tolist(), problem.ub.tolist(), strict=True))),
+        objectives=["minimize"] * score(problem.ub[None])[0].shape[1],
+        population_size=POPULATION,
+        crossover=gx.SimulatedBinaryCrossover(),
+        mutation=gx.PolynomialMutation(rate=1 / problem.n_var),
+        seed=seed,
+    )
+    return algorithm.run(fitness, evaluations=EVALUATIONS, batch=True).front_objectives
+
+
+def peer_fronts(pool, name, folder):
+    file = folder and folder / f"{name}.pickle"
+    if file and file.exists():
+        return pickle.loads(file.read_bytes())
+    peers = {"pymoo": pymoo, "pygmo": pygmo, "genoxide": genoxide}
+    if name in ("zdt1", "dtlz2"):
+        peers["pymoo, best"] = functools.partial(pymoo, best=True)
+    jobs = {label: pool.map(functools.partial(peer, name), SEEDS) for label, peer in peers.items()}
+    fronts = {label: list(job) for label, job in jobs.items()}
+    if file:
+        file.write_bytes(pickle.dumps(fronts))
+    return fronts
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", default=moga.problems.NAMES)
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep the peers' fronts")
+    arguments = parser.parse_args()
+    options = moga.Options(
+        max_evaluations=EVALUATIONS, max_generations=np.inf, max_stall_generations=None
+    )
+    losses = []
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for name in arguments.names:
+            fronts = peer_fronts(pool, name, arguments.keep)
+            runs = moga.minimize_batch(
+                moga.problems.get(name), options, seeds=SEEDS, progress=False
+            )
+            truth = sampled = moga.problems.true_front(name)
+            if name == "zdt1":  # the customary reference set is even in f1, not along the curve
+                sampled = np.stack([first := np.linspace(0, 1, 1000), 1 - np.sqrt(first)], 1)
+            reference = truth.max(0) + 0.1 * np.ptp(truth, axis=0)
+            whole, volumes, cells = moga.hypervolume(truth, reference), {}, []
+            for label, found in ({"moga-jax": [run.f for run in runs]} | fronts).items():
+                if found[0] is not None:
+                    volumes[label] = (
+                        np.median([moga.hypervolume(f, reference) for f in found]) / whole
+                    )
+                    igd = np.median([moga.igd(f, sampled) for f in found])
+                    cells.append(f"{label} {volumes[label]:.4f} ({igd:.3g})")
+            print(f"{name:7} hypervolume (IGD): {'; '.join(cells)}", flush=True)
+            losses += [
+                f"{name} to {p}"
+                for p in ("pymoo", "pygmo", "genoxide")
+                if volumes.get(p, 0) > volumes["moga-jax"]
+            ]
+    print(f"Hypervolume losses to a peer's default: {', '.join(losses) or 'none'}")
+
+
+if __name__ == "__main__":
+    main()
