@@ -41,12 +41,13 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
 def evaluate_new(problem: Problem, x: np.ndarray, held: Members) -> tuple[Scores, np.ndarray]:
     """Like `evaluate`, without paying again for a point that is `held` or that comes twice.
     Also gives the mask of the rows that were not evaluated."""
-    known = {row.tobytes(): i for i, row in enumerate(held.x + 0)}  # + 0 turns -0.0 into 0.0
-    count = len(held.x)
-    source = np.array([known.setdefault(row.tobytes(), count + i) for i, row in enumerate(x + 0)])
+    count, both = len(held.x), np.concatenate([held.x, x]) + 0  # + 0 turns -0.0 into 0.0
+    keys = np.ascontiguousarray(both).view(f"V{both[0].nbytes}").ravel().tolist()
+    first = dict(zip(reversed(keys), range(len(keys) - 1, -1, -1), strict=True))
+    source = np.fromiter(map(first.get, keys[count:]), int, len(x))
     fresh = source == count + np.arange(len(x))
     blocks = [Scores(*held[1:])] + ([evaluate(problem, x[fresh])] if fresh.any() else [])
-    rows = np.r_[np.arange(count), count + np.cumsum(fresh) - 1][source]
+    rows = np.concatenate([np.arange(count), count + np.cumsum(fresh) - 1])[source]
     return Scores(*(part[rows] for part in join(blocks))), ~fresh
 
 

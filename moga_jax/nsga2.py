@@ -22,6 +22,7 @@ def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     One generation selects parents, breeds children and evaluates them. It then merges children
     and parents, ranks them, and keeps the best by rank and crowding distance.
 
+    >>> import jax
     >>> from moga_jax import problems
     >>> ga = nsga2(problems.sch(), Options(population_size=20, max_generations=5))
     >>> key = jax.random.key(0)

@@ -3,7 +3,8 @@
     pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single] [host]
 
 Rounds alternate between the libraries, and each figure is the median over the rounds, because a
-shared machine changes speed from one minute to the next.
+shared machine changes speed from one minute to the next. moga-jax runs with thinning="once", like
+the peers; the rows named "iterative" are its default.
 """
 
 import argparse
@@ -69,6 +70,9 @@ def cold(arguments):
             "moga-jax": lambda: new_process(
                 f"import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(**{SETTINGS}))"
             ),
+            "  iterative": lambda: new_process(
+                "import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(max_generations=250))"
+            ),
             "pymoo": lambda: new_process("import peers; peers.pymoo('zdt1', 0)"),
             "import jax": lambda: new_process("import jax"),
         },
@@ -97,8 +101,8 @@ def batch(arguments):
     seeds = arguments.seeds
     plans = {
         "genoxide": (threads, peers.genoxide, seeds),
-        "pygmo": (processes, peers.pygmo, min(seeds, 16 * CORES)),
-        "pymoo": (processes, peers.pymoo, min(seeds, 4 * CORES)),
+        "pygmo": (processes, peers.pygmo, min(seeds, 8 * CORES)),
+        "pymoo": (processes, peers.pymoo, min(seeds, 2 * CORES)),
     }
     with threads, processes:
         for name in peers.VARIABLES:
@@ -106,9 +110,13 @@ def batch(arguments):
             print(
                 f"\n{name}, many seeds, {CORES} cores, warm (compiling took {first - again:.1f} s)"
             )
-            contestants = {"moga-jax": functools.partial(ours, name, range(seeds))}
+            ours_once(name, 0, thinning="iterative")
+            contestants = {
+                "moga-jax": functools.partial(ours, name, range(seeds)),
+                "  iterative": functools.partial(ours, name, range(seeds), thinning="iterative"),
+            }
             for label, (pool, peer, count) in plans.items():
-                spread_over(pool, peer, name, 2 * CORES)
+                spread_over(pool, peer, name, CORES)
                 contestants[label] = functools.partial(spread_over, pool, peer, name, count)
             seconds, fronts = race(contestants, arguments.rounds)
             each = {label: seconds[label] / len(fronts[label]) for label in seconds}

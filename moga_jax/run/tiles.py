@@ -160,6 +160,10 @@ class PythonTile(Tile):
     def _compile(self) -> None:
         """The shapes are unknown until the first evaluation."""
 
+    def start(self) -> None:
+        self._inputs = jax.device_put(self._inputs)  # once, for two calls in every generation
+        super().start()
+
     def _call(self, function: Any, *args: Any) -> Any:
         task, started = self.jobs[0].task, time.perf_counter()
         if needs_python(task.problem, task.options, *ROLES[function.__name__.lstrip("_")]):
