@@ -71,7 +71,8 @@ def cold(arguments):
                 f"import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(**{SETTINGS}))"
             ),
             "  iterative": lambda: new_process(
-                "import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(max_generations=250))"
+                "import moga_jax as m\n"
+                "m.minimize(m.problems.zdt1(), m.Options(max_generations=250))"
             ),
             "pymoo": lambda: new_process("import peers; peers.pymoo('zdt1', 0)"),
             "import jax": lambda: new_process("import jax"),

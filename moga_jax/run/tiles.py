@@ -45,6 +45,13 @@ def _tell(
     return state, log.entry(problem, state)
 
 
+def _tell_and_ask(
+    algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, *told: Any
+) -> tuple[State, Log, Array]:
+    state, entry = _tell(algorithm, problem, options, state, *told)
+    return state, entry, _ask(algorithm, problem, options, key, state)
+
+
 def _finish(algorithm: Factory, problem: Problem, options: Options, state: State) -> State:
     return algorithm(problem, options).finish(state)
 
@@ -157,6 +164,8 @@ class Tile:
 class PythonTile(Tile):
     """One run that calls ordinary Python. The parts between those calls are still compiled."""
 
+    _next: Any = None  # the next generation's points, where they came with the last state
+
     def _compile(self) -> None:
         """The shapes are unknown until the first evaluation."""
 
@@ -166,12 +175,19 @@ class PythonTile(Tile):
 
     def _call(self, function: Any, *args: Any) -> Any:
         task, started = self.jobs[0].task, time.perf_counter()
-        if needs_python(task.problem, task.options, *ROLES[function.__name__.lstrip("_")]):
+        if self._needs_python(function):
             return function(self._algorithm, task.problem, task.options, *args)
         answer = super()._call(function, *args)
         if self.generations[0] < 1:
             self.compile_seconds += time.perf_counter() - started
         return answer
+
+    def _needs_python(self, function: Any) -> bool:
+        task, parts = self.jobs[0].task, function.__name__.lstrip("_").split("_and_")
+        return needs_python(task.problem, task.options, *(r for part in parts for r in ROLES[part]))
+
+    def _ask(self, state: State) -> np.ndarray:
+        return np.asarray(self._call(_ask, self._keys, state) if self._next is None else self._next)
 
     def _evaluate(self, problem: Problem, x: np.ndarray, objectives: bool = True) -> Scores:
         if problem.host:
@@ -191,7 +207,7 @@ class PythonTile(Tile):
             scores = generation.first_scores(task.problem, task.options, x, self._evaluate, np)
             state = generation.blank_state(task.options, state.x, scores)
         elif task.problem.host:
-            x = np.asarray(self._call(_ask, self._keys, state))
+            x = self._ask(state)
             held = Members(*map(np.asarray, Members.of(state)))
             scores, reused = host.evaluate_new(task.problem, x, held)
             # `tell` counts every row that it is given.
@@ -203,9 +219,13 @@ class PythonTile(Tile):
                 }
             )
         else:
-            x = np.asarray(self._call(_ask, self._keys, state))
+            x = self._ask(state)
             scores = self._evaluate(task.problem, x)
-        state, entry = self._call(_tell, state, x, *scores)
+        if self._needs_python(_tell_and_ask):
+            state, entry = self._call(_tell, state, x, *scores)
+        else:
+            # Calling compiled code costs more than a generation, so one call does both.
+            state, entry, self._next = self._call(_tell_and_ask, self._keys, state, x, *scores)
         entry = Log(*(np.asarray(part)[None] for part in entry))
         self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
         return [entry]
