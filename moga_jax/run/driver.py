@@ -75,7 +75,7 @@ class Driver:
         self._halt = threading.Event()
         self._pace: dict[int, float] = {}  # for each task, the seconds that a generation last took
         # JAX's settings belong to a thread, and the workers need the caller's.
-        self._x64, self._device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        self._x64, self._device = jax.enable_x64.value, jax.default_device.value
 
     def run(self) -> None:
         groups: dict[Any, list[int]] = {}

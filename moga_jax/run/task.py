@@ -28,7 +28,7 @@ Factory = Callable[[Problem, Options], Algorithm]
 
 
 def platform() -> str:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
 
 
