@@ -130,3 +130,12 @@ def test_creation_is_uniform():
     x = np.asarray(operators.uniform_creation(KEY, ROWS, np.float32([0, -5]), np.float32([1, 15])))
     assert_follows(x[:, 0], stats.uniform(0, 1).cdf)
     assert_follows(x[:, 1], stats.uniform(-5, 20).cdf)
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-9, 1e-20])
+def test_mutation_keeps_closing_in_on_a_bound(gap):
+    x = np.full((4000, 1), gap, np.float32)
+    moved = np.asarray(operators.polynomial_mutation(KEY, x, 0, 1, 1.0))
+    nearer = moved[moved < x] / gap  # so near the bound, the density is flat
+    assert 1900 < len(nearer) < 2100
+    np.testing.assert_allclose(np.quantile(nearer, [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.04)

@@ -47,6 +47,9 @@ def polynomial_mutation(
         down, u = bits & 1 == 1, draws.unit(bits, x.dtype)
         room = jnp.minimum(jnp.where(down, value - lb, ub - value) / span, 1)
         step = 1 - power(u + (1 - u) * power(1 - room, exponent), 1 / exponent)
+        # Very near a bound 1 - room rounds to 1, and the variable could never get any nearer.
+        series = (1 - u) * room * (1 - u * room * (exponent - 1) / 2)
+        step = jnp.where(room * exponent < 0.01, series, step)
         moved = jnp.clip(value + jnp.where(down, -step, step) * span, lb, ub)
         if whole:
             start, length = jnp.round(value), jnp.maximum(jnp.round(step * span), 1)
