@@ -13,11 +13,12 @@ from jax import Array, lax
 from moga_jax.options import Options
 from moga_jax.state import Stall, State, Status
 from moga_jax.validation import INT_MAX
-from moga_jax.xla import sums, take, total
+from moga_jax.xla import stored, sums, take, total
 
 # The window's length is traced, so its ring has a fixed size. A longer window is sampled evenly.
 RING = 256
 ADVANCE_INTERVAL = 10
+_SAMPLE = 256  # points of a larger snapshot that are compared with the front
 
 
 class Limits(NamedTuple):
@@ -82,6 +83,11 @@ def advance(snapshot: Array, current: Array) -> Array:
     )
     span = worst - jnp.fmin(best_then, best_now)
     scale = jnp.where(span > 0, 1 / span, 0)
+    if len(snapshot) > _SAMPLE:
+        # The front is the first rows. A sample of it keeps the cost linear in the population.
+        held = total(~jnp.isnan(snapshot[:, 0]))
+        rows = lax.iota(np.int32, _SAMPLE) * jnp.maximum(held, _SAMPLE) // _SAMPLE
+        snapshot = stored(take(snapshot, rows))
     gain: Any = 0
     covered: Any = True
     for old, new, weight in zip(snapshot.T, current.T, scale, strict=True):

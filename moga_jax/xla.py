@@ -45,6 +45,16 @@ def put(array: Array, index: Any, values: Array, scatter: Any = lax.scatter) -> 
     return scatter(array, lax.expand_dims(index, [-1]), values, layout, mode="drop")
 
 
+def read(vector: Array, index: Any) -> Array:
+    """One entry, in the form that lets XLA compile a loop over scalars to plain machine code."""
+    return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(vector: Array, index: Any, value: Array) -> Array:
+    """The counterpart of `read`."""
+    return lax.dynamic_update_index_in_dim(vector, value, index, 0, allow_negative_indices=False)
+
+
 def sums(*vectors: Array) -> tuple[Array, ...]:
     """The sum of each vector, in one loop. Apart, each would compile to two or three kernels."""
     zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)

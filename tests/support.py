@@ -2,15 +2,24 @@
 
 import contextlib
 import math
+import os
+import subprocess
+import sys
 from fractions import Fraction
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import moga_jax as moga
+from moga_jax.ranking import ordered, packed, plain
 
 SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
+EVERY_FORM = pytest.mark.parametrize(
+    "pairs", [packed, plain, ordered], ids=["packed", "plain", "ordered"]
+)
 
 
 def bowls(x, centre):
@@ -58,6 +67,26 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(code, *arguments, **environment):
+    """A new process that has imported everything in this module."""
+    return subprocess.Popen(
+        [sys.executable, "-c", f"from support import *\n{code}", *map(str, arguments)],
+        cwd=Path(__file__).parent,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output(process):
+    try:
+        text = process.communicate(timeout=600)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0
+    return text
 
 
 def assert_same_run(a, b):

@@ -8,13 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
-from support import brute_crowding, brute_rank
+from support import EVERY_FORM, brute_crowding, brute_rank
 
 import moga_jax as moga
-from moga_jax.ranking import packed, plain, public
+from moga_jax.ranking import public
 
 INF, NAN = np.inf, np.nan
-BOTH = pytest.mark.parametrize("pairs", [packed, plain], ids=["packed", "plain"])
 AWKWARD = st.sampled_from([0.0, -0.0, 1.0, 2.0, 3.0, -1.5, 7.25, INF, -INF])
 
 
@@ -63,7 +62,7 @@ def test_known_distances():
     np.testing.assert_allclose(huge, [INF, 1, 1, INF], rtol=1e-6)
 
 
-@BOTH
+@EVERY_FORM
 @pytest.mark.parametrize("size", [1, 31, 32, 33, 257])
 def test_sizes_around_a_word(pairs, size):
     rng = np.random.default_rng(size)
@@ -72,13 +71,13 @@ def test_sizes_around_a_word(pairs, size):
     check(pairs, np.repeat(rng.permutation(size), 2).reshape(size, 2).astype(np.float32))
 
 
-@BOTH
+@EVERY_FORM
 @pytest.mark.parametrize("size", [400, 600])
 def test_five_objectives_with_many_ties(pairs, size):
     check(pairs, np.random.default_rng(0).integers(0, 3, (size, 5)).astype(np.float32))
 
 
-@BOTH
+@EVERY_FORM
 @given(
     arrays(np.float32, (37, 3), elements=AWKWARD | st.just(NAN), fill=st.nothing()),
     arrays(np.float32, 37, elements=st.sampled_from([0, 0, 0, 0.5, 2, INF, NAN])),

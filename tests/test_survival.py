@@ -6,12 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
-from support import brute_crowding, brute_places, brute_rank
+from support import EVERY_FORM, brute_crowding, brute_places, brute_rank
 
 import moga_jax as moga
-from moga_jax.ranking import elitism, packed, plain, survival
-
-BOTH = pytest.mark.parametrize("pairs", [packed, plain], ids=["packed", "plain"])
+from moga_jax.ranking import elitism, ordered, packed, plain, survival
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
@@ -25,13 +23,13 @@ def survive(pairs, f, size, fraction=1.0, violation=None, space=None, iterative=
     )
 
 
-@BOTH
+@EVERY_FORM
 def test_the_most_crowded_member_of_the_last_rank_goes(pairs):
     kept = survive(pairs, [(-1, -1), (0, 10), (1, 9), (5, 5), (10, 0)], 4).kept
     assert kept.tolist() == [0, 1, 4, 3]
 
 
-@BOTH
+@EVERY_FORM
 def test_crowding_among_variables(pairs):
     f = [(-1, -1), (0, 10), (1, 9), (5, 5), (10, 0)]
     x = np.float32([[-1], [0], [5], [9], [10]])
@@ -52,7 +50,7 @@ def test_every_percentage_gives_the_exact_cap():
         np.testing.assert_array_equal(caps, -(-percent * size // 100))
 
 
-@BOTH
+@EVERY_FORM
 @given(
     seed=st.integers(0, 2**32),
     fraction=st.sampled_from([1.0, 0.93, 0.61, 0.35, 0.11]),
@@ -81,14 +79,14 @@ def test_survivors_equal_brute_force(pairs, seed, fraction, thickness, infeasibl
     assert kept.tolist() == np.concatenate(best).tolist()
 
 
-@BOTH
+@EVERY_FORM
 @pytest.mark.parametrize("fraction", [1.0, 0.5])
 def test_copies_never_push_out_distinct_members(pairs, fraction):
     kept, rank, _ = survive(pairs, [(0, 1), (0, 1), (5, 5), (5, 5), (1, 0)], 4, fraction)
     assert kept.tolist() == [0, 4, 2, 1] and rank[kept].tolist() == [1, 1, 2, 1]
 
 
-@BOTH
+@EVERY_FORM
 @pytest.mark.parametrize("valid", [0, 10, 25, 30])
 def test_failed_members_only_fill_empty_places(pairs, valid):
     f = np.stack([np.arange(50.0), -np.arange(50.0)], 1)
@@ -115,7 +113,7 @@ def sphere(seed, size, objectives):
     return f / np.linalg.norm(f, axis=1, keepdims=True)
 
 
-@BOTH
+@EVERY_FORM
 @given(seed=st.integers(0, 2**32))
 def test_thinning_two_objectives_equals_dropping_one_at_a_time(pairs, seed):
     f = sphere(seed, 50, 2) * [1, 1000]
@@ -123,7 +121,7 @@ def test_thinning_two_objectives_equals_dropping_one_at_a_time(pairs, seed):
     assert set(survive(pairs, f, 20, iterative=True).kept.tolist()) == expected
 
 
-@pytest.mark.parametrize(("pairs", "size"), [(packed, 80), (plain, 80), (packed, 1100)])
+@pytest.mark.parametrize(("pairs", "size"), [(packed, 80), (plain, 80), (ordered, 1100)])
 def test_thinning_three_objectives_is_as_even_as_dropping_one_at_a_time(pairs, size):
     def nearest_two(f):
         return KDTree(f).query(f, 3)[0][:, 1:].prod(1)
@@ -136,6 +134,6 @@ def test_thinning_three_objectives_is_as_even_as_dropping_one_at_a_time(pairs, s
         assert moga.igd(f[kept], f) < 1.05 * moga.igd(f[expected], f)
 
 
-@BOTH
+@EVERY_FORM
 def test_thinning_with_fewer_places_than_extremes(pairs):
     assert len(set(survive(pairs, sphere(0, 9, 4), 2, iterative=True).kept.tolist())) == 2

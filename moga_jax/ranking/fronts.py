@@ -1,4 +1,7 @@
-"""Non-dominated ranks under constrained domination. `pairs` is the module `packed` or `plain`."""
+"""Non-dominated ranks under constrained domination.
+
+`pairs` is the module `packed`, `plain` or `ordered`.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.ranking import ordered
 from moga_jax.xla import put, stored, take
 
 
@@ -24,6 +28,8 @@ def handicap(f: Array, violation: Array | None) -> Array:
 def copies(pairs: Any, keys: Any, handicaps: Array) -> Array:
     """The feasible members that equal an earlier feasible one on every key."""
     feasible = handicaps == 0
+    if pairs is ordered:
+        return stored(ordered.copies(keys, feasible))
     return stored(feasible & pairs.meets(pairs.earlier_twins(keys), pairs.as_set(feasible)))
 
 
@@ -35,11 +41,23 @@ def rank(
     enough: Any,
     counted: Any = True,
 ) -> Array:
-    """Ranks from 1. Once `enough` members are ranked, the other feasible ones share one rank.
+    """Ranks from 1. Once `enough` members are ranked, the other feasible ones may share one.
 
     Members that are not `counted` get a rank, but have no effect on the others.
     """
     feasible = handicaps == 0
+    if pairs is ordered:
+        ranks = ordered.ranks(objectives, feasible & counted)
+        worst = jnp.where(feasible & counted, ranks, 0).max()
+    else:
+        ranks, worst = _peeled(pairs, objectives, feasible, enough, counted)
+    return jnp.where(feasible, ranks, worst + (_levels(pairs, handicaps) if constrained else 1))
+
+
+def _peeled(
+    pairs: Any, objectives: Any, feasible: Array, enough: Any, counted: Any
+) -> tuple[Array, Array]:
+    """The ranks of the feasible members, one front after another, and the worst of them."""
     dominators = pairs.dominators(objectives)
     candidates = pairs.as_set(feasible & counted)
     spare = jnp.maximum(pairs.size_of(candidates) - enough, 0)
@@ -53,8 +71,7 @@ def rank(
 
     start = (feasible.astype(np.int32), jnp.int32(1), candidates)
     ranks, front, left = lax.while_loop(lambda c: pairs.size_of(c[2]) > spare, peel, start)
-    worst = jnp.where(pairs.size_of(left) > 0, front, front - 1)
-    return jnp.where(feasible, ranks, worst + (_levels(pairs, handicaps) if constrained else 1))
+    return ranks, jnp.where(pairs.size_of(left) > 0, front, front - 1)
 
 
 def _levels(pairs: Any, handicaps: Array) -> Array:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.ranking import crowding, elitism, fronts, packed, plain, thinning
+from moga_jax.ranking import crowding, elitism, fronts, ordered, packed, plain, thinning
 from moga_jax.xla import put, stored, total
+
+MOST_FOR_ALL_PAIRS = 640  # members; for more, sorting is faster on a CPU
 
 
 class Survivors(NamedTuple):
@@ -19,7 +21,10 @@ class Survivors(NamedTuple):
 
 
 def on_this_platform(function: Any, *arrays: Any) -> Any:
-    """`function(pairs, *arrays)`, with the way of comparing pairs that suits the device."""
+    """`function(pairs, *arrays)`, with the way of comparing pairs that suits the device and the
+    number of members, which are the rows of the first array."""
+    if len(arrays[0]) > MOST_FOR_ALL_PAIRS:
+        return function(ordered, *arrays)
     return lax.platform_dependent(
         *arrays, cpu=functools.partial(function, packed), default=functools.partial(function, plain)
     )
@@ -81,7 +86,7 @@ def survive_with(
         if space is None and len(values) == 2:
             measure = thinning.along_curve(values, members, place[0])
         else:
-            measure = thinning.by_nearest(values, members)
+            measure = thinning.by_nearest(values, members, pairs is ordered)
         excess = jnp.where(cut[leader], excess[leader], 0)
         distance = stored(thinning.thin(pairs, *measure, members, excess, distance))
     seat = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start

@@ -6,7 +6,6 @@ own neighbours, and among the `excess` most crowded, would be dropped in its tur
 round drops all such members at once. A few rounds then do the work of `excess` steps.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.ranking import nearest
 from moga_jax.xla import put, stored, take, total
 
 # For the members still there: (what it keeps between rounds, each one's room, its neighbours).
 Measure = Callable[[Any, Array], tuple[Any, Array, Array]]
-_BLOCK = 1024  # members whose distances to all others are held at once
-_NEAREST = 2  # a third neighbour costs a quarter more time and gives no better front
+# Room that grows steadily along a front frees one member a round. What is left then is cut once.
+_MOST_ROUNDS = 100
 
 
 def thin(
@@ -33,7 +33,7 @@ def thin(
     movable = distance < np.inf
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        memory, alive, excess, _ = carry
+        memory, alive, excess, _, rounds = carry
         memory, room, neighbours = measure(memory, alive)
         room = stored(jnp.where(alive & movable, room, np.inf))
         order = pairs.compare(room[None])
@@ -41,11 +41,13 @@ def thin(
         tightest = (place[None] < take(place, neighbours)).all(0)
         drop = stored(tightest & (place < excess) & (room < np.inf))
         dropped = total(drop)
-        return memory, alive & ~drop, jnp.where(dropped > 0, excess - dropped, 0), room
+        excess = jnp.where(dropped > 0, excess - dropped, 0)
+        if len(alive) > 2 * _MOST_ROUNDS:
+            excess, rounds = jnp.where(rounds < _MOST_ROUNDS, excess, 0), rounds + 1
+        return memory, alive & ~drop, excess, room, rounds
 
-    _, alive, _, room = lax.while_loop(
-        lambda c: c[2] > 0, one_round, (memory, members, excess, distance)
-    )
+    start = (memory, members, excess, distance, np.int32(1))
+    _, alive, _, room, _ = lax.while_loop(lambda c: c[2] > 0, one_round, start)
     return jnp.where(alive, room, jnp.where(members, -1, distance))
 
 
@@ -80,60 +82,14 @@ def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, A
     return measure, beside
 
 
-def by_nearest(values: Array, members: Array) -> tuple[Measure, Any]:
+def by_nearest(values: Array, members: Array, many: bool) -> tuple[Measure, Any]:
     """The geometric mean of the distances to the nearest members, in any number of dimensions."""
-    size, count = len(members), _NEAREST
-    points = stored(jnp.pad(_scaled(values, members).astype(np.float32), ((0, 0), (0, -size % 32))))
-    padded = points.shape[1]
-    # A distance and an index share one word, so that a plain minimum finds both.
-    bits = (padded - 1).bit_length()
-    # The root is the costliest step, and only many members need its finer scale near 0.
-    rooted = padded > 512
-    unit = len(points) ** (0.5 if rooted else 1) / (2 ** (31 - bits) - 2)
-
-    def words(own: Array) -> Array:
-        squares = (points[:, :, None] - stored(take(points.T, own).T)[:, None, :]) ** 2
-        squared = functools.reduce(jnp.add, squares) if len(points) <= 8 else squares.sum(0)
-        rival = lax.iota(np.int32, padded)[:, None]
-        packed = ((jnp.sqrt(squared) if rooted else squared) * (1 / unit)).astype(
-            np.int32
-        ) << bits | rival
-        return stored(jnp.where(rival == own[None], -1, packed).astype(np.uint32))
-
-    everyone = lax.iota(np.int32, padded)
-    held = words(everyone) if padded <= _BLOCK else None
+    points = _scaled(values, members).astype(np.float32)
+    search = (nearest.in_strips if many else nearest.among_all)(points)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
-        gone = stored(jnp.where(jnp.pad(alive, (0, padded - size)), 0, -1).astype(np.uint32))
-        if held is not None:
-            found = _smallest(held, gone, count)
-        else:
-            blocks = jnp.resize(everyone, (-(-padded // 256), 256))
-            found = lax.map(lambda own: _smallest(words(own), gone, count), blocks)
-            found = found.transpose(1, 0, 2).reshape(count, -1)
-        found = found[:, :size]
-        gaps = ((found >> bits).astype(values.dtype) + 0.5) * unit
-        neighbours = jnp.minimum(found & np.uint32(2**bits - 1), size - 1).astype(np.int32)
-        return (
-            None,
-            jnp.sqrt(gaps[0] * gaps[1] if rooted else jnp.sqrt(gaps[0] * gaps[1])),
-            neighbours,
-        )
+        squares, neighbours = search(alive)
+        first, second = jnp.sqrt(squares).astype(values.dtype)
+        return None, jnp.sqrt(first * second), neighbours
 
     return measure, None
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _smallest(words: Array, gone: Array, count: int) -> Array:
-    """The `count` smallest words of each column, passing over the rows where `gone` is all ones."""
-    words, gone = words.reshape(-1, 32, words.shape[1]), gone.reshape(-1, 32, 1)
-
-    def next_smallest(floor: Array, _: None) -> tuple[Array, Array]:
-        # What was found before wraps around to the top. Unrolled, so that XLA vectorises it.
-        rows = ((words[:, i] - floor[None]) | gone[:, i] for i in range(32))
-        parts = stored(functools.reduce(jnp.minimum, rows))
-        least = functools.reduce(jnp.minimum, parts) if len(parts) <= 16 else parts.min(0)
-        found = jnp.where(least >> 31 == 0, least + floor, np.uint32(2**31 - 1))
-        return found + 1, found
-
-    return lax.scan(next_smallest, jnp.zeros(words.shape[2], np.uint32), length=count)[1]
