@@ -3,6 +3,7 @@
 from moga_jax import operators, problems
 from moga_jax.algorithm import Algorithm
 from moga_jax.analysis.choosing import choose, pseudo_weights, solve
+from moga_jax.cache import use_compilation_cache
 from moga_jax.indicators import hypervolume, igd
 from moga_jax.local_search import GradientSearch
 from moga_jax.matlab import gamultiobj, optimoptions
@@ -15,6 +16,7 @@ from moga_jax.run.minimize import minimize, minimize_batch
 from moga_jax.run.progress import Progress
 from moga_jax.run.result import Result
 from moga_jax.run.sweep import Study, sweep
+from moga_jax.saving import load, save
 from moga_jax.state import Scores, State, Status
 
 __version__ = "0.1.0"
@@ -35,6 +37,7 @@ __all__ = [
     "gamultiobj",
     "hypervolume",
     "igd",
+    "load",
     "minimize",
     "minimize_batch",
     "nondominated_rank",
@@ -43,6 +46,8 @@ __all__ = [
     "optimoptions",
     "problems",
     "pseudo_weights",
+    "save",
     "solve",
     "sweep",
+    "use_compilation_cache",
 ]

@@ -44,7 +44,13 @@ def without_functions(problem: Problem) -> Problem:
     """The problem's numbers alone, so that problems of one shape share compiled code."""
     functions = dict.fromkeys(["fun", *functions_of(problem).keys() - {"f"}], absent)
     return unchecked(
-        problem, args=None, variables=None, vectorized=False, parallel=False, **functions
+        problem,
+        args=None,
+        variables=None,
+        vectorized=False,
+        parallel=False,
+        on_error="raise",
+        **functions,
     )
 
 

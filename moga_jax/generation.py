@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,7 +40,7 @@ class Setup(NamedTuple):
 
 def score_shapes(programs: Programs, problem: Problem, options: Options) -> Scores:
     """The shapes of a population's scores. This is where a faulty function is found out."""
-    x = np.zeros((options.population_size, problem.n_var), problem.dtype)
+    x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
     with precision(problem):
         shapes = programs.jit(evaluate).eval_shape(problem, x)
     check_initial_scores(problem, options, shapes)

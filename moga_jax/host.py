@@ -1,20 +1,22 @@
-"""Evaluating functions that are ordinary Python, here or in other processes."""
+"""Evaluating functions that are ordinary Python."""
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from moga_jax import evaluation
+from moga_jax import evaluation, validation, workers
 from moga_jax.problem import Problem
 from moga_jax.state import Members, Scores
 
 
-def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
-    """The scores of each row of `x`. One point's functions are called one after another."""
+def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None) -> Scores:
+    """The scores of each row of `x`. One point's functions are called one after another.
+
+    Where every evaluation fails, only the scores `like` can tell how many values there are.
+    """
     functions, args = evaluation.functions_of(problem, objectives), problem.args
     x = x if isinstance(x, list) else np.asarray(x)
 
@@ -26,16 +28,46 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
             name: function(copy.deepcopy(point), *extra) for name, function in functions.items()
         }
 
-    def each(items: Any) -> Iterable[dict[str, Any]]:
-        return apply(answers, [evaluation.structured(problem, a) for a in items], problem.parallel)
-
+    items: Any = x
     if problem.vectorized:
-        size = math.ceil(len(x) / _workers(problem.parallel))
-        blocks = [x[start : start + size] for start in range(0, len(x), size)]
-        found = zip(blocks, each(blocks), strict=True)
-        return join([evaluation.score(problem, answer, len(block), np) for block, answer in found])
-    rows = [evaluation.score(problem, answer, None, np) for answer in each(x)]
-    return join([Scores(*(part[None] for part in row)) for row in rows])
+        size = math.ceil(len(x) / workers.count(problem.parallel))
+        items = [x[start : start + size] for start in range(0, len(x), size)]
+    each = workers.apply if problem.on_error == "raise" else workers.attempt
+    found = each(answers, [evaluation.structured(problem, a) for a in items], problem.parallel)
+
+    def scored(item: Any, answer: Any) -> Any:
+        if isinstance(answer, Exception):
+            return answer
+        if problem.vectorized:
+            return evaluation.score(problem, answer, len(item), np)
+        return Scores(*(part[None] for part in evaluation.score(problem, answer, None, np)))
+
+    blocks = list(map(scored, items, found))
+    if problem.on_error != "raise":
+        sizes = [len(item) if problem.vectorized else 1 for item in items]
+        blocks = _with_failures_as_nan(blocks, sizes, like)
+    return join(blocks)
+
+
+def _with_failures_as_nan(blocks: list[Any], sizes: list[int], like: Any) -> list[Scores]:
+    errors = [block for block in blocks if isinstance(block, Exception)]
+    like = next((block for block in blocks if isinstance(block, Scores)), like)
+    if like is None:
+        errors[0].add_note(
+            "Every evaluation of the first population failed, so the run cannot go on."
+        )
+        raise errors[0]
+    # Python shows a warning once for each text, so this one leaves out the exception's own.
+    for kind in {type(error).__name__ for error in errors}:
+        validation.warn(
+            f'An evaluation raised {kind}. With on_error="continue" it counts as failed.'
+        )
+    return [
+        block
+        if isinstance(block, Scores)
+        else Scores(*(np.full((size, a.shape[1]), np.nan, a.dtype) for a in like))
+        for block, size in zip(blocks, sizes, strict=True)
+    ]
 
 
 def evaluate_new(problem: Problem, x: np.ndarray, held: Members) -> tuple[Scores, np.ndarray]:
@@ -46,7 +78,9 @@ def evaluate_new(problem: Problem, x: np.ndarray, held: Members) -> tuple[Scores
     first = dict(zip(reversed(keys), range(len(keys) - 1, -1, -1), strict=True))
     source = np.fromiter(map(first.get, keys[count:]), int, len(x))
     fresh = source == count + np.arange(len(x))
-    blocks = [Scores(*held[1:])] + ([evaluate(problem, x[fresh])] if fresh.any() else [])
+    blocks = [Scores(*held[1:])]
+    if fresh.any():
+        blocks.append(evaluate(problem, x[fresh], like=blocks[0]))
     rows = np.concatenate([np.arange(count), count + np.cumsum(fresh) - 1])[source]
     return Scores(*(part[rows] for part in join(blocks))), ~fresh
 
@@ -60,25 +94,3 @@ def join(blocks: Sequence[Scores]) -> Scores:
                 "Return the same number each time; for a failed evaluation, make each of them NaN."
             )
     return Scores(*map(np.concatenate, zip(*blocks, strict=True)))
-
-
-def apply(function: Callable[[Any], Any], items: Any, parallel: Any) -> Iterable[Any]:
-    """`map`, on the processes that `Problem.parallel` asks for."""
-    if parallel is False:
-        return map(function, items)
-    if isinstance(parallel, Executor):
-        return parallel.map(function, items)
-    # loky starts new interpreters, where a fork would copy JAX's threads, and it pickles lambdas.
-    import loky
-
-    workers = _workers(parallel)
-    pool = loky.get_reusable_executor(workers, timeout=300)
-    return pool.map(function, items, chunksize=math.ceil(len(items) / (4 * workers)))
-
-
-def _workers(parallel: Any) -> int:
-    if parallel is True or isinstance(parallel, Executor):
-        import loky
-
-        return int(loky.cpu_count())
-    return max(int(parallel), 1)

@@ -22,6 +22,15 @@ def _points(name: str, f: Any, columns: int | None = None) -> np.ndarray:
     return points
 
 
+def nondominated(f: np.ndarray) -> np.ndarray:
+    """The mask of the rows that no other dominates, copies included. All are minimised."""
+    if f.shape[1] == 1 or not len(f):
+        return f[:, 0] == f.min(initial=np.inf)
+    # Places in each column's order, since moocore does not take infinities.
+    places = np.stack([np.unique(column, return_inverse=True)[1] for column in f.T], 1)
+    return moocore.is_nondominated(places.astype(float), keep_weakly=True)
+
+
 def hypervolume(f: Any, reference_point: Any, maximize: Any = ()) -> float:
     """The volume that the rows of `f` dominate, up to the reference point. Larger is better.
 
@@ -32,8 +41,7 @@ def hypervolume(f: Any, reference_point: Any, maximize: Any = ()) -> float:
     """
     reference = np.atleast_1d(validation.vector("reference_point", reference_point))
     validation.refuse_entries("reference_point", np.isinf(reference), "is infinite. Give a number.")
-    chosen = validation.selection("maximize", maximize)
-    sign = np.where(validation.mask("maximize", chosen, len(reference), "objectives"), -1, 1)
+    sign = validation.signs(maximize, len(reference))
     points, reference = _points("f", f, len(reference)) * sign, reference * sign
     points = points[(points < reference).all(1)]
     if not len(points):

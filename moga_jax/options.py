@@ -1,5 +1,7 @@
 """How to optimise."""
 
+import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +14,8 @@ from moga_jax.local_search import GradientSearch
 from moga_jax.record import Record
 from moga_jax.validation import INT_MAX, number, whole
 
-# Ranking holds a few bits for every pair of members.
-MAX_POPULATION = 10_000
+# Ranks of parents and children must stay exact in float32.
+MAX_POPULATION = 1_000_000
 OPERATORS = ("creation", "selection", "crossover", "mutation", "crowding")
 
 
@@ -195,14 +197,20 @@ class Options(Record):
         return f"Options({', '.join(shown)})"
 
 
-def changed_settings(options: Options) -> dict[str, Any]:
+def changed_settings(options: Record) -> dict[str, Any]:
     """The settings that differ from their defaults."""
     changed = {}
-    for name, default in Options.__init__.__kwdefaults__.items():  # type: ignore[union-attr]
+    for name, default in _defaults(options.__class__.__init__).items():
         value = getattr(options, name)
         if value != default if isinstance(value, int | float | str) else value is not default:
             changed[name] = value
     return changed
+
+
+@functools.cache
+def _defaults(init: Callable[..., None]) -> dict[str, Any]:
+    parameters = inspect.signature(init).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
 def island_sizes(options: Options) -> tuple[int, ...]:

@@ -43,6 +43,8 @@ class Problem(Record):
         host: The functions are ordinary Python. They get NumPy arrays and are never traced.
         parallel: For a host function, True evaluates on a process for each core. It may also be
             a number of processes, or any `concurrent.futures.Executor`.
+        on_error: For a host function, "raise" ends the run at an exception or a dead worker.
+            "continue" counts that evaluation as failed, like one that gave NaN.
         dtype: "float32" or "float64". The default is JAX's default float.
 
     >>> Problem(lambda x: (x[0], 1 - x[0] * x[1]), lb=0, ub=[1, 2]).n_var
@@ -51,7 +53,7 @@ class Problem(Record):
 
     _static = (
         *("fun", "n_var", "variables", "ineq", "eq", "integers", "maximize"),
-        *("vectorized", "host", "parallel", "dtype"),
+        *("vectorized", "host", "parallel", "on_error", "dtype"),
     )
     _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
     _derived = ("region",)
@@ -73,6 +75,7 @@ class Problem(Record):
     vectorized: bool
     host: bool
     parallel: bool | int | Executor
+    on_error: str
     dtype: np.dtype
     region: Region | None = None
 
@@ -96,6 +99,7 @@ class Problem(Record):
         vectorized: bool = False,
         host: bool = False,
         parallel: bool | int | Executor = False,
+        on_error: str = "raise",
         dtype: Any = None,
         **unknown: Any,
     ) -> None:
@@ -132,6 +136,7 @@ class Problem(Record):
             **{name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()},
             integers=tuple(np.flatnonzero(whole).tolist()),
             parallel=_parallel(parallel, host),
+            on_error=_on_error(on_error, host),
             fun=_function("fun", fun, args),
             n_var=size,
             variables=variables,
@@ -162,9 +167,7 @@ class Problem(Record):
 
 
 def signs(problem: Problem, n_objectives: int) -> np.ndarray:
-    """The factors, 1 or -1, that turn each objective into one to minimise."""
-    maximized = validation.mask("maximize", problem.maximize, n_objectives, "objectives")
-    return np.where(maximized, -1, 1).astype(problem.dtype)
+    return validation.signs(problem.maximize, n_objectives).astype(problem.dtype)
 
 
 def integer_mask(problem: Problem) -> np.ndarray:
@@ -184,6 +187,14 @@ def _parallel(parallel: Any, host: bool) -> bool | int | Executor:
             "parallel is for host=True functions. Compiled ones use every core already."
         )
     return parallel
+
+
+def _on_error(on_error: Any, host: bool) -> str:
+    if validation.choice("on_error", on_error, ("raise", "continue")) != "raise" and not host:
+        raise ValueError(
+            "on_error is for host=True functions. A compiled one returns NaN where it fails."
+        )
+    return str(on_error)
 
 
 def _function(name: str, function: Any, args: Any) -> Callable[..., Any]:

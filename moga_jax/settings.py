@@ -13,6 +13,7 @@ from moga_jax.problem import Problem, has_linear, integer_mask
 from moga_jax.record import unchecked
 from moga_jax.validation import INT_MAX, cast, is_traced
 
+MAX_ENTRIES = 10**9  # so that an int32 can index parents and children together
 _REALS = (
     *("pareto_fraction", "function_tolerance", "advance_tolerance"),
     *("crossover_rate", "crossover_index", "mutation_rate", "mutation_index", "migration_fraction"),
@@ -38,6 +39,7 @@ def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
     """The problem with its linear constraints surveyed, and options in which no change of a
     number, or from None to a number, changes a type. Raises `region.Contradiction`."""
     if options.fitted is None:
+        _refuse_too_many_entries(problem, options)
         operator_calls.check(problem, options)
         _refuse_idle_settings(options)
         options = _resolve(problem, options)
@@ -45,6 +47,16 @@ def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
     if has_linear(problem) and problem.region is None and not is_traced(numbers):
         problem = unchecked(problem, region=region.survey(problem))
     return problem, options
+
+
+def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
+    for name in ("population_size", "archive_size"):
+        if (entries := (getattr(options, name) or 0) * problem.n_var) > MAX_ENTRIES:
+            raise ValueError(
+                f"{name} times n_var is {entries:,}, but the limit is {MAX_ENTRIES:,}. One copy "
+                f"would take {entries * problem.dtype.itemsize / 1e9:,.0f} GB of memory, and a run "
+                f"needs about 14. Lower {name}."
+            )
 
 
 def _refuse_idle_settings(options: Options) -> None:

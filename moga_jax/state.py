@@ -89,6 +89,7 @@ class State(NamedTuple):
     stall: Stall
     archive: Archive | None
     status: Array  # () a `Status`
+    memory: dict[str, Any] | None = None  # what an algorithm other than NSGA-II keeps
 
 
 def front_holder(state: State) -> State | Archive:

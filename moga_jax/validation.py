@@ -169,6 +169,12 @@ def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarr
     return flags
 
 
+def signs(maximize: Any, n_objectives: int) -> np.ndarray:
+    """The factors, 1 or -1, that turn each objective into one to minimise."""
+    flags = mask("maximize", selection("maximize", maximize), n_objectives, "objectives")
+    return np.where(flags, -1, 1).astype(np.int8)
+
+
 def takes(name: str, value: Any, *arguments: str) -> Any:
     """A function that can be called with these positional arguments."""
     try:

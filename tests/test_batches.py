@@ -15,7 +15,7 @@ import pytest
 from support import SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.run import driver, tiles
+from moga_jax.run import devices, driver, tiles
 
 
 def test_each_run_of_a_batch_equals_its_own_single_run():
@@ -64,7 +64,7 @@ def test_a_new_process_gives_the_same_result():
 
 
 def test_wide_tiles_as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(driver, "tile_width", lambda task, runs: 4)
+    monkeypatch.setattr(devices, "lanes", lambda task, runs: 4)
     limits = [3, 30, 7, 12, 5, 9]
 
     study = moga.sweep(two_bowls(), SMALL, seeds=[0], max_generations=limits)

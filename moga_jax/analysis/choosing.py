@@ -77,10 +77,8 @@ def _front(front: Any, maximize: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             "front must be a result or a (points, objectives) array with a finite row."
         )
-    chosen = validation.selection(
-        "maximize", getattr(front, "maximize", ()) if maximize is None else maximize
-    )
-    sign = np.where(validation.mask("maximize", chosen, f.shape[1], "objectives"), -1, 1)
+    maximize = getattr(front, "maximize", ()) if maximize is None else maximize
+    sign = validation.signs(maximize, f.shape[1])
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
 

@@ -1,5 +1,6 @@
 """Telling JAX functions from ordinary Python, by their answers to the first real point."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ def watched(problem: Problem, options: Options) -> Problem:
     in_jax: dict[str, bool] = {}
 
     def watch(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
         def call(x: Any) -> Any:
             answer = function(x)
             if name not in in_jax:

@@ -23,6 +23,7 @@ _FIXED = (
     "UseVectorized",
     "UseParallel",
     "Compile",
+    "OnError",
     "PlotFcn",
     "ArchiveSize",
 )

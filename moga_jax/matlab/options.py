@@ -36,6 +36,7 @@ DEFAULTS: dict[str, Any] = {
     "MigrationInterval": 20,
     "MutationFcn": None,
     "NonlinearConstraintAlgorithm": "penalty",
+    "OnError": "raise",
     "OutputFcn": None,
     "ParetoFraction": 0.35,
     "PlotFcn": None,
@@ -69,6 +70,7 @@ _WORDS = {
     "Display": ("off", "none", "final", "iter", "diagnose"),
     "MigrationDirection": ("forward", "both"),
     "NonlinearConstraintAlgorithm": ("penalty",),
+    "OnError": ("raise", "continue"),
     "PopulationType": ("doubleVector", "bitstring", "custom"),
 }
 _SWITCHES = {"on": True, "always": True, "off": False, "never": False}

@@ -13,13 +13,22 @@ from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.monitor import Monitor
 from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
 from moga_jax.matlab.structs import Struct, given
+from moga_jax.nsga2 import nsga2
 from moga_jax.options import Options
 from moga_jax.problem import Problem, has_linear
-from moga_jax.run.minimize import minimize, seed_number, seed_words
+from moga_jax.run.launch import run_jobs
+from moga_jax.run.minimize import seed_number, seed_words
 from moga_jax.run.result import Result
+from moga_jax.run.storage.checkpoint import Checkpoint, checkpoint_for
+from moga_jax.run.task import Job, Task
 
 _ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
 _FIELDS = {"fitnessfcn": "fun", "Aineq": "A", "Bineq": "b", "Beq": "beq"}
+# A resumed run may change these.
+_FREE = (
+    *("MaxGenerations", "MaxTime", "Display", "OutputFcn", "PlotFcn", "PlotInterval"),
+    *("Compile", "UseParallel", "UseVectorized", "OnError"),
+)
 
 
 class Solution(NamedTuple):
@@ -47,12 +56,14 @@ def gamultiobj(
     options: Any = None,
     *,
     seed: Any = 0,
+    checkpoint: Any = None,
+    checkpoint_interval: float = 60.0,
 ) -> Solution:
     """Find a Pareto front with the arguments, defaults and outputs of MATLAB's `gamultiobj`.
 
     Skip an argument with `[]` or None. `options` may come straight after the last argument that
     you need. `fun` may instead be a problem structure, as a dict. `intcon` counts from 0.
-    `seed=output.rngstate` repeats a run. See docs/matlab.md.
+    `seed=output.rngstate` repeats a run, and `checkpoint` is as for `minimize`. See docs/matlab.md.
 
     Returns:
         `(x, fval, exitflag, output, population, scores)`, which are also attributes.
@@ -65,6 +76,7 @@ def gamultiobj(
     )
     if not isinstance(call.options, OptimOptions | Mapping | None):
         raise TypeError(f"options must come from optimoptions, or be a dict, not {call.options!r}.")
+    call.update(checkpoint=checkpoint, checkpoint_interval=checkpoint_interval)
     with matlab_words():
         return _solve(call, optimoptions(call.options or {}))
 
@@ -94,6 +106,7 @@ def _from_structure(values: list[Any], seed: Any) -> Struct:
 def _solve(call: Struct, options: OptimOptions) -> Solution:
     seed = seed_number(seed_words("seed", call.seed))
     problem = translation.problem_of(call, options)
+    file = _checkpoint(call, options)
     options = translation.with_defaults(problem, options)
     members = Genomes() if options.PopulationType == "custom" else Rows()
 
@@ -110,7 +123,8 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     def run(problem: Problem) -> Result:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
-        return minimize(problem, settings, seed=seed, callback=callback, progress=progress)
+        job = Job(Task.of(problem, settings), seed_words("seed", seed))
+        return run_jobs([job], nsga2, callback, progress, file, single=True)[0]
 
     def outputs(result: Result) -> Solution:
         return _outputs(problem, result, members, monitor, seed)
@@ -118,8 +132,10 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     def run_in_its_mode() -> Result:
         if isinstance(members, Genomes):
             return run(translation.over_genomes(problem, members))
-        if options.Compile is not None or options.UseParallel:
+        if options.Compile is not None or options.UseParallel or options.OnError != "raise":
             return run(problem.replace(host=not options.Compile))
+        if file and file.stored:
+            return run(problem.replace(host="host" in file.stored.header["call"]["tasks"][0]))
         with contextlib.suppress(detection.Compilable):
             return run(detection.watched(problem, settings))
         return run(problem.replace(host=False))
@@ -135,6 +151,16 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     if monitor.options.Display not in ("off", "none"):
         print(solution.output.message)
     return solution
+
+
+def _checkpoint(call: Struct, options: OptimOptions) -> Checkpoint | None:
+    if call.checkpoint is not None and options.PopulationType == "custom":
+        raise ValueError(
+            'A checkpoint holds only arrays, so it cannot go with PopulationType="custom". '
+            "Save state.Population from an OutputFcn."
+        )
+    settings = {name: value for name, value in options.changed().items() if name not in _FREE}
+    return checkpoint_for(call.checkpoint, call.checkpoint_interval, settings)
 
 
 def _problem_type(problem: Problem, options: OptimOptions) -> str:

@@ -58,8 +58,10 @@ def problem_of(call: Struct, options: OptimOptions) -> Problem:
             f"{' and '.join(used)} cannot apply to PopulationType={kind!r}. Move the constraint "
             "into nonlcon, or use the default type with intcon."
         )
-    if options.Compile and (options.UseParallel or kind == "custom"):
-        raise ValueError("Compile=True cannot go with UseParallel or a custom PopulationType.")
+    if options.Compile and (options.UseParallel or options.OnError != "raise" or kind == "custom"):
+        raise ValueError(
+            "Compile=True cannot go with UseParallel, OnError or a custom PopulationType."
+        )
     if kind == "bitstring":
         limits |= {"lb": np.zeros(nvars), "ub": np.ones(nvars), "intcon": range(nvars)}
     nonlcon = call.nonlcon and validation.hashable(validation.takes("nonlcon", call.nonlcon, "x"))
@@ -80,6 +82,7 @@ def problem_of(call: Struct, options: OptimOptions) -> Problem:
         vectorized=options.UseVectorized,
         host=True,
         parallel=options.UseParallel,
+        on_error=options.OnError,
         dtype="float64",
     )
 
@@ -90,7 +93,9 @@ def over_genomes(problem: Problem, genomes: Genomes) -> Problem:
     def scores(numbers: np.ndarray) -> Scores:
         return host.evaluate(problem, genomes.decode(numbers))
 
-    return Problem(scores, n_var=1, vectorized=True, host=True, dtype="float64")
+    return Problem(
+        scores, n_var=1, vectorized=True, host=True, on_error=problem.on_error, dtype="float64"
+    )
 
 
 def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:

@@ -4,11 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, overload
 
 import jax
-import moocore
 import numpy as np
 
 from moga_jax import validation
-from moga_jax.options import MAX_POPULATION
+from moga_jax.indicators import nondominated
 from moga_jax.ranking.survival import survive
 from moga_jax.run.result import Result, counted
 
@@ -60,17 +59,14 @@ class Batch(Sequence[Result]):
         parts = ((run.x, run.f, np.full(len(run.x), i)) for i, run in runs)
         x, f, origin = map(np.concatenate, zip(*parts, strict=True))
         maximize = runs[0][1].maximize
-        signed = np.where(validation.mask("maximize", maximize, f.shape[1], "objectives"), -f, f)
-        best = moocore.is_nondominated(signed) if f.shape[1] > 1 else signed[:, 0] == signed.min()
-        kept = np.flatnonzero(best)
-        kept = np.sort(kept[np.unique(x[kept] + 0, axis=0, return_index=True)[1]])
-        while size is not None and len(kept) > size:
-            # Ranking has a limit, so a huge front is thinned a part at a time.
-            part, rest = np.split(kept, [2 * MAX_POPULATION])
-            count = max(size - len(rest), MAX_POPULATION) if len(rest) else size
+        signed = f * validation.signs(maximize, f.shape[1])
+        kept = np.flatnonzero(nondominated(signed))
+        for rows in (f, x) if f.shape[1] > 1 else (x,):
+            kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
+        if size is not None and len(kept) > size:
             with jax.enable_x64(f.dtype == np.float64):
-                chosen = survive(signed[part], None, None, None, np.ones((), f.dtype), count, True)
-            kept = np.r_[rest, part[np.asarray(chosen.kept)]]
+                chosen = survive(signed[kept], None, None, None, np.ones((), f.dtype), size, True)
+            kept = kept[np.asarray(chosen.kept)]
         kept = kept[np.lexsort(f[kept].T[::-1])]
         return Front(x[kept], f[kept], origin[kept], maximize)
 

@@ -30,6 +30,12 @@ def blank(rows: int, state: State) -> Log:
     return Log(jnp.zeros(rows, np.int32), jnp.zeros((rows, 3 + state.f.shape[1]), state.f.dtype))
 
 
-def history(logs: Sequence[Log]) -> History:
-    evaluations, rows = (np.concatenate(part) for part in zip(*logs, strict=True))
+def joined(logs: Sequence[Log], state: State) -> Log:
+    """The rows up to the state's generation."""
+    rows = np.asarray(state.generation).item() + 1
+    return Log(*(np.concatenate(part)[:rows] for part in zip(*logs, strict=True)))
+
+
+def history(log: Log) -> History:
+    evaluations, rows = log
     return History(evaluations, rows[:, 0].astype(np.int32), rows[:, 1], rows[:, 2], rows[:, 3:])

@@ -1,20 +1,23 @@
 """The front door: one run, or many."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax import validation
 from moga_jax.nsga2 import nsga2
 from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem
+from moga_jax.run import memory
 from moga_jax.run.batch import Batch
-from moga_jax.run.driver import Callback, Driver
-from moga_jax.run.result import Result, unresolved_objective
+from moga_jax.run.driver import Callback
+from moga_jax.run.launch import run_jobs
+from moga_jax.run.result import Result
+from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Factory, Job, Task
 
 
@@ -26,6 +29,8 @@ def minimize(
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: Any = None,
+    checkpoint_interval: float = 60.0,
 ) -> Result:
     """Find the Pareto front of a problem.
 
@@ -37,6 +42,9 @@ def minimize(
         callback: Gets a `Progress` after every generation, and may return True to stop the
             run, or an `Options` to go on with.
         progress: Show a bar. The default shows one on long work in a terminal or notebook.
+        checkpoint: A file in which the run is kept. The same call resumes from it, and may raise
+            `max_generations`, `max_evaluations` or `max_time`.
+        checkpoint_interval: Seconds between writes. The file is also written when the run ends.
 
     An exception during the run, Ctrl-C included, carries the front so far as `partial_result`.
 
@@ -46,7 +54,8 @@ def minimize(
     True
     """
     job = Job(Task.of(problem, options), seed_words("seed", seed))
-    return run_jobs([job], algorithm, callback, progress, single=True)[0]
+    file = checkpoint_for(checkpoint, checkpoint_interval)
+    return run_jobs([job], algorithm, callback, progress, file, single=True)[0]
 
 
 def minimize_batch(
@@ -57,8 +66,10 @@ def minimize_batch(
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: Any = None,
+    checkpoint_interval: float = 60.0,
 ) -> Batch:
-    """Run many seeds, many problems or both, on every core.
+    """Run many seeds, many problems or both, on every core, device and `jax.distributed` process.
 
     Args:
         problem: One problem for all seeds, or a sequence of problems.
@@ -68,13 +79,16 @@ def minimize_batch(
         algorithm: As for `minimize`.
         callback: As for `minimize`; `Progress.run` says which run. Runs then take turns.
         progress: As for `minimize`.
+        checkpoint: As for `minimize`. One file holds every run.
+        checkpoint_interval: As for `minimize`.
 
     An exception carries `partial_result`: a list with a `Result`, or None, for each run.
     """
+    file = checkpoint_for(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
         task = Task.of(problem, options)
-        jobs = [Job(task, key) for key in all_seed_words(seeds)]
-        return run_jobs(jobs, algorithm, callback, progress)
+        jobs = [Job(task, key) for key in all_seed_words(seeds, [task])]
+        return run_jobs(jobs, algorithm, callback, progress, file)
     problems = list(problem)
     if not problems:
         raise ValueError("The sequence of problems is empty. Give at least one.")
@@ -89,7 +103,7 @@ def minimize_batch(
     tasks = {id(each): each for each in problems}
     made = {identity: Task.of(each, options) for identity, each in tasks.items()}
     jobs = [Job(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
-    return run_jobs(jobs, algorithm, callback, progress)
+    return run_jobs(jobs, algorithm, callback, progress, file)
 
 
 def seed_words(name: str, seed: Any) -> np.ndarray:
@@ -115,45 +129,14 @@ def seed_number(words: np.ndarray) -> int:
     return int(words[0]) << 32 | int(words[1])
 
 
-def all_seed_words(seeds: Any) -> list[np.ndarray]:
+def all_seed_words(seeds: Any, tasks: Sequence[Task] = ()) -> list[np.ndarray]:
+    """The words of each seed, unless each of `tasks` could not run so many."""
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
         raise TypeError(f"seeds must be a sequence, such as range(100), not {seeds!r}.")
+    if not isinstance(seeds, Sized):
+        seeds = list(itertools.islice(seeds, 10**7))  # an endless one is refused below
+    memory.check(dict.fromkeys(tasks, len(seeds)), False)
     keys = [seed_words(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
     if not keys:
         raise ValueError("seeds is empty. Give at least one.")
     return keys
-
-
-def run_jobs(
-    jobs: Sequence[Job],
-    algorithm: Factory,
-    callback: Callback | None,
-    progress: bool | None,
-    single: bool = False,
-) -> Batch:
-    validation.function("algorithm", algorithm)
-    if callback is not None:
-        validation.takes("callback", callback, "progress")
-    if progress is not None:
-        validation.flag("progress", progress)
-    for task in {id(job.task): job.task for job in jobs}.values():
-        if not task.contradiction:
-            algorithm(task.problem, task.options)  # a faulty function is refused before any run
-    driver = Driver(algorithm, jobs, callback, progress)
-    try:
-        driver.run()
-    except BaseException as error:
-        if any(driver.results):
-            error.partial_result = driver.results[0] if single else driver.results  # type: ignore[attr-defined]
-            error.add_note("The work so far is in this exception's `partial_result`.")
-        raise
-    results = Batch([result for result in driver.results if result is not None])
-    for result in results:
-        if (objective := unresolved_objective(result)) is not None:
-            validation.warn(
-                f"Objective {objective} is near {result.f[0, objective]:.6g} for the whole "
-                "population, and float32 cannot show small differences at that size, so part of "
-                'the front may be lost. Pass dtype="float64" to Problem.'
-            )
-            break
-    return results

@@ -33,8 +33,9 @@ def polished(
     weights = (lead / lead.sum(1, keepdims=True) + 1e-3) * extent
     for row, goal, weight in zip(front, f, weights, strict=True):
         seen: dict[bytes, Members] = {}
+        first = Members(*(part[row : row + 1] for part in members))
         with contextlib.suppress(_OutOfBudget):
-            _attain(problem, options, members.x[row], goal, weight, extent, seen, budget - spent)
+            _attain(problem, options, first, goal, weight, extent, seen, budget - spent)
         spent += len(seen)
         if seen:
             tried = Members(*map(np.concatenate, zip(*seen.values(), strict=True)))
@@ -57,7 +58,7 @@ def _feasible(problem: Problem, options: Options, tried: Members) -> np.ndarray:
 def _attain(
     problem: Problem,
     options: Options,
-    start: np.ndarray,
+    start: Members,
     goal: np.ndarray,
     weight: np.ndarray,
     extent: np.ndarray,
@@ -71,13 +72,13 @@ def _attain(
     sign = signs(problem, len(goal))
 
     def at(z: np.ndarray) -> tuple[np.ndarray, Scores]:
-        x = start.copy()
+        x = start.x[0].copy()
         x[free] = z[:-1]
         x = np.clip(x, problem.lb, problem.ub)
         if x.tobytes() not in seen:
             if len(seen) >= budget:
                 raise _OutOfBudget
-            seen[x.tobytes()] = Members(x[None], *host.evaluate(problem, x[None]))
+            seen[x.tobytes()] = Members(x[None], *host.evaluate(problem, x[None], like=start[1:]))
         return x, Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
 
     def slack(z: np.ndarray) -> np.ndarray:
@@ -90,7 +91,7 @@ def _attain(
         return np.r_[scores.eq, [] if problem.A_eq is None else problem.A_eq @ x - problem.b_eq]
 
     if free.any():
-        first = np.r_[start[free], 0].astype(np.float64)
+        first = np.r_[start.x[0, free], 0].astype(np.float64)
         last = np.eye(len(first))[-1]
         constraints: list[Any] = [{"type": "ineq", "fun": slack}]
         constraints += [{"type": "eq", "fun": miss}] * bool(len(miss(first)))

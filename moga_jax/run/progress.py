@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,15 +72,15 @@ def report(index: int, job: Job, previous: State | None, state: State, seconds: 
 class Bar:
     """One bar over the generations of all runs. A run that stops early counts in full."""
 
-    def __init__(self, limits: Sequence[int], show: bool | None) -> None:
-        self._limits, self._done, self._finished = limits, [0] * len(limits), 0
+    def __init__(self, limits: Mapping[int, int], show: bool | None) -> None:
+        self._limits, self._done, self._finished = limits, dict.fromkeys(limits, 0), 0
         self._lock = threading.Lock()
         self._bar: Any = None
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         if watched if show is None else show:
             from tqdm import tqdm
 
-            total = None if INT_MAX in limits else sum(limits)
+            total = None if INT_MAX in limits.values() else sum(limits.values())
             delay = 0 if show else 1
             self._bar = tqdm(total=total, unit=" generations", delay=delay, leave=bool(show))
 

@@ -1,12 +1,14 @@
 """What a run gives back."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from moga_jax.evaluation import structured
-from moga_jax.problem import Problem, signs
+from moga_jax.indicators import nondominated
+from moga_jax.problem import Problem
 from moga_jax.state import State, Status
 
 
@@ -60,7 +62,7 @@ class Result:
         generations: Generations bred after the first population.
         evaluations: Points evaluated.
         gradient_evaluations: Points at which the local search differentiated the objectives.
-        failures: Evaluations that gave a NaN objective.
+        failures: Evaluations that gave a NaN objective, or that raised under `on_error="continue"`.
         violation: 0 for a feasible front, else the summed violation of each returned point.
         population: The whole last generation.
         history: A few figures for each generation.
@@ -114,16 +116,22 @@ def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}{'' if number == 1 else 's'}"
 
 
-def make_result(state: State, status: Status, history: History, problem: Problem) -> Result:
+def make_result(
+    state: State,
+    status: Status,
+    history: History,
+    sign: np.ndarray,
+    structure: Callable[[Any], Any],
+) -> Result:
+    """`sign` turns the objectives into ones to minimise, and `structure` turns x into variables."""
     population = Population.of(state)
     holder = population if state.archive is None else Population.of(state.archive)
-    x, f, sign = holder.x, holder.f, signs(problem, holder.f.shape[1])
+    x, f = holder.x, holder.f
     front = np.flatnonzero((holder.rank == 1) & ~np.isnan(f).any(1))
     violation = float(holder.violation[0])
     if violation > 0:
         # Equal violations share a rank whatever their objectives.
-        signed = f[front] * sign
-        front = front[[not ((signed <= p).all(1) & (signed < p).any(1)).any() for p in signed]]
+        front = front[nondominated(f[front] * sign)]
     rows = x + 0  # turns -0.0 into 0.0
     distinct = {rows[i].tobytes(): i for i in front[::-1].tolist()}
     front = np.fromiter(distinct.values(), int)
@@ -146,7 +154,8 @@ def make_result(state: State, status: Status, history: History, problem: Problem
             f"Check the constraints, or raise constraint_tolerance. {message}"
         )
     if 0 < failures < evaluations:
-        message += f" {failures:,} of {evaluations:,} evaluations gave NaN and were ranked last."
+        message += f" {failures:,} of {evaluations:,} evaluations gave NaN or failed, "
+        message += "and were ranked last."
     counts = len(history.evaluations) - 1, evaluations, failures
     rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
     x, f = x[front], f[front]
@@ -160,7 +169,7 @@ def make_result(state: State, status: Status, history: History, problem: Problem
         population,
         history,
         *rest,
-        structured(problem, x),
+        structure(x),
     )
 
 

@@ -13,7 +13,9 @@ from moga_jax.options import Options, brief
 from moga_jax.problem import Problem, signs
 from moga_jax.run.batch import Batch
 from moga_jax.run.driver import Callback
-from moga_jax.run.minimize import all_seed_words, run_jobs, seed_number
+from moga_jax.run.launch import run_jobs
+from moga_jax.run.minimize import all_seed_words, seed_number
+from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Factory, Job, Task
 
 _SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations")
@@ -96,6 +98,8 @@ def sweep(
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: Any = None,
+    checkpoint_interval: float = 60.0,
     **axes: Any,
 ) -> Study:
     """Run every combination of some options on the same seeds.
@@ -109,13 +113,16 @@ def sweep(
         algorithm: As for `minimize`.
         callback: As for `minimize_batch`.
         progress: As for `minimize`.
+        checkpoint: As for `minimize_batch`.
+        checkpoint_interval: As for `minimize`.
         **axes: Any option, with the values to try: `pareto_fraction=[0.2, 0.5]`.
     """
     problem, options = settings.checked_pair(problem, options)
     values = {name: _axis(name, axis) for name, axis in axes.items()}
     grid = tuple(dict(zip(values, row, strict=True)) for row in itertools.product(*values.values()))
     tasks = [Task.of(problem, options.replace(**setting)) for setting in grid]
-    keys = all_seed_words(seeds)
+    keys = all_seed_words(seeds, tasks)
+    file = checkpoint_for(checkpoint, checkpoint_interval)
     if reference_point is not None:
         reference_point = np.atleast_1d(validation.vector("reference_point", reference_point))
         indicators.hypervolume([], reference_point)
@@ -123,7 +130,7 @@ def sweep(
             _check_length(reference_point, tasks[0].n_objectives())
 
     runs = run_jobs(
-        [Job(task, key) for task in tasks for key in keys], algorithm, callback, progress
+        [Job(task, key) for task in tasks for key in keys], algorithm, callback, progress, file
     )
     sign = signs(problem, runs[0].f.shape[1])
     fronts = [run.f if run.exitflag != -2 else run.f[:0] for run in runs]

@@ -32,7 +32,7 @@ def platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Task:
     """A problem with fitted options. Runs that differ only in their seed share one."""
 
@@ -40,6 +40,7 @@ class Task:
     options: Options
     max_time: float
     programs: Programs
+    given: Options  # as the user gave them
     contradiction: str | None = None
 
     @classmethod
@@ -48,12 +49,12 @@ class Task:
         if validation.is_traced(problem, options):
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
-        programs = programs_for(problem, options)
+        programs, given = programs_for(problem, options), options
         try:
             problem, options = settings.fit(problem, options)
         except Contradiction as cause:
-            return cls(problem, options, max_time, programs, str(cause))
-        return cls(problem, unchecked(options, max_time=None), max_time, programs)
+            return cls(problem, options, max_time, programs, given, str(cause))
+        return cls(problem, unchecked(options, max_time=None), max_time, programs, given)
 
     @functools.cached_property
     def in_python(self) -> bool:
@@ -81,25 +82,31 @@ class Task:
     def compiler_options(self) -> dict[str, Any] | None:
         if platform() != "cpu":
             return None
-        return xla.cpu_options(
-            split_loops=self.programs.remember(("heavy", self.shape), self._heavy)
-        )
+        entries = max(self.options.population_size * self.problem.n_var, self.largest_array)
+        return xla.cpu_options(split_loops=entries > _SPLIT_ENTRIES)
 
     def n_objectives(self) -> int:
         """0 for a host function, whose answer is not known before it is called."""
-        if self.problem.host:
-            return 0
-        return score_shapes(self.programs, self.problem, self.options).f.shape[1]
+        return 0 if self.problem.host else self.score_widths[0]
 
-    def _heavy(self) -> bool:
-        problem, size = self.problem, self.options.population_size
-        entries = size * max(size, problem.n_var)
-        if not problem.host:
-            x = np.zeros((size, problem.n_var), problem.dtype)
-            entries = max(
-                entries, _largest_array(self.programs.jit(evaluate).trace(problem, x).jaxpr)
-            )
-        return entries > _SPLIT_ENTRIES
+    @functools.cached_property
+    def score_widths(self) -> tuple[int, ...]:
+        """How many objectives, inequalities and equalities; a guess for a host function."""
+        if self.problem.host:
+            return 2, 0, 0
+        return tuple(p.shape[1] for p in score_shapes(self.programs, self.problem, self.options))
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The most entries of any array while a population is evaluated."""
+
+        def measure() -> int:
+            shape = self.options.population_size, self.problem.n_var
+            with precision(self.problem):
+                x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
+                return _largest_array(self.programs.jit(evaluate).trace(self.problem, x).jaxpr)
+
+        return 0 if self.problem.host else self.programs.remember(("largest", self.shape), measure)
 
 
 def _largest_array(jaxpr: Any) -> int:

@@ -2,10 +2,12 @@
 
 A tile is a group of runs that advance together. On a CPU it is one run, and threads fill the
 cores: a run then skips the work that it does not need, and its result does not depend on its
-neighbours. An accelerator is filled by one `vmap` over a wide tile.
+neighbours. An accelerator is filled by one `vmap` over a wide tile, and several devices each take
+a share of it.
 """
 
 import concurrent.futures
+import functools
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +24,9 @@ from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem
 from moga_jax.run import log, polish
+from moga_jax.run.devices import Plan
 from moga_jax.run.log import Log
+from moga_jax.run.position import Position
 from moga_jax.run.task import Factory, Job, Task
 from moga_jax.state import Members, Scores, State, Status, front_holder
 from moga_jax.validation import INT_MAX
@@ -73,24 +77,30 @@ def _chunk(
     return lax.while_loop(going, breed, (state, log.blank(MOST_GENERATIONS, state)))
 
 
-def _across_runs(
-    function: Any, shared: bool, algorithm: Factory, problem: Problem, options: Options, *args: Any
-) -> Any:
-    axes = (None if shared else 0,) * 2 + (0,) * len(args)
-    return jax.vmap(lambda *a: function(algorithm, *a), axes)(problem, options, *args)
+def _across_runs(function: Any, plan: Plan, shared: bool, algorithm: Factory, *args: Any) -> Any:
+    flags = (shared,) * 2 + (False,) * (len(args) - 2)
+    return plan.map(functools.partial(function, algorithm), flags)(*args)
 
 
 class Tile:
     """Runs of one shape. `states` holds each one's latest state."""
 
-    def __init__(self, algorithm: Factory, jobs: Sequence[Job], width: int = 1) -> None:
-        self.jobs, self._algorithm, self._width = list(jobs), algorithm, width
-        # A last, short tile repeats its final job, so that it shares the compiled program.
-        padded = [*jobs, *[jobs[-1]] * (width - len(jobs))]
+    asked: Any = None  # the next generation's points, where they came with the last state
+
+    def __init__(self, algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> None:
+        self.jobs, self._algorithm, self._plan, self._width = (
+            list(jobs),
+            algorithm,
+            plan,
+            plan.width,
+        )
         task = jobs[0].task
         self._shared = all(job.task is task for job in jobs)
-        self._inputs = task.inputs if self._shared else self._join([j.task.inputs for j in padded])
-        self._keys = self._join([job.key for job in padded])
+        if not self._shared:
+            self._inputs = self._join([job.task.inputs for job in jobs])
+        else:
+            self._inputs = plan.place(task.inputs, True) if plan.mesh else task.inputs
+        self._keys = self._join([job.key for job in jobs])
         self._state: Any = None
         self.states: list[State] = []
         self.generations = [-1] * len(jobs)
@@ -99,7 +109,9 @@ class Tile:
     def _join(self, trees: list[Any]) -> Any:
         if self._width == 1:
             return trees[0]
-        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
+        # A last, short tile repeats its final run, so that it shares the compiled program.
+        trees = trees + trees[-1:] * (self._width - len(trees))
+        return self._plan.place(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
 
     def _split(self, tree: Any) -> list[Any]:
         if self._width == 1:
@@ -109,7 +121,9 @@ class Tile:
 
     def _jitted(self, function: Any) -> Any:
         task = self.jobs[0].task
-        bound = (function,) if self._width == 1 else (_across_runs, function, self._shared)
+        bound = (
+            (function,) if self._width == 1 else (_across_runs, function, self._plan, self._shared)
+        )
         return task.programs.jit(*bound, self._algorithm, compiler_options=task.compiler_options)
 
     def _call(self, function: Any, *args: Any) -> Any:
@@ -118,7 +132,7 @@ class Tile:
     def compile(self) -> None:
         """Compile what the runs need, so that no run's clock counts it."""
         task = self.jobs[0].task
-        key = ("compiled", self._algorithm, task.shape, self._width, self._shared)
+        key = ("compiled", self._algorithm, task.shape, self._plan, self._shared)
         task.programs.remember(key, self._compile)
 
     def _compile(self) -> None:
@@ -127,12 +141,20 @@ class Tile:
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             pool.submit(lowered.compile)
             state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
-            self._call(_chunk, self._keys, state, self._join([np.int32(-1)] * self._width))
+            self._call(_chunk, self._keys, self._placed(state), self._join([np.int32(-1)]))
 
-    def start(self) -> None:
-        """Create the first populations."""
-        self._state = self._call(_prepare, self._keys)
-        self.states = self._split(self._state)
+    def _placed(self, state: State) -> State:
+        """Laid out as the compiled loop first saw it, so that it is not compiled again."""
+        return self._plan.place(state) if self._plan.mesh else state
+
+    def start(self, positions: Sequence[Position | None]) -> None:
+        """Create the first population of each run that has no position yet."""
+        created = [] if all(positions) else self._split(self._call(_prepare, self._keys))
+        self.states = [at.state if at else created[i] for i, at in enumerate(positions)]
+        self._state = self._join(self.states)
+        self.generations = [
+            np.asarray(at.state.generation).item() if at else -1 for at in positions
+        ]
 
     def finish(self) -> None:
         """Apply the last local search."""
@@ -140,7 +162,7 @@ class Tile:
 
     def resume(self, state: State, task: Task) -> "Tile":
         """A tile that takes this one's only run on from `state`, under other options."""
-        tile = make_tile(self._algorithm, [self.jobs[0]._replace(task=task)])
+        tile = make_tile(self._algorithm, [self.jobs[0]._replace(task=task)], self._plan)
         tile._state = state._replace(status=stopping.status(state, stopping.limits(task.options)))
         tile.states, tile.generations = [tile._state], self.generations
         tile.compile_seconds = self.compile_seconds
@@ -151,7 +173,7 @@ class Tile:
         before = self.generations
         until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
         until += [np.int32(-1)] * (self._width - len(until))
-        state, logs = self._call(_chunk, self._keys, self._state, self._join(until))
+        state, logs = self._call(_chunk, self._keys, self._placed(self._state), self._join(until))
         states = self._split(state)
         after = [np.asarray(state.generation).item() for state in states]
         self._state, self.states, self.generations = state, states, after
@@ -164,21 +186,23 @@ class Tile:
 class PythonTile(Tile):
     """One run that calls ordinary Python. The parts between those calls are still compiled."""
 
-    _next: Any = None  # the next generation's points, where they came with the last state
+    _advanced = 0  # generations, of which the first two compile
 
     def _compile(self) -> None:
         """The shapes are unknown until the first evaluation."""
 
-    def start(self) -> None:
+    def start(self, positions: Sequence[Position | None]) -> None:
         self._inputs = jax.device_put(self._inputs)  # once, for two calls in every generation
-        super().start()
+        # Asking again would take another compiled program, which might round differently.
+        self.asked = positions[0] and positions[0].asked
+        super().start(positions)
 
     def _call(self, function: Any, *args: Any) -> Any:
         task, started = self.jobs[0].task, time.perf_counter()
         if self._needs_python(function):
             return function(self._algorithm, task.problem, task.options, *args)
         answer = super()._call(function, *args)
-        if self.generations[0] < 1:
+        if self._advanced < 2:
             self.compile_seconds += time.perf_counter() - started
         return answer
 
@@ -187,7 +211,7 @@ class PythonTile(Tile):
         return needs_python(task.problem, task.options, *(r for part in parts for r in ROLES[part]))
 
     def _ask(self, state: State) -> np.ndarray:
-        return np.asarray(self._call(_ask, self._keys, state) if self._next is None else self._next)
+        return np.asarray(self._call(_ask, self._keys, state) if self.asked is None else self.asked)
 
     def _evaluate(self, problem: Problem, x: np.ndarray, objectives: bool = True) -> Scores:
         if problem.host:
@@ -225,9 +249,10 @@ class PythonTile(Tile):
             state, entry = self._call(_tell, state, x, *scores)
         else:
             # Calling compiled code costs more than a generation, so one call does both.
-            state, entry, self._next = self._call(_tell_and_ask, self._keys, state, x, *scores)
+            state, entry, self.asked = self._call(_tell_and_ask, self._keys, state, x, *scores)
         entry = Log(*(np.asarray(part)[None] for part in entry))
         self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
+        self._advanced += 1
         return [entry]
 
     def finish(self) -> None:
@@ -245,5 +270,5 @@ class PythonTile(Tile):
         self.states = [state._replace(evaluations=state.evaluations + spent)]
 
 
-def make_tile(algorithm: Factory, jobs: Sequence[Job], width: int = 1) -> Tile:
-    return (PythonTile if jobs[0].task.in_python else Tile)(algorithm, jobs, width)
+def make_tile(algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> Tile:
+    return (PythonTile if jobs[0].task.in_python else Tile)(algorithm, jobs, plan)

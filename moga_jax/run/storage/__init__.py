@@ -1,0 +1,1 @@
+"""Files: their format, what goes into them, and checkpoints."""

@@ -1,0 +1,207 @@
+"""Keeping the runs of one call in a file, and taking them up again."""
+
+import functools
+import operator
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from moga_jax import host, stopping, validation
+from moga_jax.evaluation import evaluate, structured
+from moga_jax.problem import signs
+from moga_jax.programs import precision
+from moga_jax.run import log, processes
+from moga_jax.run.log import Log
+from moga_jax.run.position import Position, Run
+from moga_jax.run.result import Result, make_result
+from moga_jax.run.storage import files, identity, rows
+from moga_jax.run.storage.files import Contents, Row
+from moga_jax.run.task import Factory, Job, Task
+from moga_jax.state import Members, Scores, State, Status
+
+_PROBES = 8  # points by which a compiled function is recognised
+
+
+class Checkpoint:
+    """The file of one call. `settings` stands for the options where they have other names."""
+
+    def __init__(self, path: Any, interval: Any, settings: Any = None) -> None:
+        self.path = files.checked_path("checkpoint", path)
+        self.interval = validation.number("checkpoint_interval", interval, 0)
+        self._settings = settings
+        self._runs: Sequence[Run] = ()
+        self._header: dict[str, Any] = {}
+        self._probes: dict[Task, Row] = {}
+        self._code: dict[Task, str] = {}
+        self._lock = threading.Lock()
+        self._saved: list[Position | None] = []
+        self._written, self._warned = time.monotonic(), False
+
+    @functools.cached_property
+    def stored(self) -> Contents | None:
+        """What the file held when the call began."""
+        contents = files.read(self.path) if self.path.is_file() else None
+        if contents and contents.header["kind"] != "checkpoint":
+            raise self._refusal(f"holds a saved {contents.header['kind']}, not a checkpoint")
+        return contents
+
+    def _refusal(self, cause: str, remedy: str = "") -> ValueError:
+        return ValueError(
+            f"checkpoint={str(self.path)!r} {cause}. It was left as it is. "
+            f"{remedy}To start a new run, name another file."
+        )
+
+    def open(
+        self, jobs: Sequence[Job], algorithm: Factory, runs: Sequence[Run], single: bool
+    ) -> None:
+        """Put each of `runs` where the file left it."""
+        call = identity.of_call(jobs, algorithm, self._settings)
+        if not single and processes.count() > 1:
+            self.path = processes.own_file(self.path)
+        if self.stored and (differs := identity.difference(self.stored.header["call"], call)):
+            raise self._refusal(
+                f"was made by another call ({differs})",
+                "To resume, repeat that call; only its limits may be raised. ",
+            )
+        files.check_writable("checkpoint", self.path)
+        self._runs, self._jobs = runs, jobs
+        self._header = {"kind": "checkpoint", "single": single, "call": call}
+        for task in {job.task for job in jobs}:
+            self._code[task] = identity.of_host_functions(task.problem) if task.problem.host else ""
+        if self.stored:
+            by_index = {run.index: run for run in runs}
+            for probe in self.stored.tables["probes"]:
+                self._recognise(jobs[probe["run"].item()].task, probe)
+            for row in self.stored.tables["runs"]:
+                self._restore(by_index[row["run"].item()], row)
+        self._saved = [run.position for run in runs]
+        if any(run.position and run.position.steered for run in runs):
+            validation.warn(
+                "A callback changed the options of the run in the checkpoint. It goes on with the "
+                "options of this call, until the callback changes them again."
+            )
+
+    def _restore(self, run: Run, row: Row) -> None:
+        task, state = run.job.task, rows.state_from(rows.part(row, "state"))
+        reached = {"max_generations": state.generation, "max_evaluations": state.evaluations}
+        for name, count in reached.items():
+            if count > (limit := getattr(task.options, name)) and not row["steered"]:
+                raise self._refusal(
+                    f"has reached {count} {name[4:]}, which is past {name}={limit}",
+                    "Raise the limit, or read the file with moga_jax.load. ",
+                )
+        with precision(task.problem):
+            status: Any = np.asarray(stopping.status(state, stopping.limits(task.options)))
+        # What the last search may spend depends on the budget.
+        final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
+        run.logs = [Log(**rows.part(row, "log"))]
+        run.position = Position(
+            state._replace(status=status),
+            row["seconds"].item(),
+            row.get("asked"),
+            row["steered"].item(),
+            rows.state_from(final) if final else None,
+        )
+
+    def _recognise(self, task: Task, probe: Row) -> None:
+        """Functions are the same if they give the same answers."""
+        if not task.problem.host or probe["code"] != self._code[task]:
+            tolerance = float(np.finfo(task.problem.dtype).eps) ** 0.7
+            for name, new in _answers(task, probe["x"])._asdict().items():
+                old = probe[name]
+                scale = np.abs(old).max(0, initial=0, where=np.isfinite(old))
+                same = old.shape == new.shape and np.isclose(new, old, 0, tolerance * scale, True)
+                if not np.all(same):
+                    row = np.argwhere(~np.atleast_2d(same))[0, 0]
+                    raise self._refusal(
+                        f"was made for another problem (at a stored point, {name} was "
+                        f"{old[row]} and is now {new[row]})",
+                        "To resume, pass the same functions. ",
+                    )
+        self._probes[task] = probe | {"code": np.array(self._code[task])}
+
+    def learn(self, run: Run, state: State) -> None:
+        """Keep some answers of the run's functions, by which to recognise them later."""
+        task = self._jobs[run.index].task
+        if task not in self._probes:
+            known = Members(*(np.asarray(part) for part in Members.of(state)))
+            if task.problem.host:
+                known = Members(*(part[:1] for part in known))
+            else:
+                x = known.x[np.linspace(0, len(known.x) - 1, _PROBES).astype(int)]
+                known = Members(x, *_answers(task, x))
+            fields = {"run": run.index, "code": self._code[task], **known._asdict()}
+            self._probes[task] = rows.flatten(fields)
+
+    def save_if_due(self) -> None:
+        if time.monotonic() - self._written >= self.interval and not self._lock.locked():
+            self.save()
+
+    def save(self) -> None:
+        with self._lock:
+            positions = [run.position for run in self._runs]
+            if all(map(operator.is_, positions, self._saved)):
+                return
+            try:
+                saved = [
+                    self._row(run, at) for run, at in zip(self._runs, positions, strict=True) if at
+                ]
+                tables = {"runs": saved, "probes": list(self._probes.copy().values())}
+                files.write(self.path, Contents(self._header, tables))
+                self._saved = positions
+            except OSError as error:
+                # The run is worth more than its file, so it goes on.
+                if not self._warned:
+                    self._warned = True
+                    validation.warn(
+                        f"checkpoint={str(self.path)!r} could not be written ({error}). The file "
+                        "is as it was. The run goes on, and tries again after each interval."
+                    )
+            finally:
+                self._written = time.monotonic()
+
+    def _row(self, run: Run, position: Position) -> Row:
+        task = self._jobs[run.index].task
+        problem, state = task.problem, position.state
+        nothing = np.zeros((0, problem.n_var))
+        fields = {
+            "run": run.index,
+            "budget": task.options.max_evaluations,
+            "signs": signs(problem, state.f.shape[1]),
+            "variables": rows.outline(structured(problem, nothing))
+            if problem.variables
+            else "null",
+            "log": log.joined(run.logs, state),
+        }
+        return rows.flatten(fields | position._asdict())
+
+
+def _answers(task: Task, x: np.ndarray) -> Scores:
+    if task.problem.host:
+        return host.evaluate(task.problem, x)
+    with precision(task.problem):
+        return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
+
+
+def checkpoint_for(path: Any, interval: Any, settings: Any = None) -> Checkpoint | None:
+    if path is not None:
+        return Checkpoint(path, interval, settings)
+    if validation.number("checkpoint_interval", interval, 0) != 60:
+        raise ValueError('checkpoint_interval needs a file. Pass checkpoint="run.npz" too.')
+    return None
+
+
+def result_so_far(row: Row) -> Result:
+    """What a run in a checkpoint has found. It needs neither the problem nor the options."""
+    state = rows.state_from(rows.part(row, "final") or rows.part(row, "state"))
+    return make_result(
+        state,
+        Status(state.status.item()) or Status.INTERRUPTED,
+        log.history(Log(**rows.part(row, "log"))),
+        row["signs"],
+        functools.partial(rows.filled, row["variables"].item()),
+    )

@@ -1,0 +1,151 @@
+"""The file format: a JSON header and tables of plain arrays in one `.npz`. See docs/files.md."""
+
+import contextlib
+import glob
+import io
+import itertools
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+FORMAT, VERSION = "moga-jax", 1
+
+Row = dict[str, np.ndarray]
+
+
+class Contents(NamedTuple):
+    header: dict[str, Any]
+    tables: dict[str, list[Row]]
+
+
+def checked_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f'{name} must be a file name, such as "run.npz", not {path!r}.')
+    return Path(os.path.realpath(os.path.expanduser(path)))  # a link keeps pointing at the file
+
+
+def check_writable(name: str, path: Path) -> None:
+    try:
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise PermissionError(13, "it is a folder, a device or read-only")
+        _temporary(path).touch()
+        _remove_temporaries(path)
+    except OSError as error:
+        raise type(error)(
+            f"{name}={str(path)!r} cannot be written: {error.strerror}. "
+            "Name a file in a folder that exists and that you may write to."
+        ) from None
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def _remove_temporaries(path: Path) -> None:
+    """A process that was killed while it wrote leaves one behind."""
+    for left in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+        left.unlink(missing_ok=True)
+
+
+def write(path: Path, contents: Contents) -> None:
+    """Replace the file in one step, so that it is always whole: the old one or the new."""
+    temporary = _temporary(path)
+    try:
+        with temporary.open("xb") as file:
+            encode(file, contents)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Windows cannot open a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _layout(row: Row) -> list[Any]:
+    return [
+        (n, "U" if a.dtype.kind == "U" else a.dtype, a.ndim, a.shape[1:]) for n, a in row.items()
+    ]
+
+
+def encode(file: IO[bytes], contents: Contents) -> None:
+    """Neighbouring rows with the same layout form a group, which has one entry for each name."""
+    with zipfile.ZipFile(file, "w") as archive:
+
+        def put(name: str, array: np.ndarray) -> None:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+        index: dict[str, list[list[str]]] = {}
+        for table, rows in contents.tables.items():
+            index[table] = []
+            for number, (_, grouped) in enumerate(itertools.groupby(rows, _layout)):
+                group = list(grouped)
+                index[table].append(list(group[0]))
+                lengths = [[len(a) if a.ndim else -1 for a in row.values()] for row in group]
+                put(f"{table}/{number}/lengths", np.array(lengths, np.int64))
+                for name in group[0]:
+                    joined = np.concatenate([np.atleast_1d(row[name]) for row in group])
+                    put(f"{table}/{number}/{name}", joined)
+        header = {"format": FORMAT, "version": VERSION, **contents.header, "tables": index}
+        put("header", np.array(json.dumps(header)))
+
+
+def read(path: Path) -> Contents:
+    with path.open("rb") as file:
+        return decode(file, repr(str(path)))
+
+
+def decode(file: IO[bytes], label: str) -> Contents:
+    # A damaged archive can raise nearly anything, from a bad offset to an unknown compression.
+    try:
+        archive = zipfile.ZipFile(file)
+        header = json.loads(_entry(archive, "header").item())
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        if not (newer := header["version"] > VERSION):
+            tables = {
+                name: _table(archive, name, index) for name, index in header["tables"].items()
+            }
+    except Exception as error:
+        raise ValueError(
+            f"{label} is damaged, or is not a moga-jax file ({type(error).__name__}: {error}). "
+            "It was left as it is. Restore it from a copy, or name another file."
+        ) from None
+    if newer:
+        raise ValueError(
+            f"{label} has format version {header['version']}, from a newer moga-jax; this one "
+            f"reads up to version {VERSION}. It was left as it is. Upgrade moga-jax."
+        )
+    return Contents(header, tables)
+
+
+def _entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Read whole, so that its checksum is tested before NumPy believes a word of it.
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+
+def _table(archive: zipfile.ZipFile, table: str, index: list[list[str]]) -> list[Row]:
+    rows: list[Row] = []
+    for number, names in enumerate(index):
+        columns = []
+        for name, lengths in zip(
+            names, _entry(archive, f"{table}/{number}/lengths").T, strict=True
+        ):
+            joined = _entry(archive, f"{table}/{number}/{name}")
+            scalars = lengths[0] < 0
+            columns.append(joined if scalars else np.split(joined, np.cumsum(lengths)[:-1]))
+        rows += [
+            dict(zip(names, map(np.asarray, row), strict=True))
+            for row in zip(*columns, strict=True)
+        ]
+    return rows
