@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax import generation, settings
+from moga_jax import generation, operator_calls, settings
 from moga_jax.evaluation import for_compiled_code
 from moga_jax.generation import Rules, Setup
 from moga_jax.operator_calls import needs_python
@@ -15,6 +15,7 @@ from moga_jax.problem import Problem
 from moga_jax.programs import Programs, precision, programs_for
 from moga_jax.record import unchecked
 from moga_jax.state import State
+from moga_jax.xla import on_each_shard
 
 # The operators that each part of a generation calls. The other functions call them all.
 ROLES = {
@@ -22,7 +23,14 @@ ROLES = {
     "ask": ("selection", "crossover", "mutation"),
     "tell": ("crowding",),
     "finish": (),
+    "parents": ("selection",),
 }
+_READ_BY_ALL = (
+    *("population_size", "max_generations", "max_evaluations", "max_time", "thinning"),
+    *("max_stall_generations", "function_tolerance", "advance_tolerance", "constraint_tolerance"),
+    *("initial_population", "initial_range", "creation", "mutation"),
+    *("mutation_rate", "mutation_index", "bits"),
+)
 
 
 class Algorithm(NamedTuple):
@@ -39,6 +47,7 @@ class Algorithm(NamedTuple):
         prepare: `prepare(key)` is `init` without the evaluation: the first `ask` on its state
             gives the first population, and the first `tell` completes generation 0.
         finish: `finish(state)` is the last local search, if there is one. `run` ends with it.
+        parents: `parents(state, key)` is (N, 2): the members that `ask` makes each child from.
     """
 
     init: Callable[[Array], State]
@@ -48,6 +57,7 @@ class Algorithm(NamedTuple):
     run: Callable[[State, Array], State]
     prepare: Callable[[Array], State]
     finish: Callable[[State], State]
+    parents: Callable[[State, Array], Array]
 
 
 def _with_setup(
@@ -56,9 +66,23 @@ def _with_setup(
     return function(Setup(rules, programs, problem, options), *args)
 
 
+def _refuse_unread(rules: Rules, options: Options) -> None:
+    for name, value in options.chosen.items():
+        # JAX turns every number of an Options into an array, so such a one may be a default.
+        default_like = getattr(value, "shape", None) == ()
+        if name not in (*_READ_BY_ALL, *rules.takes) and not default_like:
+            raise ValueError(
+                f"{rules.name} does not use {name}. Leave it out, or choose another algorithm."
+            )
+
+
 def assemble(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     """Check the problem and options, and bind them to the compiled functions."""
     problem, fitted = settings.fit(*settings.checked_pair(problem, options))
+    fitted = rules.configure(problem, fitted)
+    if fitted.chosen is not None:
+        _refuse_unread(rules, fitted)
+        operator_calls.check(problem, fitted)
     timed, fitted = fitted.max_time is not None, unchecked(fitted, max_time=None)
     programs, compiled = programs_for(problem, fitted), for_compiled_code(problem)
     if not problem.host:
@@ -77,7 +101,8 @@ def assemble(rules: Rules, problem: Problem, options: Options | None) -> Algorit
         with precision(problem):
             if in_python:
                 return _with_setup(function, rules, programs, problem, fitted, *args)
-            return programs.jit(_with_setup, function, rules, programs)(compiled, fitted, *args)
+            jitted = programs.jit(_with_setup, function, rules, programs)
+            return on_each_shard(jitted, compiled, fitted, *args)
 
     def tell(state: State, x: Any, f: Any, ineq: Any = None, eq: Any = None) -> State:
         with precision(problem):
@@ -92,4 +117,5 @@ def assemble(rules: Rules, problem: Problem, options: Options | None) -> Algorit
         run=lambda state, key: call(generation.run, state, key),
         prepare=lambda key: call(generation.prepare, key),
         finish=lambda state: call(generation.finish, state),
+        parents=lambda state, key: call(generation.parents, state, key),
     )

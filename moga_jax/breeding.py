@@ -39,6 +39,15 @@ def parents(problem: Problem, options: Options, state: State, key: Array) -> Arr
     return _on_each_island(_parents, problem, options, state, key)
 
 
+def mutants(problem: Problem, options: Options, state: State, key: Array, x: Array) -> Array:
+    """The rows of `x` after mutation and repair."""
+    mutate_key, repair_key = draws.streams(key, 2)
+    unknown = np.full((len(x), 2), -1, np.int32)
+    moved = call("mutation", problem, options, mutate_key, x, state=state, parents=unknown)
+    moved = shaped("mutation", moved, x.shape, x.dtype)
+    return repair.repair(without_functions(problem), repair_key, moved, x)
+
+
 def crossover_count(options: Options, size: int) -> Any:
     """How many of `size` children come from crossover, where the others come from mutation."""
     return jnp.floor(options.crossover_fraction * size + 0.5).astype(np.int32)

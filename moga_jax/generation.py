@@ -16,17 +16,25 @@ from moga_jax.options import Options
 from moga_jax.problem import Problem
 from moga_jax.programs import Programs, precision
 from moga_jax.settings import scored_rows
-from moga_jax.state import Archive, Scores, State, Status
+from moga_jax.state import Archive, Members, Scores, State, Status
 from moga_jax.validation import is_traced
-from moga_jax.xla import stored
+from moga_jax.xla import stored, total
 
 
 class Rules(NamedTuple):
-    """What one algorithm does. Each takes the problem and the fitted options first."""
+    """What one algorithm does. Each function takes the problem and the fitted options first."""
 
+    name: str
+    takes: tuple[str, ...]  # the options that it reads, beyond those that all read
     propose: Callable[[Problem, Options, State, Array], Array]
-    accept: Callable[[Problem, Options, State, Array, Scores], State]
-    finish: Callable[[Problem, Options, State], State]
+    accept: Callable[[Problem, Options, State, Members], State]
+    finish: Callable[[Problem, Options, State], State] = lambda problem, options, state: state
+    # Its own defaults. This is applied to options that it has been applied to before.
+    configure: Callable[[Problem, Options], Options] = lambda problem, options: options
+    # The first `State.memory`. "f", "ineq" and "eq" are added for the points under "x". With a
+    # "turn", a generation is as many turns as members, and each asks for one point.
+    memory: Callable[[Problem, Options], Any] = lambda problem, options: None
+    parents: Callable[[Problem, Options, State, Array], Array] | None = None
 
 
 class Setup(NamedTuple):
@@ -59,34 +67,58 @@ def check_initial_scores(problem: Problem, options: Options, found: Scores) -> N
         raise ValueError("fun returns constraints too, which initial_scores lacks. Leave it out.")
 
 
-def blank_state(options: Options, x: Array, shapes: Scores) -> State:
-    """A population that is not evaluated yet. Its NaN scores lose to any real ones."""
-    size, dtype = len(x), x.dtype
+def _blank_state(options: Options, x: Array, memory: Any) -> State:
+    """A population that is not evaluated yet, and whose scores have no columns."""
+    dtype = x.dtype
     filled: Any = np.full
 
-    def unscored(x: Array) -> Archive:
-        f, ineq, eq = (filled((len(x), part.shape[1]), np.nan, dtype) for part in shapes)
-        ranked = (
-            filled(len(x), np.inf, dtype),
-            filled(len(x), 1, np.int32),
-            filled(len(x), 0, dtype),
-        )
-        return Archive(x, f, ineq, eq, *ranked)
+    def unranked(x: Any) -> Archive:
+        empty, size = filled((len(x), 0), 0, dtype), len(x)
+        ranked = filled(size, np.inf, dtype), filled(size, 1, np.int32), filled(size, 0, dtype)
+        return Archive(x, empty, empty, empty, *ranked)
 
     kept = options.archive_size
     return State(
-        **unscored(x)._asdict(),
-        archive=unscored(filled((kept, x.shape[1]), 0, dtype)) if kept else None,
+        **unranked(x)._asdict(),
+        archive=unranked(filled((kept, x.shape[1]), 0, dtype)) if kept else None,
         gradient_evaluations=filled((), 0, np.int32),
         island=islands.labels(options),
         generation=filled((), -1, np.int32),
-        evaluations=filled((), -scored_rows(options), np.int32),  # `accept` counts every row
+        evaluations=filled((), -scored_rows(options), np.int32),  # `_accept` counts every row
         failures=filled((), 0, np.int32),
         spread=filled((), 0, dtype),
         step=filled((), FIRST_STEP, dtype),
-        stall=stopping.blank_stall(size, shapes.f.shape[1], dtype),
+        stall=stopping.blank_stall(len(x), 0, dtype),
         status=filled((), Status.RUNNING, np.int32),
+        memory=memory,
     )
+
+
+def with_columns(state: State, shapes: Scores) -> State:
+    """A blank state with scores as wide as `shapes`. They are NaN, and so lose to any real ones."""
+
+    def unscored(x: Any) -> dict[str, Any]:
+        widths = {name: part.shape[1] for name, part in shapes._asdict().items()}
+        return {name: np.full((len(x), width), np.nan, x.dtype) for name, width in widths.items()}
+
+    memory = state.memory
+    return state._replace(
+        **unscored(state.x),
+        archive=state.archive and state.archive._replace(**unscored(state.archive.x)),
+        stall=stopping.blank_stall(len(state.x), shapes.f.shape[1], state.x.dtype),
+        memory=memory | unscored(memory["x"]) if memory and "x" in memory else memory,
+    )
+
+
+def in_turns(state: State) -> bool:
+    return "turn" in (state.memory or ())
+
+
+def first_points(state: State) -> Any:
+    """What `ask` gives before the first population is evaluated."""
+    if in_turns(state):
+        return lax.dynamic_slice_in_dim(state.x, (state.memory or {})["turn"], 1)
+    return state.x
 
 
 def first_scores(
@@ -107,28 +139,39 @@ def first_scores(
 
 
 def prepare(setup: Setup, key: Array) -> State:
-    _, programs, problem, options = setup
+    rules, programs, problem, options = setup
     x = breeding.create(problem, options, draws.fold_in(key, 0))
+    state = _blank_state(options, x, rules.memory(problem, options))
     # Only a host function's first answer tells how many objectives it has.
-    shapes = Scores(*[x[:, :0]] * 3) if problem.host else score_shapes(programs, problem, options)
-    return blank_state(options, x, shapes)
+    return state if problem.host else with_columns(state, score_shapes(programs, problem, options))
 
 
 def init(setup: Setup, key: Array) -> State:
     return step(setup, prepare(setup, key), None)
 
 
-def ask(setup: Setup, state: State, key: Array) -> Array:
+def ask(setup: Setup, state: State, key: Any) -> Array:
     rules, _, problem, options = setup
     _check_state(problem, options, state)
-    if not is_traced(state.generation):
-        return state.x if state.generation < 0 else rules.propose(problem, options, state, key)
+    if (
+        key is None
+        or not state.f.shape[1]
+        or (not is_traced(state.generation) and state.generation < 0)
+    ):
+        return first_points(state)
     # With generation 0 inside the loop, a whole run compiles evaluation and survival only once.
-    return jnp.where(state.generation < 0, state.x, rules.propose(problem, options, state, key))
+    proposed = rules.propose(problem, options, state, key)
+    return jnp.where(state.generation < 0, first_points(state), proposed)
+
+
+def parents(setup: Setup, state: State, key: Array) -> Array:
+    if setup.rules.parents is None:
+        raise TypeError(f"{setup.rules.name} does not report parents.")
+    return setup.rules.parents(setup.problem, setup.options, state, key)
 
 
 def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
-    rules, programs, problem, options = setup
+    _, programs, problem, options = setup
     _check_state(problem, options, state)
     if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
         raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
@@ -148,12 +191,27 @@ def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
         first = parts["f"].at[:count].set(options.initial_scores[: len(x)])
         parts["f"] = jnp.where(state.generation < 0, first, parts["f"])
     scores = Scores(**parts)
-    state = state if known else blank_state(options, state.x, scores)
-    return rules.accept(problem, options, state, x, scores)
+    state = state if known else with_columns(state, scores)
+    return _accept(setup, state, x, scores)
+
+
+def _accept(setup: Setup, state: State, x: Array, scores: Scores) -> State:
+    state = state._replace(
+        evaluations=state.evaluations + len(x),
+        failures=state.failures + total(jnp.isnan(scores.f).any(1)),
+    )
+    return setup.rules.accept(setup.problem, setup.options, state, Members(x, *scores))
 
 
 def step(setup: Setup, state: State, key: Any) -> State:
-    rules, programs, problem, options = setup
+    if not in_turns(state):
+        return _turn(setup, state, key)
+    start = state.generation
+    return lax.while_loop(lambda s: s.generation == start, lambda s: _turn(setup, s, key), state)
+
+
+def _turn(setup: Setup, state: State, key: Any) -> State:
+    _, programs, problem, options = setup
     x = stored(ask(setup, state, key))
     score = programs.jit(evaluate)
     if scored_rows(options):
@@ -161,7 +219,7 @@ def step(setup: Setup, state: State, key: Any) -> State:
         scores = lax.cond(state.generation < 0, first, lambda: score(problem, x))
     else:
         scores = score(problem, x)
-    return rules.accept(problem, options, state, x, stored(scores))
+    return _accept(setup, state, x, stored(scores))
 
 
 def run(setup: Setup, state: State, key: Array) -> State:

@@ -59,9 +59,14 @@ def igd(f: Any, true_front: Any) -> float:
     >>> igd([(0, 1)], [(0, 1), (0, 3)])
     1.0
     """
+    points, reference = front_pair(f, true_front)
+    return float(moocore.igd(points, ref=reference)) if len(points) else np.inf
+
+
+def front_pair(f: Any, true_front: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both as checked matrices, with only the finite rows of `f`."""
     reference = _points("true_front", true_front)
     if not len(reference):
         raise ValueError("true_front has no points. Give at least one.")
     points = _points("f", f, reference.shape[1])
-    points = points[np.isfinite(points).all(1)]
-    return float(moocore.igd(points, ref=reference)) if len(points) else np.inf
+    return points[np.isfinite(points).all(1)], reference

@@ -17,7 +17,7 @@ from moga_jax.operators.hosted import runs_on_host
 from moga_jax.options import Options, changed_settings
 from moga_jax.problem import Problem, has_linear, integer_mask
 
-_RATES = ("crossover_rate", "crossover_index", "mutation_rate", "mutation_index")
+_RATES = ("crossover_rate", "crossover_index", "mutation_rate", "mutation_index", "bits")
 _ALWAYS = ("lb", "ub", "low", "high", "integers", "options", *_RATES)
 _FROM_STATE = ("rank", "distance", "generation", "step")
 _BREEDING = (*_ALWAYS, *_FROM_STATE, "state")
@@ -89,10 +89,10 @@ def check(problem: Problem, options: Options) -> None:
     """Refuse an operator that cannot be called, and a rate that no operator would read."""
     read = {name for role in _ROLES for name in wanted(problem, options, role)}
     for name, value in changed_settings(options).items():
-        if name in _RATES and isinstance(value, float) and name not in read:
+        if name in _RATES and isinstance(value, int | float) and name not in read:
             raise ValueError(
                 f"{name} is set, but no operator takes an argument of that name. "
-                "Leave it out, or add the argument to your operator."
+                "Leave it out, or use an operator or an algorithm that takes it."
             )
 
 

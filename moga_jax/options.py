@@ -59,6 +59,15 @@ class Options(Record):
         crossover: An operator in place of `operators.sbx`.
         mutation: An operator in place of `operators.polynomial_mutation`.
         crowding: A measure in place of the crowding distance.
+        constraint_handling: "domination" ranks infeasible members last, by their summed violation.
+            "fonseca_fleming" ranks them by dominance among their separate violations. "penalty"
+            adds the squared violations to every objective. The front returned is always feasible.
+        penalty: The factor of those squares.
+        bits: For `baselines`, the bits that code each variable, at most 32.
+        sigma_share: For `baselines`, the radius of a niche. None is the algorithm's own rule.
+        comparison_size: For `baselines.npga`. None is a tenth of the population.
+        external_size: For `baselines.spea`. None is a quarter of the population.
+        grid_depth: For `baselines.paes`: each objective's range is halved this many times.
 
     >>> Options(pareto_fraction=0.35).replace(population_size=50)
     Options(population_size=50, pareto_fraction=0.35)
@@ -71,6 +80,7 @@ class Options(Record):
         "distance_space",
         "subpopulations",
         "migration_direction",
+        *("constraint_handling", "bits", "comparison_size", "external_size"),
     )
     _traced = (
         *("max_generations", "max_evaluations", "max_time", "pareto_fraction"),
@@ -79,11 +89,13 @@ class Options(Record):
         *("mutation_rate", "mutation_index", "crossover_fraction"),
         *("initial_population", "initial_scores", "initial_range"),
         *("migration_interval", "migration_fraction", "local_search", *OPERATORS),
+        *("penalty", "sigma_share", "grid_depth"),
     )
 
     _derived = ("fitted",)
 
     fitted: Any = None  # an empty tuple once `settings.fit` has checked them against a problem
+    chosen: Any = None  # what `changed_settings` gave before that; compiled code does not get it
     population_size: int
     thinning: str
     archive_size: int | None
@@ -114,6 +126,13 @@ class Options(Record):
     migration_interval: Any
     migration_fraction: Any
     migration_direction: str
+    constraint_handling: str
+    penalty: Any
+    bits: int
+    sigma_share: Any
+    comparison_size: int | None
+    external_size: int | None
+    grid_depth: Any
 
     def __init__(
         self,
@@ -148,6 +167,13 @@ class Options(Record):
         crossover: Callable[..., Any] | None = None,
         mutation: Callable[..., Any] | None = None,
         crowding: Callable[..., Any] | None = None,
+        constraint_handling: str = "domination",
+        penalty: float = 1e6,
+        bits: int = 30,
+        sigma_share: float | None = None,
+        comparison_size: int | None = None,
+        external_size: int | None = None,
+        grid_depth: int = 4,
         **unknown: Any,
     ) -> None:
         validation.check_names("Options", unknown, self._static + self._traced)
@@ -190,6 +216,17 @@ class Options(Record):
             migration_direction=validation.choice(
                 "migration_direction", migration_direction, ("forward", "both")
             ),
+            constraint_handling=validation.choice(
+                "constraint_handling",
+                constraint_handling,
+                ("domination", "fonseca_fleming", "penalty"),
+            ),
+            penalty=number("penalty", penalty, 0, 1e30, above=True),
+            bits=_up_to("bits", bits, 32),
+            sigma_share=_optional(number, "sigma_share", sigma_share, 0, 1e30),
+            comparison_size=_optional(_up_to, "comparison_size", comparison_size, size),
+            external_size=_optional(_up_to, "external_size", external_size, 5000),
+            grid_depth=whole("grid_depth", grid_depth, 1, 20),
         )
 
     def __repr__(self) -> str:
@@ -199,6 +236,8 @@ class Options(Record):
 
 def changed_settings(options: Record) -> dict[str, Any]:
     """The settings that differ from their defaults."""
+    if (chosen := getattr(options, "chosen", None)) is not None:
+        return chosen
     changed = {}
     for name, default in _defaults(options.__class__.__init__).items():
         value = getattr(options, name)
@@ -230,6 +269,10 @@ def _optional(check: Callable[..., Any], name: str, value: Any, *limits: Any) ->
 
 def _size(name: str, value: Any) -> int:
     return whole(name, value, 2, MAX_POPULATION, static=True)
+
+
+def _up_to(name: str, value: Any, most: int) -> int:
+    return whole(name, value, 1, most, static=True)
 
 
 def _search(name: str, value: Any) -> GradientSearch:

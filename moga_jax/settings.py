@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax import operator_calls, validation
+from moga_jax import validation
 from moga_jax.constraints import region
 from moga_jax.operators.mutation import default_rate
 from moga_jax.options import Options, changed_settings, island_sizes
@@ -40,7 +40,6 @@ def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
     number, or from None to a number, changes a type. Raises `region.Contradiction`."""
     if options.fitted is None:
         _refuse_too_many_entries(problem, options)
-        operator_calls.check(problem, options)
         _refuse_idle_settings(options)
         options = _resolve(problem, options)
     numbers = (problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq)
@@ -64,6 +63,13 @@ def _refuse_idle_settings(options: Options) -> None:
         unused = name.startswith("migration") and len(island_sizes(options)) == 1
         if unused and isinstance(value, int | float | str):
             raise ValueError(f"{name} needs islands to migrate between. Set subpopulations too.")
+    if (
+        isinstance(changed_settings(options).get("penalty"), float)
+        and options.constraint_handling != "penalty"
+    ):
+        raise ValueError('penalty needs constraint_handling="penalty" too.')
+    if options.constraint_handling != "domination" and len(island_sizes(options)) > 1:
+        raise ValueError('subpopulations work only with constraint_handling="domination".')
     if options.crowding is not None and options.distance_space != "objectives":
         raise ValueError("crowding replaces the crowding distance, so leave distance_space out.")
 
@@ -75,9 +81,10 @@ def _resolve(problem: Problem, options: Options) -> Options:
         "max_stall_generations": INT_MAX,
         "mutation_rate": default_rate(problem.n_var),
         "constraint_tolerance": -1.0,
+        "sigma_share": -1.0,
     }
     fields: dict[str, Any] = {}
-    for name in (*_REALS, *_COUNTS, "constraint_tolerance"):
+    for name in (*_REALS, *_COUNTS, "constraint_tolerance", "penalty", "sigma_share", "grid_depth"):
         value = getattr(options, name)
         dtype = np.int32 if name in _COUNTS else problem.dtype
         fields[name] = cast(defaults[name] if value is None else value, dtype)
@@ -106,7 +113,7 @@ def _resolve(problem: Problem, options: Options) -> Options:
         )
     if options.initial_range is not None:
         fields["initial_range"] = _initial_range(problem, options.initial_range)
-    return unchecked(options, fitted=(), **fields)
+    return unchecked(options, fitted=(), chosen=changed_settings(options), **fields)
 
 
 def _initial_rows(problem: Problem, options: Options) -> Any:

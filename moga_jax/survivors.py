@@ -6,22 +6,56 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import islands
+from moga_jax import islands, stopping
+from moga_jax.constraints.rules import standing
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation import without_functions
 from moga_jax.operator_calls import call, shaped
+from moga_jax.operators.perturbation import adapted_step
 from moga_jax.options import Options
-from moga_jax.problem import Problem, has_linear, signs
+from moga_jax.problem import Problem, signs
 from moga_jax.ranking.public import rank_of
 from moga_jax.ranking.survival import survive
+from moga_jax.record import unchecked
 from moga_jax.state import Archive, Members, State, front_holder
 from moga_jax.xla import stored, take
 
 
+def next_generation(
+    problem: Problem, options: Options, state: State, children: Members, fields: dict[str, Any]
+) -> State:
+    """The state one generation on: its new `fields`, and the archive and statistics to match."""
+    if "archive" not in fields and state.archive is not None:
+        fields = fields | {"archive": of_archive(problem, options, children, state.archive)}
+    new = state._replace(**fields, generation=state.generation + 1)
+    sign = signs(problem, new.f.shape[1])[None]
+    new = stopping.observe(new, new.f * sign, stopping.limits(options))
+    if options.mutation is not None:
+        new = new._replace(step=adapted_step(state.step, _improved(state, new)))
+    return new
+
+
+def _improved(old: State, new: State) -> Array:
+    """Whether an end of the front got better, or the least violation while nothing is feasible."""
+    ends = jnp.diagonal(new.stall.extremes) < jnp.diagonal(old.stall.extremes)
+    return jnp.where(old.violation[0] > 0, new.violation[0] < old.violation[0], ends.any())
+
+
+def merged(first: Members, second: Members) -> Members:
+    return Members(*(stored(jnp.concatenate(pair)) for pair in zip(first, second, strict=True)))
+
+
+def ranked(problem: Problem, options: Options, members: Members) -> tuple[dict[str, Any], Array]:
+    """The state's fields for all of `members`, best first, and their indices in that order."""
+    # Nobody goes, so there is nothing to thin.
+    options = unchecked(options, thinning="once")
+    return _best(problem, options, members, np.ones((), problem.dtype), len(members.x))
+
+
 def of_archive(problem: Problem, options: Options, children: Members, archive: Archive) -> Archive:
     """The best of the archive and the children, evenly spread."""
-    merged = Members(*map(jnp.concatenate, zip(children, Members.of(archive), strict=True)))
-    return Archive(**_best(problem, options, merged, np.ones((), problem.dtype), len(archive.x))[0])
+    both = merged(children, Members.of(archive))
+    return Archive(**_best(problem, options, both, np.ones((), problem.dtype), len(archive.x))[0])
 
 
 def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
@@ -48,10 +82,12 @@ def of_one(
     problem: Problem, options: Options, children: Members, parents: Members, state: State
 ) -> dict[str, Any]:
     # Children come first and so win ties, which lets the population drift across a plateau.
-    merged = Members(
-        *(stored(jnp.concatenate(pair)) for pair in zip(children, parents, strict=True))
-    )
-    return _best(problem, options, merged, options.pareto_fraction, len(parents.x))[0]
+    both, rule = merged(children, parents), options.constraint_handling
+    kept = _best(problem, options, both, options.pareto_fraction, len(parents.x), rule)[0]
+    if rule == "domination":
+        return kept
+    fields, order = ranked(problem, options, Members(*(kept[name] for name in Members._fields)))
+    return fields | {"memory": {name: take(kept[name], order) for name in ("rank", "distance")}}
 
 
 def of_islands(
@@ -71,20 +107,21 @@ def of_islands(
     )
     source = islands.migration(options, state.generation + 1)
     everyone = Members(*(take(a, source) for a in everyone))
-    fields, order = _best(problem, options, everyone, np.ones((), problem.dtype), len(parents.x))
+    fields, order = ranked(problem, options, everyone)
     return fields | {"island": take(islands.labels(options), order)}
 
 
 def _best(
-    problem: Problem, options: Options, members: Members, fraction: Any, size: int
+    problem: Problem,
+    options: Options,
+    members: Members,
+    fraction: Any,
+    size: int,
+    rule: str = "domination",
 ) -> tuple[dict[str, Array], Array]:
     """The state's fields for the best `size` members, and their indices."""
-    x, f, ineq, eq = members
-    signed = f * signs(problem, f.shape[1])[None]
-    violation = measured = None
-    if ineq.size or eq.size or has_linear(problem):
-        tolerance = options.constraint_tolerance
-        violation = total_violation(without_functions(problem), x, ineq, eq, tolerance)
+    x, f, measured = members.x, members.f, None
+    signed, violation = standing(problem, options, members, rule)
     if options.crowding is not None:
         measured = call("crowding", problem, options, x, f, rank_of(signed, violation))
         measured = jnp.fmax(shaped("crowding", measured, (len(x),), x.dtype), -np.inf)

@@ -1,6 +1,7 @@
-"""Steering XLA's CPU backend. Nothing here changes a value."""
+"""Steering JAX, and XLA's CPU backend. Nothing here changes a value."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -69,6 +70,29 @@ def total(vector: Array) -> Array:
     """The sum of a vector as one kernel; flags count as int32."""
     vector = vector.astype(np.int32) if vector.dtype == bool else vector
     return sums(vector, vector)[0]
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    traced = isinstance(leaf, jax.core.Tracer)
+    return jax.typeof(leaf).manual_axis_type.varying if traced else frozenset()
+
+
+def on_each_shard(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, also inside a `shard_map` that tracks which values vary by device.
+
+    That tracking refuses any loop that starts from a constant. Nothing in this package talks to
+    another device, so it is paused, and the whole answer varies wherever an argument does.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*args)
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
+    from jax._src.config import _check_vma
+
+    with _check_vma(False):
+        answer = function(*args)
+    return jax.tree.map(
+        lambda a: lax.pcast(a, tuple(axes - _varying_axes(a)), to="varying"), answer
+    )
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Time moga-jax beside genoxide, pygmo and pymoo. Run it with nothing else running.
 
-    pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single] [host]
+    pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single] [host] [large] [seeds]
 
 Rounds alternate between the libraries, and each figure is the median over the rounds, because a
 shared machine changes speed from one minute to the next. moga-jax runs with thinning="once", like
@@ -9,9 +9,11 @@ the peers; the rows named "iterative" are its default.
 
 import argparse
 import functools
+import json
 import multiprocessing
 import os
 import platform
+import resource
 import subprocess
 import sys
 import time
@@ -23,6 +25,8 @@ from statistics import median
 import peers
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+THINNINGS = ("once", "iterative")
+LARGE_GENERATIONS = 30
 SETTINGS = {
     "population_size": peers.POPULATION,
     "max_generations": peers.GENERATIONS,
@@ -81,12 +85,67 @@ def cold(arguments):
     )
     for name, value in seconds.items():
         print(f"  {name:12}{value:8.2f} s {value / seconds['pymoo']:6.2f} x pymoo's time")
-    peak = new_process(
-        f"import benchmark, resource; benchmark.ours('zdt1', range({arguments.seeds})); "
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def many_seeds(thinning, rounds):
+    """A block of 4,096 seeds takes so long that those of 256 are timed before and after it."""
+    few = {"": functools.partial(ours, "zdt1", range(256), thinning=thinning)}
+    race(few, 1)
+    small, ratios = peak_megabytes(), []
+    for _ in range(rounds):
+        before = race(few, 2)[0][""]
+        whole = race({"": functools.partial(ours, "zdt1", range(4096), thinning=thinning)}, 1)[0][
+            ""
+        ]
+        ratios.append(16 * (before + race(few, 2)[0][""]) / 2 / whole)
+    print(
+        f"  {thinning:10}{median(ratios):6.2f} x the throughput of 256; "
+        f"peak {small:.0f} MB for 256, {peak_megabytes():.0f} MB for 4,096"
     )
-    megabytes = int(peak) / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"  peak memory of a process that runs {arguments.seeds} seeds: {megabytes:.0f} MB")
+
+
+def seeds(arguments):
+    print("\nZDT1, 4,096 seeds, warm")
+    for thinning in THINNINGS:
+        print(new_process(f"import benchmark; benchmark.many_seeds({thinning!r}, 1)"), end="")
+
+
+def one_size(name, size, rounds):
+    """Prints, as JSON, the milliseconds of a generation for each contestant, and the peak memory."""
+    settings = {"population_size": size, "max_generations": LARGE_GENERATIONS}
+    contestants = {
+        t: functools.partial(ours_once, name, 0, thinning=t, **settings) for t in THINNINGS
+    }
+    for work in contestants.values():
+        work(max_generations=1)
+    contestants["genoxide"] = functools.partial(peers.genoxide, name, 0, size, LARGE_GENERATIONS)
+    seconds, _ = race(contestants, rounds)
+    each = {label: value / (LARGE_GENERATIONS + 1) * 1e3 for label, value in seconds.items()}
+    print(json.dumps([each, peak_megabytes()]))
+
+
+def large(arguments):
+    for name, sizes in {"zdt1": (1000, 10_000, 100_000), "dtlz2": (1000, 10_000)}.items():
+        print(f"\n{name}, one run of {LARGE_GENERATIONS} generations, warm: ms a generation")
+        smaller = None
+        for size in sizes:
+            rounds = arguments.rounds * (5 if size == 1000 else 1)
+            code = f"import benchmark; benchmark.one_size({name!r}, {size}, {rounds})"
+            each, megabytes = json.loads(new_process(code))
+            cells = [
+                f"{t} {each[t]:.1f} ({each[t] / each['genoxide']:.2f} x genoxide's time"
+                + (f", {each[t] / smaller[t]:.1f} x the size before)" if smaller else ")")
+                for t in THINNINGS
+            ]
+            print(
+                f"  {size:7,}: genoxide {each['genoxide']:.1f}; {'; '.join(cells)}; {megabytes:.0f} MB"
+            )
+            smaller = each
 
 
 def spread_over(pool, peer, name, count):
@@ -99,11 +158,11 @@ def batch(arguments):
     # genoxide releases the GIL; the other two need processes. Being slow, they get fewer seeds.
     threads = ThreadPoolExecutor(CORES)
     processes = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
-    seeds = arguments.seeds
+    count = arguments.seeds
     plans = {
-        "genoxide": (threads, peers.genoxide, seeds),
-        "pygmo": (processes, peers.pygmo, min(seeds, 8 * CORES)),
-        "pymoo": (processes, peers.pymoo, min(seeds, 2 * CORES)),
+        "genoxide": (threads, peers.genoxide, count),
+        "pygmo": (processes, peers.pygmo, min(count, 8 * CORES)),
+        "pymoo": (processes, peers.pymoo, min(count, 2 * CORES)),
     }
     with threads, processes:
         for name in peers.VARIABLES:
@@ -113,8 +172,10 @@ def batch(arguments):
             )
             ours_once(name, 0, thinning="iterative")
             contestants = {
-                "moga-jax": functools.partial(ours, name, range(seeds)),
-                "  iterative": functools.partial(ours, name, range(seeds), thinning="iterative"),
+                "moga-jax": functools.partial(ours, name, range(arguments.seeds)),
+                "  iterative": functools.partial(
+                    ours, name, range(arguments.seeds), thinning="iterative"
+                ),
             }
             for label, (pool, peer, count) in plans.items():
                 spread_over(pool, peer, name, CORES)
@@ -173,8 +234,8 @@ def host(arguments):
 
 
 def main():
-    # The cold part is first: a child's peak memory starts from that of its parent.
-    parts = {part.__name__: part for part in (cold, batch, single, host)}
+    # Parts that measure memory are first: a child's peak memory starts from that of its parent.
+    parts = {part.__name__: part for part in (cold, seeds, large, batch, single, host)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
     parser.add_argument("--seeds", type=int, default=256)

@@ -9,21 +9,21 @@ POPULATION, GENERATIONS = 100, 250
 VARIABLES = {"zdt1": 30, "dtlz2": 12}
 
 
-def genoxide(name, seed):
+def genoxide(name, seed, population=POPULATION, generations=GENERATIONS):
     import genoxide as gx
 
     problem = gx.problems.Zdt1() if name == "zdt1" else gx.problems.Dtlz2(3)
     algorithm = gx.Nsga2(
         problem.genome,
         objectives=problem.objectives,
-        population_size=POPULATION,
+        population_size=population,
         crossover=gx.SimulatedBinaryCrossover(20),
         mutation=gx.PolynomialMutation(eta=20, rate=1 / VARIABLES[name]),
         crossover_rate=0.9,
         eliminate_duplicates=False,
         seed=seed,
     )
-    return algorithm.run(problem, generations=GENERATIONS).front_objectives
+    return algorithm.run(problem, generations=generations).front_objectives
 
 
 def pygmo(name, seed):

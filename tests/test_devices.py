@@ -49,16 +49,19 @@ text = tile._jitted(tiles._chunk).lower(*arguments).compile().as_text()
 assert not any(word in text for word in ("all-reduce", "all-gather", "collective", "all-to-all"))
 
 ga, spec = moga.nsga2(two_bowls(), SMALL), PartitionSpec("own")
+def own_loop(key):
+    state = jax.lax.scan(lambda s, _: (ga.step(s, key), None), ga.init(key), length=2)[0]
+    return ga.run(state, key).generation * moga.nondominated_rank(state.f).min()
 own = jax.shard_map(
-    jax.vmap(lambda key: ga.run(ga.init(key), key).generation),
-    mesh=Mesh(np.array(jax.devices()), ("own",)), in_specs=spec, out_specs=spec, check_vma=CHECK,
+    jax.vmap(own_loop),
+    mesh=Mesh(np.array(jax.devices()), ("own",)), in_specs=spec, out_specs=spec,
 )
 assert jax.jit(own)(jax.random.split(jax.random.key(0), 4)).tolist() == [30] * 4
 """
 
 
 def test_four_simulated_devices(tmp_path):
-    output(python(FOUR_DEVICES.replace("CHECK", "True"), tmp_path, JAX_NUM_CPU_DEVICES="4"))
+    output(python(FOUR_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="4"))
     runs = moga.load(tmp_path / "seeds.npz")
     assert_each_run_once_and_in_order(runs, [two_bowls()] * 10, range(10))
     assert len({run.generations for run in runs}) > 1

@@ -14,17 +14,17 @@ from moga_jax.problem import Problem, has_linear
 EQUALITY_TOLERANCE = 1e-3
 
 
+def misses(ineq: Array, eq: Array, tolerance: Any) -> list[Array]:
+    """Each constraint's excess, or 0 within the tolerance. A negative tolerance is the default."""
+    slack = jnp.maximum(tolerance, 0), jnp.where(tolerance < 0, EQUALITY_TOLERANCE, tolerance)
+    pairs = zip((ineq, jnp.abs(eq)), slack, strict=True)
+    return [jnp.where(excess <= allowed, 0, excess) for excess, allowed in pairs]
+
+
 @jax.jit
 def total_violation(problem: Problem, x: Array, ineq: Array, eq: Array, tolerance: Any) -> Array:
-    """For each row, the sum of the constraints that miss by more than the tolerance; NaN is inf.
-
-    A negative tolerance stands for the defaults.
-    """
-    slack = jnp.maximum(tolerance, 0), jnp.where(tolerance < 0, EQUALITY_TOLERANCE, tolerance)
-    total = sum(
-        jnp.where(excess <= allowed, 0, excess).sum(1)
-        for excess, allowed in zip((ineq, jnp.abs(eq)), slack, strict=True)
-    )
+    """For each row, the sum of its misses. NaN is inf."""
+    total = sum(part.sum(1) for part in misses(ineq, eq, tolerance))
     if has_linear(problem):
         # Repaired points always pass. This is for points told from outside, and for traced rows
         # that contradict each other.

@@ -8,7 +8,20 @@ import numpy as np
 from moga_jax import validation
 from moga_jax.problem import Problem
 from moga_jax.problems import fronts
-from moga_jax.problems.classic import constr, fon, kur, pol, sch, srn, tnk, water
+from moga_jax.problems.classic import (
+    constr,
+    f1,
+    f2,
+    f3,
+    fon,
+    kur,
+    pol,
+    rotated,
+    sch,
+    srn,
+    tnk,
+    water,
+)
 from moga_jax.problems.dtlz import dtlz1, dtlz2, dtlz3, dtlz4
 from moga_jax.problems.zdt import zdt1, zdt2, zdt3, zdt4, zdt6
 
@@ -19,10 +32,14 @@ __all__ = [
     "dtlz2",
     "dtlz3",
     "dtlz4",
+    "f1",
+    "f2",
+    "f3",
     "fon",
     "get",
     "kur",
     "pol",
+    "rotated",
     "sch",
     "srn",
     "tnk",
@@ -42,6 +59,7 @@ _MAKERS: dict[str, Callable[..., Problem]] = {
         (zdt1, zdt2, zdt3, zdt4, zdt6),
         (constr, srn, tnk, water),
         (dtlz1, dtlz2, dtlz3, dtlz4),
+        (f1, f2, f3, rotated),
     )
     for make in group
 }

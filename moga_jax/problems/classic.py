@@ -1,4 +1,4 @@
-"""The problems of the NSGA-II paper (Deb et al., 2002), Tables I and V, other than ZDT."""
+"""The problems of the NSGA-II paper (Deb et al., 2002) other than ZDT, and of the NSGA paper."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moga_jax import validation
 from moga_jax.problem import Problem
 
 
@@ -118,3 +119,43 @@ def _water_limits(x: Array) -> Any:
 def water() -> Problem:
     """A storm drainage system: three variables, five objectives and seven constraints."""
     return Problem(_water, lb=0.01, ub=[0.45, 0.1, 0.1], ineq=_water_limits)
+
+
+def f1() -> Problem:
+    """F1 of Srinivas and Deb (1994): SCH on [-10, 10]."""
+    return Problem(_sch, lb=[-10], ub=10)
+
+
+def _f2(x: Array) -> Any:
+    t = x[0]
+    return jnp.select([t <= 1, t <= 3, t <= 4], [-t, t - 2, 4 - t], t - 4), (t - 5) ** 2
+
+
+def f2() -> Problem:
+    """F2 of that paper, optimal on [1, 2) and [4, 5]. It gives no bounds, so these are F1's."""
+    return Problem(_f2, lb=[-10], ub=10)
+
+
+def f3() -> Problem:
+    """F3 of that paper, which is SRN."""
+    return srn()
+
+
+def _rotated(x: Array, rotation: Array) -> Any:
+    y = jnp.matmul(rotation.astype(x.dtype), x, precision="highest")
+    g = 1 + jnp.sum(y[1:] ** 2 + 20 * jnp.sin(2 * np.pi * y[1:]) ** 2)  # ZDT4's, with no cancelling
+    return jnp.stack([y[0], g * jnp.exp(-y[0] / g)]) + jnp.where(
+        jnp.abs(y[0]) > 0.3, 1000, 0
+    ).astype(x.dtype)
+
+
+def rotated(n_var: int = 5) -> Problem:
+    """The NSGA-II paper's problem with coupled variables. `args` is the rotation.
+
+    The paper gives neither the size, the rotation nor the penalty for |f1| > 0.3. These are 5, a
+    seeded random rotation and 1000.
+    """
+    size = validation.whole("n_var", n_var, 2, 10_000)
+    rotation = np.linalg.qr(np.random.RandomState(0).normal(size=(size, size)))[0]
+    rotation[0] *= np.sign(np.linalg.det(rotation))
+    return Problem(_rotated, n_var=size, lb=-0.3, ub=0.3, args=rotation)

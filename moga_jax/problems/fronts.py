@@ -83,6 +83,10 @@ _CANDIDATES: dict[str, Callable[[Problem, np.ndarray], np.ndarray]] = {
     "srn": _srn_set,
     "tnk": _tnk_set,
     "water": _water_set,
+    "f1": lambda problem, t: 2 * t[:, None],
+    "f2": lambda problem, t: np.r_[1 + t, 4 + t][:, None],
+    "f3": _srn_set,
+    "rotated": lambda problem, t: np.outer((0.3 - 1e-12) * (2 * t - 1), problem.args[0]),
 }
 
 

@@ -12,6 +12,7 @@ from moga_jax import validation
 from moga_jax.options import MAX_POPULATION
 from moga_jax.ranking import crowding, fronts
 from moga_jax.ranking.survival import on_this_platform
+from moga_jax.xla import on_each_shard
 
 
 def nondominated_rank(f: Any, violation: Any = None) -> Array:
@@ -27,7 +28,7 @@ def nondominated_rank(f: Any, violation: Any = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0, np.int32)
     with precision:
-        return rank_of(f, violation)
+        return on_each_shard(rank_of, f, violation)
 
 
 def crowding_distance(f: Any, rank: Any = None) -> Array:
@@ -44,7 +45,7 @@ def crowding_distance(f: Any, rank: Any = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0)
     with precision:
-        distance = _distance(f, rank)
+        distance = on_each_shard(_distance, f, rank)
     # Outside the 64-bit mode JAX warns about every operation on a float64 array.
     wanted = jax.dtypes.canonicalize_dtype(distance.dtype)
     return distance if distance.dtype == wanted else distance.astype(wanted)

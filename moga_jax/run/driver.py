@@ -173,17 +173,18 @@ class Driver:
     ) -> tiles.Tile:
         """Report to the callback, and give the tile to go on with."""
         position: Any = run.position
-        answer = callback(report(run.index, run.job, previous, position.state, position.seconds))
+        answer = callback(report(self._algorithm, run, previous))
         if isinstance(answer, Options):
             old = run.job.task
-            if any(
-                read(answer) != read(old.options)
-                for read in (island_sizes, attrgetter("archive_size"))
-            ):
+            shapes = attrgetter("archive_size", "external_size", "constraint_handling")
+            if any(read(answer) != read(old.options) for read in (island_sizes, shapes)):
                 raise ValueError(
-                    "A callback cannot change population_size, subpopulations or archive_size."
+                    "A callback cannot change population_size, subpopulations, archive_size, "
+                    "external_size or constraint_handling."
                 )
-            tile = tile.resume(position.state, Task.of(old.problem, answer))
+            new = Task.of(old.problem, answer)
+            self._algorithm(new.problem, new.options)  # it may refuse them
+            tile = tile.resume(position.state, new)
             run.job = tile.jobs[0]
             run.position = Position(tile.states[0], position.seconds, None, True)
         elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:

@@ -5,14 +5,13 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from moga_jax import breeding
-from moga_jax.operator_calls import needs_python
 from moga_jax.operators import draws
-from moga_jax.programs import precision
+from moga_jax.run.position import Run
 from moga_jax.run.result import Population
-from moga_jax.run.task import Job
+from moga_jax.run.task import Factory
 from moga_jax.state import State
 from moga_jax.validation import INT_MAX
 
@@ -42,26 +41,22 @@ class Progress(NamedTuple):
     parents: Callable[[], np.ndarray]
 
 
-def _parents(problem: Any, options: Any, state: State, key: Any) -> Any:
-    # Selection is a pure function of the key, so a step need not store its choice.
-    return breeding.parents(problem, options, state, draws.fold_in(key, state.generation + 1))
+def report(algorithm: Factory, run: Run, previous: State | None) -> Progress:
+    position: Any = run.position
+    state, job = position.state, run.job
 
-
-def report(index: int, job: Job, previous: State | None, state: State, seconds: float) -> Progress:
     def parents() -> np.ndarray:
         if previous is None:
             return np.zeros((0, 2), np.int32)
-        task = job.task
-        with precision(task.problem):
-            if needs_python(task.problem, task.options, "selection"):
-                return np.array(_parents(task.problem, task.options, previous, job.key))
-            return np.array(task.programs.jit(_parents)(*task.inputs, previous, job.key))
+        # Selection is a pure function of the key, so a step need not store its choice.
+        key = jax.jit(draws.fold_in)(job.key, state.generation)
+        return np.array(algorithm(job.task.problem, job.task.options).parents(previous, key))
 
     counts = np.asarray(state.generation).item(), np.asarray(state.evaluations).item()
     return Progress(
-        index,
+        run.index,
         *counts,
-        seconds,
+        position.seconds,
         np.asarray(state.spread).item(),
         counts[0] - np.asarray(state.stall.since).item(),
         Population.of(state),

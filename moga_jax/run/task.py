@@ -40,7 +40,6 @@ class Task:
     options: Options
     max_time: float
     programs: Programs
-    given: Options  # as the user gave them
     contradiction: str | None = None
 
     @classmethod
@@ -49,12 +48,12 @@ class Task:
         if validation.is_traced(problem, options):
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
-        programs, given = programs_for(problem, options), options
+        programs = programs_for(problem, options)
         try:
             problem, options = settings.fit(problem, options)
         except Contradiction as cause:
-            return cls(problem, options, max_time, programs, given, str(cause))
-        return cls(problem, unchecked(options, max_time=None), max_time, programs, given)
+            return cls(problem, options, max_time, programs, str(cause))
+        return cls(problem, unchecked(options, max_time=None), max_time, programs)
 
     @functools.cached_property
     def in_python(self) -> bool:

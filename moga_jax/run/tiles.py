@@ -225,11 +225,20 @@ class PythonTile(Tile):
 
     def advance(self, counts: Sequence[int]) -> list[Log]:
         """Breed one generation, so that the driver sees the clock after each."""
-        task, state = self.jobs[0].task, self._state
+        state, entry = self._turn(self._state)
+        while generation.in_turns(state) and state.generation == self.generations[0]:
+            state, entry = self._turn(state)
+        entry = Log(*(np.asarray(part)[None] for part in entry))
+        self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
+        self._advanced += 1
+        return [entry]
+
+    def _turn(self, state: State) -> tuple[State, Log]:
+        task = self.jobs[0].task
         if self.generations[0] < 0:
-            x = np.asarray(state.x)
+            x = np.asarray(generation.first_points(state))
             scores = generation.first_scores(task.problem, task.options, x, self._evaluate, np)
-            state = generation.blank_state(task.options, state.x, scores)
+            state = state if state.f.shape[1] else generation.with_columns(state, scores)
         elif task.problem.host:
             x = self._ask(state)
             held = Members(*map(np.asarray, Members.of(state)))
@@ -250,10 +259,7 @@ class PythonTile(Tile):
         else:
             # Calling compiled code costs more than a generation, so one call does both.
             state, entry, self.asked = self._call(_tell_and_ask, self._keys, state, x, *scores)
-        entry = Log(*(np.asarray(part)[None] for part in entry))
-        self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
-        self._advanced += 1
-        return [entry]
+        return state, entry
 
     def finish(self) -> None:
         task = self.jobs[0].task

@@ -97,7 +97,7 @@ def of_call(jobs: Sequence[Job], algorithm: Factory, settings: Any = None) -> di
         "seeds": describe([int(job.key[0]) << 32 | int(job.key[1]) for job in jobs]),
         "tasks": [
             of_problem(task.problem)
-            | of_settings(changed_settings(task.given) if settings is None else settings)
+            | of_settings(changed_settings(task.options) if settings is None else settings)
             for task in tasks
         ],
         "order of the runs": digest(str([tasks[job.task] for job in jobs])),

@@ -1,0 +1,99 @@
+"""Binary coding. Each variable is a whole number of `bits` bits, spread evenly over its bounds.
+
+The code is read back from the value, so a state needs no genes, and `tell` takes any point. float32
+holds about 24 of the bits; use float64 where the others matter.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from moga_jax import validation
+from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.baselines.shared import limited
+from moga_jax.nsga2 import RULES
+from moga_jax.operators import draws, uniform_creation
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.record import unchecked
+from moga_jax.xla import stored
+
+
+def binary_nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
+    """NSGA-II on bit strings, with one-point crossover and bitwise mutation.
+
+    The paper does not say whether its code is plain binary or Gray; this one is plain. A bit flips
+    with chance `mutation_rate / bits`, which by default is the paper's 1 / length, or half of that
+    for a single variable.
+    """
+    return assemble(_RULES, problem, options)
+
+
+def coded(problem: Problem, options: Options) -> Options:
+    """The options with the binary operators wherever the user has chosen no other."""
+    options = limited(problem, options)
+    if options.crossover and options.mutation:
+        return options
+    if not validation.is_traced(problem.lb, problem.ub):
+        open_ended = np.isinf(problem.lb) | np.isinf(problem.ub)
+        validation.refuse_entries("x", open_ended, "needs lb and ub, for its bits to span.")
+    own: Any = {"creation": on_the_grid, "crossover": one_point, "mutation": bitwise}
+    return unchecked(
+        options, **{role: getattr(options, role) or Partial(own[role]) for role in own}
+    )
+
+
+def encode(x: Array, lb: Array, ub: Array, bits: int) -> Array:
+    share = jnp.where((ub > lb)[None], (x - lb[None]) / (ub - lb)[None], 0)
+    code = jnp.round(jnp.clip(share, 0, 1) * float(2**bits - 1)).astype(np.uint32)
+    return stored(jnp.minimum(code, np.uint32(2**bits - 1)))
+
+
+def decode(code: Array, lb: Array, ub: Array, bits: int) -> Array:
+    return lb[None] + code.astype(lb.dtype) / float(2**bits - 1) * (ub - lb)[None]
+
+
+def on_the_grid(
+    key: Array, count: int, low: Array, high: Array, lb: Array, ub: Array, bits: int
+) -> Array:
+    # Half a step more at each bound gives the end codes the same share as the others.
+    half = (ub - lb) / (2.0 * (2**bits - 1))
+    low, high = jnp.where(low <= lb, low - half, low), jnp.where(high >= ub, high + half, high)
+    return decode(encode(uniform_creation(key, count, low, high), lb, ub, bits), lb, ub, bits)
+
+
+def one_point(
+    key: Array, first: Array, second: Array, lb: Array, ub: Array, crossover_rate: Any, bits: int
+) -> tuple[Array, Array]:
+    """Cut both strings at one place, and exchange the tails."""
+    (pairs, n), words = first.shape, draws.words(key, 2 * len(first))
+    cut = 1 + draws.below(words[:pairs], max(n * bits - 1, 1))
+    cut = jnp.where(draws.unit(words[pairs:], first.dtype) < crossover_rate, cut, n * bits)
+    head = jnp.clip(cut[:, None] - bits * np.arange(n, dtype=np.int32)[None], 0, bits)
+    tail = stored(jnp.where(head < bits, np.uint32(2**bits - 1) >> head.astype(np.uint32), 0))
+    a, b = encode(first, lb, ub, bits), encode(second, lb, ub, bits)
+
+    def child(code: Array) -> Array:
+        # A variable that is inherited whole keeps its value, or rounding would act as mutation.
+        return jnp.where(code == a, first, jnp.where(code == b, second, decode(code, lb, ub, bits)))
+
+    differ = (a ^ b) & tail
+    return child(a ^ differ), jnp.where(differ == 0, second, child(b ^ differ))
+
+
+def bitwise(key: Array, x: Array, lb: Array, ub: Array, mutation_rate: Any, bits: int) -> Array:
+    """Flip each bit with chance `mutation_rate / bits`."""
+    chance = jnp.asarray(mutation_rate / bits * 2.0**32).astype(np.uint32)
+    words = draws.words(key, bits * x.size).reshape(bits, *x.shape)
+    flips = stored(sum((words[i] < chance).astype(np.uint32) << i for i in range(bits)))
+    return jnp.where(flips == 0, x, decode(encode(x, lb, ub, bits) ^ flips, lb, ub, bits))
+
+
+_RULES = RULES._replace(
+    name="binary_nsga2",
+    takes=tuple(name for name in RULES.takes if name != "local_search"),
+    configure=coded,
+)

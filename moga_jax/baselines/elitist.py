@@ -1,0 +1,124 @@
+"""Two algorithms that keep the non-dominated members and fill up with children."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax import survivors
+from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.baselines import shared
+from moga_jax.constraints.violation import misses
+from moga_jax.generation import Rules
+from moga_jax.operators import draws
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.ranking.public import rank_of
+from moga_jax.state import Members, State
+from moga_jax.xla import take
+
+
+def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
+    """Rudolph's elitist GA, as Deb et al. (2002) describe it. Nothing in it spreads the front.
+
+    The non-dominated of parents and children go on, and other children fill the places left. The
+    description leaves open the operators (here SBX and polynomial mutation), mating (at random),
+    which children fill up (those with the fewest dominators), and who goes when there are too many
+    (children, so that a parent is only ever lost to a point that dominates it).
+    """
+    return assemble(_RUDOLPH, problem, options)
+
+
+def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
+    """Ray, Tai and Seow's handling of constraints, as Deb et al. (2002) outline it.
+
+    Members are ranked three times: by the objectives, by the violations, and by both. The feasible
+    ones that are best by both go on, and children fill the places left. The outline leaves open the
+    rest. Here one parent is drawn by its objective rank, and two suitors by their violation rank.
+    The suitor wins on violation rank, then objective rank, then niche count: the members nearer
+    than its mean distance to all. That count also cuts a surplus of elite. The operators are SBX
+    and polynomial mutation, where the original has its own.
+    """
+    return assemble(_RAY_TAI_SEOW, problem, options)
+
+
+def _at_random(problem: Problem, options: Options, state: State, key: Array) -> Array:
+    return shared.offspring(
+        problem, options, state, key, shared.shuffled(draws.fold_in(key, 0), state.x)
+    )
+
+
+def _with_least(
+    problem: Problem, options: Options, state: State, children: Members, both: Members, cost: Array
+) -> State:
+    kept = jnp.argsort(cost, stable=True)[: len(state.x)]
+    return shared.replaced(
+        problem, options, state, children, Members(*(take(a, kept) for a in both))
+    )
+
+
+def _rudolph_survivors(
+    problem: Problem, options: Options, state: State, children: Members
+) -> State:
+    both = survivors.merged(Members.of(state), children)
+    judgement = shared.judged(problem, options, both)
+    is_child = np.arange(len(both.x)) >= len(state.x)
+    dominators = shared.dominates(judgement, judgement).sum(0, dtype=np.int32)
+    elite = shared.distinct_front(judgement) & (judgement[1] < np.inf)
+    cost = jnp.where(elite, 0, jnp.where(is_child, 1 + dominators, len(both.x) + 1))
+    return _with_least(problem, options, state, children, both, cost)
+
+
+def three_ranks(f: Array, violations: Array) -> tuple[Array, Array, Array]:
+    """By the objectives, by the violation of each constraint, and by both."""
+    by_violations = rank_of(violations, None) if violations.size else jnp.ones(len(f), np.int32)
+    return rank_of(f, None), by_violations, rank_of(jnp.concatenate([f, violations], 1), None)
+
+
+def _ranks(problem: Problem, options: Options, members: Members) -> tuple[Array, Array, Array]:
+    violations = misses(members.ineq, members.eq, options.constraint_tolerance)
+    return three_ranks(shared.judged(problem, options, members)[0], jnp.concatenate(violations, 1))
+
+
+def _niche_counts(f: Array, among: Array) -> Array:
+    distance = jnp.where(among[:, None], shared.distances(shared.in_unit_box(f, among)), np.nan)
+    return (distance < jnp.nanmean(distance, 0, keepdims=True)).sum(0, dtype=np.int32)
+
+
+def _by_two_ranks(problem: Problem, options: Options, state: State, key: Array) -> Array:
+    by_f, by_violations, _ = _ranks(problem, options, Members.of(state))
+    size, pairs = len(state.x), (len(state.x) + 1) // 2
+
+    def drawn(number: int, rank: Array, count: int) -> Array:
+        fitness = (rank.max() + 1 - rank).astype(state.x.dtype)
+        return shared.stochastic_remainder(draws.fold_in(key, number), fitness, count)
+
+    first, second = drawn(1, by_violations, 2 * pairs).reshape(2, -1)
+    better = jnp.ones(pairs, bool)
+    for cost in (_niche_counts(state.f, jnp.ones(size, bool)), by_f, by_violations):
+        lead = take(cost, second) - take(cost, first)
+        better = (lead > 0) | ((lead == 0) & better)
+    pool = jnp.concatenate([drawn(0, by_f, pairs), jnp.where(better, first, second)])[:size]
+    return shared.offspring(problem, options, state, key, take(state.x, pool))
+
+
+def _feasible_elite(problem: Problem, options: Options, state: State, children: Members) -> State:
+    both = survivors.merged(Members.of(state), children)
+    # Only a feasible member can dominate a feasible one by objectives and violations together.
+    f, handicap = shared.judged(problem, options, both)
+    elite = shared.distinct_front((f, handicap)) & (handicap == 0)
+    size, is_child = len(f), np.arange(len(f)) >= len(state.x)
+    rest = jnp.where(is_child, size + _ranks(problem, options, both)[2], 3 * size)
+    cost = jnp.where(elite, _niche_counts(f, elite), rest)
+    return _with_least(problem, options, state, children, both, cost)
+
+
+_RUDOLPH = Rules(
+    "rudolph",
+    shared.CROSSING + shared.CONSTRAINT_RULES,
+    _at_random,
+    _rudolph_survivors,
+    configure=shared.limited,
+)
+_RAY_TAI_SEOW = Rules(
+    "ray_tai_seow", shared.CROSSING, _by_two_ranks, _feasible_elite, configure=shared.limited
+)

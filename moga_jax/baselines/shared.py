@@ -1,0 +1,110 @@
+"""What the baselines have in common. They compare all pairs in plain matrices."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from moga_jax import breeding, survivors
+from moga_jax.constraints.rules import standing
+from moga_jax.operators import draws
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.ranking import fronts
+from moga_jax.record import unchecked
+from moga_jax.state import Members, State
+from moga_jax.xla import stored, take
+
+MAX_POPULATION = 5000
+CROSSING = ("crossover", "crossover_rate", "crossover_index", "archive_size")
+CONSTRAINT_RULES = ("constraint_handling", "penalty")
+
+
+def limited(problem: Problem, options: Options) -> Options:
+    if options.population_size > MAX_POPULATION:
+        raise ValueError(
+            f"The baselines take a population_size of at most {MAX_POPULATION:,}, not "
+            f"{options.population_size:,}. Lower it, or use nsga2."
+        )
+    return options
+
+
+def judged(problem: Problem, options: Options, members: Any) -> tuple[Array, Array]:
+    """Objectives to minimise, and the handicap that outranks them, by the chosen rule."""
+    f, violation = standing(problem, options, Members.of(members), options.constraint_handling)
+    return stored((f, fronts.handicap(f, violation)))
+
+
+def covers(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    """Entry (i, j): member i of `first` is at least as good as member j of `second`."""
+    (f, handicap), (g, other) = first, second
+    no_worse: Any = (handicap == 0)[:, None]
+    for mine, theirs in zip(f.T, g.T, strict=True):
+        no_worse &= mine[:, None] <= theirs[None]
+    return no_worse | ((other > 0)[None] & (handicap[:, None] <= other[None]))
+
+
+def dominates(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    """Entry (i, j): member i of `first` dominates member j of `second`."""
+    return stored(covers(first, second) & ~covers(second, first).T)
+
+
+def distinct_front(judgement: tuple[Array, Array]) -> Array:
+    """The members that none dominates, without those that equal an earlier one."""
+    cover = stored(covers(judgement, judgement))
+    return ~(cover & (~cover.T | np.triu(np.ones(cover.shape, bool), 1))).any(0)
+
+
+def in_unit_box(f: Array, among: Any = True) -> Array:
+    """Each objective as a share of the finite range of the members `among`."""
+    known = jnp.isfinite(f) & jnp.reshape(among, (-1, 1))
+    low = jnp.where(known, f, np.inf).min(0, keepdims=True)
+    high = jnp.where(known, f, -np.inf).max(0, keepdims=True)
+    return stored(jnp.fmin(jnp.fmax((f / 2 - low / 2) / (high / 2 - low / 2), 0), 1))
+
+
+def distances(points: Array) -> Array:
+    columns = stored(points.T)
+    return stored(jnp.sqrt(((columns[:, :, None] - columns[:, None, :]) ** 2).sum(0)))
+
+
+def shuffled(key: Array, values: Array) -> Array:
+    return take(values, jnp.argsort(draws.words(key, len(values))))
+
+
+def stochastic_remainder(key: Array, fitness: Array, count: int) -> Array:
+    """`count` indices in random order. Each member comes as often as the whole part of its due,
+    and once more with the chance of the fraction. One draw settles all fractions together, so
+    that the places are exactly filled."""
+    order_key, draw_key, pool_key = draws.streams(key, 3)
+    order = shuffled(order_key, jnp.arange(len(fitness), dtype=np.int32))
+    ends = jnp.cumsum(take(jnp.where(fitness.max() > 0, fitness, 1), order))
+    marks = np.arange(count, dtype=ends.dtype) + draws.uniform(draw_key, (), ends.dtype)
+    found = (ends[:-1, None] <= (marks * (ends[-1] / count))[None]).sum(0, dtype=np.int32)
+    return shuffled(pool_key, take(order, found))
+
+
+def _in_order(key: Array, count: int, state: State) -> Any:
+    return np.arange(count, dtype=np.int32) % len(state.x)
+
+
+def offspring(problem: Problem, options: Options, state: State, key: Array, pool: Array) -> Array:
+    """A child for each row of the mating `pool`, whose first half mates with its second."""
+    options = unchecked(options, selection=Partial(_in_order))
+    return breeding.breed(problem, options, state._replace(x=stored(pool)), key)
+
+
+def replaced(
+    problem: Problem,
+    options: Options,
+    state: State,
+    children: Members,
+    members: Members | None = None,
+) -> State:
+    """The next generation, which consists of `members`, or else of the children."""
+    if len(children.x) != len(state.x):
+        raise ValueError(f"This algorithm's tell needs all {len(state.x)} points of ask.")
+    fields = survivors.ranked(problem, options, members or children)[0]
+    return survivors.next_generation(problem, options, state, children, fields)

@@ -1,0 +1,119 @@
+"""SPEA. `State.memory` is the external set, and `State.archive` is that and the population."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax import survivors
+from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.baselines import shared
+from moga_jax.baselines.binary import coded
+from moga_jax.generation import Rules
+from moga_jax.operators import draws
+from moga_jax.options import Options
+from moga_jax.problem import Problem
+from moga_jax.record import unchecked
+from moga_jax.state import Archive, Members, State
+from moga_jax.xla import stored, take, total
+
+
+def spea(problem: Problem, options: Options | None = None) -> Algorithm:
+    """SPEA (Zitzler and Thiele, 1999), on bit strings.
+
+    An external set keeps up to `external_size` non-dominated points, pruned by average-linkage
+    clustering, and joins the population in binary tournaments. As in Deb et al. (2002), who use a
+    population of 80, the front is that of both together. Clustering here measures objectives scaled
+    to the set's range, so that their units do not matter.
+    """
+    return assemble(_RULES, problem, options)
+
+
+def strength_fitness(
+    external: tuple[Array, Array], population: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Lower is better. An external point has its strength: the share of the population that it
+    covers. A member has 1 more than the strengths of the external points that cover it."""
+    cover = shared.covers(external, population)
+    strength = cover.sum(1, dtype=external[0].dtype) / (len(population[0]) + 1)
+    return strength, 1 + jnp.where(cover, strength[:, None], 0).sum(0)
+
+
+def representatives(points: Array, among: Array, count: int) -> Array:
+    """Flags at most `count` of `among`: from each cluster, the point nearest to the others."""
+    size, distance = len(points), shared.distances(points)
+    index = jnp.arange(size, dtype=np.int32)
+
+    def merge(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        linkage, sizes, cluster = carry
+        a = lax.argmin(stored(linkage.min(0)), 0, np.int32)
+        b = lax.argmin(linkage[a], 0, np.int32)
+        joint = sizes[a] + sizes[b]
+        row = stored((sizes[a] * linkage[a] + sizes[b] * linkage[b]) / joint)  # inf at a and at b
+        linkage = jnp.where(
+            index[:, None] == a, row[None], jnp.where(index[None] == a, row[:, None], linkage)
+        )
+        linkage = jnp.where((index[:, None] == b) | (index[None] == b), np.inf, linkage)
+        return linkage, sizes.at[a].set(joint), jnp.where(cluster == b, a, cluster)
+
+    apart = among[:, None] & among[None] & ~np.eye(size, dtype=bool)
+    start = jnp.where(apart, distance, np.inf), jnp.ones(size, points.dtype), index
+    cluster = lax.fori_loop(np.int32(count), total(among), merge, start)[2]
+    together = cluster[:, None] == cluster[None]
+    remoteness = jnp.where(together, distance, 0).sum(0)
+    return among & (
+        lax.argmin(jnp.where(together, remoteness[:, None], np.inf), 0, np.int32) == index
+    )
+
+
+def _external_size(options: Options) -> int:
+    return options.external_size or max(options.population_size // 4, 1)
+
+
+def _configure(problem: Problem, options: Options) -> Options:
+    both = options.population_size + _external_size(options)
+    return unchecked(coded(problem, options), archive_size=both)
+
+
+def _memory(problem: Problem, options: Options) -> dict[str, Any]:
+    return {"x": np.zeros((_external_size(options), problem.n_var), problem.dtype)}
+
+
+def _children(problem: Problem, options: Options, state: State, key: Array) -> Array:
+    external = Members(**state.memory or {})
+    judgement = shared.judged(problem, options, external)
+    strength, fitness = strength_fitness(judgement, shared.judged(problem, options, state))
+    # The places in use come first, and only those enter a tournament.
+    fitness, size = jnp.concatenate([fitness, strength]), len(state.x)
+    entrants = size + total(judgement[1] < np.inf)
+    first, second = draws.below(draws.words(draws.fold_in(key, 0), 2 * size), entrants).reshape(
+        2, -1
+    )
+    chosen = jnp.where(take(fitness, first) <= take(fitness, second), first, second)
+    pool = take(jnp.concatenate([state.x, external.x]), chosen)
+    return shared.offspring(problem, options, state, key, pool)
+
+
+def _accept(problem: Problem, options: Options, state: State, children: Members) -> State:
+    old = Members(**state.memory or {})
+    both = survivors.merged(old, children)
+    f, handicap = shared.judged(problem, options, both)
+    front = shared.distinct_front((f, handicap)) & (handicap < np.inf)
+    kept = representatives(shared.in_unit_box(f, front), front, len(old.x))
+    order = jnp.argsort(~kept, stable=True)[: len(old.x)]
+    external = Members(*(take(a, order) for a in both))
+    external = external._replace(f=jnp.where(take(kept, order)[:, None], external.f, np.nan))
+    new = shared.replaced(problem, options, state._replace(archive=None), children)
+    everyone = survivors.ranked(problem, options, survivors.merged(external, children))[0]
+    return new._replace(memory=external._asdict(), archive=Archive(**everyone))
+
+
+_TAKES = (
+    "crossover",
+    "crossover_rate",
+    "crossover_index",
+    "external_size",
+    *shared.CONSTRAINT_RULES,
+)
+_RULES = Rules("spea", _TAKES, _children, _accept, configure=_configure, memory=_memory)
