@@ -1,10 +1,12 @@
 """Making new points: the first population, and each generation's children."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax import islands
 from moga_jax.constraints import repair
@@ -15,7 +17,9 @@ from moga_jax.options import Options
 from moga_jax.problem import Problem, has_linear
 from moga_jax.state import MEMBER_FIELDS, State
 from moga_jax.validation import is_traced
-from moga_jax.xla import stored, take
+from moga_jax.xla import as_one_kernel, stored, take
+
+_SMALL = 50_000  # entries in a population that is bred too quickly to be worth a second thread
 
 
 def create(problem: Problem, options: Options, key: Array) -> Array:
@@ -31,7 +35,15 @@ def create(problem: Problem, options: Options, key: Array) -> Array:
 
 def breed(problem: Problem, options: Options, state: State, key: Array) -> Array:
     """One child for each member: selection, crossover, mutation and repair."""
-    return _on_each_island(_children, problem, options, state, key)
+    make = functools.partial(_on_each_island, _children, problem, options, state)
+    own_code = options.selection or options.crossover or options.mutation
+    plain = not (own_code or problem.integers or has_linear(problem) or state.island.size)
+    if plain and state.x.size <= _SMALL and is_traced(state.x):
+        jitted = jax.jit(make)  # traced once for both
+        return lax.platform_dependent(
+            key, cpu=functools.partial(as_one_kernel, jitted), default=jitted
+        )
+    return make(key)
 
 
 def parents(problem: Problem, options: Options, state: State, key: Array) -> Array:

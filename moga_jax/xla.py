@@ -31,6 +31,21 @@ def _call(array: Array) -> Array:
     return array
 
 
+def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
+    """`function(*arrays)`, compiled for a CPU as one piece of machine code.
+
+    XLA otherwise makes each fusion a task of its own, to be compiled, scheduled and perhaps handed
+    to another thread, which costs more than a few microseconds of work. It marks small loops in
+    this way itself. The function must hold no sort, matrix product or user's code, and its first
+    output must be a new array. Other versions of XLA cannot do this, or are not known to.
+    """
+    if jax.__version_info__ != _NEWEST_TESTED:
+        return function(*arrays)
+    (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arrays))
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return tree.unflatten([first, *rest])
+
+
 def take(array: Any, index: Any) -> Array:
     """`array[index]` for indices known to be in range, without the code that checks them."""
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))

@@ -1,6 +1,6 @@
 """Time moga-jax beside genoxide, pygmo and pymoo. Run it with nothing else running.
 
-    pip install ".[bench]" && python scripts/benchmark.py [cold] [batch] [single] [host] [large] [seeds]
+    pip install ".[bench]" && python scripts/benchmark.py [part ...]
 
 Rounds alternate between the libraries, and each figure is the median over the rounds, because a
 shared machine changes speed from one minute to the next. moga-jax runs with thinning="once", like
@@ -116,7 +116,7 @@ def seeds(arguments):
 
 
 def one_size(name, size, rounds):
-    """Prints, as JSON, the milliseconds of a generation for each contestant, and the peak memory."""
+    """Prints, as JSON, each contestant's milliseconds a generation, and the peak memory."""
     settings = {"population_size": size, "max_generations": LARGE_GENERATIONS}
     contestants = {
         t: functools.partial(ours_once, name, 0, thinning=t, **settings) for t in THINNINGS
@@ -142,9 +142,8 @@ def large(arguments):
                 + (f", {each[t] / smaller[t]:.1f} x the size before)" if smaller else ")")
                 for t in THINNINGS
             ]
-            print(
-                f"  {size:7,}: genoxide {each['genoxide']:.1f}; {'; '.join(cells)}; {megabytes:.0f} MB"
-            )
+            cells = [f"genoxide {each['genoxide']:.1f}", *cells, f"{megabytes:.0f} MB"]
+            print(f"  {size:7,}: {'; '.join(cells)}")
             smaller = each
 
 

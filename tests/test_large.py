@@ -74,7 +74,7 @@ def test_a_large_population_gives_an_even_front(name, size):
 
 def test_the_sorted_form_lowers_for_accelerators():
     for objectives in (2, 3):
-        f = jax.ShapeDtypeStruct((5000, objectives), np.float32)
+        f = jax.ShapeDtypeStruct((9000, objectives), np.float32)
         traced = survival.survive.trace(f, None, None, None, np.float32(1), 2500, True)
         assert traced.lower(lowering_platforms=("cuda", "rocm", "tpu")).as_text()
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.ranking import crowding, elitism, fronts, ordered, packed, plain, thinning
-from moga_jax.xla import put, stored, total
+from moga_jax.xla import as_one_kernel, put, stored, total
 
-MOST_FOR_ALL_PAIRS = 640  # members; for more, sorting is faster on a CPU
+MOST_FOR_ALL_PAIRS = 448  # members; for more, sorting is faster on a CPU
+_MOST_FOR_A_MATRIX = 8192  # on an accelerator, where memory is the limit
 
 
 class Survivors(NamedTuple):
@@ -23,11 +24,13 @@ class Survivors(NamedTuple):
 def on_this_platform(function: Any, *arrays: Any) -> Any:
     """`function(pairs, *arrays)`, with the way of comparing pairs that suits the device and the
     number of members, which are the rows of the first array."""
-    if len(arrays[0]) > MOST_FOR_ALL_PAIRS:
+    size = len(arrays[0])
+    if size > _MOST_FOR_A_MATRIX:
         return function(ordered, *arrays)
-    return lax.platform_dependent(
-        *arrays, cpu=functools.partial(function, packed), default=functools.partial(function, plain)
-    )
+    on_cpu = functools.partial(function, ordered)
+    if size <= MOST_FOR_ALL_PAIRS:
+        on_cpu = functools.partial(as_one_kernel, functools.partial(function, packed))
+    return lax.platform_dependent(*arrays, cpu=on_cpu, default=functools.partial(function, plain))
 
 
 @functools.partial(jax.jit, static_argnames=("size", "iterative"))
@@ -83,12 +86,12 @@ def survive_with(
         cut = usable & (handicaps == 0) & (excess > 0) & (limit > first)
         leader = lax.argmin(jnp.where(cut, rank, len(f) + 1), 0, np.int32)
         members = stored(cut & (rank == rank[leader]))
-        if space is None and len(values) == 2:
+        if curve := space is None and len(values) == 2:
             measure = thinning.along_curve(values, members, place[0])
         else:
             measure = thinning.by_nearest(values, members, pairs is ordered)
         excess = jnp.where(cut[leader], excess[leader], 0)
-        distance = stored(thinning.thin(pairs, *measure, members, excess, distance))
+        distance = stored(thinning.thin(pairs, *measure, members, excess, distance, not curve))
     seat = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
     index = put(
         jnp.zeros(size, np.int32), jnp.where(seat < limit, seat, size), lax.iota(np.int32, len(f))

@@ -24,11 +24,19 @@ _MOST_ROUNDS = 100
 
 
 def thin(
-    pairs: Any, measure: Measure, memory: Any, members: Array, excess: Array, distance: Array
+    pairs: Any,
+    measure: Measure,
+    memory: Any,
+    members: Array,
+    excess: Array,
+    distance: Array,
+    hasty: bool,
 ) -> Array:
     """`distance` with -1 for the `excess` of `members` that go, and updated for those that stay.
 
-    Members whose distance is infinite are extremes, which never go.
+    Members whose distance is infinite are extremes, which never go. A `hasty` round looks a
+    little past the `excess` most crowded, of whom only about half can go at once. With nearest
+    neighbours, where a round is dear, that saves a third of the rounds at no cost in evenness.
     """
     movable = distance < np.inf
 
@@ -39,7 +47,12 @@ def thin(
         order = pairs.compare(room[None])
         place = pairs.place(order, order)[0]
         tightest = (place[None] < take(place, neighbours)).all(0)
-        drop = stored(tightest & (place < excess) & (room < np.inf))
+        tightest = stored(tightest & (room < np.inf))
+        reach = excess
+        if hasty:
+            wide = excess + (3 * excess >> 2) + 1
+            reach = jnp.where(total(tightest & (place < wide)) <= excess, wide, excess)
+        drop = stored(tightest & (place < reach))
         dropped = total(drop)
         excess = jnp.where(dropped > 0, excess - dropped, 0)
         if len(alive) > 2 * _MOST_ROUNDS:
