@@ -1,6 +1,6 @@
 """Multi-objective genetic optimisation on JAX."""
 
-from moga_jax import baselines, operators, problems
+from moga_jax import baselines, operators, plot, problems
 from moga_jax.algorithm import Algorithm
 from moga_jax.analysis.choosing import choose, pseudo_weights, solve
 from moga_jax.cache import use_compilation_cache
@@ -45,6 +45,7 @@ __all__ = [
     "nsga2",
     "operators",
     "optimoptions",
+    "plot",
     "problems",
     "pseudo_weights",
     "save",

@@ -116,3 +116,25 @@ def test_hybrid_fcn(xp):
 def test_a_host_function_has_no_gradient():
     with pytest.raises(ValueError, match="interval=None"):
         moga.minimize(two_bowls(host=True), SEARCH)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{"archive_size": 30}, {"subpopulations": 2}], ids=str)
+def test_with_an_archive_or_islands(settings):
+    result = moga.minimize(two_bowls(), SEARCH.replace(**settings))
+    assert len(result.x) > 0.8 * settings.get("archive_size", 20)
+    assert np.abs(np.sqrt(result.f).sum(1) - 2**0.5).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_network_s_weights_under_the_user_s_own_vmap():
+    t = np.linspace(-1, 1, 20, dtype=np.float32)
+
+    def error_and_size(net):
+        hidden = jnp.tanh(t[:, None] * net["w"][None] + net["b"][None])
+        return jnp.mean((hidden @ net["v"] - t**2) ** 2), sum(jnp.sum(a**2) for a in net.values())
+
+    problem = moga.Problem(error_and_size, variables=dict.fromkeys("wbv", np.zeros(4)), lb=-3, ub=3)
+    ga = moga.nsga2(problem, SEARCH)
+    states = jax.vmap(lambda key: ga.run(ga.prepare(key), key))(jax.random.split(jax.random.key(0)))
+    assert (np.asarray(states.f).min(1) < [1e-3, 1e-3]).all()

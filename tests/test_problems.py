@@ -42,6 +42,9 @@ def test_values_equal_pymoo(name):
         ("sch", [3], [9, 1]),
         ("fon", [3**-0.5] * 3, [0, 1 - np.exp(-4)]),
         ("pol", [1, 2], [1, 25]),
+        ("f2", [3.5], [0.5, 2.25]),
+        ("f2", [2], [0, 9]),
+        ("rotated", [0] * 5, [0, 1]),
         ("constr", [0.5, 2], [0.5, 6]),
         ("water", [0.45, 0.1, 0.01], [73450.5107, 1350, 2853468.965, 183749.967, 7.222222]),
     ],
@@ -71,6 +74,17 @@ def test_fronts_reach_their_known_ends():
         np.testing.assert_allclose(problems.true_front(name)[0], end, atol=1e-3)
     np.testing.assert_allclose(problems.true_front("dtlz1", n_objectives=5).sum(1), 0.5)
     np.testing.assert_allclose(np.linalg.norm(problems.true_front("DTLZ2"), axis=1), 1)
+
+
+def test_the_rotated_problem_is_the_paper_s():
+    rotation, x = problems.rotated().args, sample("rotated", 200)
+    np.testing.assert_allclose(rotation @ rotation.T, np.eye(5), atol=1e-12)
+    y = x @ rotation.T
+    g = 41 + (y[:, 1:] ** 2 - 10 * np.cos(4 * np.pi * y[:, 1:])).sum(1)
+    f = np.stack([y[:, 0], g * np.exp(-y[:, 0] / g)], 1) + 1000 * (np.abs(y[:, :1]) > 0.3)
+    np.testing.assert_allclose(scores("rotated", x).f, f)
+    first, second = problems.true_front("rotated").T
+    np.testing.assert_allclose([first[0], first[-1], *second], [-0.3, 0.3, *np.exp(-first)])
 
 
 def test_indicators():

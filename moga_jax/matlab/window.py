@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from moga_jax import extras
 from moga_jax.matlab import plots
 from moga_jax.matlab.names import Handle
 from moga_jax.matlab.structs import Struct
@@ -12,11 +13,7 @@ from moga_jax.matlab.structs import Struct
 
 class Window:
     def __init__(self, functions: list[Handle]) -> None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise ImportError('PlotFcn needs matplotlib. Install the "plot" extra.') from None
-        self._pyplot, self._functions = pyplot, functions
+        self._pyplot, self._functions = extras.pyplot(), functions
         self.record = plots.Record()
         self.figure: Any = None
         self._axes: list[Any] = []

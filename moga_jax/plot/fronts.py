@@ -1,0 +1,154 @@
+"""Pictures in the space of the objectives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import moocore
+import numpy as np
+
+from moga_jax import extras, validation
+from moga_jax.run.batch import Batch
+
+
+def new_axes(ax: Any, **how: Any) -> Any:
+    return ax or extras.pyplot().figure(layout="constrained").add_subplot(**how)
+
+
+def _objectives(source: Any) -> np.ndarray:
+    """The finite rows of a result, of all runs of a batch, or of an array."""
+    if isinstance(source, Batch) and source:
+        feasible = [run for run in source if run.exitflag != -2]
+        return np.concatenate([_objectives(run) for run in feasible or source[:1]])
+    if getattr(source, "exitflag", 0) == -2:
+        validation.warn("This run found no feasible point, so what is drawn is not a Pareto front.")
+    values = getattr(source, "f", getattr(source, "fval", source))
+    if np.ndim(values) != 2:
+        raise TypeError("Pass a Result, a Batch, or an array of shape (points, objectives).")
+    f = np.asarray(values, float)
+    return f[np.isfinite(f).all(1)]
+
+
+def _labels(labels: Sequence[str] | None, count: int) -> list[str]:
+    if labels is not None and len(labels) != count:
+        raise ValueError(f"labels has {len(labels)} entries, but there are {count} objectives.")
+    return [f"f[{j}]" for j in range(count)] if labels is None else list(labels)
+
+
+def front(
+    result: Any,
+    *,
+    true_front: Any = None,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """A front in two or three objectives. `result` may also be a `Batch` or an array.
+
+    `labels` names the objectives, and `style` goes to matplotlib's `scatter`.
+    """
+    f = _objectives(result)
+    if (m := f.shape[1]) not in (2, 3):
+        raise ValueError(
+            f"front draws 2 or 3 objectives, not {m}. Use parallel_coordinates or scatter_matrix."
+        )
+    names, truth = _labels(labels, m), None if true_front is None else _objectives(true_front)
+    if truth is not None and truth.shape[1] != m:
+        raise ValueError(f"true_front has {truth.shape[1]} objectives, but the front has {m}.")
+    if m == 3 and ax is not None and ax.name != "3d":
+        raise ValueError('Three objectives need axes made with projection="3d".')
+    ax = new_axes(ax, projection="3d" if m == 3 else None)
+    if m == 3:
+        ax.view_init(25, 45)  # from where a minimised front faces the viewer
+        ax.set_box_aspect(None, zoom=0.9)
+    if truth is not None:
+        ax.scatter(*truth.T, s=2, color="0.7", label="true front")
+    ax.scatter(*f.T, **({"s": 14, "alpha": 1} if len(f) <= 500 else {"s": 3, "alpha": 0.4}) | style)
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
+    if truth is not None or "label" in style:
+        ax.legend()
+    return ax
+
+
+def parallel_coordinates(
+    result: Any, *, labels: Sequence[str] | None = None, ax: Any = None, **style: Any
+) -> Any:
+    """A line for each point, across an axis for each objective, coloured by the first objective.
+
+    Each axis spans its objective's range. `style` goes to matplotlib's `LineCollection`.
+    """
+    f = _objectives(result)
+    names, ax = _labels(labels, f.shape[1]), new_axes(ax)
+    from matplotlib.collections import LineCollection
+
+    places = np.arange(f.shape[1])
+    if len(f):
+        low, span = f.min(0), np.ptp(f, axis=0)
+        heights = np.where(span > 0, (f - low) / np.where(span > 0, span, 1), 0.5)
+        lines = np.stack(np.broadcast_arrays(places, heights), -1)
+        colours = {} if {"color", "colors"} & style.keys() else {"array": heights[:, 0]}
+        ax.add_collection(
+            LineCollection(list(lines), **{"linewidth": 0.8, "alpha": 0.7} | colours | style)
+        )
+        for j in places:
+            ax.axvline(j, 0.07, 0.93, color="0.2", linewidth=0.8)
+            ax.text(j, -0.02, f"{low[j]:.4g}", ha="center", va="top")
+            ax.text(j, 1.02, f"{low[j] + span[j]:.4g}", ha="center", va="bottom")
+    ax.set_xticks(places, names)
+    ax.set(xlim=(-0.3, len(places) - 0.7), ylim=(-0.08, 1.08), yticks=[], frame_on=False)
+    return ax
+
+
+def scatter_matrix(
+    result: Any, *, labels: Sequence[str] | None = None, figure: Any = None, **style: Any
+) -> np.ndarray:
+    """Every pair of objectives, with histograms on the diagonal. Gives a square array of axes."""
+    f = _objectives(result)
+    names, m = _labels(labels, f.shape[1]), f.shape[1]
+    figure = figure or extras.pyplot().figure(figsize=(1.6 * m + 1,) * 2, layout="constrained")
+    axes = figure.subplots(m, m, sharex="col", squeeze=False)
+    for (i, j), ax in np.ndenumerate(axes):
+        if i == j:
+            ax.hist(f[:, j], 15, color="0.7")
+        else:
+            ax.scatter(f[:, j], f[:, i], **{"s": 5} | style)
+        ax.set(xlabel=names[j], ylabel=names[i])
+        ax.label_outer(remove_inner_ticks=True)
+    axes[0, 0].set_yticks([])  # they would be counts, beside a row of objectives
+    return axes
+
+
+def attainment(
+    runs: Batch,
+    percentiles: Any = (0, 50, 100),
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Attainment surfaces in two objectives: what some run reaches (0), what half of the runs
+    reach (50), and what every run reaches (100). A run with no feasible point reaches nothing."""
+    if not isinstance(runs, Batch) or not runs:
+        raise TypeError("attainment needs a Batch, such as minimize_batch returns.")
+    shares = [validation.number("Each of percentiles", p, 0, 100) for p in np.ravel(percentiles)]
+    fronts = [_objectives(run) for run in runs if run.exitflag != -2]
+    if not fronts or {f.shape[1] for f in fronts} != {2}:
+        raise ValueError("attainment needs two objectives, and a run with a feasible point.")
+    names, sign = _labels(labels, 2), validation.signs(runs[0].maximize, 2)
+    points = np.concatenate(fronts) * sign
+    sets = np.repeat(np.arange(len(fronts)), [len(f) for f in fronts])
+    far = points.max(0) + 0.05 * np.ptp(points, axis=0)
+    ax = new_axes(ax)
+    for share in shares:
+        needed = max(int(np.ceil(share / 100 * len(runs) - 1e-9)), 1)
+        label = {0: "best of all runs", 100: "every run"}.get(
+            int(share) if share % 100 == 0 else -1, f"{share:g}% of runs"
+        )
+        steps = np.zeros((0, 2))
+        if needed <= len(np.unique(sets)):
+            level = 100 * (needed - 0.5) / len(np.unique(sets))
+            steps = moocore.eaf(points, sets=sets, percentiles=[level])[:, :2]
+            steps = steps[np.argsort(steps[:, 0])]
+            steps = np.vstack([(steps[0, 0], far[1]), steps, (far[0], steps[-1, 1])])
+        ax.step(*(steps * sign).T, where="post", label=label + ("" if len(steps) else ": none"))
+    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.legend()
+    return ax
