@@ -147,17 +147,15 @@ def prepare(setup: Setup, key: Array) -> State:
 
 
 def init(setup: Setup, key: Array) -> State:
-    return step(setup, prepare(setup, key), None)
+    return step(setup, prepare(setup, key), key)
 
 
-def ask(setup: Setup, state: State, key: Any) -> Array:
+def ask(setup: Setup, state: State, key: Array) -> Array:
     rules, _, problem, options = setup
     _check_state(problem, options, state)
-    if (
-        key is None
-        or not state.f.shape[1]
-        or (not is_traced(state.generation) and state.generation < 0)
-    ):
+    # Scores without columns are those of a host function that has not answered yet.
+    first = not state.f.shape[1] if is_traced(state.generation) else state.generation < 0
+    if first:
         return first_points(state)
     # With generation 0 inside the loop, a whole run compiles evaluation and survival only once.
     proposed = rules.propose(problem, options, state, key)
@@ -203,14 +201,14 @@ def _accept(setup: Setup, state: State, x: Array, scores: Scores) -> State:
     return setup.rules.accept(setup.problem, setup.options, state, Members(x, *scores))
 
 
-def step(setup: Setup, state: State, key: Any) -> State:
+def step(setup: Setup, state: State, key: Array) -> State:
     if not in_turns(state):
         return _turn(setup, state, key)
     start = state.generation
     return lax.while_loop(lambda s: s.generation == start, lambda s: _turn(setup, s, key), state)
 
 
-def _turn(setup: Setup, state: State, key: Any) -> State:
+def _turn(setup: Setup, state: State, key: Array) -> State:
     _, programs, problem, options = setup
     x = stored(ask(setup, state, key))
     score = programs.jit(evaluate)

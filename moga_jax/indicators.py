@@ -31,6 +31,12 @@ def nondominated(f: np.ndarray) -> np.ndarray:
     return moocore.is_nondominated(places.astype(float), keep_weakly=True)
 
 
+def shares_of_lead(f: Any, worst: Any, extent: Any) -> Any:
+    """Pseudo-weights (Deb, 2001): how much each row favours each objective. NumPy or JAX."""
+    lead = ((worst[None] - f) / extent[None]).clip(0, 1) + 1e-12
+    return lead / lead.sum(1, keepdims=True)
+
+
 def hypervolume(f: Any, reference_point: Any, maximize: Any = ()) -> float:
     """The volume that the rows of `f` dominate, up to the reference point. Larger is better.
 

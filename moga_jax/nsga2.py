@@ -52,8 +52,10 @@ def _children(problem: Problem, options: Options, state: State, key: Array) -> A
 
 
 def _next_population(problem: Problem, options: Options, state: State, children: Members) -> State:
-    select = survivors.of_islands if state.island.size else survivors.of_one
-    kept = select(problem, options, children, Members.of(state), state)
+    if state.island.size:
+        kept = survivors.of_islands(problem, options, children, state)
+    else:
+        kept = survivors.of_one(problem, options, children, Members.of(state))
     new = survivors.next_generation(problem, options, state, children, kept)
     if options.local_search is not None:
         spent = len(children.x) * search.steps_due(options, new.generation)

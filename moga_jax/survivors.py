@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -73,13 +74,13 @@ def with_better_front(problem: Problem, options: Options, state: State, members:
     new = Archive(*(a[order] for a in (*members, violation, rank, old.distance)))
     if state.archive is not None:
         return state._replace(archive=new)
-    return state._replace(
-        **new._asdict(), island=state.island[order] if state.island.size else state.island
-    )
+    # These have a row for each member too.
+    island, memory = jax.tree.map(lambda a: a[order] if a.size else a, (state.island, state.memory))
+    return state._replace(**new._asdict(), island=island, memory=memory)
 
 
 def of_one(
-    problem: Problem, options: Options, children: Members, parents: Members, state: State
+    problem: Problem, options: Options, children: Members, parents: Members
 ) -> dict[str, Any]:
     # Children come first and so win ties, which lets the population drift across a plateau.
     both, rule = merged(children, parents), options.constraint_handling
@@ -91,14 +92,15 @@ def of_one(
 
 
 def of_islands(
-    problem: Problem, options: Options, children: Members, parents: Members, state: State
+    problem: Problem, options: Options, children: Members, state: State
 ) -> dict[str, Any]:
     """Each island keeps its own best. After migration, all are ranked and sorted together."""
+    parents = Members.of(state)
     if len(children.x) != len(parents.x):
         raise ValueError(f"With subpopulations, tell needs all {len(parents.x)} points of ask.")
 
     def on_island(number: Array, children: Members, parents: Members) -> Members:
-        kept = of_one(problem, options, children, parents, state)
+        kept = of_one(problem, options, children, parents)
         return Members(*(kept[name] for name in Members._fields))
 
     order = islands.members(state.island)

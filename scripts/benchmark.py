@@ -8,6 +8,7 @@ the peers; the rows named "iterative" are its default.
 """
 
 import argparse
+import collections
 import functools
 import json
 import multiprocessing
@@ -16,6 +17,7 @@ import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
@@ -27,6 +29,7 @@ import peers
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 THINNINGS = ("once", "iterative")
 LARGE_GENERATIONS = 30
+RATIOS = collections.defaultdict(dict)  # speed against genoxide, for the chart
 SETTINGS = {
     "population_size": peers.POPULATION,
     "max_generations": peers.GENERATIONS,
@@ -62,27 +65,27 @@ def race(contestants, rounds):
 
 
 def new_process(code):
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, cwd=Path(__file__).parent, env=environment, text=True)
 
 
 def cold(arguments):
     print("\nA new process to its first ZDT1 result, imports and compilation included")
-    seconds, _ = race(
-        {
-            "moga-jax": lambda: new_process(
-                f"import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(**{SETTINGS}))"
-            ),
-            "  iterative": lambda: new_process(
-                "import moga_jax as m\n"
-                "m.minimize(m.problems.zdt1(), m.Options(max_generations=250))"
-            ),
-            "pymoo": lambda: new_process("import peers; peers.pymoo('zdt1', 0)"),
-            "import jax": lambda: new_process("import jax"),
-        },
-        arguments.rounds,
-    )
+    run = "import moga_jax as m; {} m.minimize(m.problems.zdt1(), m.Options(**{}))".format
+    with tempfile.TemporaryDirectory() as folder:
+        programs = {
+            "moga-jax": run("", SETTINGS),
+            "  iterative": run("", SETTINGS | {"thinning": "iterative"}),
+            "  cache hit": run(f"m.use_compilation_cache({folder!r});", SETTINGS),
+            "pymoo": "import peers; peers.pymoo('zdt1', 0)",
+            "import jax": "import jax",
+        }
+        new_process(programs["  cache hit"])
+        contestants = {
+            name: functools.partial(new_process, code) for name, code in programs.items()
+        }
+        seconds, _ = race(contestants, arguments.rounds)
     for name, value in seconds.items():
         print(f"  {name:12}{value:8.2f} s {value / seconds['pymoo']:6.2f} x pymoo's time")
 
@@ -92,19 +95,18 @@ def peak_megabytes():
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def many_seeds(thinning, rounds):
+def many_seeds(thinning):
     """A block of 4,096 seeds takes so long that those of 256 are timed before and after it."""
-    few = {"": functools.partial(ours, "zdt1", range(256), thinning=thinning)}
+    few, many = (
+        {"": functools.partial(ours, "zdt1", range(n), thinning=thinning)} for n in (256, 4096)
+    )
     race(few, 1)
-    small, ratios = peak_megabytes(), []
-    for _ in range(rounds):
-        before = race(few, 2)[0][""]
-        whole = race({"": functools.partial(ours, "zdt1", range(4096), thinning=thinning)}, 1)[0][
-            ""
-        ]
-        ratios.append(16 * (before + race(few, 2)[0][""]) / 2 / whole)
+    small = peak_megabytes()
+    before, whole, after = (
+        race(work, rounds)[0][""] for work, rounds in ((few, 3), (many, 1), (few, 3))
+    )
     print(
-        f"  {thinning:10}{median(ratios):6.2f} x the throughput of 256; "
+        f"  {thinning:10}{8 * (before + after) / whole:6.2f} x the throughput of 256; "
         f"peak {small:.0f} MB for 256, {peak_megabytes():.0f} MB for 4,096"
     )
 
@@ -112,7 +114,7 @@ def many_seeds(thinning, rounds):
 def seeds(arguments):
     print("\nZDT1, 4,096 seeds, warm")
     for thinning in THINNINGS:
-        print(new_process(f"import benchmark; benchmark.many_seeds({thinning!r}, 1)"), end="")
+        print(new_process(f"import benchmark; benchmark.many_seeds({thinning!r})"), end="")
 
 
 def one_size(name, size, rounds):
@@ -145,6 +147,8 @@ def large(arguments):
             cells = [f"genoxide {each['genoxide']:.1f}", *cells, f"{megabytes:.0f} MB"]
             print(f"  {size:7,}: {'; '.join(cells)}")
             smaller = each
+            for t in THINNINGS:
+                RATIOS[f"{name.upper()}, population {size:,}"][t] = each["genoxide"] / each[t]
 
 
 def spread_over(pool, peer, name, count):
@@ -181,6 +185,10 @@ def batch(arguments):
                 contestants[label] = functools.partial(spread_over, pool, peer, name, count)
             seconds, fronts = race(contestants, arguments.rounds)
             each = {label: seconds[label] / len(fronts[label]) for label in seconds}
+            for t, label in zip(THINNINGS, contestants, strict=False):
+                RATIOS[f"{name.upper()}, {arguments.seeds} seeds"][t] = (
+                    each["genoxide"] / each[label]
+                )
             truth = moga.problems.true_front(name)
             for label in contestants:
                 igd = median(moga.igd(f, truth) for f in fronts[label])
@@ -232,6 +240,25 @@ def host(arguments):
         print(f"  {label:12}{value * 1e3:8.1f} ms {seconds['pymoo'] / value:6.2f} x pymoo's speed")
 
 
+def chart(path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((7, 0.5 * len(RATIOS) + 1), layout="constrained")
+    axes = figure.subplots()
+    for shift, thinning in zip((-0.2, 0.2), THINNINGS, strict=True):
+        places, ratios = (
+            [i + shift for i in range(len(RATIOS))],
+            [r[thinning] for r in RATIOS.values()],
+        )
+        bars = axes.barh(places, ratios, 0.4, label=f'thinning="{thinning}"')
+        axes.bar_label(bars, fmt="%.1f", padding=2)
+    axes.axvline(1, color="0.2", linestyle=":", label="genoxide")
+    axes.set_yticks(range(len(RATIOS)), RATIOS)
+    axes.set(xlabel="speed, as a multiple of genoxide's", ylim=(len(RATIOS) - 0.4, -0.6))
+    axes.legend()
+    figure.savefig(path, dpi=100)
+
+
 def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
     parts = {part.__name__: part for part in (cold, seeds, large, batch, single, host)}
@@ -239,6 +266,7 @@ def main():
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
     parser.add_argument("--seeds", type=int, default=256)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--chart", help="a picture to draw the ratios to genoxide in")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
@@ -248,6 +276,8 @@ def main():
     for name, part in parts.items():
         if name in (arguments.parts or parts):
             part(arguments)
+    if arguments.chart and RATIOS:
+        chart(arguments.chart)
 
 
 if __name__ == "__main__":

@@ -48,16 +48,9 @@ def main():
 
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    axes.plot(
-        *np.concatenate([run.f for run in runs]).T,
-        ".",
-        color="0.7",
-        ms=2,
-        label=f"{len(runs)} seeds",
-    )
-    axes.plot(*runs[0].f.T, "o", ms=3, label="seed 0")
-    axes.set(xlabel="cost", ylabel="deflection (inches)", yscale="log", title="Welded beam")
-    axes.legend()
+    moga.plot.front(runs, ax=axes, color="0.7", label=f"{len(runs)} seeds")
+    moga.plot.front(runs[0], ax=axes, labels=["cost", "deflection (inches)"], label="seed 0")
+    axes.set(yscale="log", title="Welded beam")
     figure.savefig(arguments.picture, dpi=110)
     print(f"\nSaved {arguments.picture}")
 

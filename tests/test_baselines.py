@@ -33,7 +33,13 @@ CASES = {name: (getattr(baselines, name), {}) for name in NAMES} | {
     "nsga2, fonseca_fleming": (moga.nsga2, {"constraint_handling": "fonseca_fleming"}),
     "nsga2, penalty": (moga.nsga2, {"constraint_handling": "penalty", "penalty": 10.0}),
 }
-EVERY_ALGORITHM = pytest.mark.parametrize(("algorithm", "settings"), CASES.values(), ids=CASES)
+EVERY_ALGORITHM = pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [
+        pytest.param(*case, id=name, marks=[] if name in NAMES else pytest.mark.slow)
+        for name, case in CASES.items()
+    ],
+)
 ODD = SMALL.replace(population_size=21)
 
 

@@ -55,6 +55,7 @@ def test_chunk_length_and_progress_change_nothing(monkeypatch):
     assert "1100/1100" in sys.stderr.getvalue()
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_result():
     code = "from support import *; print(moga.minimize(two_bowls(), SMALL).x.tobytes().hex())"
     output = subprocess.check_output(
@@ -63,6 +64,7 @@ def test_a_new_process_gives_the_same_result():
     assert output.strip() == moga.minimize(two_bowls(), SMALL).x.tobytes().hex()
 
 
+@pytest.mark.slow
 def test_wide_tiles_as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(devices, "lanes", lambda task, runs: 4)
     limits = [3, 30, 7, 12, 5, 9]

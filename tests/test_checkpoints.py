@@ -109,6 +109,7 @@ def test_options_that_a_callback_changed_are_not_forgotten_in_silence(file):
 
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["host", "compiled"])
+@pytest.mark.slow
 def test_gamultiobj(xp, file):
     def call(generations, shift=1, **more):
         options = {"Display": "off", "PopulationSize": 20, "MaxGenerations": generations}

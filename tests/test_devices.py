@@ -1,6 +1,9 @@
 """Several devices and several processes. Each needs a new process, so all are slow."""
 
 import socket
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,17 +94,31 @@ moga.save(folder / f"study-{number}.npz", study)
 """
 
 
-def test_two_processes(tmp_path):
+def free_address():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    processes = [python(TWO_PROCESSES, address, number, tmp_path) for number in (0, 1)]
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+def outputs(processes):
     try:
-        for process in processes:
-            output(process)
+        return [output(process) for process in processes]
     finally:
         for process in processes:
             process.kill()
+
+
+def test_the_launch_example():
+    command = [sys.executable, Path(__file__).parents[1] / "scripts/launch.py", free_address(), "2"]
+    first, second = outputs(
+        [subprocess.Popen([*command, n], stdout=subprocess.PIPE, text=True) for n in "01"]
+    )
+    assert "Batch: 64 runs" in first and first == second
+
+
+def test_two_processes(tmp_path):
+    address = free_address()
+    outputs([python(TWO_PROCESSES, address, number, tmp_path) for number in (0, 1)])
     runs = moga.minimize_batch(two_bowls(), SMALL, seeds=range(5))
     study = moga.sweep(two_bowls(), SMALL, seeds=range(3), pareto_fraction=[0.3, 1])
     for number in (0, 1):

@@ -9,6 +9,7 @@ import moga_jax as moga
 FRONT = [(0, 40), (1, 20), (2, 8), (5, 4), (10, 0)]
 
 
+@pytest.mark.slow
 def test_an_archive_holds_the_best_of_everything_evaluated():
     fun = Recorder()
     result = moga.minimize(on_host(fun), SMALL.replace(archive_size=400, max_generations=15))

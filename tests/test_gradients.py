@@ -83,6 +83,7 @@ def test_any_optimiser_attains_the_goal(optimizer):
     np.testing.assert_allclose(descend(two_bowls(), (-1, 1.5), (0, 0), optimizer), 0.5, atol=0.03)
 
 
+@pytest.mark.slow
 def test_descent_keeps_integers_and_ends_on_the_constraints():
     problem = moga.Problem(
         lambda x: (x[0] + x[3], x[1] + x[3]),
@@ -100,6 +101,7 @@ def test_descent_keeps_integers_and_ends_on_the_constraints():
 
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["slsqp", "gradients"])
+@pytest.mark.slow
 def test_hybrid_fcn(xp):
     fun = Recorder(lambda x: xp.stack([(x**2).sum(), ((x - 1) ** 2).sum()]))
     options = {"Display": "off", "PopulationSize": 20, "MaxGenerations": 10}

@@ -33,6 +33,7 @@ def test_many_ranks_equal_moocore_s(size, objectives):
         np.testing.assert_array_equal(moga.nondominated_rank(f), rank - rank.min() + 1)
 
 
+@pytest.mark.slow
 def test_sorting_keeps_the_same_members_as_the_matrix():
     rng = np.random.default_rng(0)
     f = np.float32(rng.integers(0, 30, (3, 900, 3)))

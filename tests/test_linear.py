@@ -55,6 +55,7 @@ def test_the_start_is_spread_over_the_boundary_and_the_inside():
     assert len(np.unique(fun.points, axis=0)) == 20 and np.ptp(fun.points, axis=0).min() > 0.4
 
 
+@pytest.mark.slow
 def test_an_infeasible_initial_row_is_repaired_with_a_warning():
     fun = Recorder(corners)
     with pytest.warns(UserWarning, match="linear constraints, first in row 1"):
@@ -114,6 +115,7 @@ def test_repair_of_any_system_is_feasible_and_keeps_feasible_points(dtype, seed,
     np.testing.assert_allclose(x[0], inside, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_vmap_over_the_right_hand_side():
     def first_population(b):
         problem = moga.Problem(line, n_var=2, lb=0, ub=1, A=[1, 1], b=b)
@@ -183,6 +185,7 @@ def test_knapsack_finds_the_enumerated_front():
         assert (run.population.x @ weights.T <= capacity).all()
 
 
+@pytest.mark.slow
 def test_mixed_variables_with_an_equality_that_rounding_cannot_meet():
     fun = Recorder(lambda x: (x[0] + x[3], x[1]))
     problem = on_host(

@@ -40,6 +40,7 @@ def test_step_is_ask_evaluate_tell(ga, start):
     assert_close(ga.tell(start, x, f), ga.step(start, KEY))
 
 
+@pytest.mark.slow
 def test_run_equals_a_scan_of_steps_and_starts_like_minimize(ga, start):
     def body(state, generation):
         return ga.step(state, jax.random.fold_in(KEY, generation)), state.spread

@@ -4,7 +4,7 @@ import types
 
 import numpy as np
 import pytest
-from support import SMALL, compilations
+from support import SMALL, compilations, output, python
 
 import moga_jax as moga
 from moga_jax import captured, programs
@@ -86,3 +86,21 @@ def test_programs_of_old_functions_are_let_go():
     for _ in range(2 * programs._MOST_KEPT):
         moga.nsga2(moga.Problem(lambda x: x, n_var=2))
     assert len(programs._kept) == programs._MOST_KEPT
+
+
+CACHED = """
+import collections
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name.rpartition("/")[2]]))
+jnp.zeros(3)  # the switch works after JAX has compiled something, too
+moga.use_compilation_cache(sys.argv[1])
+x = moga.minimize(two_bowls(), SMALL).x
+print(events["cache_hits"], events["cache_misses"], x.tobytes().hex())
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_hits_the_compilation_cache(tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": ""}
+    first, second = (output(python(CACHED, tmp_path, **settings)).split() for _ in range(2))
+    assert int(first[1]) >= 2 and second == [first[1], "0", first[2]]

@@ -121,7 +121,10 @@ def test_thinning_two_objectives_equals_dropping_one_at_a_time(pairs, seed):
     assert set(survive(pairs, f, 20, iterative=True).kept.tolist()) == expected
 
 
-@pytest.mark.parametrize(("pairs", "size"), [(packed, 80), (plain, 80), (ordered, 1100)])
+@pytest.mark.parametrize(
+    ("pairs", "size"),
+    [(packed, 80), (plain, 80), pytest.param(ordered, 1100, marks=pytest.mark.slow)],
+)
 def test_thinning_three_objectives_is_as_even_as_dropping_one_at_a_time(pairs, size):
     def nearest_two(f):
         return KDTree(f).query(f, 3)[0][:, 1:].prod(1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from moga_jax import host, validation
 from moga_jax.evaluation import evaluate, score, structured
+from moga_jax.indicators import shares_of_lead
 from moga_jax.options import Options
 from moga_jax.problem import Problem, signs
 from moga_jax.programs import precision
@@ -82,11 +83,10 @@ def _front(front: Any, maximize: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
 
-def _leads(f: np.ndarray) -> np.ndarray:
-    """How far each value is from the front's worst, as a share of the range."""
+def _worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     worst = np.nanmax(f, 0)
     extent = worst - np.nanmin(f, 0)
-    return (worst - f) / np.where(extent > 0, extent, 1)
+    return worst, np.where(extent > 0, extent, 1)
 
 
 def pseudo_weights(front: Any, *, maximize: Any = None) -> np.ndarray:
@@ -95,8 +95,8 @@ def pseudo_weights(front: Any, *, maximize: Any = None) -> np.ndarray:
     >>> pseudo_weights([(0, 4), (1, 1), (4, 0)]).round(2).tolist()
     [[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
     """
-    leads = _leads(_front(front, maximize)[0]) + 1e-300
-    return leads / leads.sum(1, keepdims=True)
+    f = _front(front, maximize)[0]
+    return shares_of_lead(f, *_worst_and_extent(f))
 
 
 def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferences: Any) -> int:
@@ -117,7 +117,8 @@ def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferen
     f, sign = _front(front, maximize)
     preferences = _signed(preferences, sign)
     if method == "knee":
-        cost = -_leads(f).sum(1)
+        worst, extent = _worst_and_extent(f)
+        cost = ((f - worst) / extent).sum(1)
     elif method == "pseudo_weights":
         wanted = preferences["weights"] / preferences["weights"].sum()
         cost = np.abs(pseudo_weights(front, maximize=maximize) - wanted).sum(1)

@@ -10,6 +10,7 @@ from jax import Array
 from moga_jax.constraints import repair
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.descent import attain
+from moga_jax.indicators import shares_of_lead
 from moga_jax.operators import draws
 from moga_jax.options import Options
 from moga_jax.problem import Problem, signs
@@ -72,12 +73,6 @@ def refined(problem: Problem, options: Options, state: State, key: Array, childr
     return jnp.where(steps > 0, found.x, children)
 
 
-def pseudo_weights(f: Array, best: Array, extent: Array) -> Array:
-    """How much each point favours each objective, summing to 1 (Deb, 2001)."""
-    lead = jnp.clip(1 - (f - best[None]) / extent[None], 0, 1) + 1e-9
-    return lead / lead.sum(1, keepdims=True)
-
-
 def polished(
     problem: Problem, options: Options, members: Members, violation: Array, rank: Array
 ) -> Members:
@@ -85,7 +80,7 @@ def polished(
     sign = signs(problem, members.f.shape[1])[None]
     f = members.f * sign
     scale, best, extent = _units(problem, members.x, f, rank)
-    weight = (pseudo_weights(f, best, extent) + 0.25) * extent[None]
+    weight = (shares_of_lead(f, best + extent, extent) + 0.25) * extent[None]
     descend = functools.partial(attain, problem, options, options.local_search.final_steps, scale)
     found = jax.vmap(descend)(members.x, f, weight)
     dominates = (found.scores.f * sign <= f).all(1) & (found.violation == 0)

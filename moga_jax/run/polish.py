@@ -8,6 +8,7 @@ import numpy as np
 from moga_jax import host
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation import without_functions
+from moga_jax.indicators import shares_of_lead
 from moga_jax.options import Options
 from moga_jax.problem import Problem, integer_mask, signs
 from moga_jax.state import Members, Scores
@@ -29,8 +30,7 @@ def polished(
         return members, 0
     f, spent = members.f[front] * sign, 0
     extent = np.where(np.ptp(f, axis=0) > 0, np.ptp(f, axis=0), 1)
-    lead = (f.max(0) - f) / extent + 1e-9
-    weights = (lead / lead.sum(1, keepdims=True) + 1e-3) * extent
+    weights = (shares_of_lead(f, f.max(0), extent) + 1e-3) * extent
     for row, goal, weight in zip(front, f, weights, strict=True):
         seen: dict[bytes, Members] = {}
         first = Members(*(part[row : row + 1] for part in members))
