@@ -31,7 +31,7 @@ _ROLES = {
 }
 _DEFAULTS: dict[str, Callable[..., Any]] = {
     "creation": operators.uniform_creation,
-    "selection": operators.tournament,
+    "selection": operators.shuffled_tournament,
     "crossover": operators.sbx,
     "mutation": operators.polynomial_mutation,
 }

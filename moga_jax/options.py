@@ -55,7 +55,7 @@ class Options(Record):
         migration_fraction: The share of the smaller of two islands that migrates.
         migration_direction: "forward" around the ring of islands, or "both" ways.
         creation: An operator in place of `operators.uniform_creation`.
-        selection: An operator in place of `operators.tournament`.
+        selection: An operator in place of `operators.shuffled_tournament`.
         crossover: An operator in place of `operators.sbx`.
         mutation: An operator in place of `operators.polynomial_mutation`.
         crowding: A measure in place of the crowding distance.

@@ -82,6 +82,7 @@ def findings(seeds):
     penalised = {"bits": 15, "constraint_handling": "penalty"}
     third = {
         "NSGA": populations("f3", baselines.nsga, seeds, sigma_share=9.0, **penalised),
+        "NSGA, sigma_share 1": populations("f3", baselines.nsga, seeds, sigma_share=1, **penalised),
         "VEGA": populations("f3", baselines.vega, seeds, **penalised),
     }
     rows = [
@@ -91,12 +92,14 @@ def findings(seeds):
             "Median x1",
             "Median distance to the line",
             "x2, lowest to highest",
-            "Distinct points",
+            "Tenths of the line in use",
         ]
     ]
     for label, x in third.items():
         for generation in (100, 500):
             a, b = x[:, generation, :, 0], x[:, generation, :, 1]
+            near = np.where(np.abs(a + 2.5) < 1, b, -1)
+            used = [np.count_nonzero(np.histogram(row, 10, (2.5, 14.79))[0]) for row in near]
             rows.append(
                 [
                     label,
@@ -104,7 +107,7 @@ def findings(seeds):
                     f"{np.median(a):.2f}",
                     f"{np.median(np.abs(a + 2.5)):.2f}",
                     f"{np.median(b.min(1)):.1f} to {np.median(b.max(1)):.1f}",
-                    f"{np.median([len(np.unique(p, axis=0)) for p in x[:, generation]]):g}",
+                    f"{np.median(used):g}",
                 ]
             )
     yield "line", rows
@@ -131,8 +134,8 @@ def picture(found, third):
             )
     axes["d"].set(title="F1: mean deviation", xlabel="generation", ylim=(0, 36))
     axes["d"].legend(fontsize=8)
-    for label, x in third.items():
-        ax = axes[f"f3 {label}"]
+    for label in ("NSGA", "VEGA"):
+        ax, x = axes[f"f3 {label}"], third[label]
         ax.plot([-2.5, -2.5], [2.5, 14.79], color="0.6", zorder=0)
         ax.scatter(*x[0, 100].T, 10)
         ax.set(

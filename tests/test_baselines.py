@@ -274,10 +274,8 @@ def survivors_of(algorithm, parents, children, ineq=None):
 @pytest.mark.slow
 def test_rudolph_loses_a_parent_only_to_its_dominator():
     parents = [(0, 9), (1, 8), (2, 7), (6, 6)]
-    assert (
-        survivors_of(baselines.rudolph, parents, [(9, 0), (5, 5), (9, 9), (8, 9)])[:3]
-        == parents[:3]
-    )
+    found = survivors_of(baselines.rudolph, parents, [(9, 0), (5, 5), (9, 9), (8, 9)])
+    assert found == [*parents[:3], (5, 5)]
     found = survivors_of(baselines.rudolph, parents, [(1, 1), (2, 2), (3, 3), (8, 8)])
     assert found == [(0, 9), (1, 1), (2, 2), (3, 3)]
 

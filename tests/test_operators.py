@@ -132,10 +132,31 @@ def test_creation_is_uniform():
     assert_follows(x[:, 1], stats.uniform(-5, 20).cdf)
 
 
-@pytest.mark.parametrize("gap", [1e-4, 1e-9, 1e-20])
+@pytest.mark.parametrize("gap", [1e-4, 1e-6, 2e-7])
 def test_mutation_keeps_closing_in_on_a_bound(gap):
     x = np.full((4000, 1), gap, np.float32)
     moved = np.asarray(operators.polynomial_mutation(KEY, x, 0, 1, 1.0))
     nearer = moved[moved < x] / gap  # so near the bound, the density is flat
     assert 1900 < len(nearer) < 2100
     np.testing.assert_allclose(np.quantile(nearer, [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.04)
+
+
+def test_mutation_arrives_at_a_bound():
+    moved = operators.polynomial_mutation(KEY, np.full((4000, 1), 1e-8, np.float32), 0, 1, 1.0)
+    assert 1900 < (np.asarray(moved) == 0).sum() < 2100
+
+
+@pytest.mark.parametrize("size", [2, 5, 100])
+def test_shuffles_are_even(size):
+    orders = np.asarray(jax.jit(draws.shuffles, static_argnums=(1, 2))(KEY, 60_000, size))
+    assert (np.sort(orders) == np.arange(size)).all()
+    pairs = np.bincount(orders[:, 0] * size + orders[:, 1], minlength=size**2)
+    assert stats.chisquare(pairs[~np.eye(size, dtype=bool).ravel()]).pvalue > 1e-3
+
+
+def test_every_member_competes_twice():
+    rank, distance = np.int32([1, 1, 2, 2, 3, 3]), np.float32([2, 1, 2, 1, 2, 1])
+    winners = np.asarray(operators.shuffled_tournament(KEY, 60_000, rank, distance))
+    copies = (winners.reshape(-1, 6, 1) == np.arange(6)).sum(1)
+    assert (copies[:, 0] == 2).all() and not copies[:, 5].any()
+    np.testing.assert_allclose(copies.mean(0), 2 * np.arange(5, -1, -1) / 5, atol=0.03)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax import survivors
 from moga_jax.algorithm import Algorithm, assemble
@@ -14,6 +14,7 @@ from moga_jax.options import Options
 from moga_jax.problem import Problem
 from moga_jax.ranking.public import rank_of
 from moga_jax.state import Members, State
+from moga_jax.validation import INT_MAX
 from moga_jax.xla import take
 
 
@@ -23,7 +24,7 @@ def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
     The non-dominated of parents and children go on, and other children fill the places left. The
     description leaves open the operators (here SBX and polynomial mutation), mating (at random),
     which children fill up (those with the fewest dominators), and who goes when there are too many
-    (children, so that a parent is only ever lost to a point that dominates it).
+    (children, so that a parent only ever gives way to a point that dominates it).
     """
     return assemble(_RUDOLPH, problem, options)
 
@@ -35,8 +36,8 @@ def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
     ones that are best by both go on, and children fill the places left. The outline leaves open the
     rest. Here one parent is drawn by its objective rank, and two suitors by their violation rank.
     The suitor wins on violation rank, then objective rank, then niche count: the members nearer
-    than its mean distance to all. That count also cuts a surplus of elite. The operators are SBX
-    and polynomial mutation, where the original has its own.
+    than the mean distance between members. A surplus of elite is cut as in `rudolph`. The
+    operators are SBX and polynomial mutation, where the original has its own.
     """
     return assemble(_RAY_TAI_SEOW, problem, options)
 
@@ -47,10 +48,24 @@ def _at_random(problem: Problem, options: Options, state: State, key: Array) -> 
     )
 
 
-def _with_least(
-    problem: Problem, options: Options, state: State, children: Members, both: Members, cost: Array
+def claims(judgement: tuple[Array, Array], parents: int) -> Array:
+    """0 for a non-dominated parent, and for one heir of each other parent: a non-dominated child
+    that dominates it. 1 for the other non-dominated children, and 2 for the rest."""
+    elite = shared.distinct_front(judgement) & (judgement[1] < np.inf)
+    index = np.arange(len(elite), dtype=np.int32)
+    beats = shared.dominates(judgement, judgement)[:, :parents] & elite[:, None]
+    heirs = jnp.where(beats.any(0), lax.argmax(beats, 0, np.int32), -1)
+    first = (index < parents) | (index[:, None] == heirs[None]).any(1)
+    return jnp.where(elite, jnp.where(first, 0, 1), 2).astype(np.int32)
+
+
+def _elite_then_children(
+    problem: Problem, options: Options, state: State, children: Members, claim: Array, cost: Array
 ) -> State:
-    kept = jnp.argsort(cost, stable=True)[: len(state.x)]
+    """The rows are the parents and then the children, who fill up in the order of `cost`."""
+    size, both = len(state.x), survivors.merged(Members.of(state), children)
+    filler = jnp.where(np.arange(len(claim)) >= size, 2 + cost, INT_MAX)
+    kept = jnp.argsort(jnp.where(claim < 2, claim, filler), stable=True)[:size]
     return shared.replaced(
         problem, options, state, children, Members(*(take(a, kept) for a in both))
     )
@@ -59,13 +74,10 @@ def _with_least(
 def _rudolph_survivors(
     problem: Problem, options: Options, state: State, children: Members
 ) -> State:
-    both = survivors.merged(Members.of(state), children)
-    judgement = shared.judged(problem, options, both)
-    is_child = np.arange(len(both.x)) >= len(state.x)
+    judgement = shared.judged(problem, options, survivors.merged(Members.of(state), children))
     dominators = shared.dominates(judgement, judgement).sum(0, dtype=np.int32)
-    elite = shared.distinct_front(judgement) & (judgement[1] < np.inf)
-    cost = jnp.where(elite, 0, jnp.where(is_child, 1 + dominators, len(both.x) + 1))
-    return _with_least(problem, options, state, children, both, cost)
+    claim = claims(judgement, len(state.x))
+    return _elite_then_children(problem, options, state, children, claim, dominators)
 
 
 def three_ranks(f: Array, violations: Array) -> tuple[Array, Array, Array]:
@@ -79,9 +91,9 @@ def _ranks(problem: Problem, options: Options, members: Members) -> tuple[Array,
     return three_ranks(shared.judged(problem, options, members)[0], jnp.concatenate(violations, 1))
 
 
-def _niche_counts(f: Array, among: Array) -> Array:
-    distance = jnp.where(among[:, None], shared.distances(shared.in_unit_box(f, among)), np.nan)
-    return (distance < jnp.nanmean(distance, 0, keepdims=True)).sum(0, dtype=np.int32)
+def _niche_counts(f: Array) -> Array:
+    distance = shared.distances(shared.in_unit_box(f))
+    return (distance < distance.mean()).sum(0, dtype=np.int32)
 
 
 def _by_two_ranks(problem: Problem, options: Options, state: State, key: Array) -> Array:
@@ -94,7 +106,7 @@ def _by_two_ranks(problem: Problem, options: Options, state: State, key: Array) 
 
     first, second = drawn(1, by_violations, 2 * pairs).reshape(2, -1)
     better = jnp.ones(pairs, bool)
-    for cost in (_niche_counts(state.f, jnp.ones(size, bool)), by_f, by_violations):
+    for cost in (_niche_counts(state.f), by_f, by_violations):
         lead = take(cost, second) - take(cost, first)
         better = (lead > 0) | ((lead == 0) & better)
     pool = jnp.concatenate([drawn(0, by_f, pairs), jnp.where(better, first, second)])[:size]
@@ -105,11 +117,9 @@ def _feasible_elite(problem: Problem, options: Options, state: State, children: 
     both = survivors.merged(Members.of(state), children)
     # Only a feasible member can dominate a feasible one by objectives and violations together.
     f, handicap = shared.judged(problem, options, both)
-    elite = shared.distinct_front((f, handicap)) & (handicap == 0)
-    size, is_child = len(f), np.arange(len(f)) >= len(state.x)
-    rest = jnp.where(is_child, size + _ranks(problem, options, both)[2], 3 * size)
-    cost = jnp.where(elite, _niche_counts(f, elite), rest)
-    return _with_least(problem, options, state, children, both, cost)
+    claim = jnp.where(handicap == 0, claims((f, handicap), len(state.x)), 2)
+    by_both = _ranks(problem, options, both)[2]
+    return _elite_then_children(problem, options, state, children, claim, by_both)
 
 
 _RUDOLPH = Rules(

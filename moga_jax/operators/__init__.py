@@ -30,7 +30,7 @@ from moga_jax.operators.recombination import (
     single_point_crossover,
     two_point_crossover,
 )
-from moga_jax.operators.selection import tournament
+from moga_jax.operators.selection import shuffled_tournament, tournament
 
 __all__ = [
     "adaptive_mutation",
@@ -50,6 +50,7 @@ __all__ = [
     "power_mutation",
     "sbx",
     "scattered_crossover",
+    "shuffled_tournament",
     "single_point_crossover",
     "sobol_creation",
     "tournament",

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from moga_jax.xla import stored
 
+_SHUFFLE_ROUNDS = 16
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -89,6 +90,27 @@ def distinct_pairs(key: Array, count: int, limit: int) -> Array:
     bits = words(key, 2 * count)
     a, b = below(bits[:count], limit), below(bits[count:], limit - 1)
     return stored(jnp.stack([a, jnp.where(b >= a, b + 1, b)]))
+
+
+def shuffles(key: Array, count: int, size: int) -> Array:
+    """(count, size) random permutations, by swap-or-not (Hoang, Morris and Rogaway, 2012).
+
+    It needs no sort and no loop over the entries. Each round mirrors the entries about a random
+    point, and a hash of each pair decides whether the two swap.
+    """
+    bits = words(key, 2 * count * _SHUFFLE_ROUNDS).reshape(2, _SHUFFLE_ROUNDS, count, 1)
+    points, salts = stored(below(bits[0], size)), bits[1]
+    x = lax.broadcasted_iota(np.int32, (count, size), 1)
+
+    def swap(x: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:
+        partner = jnp.where(drawn[0] < x, drawn[0] - x + size, drawn[0] - x)
+        mixed = (jnp.maximum(x, partner).astype(np.uint32) ^ drawn[1]) * np.uint32(0x9E3779B1)
+        mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+        return jnp.where(mixed >> 31 == 1, partner, x), None
+
+    # A first turn of the whole ring makes every place equally likely.
+    x = jnp.where(x + points[0] < size, x + points[0], x + points[0] - size)
+    return lax.scan(swap, x, (points[1:], salts[1:]))[0]
 
 
 def segments(key: Array, rows: int, n: int) -> tuple[Array, Array, Array]:

@@ -50,6 +50,8 @@ def polynomial_mutation(
         # Very near a bound 1 - room rounds to 1, and the variable could never get any nearer.
         series = (1 - u) * room * (1 - u * room * (exponent - 1) / 2)
         step = jnp.where(room * exponent < 0.01, series, step)
+        # At last it arrives. Endless tiny gains at an end of the front keep poor points alive.
+        step = jnp.where(room < np.finfo(x.dtype).eps, 1, step)
         moved = jnp.clip(value + jnp.where(down, -step, step) * span, lb, ub)
         if whole:
             start, length = jnp.round(value), jnp.maximum(jnp.round(step * span), 1)

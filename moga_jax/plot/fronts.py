@@ -112,6 +112,8 @@ def scatter_matrix(
         else:
             ax.scatter(f[:, j], f[:, i], **{"s": 5} | style)
         ax.set(xlabel=names[j], ylabel=names[i])
+        ax.locator_params(nbins=2)
+        ax.tick_params(labelsize="small")
         ax.label_outer(remove_inner_ticks=True)
     axes[0, 0].set_yticks([])  # they would be counts, beside a row of objectives
     return axes
