@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import validation
+from moga_jax import validation, xla
 from moga_jax.problem import Problem
 from moga_jax.record import unchecked
 from moga_jax.state import Scores
@@ -63,9 +63,12 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
 
     def call(function: Callable[..., Any], x: Array) -> Any:
         try:
-            return function(x) if problem.args is None else function(x, problem.args)
+            with xla.checked_indices():
+                return function(x) if problem.args is None else function(x, problem.args)
         except Exception as error:
             if not _needs_real_arrays(error):
+                if isinstance(error, IndexError | ValueError):
+                    error.add_note(f"This problem has {problem.n_var} variables, counted from 0.")
                 raise
             raise Untraceable(
                 f"JAX cannot trace {getattr(function, '__name__', function)!r}: it uses NumPy, "

@@ -14,6 +14,15 @@ import jax
 import numpy as np
 
 INT_MAX = 2**31 - 1
+# Names that users bring from other libraries.
+_HABITS = {
+    **dict.fromkeys(("bounds", "xl", "xu"), "Pass lb= and ub= to Problem."),
+    **dict.fromkeys(("n_obj", "n_objectives", "n_ieq_constr"), "The functions' answers show that."),
+    "constraints": "Pass ineq= or eq= to Problem, or A= and b= for linear ones.",
+    "n_gen": "Use max_generations in Options.",
+    "n_eval": "Use max_evaluations in Options.",
+    "seed": "Pass seed= to minimize, or seeds= to minimize_batch and sweep.",
+}
 
 
 def warn(message: str) -> None:
@@ -49,7 +58,8 @@ def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
     valid = list(valid)
     for name in given:
         if name not in valid:
-            raise TypeError(f"{owner} has no setting {name!r}. {suggestion(name, valid)}")
+            hint = _HABITS.get(name) or suggestion(name, valid)
+            raise TypeError(f"{owner} has no setting {name!r}. {hint}")
 
 
 def choice(name: str, value: Any, valid: Iterable[str]) -> str:
@@ -67,7 +77,8 @@ def flag(name: str, value: Any) -> bool:
 
 def function(name: str, value: Any) -> Any:
     if not callable(value):
-        raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
+        joined = " Let one function return all the values." * isinstance(value, list | tuple)
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}.{joined}")
     return value
 
 
@@ -111,6 +122,8 @@ def array(name: str, value: Any) -> Any:
     """A float64 copy of any array-like without NaN. Tracers pass unchecked."""
     if is_traced(value):
         return jax.numpy.asarray(value)
+    if type(value).__name__ in ("Result", "Batch"):
+        raise TypeError(f"{name} must be an array. Pass result.f, or runs.merge().f for a batch.")
     try:
         if np.iscomplexobj(value) or np.asarray(value).dtype.kind in "US":
             raise TypeError
@@ -157,7 +170,10 @@ def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarr
     """The boolean mask for a result of `selection`."""
     if chosen and isinstance(chosen[0], bool):
         if len(chosen) != size:
-            raise ValueError(f"{name} has {len(chosen)} entries, but there are {size} {things}.")
+            raise ValueError(
+                f"{name} has {len(chosen)} entries, but there are {size} {things}. "
+                "Give True or False for each, or a list of indices."
+            )
         return np.array(chosen)
     if chosen and chosen[-1] >= size:
         raise ValueError(

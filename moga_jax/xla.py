@@ -1,5 +1,6 @@
 """Steering JAX, and XLA's CPU backend. Nothing here changes a value."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -85,6 +86,12 @@ def total(vector: Array) -> Array:
     """The sum of a vector as one kernel; flags count as int32."""
     vector = vector.astype(np.int32) if vector.dtype == bool else vector
     return sums(vector, vector)[0]
+
+
+def checked_indices() -> contextlib.AbstractContextManager[Any]:
+    """In this context `x[9]` past the end raises, where JAX would give the last entry."""
+    switch = getattr(jax._src.config, "check_static_indices", None)
+    return switch(True) if switch else contextlib.nullcontext()
 
 
 def _varying_axes(leaf: Any) -> frozenset[Any]:

@@ -147,3 +147,27 @@ def test_importing_creates_no_array_and_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_index_past_the_end_is_not_clamped(vectorized):
+    problem = moga.Problem(lambda x: x[..., 1] + x[..., 2], n_var=2, vectorized=vectorized)
+    with pytest.raises(IndexError, match="2 variables, counted from 0"):
+        moga.minimize(problem)
+
+
+def test_habits_from_other_libraries_get_a_remedy():
+    runs = moga.minimize_batch(two_bowls(), SMALL, seeds=[0])
+    for mistake, remedy in (
+        (lambda: moga.Problem(line, bounds=[(0, 1)]), "lb= and ub="),
+        (lambda: moga.Problem([line, line], n_var=2), "one function return all"),
+        (lambda: moga.Problem(line, n_var=2, integers=True), "for each, or a list of indices"),
+        (lambda: moga.Options(seed=1), "seed= to minimize"),
+        (lambda: moga.minimize(two_bowls(), algorithm="spea"), "baselines.spea"),
+        (lambda: moga.hypervolume(runs[0], (1, 1)), "result.f"),
+        (lambda: runs[0].F, "result.f"),
+        (lambda: runs[0].plot, "plot.front"),
+        (lambda: runs.f, "merge"),
+    ):
+        with pytest.raises((*ERRORS, AttributeError), match=remedy):
+            mistake()

@@ -17,10 +17,10 @@ from moga_jax.nsga2 import nsga2
 from moga_jax.options import Options
 from moga_jax.problem import Problem, has_linear
 from moga_jax.run.launch import run_jobs
-from moga_jax.run.minimize import seed_number, seed_words
+from moga_jax.run.minimize import seed_words
 from moga_jax.run.result import Result
 from moga_jax.run.storage.checkpoint import Checkpoint, checkpoint_for
-from moga_jax.run.task import Job, Task
+from moga_jax.run.task import Job, Task, seed_number
 
 _ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
 _FIELDS = {"fitnessfcn": "fun", "Aineq": "A", "Bineq": "b", "Beq": "beq"}

@@ -8,15 +8,24 @@ import numpy as np
 
 from moga_jax import extras, validation
 from moga_jax.run.batch import Batch
+from moga_jax.run.result import Result
 
 
 def new_axes(ax: Any, **how: Any) -> Any:
     return ax or extras.pyplot().figure(layout="constrained").add_subplot(**how)
 
 
+def batched(source: Any) -> Any:
+    """A list of results as a `Batch`, and anything else as it is."""
+    listed = (
+        isinstance(source, list | tuple) and source and all(isinstance(r, Result) for r in source)
+    )
+    return Batch(source) if listed else source
+
+
 def _objectives(source: Any) -> np.ndarray:
     """The finite rows of a result, of all runs of a batch, or of an array."""
-    if isinstance(source, Batch) and source:
+    if isinstance(source := batched(source), Batch) and source:
         feasible = [run for run in source if run.exitflag != -2]
         return np.concatenate([_objectives(run) for run in feasible or source[:1]])
     if getattr(source, "exitflag", 0) == -2:
@@ -128,7 +137,7 @@ def attainment(
 ) -> Any:
     """Attainment surfaces in two objectives: what some run reaches (0), what half of the runs
     reach (50), and what every run reaches (100). A run with no feasible point reaches nothing."""
-    if not isinstance(runs, Batch) or not runs:
+    if not isinstance(runs := batched(runs), Batch) or not runs:
         raise TypeError("attainment needs a Batch, such as minimize_batch returns.")
     shares = [validation.number("Each of percentiles", p, 0, 100) for p in np.ravel(percentiles)]
     fronts = [_objectives(run) for run in runs if run.exitflag != -2]

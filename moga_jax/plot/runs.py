@@ -8,7 +8,7 @@ import numpy as np
 
 from moga_jax import validation
 from moga_jax.options import brief
-from moga_jax.plot.fronts import new_axes
+from moga_jax.plot.fronts import batched, new_axes
 from moga_jax.run.batch import Batch
 from moga_jax.run.result import History, Result
 from moga_jax.run.sweep import Study
@@ -31,7 +31,7 @@ def convergence(
     A run that has stopped keeps its last value. The line starts once every run has a value.
     """
     lines: dict[str, Sequence[Any]] = {}
-    if isinstance(runs, Result | Batch | Study):
+    if isinstance(runs := batched(runs), Result | Batch | Study):
         validation.choice("measure", measure, History._fields)
         if objective is not None and measure != "best":
             raise ValueError('objective goes with measure="best" only. Leave it out.')

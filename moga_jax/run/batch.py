@@ -1,7 +1,7 @@
 """The results of many runs."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from moga_jax import validation
 from moga_jax.indicators import nondominated
 from moga_jax.ranking.survival import survive
-from moga_jax.run.result import Result, counted
+from moga_jax.run.result import Result, counted, missing_attribute
 
 _FLAGS = {
     1: "converged",
@@ -47,6 +47,13 @@ class Batch(Sequence[Result]):
     def __getitem__(self, index: slice) -> "Batch": ...
     def __getitem__(self, index: Any) -> Any:
         return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing_attribute(
+                self, name, "Take one run, runs[0], or the best of all, runs.merge()."
+            )
 
     def merge(self, size: int | None = None) -> Front:
         """The feasible points that no point of any run dominates, thinned evenly to `size`."""

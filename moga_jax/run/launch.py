@@ -25,7 +25,11 @@ def run_jobs(
     checkpoint: Checkpoint | None,
     single: bool = False,
 ) -> Batch:
-    validation.function("algorithm", algorithm)
+    if not callable(algorithm):
+        raise TypeError(
+            "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
+            f"This is a {type(algorithm).__name__}."
+        )
     if callback is not None:
         validation.takes("callback", callback, "progress")
     if progress is not None:

@@ -124,11 +124,6 @@ def seed_words(name: str, seed: Any) -> np.ndarray:
         ) from None
 
 
-def seed_number(words: np.ndarray) -> int:
-    """The seed whose key has these words."""
-    return int(words[0]) << 32 | int(words[1])
-
-
 def all_seed_words(seeds: Any, tasks: Sequence[Task] = ()) -> list[np.ndarray]:
     """The words of each seed, unless each of `tasks` could not run so many."""
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:

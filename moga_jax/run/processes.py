@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax._src import distributed
 
 from moga_jax.run.result import Result
 from moga_jax.run.storage import files, identity, rows
@@ -66,7 +65,7 @@ def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
 
 
 def _client() -> Any:
-    return distributed.global_state.client
+    return jax._src.distributed.global_state.client
 
 
 def _send(number: int, data: bytes) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -82,6 +82,11 @@ class Result:
     maximize: tuple[int, ...]
     variables: Any
 
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing_attribute(self, name, "Use result.f and result.x for the front.")
+
     def __repr__(self) -> str:
         lines = [
             f"Result: {counted(len(self.x), 'point')} after "
@@ -110,6 +115,15 @@ _ENDINGS = {
     Status.CALLBACK: (-1, "Stopped by the callback."),
     Status.INTERRUPTED: (-1, "Interrupted. This is the front so far."),
 }
+
+
+def missing_attribute(owner: object, name: str, remedy: str) -> AttributeError:
+    elsewhere = {
+        "plot": "Use moga_jax.plot.front(result).",
+        "save": "Use moga_jax.save(path, result).",
+        "hypervolume": "Use moga_jax.hypervolume(result.f, reference_point).",
+    }
+    return AttributeError(f"{type(owner).__name__} has no {name!r}. {elsewhere.get(name, remedy)}")
 
 
 def counted(number: int, thing: str) -> str:

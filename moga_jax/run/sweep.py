@@ -14,9 +14,9 @@ from moga_jax.problem import Problem, signs
 from moga_jax.run.batch import Batch
 from moga_jax.run.driver import Callback
 from moga_jax.run.launch import run_jobs
-from moga_jax.run.minimize import all_seed_words, seed_number
+from moga_jax.run.minimize import all_seed_words
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Factory, Job, Task
+from moga_jax.run.task import Factory, Job, Task, seed_number
 
 _SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations")
 

@@ -117,6 +117,11 @@ def _largest_array(jaxpr: Any) -> int:
     return max(sizes)
 
 
+def seed_number(words: np.ndarray) -> int:
+    """The seed whose key has these words."""
+    return int(words[0]) << 32 | int(words[1])
+
+
 class Job(NamedTuple):
     task: Task
     key: np.ndarray  # (2,) uint32

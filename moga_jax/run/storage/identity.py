@@ -18,7 +18,7 @@ from moga_jax.evaluation import functions_of
 from moga_jax.options import changed_settings
 from moga_jax.problem import Problem
 from moga_jax.record import Record
-from moga_jax.run.task import Factory, Job
+from moga_jax.run.task import Factory, Job, seed_number
 
 LIMITS = ("max_generations", "max_evaluations", "max_time")
 _PROBLEM = ("n_var", "dtype", "host", "lb", "ub", "A", "b", "A_eq", "b_eq", "integers", "maximize")
@@ -94,7 +94,7 @@ def of_call(jobs: Sequence[Job], algorithm: Factory, settings: Any = None) -> di
     return {
         "algorithm": describe(algorithm),
         "number of runs": str(len(jobs)),
-        "seeds": describe([int(job.key[0]) << 32 | int(job.key[1]) for job in jobs]),
+        "seeds": describe([seed_number(job.key) for job in jobs]),
         "tasks": [
             of_problem(task.problem)
             | of_settings(changed_settings(task.options) if settings is None else settings)
