@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax._src import config as jax_config
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
@@ -44,7 +45,7 @@ def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
         return function(*arrays)
     (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arrays))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return tree.unflatten([first, *rest])
+    return jax.tree.unflatten(tree, [first, *rest])
 
 
 def take(array: Any, index: Any) -> Array:
@@ -90,8 +91,8 @@ def total(vector: Array) -> Array:
 
 def checked_indices() -> contextlib.AbstractContextManager[Any]:
     """In this context `x[9]` past the end raises, where JAX would give the last entry."""
-    switch = getattr(jax._src.config, "check_static_indices", None)
-    return switch(True) if switch else contextlib.nullcontext()
+    switch = getattr(jax_config, "check_static_indices", None)
+    return contextlib.nullcontext() if switch is None else switch(True)
 
 
 def _varying_axes(leaf: Any) -> frozenset[Any]:
@@ -108,9 +109,7 @@ def on_each_shard(function: Callable[..., T], *args: Any) -> T:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*args)
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
-    from jax._src.config import _check_vma
-
-    with _check_vma(False):
+    with jax_config._check_vma(False):
         answer = function(*args)
     return jax.tree.map(
         lambda a: lax.pcast(a, tuple(axes - _varying_axes(a)), to="varying"), answer

@@ -94,7 +94,7 @@ def parallel_coordinates(
         low, span = f.min(0), np.ptp(f, axis=0)
         heights = np.where(span > 0, (f - low) / np.where(span > 0, span, 1), 0.5)
         lines = np.stack(np.broadcast_arrays(places, heights), -1)
-        colours = {} if {"color", "colors"} & style.keys() else {"array": heights[:, 0]}
+        colours: Any = {} if {"color", "colors"} & style.keys() else {"array": heights[:, 0]}
         ax.add_collection(
             LineCollection(list(lines), **{"linewidth": 0.8, "alpha": 0.7} | colours | style)
         )

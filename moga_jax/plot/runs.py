@@ -50,9 +50,9 @@ def convergence(
     else:
         lines[""] = [np.ravel(np.asarray(curve, float)) for curve in runs]
     ax = new_axes(ax)
-    for name, group in lines.items():
-        length = max(map(len, group), default=0)
-        held = [np.pad(curve, (0, length - len(curve)), "edge") for curve in group if len(curve)]
+    for name, series in lines.items():
+        length = max(map(len, series), default=0)
+        held = [np.pad(curve, (0, length - len(curve)), "edge") for curve in series if len(curve)]
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # inf - inf
             low, middle, high = np.percentile(held or np.zeros((1, 0)), [25, 50, 75], axis=0)
         (line,) = ax.plot(middle, label=name)

@@ -65,7 +65,9 @@ def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
 
 
 def _client() -> Any:
-    return jax._src.distributed.global_state.client
+    from jax._src.distributed import global_state  # here, so that a move cannot break the import
+
+    return global_state.client
 
 
 def _send(number: int, data: bytes) -> None:
