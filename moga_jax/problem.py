@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -150,6 +150,13 @@ class Problem(Record):
             host=host,
             dtype=dtype,
         )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed, checked like a new one."""
+        sides = ((self._given | changes).get(name) for name in ("lb", "ub"))
+        if all(side is None or np.isscalar(side) for side in sides) and "variables" not in changes:
+            changes = {"n_var": self.n_var} | changes  # no bound tells it any longer
+        return super().replace(**changes)
 
     def __repr__(self) -> str:
         parts = [getattr(self.fun, "__name__", type(self.fun).__name__), f"n_var={self.n_var}"]

@@ -110,7 +110,9 @@ def on_each_shard(function: Callable[..., T], *args: Any) -> T:
         return function(*args)
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
     with jax_config._check_vma(False):
-        answer = function(*args)
+        # Any operation sheds the tracking.
+        shed = lambda a: lax.select(np.True_, a, a) if _varying_axes(a) else a  # noqa: E731
+        answer = function(*jax.tree.map(shed, args))
     return jax.tree.map(
         lambda a: lax.pcast(a, tuple(axes - _varying_axes(a)), to="varying"), answer
     )

@@ -31,7 +31,7 @@ NAMES = [
 CASES = {name: (getattr(baselines, name), {}) for name in NAMES} | {
     "nsga2": (moga.nsga2, {}),
     "nsga2, fonseca_fleming": (moga.nsga2, {"constraint_handling": "fonseca_fleming"}),
-    "nsga2, penalty": (moga.nsga2, {"constraint_handling": "penalty", "penalty": 10.0}),
+    "nsga2, penalty": (moga.nsga2, {"constraint_handling": "penalty"}),
 }
 EVERY_ALGORITHM = pytest.mark.parametrize(
     ("algorithm", "settings"),

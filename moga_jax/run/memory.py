@@ -36,16 +36,16 @@ def _members(task: Task) -> int:
 
 
 def for_a_run(task: Task) -> float:
-    """Bytes while one run is under way. The factors are XLA's own figures, rounded up."""
+    """Bytes while one run is under way. The factors lie above what XLA reports for the loop."""
     problem, options = task.problem, task.options
     n, values = problem.n_var, sum(task.score_widths)
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
-    numbers = 14 * n + 24 * values + 60 + 8 * linear
+    numbers = 14 * n + 12 * values + 280 + linear * (n + 3 * linear)
     if options.local_search is not None:
         numbers += 4 * values * n
     total = _members(task) * numbers * problem.dtype.itemsize
     if options.distance_space == "variables":
-        total += 12 * n * min(2 * _members(task), MOST_FOR_ALL_PAIRS) ** 2 // 32
+        total += 16 * n * min(2 * _members(task), MOST_FOR_ALL_PAIRS) ** 2 // 32
     return total + task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
 
 
