@@ -14,8 +14,8 @@ from moga_jax.options import OPERATORS, Options
 from moga_jax.problem import Problem
 from moga_jax.programs import Programs, precision, programs_for
 from moga_jax.record import unchecked
+from moga_jax.shards import on_each_shard
 from moga_jax.state import State
-from moga_jax.xla import on_each_shard
 
 # The operators that each part of a generation calls. The other functions call them all.
 ROLES = {

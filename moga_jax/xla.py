@@ -95,29 +95,6 @@ def checked_indices() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if switch is None else switch(True)
 
 
-def _varying_axes(leaf: Any) -> frozenset[Any]:
-    traced = isinstance(leaf, jax.core.Tracer)
-    return jax.typeof(leaf).manual_axis_type.varying if traced else frozenset()
-
-
-def on_each_shard(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, also inside a `shard_map` that tracks which values vary by device.
-
-    That tracking refuses any loop that starts from a constant. Nothing in this package talks to
-    another device, so it is paused, and the whole answer varies wherever an argument does.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return function(*args)
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(args)))
-    with jax_config._check_vma(False):
-        # Any operation sheds the tracking.
-        shed = lambda a: lax.select(np.True_, a, a) if _varying_axes(a) else a  # noqa: E731
-        answer = function(*jax.tree.map(shed, args))
-    return jax.tree.map(
-        lambda a: lax.pcast(a, tuple(axes - _varying_axes(a)), to="varying"), answer
-    )
-
-
 @functools.cache
 def cpu_options(*, split_loops: bool) -> dict[str, Any]:
     """Compiler options for a top-level `jax.jit`, or none if this JAX does not know them.

@@ -54,12 +54,14 @@ assert not any(word in text for word in ("all-reduce", "all-gather", "collective
 ga, spec = moga.nsga2(two_bowls(), SMALL), PartitionSpec("own")
 def own_loop(key):
     state = jax.lax.scan(lambda s, _: (ga.step(s, key), None), ga.init(key), length=2)[0]
-    return ga.run(state, key).generation * moga.nondominated_rank(state.f).min()
+    state = ga.run(state, key)
+    return state.generation * moga.nondominated_rank(state.f).min(), state.x
 own = jax.shard_map(
     jax.vmap(own_loop),
     mesh=Mesh(np.array(jax.devices()), ("own",)), in_specs=spec, out_specs=spec,
 )
-assert jax.jit(own)(jax.random.split(jax.random.key(0), 4)).tolist() == [30] * 4
+generations, x = jax.jit(own)(jax.random.split(jax.random.key(0), 4))
+assert generations.tolist() == [30] * 4 and len(np.unique(np.asarray(x), axis=0)) == 4
 """
 
 

@@ -12,7 +12,7 @@ from moga_jax import validation
 from moga_jax.options import MAX_POPULATION
 from moga_jax.ranking import crowding, fronts
 from moga_jax.ranking.survival import on_this_platform
-from moga_jax.xla import on_each_shard
+from moga_jax.shards import on_each_shard
 
 
 def nondominated_rank(f: Any, violation: Any = None) -> Array:
