@@ -54,6 +54,7 @@ def _awkward(x, scale):
     return scale * x[0], scale**2 * g * (1 - jnp.sqrt(x[0] / g))
 
 
+@pytest.mark.slow
 def test_bad_gradients_any_scale_and_the_counts():
     for scale in (1.0, 1e-4, 1e4):
         problem = moga.Problem(_awkward, n_var=6, lb=0, ub=scale, args=scale)

@@ -24,6 +24,7 @@ def test_the_radix_sort_is_numpy_s_stable_sort(dtype):
 
 
 @pytest.mark.parametrize(("size", "objectives"), [(200_000, 2), (9000, 3), (1500, 6)])
+@pytest.mark.slow
 def test_many_ranks_equal_moocore_s(size, objectives):
     rng = np.random.default_rng(size)
     chain = np.repeat(rng.permutation(size)[:, None], objectives, 1)

@@ -301,6 +301,7 @@ def test_bit_strings_honour_nonlcon():
     assert run.fval.tolist() == [[0, 0], [1, -6], [2, -11], [3, -15]]
 
 
+@pytest.mark.slow
 def test_integers_with_default_operators():
     fun = Recorder(lambda x: ((x[0] - 3) ** 2 + x[1] ** 2, (x[0] - 6) ** 2 + x[1] ** 2))
     run = moga.gamultiobj(fun, 2, *BOX[:4], [-50, -1], [50, 1], [], [0], {"Display": "off"})
@@ -308,6 +309,7 @@ def test_integers_with_default_operators():
     assert set(run.x[:, 0]) == {3, 4, 5, 6}
 
 
+@pytest.mark.slow
 def test_subpopulations_exchange_members_only_by_migration():
     def good_members(fraction):
         # Crossover between equals makes nothing new, so only migration can change an island.

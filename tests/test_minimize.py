@@ -69,6 +69,7 @@ def _offset(x):
     return 1e8 + x[0], 1 - x[0]
 
 
+@pytest.mark.slow
 def test_float32_warns_where_float64_finds_the_front():
     with pytest.warns(UserWarning, match="float64") as caught:
         moga.minimize(on_host(_offset), SMALL)

@@ -63,7 +63,16 @@ def test_known_distances():
 
 
 @EVERY_FORM
-@pytest.mark.parametrize("size", [1, 31, 32, 33, 257])
+@pytest.mark.parametrize(
+    "size",
+    [
+        1,
+        pytest.param(31, marks=pytest.mark.slow),
+        32,
+        33,
+        pytest.param(257, marks=pytest.mark.slow),
+    ],
+)
 def test_sizes_around_a_word(pairs, size):
     rng = np.random.default_rng(size)
     check(pairs, rng.random((size, 2), np.float32))

@@ -70,6 +70,7 @@ def test_structured_variables_need_no_class(again):
     jax.tree.map(np.testing.assert_array_equal, loaded, expected)
 
 
+@pytest.mark.slow
 def test_the_outputs_of_gamultiobj(again):
     options = {"Display": "off", "PopulationSize": 20, "MaxGenerations": 3}
     solution = moga.gamultiobj(lambda x: (x @ x, (x - 1) @ (x - 1)), 2, options)

@@ -138,5 +138,6 @@ def test_thinning_three_objectives_is_as_even_as_dropping_one_at_a_time(pairs, s
 
 
 @EVERY_FORM
+@pytest.mark.slow
 def test_thinning_with_fewer_places_than_extremes(pairs):
     assert len(set(survive(pairs, sphere(0, 9, 4), 2, iterative=True).kept.tolist())) == 2
