@@ -100,8 +100,8 @@ def parallel_coordinates(
         )
         for j in places:
             ax.axvline(j, 0.07, 0.93, color="0.2", linewidth=0.8)
-            ax.text(j, -0.02, f"{low[j]:.4g}", ha="center", va="top")
-            ax.text(j, 1.02, f"{low[j] + span[j]:.4g}", ha="center", va="bottom")
+            ax.text(j, -0.02, f"{low[j]:.4g}", ha="center", va="top", size="x-small")
+            ax.text(j, 1.02, f"{low[j] + span[j]:.4g}", ha="center", va="bottom", size="x-small")
     ax.set_xticks(places, names)
     ax.set(xlim=(-0.3, len(places) - 0.7), ylim=(-0.08, 1.08), yticks=[], frame_on=False)
     return ax
