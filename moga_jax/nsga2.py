@@ -75,14 +75,8 @@ def _finish(problem: Problem, options: Options, state: State) -> State:
 
 _TAKES = (
     *("pareto_fraction", "distance_space", "archive_size", "local_search", "initial_scores"),
-    *(
-        "selection",
-        "crossover",
-        "crowding",
-        "crossover_rate",
-        "crossover_index",
-        "crossover_fraction",
-    ),
+    *("selection", "crossover", "crowding"),
+    *("crossover_rate", "crossover_index", "crossover_fraction"),
     *("subpopulations", "migration_interval", "migration_fraction", "migration_direction"),
     *("constraint_handling", "penalty"),
 )

@@ -102,10 +102,8 @@ class Driver:
         with precision(first.problem):
             # Here, or each worker would compile its own.
             tiles.make_tile(self._algorithm, [run.job for run in parts[0]], plan).compile()
-        threads, waiting = (
-            1 if in_turn else min(devices.threads(first, plan), len(parts)),
-            iter(parts),
-        )
+        threads = 1 if in_turn else min(devices.threads(first, plan), len(parts))
+        waiting = iter(parts)
         if threads == 1:
             return self._work(waiting, plan)
         with concurrent.futures.ThreadPoolExecutor(threads, "moga-jax") as pool:

@@ -88,12 +88,8 @@ class Tile:
     asked: Any = None  # the next generation's points, where they came with the last state
 
     def __init__(self, algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> None:
-        self.jobs, self._algorithm, self._plan, self._width = (
-            list(jobs),
-            algorithm,
-            plan,
-            plan.width,
-        )
+        self.jobs, self._algorithm = list(jobs), algorithm
+        self._plan, self._width = plan, plan.width
         task = jobs[0].task
         self._shared = all(job.task is task for job in jobs)
         if not self._shared:
