@@ -26,7 +26,7 @@ def next_generation(
     problem: Problem, options: Options, state: State, children: Members, fields: dict[str, Any]
 ) -> State:
     """The state one generation on: its new `fields`, and the archive and statistics to match."""
-    if "archive" not in fields and state.archive is not None:
+    if state.archive is not None:
         fields = fields | {"archive": of_archive(problem, options, children, state.archive)}
     new = state._replace(**fields, generation=state.generation + 1)
     sign = signs(problem, new.f.shape[1])[None]

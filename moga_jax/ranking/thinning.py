@@ -36,7 +36,7 @@ def thin(
 
     Members whose distance is infinite are extremes, which never go. A `hasty` round looks a
     little past the `excess` most crowded, of whom only about half can go at once. With nearest
-    neighbours, where a round is dear, that saves a third of the rounds at no cost in evenness.
+    neighbours, where a round is dear, that saves rounds at no measured cost in evenness.
     """
     movable = distance < np.inf
 

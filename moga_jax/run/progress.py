@@ -5,10 +5,11 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from moga_jax.operator_calls import needs_python
 from moga_jax.operators import draws
+from moga_jax.programs import precision
 from moga_jax.run.position import Run
 from moga_jax.run.result import Population
 from moga_jax.run.task import Factory
@@ -41,6 +42,11 @@ class Progress(NamedTuple):
     parents: Callable[[], np.ndarray]
 
 
+def _parents(algorithm: Factory, problem: Any, options: Any, state: State, key: Any) -> Any:
+    # Selection is a pure function of the key, so a step need not store its choice.
+    return algorithm(problem, options).parents(state, draws.fold_in(key, state.generation + 1))
+
+
 def report(algorithm: Factory, run: Run, previous: State | None) -> Progress:
     position: Any = run.position
     state, job = position.state, run.job
@@ -48,9 +54,11 @@ def report(algorithm: Factory, run: Run, previous: State | None) -> Progress:
     def parents() -> np.ndarray:
         if previous is None:
             return np.zeros((0, 2), np.int32)
-        # Selection is a pure function of the key, so a step need not store its choice.
-        key = jax.jit(draws.fold_in)(job.key, state.generation)
-        return np.array(algorithm(job.task.problem, job.task.options).parents(previous, key))
+        task, arguments = job.task, (previous, job.key)
+        with precision(task.problem):
+            if needs_python(task.problem, task.options, "selection"):
+                return np.array(_parents(algorithm, task.problem, task.options, *arguments))
+            return np.array(task.programs.jit(_parents, algorithm)(*task.inputs, *arguments))
 
     counts = np.asarray(state.generation).item(), np.asarray(state.evaluations).item()
     return Progress(
