@@ -1,23 +1,24 @@
 """Multi-objective genetic optimisation on JAX."""
 
-from moga_jax import baselines, operators, plot, problems
-from moga_jax.algorithm import Algorithm
+from moga_jax import baselines, engine, old_paths, operators, plot, problems
+from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.analysis.choosing import choose, pseudo_weights, solve
-from moga_jax.cache import use_compilation_cache
-from moga_jax.indicators import hypervolume, igd
-from moga_jax.local_search import GradientSearch
+from moga_jax.backend.cache import use_compilation_cache
+from moga_jax.engine.algorithm import Algorithm
 from moga_jax.matlab import gamultiobj, optimoptions
-from moga_jax.nsga2 import nsga2
-from moga_jax.options import Options
-from moga_jax.problem import Problem
+from moga_jax.model import Options, Problem, Scores, State, Status
+from moga_jax.model.local_search import GradientSearch
 from moga_jax.ranking import crowding_distance, nondominated_rank
-from moga_jax.run.batch import Batch
+from moga_jax.ranking.indicators import hypervolume, igd
+from moga_jax.run.driver.progress import Progress
 from moga_jax.run.minimize import minimize, minimize_batch
-from moga_jax.run.progress import Progress
-from moga_jax.run.result import Result
-from moga_jax.run.sweep import Study, sweep
-from moga_jax.saving import load, save
-from moga_jax.state import Scores, State, Status
+from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.result import Result
+from moga_jax.run.results.study import Study
+from moga_jax.run.saving import load, save
+from moga_jax.run.sweep import sweep
+
+old_paths.install()
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "baselines",
     "choose",
     "crowding_distance",
+    "engine",
     "gamultiobj",
     "hypervolume",
     "igd",

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import moga_jax as moga
-from moga_jax.evaluation import evaluate
+from moga_jax.evaluation.calls import evaluate
 
 POPULATION, EVALUATIONS, SEEDS = 100, 25_000, range(20)
 BRED = EVALUATIONS // POPULATION - 1

@@ -8,6 +8,7 @@ import sys
 from fractions import Fraction
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,8 @@ import pytest
 import moga_jax as moga
 from moga_jax.ranking import ordered, packed, plain
 
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
 SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
 EVERY_FORM = pytest.mark.parametrize(
     "pairs", [packed, plain, ordered], ids=["packed", "plain", "ordered"]
@@ -90,10 +93,8 @@ def output(process):
 
 
 def assert_same_run(a, b):
-    for field in ("x", "f", "exitflag", "generations", "evaluations"):
-        np.testing.assert_array_equal(getattr(a, field), getattr(b, field))
-    for left, right in zip((*a.history, *a.population), (*b.history, *b.population), strict=True):
-        np.testing.assert_array_equal(left, right)
+    fields = ("x", "f", "exitflag", "generations", "evaluations", "history", "population")
+    chex.assert_trees_all_equal(*({name: getattr(run, name) for name in fields} for run in (a, b)))
 
 
 def brute_rank(f, violation=None):

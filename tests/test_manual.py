@@ -18,6 +18,7 @@ DOCS = Path(__file__).parents[1] / "docs"
         (dir(moga.optimoptions()), "matlab"),
         *((getattr(moga, name).__all__, name) for name in ("operators", "problems", "baselines")),
         (moga.plot.__all__, "plots"),
+        (moga.engine.__all__, "own-algorithm"),
     ],
 )
 def test_every_public_name_is_in_the_manual(names, page):

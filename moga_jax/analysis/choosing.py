@@ -8,19 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax import host, validation
-from moga_jax.evaluation import evaluate, score, structured
-from moga_jax.indicators import shares_of_lead
-from moga_jax.options import Options
-from moga_jax.problem import Problem, signs
-from moga_jax.programs import precision
-from moga_jax.record import unchecked
+from moga_jax.backend import Function, Given, Indices, Seed
+from moga_jax.engine.programs import precision
+from moga_jax.engine.settings import checked_pair
+from moga_jax.evaluation import host
+from moga_jax.evaluation.calls import evaluate, score, structured
+from moga_jax.model import Options, Problem, Scores, signs, unchecked, validation
+from moga_jax.ranking.indicators import shares_of_lead
 from moga_jax.run.minimize import minimize
-from moga_jax.settings import checked_pair
-from moga_jax.state import Scores
 
 # The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
-_SCALARS: dict[str, Callable[..., Any]] = {
+_SCALARS: dict[str, Callable[..., np.ndarray]] = {
     "weighted_sum": lambda f, weights: (f * weights).sum(-1),
     "distance": lambda f, demand, order: (abs(f - demand) ** order).sum(-1) ** (1 / order),
     "min_max": lambda f, demand: ((f - demand) / abs(demand)).max(-1),
@@ -71,7 +69,7 @@ def _signed(preferences: dict[str, Any], sign: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _front(front: Any, maximize: Any) -> tuple[np.ndarray, np.ndarray]:
+def _front(front: Any, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
     """The objectives signed for minimising, and the signs."""
     f = validation.array("front", getattr(front, "f", getattr(front, "fval", front)))
     if f.ndim != 2 or not np.isfinite(f).all(1).any():
@@ -89,7 +87,7 @@ def _worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return worst, np.where(extent > 0, extent, 1)
 
 
-def pseudo_weights(front: Any, *, maximize: Any = None) -> np.ndarray:
+def pseudo_weights(front: Any, *, maximize: Indices = None) -> np.ndarray:
     """For each point of a front, how much it favours each objective. Each row sums to 1.
 
     >>> pseudo_weights([(0, 4), (1, 1), (4, 0)]).round(2).tolist()
@@ -99,7 +97,9 @@ def pseudo_weights(front: Any, *, maximize: Any = None) -> np.ndarray:
     return shares_of_lead(f, *_worst_and_extent(f))
 
 
-def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferences: Any) -> int:
+def choose(
+    front: Any, method: str = "knee", *, maximize: Indices = None, **preferences: Given
+) -> int:
     """The index of one point of a front. `front` is a result, or an array of objectives.
 
     Methods:
@@ -113,22 +113,22 @@ def choose(front: Any, method: str = "knee", *, maximize: Any = None, **preferen
     >>> choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
     2
     """
-    preferences = _preferences(validation.choice("method", method, _NEEDS), preferences)
+    given = _preferences(validation.choice("method", method, _NEEDS), preferences)
     f, sign = _front(front, maximize)
-    preferences = _signed(preferences, sign)
+    given = _signed(given, sign)
     if method == "knee":
         worst, extent = _worst_and_extent(f)
         cost = ((f - worst) / extent).sum(1)
     elif method == "pseudo_weights":
-        wanted = preferences["weights"] / preferences["weights"].sum()
+        wanted = given["weights"] / given["weights"].sum()
         cost = np.abs(pseudo_weights(front, maximize=maximize) - wanted).sum(1)
     else:
-        cost = _SCALARS[method](f, **preferences)
+        cost = _SCALARS[method](f, **given)
     return int(np.nanargmin(cost))
 
 
 @functools.lru_cache(32)
-def _scalarised(method: str, tree: Any, fun: Callable[..., Any]) -> Callable[..., Scores]:
+def _scalarised(method: str, tree: Any, fun: Function) -> Callable[..., Scores]:
     """One function for each shape of problem, so that new preferences never recompile."""
     original = tree.unflatten([None] * tree.num_leaves)
     ineq, eq = original.ineq, original.eq  # by name, so that a change in what they read is seen
@@ -157,8 +157,8 @@ def solve(
     method: str,
     options: Options | None = None,
     *,
-    seed: Any = 0,
-    **preferences: Any,
+    seed: Seed = 0,
+    **preferences: Given,
 ) -> Choice:
     """Search for one point directly, by "weighted_sum", "distance" or "min_max".
 

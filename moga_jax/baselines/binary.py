@@ -11,15 +11,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax import validation
-from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.algorithms.nsga2 import RULES
+from moga_jax.backend import Scalar, draws, stored
 from moga_jax.baselines.shared import limited
-from moga_jax.nsga2 import RULES
-from moga_jax.operators import draws, uniform_creation
-from moga_jax.options import Options
-from moga_jax.problem import Problem
-from moga_jax.record import unchecked
-from moga_jax.xla import stored
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.model import Options, Problem, unchecked, validation
+from moga_jax.operators import uniform_creation
 
 
 def binary_nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -29,7 +26,7 @@ def binary_nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     with chance `mutation_rate / bits`, which by default is the paper's 1 / length, or half of that
     for a single variable.
     """
-    return assemble(_RULES, problem, options)
+    return bind(_RULES, problem, options)
 
 
 def coded(problem: Problem, options: Options) -> Options:
@@ -66,7 +63,7 @@ def on_the_grid(
 
 
 def one_point(
-    key: Array, first: Array, second: Array, lb: Array, ub: Array, crossover_rate: Any, bits: int
+    key: Array, first: Array, second: Array, lb: Array, ub: Array, crossover_rate: Scalar, bits: int
 ) -> tuple[Array, Array]:
     """Cut both strings at one place, and exchange the tails."""
     (pairs, n), words = first.shape, draws.words(key, 2 * len(first))
@@ -84,7 +81,7 @@ def one_point(
     return child(a ^ differ), jnp.where(differ == 0, second, child(b ^ differ))
 
 
-def bitwise(key: Array, x: Array, lb: Array, ub: Array, mutation_rate: Any, bits: int) -> Array:
+def bitwise(key: Array, x: Array, lb: Array, ub: Array, mutation_rate: Scalar, bits: int) -> Array:
     """Flip each bit with chance `mutation_rate / bits`."""
     chance = jnp.asarray(mutation_rate / bits * 2.0**32).astype(np.uint32)
     words = draws.words(key, bits * x.size).reshape(bits, *x.shape)

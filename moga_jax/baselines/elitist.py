@@ -4,18 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax import survivors
-from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.backend import draws, take
 from moga_jax.baselines import shared
 from moga_jax.constraints.violation import misses
-from moga_jax.generation import Rules
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem
+from moga_jax.engine import survival
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.generation import Rules
+from moga_jax.model import INT_MAX, Members, Options, Problem, State
 from moga_jax.ranking.public import rank_of
-from moga_jax.state import Members, State
-from moga_jax.validation import INT_MAX
-from moga_jax.xla import take
 
 
 def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -26,7 +22,7 @@ def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
     which children fill up (those with the fewest dominators), and who goes when there are too many
     (children, so that a parent only ever gives way to a point that dominates it).
     """
-    return assemble(_RUDOLPH, problem, options)
+    return bind(_RUDOLPH, problem, options)
 
 
 def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -39,7 +35,7 @@ def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
     than the mean distance between members. A surplus of elite is cut as in `rudolph`. The
     operators are SBX and polynomial mutation, where the original has its own.
     """
-    return assemble(_RAY_TAI_SEOW, problem, options)
+    return bind(_RAY_TAI_SEOW, problem, options)
 
 
 def _at_random(problem: Problem, options: Options, state: State, key: Array) -> Array:
@@ -63,18 +59,16 @@ def _elite_then_children(
     problem: Problem, options: Options, state: State, children: Members, claim: Array, cost: Array
 ) -> State:
     """The rows are the parents and then the children, who fill up in the order of `cost`."""
-    size, both = len(state.x), survivors.merged(Members.of(state), children)
+    size, both = len(state.x), survival.merge(state, children)
     filler = jnp.where(np.arange(len(claim)) >= size, 2 + cost, INT_MAX)
     kept = jnp.argsort(jnp.where(claim < 2, claim, filler), stable=True)[:size]
-    return shared.replaced(
-        problem, options, state, children, Members(*(take(a, kept) for a in both))
-    )
+    return shared.replaced(problem, options, state, children, both.take(kept))
 
 
 def _rudolph_survivors(
     problem: Problem, options: Options, state: State, children: Members
 ) -> State:
-    judgement = shared.judged(problem, options, survivors.merged(Members.of(state), children))
+    judgement = shared.judged(problem, options, survival.merge(state, children))
     dominators = shared.dominates(judgement, judgement).sum(0, dtype=np.int32)
     claim = claims(judgement, len(state.x))
     return _elite_then_children(problem, options, state, children, claim, dominators)
@@ -87,7 +81,7 @@ def three_ranks(f: Array, violations: Array) -> tuple[Array, Array, Array]:
 
 
 def _ranks(problem: Problem, options: Options, members: Members) -> tuple[Array, Array, Array]:
-    violations = misses(members.ineq, members.eq, options.constraint_tolerance)
+    violations = misses(members.ineq, members.eq, options.tolerance)
     return three_ranks(shared.judged(problem, options, members)[0], jnp.concatenate(violations, 1))
 
 
@@ -114,10 +108,10 @@ def _by_two_ranks(problem: Problem, options: Options, state: State, key: Array) 
 
 
 def _feasible_elite(problem: Problem, options: Options, state: State, children: Members) -> State:
-    both = survivors.merged(Members.of(state), children)
+    both = survival.merge(state, children)
     # Only a feasible member can dominate a feasible one by objectives and violations together.
-    f, handicap = shared.judged(problem, options, both)
-    claim = jnp.where(handicap == 0, claims((f, handicap), len(state.x)), 2)
+    f, infeasibility = shared.judged(problem, options, both)
+    claim = jnp.where(infeasibility == 0, claims((f, infeasibility), len(state.x)), 2)
     by_both = _ranks(problem, options, both)[2]
     return _elite_then_children(problem, options, state, children, claim, by_both)
 

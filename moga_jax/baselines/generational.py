@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.backend import draws, put, take
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.constraints.repair import span_of
-from moga_jax.generation import Rules
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.generation import Rules
+from moga_jax.model import Options, Problem, State
 from moga_jax.ranking.public import rank_of
-from moga_jax.state import State
-from moga_jax.xla import put, take
 
 _STEP_DOWN = 0.99
 
@@ -30,7 +27,7 @@ def nsga(problem: Problem, options: Options | None = None) -> Algorithm:
     half their diagonal over 10^(1/n). The paper ran with `bits=32`, `crossover_rate=1` and
     `mutation_rate=0`.
     """
-    return assemble(_NSGA, problem, options)
+    return bind(_NSGA, problem, options)
 
 
 def vega(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -39,7 +36,7 @@ def vega(problem: Problem, options: Options | None = None) -> Algorithm:
     The paper does not say how an objective becomes a fitness. Here it is the lead over the worst
     feasible member, or over the worst violation while there is none.
     """
-    return assemble(_VEGA, problem, options)
+    return bind(_VEGA, problem, options)
 
 
 def fonseca_fleming(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -49,7 +46,7 @@ def fonseca_fleming(problem: Problem, options: Options | None = None) -> Algorit
     its members by sharing on the objectives, scaled to their ranges. The default `sigma_share` is
     the size at which a front has as many niches as there are members.
     """
-    return assemble(_MOGA, problem, options)
+    return bind(_MOGA, problem, options)
 
 
 def npga(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -59,7 +56,7 @@ def npga(problem: Problem, options: Options | None = None) -> Algorithm:
     members within `sigma_share`, which is measured as in `fonseca_fleming`. The set has
     `comparison_size` members, drawn with replacement.
     """
-    return assemble(_NPGA, problem, options)
+    return bind(_NPGA, problem, options)
 
 
 def niche_counts(points: Array, rank: Array, sigma: Array) -> Array:
@@ -79,14 +76,16 @@ def dummy_fitness(x: Array, rank: Array, sigma: Array) -> Array:
 
 def _by_dummy_fitness(problem: Problem, options: Options, state: State, key: Array) -> Array:
     usual = jnp.linalg.norm(span_of(problem)) / (2 * 10 ** (1 / problem.n_var))
-    sigma = jnp.where(options.sigma_share < 0, usual, options.sigma_share)
+    sigma = usual if options.sigma_share is None else options.sigma_share
     rank = rank_of(*shared.judged(problem, options, state))
     return shared.stochastic_remainder(key, dummy_fitness(state.x, rank, sigma), len(state.x))
 
 
-def by_each_objective(key: Array, f: Array, handicap: Array) -> Array:
-    (size, m), feasible = f.shape, handicap == 0
-    costs = jnp.where(feasible.any(), jnp.where(feasible[:, None], f, np.nan), handicap[:, None])
+def by_each_objective(key: Array, f: Array, infeasibility: Array) -> Array:
+    (size, m), feasible = f.shape, infeasibility == 0
+    costs = jnp.where(
+        feasible.any(), jnp.where(feasible[:, None], f, np.nan), infeasibility[:, None]
+    )
     leads = 1 - shared.in_unit_box(costs) + 1e-6
     leads = jnp.where(costs < np.inf, leads, 0)
     *keys, pool_key = (draws.fold_in(key, j) for j in range(m + 1))
@@ -107,41 +106,45 @@ def _objective_niche(options: Options, size: int, m: int) -> Array:
     sigma = 1 / size
     for _ in range(100 * (m > 1)):
         sigma = min((((1 + sigma) ** m - 1) / sigma / size) ** (1 / (m - 1)), 1)
-    return jnp.where(options.sigma_share < 0, sigma, options.sigma_share)
+    return jnp.asarray(sigma) if options.sigma_share is None else options.sigma_share
 
 
-def rank_fitness(f: Array, handicap: Array, sigma: Array) -> Array:
-    rank = shared.dominates((f, handicap), (f, handicap)).sum(0, dtype=np.int32)
+def rank_fitness(f: Array, infeasibility: Array, sigma: Array) -> Array:
+    rank = shared.dominates((f, infeasibility), (f, infeasibility)).sum(0, dtype=np.int32)
     same = rank[:, None] == rank[None]
     better, peers = (mask.sum(0, dtype=f.dtype) for mask in (rank[:, None] < rank[None], same))
     average = len(f) - better - (peers - 1) / 2
-    share = 1 / niche_counts(shared.in_unit_box(f, handicap == handicap.min()), rank, sigma)
+    share = 1 / niche_counts(
+        shared.in_unit_box(f, infeasibility == infeasibility.min()), rank, sigma
+    )
     return average * peers * share / jnp.where(same, share[:, None], 0).sum(0)
 
 
 def _by_rank_fitness(problem: Problem, options: Options, state: State, key: Array) -> Array:
-    f, handicap = shared.judged(problem, options, state)
-    fitness = rank_fitness(f, handicap, _objective_niche(options, *f.shape))
+    f, infeasibility = shared.judged(problem, options, state)
+    fitness = rank_fitness(f, infeasibility, _objective_niche(options, *f.shape))
     return shared.stochastic_remainder(key, fitness, len(f))
 
 
-def niched_winners(f: Array, handicap: Array, rivals: Array, judges: Array, sigma: Array) -> Array:
+def niched_winners(
+    f: Array, infeasibility: Array, rivals: Array, judges: Array, sigma: Array
+) -> Array:
     """`rivals` is (2, tournaments), and `judges` is (comparison size, tournaments)."""
-    beats = shared.dominates((f, handicap), (f, handicap)).ravel()
+    beats = shared.dominates((f, infeasibility), (f, infeasibility)).ravel()
     beaten = take(beats, judges[:, None] * len(f) + rivals[None]).any(0)
-    near = shared.distances(shared.in_unit_box(f, handicap == handicap.min())) < sigma
+    near = shared.distances(shared.in_unit_box(f, infeasibility == infeasibility.min())) < sigma
     crowd = take(near.sum(0, dtype=np.int32), rivals)
     first_wins = jnp.where(beaten[0] == beaten[1], crowd[0] <= crowd[1], beaten[1])
     return jnp.where(first_wins, rivals[0], rivals[1])
 
 
 def _by_tournaments(problem: Problem, options: Options, state: State, key: Array) -> Array:
-    f, handicap = shared.judged(problem, options, state)
+    f, infeasibility = shared.judged(problem, options, state)
     size, (rival_key, judge_key) = len(f), draws.streams(key, 2)
     count = options.comparison_size or max(size // 10, 1)
     judges = draws.below(draws.words(judge_key, count * size), size).reshape(count, size)
     rivals = draws.distinct_pairs(rival_key, size, size)
-    return niched_winners(f, handicap, rivals, judges, _objective_niche(options, *f.shape))
+    return niched_winners(f, infeasibility, rivals, judges, _objective_niche(options, *f.shape))
 
 
 def _children(

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax import indicators, validation
+from moga_jax.backend import Given
+from moga_jax.model import validation
+from moga_jax.ranking import indicators
 
 
-def convergence(f: Any, true_front: Any) -> float:
+def convergence(f: Given, true_front: Given) -> float:
     """The mean distance from each row of `f` to the nearest point of the true front (Deb et al.,
     2002). The paper samples that front at 500 points, whose spacing sets a floor.
 
@@ -18,7 +20,7 @@ def convergence(f: Any, true_front: Any) -> float:
     return indicators.igd(reference, found) if len(found) else np.inf
 
 
-def diversity(f: Any, true_front: Any) -> float:
+def diversity(f: Given, true_front: Given) -> float:
     """(d_f + d_l + sum |d_i - mean d|) / (d_f + d_l + sum d_i) (Deb et al., 2002).
 
     It is for two objectives.

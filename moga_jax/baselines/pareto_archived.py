@@ -1,22 +1,25 @@
-"""PAES. The archive is the members that `State.memory` flags. The parent is there too."""
+"""PAES, whose archive is the population."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax import breeding, survivors
-from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.backend import PerMember, Scalar, draws, put, stored
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
-from moga_jax.generation import Rules
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem
-from moga_jax.state import Members, State
-from moga_jax.xla import put, stored
+from moga_jax.engine import breeding, survival
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.generation import Rules
+from moga_jax.model import Members, Options, Problem, State
+
+
+class Walk(NamedTuple):
+    parent: Members  # one row
+    iteration: Array  # () within the generation
+    archived: PerMember  # which members are in the archive
 
 
 def paes(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -27,14 +30,16 @@ def paes(problem: Problem, options: Options | None = None) -> Algorithm:
     population, and the parent as its best member. The grid spans the archive, the parent and the
     child. A child whose cell is no fuller than its parent's takes the parent's place.
     """
-    return assemble(_RULES, problem, options)
+    return bind(_RULES, problem, options)
 
 
-def decide(f: Array, handicap: Array, archived: Array, depth: Any) -> tuple[Array, Array, Array]:
+def decide(
+    f: Array, infeasibility: Array, archived: Array, depth: Scalar
+) -> tuple[Array, Array, Array]:
     """The rows are the archive's places, then the parent, then the child. Gives whether the child
     becomes the parent, its place in the archive or one past the end, and the new flags."""
     size, present = len(archived), jnp.pad(archived, (0, 2), constant_values=True)
-    everyone, child = (f, handicap), (f[-1:], handicap[-1:])
+    everyone, child = (f, infeasibility), (f[-1:], infeasibility[-1:])
     covering, covered = stored(
         (
             shared.covers(everyone, child)[:, 0] & present,
@@ -64,45 +69,36 @@ def decide(f: Array, handicap: Array, archived: Array, depth: Any) -> tuple[Arra
     )
 
 
-def _memory(problem: Problem, options: Options) -> dict[str, Any]:
-    return {
-        "x": np.zeros((1, problem.n_var), problem.dtype),
-        "turn": np.zeros((), np.int32),
-        "archived": np.zeros(options.population_size, bool),
-    }
+def _memory(problem: Problem, options: Options) -> Walk:
+    parent = Members.blank(1, problem.n_var, problem.dtype)
+    return Walk._make((parent, np.zeros((), np.int32), np.zeros(options.population_size, bool)))
 
 
-def _mutant(problem: Problem, options: Options, state: State, key: Array) -> Array:
-    memory: Any = state.memory
-    return breeding.mutants(
-        problem, options, state, draws.fold_in(key, memory["turn"]), memory["x"]
-    )
+def _mutant(problem: Problem, options: Options, state: State[Walk], key: Array) -> Array:
+    parent, iteration, _ = state.memory
+    return breeding.mutants(problem, options, state, draws.fold_in(key, iteration), parent.x)
 
 
-def _accept(problem: Problem, options: Options, state: State, child: Members) -> State:
+def _accept(problem: Problem, options: Options, state: State[Walk], child: Members) -> State:
     if len(child.x) != 1:
         raise ValueError("paes asks for one point at a time, so tell it one.")
-    memory: Any = state.memory
-    parent, first = Members(*(memory[name] for name in Members._fields)), state.generation < 0
+    (parent, iteration, archived), first = state.memory, state.generation < 0
     rows = Members(*map(jnp.concatenate, zip(Members.of(state), parent, child, strict=True)))
-    accepted, place, archived = decide(
-        *shared.judged(problem, options, rows), memory["archived"], options.grid_depth
-    )
-    place = jnp.where(first, memory["turn"], place)[None]
-    members = Members(
-        *(put(jnp.asarray(a), place, b) for a, b in zip(Members.of(state), child, strict=True))
-    )
+    judgement = shared.judged(problem, options, rows)
+    accepted, place, archived = decide(*judgement, archived, options.grid_depth)
+    place = jnp.where(first, iteration, place)[None]
+    members = jax.tree.map(lambda a, b: put(jnp.asarray(a), place, b), Members.of(state), child)
     parent = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), child, parent)
-    memory = parent._asdict() | {"turn": memory["turn"] + 1, "archived": archived}
-    state = state._replace(**members._asdict(), memory=memory)
+    state = state._replace(**members._asdict(), memory=Walk(parent, iteration + 1, archived))
 
     def close_generation() -> State:
-        fields = survivors.ranked(problem, options, members)[0]
-        start = {name: jnp.where(first, fields[name][:1], memory[name]) for name in Members._fields}
-        fields["memory"] = start | {"turn": memory["turn"] * 0, "archived": fields["rank"] == 1}
-        return survivors.next_generation(problem, options, state, members, fields)
+        new = survival.next_generation(problem, options, state, members, members)
+        start = jax.tree.map(lambda a, b: jnp.where(first, a[:1], b), Members.of(new), parent)
+        return new._replace(memory=Walk(start, iteration * 0, new.rank == 1))
 
-    return lax.cond(memory["turn"] == len(state.x), close_generation, lambda: state)
+    return lax.cond(iteration + 1 == len(state.x), close_generation, lambda: state)
 
 
-_RULES = Rules("paes", ("grid_depth",), _mutant, _accept, configure=coded, memory=_memory)
+_RULES = Rules(
+    "paes", ("grid_depth",), _mutant, _accept, configure=coded, memory=_memory, steady_state=True
+)

@@ -7,15 +7,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax import breeding, survivors
+from moga_jax.algorithms import nsga2
+from moga_jax.backend import draws, stored, take
 from moga_jax.constraints.rules import standing
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem
+from moga_jax.engine import survival
+from moga_jax.model import Members, Options, Problem, State, unchecked
 from moga_jax.ranking import fronts
-from moga_jax.record import unchecked
-from moga_jax.state import Members, State
-from moga_jax.xla import stored, take
 
 MAX_POPULATION = 5000
 CROSSING = ("crossover", "crossover_rate", "crossover_index", "archive_size")
@@ -31,19 +28,19 @@ def limited(problem: Problem, options: Options) -> Options:
     return options
 
 
-def judged(problem: Problem, options: Options, members: Any) -> tuple[Array, Array]:
-    """Objectives to minimise, and the handicap that outranks them, by the chosen rule."""
+def judged(problem: Problem, options: Options, members: Members | State) -> tuple[Array, Array]:
+    """Objectives to minimise, and the infeasibility that outranks them, by the chosen rule."""
     f, violation = standing(problem, options, Members.of(members), options.constraint_handling)
-    return stored((f, fronts.handicap(f, violation)))
+    return stored((f, fronts.infeasibility(f, violation)))
 
 
 def covers(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
     """Entry (i, j): member i of `first` is at least as good as member j of `second`."""
-    (f, handicap), (g, other) = first, second
-    no_worse: Any = (handicap == 0)[:, None]
+    (f, infeasibility), (g, other) = first, second
+    no_worse: Any = (infeasibility == 0)[:, None]
     for mine, theirs in zip(f.T, g.T, strict=True):
         no_worse &= mine[:, None] <= theirs[None]
-    return no_worse | ((other > 0)[None] & (handicap[:, None] <= other[None]))
+    return no_worse | ((other > 0)[None] & (infeasibility[:, None] <= other[None]))
 
 
 def dominates(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
@@ -93,7 +90,7 @@ def _in_order(key: Array, count: int, state: State) -> Any:
 def offspring(problem: Problem, options: Options, state: State, key: Array, pool: Array) -> Array:
     """A child for each row of the mating `pool`, whose first half mates with its second."""
     options = unchecked(options, selection=Partial(_in_order))
-    return breeding.breed(problem, options, state._replace(x=stored(pool)), key)
+    return nsga2.offspring(problem, options, state._replace(x=stored(pool)), key)
 
 
 def replaced(
@@ -106,5 +103,4 @@ def replaced(
     """The next generation, which consists of `members`, or else of the children."""
     if len(children.x) != len(state.x):
         raise ValueError(f"This algorithm's tell needs all {len(state.x)} points of ask.")
-    fields = survivors.ranked(problem, options, members or children)[0]
-    return survivors.next_generation(problem, options, state, children, fields)
+    return survival.next_generation(problem, options, state, children, members or children)

@@ -1,22 +1,16 @@
 """SPEA. `State.memory` is the external set, and `State.archive` is that and the population."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax import survivors
-from moga_jax.algorithm import Algorithm, assemble
+from moga_jax.backend import draws, stored, take, total
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
-from moga_jax.generation import Rules
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem
-from moga_jax.record import unchecked
-from moga_jax.state import Archive, Members, State
-from moga_jax.xla import stored, take, total
+from moga_jax.engine import survival
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.generation import Rules
+from moga_jax.model import Members, Options, Problem, State, unchecked
 
 
 def spea(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -27,7 +21,7 @@ def spea(problem: Problem, options: Options | None = None) -> Algorithm:
     population of 80, the front is that of both together. Clustering here measures objectives scaled
     to the set's range, so that their units do not matter.
     """
-    return assemble(_RULES, problem, options)
+    return bind(_RULES, problem, options)
 
 
 def strength_fitness(
@@ -76,12 +70,12 @@ def _configure(problem: Problem, options: Options) -> Options:
     return unchecked(coded(problem, options), archive_size=both)
 
 
-def _memory(problem: Problem, options: Options) -> dict[str, Any]:
-    return {"x": np.zeros((_external_size(options), problem.n_var), problem.dtype)}
+def _memory(problem: Problem, options: Options) -> Members:
+    return Members.blank(_external_size(options), problem.n_var, problem.dtype)
 
 
-def _children(problem: Problem, options: Options, state: State, key: Array) -> Array:
-    external = Members(**state.memory or {})
+def _children(problem: Problem, options: Options, state: State[Members], key: Array) -> Array:
+    external = state.memory
     judgement = shared.judged(problem, options, external)
     strength, fitness = strength_fitness(judgement, shared.judged(problem, options, state))
     # The places in use come first, and only those enter a tournament.
@@ -95,18 +89,18 @@ def _children(problem: Problem, options: Options, state: State, key: Array) -> A
     return shared.offspring(problem, options, state, key, pool)
 
 
-def _accept(problem: Problem, options: Options, state: State, children: Members) -> State:
-    old = Members(**state.memory or {})
-    both = survivors.merged(old, children)
-    f, handicap = shared.judged(problem, options, both)
-    front = shared.distinct_front((f, handicap)) & (handicap < np.inf)
+def _accept(problem: Problem, options: Options, state: State[Members], children: Members) -> State:
+    old = state.memory
+    both = survival.merge(old, children)
+    f, infeasibility = shared.judged(problem, options, both)
+    front = shared.distinct_front((f, infeasibility)) & (infeasibility < np.inf)
     kept = representatives(shared.in_unit_box(f, front), front, len(old.x))
     order = jnp.argsort(~kept, stable=True)[: len(old.x)]
-    external = Members(*(take(a, order) for a in both))
+    external = both.take(order)
     external = external._replace(f=jnp.where(take(kept, order)[:, None], external.f, np.nan))
     new = shared.replaced(problem, options, state._replace(archive=None), children)
-    everyone = survivors.ranked(problem, options, survivors.merged(external, children))[0]
-    return new._replace(memory=external._asdict(), archive=Archive(**everyone))
+    everyone = survival.ranked(problem, options, survival.merge(external, children))[0]
+    return new._replace(memory=external, archive=everyone)
 
 
 _TAKES = (

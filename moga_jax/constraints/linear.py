@@ -1,13 +1,14 @@
 """Linear constraints under jit: measuring them, and moving points onto them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.xla import stored
+from moga_jax.backend import stored
 
 # A row holds when it misses by at most this many roundings of its terms.
 ROUNDINGS = 4
@@ -26,7 +27,9 @@ class Rows(NamedTuple):
     span: Array  # (n,) the size of a typical move in each variable
 
 
-def normalised(below: list[tuple[Any, Any]], equal: list[tuple[Any, Any]], span: Array) -> Rows:
+def normalised(
+    below: list[tuple[Array, Array]], equal: list[tuple[Array, Array]], span: Array
+) -> Rows:
     """Blocks of (matrix, limit) as rows of length 1 in units of `span`, whatever their scale."""
     blocks = [block for block in (*below, *equal) if block[0] is not None]
     matrix, limit = map(jnp.concatenate, zip(*blocks, strict=True))
@@ -133,7 +136,7 @@ def _solve(rows: Array, weights: Array, diagonal: Array, vectors: Array) -> Arra
     return lax.fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k].T
 
 
-def _step_length(slope: Any, at_zero: Array, active: Array) -> Array:
+def _step_length(slope: Callable[[Array], Array], at_zero: Array, active: Array) -> Array:
     """The whole step, or one near where the falling `slope` crosses 0 if that is well before."""
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -1,11 +1,12 @@
-"""Surveying the linear constraints before a run, with SciPy's HiGHS."""
+"""Finding the feasible region of the linear constraints before a run, with SciPy's HiGHS."""
 
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from moga_jax.problem import Problem, Region, integer_mask
+from moga_jax.model import Problem, integer_mask
+from moga_jax.model.problem import Region
 
 ANCHORS = 32
 # Narrowing takes two linear programs a variable. Beyond this, only infinite bounds get them.
@@ -27,7 +28,7 @@ class _System(NamedTuple):
     ub: np.ndarray
     whole: np.ndarray
 
-    def solve(self, cost: np.ndarray, integral: bool = False, **limits: Any) -> Any:
+    def solve(self, cost: np.ndarray, integral: bool = False, **limits: float) -> Any:
         from scipy import optimize  # half a second that most problems never need
 
         return optimize.milp(
@@ -38,7 +39,7 @@ class _System(NamedTuple):
             options=limits,
         )
 
-    def nearest(self, target: Any, weights: np.ndarray, **limits: Any) -> Any:
+    def nearest(self, target: Any, weights: np.ndarray, **limits: float) -> Any:
         """The feasible point nearest to `target`, in a weighted L1 distance."""
         from scipy import sparse
 
@@ -54,18 +55,18 @@ class _System(NamedTuple):
         return lifted.solve(np.r_[np.zeros(n), weights, weights], True, **limits)
 
 
-def survey(problem: Problem) -> Region:
+def feasible_region(problem: Problem) -> Region:
     """The box around the feasible region and some points in it. Raises `Contradiction`."""
     empty = np.zeros((0, problem.n_var)), np.zeros(0)
     A, b = empty if problem.A is None else (problem.A, problem.b)
     A_eq, b_eq = empty if problem.A_eq is None else (problem.A_eq, problem.b_eq)
     parts = np.r_[A, A_eq], np.r_[b - np.inf, b_eq], np.r_[b, b_eq], problem.lb, problem.ub
     arrays = (*parts, integer_mask(problem))
-    return _survey(problem.dtype, *(np.asarray(a, np.float64).tobytes() for a in arrays))
+    return _feasible_region(problem.dtype, *(np.asarray(a, np.float64).tobytes() for a in arrays))
 
 
 @functools.lru_cache(64)
-def _survey(dtype: np.dtype, *buffers: bytes) -> Region:
+def _feasible_region(dtype: np.dtype, *buffers: bytes) -> Region:
     matrix, low, high, lb, ub, flags = map(np.frombuffer, buffers)
     whole = flags > 0
     system, unit = _scaled(matrix.reshape(len(low), -1), low, high, lb, ub, whole)

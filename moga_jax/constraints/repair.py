@@ -1,20 +1,17 @@
 """Turning what operators propose into points that the user's function may see."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import bounds
+from moga_jax.backend import draws
 from moga_jax.constraints import integers, linear
-from moga_jax.operators import draws
-from moga_jax.problem import Problem, has_linear, integer_mask
+from moga_jax.model import Problem, bounds, has_linear, integer_mask
 
 
-def search_box(problem: Problem) -> tuple[Any, Any]:
-    """The bounds, narrowed to the linear constraints where those were surveyed."""
+def search_box(problem: Problem) -> tuple[Array, Array]:
+    """The bounds, narrowed to the linear constraints where their region is known."""
     region = problem.region
     return (problem.lb, problem.ub) if region is None else (region.lb, region.ub)
 

@@ -4,11 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from moga_jax.constraints.violation import misses, total_violation
-from moga_jax.evaluation import without_functions
-from moga_jax.options import Options
-from moga_jax.problem import Problem, has_linear, signs
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.model import Members, Options, Problem, has_linear, signs
 from moga_jax.ranking.public import rank_of
-from moga_jax.state import Members
 
 
 def standing(
@@ -19,7 +17,7 @@ def standing(
     signed = f * signs(problem, f.shape[1])[None]
     if not (ineq.size or eq.size or has_linear(problem)):
         return signed, None
-    tolerance = options.constraint_tolerance
+    tolerance = options.tolerance
     violation = total_violation(without_functions(problem), x, ineq, eq, tolerance)
     if rule == "domination" or not (ineq.size or eq.size):
         return signed, violation

@@ -1,28 +1,28 @@
 """One number for how far a point is from feasible."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from moga_jax.constraints import linear, repair
-from moga_jax.problem import Problem, has_linear
+from moga_jax.model import Problem, has_linear
+from moga_jax.model.options import Tolerance
 
 # Random search cannot hit an equality exactly, while an inequality needs no slack.
 EQUALITY_TOLERANCE = 1e-3
 
 
-def misses(ineq: Array, eq: Array, tolerance: Any) -> list[Array]:
-    """Each constraint's excess, or 0 within the tolerance. A negative tolerance is the default."""
-    slack = jnp.maximum(tolerance, 0), jnp.where(tolerance < 0, EQUALITY_TOLERANCE, tolerance)
-    pairs = zip((ineq, jnp.abs(eq)), slack, strict=True)
+def misses(ineq: Array, eq: Array, tolerance: Tolerance) -> list[Array]:
+    """Each constraint's excess, or 0 within the tolerance."""
+    pairs = zip((ineq, jnp.abs(eq)), tolerance, strict=True)
     return [jnp.where(excess <= allowed, 0, excess) for excess, allowed in pairs]
 
 
 @jax.jit
-def total_violation(problem: Problem, x: Array, ineq: Array, eq: Array, tolerance: Any) -> Array:
+def total_violation(
+    problem: Problem, x: Array, ineq: Array, eq: Array, tolerance: Tolerance
+) -> Array:
     """For each row, the sum of its misses. NaN is inf."""
     total = sum(part.sum(1) for part in misses(ineq, eq, tolerance))
     if has_linear(problem):

@@ -12,11 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.constraints.violation import total_violation
-from moga_jax.evaluation import evaluate, without_functions
+from moga_jax.evaluation.calls import evaluate, without_functions
 from moga_jax.gradient import feasibility
-from moga_jax.options import Options
-from moga_jax.problem import Problem, integer_mask, signs
-from moga_jax.state import Scores
+from moga_jax.model import Options, Problem, Scores, integer_mask, signs
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.03, 0.001
@@ -61,7 +59,7 @@ def attain(
         share = count.astype(dtype) / steps.astype(dtype)
         softness = _between(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)
         (value, (scores, worst)), slope = jax.value_and_grad(merit, has_aux=True)(x, softness)
-        tolerance = options.constraint_tolerance
+        tolerance = options.tolerance
         violation = total_violation(
             without_functions(problem), x[None], scores.ineq, scores.eq, tolerance
         )[0]

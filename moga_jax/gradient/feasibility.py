@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from moga_jax.constraints import linear, repair
-from moga_jax.evaluation import evaluate
-from moga_jax.problem import Problem, has_linear, integer_mask
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.model import Problem, has_linear, integer_mask
 
 _NEWTON_STEPS = 12
 

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moga_jax.backend import draws
 from moga_jax.constraints import repair
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.descent import attain
-from moga_jax.indicators import shares_of_lead
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem, signs
-from moga_jax.state import Members, State
+from moga_jax.model import Members, Options, Problem, State, signs
+from moga_jax.ranking.indicators import shares_of_lead
 
 
 def steps_due(options: Options, generation: Array) -> Array:

@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from moga_jax.breeding import crossover_count
+from moga_jax.backend import Function
+from moga_jax.engine.breeding import crossover_count
 from moga_jax.matlab import reports
 from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.names import Handle
 from moga_jax.matlab.options import OptimOptions
+from moga_jax.model import Options, State
 from moga_jax.operators import on_host
-from moga_jax.options import Options
-from moga_jax.state import State
 
 
 class Context(NamedTuple):
@@ -21,11 +22,11 @@ class Context(NamedTuple):
 
     options: OptimOptions
     nvars: int
-    fitness: Callable[..., Any]
+    fitness: Function
     members: Rows
 
 
-def _once_for_each_key(operator: Callable[..., Any]) -> Callable[..., Any]:
+def _once_for_each_key(operator: Function) -> Function:
     """The engine may ask again and expect the same answer, but user code may use `np.random`."""
     answers: dict[int, Any] = {}
 
@@ -57,24 +58,22 @@ def _rows(
     return x[:count]
 
 
-def _crossed(options: Options, size: int) -> int:
-    return size if options.crossover_fraction is None else int(crossover_count(options, size))
-
-
-def _creation(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
+def _creation(call: Callable[..., ArrayLike], context: Context) -> Function:
     @_once_for_each_key
-    def create(rng: Any, count: int) -> np.ndarray:
+    def create(rng: np.random.Generator, count: int) -> np.ndarray:
         made = call(context.nvars, context.fitness, context.options)
         return _rows("CreationFcn", made, count, context, spare=True)
 
     return create
 
 
-def _selection(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
+def _selection(call: Callable[..., ArrayLike], context: Context) -> Function:
     @_once_for_each_key
-    def select(rng: Any, count: int, rank: np.ndarray, options: Options) -> np.ndarray:
+    def select(
+        rng: np.random.Generator, count: int, rank: np.ndarray, options: Options
+    ) -> np.ndarray:
         pairs = count // 2
-        crossed = _crossed(options, pairs)
+        crossed = int(crossover_count(options, pairs))
         # Members are sorted best first, and the expectation falls with the root of the place.
         expectation = np.arange(1, len(rank) + 1) ** -0.5
         expectation *= (pairs + crossed) / expectation.sum()
@@ -90,16 +89,16 @@ def _selection(call: Callable[..., Any], context: Context) -> Callable[..., Any]
     return select
 
 
-def _crossover(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
+def _crossover(call: Callable[..., ArrayLike], context: Context) -> Function:
     def cross(
-        rng: Any,
+        rng: np.random.Generator,
         first: np.ndarray,
         second: np.ndarray,
         parents: np.ndarray,
         state: State,
         options: Options,
     ) -> Any:
-        if count := _crossed(options, len(first)):
+        if count := int(crossover_count(options, len(first))):
             rest = context.options, context.nvars, context.fitness, state.f
             made = call(parents[:count].ravel(), *rest, context.members.decode(state.x))
             first[:count] = _rows("CrossoverFcn", made, count, context)
@@ -108,13 +107,15 @@ def _crossover(call: Callable[..., Any], context: Context) -> Callable[..., Any]
     return cross
 
 
-def _mutation(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
-    def mutate(rng: Any, x: np.ndarray, state: Any, parents: np.ndarray, options: Options) -> Any:
+def _mutation(call: Callable[..., ArrayLike], context: Context) -> Function:
+    def mutate(
+        rng: np.random.Generator, x: np.ndarray, state: Any, parents: np.ndarray, options: Options
+    ) -> Any:
         if options.crossover_fraction is None:
             # After SBX every child mutates, so the children stand in for the population.
             start, chosen, population = 0, np.arange(len(x)), x
         else:
-            start = _crossed(options, len(x))
+            start = int(crossover_count(options, len(x)))
             chosen, population = parents[start:, 0], state.x
         if len(chosen):
             report = reports.state_struct(
@@ -132,7 +133,7 @@ def _mutation(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
     return mutate
 
 
-def _distance(call: Callable[..., Any], context: Context) -> Callable[..., Any]:
+def _distance(call: Callable[..., ArrayLike], context: Context) -> Function:
     def measure(x: np.ndarray, f: np.ndarray, rank: np.ndarray) -> np.ndarray:
         distance, scored = np.zeros(len(x)), ~np.isnan(f).any(1)
         for level in np.unique(rank[scored]):
@@ -157,8 +158,8 @@ _ADAPTERS = {
 }
 
 
-def operator(option: str, chosen: Handle, context: Context) -> Callable[..., Any]:
-    def call(*args: Any) -> Any:
+def operator(option: str, chosen: Handle, context: Context) -> Function:
+    def call(*args: object) -> ArrayLike:
         return chosen.function(*args, *chosen.parameters)
 
     return on_host(_ADAPTERS[option](call, context))

@@ -1,16 +1,14 @@
 """Telling JAX functions from ordinary Python, by their answers to the first real point."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from moga_jax.generation import score_shapes
-from moga_jax.options import Options
-from moga_jax.problem import Problem
-from moga_jax.programs import programs_for
-from moga_jax.record import unchecked
+from moga_jax.backend import Function
+from moga_jax.engine.generation import score_shapes
+from moga_jax.engine.programs import programs_for
+from moga_jax.model import Options, Problem, unchecked
 
 
 class Compilable(Exception):
@@ -25,7 +23,7 @@ def watched(problem: Problem, options: Options) -> Problem:
     functions = {n: getattr(problem, n) for n in ("fun", "ineq") if getattr(problem, n) is not None}
     in_jax: dict[str, bool] = {}
 
-    def watch(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def watch(name: str, function: Function) -> Function:
         @functools.wraps(function)
         def call(x: Any) -> Any:
             answer = function(x)

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax import validation
 from moga_jax.matlab import names, plots, reports
 from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
-from moga_jax.matlab.structs import Struct
 from moga_jax.matlab.window import Window
-from moga_jax.options import Options
-from moga_jax.problem import Problem
-from moga_jax.run.progress import Progress
+from moga_jax.model import Options, Problem, validation
+from moga_jax.run.driver.progress import Progress
+from moga_jax.run.results.solution import Struct
 
 _FIXED = (
     "PopulationSize",

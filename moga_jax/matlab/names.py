@@ -2,15 +2,14 @@
 
 import functools
 import re
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax.tree_util import Partial
 
 from moga_jax import operators as ops
-from moga_jax import validation
-from moga_jax.local_search import GradientSearch
-from moga_jax.matlab.structs import given
+from moga_jax.backend import Function
+from moga_jax.model import validation
+from moga_jax.model.local_search import GradientSearch
 
 # The options that are one engine option under another name.
 ENGINE_NAMES = {
@@ -45,6 +44,12 @@ _IN_MESSAGES = {engine: matlab for matlab, engine in ENGINE_NAMES.items()} | {
 
 def in_matlab_words(message: str) -> str:
     return re.sub(rf"\b({'|'.join(_IN_MESSAGES)})\b", lambda found: _IN_MESSAGES[found[0]], message)
+
+
+def given(value: Any) -> Any:
+    """None for None, [], () and an empty array; otherwise the value."""
+    empty = not value if isinstance(value, list | tuple) else getattr(value, "size", 1) == 0
+    return None if empty else value
 
 
 class Builtin(NamedTuple):
@@ -169,7 +174,7 @@ def handles(option: str, value: Any, known: Any) -> list[Handle]:
     return [handle(option, one, known) for one in (value if several else [value])]
 
 
-def operator(option: str, chosen: Handle) -> Callable[..., Any]:
+def operator(option: str, chosen: Handle) -> Function:
     """The engine's operator for a built-in. Its parameters are traced, so they never recompile."""
     builtin = BUILTINS[option][chosen.function]
     values: dict[str, Any] = dict(zip(builtin.parameters, builtin.defaults, strict=False))

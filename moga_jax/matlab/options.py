@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax import validation
 from moga_jax.matlab import names, plots
-from moga_jax.matlab.structs import given
-from moga_jax.options import MAX_POPULATION, Options
+from moga_jax.matlab.names import given
+from moga_jax.model import Options, validation
+from moga_jax.model.options import MAX_POPULATION
 
 # None stands for a default that depends on the problem.
 DEFAULTS: dict[str, Any] = {

@@ -3,12 +3,16 @@
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from moga_jax.matlab.structs import Struct
-from moga_jax.run.progress import Progress
+from moga_jax.backend import Given
+from moga_jax.run.driver.progress import Progress
+from moga_jax.run.results.solution import Struct
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _GENERATIONS_OF_GENEALOGY = 10
 
@@ -37,14 +41,14 @@ class Record:
         self.seconds, self.stalled = progress.seconds, progress.stalled
 
 
-def shown_objectives(count: int, chosen: Any = None) -> list[int]:
+def shown_objectives(count: int, chosen: Given = None) -> list[int]:
     shown = list(range(min(count, 3))) if chosen is None else [int(j) for j in np.ravel(chosen)]
     if not 1 <= len(shown) <= 3 or not set(shown) <= set(range(count)):
         raise ValueError(f"gaplotpareto takes up to three objectives from 0 to {count - 1}.")
     return shown
 
 
-def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Any = None) -> None:
+def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Given = None) -> None:
     shown = shown_objectives(state.Score.shape[1], chosen)
     axes.plot(*state.Score[(state.Rank == 1) & state.isFeas][:, shown].T, "*")
     if len(shown) == 3:
@@ -55,7 +59,7 @@ def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Any 
     )
 
 
-def _pareto_distance(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _pareto_distance(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     finite = np.isfinite(state.Distance)
     axes.bar(np.flatnonzero(finite), state.Distance[finite], width=1)
     top = 1.05 * state.Distance[finite].max(initial=1e-9)
@@ -71,14 +75,14 @@ def _pareto_distance(axes: Any, options: Any, state: Struct, record: Record) -> 
     axes.legend(loc="center right", fontsize="small")
 
 
-def _rank_histogram(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _rank_histogram(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     axes.bar(*np.unique(state.Rank, return_counts=True))
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     axes.set(title="Rank histogram", xlabel="Rank", ylabel="Members")
 
 
 def _series(field: str, title: str) -> Callable[..., None]:
-    def draw(axes: Any, options: Any, state: Struct, record: Record) -> None:
+    def draw(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
         values = getattr(record, field)
         axes.plot(values, ".", ms=3)
         axes.set(title=f"{title}: {values[-1]:.3g}", xlabel="Generation")
@@ -86,7 +90,7 @@ def _series(field: str, title: str) -> Callable[..., None]:
     return draw
 
 
-def _genealogy(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _genealogy(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     for kind, colour in (("crossover", "C0"), ("mutation", "C3")):
         lines: list[Any] = []
         for generation, parents in enumerate(
@@ -96,19 +100,19 @@ def _genealogy(axes: Any, options: Any, state: Struct, record: Record) -> None:
                 for parent in parents[child][parents[child] >= 0]:
                     lines += [(generation - 1, parent), (generation, child), (np.nan, np.nan)]
         axes.plot(*np.reshape(lines, (-1, 2)).T, color=colour, lw=0.3, label=kind)
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     axes.set(title="Parents and children", xlabel="Generation", ylabel="Member")
     for line in axes.legend(loc="upper right", fontsize="small").get_lines():
         line.set_linewidth(2)
 
 
-def _selection(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _selection(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     children = np.bincount(state.Selection, minlength=len(state.Rank))
     axes.bar(range(len(children)), children, width=1)
     axes.set(title="Selection", xlabel="Member, best first", ylabel="Children")
 
 
-def _score_histogram(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _score_histogram(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     for j, column in enumerate(state.Score.T):
         finite = column[np.isfinite(column)]
         wide = len(finite) and np.ptp(finite) > 1e-9 * np.abs(finite).max()
@@ -117,14 +121,14 @@ def _score_histogram(axes: Any, options: Any, state: Struct, record: Record) -> 
     axes.legend(fontsize="small")
 
 
-def _scores(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _scores(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     for j, column in enumerate(state.Score.T):
         axes.plot(column, ".", label=f"Objective {j}")
     axes.set(title="Scores", xlabel="Member, best first", ylabel="Score")
     axes.legend(fontsize="small")
 
 
-def _stopping(axes: Any, options: Any, state: Struct, record: Record) -> None:
+def _stopping(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
     shares = {
         "Generations": state.Generation / max(options.MaxGenerations, 1),
         "Time": record.seconds / max(options.MaxTime, 1e-9),

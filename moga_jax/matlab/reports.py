@@ -1,27 +1,26 @@
 """The figures and structures that `gamultiobj` shows to users."""
 
-from typing import Any
-
 import numpy as np
 
 from moga_jax.matlab.genomes import Rows
-from moga_jax.matlab.structs import Struct
-from moga_jax.problem import Problem
+from moga_jax.model import Problem
+from moga_jax.run.results.result import Population
+from moga_jax.run.results.solution import Struct
 
 
-def scores(population: Any) -> np.ndarray:
+def scores(population: Population) -> np.ndarray:
     """The objectives, with Inf for the members that break a nonlinear constraint."""
     constrained = population.ineq.size + population.eq.size > 0
     return np.where((constrained & (population.violation > 0))[:, None], np.inf, population.f)
 
 
-def average_distance(population: Any) -> float:
+def average_distance(population: Population) -> float:
     """The standard deviation of the distances between the front's points and their mean."""
     f = population.f[(population.rank == 1) & np.isfinite(population.f).all(1)]
     return float(np.linalg.norm(f - f.mean(0), axis=1).std(ddof=1)) if len(f) > 1 else 0.0
 
 
-def max_constraint(problem: Problem, population: Any) -> float:
+def max_constraint(problem: Problem, population: Population) -> float:
     """The largest violation of any one constraint among the members of rank 1."""
     best = population.rank == 1
     if not best.any():
@@ -35,7 +34,7 @@ def max_constraint(problem: Problem, population: Any) -> float:
 
 
 def state_struct(
-    population: Any, generation: int, evaluations: int, spread: float, members: Rows
+    population: Population, generation: int, evaluations: int, spread: float, members: Rows
 ) -> Struct:
     return Struct(
         Generation=generation,

@@ -2,23 +2,23 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from moga_jax import validation
+from moga_jax.algorithms.nsga2 import nsga2
+from moga_jax.backend import FilePath, Given, Indices, Seed
 from moga_jax.matlab import detection, names, reports, translation
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.monitor import Monitor
+from moga_jax.matlab.names import given
 from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
-from moga_jax.matlab.structs import Struct, given
-from moga_jax.nsga2 import nsga2
-from moga_jax.options import Options
-from moga_jax.problem import Problem, has_linear
+from moga_jax.model import Options, Problem, has_linear, validation
 from moga_jax.run.launch import run_jobs
 from moga_jax.run.minimize import seed_words
-from moga_jax.run.result import Result
+from moga_jax.run.results.result import Result
+from moga_jax.run.results.solution import Solution, Struct
 from moga_jax.run.storage.checkpoint import Checkpoint, checkpoint_for
 from moga_jax.run.task import Job, Task, seed_number
 
@@ -31,32 +31,21 @@ _FREE = (
 )
 
 
-class Solution(NamedTuple):
-    """The six outputs of `gamultiobj`."""
-
-    x: Any
-    fval: np.ndarray
-    exitflag: int
-    output: Struct
-    population: Any
-    scores: np.ndarray
-
-
 def gamultiobj(
     fun: Any,
-    nvars: Any = None,
-    A: Any = None,
-    b: Any = None,
-    Aeq: Any = None,
-    beq: Any = None,
-    lb: Any = None,
-    ub: Any = None,
+    nvars: Given = None,
+    A: Given = None,
+    b: Given = None,
+    Aeq: Given = None,
+    beq: Given = None,
+    lb: Given = None,
+    ub: Given = None,
     nonlcon: Any = None,
-    intcon: Any = None,
+    intcon: Indices = None,
     options: Any = None,
     *,
-    seed: Any = 0,
-    checkpoint: Any = None,
+    seed: Seed = 0,
+    checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
 ) -> Solution:
     """Find a Pareto front with the arguments, defaults and outputs of MATLAB's `gamultiobj`.
@@ -81,14 +70,14 @@ def gamultiobj(
         return _solve(call, optimoptions(call.options or {}))
 
 
-def _from_arguments(values: list[Any], seed: Any) -> Struct:
+def _from_arguments(values: list[Any], seed: Seed) -> Struct:
     last = max(i for i, value in enumerate(values) if value is not None or i == 0)
     if isinstance(values[last], OptimOptions | Mapping | Options):
         values[last], values[-1] = None, values[last]
     return Struct(zip(_ARGUMENTS, values, strict=True), seed=seed)
 
 
-def _from_structure(values: list[Any], seed: Any) -> Struct:
+def _from_structure(values: list[Any], seed: Seed) -> Struct:
     if any(value is not None for value in values[1:]):
         raise TypeError("A problem structure comes alone. Put the other arguments into it.")
     fields = {name: name for name in (*_ARGUMENTS, "rngstate", "solver")} | _FIELDS

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax import host, validation
-from moga_jax.bounds import OPEN_WIDTH
+from moga_jax.backend import Function
+from moga_jax.evaluation import host
 from moga_jax.matlab import custom, names
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes
 from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
-from moga_jax.matlab.structs import Struct
-from moga_jax.options import Options
-from moga_jax.problem import Problem, has_linear, integer_mask
-from moga_jax.state import Scores
+from moga_jax.model import Options, Problem, Scores, has_linear, integer_mask, validation
+from moga_jax.model.bounds import OPEN_WIDTH
+from moga_jax.run.results.solution import Struct
 
 _ROLES = {
     "CreationFcn": "creation",
@@ -27,7 +26,7 @@ _ROLES = {
 
 
 @functools.lru_cache(32)
-def _constraints(nonlcon: Callable[..., Any]) -> Callable[..., Scores]:
+def _constraints(nonlcon: Function) -> Callable[..., Scores]:
     """Cached, so that a second call with the same function finds its compiled program."""
 
     def constraints(x: Any) -> Scores:

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from moga_jax import extras
 from moga_jax.matlab import plots
 from moga_jax.matlab.names import Handle
-from moga_jax.matlab.structs import Struct
+from moga_jax.plot import extras
+from moga_jax.run.results.solution import Struct
 
 
 class Window:

@@ -1,14 +1,13 @@
 """Operators that make the first population."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.operators import draws
-from moga_jax.validation import is_traced
+from moga_jax.backend import Scalar, draws
+from moga_jax.model import is_traced
 
 
 def uniform_creation(key: Array, count: int, low: Array, high: Array) -> Array:
@@ -57,7 +56,7 @@ def nonlinear_feasible_creation(
     violation: Callable[[Array], Array],
     anchors: Array | None = None,
     *,
-    rounds: Any = 200,
+    rounds: Scalar = 200,
 ) -> Array:
     """`feasible_creation`, then a local search that lowers each point's violation.
 

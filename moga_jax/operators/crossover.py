@@ -1,15 +1,12 @@
 """Operators that make two children from each pair of parents."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.operators import draws
-from moga_jax.operators.power import power
-from moga_jax.xla import stored
+from moga_jax.backend import Scalar, draws, stored
+from moga_jax.backend.power import power
 
 
 @jax.jit
@@ -19,10 +16,10 @@ def sbx(
     second: Array,
     lb: Array,
     ub: Array,
-    crossover_rate: Any = 0.9,
-    crossover_index: Any = 20.0,
+    crossover_rate: Scalar = 0.9,
+    crossover_index: Scalar = 20.0,
     *,
-    exchange: Any = True,
+    exchange: Array | bool = True,
 ) -> tuple[Array, Array]:
     """Bounded simulated binary crossover (Deb and Agrawal, 1995) of two (pairs, n) arrays.
 

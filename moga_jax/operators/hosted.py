@@ -1,17 +1,16 @@
 """Operators written as ordinary Python."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from moga_jax import validation
-from moga_jax.operators import draws
+from moga_jax.backend import Function, draws
+from moga_jax.model import validation
 
 
-def on_host(operator: Callable[..., Any]) -> Callable[..., Any]:
+def on_host(operator: Function) -> Function:
     """Mark an operator as ordinary Python, which is never traced.
 
     It gets NumPy copies of its arrays, and a `numpy.random.Generator` in place of the key. The

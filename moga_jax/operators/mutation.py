@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax import bounds
-from moga_jax.operators import draws
-from moga_jax.operators.power import power
-from moga_jax.xla import put, stored, take
+from moga_jax.backend import Numbers, Scalar, draws, put, stored, take
+from moga_jax.backend.power import power
+from moga_jax.model import bounds
 
 
 @jax.jit
@@ -21,11 +19,11 @@ def polynomial_mutation(
     x: Array,
     lb: Array,
     ub: Array,
-    mutation_rate: Any = None,
-    mutation_index: Any = 20.0,
+    mutation_rate: Scalar | None = None,
+    mutation_index: Scalar = 20.0,
     low: Array | None = None,
     high: Array | None = None,
-    integers: Any = None,
+    integers: Numbers | None = None,
 ) -> Array:
     """Bounded polynomial mutation (Deb and Goyal, 1996) of a (rows, n) array.
 
@@ -75,7 +73,7 @@ def default_rate(n_var: int) -> float:
 
 
 def mutate_sparsely(
-    key: Array, x: Array, rate: Any, change: Callable[[Array, Array, Array], Array]
+    key: Array, x: Array, rate: Scalar, change: Callable[[Array, Array, Array], Array]
 ) -> Array:
     """Apply `change(values, columns, random words)` to each entry of `x` with chance `rate`.
 

@@ -1,18 +1,14 @@
 """The mutations that `gamultiobj` offers. Each changes a (rows, n) array."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.operators import draws
+from moga_jax.backend import Numbers, Scalar, draws, take
+from moga_jax.backend.power import power
+from moga_jax.model import Options, State
 from moga_jax.operators.mutation import finite_limits, mutate_sparsely
-from moga_jax.operators.power import power
-from moga_jax.options import Options
-from moga_jax.state import State
-from moga_jax.xla import take
 
 
 @jax.jit
@@ -21,11 +17,11 @@ def gaussian_mutation(
     x: Array,
     low: Array,
     high: Array,
-    generation: Any,
+    generation: Scalar,
     options: Options,
     *,
-    scale: Any = 1.0,
-    shrink: Any = 1.0,
+    scale: Scalar = 1.0,
+    shrink: Scalar = 1.0,
 ) -> Array:
     """Add normal noise to every variable. Its deviation starts at `scale` times the initial range,
     and falls linearly to (1 - shrink) of that at the generation limit."""
@@ -44,8 +40,8 @@ def uniform_mutation(
     ub: Array,
     low: Array,
     high: Array,
-    integers: Any = None,
-    mutation_rate: Any = 0.01,
+    integers: Numbers | None = None,
+    mutation_rate: Scalar = 0.01,
 ) -> Array:
     """Redraw each variable over its range with chance `mutation_rate`. A 0/1 variable flips."""
     start, stop = finite_limits(lb, ub, low, high)
@@ -70,10 +66,10 @@ def power_mutation(
     ub: Array,
     low: Array,
     high: Array,
-    integers: Any = None,
+    integers: Numbers | None = None,
     *,
-    exponent: Any = 10.0,
-    integer_exponent: Any = 4.0,
+    exponent: Scalar = 10.0,
+    integer_exponent: Scalar = 4.0,
 ) -> Array:
     """Move every variable u^exponent of the way to a bound (Deep and Thakur, 2007).
 

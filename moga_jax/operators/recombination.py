@@ -3,19 +3,17 @@
 Each takes two (pairs, n) arrays of parents and returns two of children.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.operators import draws
+from moga_jax.backend import Numbers, Scalar, draws
 
 Children = tuple[Array, Array]
 
 
-def _exchange(swapped: Any, first: Array, second: Array) -> Children:
+def _exchange(swapped: Numbers, first: Array, second: Array) -> Children:
     return jnp.where(swapped, second, first), jnp.where(swapped, first, second)
 
 
@@ -25,7 +23,7 @@ def _blend(share: Array, first: Array, second: Array) -> Children:
 
 @jax.jit
 def intermediate_crossover(
-    key: Array, first: Array, second: Array, *, ratio: Any = 1.0
+    key: Array, first: Array, second: Array, *, ratio: Scalar = 1.0
 ) -> Children:
     """first + u ratio (second - first), with a uniform u for each variable."""
     ratio = jnp.asarray(ratio, first.dtype).reshape(1, -1)
@@ -33,7 +31,9 @@ def intermediate_crossover(
 
 
 @jax.jit
-def arithmetic_crossover(key: Array, first: Array, second: Array, *, ratio: Any = 1.0) -> Children:
+def arithmetic_crossover(
+    key: Array, first: Array, second: Array, *, ratio: Scalar = 1.0
+) -> Children:
     """first + u ratio (second - first), with one uniform u: a point on the line between them."""
     ratio = jnp.asarray(ratio, first.dtype).reshape(1, -1)
     return _blend(draws.uniform(key, (len(first), 1), first.dtype) * ratio, first, second)
@@ -41,7 +41,7 @@ def arithmetic_crossover(key: Array, first: Array, second: Array, *, ratio: Any 
 
 @jax.jit
 def heuristic_crossover(
-    key: Array, first: Array, second: Array, parents: Array, *, ratio: Any = 1.2
+    key: Array, first: Array, second: Array, parents: Array, *, ratio: Scalar = 1.2
 ) -> Children:
     """worse + ratio (better - worse). It draws nothing, so the sibling goes half as far past."""
     # The population is sorted best first.
@@ -76,8 +76,8 @@ def laplace_crossover(
     second: Array,
     integers: np.ndarray | None = None,
     *,
-    scale: Any = 0.15,
-    integer_scale: Any = 0.35,
+    scale: Scalar = 0.15,
+    integer_scale: Scalar = 0.35,
 ) -> Children:
     """Each parent + beta |first - second|, with beta Laplace (Deep and Thakur, 2007)."""
     bits = draws.words(key, first.size).reshape(first.shape)

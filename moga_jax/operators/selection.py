@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax.operators import draws
-from moga_jax.xla import stored, take
+from moga_jax.backend import draws, stored, take
 
 
 @functools.partial(jax.jit, static_argnames=("count", "size"))

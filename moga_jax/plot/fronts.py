@@ -1,17 +1,22 @@
 """Pictures in the space of the objectives."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import moocore
 import numpy as np
 
-from moga_jax import extras, validation
-from moga_jax.run.batch import Batch
-from moga_jax.run.result import Result
+from moga_jax.backend import Given
+from moga_jax.model import validation
+from moga_jax.plot import extras
+from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def new_axes(ax: Any, **how: Any) -> Any:
+def new_axes(ax: "Axes | None", **how: Any) -> "Axes":
     return ax or extras.pyplot().figure(layout="constrained").add_subplot(**how)
 
 
@@ -46,11 +51,11 @@ def _labels(labels: Sequence[str] | None, count: int) -> list[str]:
 def front(
     result: Any,
     *,
-    true_front: Any = None,
+    true_front: Given = None,
     labels: Sequence[str] | None = None,
-    ax: Any = None,
+    ax: Any = None,  # plain or 3-D axes
     **style: Any,
-) -> Any:
+) -> "Axes":
     """A front in two or three objectives. `result` may also be a `Batch` or an array.
 
     `labels` names the objectives, and `style` goes to matplotlib's `scatter`.
@@ -79,8 +84,8 @@ def front(
 
 
 def parallel_coordinates(
-    result: Any, *, labels: Sequence[str] | None = None, ax: Any = None, **style: Any
-) -> Any:
+    result: Any, *, labels: Sequence[str] | None = None, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
     """A line for each point, across an axis for each objective, coloured by the first objective.
 
     Each axis spans its objective's range. `style` goes to matplotlib's `LineCollection`.
@@ -89,7 +94,7 @@ def parallel_coordinates(
     names, ax = _labels(labels, f.shape[1]), new_axes(ax)
     from matplotlib.collections import LineCollection
 
-    places = np.arange(f.shape[1])
+    places = list(range(f.shape[1]))
     if len(f):
         low, span = f.min(0), np.ptp(f, axis=0)
         heights = np.where(span > 0, (f - low) / np.where(span > 0, span, 1), 0.5)
@@ -130,11 +135,11 @@ def scatter_matrix(
 
 def attainment(
     runs: Batch,
-    percentiles: Any = (0, 50, 100),
+    percentiles: Sequence[float] | float = (0, 50, 100),
     *,
     labels: Sequence[str] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Attainment surfaces in two objectives: what some run reaches (0), what half of the runs
     reach (50), and what every run reaches (100). A run with no feasible point reaches nothing."""
     if not isinstance(runs := batched(runs), Batch) or not runs:

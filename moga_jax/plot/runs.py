@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from moga_jax import validation
-from moga_jax.options import brief
+from moga_jax.model import validation
+from moga_jax.model.options import brief
 from moga_jax.plot.fronts import batched, new_axes
-from moga_jax.run.batch import Batch
-from moga_jax.run.result import History, Result
-from moga_jax.run.sweep import Study
+from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.result import History, Result
+from moga_jax.run.results.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _VALUES = ("hypervolume", "front_size", "generations", "evaluations", "violation")
 
 
 def convergence(
-    runs: Any, measure: str = "best", *, objective: int | None = None, ax: Any = None
-) -> Any:
+    runs: Any, measure: str = "best", *, objective: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The median of a measure in each generation, in a band between the quartiles over the seeds.
 
     Args:
@@ -73,7 +76,9 @@ def _groups(runs: Result | Batch | Study) -> dict[str, Sequence[Result]]:
     return {name: runs.runs[i * n : (i + 1) * n] for i, name in enumerate(names)}
 
 
-def heat_map(study: Study, value: str = "hypervolume", *, ax: Any = None, **fixed: Any) -> Any:
+def heat_map(
+    study: Study, value: str = "hypervolume", *, ax: "Axes | None" = None, **fixed: Any
+) -> "Axes":
     """The median of a column of `study.table()` for each setting of one or two axes.
 
     With more axes than two, fix the others by name: `heat_map(study, thinning="once")`.
@@ -104,11 +109,13 @@ def heat_map(study: Study, value: str = "hypervolume", *, ax: Any = None, **fixe
     known = cells[np.isfinite(cells)]
     spread = np.ptp(known) / np.abs(known).max() if known.any() else 1
     digits = int(np.clip(3 - np.log10(max(spread, 1e-4)), 4, 7))
+    middle = (known.min() + known.max()) / 2 if len(known) else 0
     for (i, j), number in np.ndenumerate(cells):
-        colour = "black" if image.norm(number) > 0.5 else "white"
+        colour = "black" if number > middle else "white"
         ax.text(j, i, f"{number:.{digits}g}", ha="center", va="center", color=colour)
     ax.set_xticks(range(cells.shape[1]), levels[free[-1]])
-    ax.set_yticks(*((range(len(cells)), levels[free[0]]) if len(free) == 2 else [[]]))
+    rows = levels[free[0]] if len(free) == 2 else []
+    ax.set_yticks(range(len(rows)), rows)
     ax.set(xlabel=free[-1], ylabel=free[0] if len(free) == 2 else "")
     ax.figure.colorbar(
         image, ax=ax, label=f"median {value.replace('_', ' ')} of {len(study.seeds)} seeds"

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax import validation
-from moga_jax.problem import Problem
+from moga_jax.model import Problem, validation
 from moga_jax.problems import fronts
 from moga_jax.problems.classic import (
     constr,

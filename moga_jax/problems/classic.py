@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import validation
-from moga_jax.problem import Problem
+from moga_jax.backend import Values
+from moga_jax.model import Problem, validation
 
 
-def _sch(x: Array) -> Any:
+def _sch(x: Array) -> Values:
     return x[0] ** 2, (x[0] - 2) ** 2
 
 
@@ -19,7 +19,7 @@ def sch() -> Problem:
     return Problem(_sch, lb=[-1000], ub=1000)
 
 
-def _fon(x: Array) -> Any:
+def _fon(x: Array) -> Values:
     return [1 - jnp.exp(-jnp.sum((x - centre) ** 2)) for centre in (3**-0.5, -(3**-0.5))]
 
 
@@ -28,7 +28,7 @@ def fon() -> Problem:
     return Problem(_fon, n_var=3, lb=-4, ub=4)
 
 
-def _pol(x: Array) -> Any:
+def _pol(x: Array) -> Values:
     def terms(a: Any, b: Any) -> Array:
         first = 0.5 * jnp.sin(a) - 2 * jnp.cos(a) + jnp.sin(b) - 1.5 * jnp.cos(b)
         second = 1.5 * jnp.sin(a) - jnp.cos(a) + 2 * jnp.sin(b) - 0.5 * jnp.cos(b)
@@ -43,7 +43,7 @@ def pol() -> Problem:
     return Problem(_pol, n_var=2, lb=-np.pi, ub=np.pi)
 
 
-def _kur(x: Array) -> Any:
+def _kur(x: Array) -> Values:
     first = -10 * jnp.exp(-0.2 * jnp.sqrt(x[:-1] ** 2 + x[1:] ** 2))
     return first.sum(), jnp.sum(jnp.abs(x) ** 0.8 + 5 * jnp.sin(x**3))
 
@@ -53,11 +53,11 @@ def kur() -> Problem:
     return Problem(_kur, n_var=3, lb=-5, ub=5)
 
 
-def _constr(x: Array) -> Any:
+def _constr(x: Array) -> Values:
     return x[0], (1 + x[1]) / x[0]
 
 
-def _constr_limits(x: Array) -> Any:
+def _constr_limits(x: Array) -> Values:
     return 6 - x[1] - 9 * x[0], 1 + x[1] - 9 * x[0]
 
 
@@ -66,11 +66,11 @@ def constr() -> Problem:
     return Problem(_constr, lb=[0.1, 0], ub=[1, 5], ineq=_constr_limits)
 
 
-def _srn(x: Array) -> Any:
+def _srn(x: Array) -> Values:
     return (x[0] - 2) ** 2 + (x[1] - 1) ** 2 + 2, 9 * x[0] - (x[1] - 1) ** 2
 
 
-def _srn_limits(x: Array) -> Any:
+def _srn_limits(x: Array) -> Values:
     return x[0] ** 2 + x[1] ** 2 - 225, x[0] - 3 * x[1] + 10
 
 
@@ -79,11 +79,11 @@ def srn() -> Problem:
     return Problem(_srn, n_var=2, lb=-20, ub=20, ineq=_srn_limits)
 
 
-def _tnk(x: Array) -> Any:
+def _tnk(x: Array) -> Values:
     return x
 
 
-def _tnk_limits(x: Array) -> Any:
+def _tnk_limits(x: Array) -> Values:
     wave = 1 + 0.1 * jnp.cos(16 * jnp.arctan2(x[0], x[1])) - jnp.sum(x**2)
     return wave, jnp.sum((x - 0.5) ** 2) - 0.5
 
@@ -93,7 +93,7 @@ def tnk() -> Problem:
     return Problem(_tnk, n_var=2, lb=0, ub=np.pi, ineq=_tnk_limits)
 
 
-def _water(x: Array) -> Any:
+def _water(x: Array) -> Values:
     return (
         106780.37 * (x[1] + x[2]) + 61704.67,
         3000 * x[0],
@@ -103,7 +103,7 @@ def _water(x: Array) -> Any:
     )
 
 
-def _water_limits(x: Array) -> Any:
+def _water_limits(x: Array) -> Values:
     p = x[0] * x[1]
     return (
         0.00139 / p + 4.94 * x[2] - 0.08 - 1,
@@ -126,7 +126,7 @@ def f1() -> Problem:
     return Problem(_sch, lb=[-10], ub=10)
 
 
-def _f2(x: Array) -> Any:
+def _f2(x: Array) -> Values:
     t = x[0]
     return jnp.select([t <= 1, t <= 3, t <= 4], [-t, t - 2, 4 - t], t - 4), (t - 5) ** 2
 
@@ -141,7 +141,7 @@ def f3() -> Problem:
     return srn()
 
 
-def _rotated(x: Array, rotation: Array) -> Any:
+def _rotated(x: Array, rotation: Array) -> Values:
     y = jnp.matmul(rotation.astype(x.dtype), x, precision="highest")
     g = 1 + jnp.sum(y[1:] ** 2 + 20 * jnp.sin(2 * np.pi * y[1:]) ** 2)  # ZDT4's, with no cancelling
     return jnp.stack([y[0], g * jnp.exp(-y[0] / g)]) + jnp.where(

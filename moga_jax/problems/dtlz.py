@@ -2,21 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import validation
-from moga_jax.problem import Problem
+from moga_jax.backend import Values
+from moga_jax.model import Problem, validation
 
 
 @functools.cache
-def _objectives(number: int, n_objectives: int) -> Callable[[Array], Any]:
+def _objectives(number: int, n_objectives: int) -> Callable[[Array], Values]:
     """Cached, so that equal problems share their compiled programs."""
 
-    def dtlz(x: Array) -> Any:
+    def dtlz(x: Array) -> Values:
         position, offset = x[: n_objectives - 1], x[n_objectives - 1 :] - 0.5
         if number in (1, 3):
             g = 100 * jnp.sum(1 + offset**2 - jnp.cos(20 * np.pi * offset))

@@ -9,8 +9,8 @@ import jax
 import moocore
 import numpy as np
 
-from moga_jax.evaluation import evaluate
-from moga_jax.problem import Problem
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.model import Problem
 
 _DENSE = 200_001
 

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import validation
-from moga_jax.problem import Problem
+from moga_jax.backend import Values
+from moga_jax.model import Problem, validation
 
 
 def _unit_box(fun: Any, n_var: int) -> Problem:
     return Problem(fun, n_var=validation.whole("n_var", n_var, 2), lb=0, ub=1)
 
 
-def _zdt1(x: Array) -> Any:
+def _zdt1(x: Array) -> Values:
     g = 1 + 9 * x[1:].mean()
     return x[0], g * (1 - jnp.sqrt(x[0] / g))
 
@@ -24,7 +24,7 @@ def zdt1(n_var: int = 30) -> Problem:
     return _unit_box(_zdt1, n_var)
 
 
-def _zdt2(x: Array) -> Any:
+def _zdt2(x: Array) -> Values:
     g = 1 + 9 * x[1:].mean()
     return x[0], g * (1 - (x[0] / g) ** 2)
 
@@ -34,7 +34,7 @@ def zdt2(n_var: int = 30) -> Problem:
     return _unit_box(_zdt2, n_var)
 
 
-def _zdt3(x: Array) -> Any:
+def _zdt3(x: Array) -> Values:
     return x[0], _zdt1(x)[1] - x[0] * jnp.sin(10 * np.pi * x[0])
 
 
@@ -43,7 +43,7 @@ def zdt3(n_var: int = 30) -> Problem:
     return _unit_box(_zdt3, n_var)
 
 
-def _zdt4(x: Array) -> Any:
+def _zdt4(x: Array) -> Values:
     g = 1 + jnp.sum(10 + x[1:] ** 2 - 10 * jnp.cos(4 * np.pi * x[1:]))
     return x[0], g * (1 - jnp.sqrt(x[0] / g))
 
@@ -54,7 +54,7 @@ def zdt4(n_var: int = 10) -> Problem:
     return box.replace(lb=[0] + [-5] * (box.n_var - 1), ub=[1] + [5] * (box.n_var - 1))
 
 
-def _zdt6(x: Array) -> Any:
+def _zdt6(x: Array) -> Values:
     first = 1 - jnp.exp(-4 * x[0]) * jnp.sin(6 * np.pi * x[0]) ** 6
     g = 1 + 9 * x[1:].mean() ** 0.25
     return first, g * (1 - (first / g) ** 2)

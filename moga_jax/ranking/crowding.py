@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.xla import put, stored, take
+from moga_jax.backend import put, stored, take
 
 
 @jax.jit

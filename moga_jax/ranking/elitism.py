@@ -1,14 +1,13 @@
 """Controlled elitism: how many places each rank gets."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.xla import put, take, total
+from moga_jax.backend import put, take, total
 
 
 def first_rank_cap(fraction: Array, size: int) -> Array:
@@ -17,7 +16,9 @@ def first_rank_cap(fraction: Array, size: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> tuple[Array, Array]:
+def places(
+    rank: Array, end: Array, usable: Array, size: int, fraction: Array
+) -> tuple[Array, Array]:
     """For each member, where its rank's places in the next population start and end.
 
     Rank 1 gets its cap. Later ranks share the rest geometrically, with ratio 1 - fraction, and
@@ -39,10 +40,10 @@ def seats(rank: Array, end: Array, usable: Array, size: int, fraction: Any) -> t
         np.int32
     )
 
-    unseated = lax.cummax(jnp.maximum(supply - quota, 0))
-    free = size - (available - unseated[-1])
-    below_first = jnp.minimum(free, unseated[-1] - unseated[1])
+    unplaced = lax.cummax(jnp.maximum(supply - quota, 0))
+    free = size - (available - unplaced[-1])
+    below_first = jnp.minimum(free, unplaced[-1] - unplaced[1])
     to_first = free - below_first
-    seated = supply - unseated + jnp.minimum(unseated - unseated[1], below_first) + to_first
-    seated = jnp.where(ranks == 0, 0, seated)
-    return jnp.where(usable, take(seated, rank - 1), size), take(seated, rank)
+    placed = supply - unplaced + jnp.minimum(unplaced - unplaced[1], below_first) + to_first
+    placed = jnp.where(ranks == 0, 0, placed)
+    return jnp.where(usable, take(placed, rank - 1), size), take(placed, rank)

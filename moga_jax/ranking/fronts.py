@@ -1,21 +1,21 @@
-"""Non-dominated ranks under constrained domination.
+"""Non-dominated ranks under constrained domination."""
 
-`pairs` is the module `packed`, `plain` or `ordered`.
-"""
-
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.ranking import ordered
-from moga_jax.xla import put, stored, take
+from moga_jax.backend import put, stored, take
+from moga_jax.ranking import ordered, packed
+
+Pairs = ModuleType  # `packed`, `plain` or `ordered`: three ways to compare all pairs of members
+Comparison = packed.Comparison | ordered.Order | Array  # what its `compare` gives
 
 
 @jax.jit
-def handicap(f: Array, violation: Array | None) -> Array:
+def infeasibility(f: Array, violation: Array | None) -> Array:
     """What outranks the objectives: 0 if feasible, else the violation, and inf for a NaN in `f`."""
     failed = jnp.isnan(f).any(1)
     if violation is None:
@@ -25,37 +25,41 @@ def handicap(f: Array, violation: Array | None) -> Array:
     return jnp.where(failed, np.inf, violation)
 
 
-def copies(pairs: Any, keys: Any, handicaps: Array) -> Array:
+def copies(pairs: Pairs, keys: Comparison, infeasibility: Array) -> Array:
     """The feasible members that equal an earlier feasible one on every key."""
-    feasible = handicaps == 0
+    feasible = infeasibility == 0
     if pairs is ordered:
-        return stored(ordered.copies(keys, feasible))
+        return stored(pairs.copies(keys, feasible))
     return stored(feasible & pairs.meets(pairs.earlier_twins(keys), pairs.as_set(feasible)))
 
 
 def rank(
-    pairs: Any,
-    objectives: Any,
-    handicaps: Array,
+    pairs: Pairs,
+    objectives: Comparison,
+    infeasibility: Array,
     constrained: bool,
-    enough: Any,
-    counted: Any = True,
+    enough: Array | int,
+    counted: Array | bool = True,
 ) -> Array:
     """Ranks from 1. Once `enough` members are ranked, the other feasible ones may share one.
 
     Members that are not `counted` get a rank, but have no effect on the others.
     """
-    feasible = handicaps == 0
+    feasible = infeasibility == 0
     if pairs is ordered:
-        ranks = ordered.ranks(objectives, feasible & counted)
+        ranks = pairs.ranks(objectives, feasible & counted)
         worst = jnp.where(feasible & counted, ranks, 0).max()
     else:
         ranks, worst = _peeled(pairs, objectives, feasible, enough, counted)
-    return jnp.where(feasible, ranks, worst + (_levels(pairs, handicaps) if constrained else 1))
+    return jnp.where(feasible, ranks, worst + (_levels(pairs, infeasibility) if constrained else 1))
 
 
 def _peeled(
-    pairs: Any, objectives: Any, feasible: Array, enough: Any, counted: Any
+    pairs: Pairs,
+    objectives: Comparison,
+    feasible: Array,
+    enough: Array | int,
+    counted: Array | bool,
 ) -> tuple[Array, Array]:
     """The ranks of the feasible members, one front after another, and the worst of them."""
     dominators = pairs.dominators(objectives)
@@ -74,8 +78,8 @@ def _peeled(
     return ranks, jnp.where(pairs.size_of(left) > 0, front, front - 1)
 
 
-def _levels(pairs: Any, handicaps: Array) -> Array:
-    """1 for the least positive handicap, 2 for the next, and so on. Equal ones share a level."""
-    start, _ = pairs.extent(pairs.compare(handicaps[None]))
-    opens = put(jnp.zeros_like(start), start, (handicaps > 0).astype(np.int32))
+def _levels(pairs: Pairs, infeasibility: Array) -> Array:
+    """1 for the least positive one, 2 for the next, and so on. Equal ones share a level."""
+    start, _ = pairs.extent(pairs.compare(infeasibility[None]))
+    opens = put(jnp.zeros_like(start), start, (infeasibility > 0).astype(np.int32))
     return take(jnp.cumsum(opens, dtype=np.int32), start)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.backend import stored, take, total
 from moga_jax.ranking import sorting
-from moga_jax.xla import stored, take, total
 
 # For the members that are still there: (2, members) squared distances, and indices.
 Search = Callable[[Array], tuple[Array, Array]]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.backend import put, stored, take
 from moga_jax.ranking import sorting, sweeps
-from moga_jax.xla import put, stored, take
 
 
 class Order(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.xla import stored
+from moga_jax.backend import stored
 
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax import validation
-from moga_jax.options import MAX_POPULATION
+from moga_jax.backend.shards import on_each_shard
+from moga_jax.model import validation
+from moga_jax.model.options import MAX_POPULATION
 from moga_jax.ranking import crowding, fronts
+from moga_jax.ranking.fronts import Pairs
 from moga_jax.ranking.survival import on_this_platform
-from moga_jax.shards import on_each_shard
 
 
 def nondominated_rank(f: Any, violation: Any = None) -> Array:
@@ -73,12 +74,12 @@ def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
     return f.astype(dtype), None if column is None else column.ravel().astype(dtype), precision
 
 
-def rank_with(pairs: Any, f: Array, violation: Array | None) -> Array:
-    handicaps = fronts.handicap(f, violation)
-    return fronts.rank(pairs, pairs.compare(f.T), handicaps, violation is not None, len(f))
+def rank_with(pairs: Pairs, f: Array, violation: Array | None) -> Array:
+    infeasibility = fronts.infeasibility(f, violation)
+    return fronts.rank(pairs, pairs.compare(f.T), infeasibility, violation is not None, len(f))
 
 
-def distance_with(pairs: Any, f: Array, rank: Array | None) -> Array:
+def distance_with(pairs: Pairs, f: Array, rank: Array | None) -> Array:
     failed = jnp.isnan(f).any(1)
     groups = jnp.where(failed, np.inf, 0 if rank is None else rank).astype(f.dtype)
     values = jnp.where(failed[None], 0, f.T)

@@ -5,7 +5,6 @@ compiled to plain machine code, so a radix sort written that way is five to ten 
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from moga_jax.xla import put, read, stored, take, write
+from moga_jax.backend import Numbers, put, stored, take
+from moga_jax.backend.xla import read, write
 
 _DIGIT = 11  # bits in one pass: its counts stay in the fastest cache
 
@@ -50,7 +50,7 @@ def _by_radix(values: Array) -> Array:
     # As unsigned numbers, these are in the order of the floats.
     bits = stored(bits ^ ((bits >> (width - 1)) | np.iinfo(bits.dtype).min))
 
-    def by_digit(order: Array, shift: Any) -> tuple[Array, None]:
+    def by_digit(order: Array, shift: Numbers) -> tuple[Array, None]:
         digits = lax.shift_right_logical(take(bits, order), shift) & (2**_DIGIT - 1)
         place = _by_counting(stored(digits.astype(np.int32)), 2**_DIGIT)
         return put(jnp.zeros_like(order), place, order), None
@@ -67,7 +67,7 @@ def _by_counting(digits: Array, buckets: int) -> Array:
         # Reading the count back puts the two writes in order. Otherwise XLA would copy `counts`.
         return write(counts, digit, read(before, i) + 1), before
 
-    def add_up(i: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def add_up(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         starts, total = carry
         return write(starts, i, total), total + read(counts, i)
 

@@ -1,27 +1,57 @@
 """Ranking, crowding and truncation of a merged population."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.backend import Objectives, PerMember, Points, PyTree, Scalar, put, stored, total
+from moga_jax.backend.xla import as_one_kernel
 from moga_jax.ranking import crowding, elitism, fronts, ordered, packed, plain, thinning
-from moga_jax.xla import as_one_kernel, put, stored, total
+from moga_jax.ranking.fronts import Comparison, Pairs
 
+T = TypeVar("T")
 MOST_FOR_ALL_PAIRS = 448  # members; for more, sorting is faster on a CPU
 _MOST_FOR_A_MATRIX = 8192  # on an accelerator, where memory is the limit
 
 
-class Survivors(NamedTuple):
+class Pool(NamedTuple):
+    """Parents and children together, and how to choose `size` of them."""
+
+    pairs: Pairs
+    f: Objectives  # to be minimised
+    violation: PerMember | None
+    space: Points | None  # where crowding is measured, if not in `f`
+    measured: PerMember | None  # the crowding, if the user has measured it
+    fraction: Array
+    size: int
+    iterative: bool  # whether to thin the best rank that does not fit
+
+
+class Fronts(NamedTuple):
+    """A pool's members, grouped by rank."""
+
+    rank: PerMember
+    usable: PerMember  # neither failed nor a copy
+    feasible: PerMember
+    values: Array  # (keys, members) what crowding is measured on
+    groups: Comparison
+    start: PerMember  # the first place of each member's rank
+    end: PerMember
+    place: Array  # (keys, members) in the order by rank, then by that key
+
+
+class Cut(NamedTuple):
     kept: Array  # (size,) the members that stay, best first
-    rank: Array  # (members,)
-    distance: Array  # (members,)
+    rank: PerMember
+    distance: PerMember
 
 
-def on_this_platform(function: Any, *arrays: Any) -> Any:
+def on_this_platform(function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(pairs, *arrays)`, with the way of comparing pairs that suits the device and the
     number of members, which are the rows of the first array."""
     size = len(arrays[0])
@@ -33,67 +63,78 @@ def on_this_platform(function: Any, *arrays: Any) -> Any:
     return lax.platform_dependent(*arrays, cpu=on_cpu, default=functools.partial(function, plain))
 
 
-@functools.partial(jax.jit, static_argnames=("size", "iterative"))
-def survive(
-    f: Array,
-    violation: Array | None,
-    space: Array | None,
-    measured: Array | None,
-    fraction: Array,
-    size: int,
-    iterative: bool,
-) -> Survivors:
-    """Choose `size` members. `f` is to be minimised. Crowding is measured in `space`, or in `f`,
-    unless it comes `measured` already. `iterative` thins the best rank that does not fit."""
-    choose = functools.partial(survive_with, size=size, iterative=iterative)
-    return on_this_platform(choose, f, violation, space, measured, fraction)
-
-
-def survive_with(
-    pairs: Any,
-    f: Array,
-    violation: Array | None,
-    space: Array | None,
-    measured: Array | None,
-    fraction: Array,
-    size: int,
-    iterative: bool,
-) -> Survivors:
+def rank(pool: Pool) -> Fronts:
     """Unlike in the paper, a copy of another member in the crowding space stays only where there
     are too few distinct ones. Otherwise two copies of an end point would both count as extreme."""
-    handicaps = fronts.handicap(f, violation)
+    pairs, f = pool.pairs, pool.f
+    infeasibility = fronts.infeasibility(f, pool.violation)
     values = stored(jnp.where(jnp.isnan(f), np.inf, f).T)
     objectives = keys = pairs.compare(values)
-    if space is not None:
-        values, keys = space.T, pairs.compare(space.T)
-    usable = (handicaps < np.inf) & ~fronts.copies(pairs, keys, handicaps)
-    enough = jnp.where(fraction < 1, len(f), size).astype(np.int32)
-    rank = stored(fronts.rank(pairs, objectives, handicaps, violation is not None, enough, usable))
+    if pool.space is not None:
+        values, keys = pool.space.T, pairs.compare(pool.space.T)
+    usable = (infeasibility < np.inf) & ~fronts.copies(pairs, keys, infeasibility)
+    enough = jnp.where(pool.fraction < 1, len(f), pool.size).astype(np.int32)
+    constrained = pool.violation is not None
+    ranks = stored(fronts.rank(pairs, objectives, infeasibility, constrained, enough, usable))
+    groups = pairs.compare(jnp.where(usable, ranks, ranks + len(f))[None].astype(f.dtype))
+    (start, end), place = pairs.extent(groups), pairs.place(groups, keys)
+    return Fronts(ranks, usable, infeasibility == 0, values, groups, start, end, place)
 
-    groups = pairs.compare(jnp.where(usable, rank, rank + len(f))[None].astype(f.dtype))
-    start, end = pairs.extent(groups)
-    place = pairs.place(groups, keys)
-    distance = crowding.distance(values, place, start, end) if measured is None else measured
-    distance = stored(jnp.where(usable, distance, 0))
 
+def crowd(pool: Pool, ranked: Fronts) -> PerMember:
+    distance = pool.measured
+    if distance is None:
+        distance = crowding.distance(ranked.values, ranked.place, ranked.start, ranked.end)
+    return stored(jnp.where(ranked.usable, distance, 0))
+
+
+def truncate(pool: Pool, ranked: Fronts, distance: PerMember) -> Cut:
+    """Give each rank its places, and fill them with its least crowded members."""
+    pairs, size, count = pool.pairs, pool.size, len(pool.f)
+    ranks, usable, feasible, values, groups, start, end, place = ranked
     first, limit = lax.cond(
-        (fraction < 1) & (total(usable) > size),
-        lambda: elitism.seats(rank, end, usable, size, fraction),
+        (pool.fraction < 1) & (total(usable) > size),
+        lambda: elitism.places(ranks, end, usable, size, pool.fraction),
         lambda: (start, jnp.minimum(end, size)),
     )
-    if iterative and measured is None and len(values) + (space is not None) > 1:
+    if pool.iterative and pool.measured is None and len(values) + (pool.space is not None) > 1:
         excess = (end - start) - (limit - first)
-        cut = usable & (handicaps == 0) & (excess > 0) & (limit > first)
-        leader = lax.argmin(jnp.where(cut, rank, len(f) + 1), 0, np.int32)
-        members = stored(cut & (rank == rank[leader]))
-        if curve := space is None and len(values) == 2:
+        cut = usable & feasible & (excess > 0) & (limit > first)
+        leader = lax.argmin(jnp.where(cut, ranks, count + 1), 0, np.int32)
+        members = stored(cut & (ranks == ranks[leader]))
+        if curve := pool.space is None and len(values) == 2:
             measure = thinning.along_curve(values, members, place[0])
         else:
             measure = thinning.by_nearest(values, members, pairs is ordered)
         excess = jnp.where(cut[leader], excess[leader], 0)
         distance = stored(thinning.thin(pairs, *measure, members, excess, distance, not curve))
-    seat = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
-    index = put(
-        jnp.zeros(size, np.int32), jnp.where(seat < limit, seat, size), lax.iota(np.int32, len(f))
-    )
-    return Survivors(index, rank, distance)
+    row = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
+    row = jnp.where(row < limit, row, size)
+    return Cut(put(jnp.zeros(size, np.int32), row, lax.iota(np.int32, count)), ranks, distance)
+
+
+def by_rank_and_crowding(pool: Pool) -> Cut:
+    ranked = rank(pool)
+    return truncate(pool, ranked, crowd(pool, ranked))
+
+
+Rule = Callable[[Pool], Cut]
+
+
+@functools.partial(jax.jit, static_argnames=("size", "iterative", "rule"))
+def choose(
+    f: Objectives,
+    violation: PerMember | None,
+    space: Points | None,
+    measured: PerMember | None,
+    fraction: Scalar,
+    size: int,
+    iterative: bool,
+    rule: Rule = by_rank_and_crowding,
+) -> Cut:
+    """Apply `rule` to the `Pool` with these fields, in the form that suits the device."""
+
+    def apply(pairs: Pairs, *arrays: PyTree) -> Cut:
+        return rule(Pool._make((pairs, *arrays, size, iterative)))
+
+    return on_this_platform(apply, f, violation, space, measured, fraction)

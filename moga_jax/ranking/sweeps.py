@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from moga_jax.validation import INT_MAX
-from moga_jax.xla import read, stored, write
+from moga_jax.backend import stored
+from moga_jax.backend.xla import read, write
+from moga_jax.model import INT_MAX
 
 
 @jax.jit
@@ -32,7 +33,7 @@ def along_staircase(twins: Array, rest: Array, counted: Array) -> Array:
     second = rest[0]
     offered = stored(jnp.where(counted, second, INT_MAX))
 
-    def seat(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def assign(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, found, fronts = carry
         value = read(second, i)
 
@@ -49,7 +50,7 @@ def along_staircase(twins: Array, rest: Array, counted: Array) -> Array:
         return best, found, lax.max(fronts, front + 1)
 
     start = (jnp.full_like(second, INT_MAX), jnp.zeros_like(second), jnp.zeros_like(second[0]))
-    return lax.fori_loop(np.int32(0), np.int32(len(second)), seat, start)[1] + 1
+    return lax.fori_loop(np.int32(0), np.int32(len(second)), assign, start)[1] + 1
 
 
 def in_blocks(twins: Array, rest: Array, counted: Array, block: int) -> Array:

@@ -7,40 +7,40 @@ round drops all such members at once. A few rounds then do the work of `excess` 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.backend import PyTree, put, stored, take, total
 from moga_jax.ranking import nearest
-from moga_jax.xla import put, stored, take, total
+from moga_jax.ranking.fronts import Pairs
 
 # For the members still there: (what it keeps between rounds, each one's room, its neighbours).
-Measure = Callable[[Any, Array], tuple[Any, Array, Array]]
+Measure = Callable[[PyTree, Array], tuple[PyTree, Array, Array]]
 # Room that grows steadily along a front frees one member a round. What is left then is cut once.
 _MOST_ROUNDS = 100
 
 
 def thin(
-    pairs: Any,
+    pairs: Pairs,
     measure: Measure,
-    memory: Any,
+    memory: PyTree,
     members: Array,
     excess: Array,
     distance: Array,
-    hasty: bool,
+    look_ahead: bool,
 ) -> Array:
     """`distance` with -1 for the `excess` of `members` that go, and updated for those that stay.
 
-    Members whose distance is infinite are extremes, which never go. A `hasty` round looks a
-    little past the `excess` most crowded, of whom only about half can go at once. With nearest
-    neighbours, where a round is dear, that saves rounds at no measured cost in evenness.
+    Members whose distance is infinite are extremes, which never go. With `look_ahead` a round
+    goes a little past the `excess` most crowded, of whom only about half can go at once. With
+    nearest neighbours, where a round is dear, that saves rounds at no measured cost in evenness.
     """
     movable = distance < np.inf
 
-    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def one_round(carry: PyTree) -> PyTree:
         memory, alive, excess, _, rounds = carry
         memory, room, neighbours = measure(memory, alive)
         room = stored(jnp.where(alive & movable, room, np.inf))
@@ -49,7 +49,7 @@ def thin(
         tightest = (place[None] < take(place, neighbours)).all(0)
         tightest = stored(tightest & (room < np.inf))
         reach = excess
-        if hasty:
+        if look_ahead:
             wide = excess + (3 * excess >> 2) + 1
             reach = jnp.where(total(tightest & (place < wide)) <= excess, wide, excess)
         drop = stored(tightest & (place < reach))
@@ -76,7 +76,7 @@ def _scaled(values: Array, members: Array) -> Array:
     return stored(jnp.fmin(jnp.fmax(shares, 0), 1))
 
 
-def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, Any]:
+def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, Array | None]:
     """The crowding distance on a two-objective front. `place` orders it by the first objective."""
     size = len(place)
     first, second = _scaled(values, members)
@@ -95,7 +95,7 @@ def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, A
     return measure, beside
 
 
-def by_nearest(values: Array, members: Array, many: bool) -> tuple[Measure, Any]:
+def by_nearest(values: Array, members: Array, many: bool) -> tuple[Measure, Array | None]:
     """The geometric mean of the distances to the nearest members, in any number of dimensions."""
     points = _scaled(values, members).astype(np.float32)
     search = (nearest.in_strips if many else nearest.among_all)(points)

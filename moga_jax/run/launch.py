@@ -5,13 +5,13 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from moga_jax import validation
-from moga_jax.evaluation import structured
-from moga_jax.run import memory, processes
-from moga_jax.run.batch import Batch
-from moga_jax.run.driver import Callback, Driver
-from moga_jax.run.position import Run
-from moga_jax.run.result import Result, unresolved_objective
+from moga_jax.evaluation.calls import structured
+from moga_jax.model import validation
+from moga_jax.run.driver import memory, processes
+from moga_jax.run.driver.loop import Callback, Driver
+from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.result import Result, unresolved_objective
+from moga_jax.run.runs import Run
 from moga_jax.run.storage import identity
 from moga_jax.run.storage.checkpoint import Checkpoint
 from moga_jax.run.task import Factory, Job
@@ -42,6 +42,8 @@ def run_jobs(
     shared = not single and processes.count() > 1
     if shared:
         processes.agree(identity.of_call(jobs, algorithm))
+        if checkpoint:
+            checkpoint.path = processes.own_file(checkpoint.path)
     runs = [Run(i, jobs[i]) for i in (processes.share if shared else range)(len(jobs))]
     driver = Driver(algorithm, runs, callback, progress, checkpoint)
     with _keeping_the_work(driver, len(jobs), single):

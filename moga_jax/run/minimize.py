@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.nsga2 import nsga2
-from moga_jax.operators import draws
-from moga_jax.options import Options
-from moga_jax.problem import Problem
-from moga_jax.run import memory
-from moga_jax.run.batch import Batch
-from moga_jax.run.driver import Callback
+from moga_jax.algorithms.nsga2 import nsga2
+from moga_jax.backend import FilePath, Seed, draws
+from moga_jax.model import Options, Problem
+from moga_jax.run.driver import memory
+from moga_jax.run.driver.loop import Callback
 from moga_jax.run.launch import run_jobs
-from moga_jax.run.result import Result
+from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.result import Result
 from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Factory, Job, Task
 
@@ -25,11 +24,11 @@ def minimize(
     problem: Problem,
     options: Options | None = None,
     *,
-    seed: Any = 0,
+    seed: Seed = 0,
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
 ) -> Result:
     """Find the Pareto front of a problem.
@@ -62,11 +61,11 @@ def minimize_batch(
     problem: Problem | Sequence[Problem],
     options: Options | None = None,
     *,
-    seeds: Any = None,
+    seeds: Iterable[Seed] | int | None = None,
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
 ) -> Batch:
     """Run many seeds, many problems or both, on every core, device and `jax.distributed` process.

@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from moga_jax import settings, validation, xla
-from moga_jax.algorithm import Algorithm
+from moga_jax.backend import xla
 from moga_jax.constraints.region import Contradiction
-from moga_jax.evaluation import absent, evaluate, for_compiled_code
-from moga_jax.generation import score_shapes
-from moga_jax.operator_calls import needs_python
+from moga_jax.engine import settings
+from moga_jax.engine.algorithm import Algorithm
+from moga_jax.engine.generation import score_shapes
+from moga_jax.engine.operator_calls import needs_python
+from moga_jax.engine.programs import Programs, precision, programs_for
+from moga_jax.evaluation.calls import absent, evaluate, for_compiled_code
+from moga_jax.model import Options, Problem, unchecked, validation
+from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
-from moga_jax.options import OPERATORS, Options
-from moga_jax.problem import Problem
-from moga_jax.programs import Programs, precision, programs_for
-from moga_jax.record import unchecked
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
 
@@ -43,7 +43,7 @@ class Task:
     contradiction: str | None = None
 
     @classmethod
-    def of(cls, problem: Any, options: Any) -> "Task":
+    def of(cls, problem: Problem, options: Options | None) -> "Task":
         problem, options = settings.checked_pair(problem, options)
         if validation.is_traced(problem, options):
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
@@ -71,14 +71,14 @@ class Task:
         return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
 
     @functools.cached_property
-    def shape(self) -> Any:
+    def shape(self) -> tuple[object, ...]:
         """Equal for tasks that one compiled program serves."""
         leaves, tree = jax.tree.flatten(self.inputs)
         types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         return tree, self.in_python, *types
 
     @functools.cached_property
-    def compiler_options(self) -> dict[str, Any] | None:
+    def compiler_options(self) -> dict[str, object] | None:
         if platform() != "cpu":
             return None
         entries = max(self.options.population_size * self.problem.n_var, self.largest_array)

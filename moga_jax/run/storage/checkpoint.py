@@ -4,24 +4,25 @@ import functools
 import operator
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from moga_jax import host, stopping, validation
-from moga_jax.evaluation import evaluate, structured
-from moga_jax.problem import signs
-from moga_jax.programs import precision
-from moga_jax.run import log, processes
-from moga_jax.run.log import Log
-from moga_jax.run.position import Position, Run
-from moga_jax.run.result import Result, make_result
+from moga_jax.backend import FilePath, Numbers
+from moga_jax.engine import stopping
+from moga_jax.engine.programs import precision
+from moga_jax.evaluation import host
+from moga_jax.evaluation.calls import evaluate, structured
+from moga_jax.model import Members, Scores, State, Status, signs, validation
+from moga_jax.run.results import log
+from moga_jax.run.results.log import Log
+from moga_jax.run.results.result import Result, make_result
+from moga_jax.run.runs import Run, Snapshot
 from moga_jax.run.storage import files, identity, rows
 from moga_jax.run.storage.files import Contents, Row
 from moga_jax.run.task import Factory, Job, Task
-from moga_jax.state import Members, Scores, State, Status
 
 _PROBES = 8  # points by which a compiled function is recognised
 
@@ -29,7 +30,9 @@ _PROBES = 8  # points by which a compiled function is recognised
 class Checkpoint:
     """The file of one call. `settings` stands for the options where they have other names."""
 
-    def __init__(self, path: Any, interval: Any, settings: Any = None) -> None:
+    def __init__(
+        self, path: FilePath, interval: float, settings: Mapping[str, object] | None = None
+    ) -> None:
         self.path = files.checked_path("checkpoint", path)
         self.interval = validation.number("checkpoint_interval", interval, 0)
         self._settings = settings
@@ -38,7 +41,7 @@ class Checkpoint:
         self._probes: dict[Task, Row] = {}
         self._code: dict[Task, str] = {}
         self._lock = threading.Lock()
-        self._saved: list[Position | None] = []
+        self._saved: list[Snapshot | None] = []
         self._written, self._warned = time.monotonic(), False
 
     @functools.cached_property
@@ -60,8 +63,6 @@ class Checkpoint:
     ) -> None:
         """Put each of `runs` where the file left it."""
         call = identity.of_call(jobs, algorithm, self._settings)
-        if not single and processes.count() > 1:
-            self.path = processes.own_file(self.path)
         if self.stored and (differs := identity.difference(self.stored.header["call"], call)):
             raise self._refusal(
                 f"was made by another call ({differs})",
@@ -78,8 +79,8 @@ class Checkpoint:
                 self._recognise(jobs[probe["run"].item()].task, probe)
             for row in self.stored.tables["runs"]:
                 self._restore(by_index[row["run"].item()], row)
-        self._saved = [run.position for run in runs]
-        if any(run.position and run.position.steered for run in runs):
+        self._saved = [run.snapshot for run in runs]
+        if any(run.snapshot and run.snapshot.steered for run in runs):
             validation.warn(
                 "A callback changed the options of the run in the checkpoint. It goes on with the "
                 "options of this call, until the callback changes them again."
@@ -99,7 +100,7 @@ class Checkpoint:
         # What the last search may spend depends on the budget.
         final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
         run.logs = [Log(**rows.part(row, "log"))]
-        run.position = Position(
+        run.snapshot = Snapshot(
             state._replace(status=status),
             row["seconds"].item(),
             row.get("asked"),
@@ -128,7 +129,7 @@ class Checkpoint:
         """Keep some answers of the run's functions, by which to recognise them later."""
         task = self._jobs[run.index].task
         if task not in self._probes:
-            known = Members(*(np.asarray(part) for part in Members.of(state)))
+            known = Members._make(np.asarray(part) for part in Members.of(state))
             if task.problem.host:
                 known = Members(*(part[:1] for part in known))
             else:
@@ -143,16 +144,16 @@ class Checkpoint:
 
     def save(self) -> None:
         with self._lock:
-            positions = [run.position for run in self._runs]
-            if all(map(operator.is_, positions, self._saved)):
+            snapshots = [run.snapshot for run in self._runs]
+            if all(map(operator.is_, snapshots, self._saved)):
                 return
             try:
                 saved = [
-                    self._row(run, at) for run, at in zip(self._runs, positions, strict=True) if at
+                    self._row(run, at) for run, at in zip(self._runs, snapshots, strict=True) if at
                 ]
                 tables = {"runs": saved, "probes": list(self._probes.copy().values())}
                 files.write(self.path, Contents(self._header, tables))
-                self._saved = positions
+                self._saved = snapshots
             except OSError as error:
                 # The run is worth more than its file, so it goes on.
                 if not self._warned:
@@ -164,9 +165,9 @@ class Checkpoint:
             finally:
                 self._written = time.monotonic()
 
-    def _row(self, run: Run, position: Position) -> Row:
+    def _row(self, run: Run, snapshot: Snapshot) -> Row:
         task = self._jobs[run.index].task
-        problem, state = task.problem, position.state
+        problem, state = task.problem, snapshot.state
         nothing = np.zeros((0, problem.n_var))
         fields = {
             "run": run.index,
@@ -177,17 +178,19 @@ class Checkpoint:
             else "null",
             "log": log.joined(run.logs, state),
         }
-        return rows.flatten(fields | position._asdict())
+        return rows.flatten(fields | snapshot._asdict())
 
 
-def _answers(task: Task, x: np.ndarray) -> Scores:
+def _answers(task: Task, x: Numbers) -> Scores:
     if task.problem.host:
         return host.evaluate(task.problem, x)
     with precision(task.problem):
         return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
 
 
-def checkpoint_for(path: Any, interval: Any, settings: Any = None) -> Checkpoint | None:
+def checkpoint_for(
+    path: FilePath | None, interval: float, settings: Mapping[str, object] | None = None
+) -> Checkpoint | None:
     if path is not None:
         return Checkpoint(path, interval, settings)
     if validation.number("checkpoint_interval", interval, 0) != 60:

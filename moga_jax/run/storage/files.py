@@ -13,7 +13,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-FORMAT, VERSION = "moga-jax", 1
+from moga_jax.backend import FilePath
+
+FORMAT, VERSION = "moga-jax", 2
 
 Row = dict[str, np.ndarray]
 
@@ -23,7 +25,7 @@ class Contents(NamedTuple):
     tables: dict[str, list[Row]]
 
 
-def checked_path(name: str, path: Any) -> Path:
+def checked_path(name: str, path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f'{name} must be a file name, such as "run.npz", not {path!r}.')
     return Path(os.path.realpath(os.path.expanduser(path)))  # a link keeps pointing at the file

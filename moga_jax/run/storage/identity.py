@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.evaluation import functions_of
-from moga_jax.options import changed_settings
-from moga_jax.problem import Problem
-from moga_jax.record import Record
+from moga_jax.evaluation.calls import functions_of
+from moga_jax.model import Problem
+from moga_jax.model.options import changed_settings
+from moga_jax.model.record import Record
 from moga_jax.run.task import Factory, Job, seed_number
 
 LIMITS = ("max_generations", "max_evaluations", "max_time")
@@ -30,7 +30,7 @@ def digest(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 
 
-def describe(value: Any, depth: int = 0) -> str:
+def describe(value: object, depth: int = 0) -> str:
     """Short text that differs where the values differ. A function counts by its name and by the
     numbers bound to it, and an object of an unknown class by that class alone."""
     text = _in_full(value, depth) if depth < _DEEPEST else "..."
@@ -67,7 +67,7 @@ def _in_full(value: Any, depth: int) -> str:
     return f"<{type(value).__name__}>"
 
 
-def _cells(function: Any) -> Iterator[Any]:
+def _cells(function: object) -> Iterator[object]:
     for cell in getattr(function, "__closure__", None) or ():
         try:
             yield cell.cell_contents
@@ -88,7 +88,9 @@ def of_problem(problem: Problem) -> dict[str, str]:
     return {name: text for name, text in described.items() if text not in ("None", "[]", "False")}
 
 
-def of_call(jobs: Sequence[Job], algorithm: Factory, settings: Any = None) -> dict[str, Any]:
+def of_call(
+    jobs: Sequence[Job], algorithm: Factory, settings: Mapping[str, object] | None = None
+) -> dict[str, Any]:
     """`settings` stands for the options, where the user gave them under other names."""
     tasks = {task: i for i, task in enumerate(dict.fromkeys(job.task for job in jobs))}
     return {
@@ -121,7 +123,7 @@ def of_host_functions(problem: Problem) -> str:
     functions keep their notes in those."""
     found = [describe(problem.args)]
     seen: set[int] = set()
-    queue: list[Any] = [inspect.unwrap(f) for f in functions_of(problem).values()]
+    queue: list[object] = [inspect.unwrap(f) for f in functions_of(problem).values()]
     for value in queue:
         if isinstance(value, (*_PLAIN, tuple)) or hasattr(type(value), "__array__"):
             found.append(describe(value))
@@ -133,7 +135,7 @@ def of_host_functions(problem: Problem) -> str:
     return digest("\n".join(found))
 
 
-def _read_by(value: Any) -> list[Any]:
+def _read_by(value: object) -> list[object]:
     if isinstance(value, types.CodeType):
         return list(value.co_consts)
     if isinstance(value, types.FunctionType):

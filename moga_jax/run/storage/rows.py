@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.run.result import History, Population, Result
+from moga_jax.model import Archive, State
+from moga_jax.model.state import Stall
+from moga_jax.run.results.result import History, Population, Result
 from moga_jax.run.storage.files import Row
-from moga_jax.state import Archive, Stall, State
 
 
 def flatten(fields: Any, prefix: str = "") -> Row:

@@ -1,0 +1,18 @@
+"""Everything that knows XLA or an internal of JAX, and the names of array types."""
+
+from moga_jax.backend.aliases import (
+    FilePath,
+    Function,
+    Given,
+    Indices,
+    Key,
+    Numbers,
+    Objectives,
+    PerMember,
+    Points,
+    PyTree,
+    Scalar,
+    Seed,
+    Values,
+)
+from moga_jax.backend.xla import put, stored, take, total

@@ -1,0 +1,129 @@
+"""The interface that users and the driver run, bound to compiled code."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moga_jax.backend import Given, PyTree
+from moga_jax.backend.shards import on_each_shard
+from moga_jax.engine import generation, operator_calls, settings
+from moga_jax.engine.generation import Rules, Setup
+from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
+from moga_jax.engine.programs import Programs, precision, programs_for
+from moga_jax.evaluation.calls import for_compiled_code
+from moga_jax.model import Options, Problem, State, unchecked
+from moga_jax.model.options import OPERATORS, changed_settings
+from moga_jax.model.state import restored, stored_names
+
+T = TypeVar("T")
+_READ_BY_ALL = (
+    *("population_size", "max_generations", "max_evaluations", "max_time", "thinning"),
+    *("max_stall_generations", "function_tolerance", "advance_tolerance", "constraint_tolerance"),
+    *("initial_population", "initial_range", "creation", "mutation"),
+    *("mutation_rate", "mutation_index", "bits"),
+)
+
+
+class Algorithm(NamedTuple):
+    """Pure functions, safe under `jit`, `vmap` and `scan`.
+
+    Attributes:
+        init: `init(key)` creates and evaluates the first population.
+        ask: `ask(state, key)` gives the next points to evaluate.
+        tell: `tell(state, x, f, ineq=None, eq=None)` gives the next state. Constraints that are
+            left out are evaluated.
+        step: `step(state, key)` is ask, evaluate and tell. It takes no notice of the status.
+        run: `run(state, key)` steps until a stop condition holds. Generation g uses the key
+            `jax.random.fold_in(key, g)`.
+        prepare: `prepare(key)` is `init` without the evaluation: the first `ask` on its state
+            gives the first population, and the first `tell` completes generation 0.
+        finish: `finish(state)` is the last local search, if there is one. `run` ends with it.
+        parents: `parents(state, key)` is (N, 2): the members that `ask` makes each child from.
+    """
+
+    init: Callable[[Array], State]
+    ask: Callable[[State, Array], Array]
+    tell: Callable[..., State]
+    step: Callable[[State, Array], State]
+    run: Callable[[State, Array], State]
+    prepare: Callable[[Array], State]
+    finish: Callable[[State], State]
+    parents: Callable[[State, Array], Array]
+
+
+def _with_setup(
+    function: Callable[..., PyTree],
+    rules: Rules,
+    programs: Programs,
+    problem: Problem,
+    options: Options,
+    first: PyTree,
+    *rest: PyTree,
+) -> PyTree:
+    setup, like = Setup(rules, programs, problem, options), rules.memory(problem, options)
+    if not isinstance(first, State) or not (names := stored_names(first, like)):
+        return function(setup, first, *rest)
+    # A loop needs its state back in the form that it gave.
+    answer = function(setup, restored(first, like), *rest)
+    if isinstance(answer, State):
+        return answer._replace(memory=dict(zip(names, jax.tree.leaves(answer.memory), strict=True)))
+    return answer
+
+
+def _refuse_unread(rules: Rules, options: Options) -> None:
+    for name, value in changed_settings(options).items():
+        # JAX turns every number of an Options into an array, so such a one may be a default.
+        default_like = getattr(value, "shape", None) == ()
+        if name not in (*_READ_BY_ALL, *rules.takes) and not default_like:
+            raise ValueError(
+                f"{rules.name} does not use {name}. Leave it out, or choose another algorithm."
+            )
+
+
+def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
+    """Check the problem and options, and bind them to the compiled functions."""
+    problem, fitted = settings.fit(*settings.checked_pair(problem, options))
+    fitted = rules.configure(problem, fitted)
+    if fitted.chosen is not None:
+        _refuse_unread(rules, fitted)
+        operator_calls.check(problem, fitted)
+    timed, fitted = fitted.max_time is not None, unchecked(fitted, max_time=None)
+    programs, compiled = programs_for(problem, fitted), for_compiled_code(problem)
+    if not problem.host:
+        generation.score_shapes(programs, problem, fitted)
+
+    def call(function: Callable[..., T], roles: tuple[str, ...], *args: PyTree) -> T:
+        with precision(problem):
+            if needs_python(problem, fitted, *roles):
+                return _with_setup(function, rules, programs, problem, fitted, *args)
+            jitted = programs.jit(_with_setup, function, rules, programs)
+            return on_each_shard(jitted, compiled, fitted, *args)
+
+    def evaluating(function: Callable[..., State], roles: tuple[str, ...], *args: PyTree) -> State:
+        if problem.host or needs_python(problem, fitted, *roles):
+            raise TypeError(
+                f"{function.__name__} is compiled, so it cannot call a host=True function or an "
+                "on_host operator. Use minimize, or start from prepare(key) and use ask and tell."
+            )
+        if timed and function is generation.run:
+            raise ValueError("run cannot read a clock. Leave max_time out, or use minimize.")
+        return call(function, roles, *args)
+
+    def tell(state: State, x: Given, f: Given, ineq: Given = None, eq: Given = None) -> State:
+        with precision(problem):
+            told = (None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq))
+            return call(generation.tell, SURVIVING, state, *told)
+
+    return Algorithm(
+        init=lambda key: evaluating(generation.init, OPERATORS, key),
+        ask=lambda state, key: call(generation.ask, BREEDING, state, key),
+        tell=tell,
+        step=lambda state, key: evaluating(generation.step, OPERATORS, state, key),
+        run=lambda state, key: evaluating(generation.run, OPERATORS, state, key),
+        prepare=lambda key: call(generation.prepare, CREATING, key),
+        finish=lambda state: evaluating(generation.finish, (), state),
+        parents=lambda state, key: call(generation.parents, ("selection",), state, key),
+    )

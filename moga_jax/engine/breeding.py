@@ -1,0 +1,143 @@
+"""Making new points: the first population, and each generation's children."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Key, Points, draws, stored, take
+from moga_jax.backend.xla import small_step
+from moga_jax.constraints import repair as repairs
+from moga_jax.engine import islands
+from moga_jax.engine.operator_calls import call, shaped
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.model import Options, Problem, State, has_linear, is_traced
+
+_SMALL = 50_000  # entries in a population that is bred too quickly to be worth a second thread
+
+Breed = Callable[[Problem, Options, State, Key], Points]
+
+
+class Parents(NamedTuple):
+    """The rows of the population that mate, pair by pair."""
+
+    first: Array
+    second: Array
+
+    def by_child(self, size: int) -> Array:
+        """(size, 2): each child's own parent, and that one's mate."""
+        own, mate = jnp.concatenate(self), jnp.concatenate(self[::-1])
+        return jnp.stack([own, mate], 1)[:size]
+
+
+def create(problem: Problem, options: Options, key: Array) -> Array:
+    """The first population: the user's rows, then new ones."""
+    given = options.initial_population
+    rows = [] if given is None else [given]
+    create_key, repair_key = draws.streams(key, 2)
+    if count := options.population_size - sum(map(len, rows)):
+        made = call("creation", problem, options, create_key, count)
+        rows.append(shaped("creation", made, (count, problem.n_var), problem.dtype))
+    return repairs.repair(without_functions(problem), repair_key, jnp.concatenate(rows))
+
+
+def select(problem: Problem, options: Options, state: State, key: Key) -> Parents:
+    """Parents for a whole population of children, by `options.selection` or by tournaments."""
+    size = len(state.x)
+    # A pair has two children, unless each child comes from one operator alone.
+    pairs = (size + 1) // 2 if options.crossover_fraction is None else size
+    chosen = call("selection", problem, options, draws.streams(key, 1)[0], 2 * pairs, state=state)
+    if not is_traced(chosen) and not np.isin(chosen, np.arange(size)).all():
+        raise ValueError(f"selection must return indices from 0 to {size - 1}, not {chosen}.")
+    chosen = stored(jnp.clip(shaped("selection", chosen, (2 * pairs,), np.int32), 0, size - 1))
+    return Parents(chosen[:pairs], chosen[pairs:])
+
+
+def cross(problem: Problem, options: Options, state: State, key: Key, parents: Parents) -> Points:
+    """The children of `parents`, by `options.crossover` or by SBX."""
+    first, second = (take(state.x, rows) for rows in parents)
+    key, pairs = draws.streams(key, 2)[1], parents.by_child(len(first))
+    siblings = call("crossover", problem, options, key, first, second, state=state, parents=pairs)
+    if not isinstance(siblings, tuple | list) or len(siblings) != 2:
+        raise ValueError(f"crossover must return two arrays of children, each {first.shape}.")
+    x = jnp.concatenate([shaped("crossover", s, first.shape, first.dtype) for s in siblings])
+    return x[: len(state.x)]
+
+
+def mutate(
+    problem: Problem, options: Options, state: State, key: Key, parents: Parents, x: Points
+) -> Points:
+    """The children `x` after `options.mutation` or polynomial mutation."""
+
+    def mutated(x: Points) -> Points:
+        offer = {"state": state, "parents": parents.by_child(len(x))}
+        moved = call("mutation", problem, options, draws.streams(key, 3)[2], x, **offer)
+        return shaped("mutation", moved, x.shape, x.dtype)
+
+    if options.crossover_fraction is None:
+        return mutated(x if options.crossover is None else repairs.clip(problem, x))
+    return jnp.where(_crossed(options, len(x))[:, None], x, mutated(take(state.x, parents.first)))
+
+
+def repair(
+    problem: Problem, options: Options, state: State, key: Key, parents: Parents, x: Points
+) -> Points:
+    """The children `x`, moved onto the bounds, the integers and the linear constraints."""
+    if not (options.crossover or options.mutation or problem.integers or has_linear(problem)):
+        return x  # the default operators keep to the bounds by themselves
+    spare = take(state.x, parents.by_child(len(x))[:, 0])
+    return repairs.repair(without_functions(problem), draws.streams(key, 4)[3], stored(x), spare)
+
+
+def on_each_island(breed: Breed) -> Breed:
+    """`breed`, which sees one population, for a state that may hold several."""
+
+    @functools.wraps(breed)
+    def everywhere(problem: Problem, options: Options, state: State, key: Key) -> Points:
+        if state.island.size:
+            return islands.breed(options, functools.partial(breed, problem, options), state, key)
+        own_code = options.selection or options.crossover or options.mutation
+        plain = not (own_code or problem.integers or has_linear(problem))
+        if plain and state.x.size <= _SMALL and is_traced(state.x):
+            return small_step(functools.partial(breed, problem, options, state), key)
+        return breed(problem, options, state, key)
+
+    return everywhere
+
+
+def parentage(problem: Problem, options: Options, state: State, key: Key) -> Array:
+    """(N, 2): the members that each child comes from. A mutant's second parent is -1."""
+
+    def of_one(state: State, key: Key) -> Array:
+        pairs = select(problem, options, state, key).by_child(len(state.x))
+        if options.crossover_fraction is None:
+            return pairs
+        return pairs.at[:, 1].set(jnp.where(_crossed(options, len(pairs)), pairs[:, 1], -1))
+
+    if not state.island.size:
+        return of_one(state, key)
+    pairs = islands.breed(options, of_one, state, key)
+    rows = islands.members(state.island)[islands.first_rows(options)[:, None] + pairs]
+    return jnp.where(pairs < 0, -1, rows)
+
+
+def mutants(problem: Problem, options: Options, state: State, key: Array, x: Array) -> Array:
+    """The rows of `x` after mutation and repair."""
+    mutate_key, repair_key = draws.streams(key, 2)
+    unknown = np.full((len(x), 2), -1, np.int32)
+    moved = call("mutation", problem, options, mutate_key, x, state=state, parents=unknown)
+    moved = shaped("mutation", moved, x.shape, x.dtype)
+    return repairs.repair(without_functions(problem), repair_key, moved, x)
+
+
+def crossover_count(options: Options, size: int) -> Array:
+    """How many of `size` children come from crossover, where the others come from mutation."""
+    fraction = 1 if options.crossover_fraction is None else options.crossover_fraction
+    return jnp.floor(fraction * size + 0.5).astype(np.int32)
+
+
+def _crossed(options: Options, size: int) -> Array:
+    return crossover_count(options, size) > np.arange(size, dtype=np.int32)

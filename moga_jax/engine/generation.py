@@ -1,0 +1,256 @@
+"""What every algorithm's generation shares: its start, its checks, evaluation and the loop."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Key, Points, PyTree, draws, stored, total
+from moga_jax.engine import breeding, islands, stopping
+from moga_jax.engine.programs import Programs, precision
+from moga_jax.engine.settings import scored_rows
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
+from moga_jax.operators.perturbation import FIRST_STEP
+
+
+class Rules(NamedTuple):
+    """What makes one algorithm. Each function is pure, and takes the problem and options first.
+
+    Attributes:
+        name: For messages.
+        takes: The options that it reads, beyond those of the first population, mutation and the
+            stop. A user who sets another gets an error.
+        propose: `(state, key)` to the points to evaluate next.
+        accept: `(state, children)` to the next state, by way of `next_generation`.
+        finish: `(state)` to the state that a run returns.
+        configure: To options with its own defaults. It may get options that it gave before.
+        memory: To the first `State.memory`: a named tuple of arrays. Any `Members.blank`
+            in it gets columns of NaN for its scores.
+        parents: `(state, key)` to the (N, 2) members that each point is made from.
+        steady_state: `propose` gives one point, and `accept` says when a generation is over.
+    """
+
+    name: str
+    takes: tuple[str, ...]
+    propose: Callable[[Problem, Options, State, Key], Points]
+    accept: Callable[[Problem, Options, State, Members], State]
+    finish: Callable[[Problem, Options, State], State] = lambda problem, options, state: state
+    configure: Callable[[Problem, Options], Options] = lambda problem, options: options
+    memory: Callable[[Problem, Options], object] = lambda problem, options: None
+    parents: Callable[[Problem, Options, State, Key], Array] | None = None
+    steady_state: bool = False
+
+
+class Setup(NamedTuple):
+    """The first arguments of every function here."""
+
+    rules: Rules
+    programs: Programs
+    problem: Problem
+    options: Options
+
+
+def score_shapes(programs: Programs, problem: Problem, options: Options) -> Scores:
+    """The shapes of a population's scores. This is where a faulty function is found out."""
+    x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
+    with precision(problem):
+        shapes = programs.jit(evaluate).eval_shape(problem, x)
+    check_initial_scores(problem, options, shapes)
+    return shapes
+
+
+def check_initial_scores(problem: Problem, options: Options, found: Scores) -> None:
+    if options.initial_scores is None:
+        return
+    if options.initial_scores.shape[1] != found.f.shape[1]:
+        raise ValueError(
+            f"initial_scores has {options.initial_scores.shape[1]} columns, but fun returns "
+            f"{found.f.shape[1]} objectives. Give a row for each point."
+        )
+    if found.ineq.shape[1] + found.eq.shape[1] and problem.ineq is None and problem.eq is None:
+        raise ValueError("fun returns constraints too, which initial_scores lacks. Leave it out.")
+
+
+def _blank_state(options: Options, x: Array, memory: object) -> State:
+    """A population that is not evaluated yet, and whose scores have no columns."""
+    dtype = x.dtype
+    filled: Callable[..., Any] = np.full  # NumPy's arrays need no device
+
+    def unranked(x: Any) -> Archive:
+        empty, size = filled((len(x), 0), 0, dtype), len(x)
+        ranked = filled(size, np.inf, dtype), filled(size, 1, np.int32), filled(size, 0, dtype)
+        return Archive(x, empty, empty, empty, *ranked)
+
+    kept = options.archive_size
+    return State(
+        **unranked(x)._asdict(),
+        archive=unranked(filled((kept, x.shape[1]), 0, dtype)) if kept else None,
+        gradient_evaluations=filled((), 0, np.int32),
+        island=jnp.asarray(islands.labels(options)),
+        generation=filled((), -1, np.int32),
+        evaluations=filled((), -scored_rows(options), np.int32),  # `_accept` counts every row
+        failures=filled((), 0, np.int32),
+        spread=filled((), 0, dtype),
+        step=filled((), FIRST_STEP, dtype),
+        stall=stopping.blank_stall(len(x), 0, dtype),
+        status=filled((), Status.RUNNING, np.int32),
+        memory=memory,
+    )
+
+
+def with_columns(state: State, shapes: Scores) -> State:
+    """A blank state with scores as wide as `shapes`. They are NaN, and so lose to any real ones."""
+
+    def unscored(part: PyTree) -> PyTree:
+        if not isinstance(part, Members | Archive | State):
+            return part
+        widths = {name: scores.shape[1] for name, scores in shapes._asdict().items()}
+        nans: PyTree = {
+            n: np.full((len(part.x), w), np.nan, part.x.dtype) for n, w in widths.items()
+        }
+        return part._replace(**nans)
+
+    return unscored(state)._replace(
+        archive=unscored(state.archive),
+        stall=stopping.blank_stall(len(state.x), shapes.f.shape[1], state.x.dtype),
+        memory=jax.tree.map(unscored, state.memory, is_leaf=lambda part: isinstance(part, Members)),
+    )
+
+
+def _first_points(setup: Setup, state: State) -> Points:
+    """What `ask` gives before the first population is evaluated."""
+    if setup.rules.steady_state:
+        return lax.dynamic_slice_in_dim(state.x, state.evaluations + scored_rows(setup.options), 1)
+    return state.x
+
+
+def first_scores(
+    problem: Problem, options: Options, x: Any, score: Callable[..., Scores], xp: ModuleType
+) -> Scores:
+    """The first population's scores, with no objective evaluated that the user has given."""
+    count = scored_rows(options)
+    if not count:
+        return score(problem, x)
+    known = Scores(options.initial_scores, x[:count, :0], x[:count, :0])
+    if problem.ineq is not None or problem.eq is not None:
+        known = score(problem, x[:count], objectives=False)._replace(f=known.f)
+    if count == len(x):
+        return known
+    others = score(problem, x[count:])
+    check_initial_scores(problem, options, others)
+    return Scores(*(xp.concatenate(pair) for pair in zip(known, others, strict=True)))
+
+
+def prepare(setup: Setup, key: Array) -> State:
+    rules, programs, problem, options = setup
+    x = breeding.create(problem, options, draws.fold_in(key, 0))
+    state = _blank_state(options, x, rules.memory(problem, options))
+    # Only a host function's first answer tells how many objectives it has.
+    return state if problem.host else with_columns(state, score_shapes(programs, problem, options))
+
+
+def init(setup: Setup, key: Array) -> State:
+    return step(setup, prepare(setup, key), key)
+
+
+def ask(setup: Setup, state: State, key: Array) -> Array:
+    rules, _, problem, options = setup
+    _check_state(problem, options, state)
+    # Scores without columns are those of a host function that has not answered yet.
+    first = not state.f.shape[1] if is_traced(state.generation) else state.generation < 0
+    if first:
+        return _first_points(setup, state)
+    # With generation 0 inside the loop, a whole run compiles evaluation and survival only once.
+    proposed = rules.propose(problem, options, state, key)
+    return jnp.where(state.generation < 0, _first_points(setup, state), proposed)
+
+
+def parents(setup: Setup, state: State, key: Array) -> Array:
+    if setup.rules.parents is None:
+        raise TypeError(f"{setup.rules.name} does not report parents.")
+    return setup.rules.parents(setup.problem, setup.options, state, key)
+
+
+def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
+    _, programs, problem, options = setup
+    _check_state(problem, options, state)
+    if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
+        raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
+    known, parts = state.f.shape[1] > 0, {}
+    for name, part in zip(Scores._fields, told, strict=True):
+        width = getattr(state, name).shape[1]
+        if part is None and (width or getattr(problem, name, None) is not None):
+            if problem.host:
+                raise ValueError(f"tell needs {name}= too, since it cannot call a host function.")
+            part = getattr(programs.jit(evaluate)(problem, x), name)
+        part = x[:, :0] if part is None else part[:, None] if part.ndim == 1 else part
+        if part.ndim != 2 or len(part) != len(x) or (known and part.shape[1] != width):
+            wanted = f"({len(x)}, {width if known else 'values'})"
+            raise ValueError(f"{name} must have shape {wanted}, a row a point, not {part.shape}.")
+        parts[name] = part
+    if options.initial_scores is not None:
+        first = parts["f"].at[: scored_rows(options)].set(options.initial_scores[: len(x)])
+        parts["f"] = jnp.where(state.generation < 0, first, parts["f"])
+    scores = Scores(**parts)
+    state = state if known else with_columns(state, scores)
+    return _accept(setup, state, x, scores)
+
+
+def _accept(setup: Setup, state: State, x: Array, scores: Scores) -> State:
+    state = state._replace(
+        evaluations=state.evaluations + len(x),
+        failures=state.failures + total(jnp.isnan(scores.f).any(1)),
+    )
+    return setup.rules.accept(setup.problem, setup.options, state, Members(x, *scores))
+
+
+def step(setup: Setup, state: State, key: Array) -> State:
+    if not setup.rules.steady_state:
+        return _iterate(setup, state, key)
+    start = state.generation
+    return lax.while_loop(lambda s: s.generation == start, lambda s: _iterate(setup, s, key), state)
+
+
+def _iterate(setup: Setup, state: State, key: Array) -> State:
+    _, programs, problem, options = setup
+    x = stored(ask(setup, state, key))
+    score = programs.jit(evaluate)
+    if scored_rows(options):
+        first = lambda: first_scores(problem, options, x, evaluate, jnp)  # noqa: E731
+        scores = lax.cond(state.generation < 0, first, lambda: score(problem, x))
+    else:
+        scores = score(problem, x)
+    return _accept(setup, state, x, stored(scores))
+
+
+def run(setup: Setup, state: State, key: Array) -> State:
+    # The state may have stopped under other limits.
+    state = state._replace(status=stopping.status(state, stopping.limits(setup.options)))
+    state = lax.while_loop(
+        lambda state: state.status == Status.RUNNING.value,
+        lambda state: step(setup, state, draws.fold_in(key, state.generation + 1)),
+        state,
+    )
+    return finish(setup, state)
+
+
+def finish(setup: Setup, state: State) -> State:
+    _check_state(setup.problem, setup.options, state)
+    return setup.rules.finish(setup.problem, setup.options, state)
+
+
+def _check_state(problem: Problem, options: Options, state: State) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init, step or tell, not be {type(state).__name__}.")
+    shape = (options.population_size, problem.n_var)
+    if state.x.shape != shape or state.x.dtype != problem.dtype:
+        raise ValueError(
+            f"state.x is {state.x.dtype}{state.x.shape}, but this problem and these options need "
+            f"{problem.dtype}{shape}. For a batch of states use jax.vmap; for float64 under your "
+            "own transformations, call them inside `with jax.enable_x64():`."
+        )

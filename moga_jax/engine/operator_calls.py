@@ -1,0 +1,153 @@
+"""Calling an operator: it gets its positional arguments, and whatever else it asks for by name."""
+
+import functools
+import inspect
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from moga_jax import operators
+from moga_jax.backend import Function
+from moga_jax.constraints import repair
+from moga_jax.constraints.violation import total_violation
+from moga_jax.evaluation import host
+from moga_jax.evaluation.calls import evaluate, without_functions
+from moga_jax.model import Options, Problem, bounds, has_linear, integer_mask, validation
+from moga_jax.model.options import changed_settings
+from moga_jax.operators.hosted import runs_on_host
+
+# The operators that each part of a generation calls.
+CREATING, BREEDING, SURVIVING = ("creation",), ("selection", "crossover", "mutation"), ("crowding",)
+_RATES = ("crossover_rate", "crossover_index", "mutation_rate", "mutation_index", "bits")
+_ALWAYS = ("lb", "ub", "low", "high", "integers", "options", *_RATES)
+_FROM_STATE = ("rank", "distance", "generation", "step")
+_WITH_STATE = (*_ALWAYS, *_FROM_STATE, "state")
+# For each role: its positional arguments, and the names on offer.
+_ROLES = {
+    "creation": (("key", "count"), (*_ALWAYS, "repair", "violation", "anchors")),
+    "selection": (("key", "count"), _WITH_STATE),
+    "crossover": (("key", "first", "second"), (*_WITH_STATE, "parents")),
+    "mutation": (("key", "x"), (*_WITH_STATE, "parents")),
+    "crowding": (("x", "f", "rank"), _ALWAYS),
+}
+_DEFAULTS: dict[str, Function] = {
+    "creation": operators.uniform_creation,
+    "selection": operators.shuffled_tournament,
+    "crossover": operators.sbx,
+    "mutation": operators.polynomial_mutation,
+}
+# These only ever approach a bound.
+_SHY_OF_BOUNDS = (operators.sbx, operators.polynomial_mutation)
+
+
+def _operator(problem: Problem, options: Options, role: str) -> Any:
+    if role == "creation" and options.creation is None and has_linear(problem):
+        return operators.feasible_creation
+    return getattr(options, role) or _DEFAULTS.get(role)
+
+
+def wanted(problem: Problem, options: Options, role: str) -> tuple[str, ...]:
+    """The names that the operator in this role asks for."""
+    operator = _operator(problem, options, role)
+    if operator is None:
+        return ()
+    # What the user has bound with a partial stays as they bound it.
+    function, skipped = operator, 0
+    bound: set[str] = set()
+    while isinstance(function := getattr(function, "fun", function), functools.partial):
+        bound, skipped = bound | set(function.keywords), skipped + len(function.args)
+        function = function.func
+    return _wanted(role, validation.hashable(function), frozenset(bound), skipped)
+
+
+@functools.lru_cache(256)
+def _wanted(role: str, function: Any, bound: frozenset[str], skipped: int) -> tuple[str, ...]:
+    positional, offered = _ROLES[role]
+    signature = inspect.signature(function)
+    try:
+        taken = signature.bind_partial(*[None] * skipped, *positional, **dict.fromkeys(bound))
+    except TypeError as error:
+        raise TypeError(
+            f"{role} must take ({', '.join(positional)}, ...), not {signature}: {error}."
+        ) from None
+    names = []
+    for name, parameter in signature.parameters.items():
+        if parameter.kind == parameter.VAR_KEYWORD:
+            names += [other for other in offered if other not in (*bound, *signature.parameters)]
+        elif name in taken.arguments or parameter.kind == parameter.VAR_POSITIONAL:
+            continue
+        elif name in offered:
+            names.append(name)
+        elif parameter.default is parameter.empty:
+            raise TypeError(
+                f"{role} takes ({', '.join(positional)}) and then asks for {name!r}, which is not "
+                f"on offer. {validation.suggestion(name, offered)}"
+            )
+    return tuple(names)
+
+
+def check(problem: Problem, options: Options) -> None:
+    """Refuse an operator that cannot be called, and a rate that no operator would read."""
+    read = {name for role in _ROLES for name in wanted(problem, options, role)}
+    for name, value in changed_settings(options).items():
+        if name in _RATES and isinstance(value, int | float) and name not in read:
+            raise ValueError(
+                f"{name} is set, but no operator takes an argument of that name. "
+                "Leave it out, or use an operator or an algorithm that takes it."
+            )
+
+
+def needs_python(problem: Problem, options: Options, *roles: str) -> bool:
+    """Whether an operator in one of these roles cannot be traced."""
+    if problem.host and "creation" in roles and "violation" in wanted(problem, options, "creation"):
+        return True
+    return any(runs_on_host(getattr(options, role)) for role in roles)
+
+
+def _limits(problem: Problem, options: Options, operator: Any) -> dict[str, Any]:
+    lb, ub = repair.search_box(problem)
+    low, high = bounds.finite_range(lb, ub, options.initial_range)
+    if has_linear(problem) and getattr(operator, "func", operator) in _SHY_OF_BOUNDS:
+        # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
+        beyond = jnp.where(integer_mask(problem), 0, (high - low) / 2)
+        lb, ub = lb - beyond, ub + beyond
+    limits = {"lb": lb, "ub": ub, "low": low, "high": high}
+    if not problem.integers:
+        return limits
+    # Half a unit more at each end gives the end values the same share as the others.
+    half = (integer_mask(problem) / 2).astype(problem.dtype)
+    return {
+        name: side + (half if name in ("ub", "high") else -half) for name, side in limits.items()
+    }
+
+
+def call(role: str, problem: Problem, options: Options, *positional: Any, **offer: Any) -> Any:
+    """Call the operator in `role`. `offer` holds `state` and `parents`, where there are any."""
+    operator, names = _operator(problem, options, role), wanted(problem, options, role)
+    numbers = without_functions(problem)
+
+    def violation(x: Array) -> Array:
+        scores = (host.evaluate if problem.host else evaluate)(problem, x, objectives=False)
+        return total_violation(numbers, x, scores.ineq, scores.eq, options.tolerance)
+
+    if {"lb", "ub", "low", "high"}.intersection(names):
+        offer |= _limits(problem, options, operator)
+    if "state" in offer:
+        offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
+    offer |= {name: getattr(options, name) for name in _RATES} | {
+        "options": options,
+        "integers": integer_mask(problem) if problem.integers else None,
+        "repair": functools.partial(repair.repair, numbers),
+        "violation": violation,
+        "anchors": problem.region and problem.region.anchors,
+    }
+    return operator(*positional, **{name: offer[name] for name in names})
+
+
+def shaped(role: str, value: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    if np.shape(value) != shape:
+        raise ValueError(f"{role} must return shape {shape}, but it returned {np.shape(value)}.")
+    return jnp.asarray(value).astype(dtype)

@@ -1,0 +1,186 @@
+"""Who goes on to the next generation, of a population, of its islands, or of the archive."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import PerMember, Scalar, take
+from moga_jax.backend.xla import joined
+from moga_jax.constraints.rules import standing
+from moga_jax.constraints.violation import total_violation
+from moga_jax.engine import islands, stopping
+from moga_jax.engine.operator_calls import call, shaped
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.model import Archive, Members, Options, Problem, State, signs, unchecked
+from moga_jax.model.state import elite_of
+from moga_jax.operators.perturbation import adapted_step
+from moga_jax.ranking.public import rank_of
+from moga_jax.ranking.survival import Rule, by_rank_and_crowding, choose
+
+
+class Fitness(NamedTuple):
+    """Rank and crowding distance by a constraint rule other than constrained domination."""
+
+    rank: PerMember
+    distance: PerMember
+
+
+class Survivors(NamedTuple):
+    """The next population, ranked and sorted."""
+
+    members: Archive
+    island: PerMember | None = None
+    fitness: Fitness | None = None
+
+
+def merge(first: Members | State, second: Members | State | Archive) -> Members:
+    """The members of both. Those of `first` win ties."""
+    return joined(Members.of(first), Members.of(second))
+
+
+def survive(
+    problem: Problem,
+    options: Options,
+    state: State,
+    pool: Members,
+    rule: Rule = by_rank_and_crowding,
+) -> Survivors:
+    """The best of `pool`, as many as `state` has members, by rank and crowding."""
+    if state.island.size:
+        return _of_islands(problem, options, state, pool, rule)
+    return _of_pool(problem, options, pool, len(state.x), rule)
+
+
+def next_generation(
+    problem: Problem,
+    options: Options,
+    state: State,
+    children: Members,
+    survivors: Survivors | Members,
+) -> State:
+    """The state one generation on, with its archive, spread and status brought up to date.
+
+    `survivors` comes from `survive`, or is the members that you chose yourself.
+    """
+    if isinstance(survivors, Members):
+        survivors = Survivors(ranked(problem, options, survivors)[0])
+    new = state._replace(
+        **survivors.members._asdict(),
+        island=state.island if survivors.island is None else survivors.island,
+        memory=survivors.fitness or state.memory,
+        archive=state.archive and _of_archive(problem, options, children, state.archive),
+        generation=state.generation + 1,
+    )
+    sign = signs(problem, new.f.shape[1])[None]
+    new = stopping.observe(new, new.f * sign, stopping.limits(options))
+    if options.mutation is not None:
+        new = new._replace(step=adapted_step(state.step, _improved(state, new)))
+    return new
+
+
+def _improved(old: State, new: State) -> Array:
+    """Whether an end of the front got better, or the least violation while nothing is feasible."""
+    ends = jnp.diagonal(new.stall.extremes) < jnp.diagonal(old.stall.extremes)
+    return jnp.where(old.violation[0] > 0, new.violation[0] < old.violation[0], ends.any())
+
+
+def ranked(problem: Problem, options: Options, members: Members) -> tuple[Archive, Array]:
+    """All of `members`, best first, and their indices in that order."""
+    # Nobody goes, so there is nothing to thin.
+    options = unchecked(options, thinning="once")
+    return _best(problem, options, members, np.ones((), problem.dtype), len(members.x))
+
+
+def _of_archive(problem: Problem, options: Options, children: Members, archive: Archive) -> Archive:
+    pool = merge(children, archive)
+    return _best(problem, options, pool, np.ones((), problem.dtype), len(archive.x))[0]
+
+
+def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
+    """The state with `members`, which are no worse row by row, in place of its elite."""
+    old = elite_of(state)
+    tolerance = options.tolerance
+    violation = total_violation(
+        without_functions(problem), members.x, members.ineq, members.eq, tolerance
+    )
+    violation = jnp.where(jnp.isnan(members.f).any(1), np.inf, violation)
+    signed = members.f * signs(problem, members.f.shape[1])[None]
+    # No member is promoted, or rank 1 could outgrow its cap.
+    rank = jnp.maximum(rank_of(signed, violation), old.rank)
+    order = jnp.argsort(rank, stable=True)
+    new = Archive(*(a[order] for a in (*members, violation, rank, old.distance)))
+    if state.archive is not None:
+        return state._replace(archive=new)
+    # These have a row for each member too.
+    island, memory = jax.tree.map(lambda a: a[order] if a.size else a, (state.island, state.memory))
+    return state._replace(**new._asdict(), island=island, memory=memory)
+
+
+def of_one(
+    problem: Problem,
+    options: Options,
+    children: Members,
+    parents: Members,
+    rule: Rule = by_rank_and_crowding,
+) -> Survivors:
+    """`survive` for one island."""
+    return _of_pool(problem, options, merge(children, parents), len(parents.x), rule)
+
+
+def _of_pool(problem: Problem, options: Options, pool: Members, size: int, rule: Rule) -> Survivors:
+    handling = options.constraint_handling
+    kept = _best(problem, options, pool, options.pareto_fraction, size, rule, handling)[0]
+    if handling == "domination":
+        return Survivors(kept)
+    members, order = ranked(problem, options, Members.of(kept))
+    return Survivors(members, fitness=Fitness(take(kept.rank, order), take(kept.distance, order)))
+
+
+def _of_islands(
+    problem: Problem, options: Options, state: State, pool: Members, rule: Rule
+) -> Survivors:
+    """Each island keeps its own best. After migration, all are ranked and sorted together."""
+    size = len(state.x)
+    if len(pool.x) != 2 * size:
+        raise ValueError(f"With subpopulations, tell needs all {size} points of ask.")
+
+    def on_island(number: Array, children: Members, parents: Members) -> Members:
+        return Members.of(of_one(problem, options, children, parents, rule).members)
+
+    children, parents = (
+        Members(*(a[:size] for a in pool)),
+        pool.take(size + islands.members(state.island)),
+    )
+    everyone = islands.each(options, on_island, children, parents)
+    everyone = everyone.take(islands.migration(options, state.generation + 1))
+    members, order = ranked(problem, options, everyone)
+    return Survivors(members, island=take(islands.labels(options), order))
+
+
+def _best(
+    problem: Problem,
+    options: Options,
+    members: Members,
+    fraction: Scalar,
+    size: int,
+    rule: Rule = by_rank_and_crowding,
+    handling: str = "domination",
+) -> tuple[Archive, Array]:
+    """The best `size` members, and their indices."""
+    x, f, measured = members.x, members.f, None
+    signed, violation = standing(problem, options, members, handling)
+    if options.crowding is not None:
+        measured = call("crowding", problem, options, x, f, rank_of(signed, violation))
+        measured = jnp.fmax(shaped("crowding", measured, (len(x),), x.dtype), -np.inf)
+    space = x if options.distance_space == "variables" else None
+    iterative = options.thinning == "iterative"
+    kept, rank, distance = choose(
+        signed, violation, space, measured, fraction, size, iterative, rule
+    )
+    best = members.take(kept)
+    violation = jnp.zeros(size, x.dtype) if violation is None else take(violation, kept)
+    violation = jnp.where(jnp.isnan(best.f).any(1), np.inf, violation)
+    return Archive(*best, violation, take(rank, kept), take(distance, kept)), kept

@@ -1,0 +1,95 @@
+"""Evaluating functions that are ordinary Python."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from moga_jax.evaluation import calls, workers
+from moga_jax.model import Members, Problem, Scores, validation
+
+
+def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None) -> Scores:
+    """The scores of each row of `x`. One point's functions are called one after another.
+
+    Where every evaluation fails, only the scores `like` can tell how many values there are.
+    """
+    functions, args = calls.functions_of(problem, objectives), problem.args
+    x = x if isinstance(x, list) else np.asarray(x)
+
+    # A local function is pickled whole, so a worker process need not import this package.
+    def answers(point: np.ndarray) -> dict[str, Any]:
+        extra = () if args is None else (args,)
+        # Each call gets a copy, which it is free to keep or overwrite.
+        return {
+            name: function(copy.deepcopy(point), *extra) for name, function in functions.items()
+        }
+
+    items: Any = x
+    if problem.vectorized:
+        size = math.ceil(len(x) / workers.count(problem.parallel))
+        items = [x[start : start + size] for start in range(0, len(x), size)]
+    each = workers.apply if problem.on_error == "raise" else workers.attempt
+    found = each(answers, [calls.structured(problem, a) for a in items], problem.parallel)
+
+    def scored(item: Any, answer: Any) -> Any:
+        if isinstance(answer, Exception):
+            return answer
+        if problem.vectorized:
+            return calls.score(problem, answer, len(item), np)
+        return Scores(*(part[None] for part in calls.score(problem, answer, None, np)))
+
+    blocks = list(map(scored, items, found))
+    if problem.on_error != "raise":
+        sizes = [len(item) if problem.vectorized else 1 for item in items]
+        blocks = _with_failures_as_nan(blocks, sizes, like)
+    return join(blocks)
+
+
+def _with_failures_as_nan(blocks: list[Any], sizes: list[int], like: Any) -> list[Scores]:
+    errors = [block for block in blocks if isinstance(block, Exception)]
+    like = next((block for block in blocks if isinstance(block, Scores)), like)
+    if like is None:
+        errors[0].add_note(
+            "Every evaluation of the first population failed, so the run cannot go on."
+        )
+        raise errors[0]
+    # Python shows a warning once for each text, so this one leaves out the exception's own.
+    for kind in {type(error).__name__ for error in errors}:
+        validation.warn(
+            f'An evaluation raised {kind}. With on_error="continue" it counts as failed.'
+        )
+    return [
+        block
+        if isinstance(block, Scores)
+        else Scores(*(np.full((size, a.shape[1]), np.nan, a.dtype) for a in like))
+        for block, size in zip(blocks, sizes, strict=True)
+    ]
+
+
+def evaluate_new(problem: Problem, x: np.ndarray, held: Members) -> tuple[Scores, np.ndarray]:
+    """Like `evaluate`, without paying again for a point that is `held` or that comes twice.
+    Also gives the mask of the rows that were not evaluated."""
+    count, both = len(held.x), np.concatenate([held.x, x]) + 0  # + 0 turns -0.0 into 0.0
+    keys = np.ascontiguousarray(both).view(f"V{both[0].nbytes}").ravel().tolist()
+    first = dict(zip(reversed(keys), range(len(keys) - 1, -1, -1), strict=True))
+    source = np.fromiter(map(first.get, keys[count:]), int, len(x))
+    fresh = source == count + np.arange(len(x))
+    blocks = [Scores(*held[1:])]
+    if fresh.any():
+        blocks.append(evaluate(problem, x[fresh], like=blocks[0]))
+    rows = np.concatenate([np.arange(count), count + np.cumsum(fresh) - 1])[source]
+    return Scores(*(part[rows] for part in join(blocks))), ~fresh
+
+
+def join(blocks: Sequence[Scores]) -> Scores:
+    """The rows of several blocks of scores, as one."""
+    for name, parts in zip(("fun", "ineq", "eq"), zip(*blocks, strict=True), strict=True):
+        if len(lengths := sorted({part.shape[1] for part in parts})) > 1:
+            raise ValueError(
+                f"{name} returned {lengths[0]} values for one point and {lengths[-1]} for another. "
+                "Return the same number each time; for a failed evaluation, make each of them NaN."
+            )
+    return Scores(*map(np.concatenate, zip(*blocks, strict=True)))

@@ -1,0 +1,91 @@
+"""Checking bounds, storing them in the working precision, and the ranges derived from them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Given
+from moga_jax.model import validation
+
+# An unbounded variable starts in [-10, 10]; a one-sided one within 20 of its bound.
+OPEN_WIDTH = 20.0
+
+
+def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int]:
+    """Two vectors of one length, and that length."""
+    given = {"lb": -np.inf if lb is None else lb, "ub": np.inf if ub is None else ub}
+    try:
+        sides = {name: validation.vector(name, side) for name, side in given.items()}
+    except ValueError as error:
+        raise ValueError(f"{error} For no bound, use -inf in lb or inf in ub.") from None
+    source = "n_var"
+    for name, side in sides.items():
+        if side.ndim and n_var is None:
+            n_var, source = len(side), f"the length of {name}"
+        if side.ndim and len(side) != n_var:
+            raise ValueError(
+                f"{name} has {len(side)} entries, but {source} is {n_var}. "
+                "Give one entry for each variable, or one number for all."
+            )
+    if not n_var:
+        raise ValueError("The number of variables is unknown. Pass n_var, or lb or ub as a vector.")
+    lb, ub = (side + np.zeros(n_var, side.dtype) for side in sides.values())
+    if not validation.is_traced(lb, ub):
+        validation.refuse_entries("lb", lb == np.inf, "is inf. For no lower bound, use -inf.")
+        validation.refuse_entries("ub", ub == -np.inf, "is -inf. For no upper bound, use inf.")
+        for i in np.flatnonzero(lb > ub):
+            raise ValueError(f"lb[{i}] = {lb[i]} is above ub[{i}] = {ub[i]}. Swap or mend them.")
+    return lb, ub, n_var
+
+
+def tighten(lb: Any, ub: Any, whole: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
+    """The bounds with those of integer variables moved in to whole numbers."""
+    if not whole.any():
+        return lb, ub
+    xp = jnp if validation.is_traced(lb, ub) else np
+    lb, ub = xp.where(whole, xp.ceil(lb), lb), xp.where(whole, xp.floor(ub), ub)
+    if xp is np:
+        validation.refuse_entries("lb", lb > ub, "and its ub have no whole number between them.")
+        digits = np.finfo(dtype).nmant + 1
+        remedy = 'Use dtype="float64".' if dtype == np.float32 else "For no bound, use inf."
+        for name, side in (("lb", lb), ("ub", ub)):
+            inexact = whole & np.isfinite(side) & (np.abs(side) > 2**digits)
+            problem = f"is past 2^{digits}, where {dtype} skips whole numbers. {remedy}"
+            validation.refuse_entries(name, inexact, problem)
+    return lb, ub
+
+
+def round_inward(lb: Any, ub: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """The bounds in `dtype`, never wider than given. A fixed value goes to its nearest float."""
+    low, high = _round("lb", lb, dtype, np.inf), _round("ub", ub, dtype, -np.inf)
+    if not validation.is_traced(lb, ub):
+        low, high = (np.where(lb == ub, lb.astype(dtype), side) for side in (low, high))
+        problem = f'is so close to ub that no {dtype} lies between them. Use dtype="float64".'
+        validation.refuse_entries("lb", low > high, problem)
+        low.flags.writeable = high.flags.writeable = False
+    return low, high
+
+
+def _round(name: str, side: Any, dtype: np.dtype, toward: float) -> Any:
+    if validation.is_traced(side):
+        return side.astype(dtype)
+    # The operators add and subtract bounds, which must not overflow.
+    huge = np.isfinite(side) & (np.abs(side) > np.finfo(dtype).max / 8)
+    validation.refuse_entries(name, huge, f"is too large for {dtype}. For no bound, use inf.")
+    nearest = side.astype(dtype)
+    outside = nearest < side if toward > 0 else nearest > side
+    return np.where(outside, np.nextafter(nearest, dtype.type(toward)), nearest)
+
+
+def finite_range(lb: Array, ub: Array, preferred: Array | None = None) -> tuple[Array, Array]:
+    """Where the first population is drawn: `preferred` (2, n) or the default, inside the bounds."""
+    if preferred is not None:
+        return jnp.clip(preferred[0], lb, ub), jnp.clip(preferred[1], lb, ub)
+    has_low, has_high = jnp.isfinite(lb), jnp.isfinite(ub)
+    # Beside a large bound a width of 20 would round to nothing.
+    width = jnp.maximum(OPEN_WIDTH, 1e-3 * jnp.abs(jnp.where(has_low, lb, ub)))
+    low = jnp.where(has_low, lb, jnp.where(has_high, ub - width, -OPEN_WIDTH / 2))
+    high = jnp.where(has_high, ub, jnp.where(has_low, lb + width, OPEN_WIDTH / 2))
+    return low, high

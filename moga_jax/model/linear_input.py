@@ -1,0 +1,39 @@
+"""Checking the matrices of linear constraints."""
+
+from typing import Any
+
+import numpy as np
+
+from moga_jax.model import validation
+
+
+def clean_rows(
+    names: tuple[str, str], matrix: Any, limit: Any, n_var: int, dtype: np.dtype
+) -> dict[str, Any]:
+    """A (rows, n_var) matrix and its right-hand side by name, or two Nones for no rows."""
+    left, right = names
+    matrix = (
+        None
+        if matrix is None
+        else validation.array(left, getattr(matrix, "toarray", lambda: matrix)())
+    )
+    limit = None if limit is None else validation.vector(right, limit).reshape(-1)
+    missing = [part is None or part.size == 0 for part in (matrix, limit)]
+    if all(missing):
+        return dict.fromkeys(names)
+    if any(missing):
+        raise ValueError(f"{left} and {right} go together, but {names[missing[1]]} is missing.")
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((-1, 1) if n_var == 1 else (1, -1))
+    if matrix.shape != (len(limit), n_var):
+        raise ValueError(
+            f"{left} must have shape ({len(limit)}, {n_var}), a row for each entry of {right} and "
+            f"a column for each variable, but has shape {matrix.shape}."
+        )
+    for name, part in zip(names, (matrix, limit), strict=True):
+        if not validation.is_traced(part):
+            huge = np.abs(part) > np.finfo(dtype).max
+            validation.refuse_entries(
+                name, huge, f"is not finite in {dtype}. Scale or drop the row."
+            )
+    return {left: matrix, right: limit}

@@ -1,0 +1,57 @@
+"""The settings of the gradient search."""
+
+from typing import Any
+
+from jax import Array
+
+from moga_jax.model import validation
+from moga_jax.model.record import Record
+
+
+class GradientSearch(Record):
+    """Move members toward the true front along gradients: `Options(local_search=GradientSearch())`.
+
+    Args:
+        optimizer: Any optax optimiser. It sees variables in units of the population's spread and
+            objectives in units of the front's range. The default is Adam with a falling rate.
+        interval: Every this many generations, the children are refined members. None is never.
+        steps: Gradient steps for each member in those generations.
+        final_steps: Steps for each front point when the run ends. A point is replaced only by one
+            that dominates it. 0 is none.
+    """
+
+    _static = ("optimizer",)
+    _traced = ("interval", "steps", "final_steps")
+
+    optimizer: Any
+    interval: Array
+    steps: Array
+    final_steps: Array
+
+    def __init__(
+        self,
+        optimizer: Any = None,
+        *,
+        interval: int | None = 25,
+        steps: int = 100,
+        final_steps: int = 200,
+        **unknown: object,
+    ) -> None:
+        validation.check_names("GradientSearch", unknown, self._static + self._traced)
+        if optimizer is not None and not (
+            hasattr(optimizer, "init") and hasattr(optimizer, "update")
+        ):
+            raise TypeError(
+                f"optimizer must be an optax optimiser, like optax.adam(0.1), not {optimizer!r}."
+            )
+        self._fill(
+            _given={},
+            optimizer=optimizer,
+            interval=None if interval is None else validation.whole("interval", interval, 1),
+            steps=validation.whole("steps", steps, 1),
+            final_steps=validation.whole("final_steps", final_steps, 0),
+        )
+
+    def __repr__(self) -> str:
+        own = "" if self.optimizer is None else "<optimizer>, "
+        return f"GradientSearch({own}{', '.join(f'{n}={getattr(self, n)}' for n in self._traced)})"

@@ -1,0 +1,231 @@
+"""How to optimise."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from numpy.typing import ArrayLike
+
+from moga_jax.backend import Function, Given
+from moga_jax.model import validation
+from moga_jax.model.local_search import GradientSearch
+from moga_jax.model.record import Record, Setting, from_settings
+from moga_jax.model.validation import INT_MAX, number, whole
+
+# Ranks of parents and children must stay exact in float32.
+MAX_POPULATION = 1_000_000
+OPERATORS = ("creation", "selection", "crossover", "mutation", "crowding")
+
+
+Check = Callable[[str, Any], object]
+Number = Setting[float, Array]
+OptionalNumber = Setting[float | None, Array]
+Word = Setting[str, str]
+Size = Setting[None, int | None]
+Limit = Setting[int | float | None, Array]  # None and inf are no limit
+Rows = Setting[Given, Array | None]
+Operator = Setting[Function | None, Partial | None]
+
+
+class Tolerance(NamedTuple):
+    """The miss that still counts as feasible."""
+
+    ineq: Array
+    eq: Array
+
+
+def _number(low: float, high: float = math.inf, above: bool = False) -> Check:
+    return functools.partial(number, low=low, high=high, above=above)
+
+
+def _whole(low: int, high: int = INT_MAX, static: bool = False) -> Check:
+    return functools.partial(whole, low=low, high=high, static=static)
+
+
+def _limit(name: str, value: object, low: int = 1) -> object:
+    if value is None or (isinstance(value, float) and value == math.inf):
+        return value and INT_MAX
+    return whole(name, value, low)
+
+
+def _choice(doc: str, *words: str) -> Word:
+    check = functools.partial(validation.choice, valid=words)
+    return Setting(words[0], check, f"{doc}: {' or '.join(map(repr, words))}.", static=True)
+
+
+def _search(name: str, value: object) -> GradientSearch:
+    if not isinstance(value, GradientSearch):
+        raise TypeError(f"{name} must be a GradientSearch(...), not {value!r}.")
+    return value
+
+
+def _finite(name: str, value: object) -> np.ndarray:
+    clean = validation.array(name, value)
+    if not validation.is_traced(clean):
+        validation.refuse_entries(name, np.isinf(clean), "is infinite. Give a finite number.")
+        clean.flags.writeable = False
+    return clean
+
+
+def _rows(
+    name: str, value: object, check: Callable[..., np.ndarray] = _finite
+) -> np.ndarray | None:
+    rows = check(name, value)
+    if rows.ndim > 2:
+        raise ValueError(f"{name} must have one row for each member, but has shape {rows.shape}.")
+    return rows if rows.size else None
+
+
+def _scores(name: str, value: object) -> np.ndarray | None:
+    rows = _rows(name, value, validation.array)
+    return None if rows is None else rows.reshape(-1, *rows.shape[-1:] or (1,))
+
+
+def _islands(name: str, value: ArrayLike) -> int | tuple[int, ...]:
+    if np.ndim(value) == 0:
+        return whole(name, value, 1, static=True)
+    return tuple(whole(f"Each of {name}", one, 2, static=True) for one in np.ravel(value))
+
+
+def _range(name: str, value: object) -> np.ndarray:
+    ends = _finite(name, value)
+    if ends.ndim not in (1, 2) or len(ends) != 2:
+        raise ValueError(f"{name} must be (low, high): two numbers or two vectors of one length.")
+    if not validation.is_traced(ends):
+        validation.refuse_entries(name, np.asarray(ends[0] > ends[1]), "has low above high.")
+    return ends
+
+
+def _operator(name: str, value: object) -> Partial:
+    """As a pytree, so that the numbers bound with `jax.tree_util.Partial` are traced."""
+    if isinstance(value, Partial):
+        return value
+    return Partial(validation.hashable(validation.function(name, value)))
+
+
+_SIZE, _SHARE, _INDEX = _whole(2, MAX_POPULATION, static=True), _number(0, 1), _number(0, 1e9)
+
+
+@from_settings
+class Options(Record):
+    """The settings of a run. An immutable pytree: only shapes and choices of code are static.
+
+    docs/reference.md says more about each.
+
+    >>> Options(pareto_fraction=0.35).replace(population_size=50)
+    Options(population_size=50, pareto_fraction=0.35)
+    """
+
+    # Read by the first population.
+    population_size: Setting[int, int] = Setting(100, _SIZE, "Members, and children.", True)
+    initial_population: Rows = Setting(None, _rows, "Rows to start from. The rest are created.")
+    initial_scores: Rows = Setting(None, _scores, "Known objectives of the first of those rows.")
+    initial_range: Rows = Setting(None, _range, "`(low, high)`, where new members are drawn.")
+    creation: Operator = Setting(None, _operator, "In place of `operators.uniform_creation`.")
+
+    # Read by breeding.
+    selection: Operator = Setting(None, _operator, "In place of `operators.shuffled_tournament`.")
+    crossover: Operator = Setting(None, _operator, "In place of `operators.sbx`.")
+    mutation: Operator = Setting(None, _operator, "In place of `operators.polynomial_mutation`.")
+    crossover_rate: Number = Setting(0.9, _SHARE, "The chance that a pair of parents is crossed.")
+    crossover_index: Number = Setting(20.0, _INDEX, "Larger keeps children nearer their parents.")
+    crossover_fraction: Setting[float, Array | None] = Setting(
+        None, _SHARE, "The share of children made by crossover alone; the rest only mutate."
+    )
+    mutation_rate: OptionalNumber = Setting(None, _SHARE, "By variable. None is about 1 / n_var.")
+    mutation_index: Number = Setting(20.0, _INDEX, "Larger makes mutation's steps shorter.")
+    local_search: Setting[None, Any] = Setting(None, _search, "A `GradientSearch`, or None.")
+
+    # Read by survival.
+    pareto_fraction: Number = Setting(1.0, _number(0, 1, True), "The most that rank 1 keeps.")
+    thinning: Word = _choice("How a rank that does not fit is cut", "iterative", "once")
+    distance_space: Word = _choice("Where crowding is measured", "objectives", "variables")
+    crowding: Operator = Setting(None, _operator, "A measure in place of the crowding distance.")
+    archive_size: Size = Setting(None, _SIZE, "Return the whole run's best, up to this many.", True)
+
+    # Read by the constraints.
+    constraint_tolerance: OptionalNumber = Setting(None, _number(0), "The miss that is forgiven.")
+    constraint_handling: Word = _choice(
+        "How infeasible members rank", "domination", "fonseca_fleming", "penalty"
+    )
+    penalty: Number = Setting(1e6, _number(0, 1e30, True), "The factor of the squared violations.")
+
+    # Read by the stop.
+    max_generations: Limit = Setting(None, functools.partial(_limit, low=0), "None is 200 n_var.")
+    max_evaluations: Limit = Setting(None, _limit, "A budget that is never exceeded.")
+    max_time: Setting[None, float | None] = Setting(None, _number(0), "Seconds for each run.")
+    max_stall_generations: Limit = Setting(100, _limit, "The convergence window. None is no stop.")
+    function_tolerance: Number = Setting(1e-4, _number(0), "The change in spread that is settled.")
+    advance_tolerance: Number = Setting(0.01, _number(0), "The move that restarts the window.")
+
+    # Read by the islands.
+    subpopulations: Setting[Given, int | tuple[int, ...]] = Setting(
+        1, _islands, "A number of islands, or their sizes, which sum to `population_size`.", True
+    )
+    migration_interval: Number = Setting(20, _whole(1), "The generations between migrations.")
+    migration_fraction: Number = Setting(0.2, _SHARE, "The share of the smaller island that moves.")
+    migration_direction: Word = _choice("The way around the ring of islands", "forward", "both")
+
+    # Read by the baselines alone.
+    bits: Setting[int, int] = Setting(30, _whole(1, 32, True), "The bits of each variable.", True)
+    sigma_share: Setting[float, Array | None] = Setting(None, _number(0, 1e30), "A niche's radius.")
+    comparison_size: Size = Setting(None, _whole(1, static=True), "For `npga`.", True)
+    external_size: Size = Setting(None, _whole(1, 5000, True), "For `spea`.", True)
+    grid_depth: Number = Setting(4, _whole(1, 20), "How often `paes` halves each range.")
+
+    # Filled in by `settings.fit`. Compiled code does not get `chosen`, what the user had changed.
+    _derived: ClassVar = ("tolerance",)
+    tolerance: ClassVar[Tolerance] = None  # type: ignore[assignment]
+    chosen: ClassVar[dict[str, object] | None] = None
+
+    def _check_together(self) -> None:
+        size, rows, islands = self.population_size, self.initial_population, self.subpopulations
+        if rows is not None and rows.ndim == 2 and len(rows) > size:
+            raise ValueError(
+                f"initial_population has {len(rows)} rows, but population_size is {size}. "
+                "Raise population_size, or pass fewer rows."
+            )
+        if isinstance(islands, int):
+            whole("subpopulations", islands, 1, size // 2)
+        elif (total := sum(islands)) != size:
+            raise ValueError(f"subpopulations sum to {total}, so set population_size={total} too.")
+        whole("comparison_size", self.comparison_size or 1, 1, size)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={brief(value)}" for name, value in changed_settings(self).items())
+        return f"Options({', '.join(shown)})"
+
+
+def changed_settings(options: Record) -> dict[str, object]:
+    """The settings that differ from their defaults."""
+    if (chosen := getattr(options, "chosen", None)) is not None:
+        return chosen
+    kind: Function = type(options)
+    values = {name: (getattr(options, name), d) for name, d in _defaults(kind).items()}
+    return {
+        n: v
+        for n, (v, d) in values.items()
+        if (v != d if isinstance(v, int | float | str) else v is not d)
+    }
+
+
+@functools.cache
+def _defaults(kind: Function) -> dict[str, object]:
+    parameters = inspect.signature(kind).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+
+def island_sizes(options: Options) -> tuple[int, ...]:
+    count, size = options.subpopulations, options.population_size
+    return count if isinstance(count, tuple) else tuple((size + i) // count for i in range(count))
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, Partial):
+        return getattr(value.func, "__name__", "<function>")
+    return f"<array {value.shape}>" if getattr(value, "ndim", 0) else repr(value)

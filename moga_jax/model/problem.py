@@ -1,0 +1,235 @@
+"""What to optimise."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from moga_jax.backend import Function, Given, Indices, PyTree
+from moga_jax.model import bounds, layout, validation
+from moga_jax.model.linear_input import clean_rows
+from moga_jax.model.record import Record
+
+
+class Region(NamedTuple):
+    """The feasible region of the linear constraints."""
+
+    lb: Array  # (n,) the bounds, narrowed to the feasible region
+    ub: Array
+    anchors: Array  # (points, n) feasible points, for when repair fails
+
+
+class Problem(Record):
+    """Objectives, variables and constraints. An immutable pytree whose numbers are all traced.
+
+    Args:
+        fun: `fun(x)`, or `fun(x, args)` when `args` is given, returns the objective values.
+        n_var: The number of variables. It follows from `lb` or `ub` when one is a vector.
+        variables: A pytree with the shapes that the functions get in place of a flat vector.
+            A bound that is a dict implies one.
+        lb: Lower bounds, one number or one for each variable. None or -inf is no bound.
+        ub: Upper bounds, likewise.
+        A: With `b`, the linear inequalities `A @ x <= b`. Every evaluated point meets them.
+        b: One limit for each row of `A`.
+        A_eq: With `b_eq`, the linear equalities `A_eq @ x == b_eq`, likewise.
+        b_eq: One value for each row of `A_eq`.
+        ineq: Called like `fun`. A point is feasible where every value is at most 0.
+        eq: Called like `fun`. A point is feasible where every value is 0, within the tolerance.
+        integers: The variables that are whole numbers, as 0-based indices or a boolean mask.
+        maximize: The objectives to maximise, as 0-based indices or a boolean mask.
+        args: PyTree pytree of data for the functions. New values never recompile.
+        vectorized: The functions take (rows, n_var) and return (rows, values).
+        host: The functions are ordinary Python. They get NumPy arrays and are never traced.
+        parallel: For a host function, True evaluates on a process for each core. It may also be
+            a number of processes, or any `concurrent.futures.Executor`.
+        on_error: For a host function, "raise" ends the run at an exception or a dead worker.
+            "continue" counts that evaluation as failed, like one that gave NaN.
+        dtype: "float32" or "float64". The default is JAX's default float.
+
+    >>> Problem(lambda x: (x[0], 1 - x[0] * x[1]), lb=0, ub=[1, 2]).n_var
+    2
+    """
+
+    _static = (
+        *("fun", "n_var", "variables", "ineq", "eq", "integers", "maximize"),
+        *("vectorized", "host", "parallel", "on_error", "dtype"),
+    )
+    _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
+    _derived = ("region",)
+
+    fun: Function
+    n_var: int
+    variables: layout.Layout | None
+    lb: Array
+    ub: Array
+    A: Array
+    b: Array
+    A_eq: Array
+    b_eq: Array
+    ineq: Function | None
+    eq: Function | None
+    integers: tuple[int, ...]
+    maximize: tuple[int, ...]
+    args: PyTree
+    vectorized: bool
+    host: bool
+    parallel: bool | int | Executor
+    on_error: str
+    dtype: np.dtype
+    region: Region | None = None
+
+    def __init__(
+        self,
+        fun: Function,
+        *,
+        n_var: int | None = None,
+        variables: PyTree = None,
+        lb: PyTree = None,
+        ub: PyTree = None,
+        A: Given = None,
+        b: Given = None,
+        A_eq: Given = None,
+        b_eq: Given = None,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        integers: Indices = (),
+        maximize: Indices = (),
+        args: PyTree = None,
+        vectorized: bool = False,
+        host: bool = False,
+        parallel: bool | int | Executor = False,
+        on_error: str = "raise",
+        dtype: DTypeLike | None = None,
+        **unknown: object,
+    ) -> None:
+        validation.check_names("Problem", unknown, self._static + self._traced)
+        if n_var is not None:
+            n_var = validation.whole("n_var", n_var, 1, static=True)
+        variables = layout.layout_of(variables, lb, ub)
+        if variables is not None:
+            if n_var not in (None, variables.size):
+                raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
+            n_var, lb, ub = (
+                variables.size,
+                layout.flat(variables, "lb", lb),
+                layout.flat(variables, "ub", ub),
+            )
+            if isinstance(integers, Mapping):
+                integers = variables.flatten("integers", integers)
+        dtype, host = _float_type(dtype), validation.flag("host", host)
+        low, high, size = bounds.clean_bounds(lb, ub, n_var)
+        given = {
+            "n_var": n_var,
+            "lb": low if np.ndim(lb) else lb,
+            "ub": high if np.ndim(ub) else ub,
+        }
+        whole = validation.mask(
+            "integers", validation.selection("integers", integers), size, "variables"
+        )
+        low, high = bounds.round_inward(*bounds.tighten(low, high, whole, dtype), dtype)
+        rows = clean_rows(("A", "b"), A, b, size, dtype) | clean_rows(
+            ("A_eq", "b_eq"), A_eq, b_eq, size, dtype
+        )
+        self._fill(
+            _given=given | rows,
+            **{name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()},
+            integers=tuple(np.flatnonzero(whole).tolist()),
+            parallel=_parallel(parallel, host),
+            on_error=_on_error(on_error, host),
+            fun=_function("fun", fun, args),
+            n_var=size,
+            variables=variables,
+            lb=low,
+            ub=high,
+            ineq=None if ineq is None else _function("ineq", ineq, args),
+            eq=None if eq is None else _function("eq", eq, args),
+            maximize=validation.selection("maximize", maximize),
+            args=args if host else jax.tree_util.tree_map_with_path(_data, args),
+            vectorized=validation.flag("vectorized", vectorized),
+            host=host,
+            dtype=dtype,
+        )
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some settings changed, checked like a new one."""
+        sides = ((self._given | changes).get(name) for name in ("lb", "ub"))
+        if all(side is None or np.isscalar(side) for side in sides) and "variables" not in changes:
+            changes = {"n_var": self.n_var} | changes  # no bound tells it any longer
+        return super().replace(**changes)
+
+    def __repr__(self) -> str:
+        parts = [getattr(self.fun, "__name__", type(self.fun).__name__), f"n_var={self.n_var}"]
+        parts += [
+            f"{name}=..."
+            for name in ("A", "A_eq", "ineq", "eq", "args")
+            if getattr(self, name) is not None
+        ]
+        parts += [
+            f"{n}={getattr(self, n)}"
+            for n in ("integers", "maximize", "vectorized", "host")
+            if getattr(self, n)
+        ]
+        return f"Problem({', '.join(parts)}, dtype={self.dtype})"
+
+
+def signs(problem: Problem, n_objectives: int) -> np.ndarray:
+    return validation.signs(problem.maximize, n_objectives).astype(problem.dtype)
+
+
+def integer_mask(problem: Problem) -> np.ndarray:
+    return validation.mask("integers", problem.integers, problem.n_var, "variables")
+
+
+def has_linear(problem: Problem) -> bool:
+    return problem.A is not None or problem.A_eq is not None
+
+
+def _parallel(parallel: object, host: bool) -> bool | int | Executor:
+    if not isinstance(parallel, Executor):
+        plain = isinstance(parallel, bool | np.bool_)
+        parallel = bool(parallel) if plain else validation.whole("parallel", parallel, 1)
+    if parallel is not False and not host:
+        raise ValueError(
+            "parallel is for host=True functions. Compiled ones use every core already."
+        )
+    return parallel
+
+
+def _on_error(on_error: object, host: bool) -> str:
+    if validation.choice("on_error", on_error, ("raise", "continue")) != "raise" and not host:
+        raise ValueError(
+            "on_error is for host=True functions. A compiled one returns NaN where it fails."
+        )
+    return str(on_error)
+
+
+def _function(name: str, function: Any, args: PyTree) -> Function:
+    validation.takes(name, function, *(("x",) if args is None else ("x", "args")))
+    return validation.hashable(function)
+
+
+def _float_type(dtype: DTypeLike | None) -> np.dtype:
+    if dtype is None:
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = str(dtype)
+    return np.dtype(validation.choice("dtype", name, ("float32", "float64")))
+
+
+def _data(path: tuple[object, ...], leaf: Any) -> Any:
+    """One leaf of `args`, as something that JAX can trace."""
+    if isinstance(leaf, jax.Array | bool | int | float | complex):
+        return leaf
+    data = np.asarray(leaf)
+    if data.dtype.kind in "OUS":
+        raise TypeError(
+            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args is traced and "
+            "holds only numbers and arrays. Bind it with functools.partial, or pass host=True."
+        )
+    return data

@@ -1,0 +1,116 @@
+"""The base of `Problem` and `Options`: an immutable pytree that validates only what users build."""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
+
+import jax
+
+from moga_jax.backend import PyTree
+from moga_jax.model import validation
+
+R = TypeVar("R", bound="Record")
+Written = TypeVar("Written")
+Read = TypeVar("Read")
+
+
+class Record:
+    """Subclasses name their `_static` and `_traced` fields and call `_fill` once."""
+
+    _static: ClassVar[tuple[str, ...]]
+    _traced: ClassVar[tuple[str, ...]]
+    # Traced fields that the package works out before a run. They are None in what users build.
+    _derived: ClassVar[tuple[str, ...]] = ()
+    # Arguments as the user gave them, where cleaning loses something that `replace` needs.
+    _given: dict[str, object]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
+
+    def _fill(self, **fields: object) -> None:
+        self.__dict__.update(fields)
+
+    def _check_together(self) -> None:
+        """Check the fields that depend on one another."""
+
+    def _flatten(self) -> tuple[list[PyTree], tuple[object, ...]]:
+        fields = self.__dict__
+        leaves = [fields.get(name) for name in self._traced + self._derived]
+        return leaves, tuple(fields[name] for name in self._static)
+
+    def _with_keys(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+        leaves, static = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, self._traced + self._derived)
+        return list(zip(keys, leaves, strict=True)), static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[object, ...], leaves: Iterable[PyTree]) -> Self:
+        # JAX rebuilds pytrees around batched arrays and placeholders, which no check would pass.
+        record = object.__new__(cls)
+        names = cls._static + cls._traced + cls._derived
+        record._fill(_given={}, **dict(zip(names, (*static, *leaves), strict=True)))
+        return record
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some settings changed, checked like a new one."""
+        fields = {name: getattr(self, name) for name in self._static + self._traced}
+        return type(self)(**(fields | self._given | changes))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        kind = type(self).__name__
+        validation.check_names(kind, [name], self._static + self._traced)
+        raise AttributeError(f"{kind} is immutable. Use .replace({name}=...) for a changed copy.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable.")
+
+
+def unchecked(record: R, **changes: object) -> R:
+    """A copy with changes that the package itself worked out."""
+    changed = copy.copy(record)
+    changed._fill(**changes)
+    return changed
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting(Generic[Written, Read]):
+    """One option: what users write, and what the engine reads once it is fitted to a problem."""
+
+    default: object
+    check: Callable[[str, Any], object]  # not applied to None, where that is the default
+    doc: str
+    static: bool = False  # whether it sets a shape or picks code; the others are traced
+
+    if TYPE_CHECKING:  # an instance holds the value itself
+
+        def __get__(self, record: object, owner: object) -> Read: ...
+        def __set__(self, record: object, value: Written | Read) -> None: ...
+
+
+@dataclass_transform(kw_only_default=True)
+def from_settings(cls: type[R]) -> type[R]:
+    """Give a record the constructor, signature and help that its settings declare."""
+    declared = {name: s for name, s in vars(cls).items() if isinstance(s, Setting)}
+
+    def __init__(self: R, **given: object) -> None:
+        validation.check_names(cls.__name__, given, declared)
+        values = {name: s.default for name, s in declared.items()}
+        given = {n: declared[n].check(n, v) for n, v in given.items() if v is not values[n]}
+        self._fill(_given={}, **values | given)
+        self._check_together()
+
+    kind = inspect.Parameter.KEYWORD_ONLY
+    parameters = [inspect.Parameter(n, kind, default=s.default) for n, s in declared.items()]
+    lines = (f"\n    {name}: {s.doc}" for name, s in declared.items())
+    made = {
+        "__init__": __init__,
+        "__signature__": inspect.Signature(parameters),
+        "__doc__": f"{inspect.getdoc(cls)}\n\nArgs:{''.join(lines)}",
+        "_static": tuple(name for name, s in declared.items() if s.static),
+        "_traced": tuple(name for name, s in declared.items() if not s.static),
+    }
+    for name, value in made.items():
+        setattr(cls, name, value)
+    return cls

@@ -1,0 +1,209 @@
+"""Turning what users pass into clean numbers and arrays, or into an error with a remedy."""
+
+import difflib
+import functools
+import inspect
+import math
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from moga_jax.backend import Indices
+
+INT_MAX = 2**31 - 1
+_NOT_THE_USERS = ("moga_jax", "jax", "contextlib")
+# Names that users bring from other libraries.
+_HABITS = {
+    **dict.fromkeys(("bounds", "xl", "xu"), "Pass lb= and ub= to Problem."),
+    **dict.fromkeys(("n_obj", "n_objectives", "n_ieq_constr"), "The functions' answers show that."),
+    "constraints": "Pass ineq= or eq= to Problem, or A= and b= for linear ones.",
+    "n_gen": "Use max_generations in Options.",
+    "n_eval": "Use max_evaluations in Options.",
+    "seed": "Pass seed= to minimize, or seeds= to minimize_batch and sweep.",
+}
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def is_traced(*values: object) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def cast(value: Any, dtype: DTypeLike) -> Any:
+    """An array of `dtype`. Known values stay in NumPy, which needs no device and no compiling."""
+    return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def suggestion(name: object, valid: Iterable[str]) -> str:
+    """A sentence that offers the valid name nearest to `name`, or lists them all."""
+    plain = {_plain(choice): choice for choice in valid}
+    close = difflib.get_close_matches(_plain(str(name)), plain, n=1, cutoff=0.55)
+    return f"Did you mean {plain[close[0]]!r}?" if close else f"Use {', '.join(plain.values())}."
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace("_", "")
+
+
+def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
+    valid = list(valid)
+    for name in given:
+        if name not in valid:
+            hint = _HABITS.get(name) or suggestion(name, valid)
+            raise TypeError(f"{owner} has no setting {name!r}. {hint}")
+
+
+def choice(name: str, value: object, valid: Iterable[str]) -> str:
+    valid = list(valid)
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"{name}={value!r} is not known. {suggestion(value, valid)}")
+    return value
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def function(name: str, value: Any) -> Any:
+    if not callable(value):
+        joined = " Let one function return all the values." * isinstance(value, list | tuple)
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}.{joined}")
+    return value
+
+
+def hashable(value: Any) -> Any:
+    """A function that can key a cache. A callable dataclass, for one, has no hash."""
+    try:
+        hash(value)
+    except TypeError:
+        return functools.partial(value)
+    return value
+
+
+def number(
+    name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False
+) -> Any:
+    """One real number in [low, high], or in (low, high] with `above`. Tracers pass unchecked."""
+    if is_traced(value) and np.ndim(value) == 0:
+        return value
+    if is_traced(value) or np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be one number, not {value!r}.")
+    if not (low < value <= high if above else low <= value <= high):
+        upper = "" if high == math.inf else f" and at most {high:,.10g}"
+        lower = f"{'above' if above else 'at least'} {low:g}"
+        raise ValueError(f"{name} must be {lower}{upper}, not {value}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, low: int, high: int = INT_MAX, *, static: bool = False) -> Any:
+    """One whole number in [low, high]. A `static` one sets a shape, so it cannot be a tracer."""
+    value = number(name, value, low, high)
+    if is_traced(value):
+        if static:
+            raise TypeError(f"{name} sets an array shape, so it cannot be traced. Pass an int.")
+        return value
+    if value != int(value):
+        raise ValueError(f"{name} must be a whole number, not {value}.")
+    return int(value)
+
+
+def array(name: str, value: Any) -> Any:
+    """A float64 copy of any array-like without NaN. Tracers pass unchecked."""
+    if is_traced(value):
+        return jax.numpy.asarray(value)
+    if type(value).__name__ in ("Result", "Batch"):
+        raise TypeError(f"{name} must be an array. Pass result.f, or runs.merge().f for a batch.")
+    try:
+        if np.iscomplexobj(value) or np.asarray(value).dtype.kind in "US":
+            raise TypeError
+        clean = np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be real numbers in rows of equal length.") from None
+    refuse_entries(name, np.isnan(clean), "is None or NaN. Give a number.")
+    return clean
+
+
+def refuse_entries(name: str, bad: np.ndarray, problem: str) -> None:
+    """Raise for the first true entry of `bad`, by index."""
+    if bad.any():
+        index = [int(i) for i in np.argwhere(np.atleast_1d(bad))[0]]
+        where = f" (row {index[0]}, column {index[1]})" if bad.ndim == 2 else ""
+        raise ValueError(f"{name}{index if bad.ndim else ''}{where} {problem}")
+
+
+def vector(name: str, value: Any) -> Any:
+    """A scalar or 1-D array from a scalar, a row or a column."""
+    if not is_traced(value) and np.ndim(listed := np.asarray(value, object)) == 2:
+        value = listed.ravel().tolist() if 1 in listed.shape else value
+    clean = array(name, value)
+    if clean.ndim == 2 and 1 in clean.shape:
+        return clean.ravel()
+    if clean.ndim > 1:
+        raise ValueError(f"{name} must be a number or a vector, but has shape {clean.shape}.")
+    return clean
+
+
+def selection(name: str, value: Any) -> tuple[int, ...] | tuple[bool, ...]:
+    """0-based indices or a boolean mask, as a hashable tuple."""
+    items = np.asarray(() if value is None else value).ravel()
+    if items.dtype.kind == "b":
+        return tuple(items.tolist())
+    if items.dtype.kind not in "iuf" or np.any(items % 1 != 0) or np.any(items < 0):
+        raise ValueError(f"{name} must be 0-based indices or a boolean mask, not {value!r}.")
+    if len(set(items.tolist())) < len(items):
+        raise ValueError(f"{name}={value!r} repeats an index. For a mask, use True and False.")
+    return tuple(sorted(int(item) for item in items))
+
+
+def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarray:
+    """The boolean mask for a result of `selection`."""
+    if chosen and isinstance(chosen[0], bool):
+        if len(chosen) != size:
+            raise ValueError(
+                f"{name} has {len(chosen)} entries, but there are {size} {things}. "
+                "Give True or False for each, or a list of indices."
+            )
+        return np.array(chosen)
+    if chosen and chosen[-1] >= size:
+        raise ValueError(
+            f"{name} holds index {chosen[-1]}, but there are {size} {things}. "
+            f"Indices count from 0, so the last is {size - 1}."
+        )
+    flags = np.zeros(size, bool)
+    flags[list(chosen)] = True
+    return flags
+
+
+def signs(maximize: Indices, n_objectives: int) -> np.ndarray:
+    """The factors, 1 or -1, that turn each objective into one to minimise."""
+    flags = mask("maximize", selection("maximize", maximize), n_objectives, "objectives")
+    return np.where(flags, -1, 1).astype(np.int8)
+
+
+def takes(name: str, value: Any, *arguments: str) -> Any:
+    """A function that can be called with these positional arguments."""
+    try:
+        signature = inspect.signature(function(name, value), follow_wrapped=False)
+    except ValueError:
+        return value  # compiled code that does not say
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"{name} is called as {name}({', '.join(arguments)}), but it takes {signature}."
+        ) from None
+    return value

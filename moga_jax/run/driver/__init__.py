@@ -1,0 +1,1 @@
+"""Taking runs to their ends: chunks, threads, devices, processes and the clock."""

@@ -1,0 +1,90 @@
+"""Spreading the runs of one process over its cores and devices."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from moga_jax.backend import Function, PyTree
+from moga_jax.run.driver import memory
+from moga_jax.run.task import Task, platform
+
+# On an accelerator, the dominance matrices of one group hold at most this many entries.
+_GROUP_ENTRIES = 2**28
+
+
+class Plan(NamedTuple):
+    """How a group's runs lie: so many on each device of `mesh`, or on the default one."""
+
+    runs_per_device: int = 1
+    mesh: Mesh | None = None
+
+    @property
+    def width(self) -> int:
+        return self.runs_per_device * (1 if self.mesh is None else self.mesh.size)
+
+    def place(self, tree: PyTree, shared: bool = False) -> Any:
+        """On the devices: a share of the runs on each, or a copy on each if `shared`."""
+        if self.mesh is None:
+            return jax.device_put(tree)
+        return jax.device_put(tree, NamedSharding(self.mesh, _spec(shared)))
+
+    def map(self, function: Function, shared: tuple[bool, ...]) -> Function:
+        """`function` for every run. Each device loops by itself, and none waits for another."""
+
+        def alone(*args: Any) -> Any:
+            # Unlike under vmap, the run then skips the branches that it does not need.
+            own = (
+                a if s else jax.tree.map(lambda b: b[0], a)
+                for a, s in zip(args, shared, strict=True)
+            )
+            return jax.tree.map(lambda a: a[None], function(*own))
+
+        axes = tuple(None if flag else 0 for flag in shared)
+        local: Any = alone if self.runs_per_device == 1 else jax.vmap(function, axes)
+        if self.mesh is None:
+            return local
+        specs = tuple(map(_spec, shared))
+        return jax.shard_map(
+            local, mesh=self.mesh, in_specs=specs, out_specs=_spec(False), check_vma=False
+        )
+
+
+def _spec(shared: bool) -> PartitionSpec:
+    return PartitionSpec() if shared else PartitionSpec("runs")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plan(task: Task, runs: int) -> Plan:
+    """For `runs` runs of one shape."""
+    # A device that the user has chosen is the only one used.
+    chosen = jax.default_device.value is not None
+    devices = [] if chosen else jax.local_devices()[:runs]
+    if platform() == "cpu":
+        devices = devices[: memory.runs_at_once(task)]
+    mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
+    return Plan(runs_per_device(task, math.ceil(runs / max(len(devices), 1))), mesh)
+
+
+def runs_per_device(task: Task, runs: int) -> int:
+    """How many of a device's `runs` advance together under vmap."""
+    if platform() == "cpu":
+        return 1
+    size = task.options.population_size
+    most = _GROUP_ENTRIES // (2 * size * max(2 * size, 8 * task.problem.n_var))
+    most = max(1, min(most, memory.runs_at_once(task)))
+    # Powers of two, so that nearby batch sizes share a program.
+    return min(2 ** math.ceil(math.log2(runs)), 2 ** int(math.log2(most)), 1024)
+
+
+def threads(task: Task, layout: Plan) -> int:
+    """How many groups are under way at once."""
+    if platform() != "cpu":
+        return 1
+    return max(1, min(cores(), memory.runs_at_once(task)) // layout.width)

@@ -1,0 +1,190 @@
+"""The one driver. It runs compiled chunks of about half a second, and between them sees to the
+clock, callbacks, progress and interruptions. A generation's key depends only on its number, so
+the length of a chunk never changes a result."""
+
+import concurrent.futures
+import math
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from operator import attrgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from moga_jax.engine.programs import precision
+from moga_jax.model import Options, State, Status
+from moga_jax.model.options import island_sizes
+from moga_jax.run.driver import devices, groups
+from moga_jax.run.driver.devices import Plan
+from moga_jax.run.driver.progress import Bar, Progress, report
+from moga_jax.run.results.result import Result, no_result
+from moga_jax.run.runs import Run, Snapshot
+from moga_jax.run.storage.checkpoint import Checkpoint
+from moga_jax.run.task import Factory, Task
+
+CHUNK_SECONDS = 0.5
+
+Callback = Callable[[Progress], Any]
+
+
+class Driver:
+    """Takes some runs to their ends. `results` holds what there is so far, by a run's index."""
+
+    def __init__(
+        self,
+        algorithm: Factory,
+        runs: Sequence[Run],
+        callback: Callback | None,
+        progress: bool | None,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.results: dict[int, Result] = {}
+        self._algorithm, self._runs = algorithm, runs
+        self._callback, self._checkpoint = callback, checkpoint
+        limits = {
+            run.index: 0
+            if run.job.task.contradiction
+            else int(run.job.task.options.max_generations)
+            for run in runs
+        }
+        self._bar = Bar(limits, progress)
+        self._halt = threading.Event()
+        self._chunk_seconds = min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf)
+        self._pace: dict[Task, float] = {}  # the seconds that a generation last took
+        # JAX's settings belong to a thread, and the workers need the caller's.
+        self._x64, self._device = jax.enable_x64.value, jax.default_device.value
+
+    def run(self) -> None:
+        by_shape: dict[Hashable, list[Run]] = {}
+        try:
+            for run in self._runs:
+                task = run.job.task
+                run.check_limits()
+                if task.contradiction:
+                    found = no_result(task.contradiction, task.problem, task.n_objectives())
+                    self.results[run.index] = found
+                elif (
+                    run.snapshot
+                    and run.ending
+                    and (run.snapshot.final or not task.options.local_search)
+                ):
+                    self._collect(run)
+                    self._bar.update(run.index, self.results[run.index].generations, True)
+                else:
+                    by_shape.setdefault(task.shape, []).append(run)
+            for alike in by_shape.values():
+                self._run_alike(alike)
+        finally:
+            self._bar.close()
+            for run in self._runs:
+                self._collect(run)
+            if self._checkpoint:
+                self._checkpoint.save()
+
+    def _collect(self, run: Run) -> None:
+        if run.index not in self.results and (result := run.result()):
+            self.results[run.index] = result
+            # A finished run leaves the device.
+            if self._checkpoint:
+                run.snapshot = jax.device_get(run.snapshot)
+            else:
+                run.snapshot, run.logs = None, []
+
+    def _run_alike(self, alike: list[Run]) -> None:
+        """Run jobs that share a compiled program."""
+        first = alike[0].job.task
+        # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
+        serial = first.in_python or self._callback is not None
+        plan = Plan() if serial else devices.plan(first, len(alike))
+        parts = [alike[start : start + plan.width] for start in range(0, len(alike), plan.width)]
+        with precision(first.problem):
+            # Here, or each worker would compile its own.
+            groups.make_group(self._algorithm, [run.job for run in parts[0]], plan).compile()
+        threads = 1 if serial else min(devices.threads(first, plan), len(parts))
+        waiting = iter(parts)
+        if threads == 1:
+            return self._work(waiting, plan)
+        with concurrent.futures.ThreadPoolExecutor(threads, "moga-jax") as pool:
+            try:
+                futures = [pool.submit(self._work, waiting, plan) for _ in range(threads)]
+                for future in concurrent.futures.as_completed(futures):
+                    future.result()
+            except BaseException:
+                self._halt.set()
+                raise
+
+    def _work(self, waiting: Iterator[list[Run]], plan: Plan) -> None:
+        with jax.enable_x64(self._x64), jax.default_device(self._device):
+            for runs in waiting:
+                if self._halt.is_set():
+                    return
+                with precision(runs[0].job.task.problem):
+                    self._advance_to_end(runs, plan)
+                for run in runs:
+                    self._collect(run)
+
+    def _chunk_length(self, going: list[Run], paced: Task) -> int:
+        if self._callback:
+            return 1
+        spare = min(
+            run.job.task.max_time - (run.snapshot.seconds if run.snapshot else 0) for run in going
+        )
+        length = int(min(self._chunk_seconds, spare) / self._pace.get(paced, math.inf))
+        return min(max(length, 1), groups.MOST_GENERATIONS)
+
+    def _advance_to_end(self, runs: list[Run], plan: Plan) -> None:
+        group = groups.make_group(self._algorithm, [run.job for run in runs], plan)
+        group.start([run.snapshot for run in runs])
+        earlier = [run.snapshot.seconds if run.snapshot else 0.0 for run in runs]
+        started, group.compile_seconds = time.perf_counter(), 0.0
+        while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
+            paced = runs[0].job.task
+            length, before = self._chunk_length(going, paced), time.perf_counter()
+            logs = group.advance([0 if run.ending else length for run in runs])
+            now = time.perf_counter()
+            self._pace[paced] = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
+            seconds = now - started - group.compile_seconds
+            for i, run in enumerate(runs):
+                if run.ending:
+                    continue
+                previous, state = run.snapshot, group.states[i]
+                if self._checkpoint:
+                    self._checkpoint.learn(run, state)
+                run.logs.append(logs[i])
+                steered = bool(previous and previous.steered)
+                run.snapshot = Snapshot(state, earlier[i] + seconds, group.asked, steered)
+                if self._callback is not None:
+                    group = self._call_back(self._callback, run, group, previous and previous.state)
+                run.check_limits()
+                self._bar.update(run.index, group.generations[i], bool(run.ending))
+            if self._checkpoint:
+                self._checkpoint.save_if_due()
+        if runs[0].job.task.options.local_search is not None and not self._halt.is_set():
+            group.finish()
+            for run, state in zip(runs, group.states, strict=True):
+                run.snapshot = run.snapshot and run.snapshot._replace(final=state)
+
+    def _call_back(
+        self, callback: Callback, run: Run, group: groups.Group, previous: State | None
+    ) -> groups.Group:
+        """Report to the callback, and give the group to go on with."""
+        snapshot: Any = run.snapshot
+        answer = callback(report(self._algorithm, run, previous))
+        if isinstance(answer, Options):
+            old = run.job.task
+            shapes = attrgetter("archive_size", "external_size", "constraint_handling")
+            if any(read(answer) != read(old.options) for read in (island_sizes, shapes)):
+                raise ValueError(
+                    "A callback cannot change population_size, subpopulations, archive_size, "
+                    "external_size or constraint_handling."
+                )
+            new = Task.of(old.problem, answer)
+            self._algorithm(new.problem, new.options)  # it may refuse them
+            group = group.resume(snapshot.state, new)
+            run.job = group.jobs[0]
+            run.snapshot = Snapshot(group.states[0], snapshot.seconds, None, True)
+        elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:
+            run.ending = Status.CALLBACK
+        return group

@@ -1,0 +1,108 @@
+"""Estimating the memory of a call, and refusing one that cannot fit."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+
+import jax
+import psutil
+
+from moga_jax.engine.programs import precision
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.model import INT_MAX
+from moga_jax.ranking.survival import MOST_FOR_ALL_PAIRS
+from moga_jax.run.task import Task, platform
+
+_LIBRARIES = 400e6  # JAX, its compiler and one program
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def of_machine() -> float:
+    limits = [psutil.virtual_memory().total]
+    for file in map(Path, _CONTAINER_LIMITS):
+        if file.is_file() and (text := file.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def _of_device() -> float:
+    stats = None if platform() == "cpu" else jax.local_devices()[0].memory_stats()
+    return (stats or {}).get("bytes_limit", of_machine() - _LIBRARIES)
+
+
+def _members(task: Task) -> int:
+    return task.options.population_size + (task.options.archive_size or 0)
+
+
+def for_a_run(task: Task) -> float:
+    """Bytes while one run is under way. The factors lie above what XLA reports for the loop."""
+    problem, options = task.problem, task.options
+    n, values = problem.n_var, sum(task.score_widths)
+    linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
+    numbers = 14 * n + 12 * values + 280 + linear * (n + 3 * linear)
+    if options.local_search is not None:
+        numbers += 4 * values * n
+    total = _members(task) * numbers * problem.dtype.itemsize
+    if options.distance_space == "variables":
+        total += 16 * n * min(2 * _members(task), MOST_FOR_ALL_PAIRS) ** 2 // 32
+    return total + task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
+
+
+def _for_the_function(task: Task) -> float:
+    if task.problem.host:
+        return 0
+    bound = task.largest_array * task.problem.dtype.itemsize
+    if bound < _of_device() / 64:
+        return bound
+    # Fusion may never store so large an array, and only the compiler knows.
+    x = jax.ShapeDtypeStruct((task.options.population_size, task.problem.n_var), task.problem.dtype)
+    with precision(task.problem):
+        compiled = task.programs.jit(evaluate).lower(task.problem, x).compile()
+    return getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+
+
+def for_a_result(task: Task) -> float:
+    options, m = task.options, task.score_widths[0]
+    # A run that may converge is taken to do so.
+    open_ended = options.max_stall_generations < INT_MAX or task.max_time < INT_MAX
+    generations = min(
+        int(options.max_generations), int(options.max_evaluations) // options.population_size
+    )
+    generations = (
+        min(generations, 250) if open_ended or options.max_generations == INT_MAX else generations
+    )
+    numbers = _members(task) * (2 * task.problem.n_var + m + sum(task.score_widths) + 3)
+    return (numbers + generations * (m + 4)) * task.problem.dtype.itemsize + 4000
+
+
+def runs_at_once(task: Task) -> int:
+    """How many runs fit side by side, with half of the memory left for their results."""
+    return max(1, int(_of_device() / 2 / for_a_run(task)))
+
+
+def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
+    """`runs` says how often each task is to run."""
+    tasks = [task for task in runs if not task.contradiction]
+    if not tasks:
+        return
+    largest = max(tasks, key=for_a_run)
+    if (working := for_a_run(largest)) > _of_device():
+        raise ValueError(
+            f"One run with population_size={largest.options.population_size:,} and "
+            f"{largest.problem.n_var:,} variables needs about {_size(working)} of memory, "
+            f"but there is {_size(_of_device())}. Lower population_size, or make the arrays in "
+            "fun smaller."
+        )
+    # A checkpoint holds each run's last state beside its result.
+    results = sum(for_a_result(task) * runs[task] for task in tasks) * (2 if checkpoint else 1)
+    if results + _LIBRARIES + (working if platform() == "cpu" else 0) > of_machine():
+        raise ValueError(
+            f"{sum(runs.values()):,} runs and their results need about "
+            f"{_size(results + working + _LIBRARIES)} of memory, but there is "
+            f"{_size(of_machine())}. Pass fewer seeds at a time, or lower population_size."
+        )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB"

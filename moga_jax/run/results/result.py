@@ -1,0 +1,224 @@
+"""What a run gives back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from moga_jax.evaluation.calls import structured
+from moga_jax.model import Problem, State, Status
+from moga_jax.ranking.indicators import nondominated
+
+
+class Population(NamedTuple):
+    """Every member of a generation, best first, as NumPy arrays with a row a member."""
+
+    x: np.ndarray
+    f: np.ndarray
+    ineq: np.ndarray
+    eq: np.ndarray
+    violation: np.ndarray
+    rank: np.ndarray
+    distance: np.ndarray
+
+    @classmethod
+    def of(cls, state: Any) -> "Population":
+        return cls(*(np.array(getattr(state, name)) for name in cls._fields))
+
+
+class History(NamedTuple):
+    """A row for each generation, from generation 0.
+
+    Attributes:
+        evaluations: Evaluations so far.
+        front_size: Feasible members of rank 1, copies included.
+        spread: The spread statistic.
+        violation: The least violation in the population.
+        best: The best feasible value of each objective, or NaN while nothing is feasible.
+    """
+
+    evaluations: np.ndarray
+    front_size: np.ndarray
+    spread: np.ndarray
+    violation: np.ndarray
+    best: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of one run.
+
+    Attributes:
+        x: (points, n_var). Feasible, mutually non-dominated and distinct, sorted by the first
+            objective. With `exitflag` -2 they are the least-violating points instead.
+        f: (points, objectives), in the signs of the user's function.
+        variables: `x` in the structure of a problem with pytree variables; otherwise `x` itself.
+        maximize: The indices of the objectives that were maximised.
+        exitflag: 1 converged, 0 generation or evaluation limit, -1 stopped by a callback or an
+            interruption, -2 no feasible point, -5 time limit.
+        message: Why the run stopped, and what to do about it.
+        generations: Generations bred after the first population.
+        evaluations: Points evaluated.
+        gradient_evaluations: Points at which the local search differentiated the objectives.
+        failures: Evaluations that gave a NaN objective, or that raised under `on_error="continue"`.
+        violation: 0 for a feasible front, else the summed violation of each returned point.
+        population: The whole last generation.
+        history: A few figures for each generation.
+    """
+
+    x: np.ndarray
+    f: np.ndarray
+    exitflag: int
+    message: str
+    generations: int
+    evaluations: int
+    failures: int
+    violation: float
+    population: Population
+    history: History
+    gradient_evaluations: int
+    maximize: tuple[int, ...]
+    variables: Any
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing_attribute(self, name, "Use result.f and result.x for the front.")
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Result: {counted(len(self.x), 'point')} after "
+            f"{counted(self.generations, 'generation')}"
+            f" and {self.evaluations:,} evaluations, exitflag {self.exitflag}",
+            self.message,
+        ]
+        if len(self.f):
+            lines += [
+                f"f[:, {j}] from {c.min():.6g} to {c.max():.6g}" for j, c in enumerate(self.f.T)
+            ]
+        return "\n  ".join(lines)
+
+
+_ENDINGS = {
+    Status.CONVERGED: (1, "Converged: the front has stopped improving and its spread has settled."),
+    Status.MAX_GENERATIONS: (
+        0,
+        "Reached the generation limit. To search on, raise max_generations.",
+    ),
+    Status.MAX_EVALUATIONS: (
+        0,
+        "The evaluation budget allows no more generations. To search on, raise max_evaluations.",
+    ),
+    Status.MAX_TIME: (-5, "Reached the time limit. To search on, raise max_time."),
+    Status.CALLBACK: (-1, "Stopped by the callback."),
+    Status.INTERRUPTED: (-1, "Interrupted. This is the front so far."),
+}
+
+
+def missing_attribute(owner: object, name: str, remedy: str) -> AttributeError:
+    elsewhere = {
+        "plot": "Use moga_jax.plot.front(result).",
+        "save": "Use moga_jax.save(path, result).",
+        "hypervolume": "Use moga_jax.hypervolume(result.f, reference_point).",
+    }
+    return AttributeError(f"{type(owner).__name__} has no {name!r}. {elsewhere.get(name, remedy)}")
+
+
+def counted(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def make_result(
+    state: State,
+    status: Status,
+    history: History,
+    sign: np.ndarray,
+    structure: Callable[[Any], Any],
+) -> Result:
+    """`sign` turns the objectives into ones to minimise, and `structure` turns x into variables."""
+    population = Population.of(state)
+    elite = population if state.archive is None else Population.of(state.archive)
+    x, f = elite.x, elite.f
+    front = np.flatnonzero((elite.rank == 1) & ~np.isnan(f).any(1))
+    violation = float(elite.violation[0])
+    if violation > 0:
+        # Equal violations share a rank whatever their objectives.
+        front = front[nondominated(f[front] * sign)]
+    rows = x + 0  # turns -0.0 into 0.0
+    distinct = {rows[i].tobytes(): i for i in front[::-1].tolist()}
+    front = np.fromiter(distinct.values(), int)
+    front = front[np.lexsort(f[front].T[::-1])]
+
+    exitflag, message = _ENDINGS[status]
+    evaluations, failures = (np.asarray(n).item() for n in (state.evaluations, state.failures))
+    if not len(front):
+        exitflag = -2
+        message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
+    elif violation > 0:
+        cause = (
+            f"their violation is {violation:.4g}"
+            if violation < np.inf
+            else "a constraint is NaN or inf at each"
+        )
+        exitflag = -2
+        message = (
+            f"No feasible point was found. These points violate the constraints least: {cause}. "
+            f"Check the constraints, or raise constraint_tolerance. {message}"
+        )
+    if 0 < failures < evaluations:
+        message += f" {failures:,} of {evaluations:,} evaluations gave NaN or failed, "
+        message += "and were ranked last."
+    counts = len(history.evaluations) - 1, evaluations, failures
+    rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
+    x, f = x[front], f[front]
+    return Result(
+        x,
+        f,
+        exitflag,
+        message,
+        *counts,
+        violation,
+        population,
+        history,
+        *rest,
+        structure(x),
+    )
+
+
+def no_result(cause: str, problem: Problem, n_objectives: int) -> Result:
+    """For a run that could not start, because nothing is feasible."""
+    x, f, none = (np.zeros((0, n), problem.dtype) for n in (problem.n_var, n_objectives, 0))
+    values, counts = np.zeros(0, problem.dtype), np.zeros(0, np.int32)
+    population = Population(x, f, none, none, values, counts, values)
+    message = f"No feasible point exists, so nothing was evaluated. {cause}"
+    history = History(counts, counts, values, values, f)
+    return Result(
+        x,
+        f,
+        -2,
+        message,
+        0,
+        0,
+        0,
+        np.inf,
+        population,
+        history,
+        0,
+        problem.maximize,
+        structured(problem, x),
+    )
+
+
+def unresolved_objective(result: Result) -> int | None:
+    """An objective whose differences float32 seems to have rounded away, if there is one."""
+    f = result.population.f
+    f = f[np.isfinite(f).all(1) & (result.population.violation == 0)]
+    if f.dtype != np.float32 or len(f) < 2:
+        return None
+    size = np.abs(f).max(0).astype(np.float64)
+    steps = np.ptp(f.astype(np.float64), axis=0) / np.maximum(size * 2.0**-23, 1e-300)
+    # A few steps wide while another objective is not; or flat, and too large to show fractions.
+    coarse = (steps > 0) & (steps < 32) & (steps.max() > 1e4) & (len(result.f) > 1)
+    suspect = np.flatnonzero(coarse | ((steps < 32) & (size >= 2**19)))
+    return int(suspect[0]) if len(suspect) else None

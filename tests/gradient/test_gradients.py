@@ -1,0 +1,140 @@
+import importlib.util
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import ROOT, SMALL, Recorder, two_bowls
+
+import moga_jax as moga
+from moga_jax.engine.settings import fit
+from moga_jax.gradient.descent import attain
+
+_spec = importlib.util.spec_from_file_location("cases", ROOT / "scripts/gradients.py")
+script = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(script)
+SEARCH = SMALL.replace(local_search=moga.GradientSearch(interval=10))
+
+
+def assert_no_worse(after, before):
+    assert (after[:, None] <= before).all(2).any(0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["quadratic", "concave", "curved constraint"])
+def test_a_hundred_coupled_variables(case):
+    problem, front = script.cases()[case]
+    options = moga.Options(max_generations=250)
+    plain, helped = (
+        moga.minimize(problem, options.replace(local_search=s))
+        for s in (None, moga.GradientSearch())
+    )
+    assert helped.exitflag >= 0 and 20 * moga.igd(helped.f, front) < moga.igd(plain.f, front)
+
+
+@pytest.mark.slow
+def test_the_unit_sphere_as_an_equality():
+    sphere = moga.Problem(lambda x: x[:2], n_var=10, lb=-1, ub=1, eq=lambda x: jnp.sum(x**2) - 1)
+    angle = np.linspace(0, np.pi / 2, 500)
+    for run in moga.minimize_batch(
+        sphere, moga.Options(local_search=moga.GradientSearch()), seeds=range(4)
+    ):
+        assert np.abs((np.float64(run.x) ** 2).sum(1) - 1).max() < 1e-5
+        assert moga.igd(run.f, -np.stack([np.cos(angle), np.sin(angle)], 1)) < 0.006
+
+
+def _awkward(x, scale):
+    """ZDT1, whose slope is infinite at x[0] = 0, plus a norm that has none at its minimum."""
+    x = x / scale
+    g = 1 + 9 * x[1:4].mean() + jnp.linalg.norm(x[4:])
+    return scale * x[0], scale**2 * g * (1 - jnp.sqrt(x[0] / g))
+
+
+@pytest.mark.slow
+def test_bad_gradients_any_scale_and_the_counts():
+    for scale in (1.0, 1e-4, 1e4):
+        problem = moga.Problem(_awkward, n_var=6, lb=0, ub=scale, args=scale)
+        options = SEARCH.replace(initial_population=np.zeros(6) + np.eye(6)[1] * scale)
+        result = moga.minimize(problem, options)
+        assert (result.evaluations, result.gradient_evaluations) == (620, 20 * (3 * 100 + 200))
+        f = result.f / [scale, scale**2]
+        assert np.ptp(f[:, 0]) > 0.95 and np.median(f[:, 1] - 1 + np.sqrt(f[:, 0])) < 1e-3
+        unpolished = options.replace(local_search=SEARCH.local_search.replace(final_steps=0))
+        assert_no_worse(result.f, moga.minimize(problem, unpolished).f)
+
+
+def descend(problem, start, goal, optimizer=None):
+    problem, options = fit(problem, SMALL.replace(local_search=moga.GradientSearch(optimizer)))
+    ones = np.ones(problem.n_var, np.float32)
+
+    def one(start):
+        return attain(problem, options, np.int32(300), ones, start, np.float32(goal), ones[:2]).x
+
+    return np.asarray(jax.jit(jax.vmap(one))(np.float32([start])))[0]
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, optax.sgd(0.01), optax.lbfgs()], ids=["default", "sgd", "lbfgs"]
+)
+def test_any_optimiser_attains_the_goal(optimizer):
+    np.testing.assert_allclose(descend(two_bowls(), (-1, 1.5), (0, 0), optimizer), 0.5, atol=0.03)
+
+
+@pytest.mark.slow
+def test_descent_keeps_integers_and_ends_on_the_constraints():
+    problem = moga.Problem(
+        lambda x: (x[0] + x[3], x[1] + x[3]),
+        n_var=4,
+        lb=-2,
+        ub=2,
+        integers=[3],
+        A_eq=[1, -1, -1, 0],
+        b_eq=0,
+        ineq=lambda x: x[0] ** 2 + x[1] ** 2 - 1,
+    )
+    x = descend(problem, (0.5, 0.1, 0.4, 1), (0, 0))
+    np.testing.assert_allclose(x, (-(0.5**0.5), -(0.5**0.5), 0, 1), atol=5e-3)
+    assert x[3] == 1 and x[0] ** 2 + x[1] ** 2 <= 1 and abs(x[0] - x[1] - x[2]) < 1e-6
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["slsqp", "gradients"])
+@pytest.mark.slow
+def test_hybrid_fcn(xp):
+    fun = Recorder(lambda x: xp.stack([(x**2).sum(), ((x - 1) ** 2).sum()]))
+    options = {"Display": "off", "PopulationSize": 20, "MaxGenerations": 10}
+    before = moga.gamultiobj(fun, 2, options | {"Compile": False})
+    fun.seen.clear()
+    after = moga.gamultiobj(fun, 2, options | {"HybridFcn": "fgoalattain"})
+    assert np.abs(np.sqrt(after.fval).sum(1) - 2**0.5).max() < 1e-3 and len(after.x) <= 7
+    assert after.output.generations == 10 and after.output.funccount > before.output.funccount
+    if xp is np:
+        assert_no_worse(after.fval, before.fval)
+        assert after.output.funccount == len(fun.seen)
+
+
+def test_a_host_function_has_no_gradient():
+    with pytest.raises(ValueError, match="interval=None"):
+        moga.minimize(two_bowls(host=True), SEARCH)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{"archive_size": 30}, {"subpopulations": 2}], ids=str)
+def test_with_an_archive_or_islands(settings):
+    result = moga.minimize(two_bowls(), SEARCH.replace(**settings))
+    assert len(result.x) > 0.8 * settings.get("archive_size", 20)
+    assert np.abs(np.sqrt(result.f).sum(1) - 2**0.5).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_network_s_weights_under_the_user_s_own_vmap():
+    t = np.linspace(-1, 1, 20, dtype=np.float32)
+
+    def error_and_size(net):
+        hidden = jnp.tanh(t[:, None] * net["w"][None] + net["b"][None])
+        return jnp.mean((hidden @ net["v"] - t**2) ** 2), sum(jnp.sum(a**2) for a in net.values())
+
+    problem = moga.Problem(error_and_size, variables=dict.fromkeys("wbv", np.zeros(4)), lb=-3, ub=3)
+    ga = moga.nsga2(problem, SEARCH)
+    states = jax.vmap(lambda key: ga.run(ga.prepare(key), key))(jax.random.split(jax.random.key(0)))
+    assert (np.asarray(states.f).min(1) < [1e-3, 1e-3]).all()

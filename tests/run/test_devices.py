@@ -1,0 +1,133 @@
+"""Several devices and several processes. Each needs a new process, so all are slow."""
+
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, SMALL, assert_same_run, output, python, two_bowls
+
+import moga_jax as moga
+
+pytestmark = pytest.mark.slow
+
+
+def assert_each_run_once_and_in_order(runs, problems, seeds):
+    """A run is known by its first population, which no rounding can change."""
+    for run, problem, seed in zip(runs, problems, seeds, strict=True):
+        alone = moga.minimize(problem, SMALL, seed=seed)
+        np.testing.assert_allclose(run.history.best[0], alone.history.best[0], rtol=1e-5)
+        np.testing.assert_allclose(run.f[:, 1], ((run.x - problem.args) ** 2).sum(1), atol=1e-5)
+
+
+FOUR_DEVICES = """
+from jax.sharding import Mesh, PartitionSpec
+from moga_jax.run.driver import devices, groups
+from moga_jax.run.task import Job, Task
+folder = Path(sys.argv[1])
+options = SMALL.replace(max_generations=400)
+with compilations() as names:
+    runs = moga.minimize_batch(two_bowls(), options, seeds=range(10))
+    for limit in (5, 400):
+        again = moga.minimize_batch(
+            two_bowls(), options.replace(max_generations=limit), seeds=range(10),
+            checkpoint=folder / "run.npz",
+        )
+assert sum("across_runs" in name for name in names) == 2, names
+for pair in zip(runs, again):
+    assert_same_run(*pair)
+moga.save(folder / "seeds.npz", runs)
+problems = [two_bowls((i / 4, 1)) for i in range(5)]
+moga.save(folder / "problems.npz", moga.minimize_batch(problems, SMALL))
+
+task = Task.of(two_bowls(), options)
+jobs = [Job(task, np.zeros(2, np.uint32))] * 4
+group = groups.make_group(moga.nsga2, jobs, devices.plan(task, 10))
+group.start([None] * 4)
+group.advance([1] * 4)
+assert len(group._state.x.devices()) == 4
+arguments = (*group._inputs, group._keys, group._placed(group._state), group._join([np.int32(1)]))
+text = group._jitted(groups._chunk).lower(*arguments).compile().as_text()
+assert not any(word in text for word in ("all-reduce", "all-gather", "collective", "all-to-all"))
+
+ga, spec = moga.nsga2(two_bowls(), SMALL), PartitionSpec("own")
+def own_loop(key):
+    state = jax.lax.scan(lambda s, _: (ga.step(s, key), None), ga.init(key), length=2)[0]
+    state = ga.run(state, key)
+    return state.generation * moga.nondominated_rank(state.f).min(), state.x
+own = jax.shard_map(
+    jax.vmap(own_loop),
+    mesh=Mesh(np.array(jax.devices()), ("own",)), in_specs=spec, out_specs=spec,
+)
+generations, x = jax.jit(own)(jax.random.split(jax.random.key(0), 4))
+assert generations.tolist() == [30] * 4 and len(np.unique(np.asarray(x), axis=0)) == 4
+"""
+
+
+def test_four_simulated_devices(tmp_path):
+    output(python(FOUR_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="4"))
+    runs = moga.load(tmp_path / "seeds.npz")
+    assert_each_run_once_and_in_order(runs, [two_bowls()] * 10, range(10))
+    assert len({run.generations for run in runs}) > 1
+    problems = [two_bowls((i / 4, 1)) for i in range(5)]
+    assert_each_run_once_and_in_order(moga.load(tmp_path / "problems.npz"), problems, range(5))
+
+
+TWO_PROCESSES = """
+import pytest
+address, number, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
+jax.config.update("jax_cpu_collectives_implementation", None)  # none is needed: no other socket
+jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
+seen = set()
+runs = moga.minimize_batch(
+    two_bowls(), SMALL, seeds=range(5), checkpoint=folder / "run.npz",
+    callback=lambda progress: seen.add(progress.run),
+)
+assert seen == set(range(number, 5, 2))
+moga.save(folder / f"seeds-{number}.npz", runs)
+assert len(moga.minimize_batch(two_bowls(), SMALL, seeds=[0])) == 1
+with pytest.raises(ValueError, match="made another call"):
+    moga.minimize_batch(two_bowls(), SMALL, seeds=[0, number])
+with pytest.raises((RuntimeError, ZeroDivisionError)[number], match="division by zero"):
+    moga.minimize_batch(two_bowls(), SMALL, seeds=[0, 1], callback=lambda p: 1 / (1 - p.run))
+study = moga.sweep(two_bowls(), SMALL, seeds=range(3), pareto_fraction=[0.3, 1])
+moga.save(folder / f"study-{number}.npz", study)
+"""
+
+
+def free_address():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+def outputs(processes):
+    try:
+        return [output(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_the_launch_example():
+    command = [sys.executable, ROOT / "scripts/launch.py", free_address(), "2"]
+    first, second = outputs(
+        [subprocess.Popen([*command, n], stdout=subprocess.PIPE, text=True) for n in "01"]
+    )
+    assert "Batch: 64 runs" in first and first == second
+
+
+def test_two_processes(tmp_path):
+    address = free_address()
+    outputs([python(TWO_PROCESSES, address, number, tmp_path) for number in (0, 1)])
+    runs = moga.minimize_batch(two_bowls(), SMALL, seeds=range(5))
+    study = moga.sweep(two_bowls(), SMALL, seeds=range(3), pareto_fraction=[0.3, 1])
+    for number in (0, 1):
+        found = (
+            *moga.load(tmp_path / f"seeds-{number}.npz"),
+            *moga.load(tmp_path / f"study-{number}.npz").runs,
+        )
+        for pair in zip(found, (*runs, *study.runs), strict=True):
+            assert_same_run(*pair)
+        assert len(moga.load(tmp_path / f"run.{number}-of-2.npz")) == 3 - number

@@ -1,0 +1,92 @@
+"""What was released keeps working, and what it stored still opens. Never remake tests/data."""
+
+import json
+import pickle
+import shutil
+
+import jax
+import numpy as np
+import public_names
+import pytest
+from support import DATA, SMALL
+
+import moga_jax as moga
+
+KEY = jax.random.key(0)
+FIVE = SMALL.replace(max_generations=5)
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((DATA / "first-release.pickle").read_bytes())
+
+
+def test_every_released_name_and_signature_remains():
+    now = public_names.describe()
+    for name, before in json.loads((DATA / "first-release.json").read_text()).items():
+        assert set(before) <= set(now[name]), name
+        positional = [parameter for parameter in before if " POSITIONAL" in parameter]
+        assert now[name][: len(positional)] == positional, name
+        added = set(now[name]) - set(before)
+        assert not [p for p in added if p.endswith(" ") and " VAR_" not in p], f"{name} needs more"
+
+
+def test_pickled_results_open(pickled):
+    result, batch, study = (pickled[name] for name in ("result", "batch", "study"))
+    assert (type(result), type(batch), type(study)) == (moga.Result, moga.Batch, moga.Study)
+    np.testing.assert_allclose(result.f[:, 1], (1 + result.x[:, 1]) / result.x[:, 0], rtol=1e-6)
+    assert len(result.history.spread) == 6 and len(batch.merge().f) >= 2
+    assert study.table()["pareto_fraction"].tolist() == [0.5, 0.5, 1, 1]
+    assert all(repr(value) for value in (result, batch, study))
+    assert pickled["options"].replace(population_size=30).local_search.steps == 7
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        pytest.param(
+            "nsga2", {"archive_size": 8, "constraint_handling": "penalty"}, marks=pytest.mark.slow
+        ),
+        ("paes", {}),
+        pytest.param("spea", {}, marks=pytest.mark.slow),
+    ],
+)
+def test_pickled_states_go_on_in_a_scan(pickled, name, settings):
+    algorithm = getattr(moga.baselines, name, moga.nsga2)
+    ga, state = algorithm(moga.problems.constr(), FIVE.replace(**settings)), pickled["states"][name]
+    later = jax.lax.scan(lambda s, key: (ga.step(s, key), None), state, jax.random.split(KEY))[0]
+    assert (later.generation, later.evaluations) == (3, 80)
+
+
+@pytest.mark.slow
+def test_a_version_1_checkpoint_with_a_memory_resumes(tmp_path):
+    file = shutil.copy(DATA / "version-1-paes.npz", tmp_path)
+    before, longer = moga.load(file), FIVE.replace(max_generations=9)
+    result = moga.minimize(
+        moga.problems.constr(), longer, algorithm=moga.baselines.paes, checkpoint=file
+    )
+    assert (result.generations, result.evaluations) == (9, 200)
+    np.testing.assert_array_equal(result.history.best[:6], before.history.best)
+
+
+def test_the_first_manuals_algorithm_runs():
+    from moga_jax.algorithm import assemble
+    from moga_jax.generation import Rules
+    from moga_jax.state import Members
+
+    from moga_jax import breeding, survivors
+
+    def propose(problem, options, state, key):
+        return breeding.mutants(problem, options, state, key, state.x)
+
+    def accept(problem, options, state, children):
+        kept = survivors.of_one(problem, options, children, Members.of(state))
+        return survivors.next_generation(problem, options, state, children, kept)
+
+    rules = Rules("mutation_only", ("pareto_fraction", "archive_size"), propose, accept)
+    result = moga.minimize(
+        moga.problems.fon(),
+        SMALL.replace(max_generations=200),
+        algorithm=lambda problem, options=None: assemble(rules, problem, options),
+    )
+    assert moga.igd(result.f, moga.problems.true_front("fon")) < 0.06
