@@ -5,7 +5,7 @@ from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.analysis.choosing import choose, pseudo_weights, solve
 from moga_jax.backend.cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
-from moga_jax.matlab import gamultiobj, optimoptions
+from moga_jax.matlab import gamultiobj, gaoptimset, optimoptions
 from moga_jax.model import Options, Problem, Scores, State, Status
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.ranking import crowding_distance, nondominated_rank
@@ -38,6 +38,7 @@ __all__ = [
     "crowding_distance",
     "engine",
     "gamultiobj",
+    "gaoptimset",
     "hypervolume",
     "igd",
     "load",

@@ -33,7 +33,7 @@ def _accept(problem: Problem, options: Options, state: State, children: Members)
     pool = merge(children, state)  # children win ties, so the population drifts across a plateau
     survivors = survive(problem, options, state, pool, _fittest)
     state = next_generation(problem, options, state, children, survivors)  # measures the spread
-    return local_search.counted(options, state, len(children.x))
+    return local_search.counted(problem, options, state, len(children.x))
 
 
 def _fittest(pool: Pool) -> Cut:
@@ -82,5 +82,12 @@ _TAKES = (
     *("constraint_handling", "penalty"),
 )
 RULES = Rules(
-    "nsga2", _TAKES, _propose, _accept, local_search.finish, memory=_memory, parents=_parents
+    "nsga2",
+    _TAKES,
+    _propose,
+    _accept,
+    local_search.finish,
+    memory=_memory,
+    parents=_parents,
+    meets_equalities=True,
 )

@@ -16,6 +16,7 @@ from moga_jax.evaluation.calls import evaluate, score, structured
 from moga_jax.model import Options, Problem, Scores, signs, unchecked, validation
 from moga_jax.ranking.indicators import shares_of_lead
 from moga_jax.run.minimize import minimize
+from moga_jax.run.results.fronts import objectives_of
 
 # The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
 _SCALARS: dict[str, Callable[..., np.ndarray]] = {
@@ -71,12 +72,13 @@ def _signed(preferences: dict[str, Any], sign: np.ndarray) -> dict[str, Any]:
 
 def _front(front: Any, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
     """The objectives signed for minimising, and the signs."""
-    f = validation.array("front", getattr(front, "f", getattr(front, "fval", front)))
+    values, own = objectives_of(front)
+    f = validation.array("front", values) if values is front else np.array(values, float)
     if f.ndim != 2 or not np.isfinite(f).all(1).any():
         raise ValueError(
             "front must be a result or a (points, objectives) array with a finite row."
         )
-    maximize = getattr(front, "maximize", ()) if maximize is None else maximize
+    maximize = own if maximize is None else maximize
     sign = validation.signs(maximize, f.shape[1])
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
@@ -100,7 +102,7 @@ def pseudo_weights(front: Any, *, maximize: Indices = None) -> np.ndarray:
 def choose(
     front: Any, method: str = "knee", *, maximize: Indices = None, **preferences: Given
 ) -> int:
-    """The index of one point of a front. `front` is a result, or an array of objectives.
+    """The index of one point of a front. `front` is a result, a state or an array of objectives.
 
     Methods:
         "knee": the best sum of the objectives, each scaled to the front's range. For two

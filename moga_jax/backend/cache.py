@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 from moga_jax.backend.aliases import FilePath
+from moga_jax.backend.internals import optional
 
 
 def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None:
@@ -22,6 +22,7 @@ def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None
             raise type(error)(
                 f"folder={folder!r} must name a folder that you may write to."
             ) from None
-    compilation_cache.reset_cache()  # JAX looks for a cache only once
+    if reset := optional("jax.experimental.compilation_cache.compilation_cache", "reset_cache"):
+        reset()  # JAX looks for a cache only once
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -7,6 +7,8 @@ user's own helper functions but not into installed libraries.
 
 import functools
 import hashlib
+import pickle
+import random
 import site
 import sys
 import types
@@ -20,6 +22,22 @@ Snapshot = dict[tuple[object, ...], object]
 # Past this many values the rest are compared by identity, so that a call stays quick.
 _MOST_VALUES = 20_000
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
+_OURS = ("jax", "jaxlib", "numpy", "moga_jax")
+_STATELESS = (
+    *_OURS,
+    "builtins",
+    "math",
+    "itertools",
+    "operator",
+    "_operator",
+    "typing",
+    "abc",
+    "_abc",
+    "dataclasses",
+)
+# Names by which a function reaches for something outside the program.
+_OUTSIDE = {"open", "load", "loadtxt", "genfromtxt", "fromfile", "default_rng", "RandomState"}
+_UNSEEN = object()
 
 
 class _Same:
@@ -32,21 +50,37 @@ class _Same:
         return isinstance(other, _Same) and self.value is other.value
 
 
+class _Opaque(_Same):
+    """An object, or a source such as a file, whose contents this module cannot follow."""
+
+
+class _Generator(str):
+    """The state of a random number generator."""
+
+
 def snapshot(functions: tuple[object, ...]) -> Snapshot:
     """A comparable token for each value that the functions can read, by its path."""
     found: Snapshot = {}
     seen: dict[tuple[int, frozenset[str]], object] = {}
     queue: list[tuple[tuple[object, ...], object, frozenset[str]]] = [((), functions, frozenset())]
     for path, value, names in queue:
-        found[path] = _token(value)
+        try:
+            found[path] = _token(value)
+        except Exception:  # the user's objects may do anything
+            found[path] = _Opaque(value)
         # Only a module's parts depend on which names the reading code mentions.
-        visit = id(value), names if isinstance(value, types.ModuleType) else frozenset()
-        if isinstance(value, _PLAIN) or visit in seen or len(queue) > _MOST_VALUES:
+        visit = id(value), names if type(value) is types.ModuleType else frozenset()
+        if issubclass(type(value), _PLAIN) or visit in seen or len(queue) > _MOST_VALUES:
             continue
         seen[visit] = value
-        if isinstance(value, types.FunctionType):
+        if type(value) is types.FunctionType:
             names = _names(value.__code__)
-        queue.extend(((*path, step), part, names) for step, part in _parts(value, names))
+        try:
+            queue.extend(((*path, step), part, names) for step, part in _parts(value, names))
+        except Exception:
+            found[path] = _Opaque(value)
+    if len(queue) > _MOST_VALUES:
+        found["rest",] = _Opaque(None)
     return found
 
 
@@ -54,7 +88,29 @@ def differences(before: Snapshot, after: Snapshot) -> set[tuple[object, ...]]:
     return {p for p in before.keys() | after.keys() if before.get(p) != after.get(p)}
 
 
+def is_complete(found: Snapshot) -> bool:
+    """Whether an equal snapshot shows that nothing has changed."""
+    return not any(isinstance(token, _Opaque) for token in found.values())
+
+
+def generators(found: Snapshot) -> list[str]:
+    """The state of each random number generator that the functions hold."""
+    return [token for token in found.values() if isinstance(token, _Generator)]
+
+
+def makes_generators(found: Snapshot) -> bool:
+    return any(path[-1:] in (("default_rng",), ("RandomState",)) for path in found)
+
+
+def shared_generators() -> list[object]:
+    return [random.getstate(), pickle.dumps(np.random.get_state())]
+
+
 def _token(value: object) -> object:
+    if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+        return _Generator(hashlib.sha1(pickle.dumps(value), usedforsecurity=False).hexdigest())
+    if value is _UNSEEN:
+        return _Opaque(value)
     if isinstance(value, _PLAIN):
         return type(value), repr(value)
     if isinstance(value, set | frozenset):
@@ -67,7 +123,19 @@ def _token(value: object) -> object:
         data = np.asarray(value)
         content = repr(data.tolist()).encode() if data.dtype.hasobject else data.tobytes()
         return data.shape, data.dtype, hashlib.sha1(content, usedforsecurity=False).digest()
-    return _Same(value)
+    return _Opaque(value) if _hides_state(value) else _Same(value)
+
+
+def _hides_state(value: object) -> bool:
+    if isinstance(value, types.ModuleType | types.FunctionType | types.BuiltinFunctionType):
+        name = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
+        top = (name or "builtins").partition(".")[0]
+        if top == "functools":
+            return False  # but what its caches return may change
+        return top not in _STATELESS and (top in sys.stdlib_module_names or top == "pandas")
+    module = type(value).__module__
+    known = isinstance(value, type | functools.partial | types.SimpleNamespace)
+    return not known and _installed(module) and module.partition(".")[0] not in _STATELESS
 
 
 def _parts(value: object, names: frozenset[str]) -> Iterator[tuple[object, object]]:
@@ -113,6 +181,7 @@ def _function_parts(
     if not installed:
         yield "__defaults__", (function.__defaults__, function.__kwdefaults__)
         yield "__dict__", function.__dict__
+        yield from ((name, _UNSEEN) for name in sorted(names & _OUTSIDE))
         yield from (
             (n, function.__globals__[n]) for n in sorted(names) if n in function.__globals__
         )
@@ -126,8 +195,8 @@ def _names(code: types.CodeType) -> frozenset[str]:
 @functools.cache
 def _installed(module: str) -> bool:
     top = module.partition(".")[0]
-    if top in sys.stdlib_module_names or top == __name__.partition(".")[0]:
+    if top in sys.stdlib_module_names or top in _OURS:
         return True
     folders = (*site.getsitepackages(), site.getusersitepackages())
     file = getattr(sys.modules.get(top), "__file__", None) or ""
-    return top != "__main__" and file.startswith(folders)
+    return top != "__main__" and (file.startswith(folders) or "site-packages" in file)

@@ -25,6 +25,8 @@ def key_words(key: Any) -> Array:
     raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
     if not (raw or (typed and key.ndim == 0)):
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+    if raw and key.shape == (4,):
+        key, typed = jax.random.wrap_key_data(key, impl="rbg"), True
     data = jax.random.key_data(key) if typed else key
     return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
 

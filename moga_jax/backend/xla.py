@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax._src import config as jax_config
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from moga_jax.backend.aliases import Numbers
+from moga_jax.backend.internals import optional
 
 T = TypeVar("T")
 _NEWEST_TESTED = (0, 12, 1)
+set_xla_metadata = optional("jax.experimental.xla_metadata", "set_xla_metadata")
+_check_indices = optional("jax._src.config", "check_static_indices")
 
 
 def stored(arrays: T) -> T:
@@ -24,7 +25,7 @@ def stored(arrays: T) -> T:
     XLA otherwise fuses a gather or a concatenation into the arithmetic that follows, or copies a
     long kernel into each of its readers. Either makes a generation several times slower.
     """
-    if jax.__version_info__ >= (0, 12, 1):
+    if jax.__version_info__ >= (0, 12, 1) or set_xla_metadata is None:
         return lax.optimization_barrier(arrays)
     # Older compilers drop the barrier before they fuse, but cannot fuse across a call.
     return jax.tree.map(lambda array: set_xla_metadata(_call(array), inlineable="false"), arrays)
@@ -43,7 +44,7 @@ def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
     this way itself. The function must hold no sort, matrix product or user's code, and its first
     output must be a new array. Other versions of XLA cannot do this, or are not known to.
     """
-    if jax.__version_info__ != _NEWEST_TESTED:
+    if jax.__version_info__ != _NEWEST_TESTED or set_xla_metadata is None:
         return function(*arrays)
     (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arrays))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
@@ -93,8 +94,7 @@ def total(vector: Array) -> Array:
 
 def checked_indices() -> contextlib.AbstractContextManager[object]:
     """In this context `x[9]` past the end raises, where JAX would give the last entry."""
-    switch = getattr(jax_config, "check_static_indices", None)
-    return contextlib.nullcontext() if switch is None else switch(True)
+    return contextlib.nullcontext() if _check_indices is None else _check_indices(True)
 
 
 @functools.cache

@@ -93,4 +93,5 @@ _RULES = RULES._replace(
     name="binary_nsga2",
     takes=tuple(name for name in RULES.takes if name != "local_search"),
     configure=coded,
+    meets_equalities=False,
 )

@@ -1,21 +1,31 @@
 """Finding the feasible region of the linear constraints before a run, with SciPy's HiGHS."""
 
 import functools
+import math
+import time
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from moga_jax.model import Problem, integer_mask
+from moga_jax.backend import context
+from moga_jax.model import Problem, integer_mask, validation
 from moga_jax.model.problem import Region
 
 ANCHORS = 32
 # Narrowing takes two linear programs a variable. Beyond this, only infinite bounds get them.
 _MOST_NARROWED = 200
-_INFEASIBLE = 2
+_LEAST_SECONDS = 0.2
+_MOST_KEPT = 64
+_kept: dict[Hashable, Region] = {}
 
 
 class Contradiction(ValueError):
     """No point meets the linear constraints, the bounds and the integers together."""
+
+
+class OutOfTime(Exception):
+    """The time limit came before any point was found."""
 
 
 class _System(NamedTuple):
@@ -27,17 +37,25 @@ class _System(NamedTuple):
     lb: np.ndarray
     ub: np.ndarray
     whole: np.ndarray
+    deadline: float = math.inf
 
     def solve(self, cost: np.ndarray, integral: bool = False, **limits: float) -> Any:
         from scipy import optimize  # half a second that most problems never need
 
-        return optimize.milp(
+        solve = functools.partial(
+            optimize.milp,
             cost,
             constraints=(self.matrix, self.low, self.high),
             bounds=(self.lb, self.ub),
             integrality=self.whole if integral else None,
-            options=limits,
+            options=limits | {"time_limit": max(self.deadline - time.monotonic(), _LEAST_SECONDS)},
         )
+        return (
+            context.interruptibly(solve, daemon=True) if integral and self.whole.any() else solve()
+        )
+
+    def on_time(self) -> bool:
+        return time.monotonic() < self.deadline
 
     def nearest(self, target: Any, weights: np.ndarray, **limits: float) -> Any:
         """The feasible point nearest to `target`, in a weighted L1 distance."""
@@ -51,33 +69,52 @@ class _System(NamedTuple):
             np.r_[self.lb, np.zeros(2 * n)],
             np.r_[self.ub, np.full(2 * n, np.inf)],
             np.r_[self.whole, np.zeros(2 * n, bool)],
+            self.deadline,
         )
         return lifted.solve(np.r_[np.zeros(n), weights, weights], True, **limits)
 
 
-def feasible_region(problem: Problem) -> Region:
-    """The box around the feasible region and some points in it. Raises `Contradiction`."""
+def feasible_region(problem: Problem, seconds: float = math.inf) -> Region | None:
+    """The box around the feasible region and some points in it, or None if the solver fails.
+    Raises `Contradiction` or `OutOfTime`."""
     empty = np.zeros((0, problem.n_var)), np.zeros(0)
     A, b = empty if problem.A is None else (problem.A, problem.b)
     A_eq, b_eq = empty if problem.A_eq is None else (problem.A_eq, problem.b_eq)
     parts = np.r_[A, A_eq], np.r_[b - np.inf, b_eq], np.r_[b, b_eq], problem.lb, problem.ub
     arrays = (*parts, integer_mask(problem))
-    return _feasible_region(problem.dtype, *(np.asarray(a, np.float64).tobytes() for a in arrays))
+    buffers = tuple(np.asarray(a, np.float64).tobytes() for a in arrays)
+    if (found := _kept.get((problem.dtype, buffers))) is None:
+        deadline = time.monotonic() + seconds
+        found = _searched(problem.dtype, deadline, *buffers)
+        if found and time.monotonic() < deadline:
+            if len(_kept) >= _MOST_KEPT:
+                _kept.clear()
+            _kept[problem.dtype, buffers] = found
+    return found
 
 
-@functools.lru_cache(64)
-def _feasible_region(dtype: np.dtype, *buffers: bytes) -> Region:
+def _searched(dtype: np.dtype, deadline: float, *buffers: bytes) -> Region | None:
     matrix, low, high, lb, ub, flags = map(np.frombuffer, buffers)
     whole = flags > 0
     system, unit = _scaled(matrix.reshape(len(low), -1), low, high, lb, ub, whole)
-    n = len(lb)
+    n, system = len(lb), system._replace(deadline=deadline)
 
     first = system.nearest(np.clip(0, system.lb, system.ub), np.ones(n), mip_rel_gap=np.inf)
-    if first.status == _INFEASIBLE:
+    if _infeasible(first):
         # Rounding to the working precision can split rows that were consistent as given.
         room = float(np.finfo(dtype).eps) * 2 * np.maximum(np.abs(system.high), 1)
         system = system._replace(low=system.low - room, high=system.high + room)
         first = system.nearest(np.clip(0, system.lb, system.ub), np.ones(n), mip_rel_gap=np.inf)
+    if first.x is None and not _infeasible(first):
+        if not system.on_time():
+            raise OutOfTime("No point that meets the linear constraints was found in that time.")
+        validation.warn(
+            f"The solver for the linear constraints failed ({first.message}), which is no proof "
+            "that "
+            "they contradict each other. The run goes on without it. Scale the variables nearer "
+            "to 1."
+        )
+        return None
     if first.x is None:
         relaxed = whole.any() and system.solve(np.zeros(n)).x is not None
         raise Contradiction(
@@ -90,7 +127,7 @@ def _feasible_region(dtype: np.dtype, *buffers: bytes) -> Region:
     box, points = np.array([system.lb, system.ub]), []
     for i in np.flatnonzero(system.matrix.any(0)):
         for side, sign in enumerate((1, -1)):
-            if n <= _MOST_NARROWED or np.isinf(box[side, i]):
+            if (n <= _MOST_NARROWED or np.isinf(box[side, i])) and system.on_time():
                 end = system.solve(sign * (np.arange(n) == i))
                 if end.status == 0:
                     # A little wide, so that the solver's tolerance cannot cut off a corner.
@@ -107,6 +144,7 @@ def _feasible_region(dtype: np.dtype, *buffers: bytes) -> Region:
                 rng.uniform(*np.sort(ends, 0)), weights, mip_rel_gap=0.3, node_limit=50
             ).x
             for _ in range(ANCHORS - 1)
+            if system.on_time()
         )
         points = [x[:n] for x in found if x is not None]
     anchors = np.resize([start, *rng.permutation(points)], (ANCHORS, n)) * unit
@@ -114,6 +152,10 @@ def _feasible_region(dtype: np.dtype, *buffers: bytes) -> Region:
     box = box * unit
     box = np.where(whole, [np.ceil(box[0] - 1e-6), np.floor(box[1] + 1e-6)], box)
     return Region(*(np.clip(a, lb, ub).astype(dtype) for a in (*box, anchors)))
+
+
+def _infeasible(answer: Any) -> bool:
+    return "infeasible" in answer.message.lower()  # SciPy gives a faulty model the same status
 
 
 def _scaled(
@@ -131,6 +173,9 @@ def _scaled(
         rows = -(logs + columns).mean(1).filled(0)
         columns = np.where(fixed, 0, -(logs + rows[:, None]).mean(0).filled(0))
     unit = 2.0 ** np.round(columns[:-1])
+    # The rows may say nothing of a size that the bounds force.
+    forced = (np.abs(np.clip(0, lb, ub)) / unit).max(initial=1, where=~whole)
+    unit = unit * np.where(whole | (forced < 1e9), 1, 2.0 ** np.round(np.log2(forced)))
     largest = np.abs(matrix * unit).max(1)
     factor = 1 / np.where(largest > 0, largest, 1)
     scaled = matrix * unit * factor[:, None]

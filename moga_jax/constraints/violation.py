@@ -15,7 +15,7 @@ EQUALITY_TOLERANCE = 1e-3
 
 def misses(ineq: Array, eq: Array, tolerance: Tolerance) -> list[Array]:
     """Each constraint's excess, or 0 within the tolerance."""
-    pairs = zip((ineq, jnp.abs(eq)), tolerance, strict=True)
+    pairs = ((ineq, tolerance.ineq), (jnp.abs(eq), tolerance.eq))
     return [jnp.where(excess <= allowed, 0, excess) for excess, allowed in pairs]
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax.backend import Given, PyTree
+from moga_jax.backend import Given, PyTree, context
 from moga_jax.backend.shards import on_each_shard
 from moga_jax.engine import generation, operator_calls, settings
 from moga_jax.engine.generation import Rules, Setup
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.engine.programs import Programs, precision, programs_for
 from moga_jax.evaluation.calls import for_compiled_code
-from moga_jax.model import Options, Problem, State, unchecked
+from moga_jax.model import Options, Problem, Scores, State, unchecked
 from moga_jax.model.options import OPERATORS, changed_settings
 from moga_jax.model.state import restored, stored_names
 
@@ -85,7 +85,10 @@ def _refuse_unread(rules: Rules, options: Options) -> None:
 
 def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     """Check the problem and options, and bind them to the compiled functions."""
-    problem, fitted = settings.fit(*settings.checked_pair(problem, options))
+    problem, options = settings.checked_pair(problem, options)
+    if options.tolerance is None:
+        programs_for(problem, options)  # looks for changes that only a fresh trace shows
+    problem, fitted = settings.fit(problem, options)
     fitted = rules.configure(problem, fitted)
     if fitted.chosen is not None:
         _refuse_unread(rules, fitted)
@@ -96,7 +99,7 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         generation.score_shapes(programs, problem, fitted)
 
     def call(function: Callable[..., T], roles: tuple[str, ...], *args: PyTree) -> T:
-        with precision(problem):
+        with precision(problem), context.unchecked_numbers():
             if needs_python(problem, fitted, *roles):
                 return _with_setup(function, rules, programs, problem, fitted, *args)
             jitted = programs.jit(_with_setup, function, rules, programs)
@@ -113,6 +116,8 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         return call(function, roles, *args)
 
     def tell(state: State, x: Given, f: Given, ineq: Given = None, eq: Given = None) -> State:
+        if isinstance(f, Scores):
+            f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
         with precision(problem):
             told = (None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq))
             return call(generation.tell, SURVIVING, state, *told)

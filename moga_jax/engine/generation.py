@@ -9,13 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax import operators
 from moga_jax.backend import Key, Points, PyTree, draws, stored, total
+from moga_jax.constraints import equalities
 from moga_jax.engine import breeding, islands, stopping
 from moga_jax.engine.programs import Programs, precision
 from moga_jax.engine.settings import scored_rows
 from moga_jax.evaluation.calls import evaluate
-from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
+from moga_jax.model import (
+    Archive,
+    Members,
+    Options,
+    Problem,
+    Scores,
+    State,
+    Status,
+    is_traced,
+    unchecked,
+)
+from moga_jax.model.state import restored
 from moga_jax.operators.perturbation import FIRST_STEP
+
+_RANDOM_CREATIONS = (
+    operators.uniform_creation,
+    operators.sobol_creation,
+    operators.feasible_creation,
+)
 
 
 class Rules(NamedTuple):
@@ -33,6 +52,7 @@ class Rules(NamedTuple):
             in it gets columns of NaN for its scores.
         parents: `(state, key)` to the (N, 2) members that each point is made from.
         steady_state: `propose` gives one point, and `accept` says when a generation is over.
+        meets_equalities: Children are moved onto nonlinear equalities. `assemble` sets this.
     """
 
     name: str
@@ -44,6 +64,7 @@ class Rules(NamedTuple):
     memory: Callable[[Problem, Options], object] = lambda problem, options: None
     parents: Callable[[Problem, Options, State, Key], Array] | None = None
     steady_state: bool = False
+    meets_equalities: bool = False
 
 
 class Setup(NamedTuple):
@@ -60,6 +81,11 @@ def score_shapes(programs: Programs, problem: Problem, options: Options) -> Scor
     x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
     with precision(problem):
         shapes = programs.jit(evaluate).eval_shape(problem, x)
+        if problem.vectorized and x.shape[0] in [part.shape[1] for part in shapes]:
+            # A square answer would hide it if the function gave columns for rows.
+            programs.jit(evaluate).eval_shape(
+                problem, x.update(shape=(x.shape[0] + 1, problem.n_var))
+            )
     check_initial_scores(problem, options, shapes)
     return shapes
 
@@ -97,7 +123,7 @@ def _blank_state(options: Options, x: Array, memory: object) -> State:
         failures=filled((), 0, np.int32),
         spread=filled((), 0, dtype),
         step=filled((), FIRST_STEP, dtype),
-        stall=stopping.blank_stall(len(x), 0, dtype),
+        stall=stopping.blank_stall(x, 0),
         status=filled((), Status.RUNNING, np.int32),
         memory=memory,
     )
@@ -115,9 +141,11 @@ def with_columns(state: State, shapes: Scores) -> State:
         }
         return part._replace(**nans)
 
+    count = shapes.eq.shape[1]
     return unscored(state)._replace(
         archive=unscored(state.archive),
-        stall=stopping.blank_stall(len(state.x), shapes.f.shape[1], state.x.dtype),
+        eq_scale=np.ones(count, state.x.dtype) if count and state.eq_scale is not None else None,
+        stall=stopping.blank_stall(state.x, shapes.f.shape[1]),
         memory=jax.tree.map(unscored, state.memory, is_leaf=lambda part: isinstance(part, Members)),
     )
 
@@ -150,6 +178,8 @@ def prepare(setup: Setup, key: Array) -> State:
     rules, programs, problem, options = setup
     x = breeding.create(problem, options, draws.fold_in(key, 0))
     state = _blank_state(options, x, rules.memory(problem, options))
+    if rules.meets_equalities:
+        state = state._replace(eq_scale=x[0, :0])
     # Only a host function's first answer tells how many objectives it has.
     return state if problem.host else with_columns(state, score_shapes(programs, problem, options))
 
@@ -166,8 +196,8 @@ def ask(setup: Setup, state: State, key: Array) -> Array:
     if first:
         return _first_points(setup, state)
     # With generation 0 inside the loop, a whole run compiles evaluation and survival only once.
-    proposed = rules.propose(problem, options, state, key)
-    return jnp.where(state.generation < 0, _first_points(setup, state), proposed)
+    proposed = rules.propose(problem, options_at(options, state), state, key)
+    return lax.stop_gradient(jnp.where(state.generation < 0, _first_points(setup, state), proposed))
 
 
 def parents(setup: Setup, state: State, key: Array) -> Array:
@@ -201,12 +231,35 @@ def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
     return _accept(setup, state, x, scores)
 
 
+def _eq_scale(options: Options, eq: Array) -> Array:
+    """From the random rows of the first population. The user's own may meet the equalities."""
+    given = 0 if options.initial_population is None else len(options.initial_population)
+    aimed = getattr(options.creation, "func", None) not in (None, *_RANDOM_CREATIONS)
+    return equalities.scale_of(eq[:0] if aimed else eq[given:])
+
+
+def options_at(options: Options, state: State) -> Options:
+    """The options with a tolerance that suits the scale of each equality."""
+    if state.eq_scale is None or not state.eq_scale.size:
+        return options
+    return unchecked(options, tolerance=equalities.tolerance_at(options.tolerance, state.eq_scale))
+
+
 def _accept(setup: Setup, state: State, x: Array, scores: Scores) -> State:
     state = state._replace(
         evaluations=state.evaluations + len(x),
         failures=state.failures + total(jnp.isnan(scores.f).any(1)),
     )
-    return setup.rules.accept(setup.problem, setup.options, state, Members(x, *scores))
+    if state.eq_scale is not None:
+        scale = lax.cond(
+            state.generation < 0,
+            lambda: _eq_scale(setup.options, lax.stop_gradient(scores.eq)),
+            lambda: jnp.asarray(state.eq_scale),
+        )
+        state = state._replace(eq_scale=scale)
+    return setup.rules.accept(
+        setup.problem, options_at(setup.options, state), state, Members(x, *scores)
+    )
 
 
 def step(setup: Setup, state: State, key: Array) -> State:
@@ -241,7 +294,7 @@ def run(setup: Setup, state: State, key: Array) -> State:
 
 def finish(setup: Setup, state: State) -> State:
     _check_state(setup.problem, setup.options, state)
-    return setup.rules.finish(setup.problem, setup.options, state)
+    return setup.rules.finish(setup.problem, options_at(setup.options, state), state)
 
 
 def _check_state(problem: Problem, options: Options, state: State) -> None:
@@ -254,3 +307,14 @@ def _check_state(problem: Problem, options: Options, state: State) -> None:
             f"{problem.dtype}{shape}. For a batch of states use jax.vmap; for float64 under your "
             "own transformations, call them inside `with jax.enable_x64():`."
         )
+
+
+def upgraded(state: State, like: State) -> State:
+    """A state from a file, with the fields and the classes of the new state `like`."""
+    stall, scale = state.stall, state.eq_scale
+    if stall.first is None:
+        first = np.full(state.f.shape[1], np.inf, state.x.dtype)
+        stall = stall._replace(first=first, leader=np.asarray(state.x)[0])
+    if scale is None and like.eq_scale is not None:
+        scale = np.ones(state.eq.shape[1], state.x.dtype)
+    return restored(state, like.memory)._replace(stall=stall, eq_scale=scale)

@@ -15,7 +15,16 @@ from moga_jax.constraints import repair
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import evaluate, without_functions
-from moga_jax.model import Options, Problem, bounds, has_linear, integer_mask, validation
+from moga_jax.model import (
+    Options,
+    Problem,
+    State,
+    bounds,
+    has_linear,
+    integer_mask,
+    is_traced,
+    validation,
+)
 from moga_jax.model.options import changed_settings
 from moga_jax.operators.hosted import runs_on_host
 
@@ -41,6 +50,13 @@ _DEFAULTS: dict[str, Function] = {
 }
 # These only ever approach a bound.
 _SHY_OF_BOUNDS = (operators.sbx, operators.polynomial_mutation)
+# These take the size of their steps from `low` and `high`.
+_FOLLOWING = (
+    operators.polynomial_mutation,
+    operators.adaptive_mutation,
+    operators.basis_mutation,
+    operators.power_mutation,
+)
 
 
 def _operator(problem: Problem, options: Options, role: str) -> Any:
@@ -91,6 +107,7 @@ def _wanted(role: str, function: Any, bound: frozenset[str], skipped: int) -> tu
 
 def check(problem: Problem, options: Options) -> None:
     """Refuse an operator that cannot be called, and a rate that no operator would read."""
+    _check_permutations(problem, options)
     read = {name for role in _ROLES for name in wanted(problem, options, role)}
     for name, value in changed_settings(options).items():
         if name in _RATES and isinstance(value, int | float) and name not in read:
@@ -100,6 +117,36 @@ def check(problem: Problem, options: Options) -> None:
             )
 
 
+def _check_permutations(problem: Problem, options: Options) -> None:
+    creation, crossover = (getattr(o, "func", None) for o in (options.creation, options.crossover))
+    if (
+        creation is not operators.permutation_creation
+        and crossover is not operators.order_crossover
+    ):
+        return
+    given = 0 if options.initial_population is None else len(options.initial_population)
+    needs = {
+        "creation=operators.permutation_creation": creation or given == options.population_size,
+        "crossover=operators.order_crossover": crossover or _is_zero(options.crossover_rate),
+        "mutation=operators.inversion_mutation": options.mutation
+        or _is_zero(options.mutation_rate),
+    }
+    if missing := [setting for setting, met in needs.items() if not met]:
+        raise ValueError(
+            f"The default operators do not keep a row a permutation. Set {' and '.join(missing)}."
+        )
+    last = problem.n_var - 1
+    if not is_traced(problem.lb, problem.ub) and (problem.lb.max() > 0 or problem.ub.min() < last):
+        raise ValueError(
+            f"A permutation holds the numbers 0 to {last}, but lb and ub do not allow them all. "
+            f"Set lb=0 and ub={last}."
+        )
+
+
+def _is_zero(rate: Array) -> bool:
+    return is_traced(rate) or bool(rate == 0)
+
+
 def needs_python(problem: Problem, options: Options, *roles: str) -> bool:
     """Whether an operator in one of these roles cannot be traced."""
     if problem.host and "creation" in roles and "violation" in wanted(problem, options, "creation"):
@@ -107,10 +154,15 @@ def needs_python(problem: Problem, options: Options, *roles: str) -> bool:
     return any(runs_on_host(getattr(options, role)) for role in roles)
 
 
-def _limits(problem: Problem, options: Options, operator: Any) -> dict[str, Any]:
+def _limits(
+    problem: Problem, options: Options, operator: Function, state: State | None
+) -> dict[str, Array]:
     lb, ub = repair.search_box(problem)
     low, high = bounds.finite_range(lb, ub, options.initial_range)
-    if has_linear(problem) and getattr(operator, "func", operator) in _SHY_OF_BOUNDS:
+    function = getattr(operator, "func", operator)
+    if state is not None and function in _FOLLOWING:
+        low, high = bounds.following(lb, ub, low, high, state)
+    if has_linear(problem) and function in _SHY_OF_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
         beyond = jnp.where(integer_mask(problem), 0, (high - low) / 2)
         lb, ub = lb - beyond, ub + beyond
@@ -134,7 +186,7 @@ def call(role: str, problem: Problem, options: Options, *positional: Any, **offe
         return total_violation(numbers, x, scores.ineq, scores.eq, options.tolerance)
 
     if {"lb", "ub", "low", "high"}.intersection(names):
-        offer |= _limits(problem, options, operator)
+        offer |= _limits(problem, options, operator, offer.get("state"))
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
     offer |= {name: getattr(options, name) for name in _RATES} | {

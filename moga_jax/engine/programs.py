@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-import functools
+import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -11,12 +11,18 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, captured
-from moga_jax.model import Options, Problem
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.model import Options, Problem, is_traced, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
 
 # Each set of functions holds some tens of megabytes of machine code.
 _MOST_KEPT = 32
+_FROZEN = (
+    "A compiled function draws random numbers with NumPy or Python. It is traced only once, so "
+    "they "
+    "are frozen into constants. Pass host=True to Problem, or draw them outside the function."
+)
 T = TypeVar("T")
 
 
@@ -29,10 +35,37 @@ class Programs:
         # What the functions change themselves, such as a counter, is no reason to trace again.
         self._own: set[tuple[object, ...]] = set()
         self._made: dict[Hashable, Any] = {}
+        self._texts: dict[object, bytes] = {}
 
     def stale(self) -> bool:
         changed = captured.differences(self._snapshot, captured.snapshot(self._functions))
         return any(not self._own.intersection(p[:n] for n in range(len(p) + 1)) for p in changed)
+
+    def still_fits(self, problem: Problem, rows: int) -> bool:
+        """Where the snapshot cannot see all that the functions read, whether a fresh trace gives
+        the same program."""
+        if problem.host or captured.is_complete(self._snapshot):
+            return True
+        leaves, tree = jax.tree.flatten(problem)
+        shape = (
+            rows,
+            tree,
+            *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves),
+        )
+        text = self._text(problem, rows)
+        if (
+            shape not in self._texts
+            and captured.makes_generators(self._snapshot)
+            and text != self._text(problem, rows)
+        ):
+            validation.warn(_FROZEN)
+        return self._texts.setdefault(shape, text) == text
+
+    def _text(self, problem: Problem, rows: int) -> bytes:
+        x = jax.ShapeDtypeStruct((rows, problem.n_var), problem.dtype)
+        with precision(problem):
+            text = jax.jit(self._watched(evaluate)).lower(problem, x).as_text()
+        return hashlib.sha1(text.encode(), usedforsecurity=False).digest()
 
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
         """The value of `make()`, worked out once for each key."""
@@ -47,18 +80,29 @@ class Programs:
         compiler_options: dict[str, object] | None = None,
     ) -> Any:
         """`function` with its first, hashable arguments `bound`, jitted once."""
+        return self.remember(
+            (function, bound, str(compiler_options)),
+            lambda: jax.jit(self._watched(function, *bound), compiler_options=compiler_options),
+        )
 
+    def _watched(self, function: Function, *bound: Hashable) -> Function:
         # JAX caches traces by function, so a new wrapper is what makes it read new values.
         def traced(*args: object) -> object:
-            before = captured.snapshot(self._functions)
+            before, drawn = captured.snapshot(self._functions), captured.shared_generators()
             try:
-                return function(*bound, *args)
+                answer = function(*bound, *args)
             finally:
-                self._own |= captured.differences(before, captured.snapshot(self._functions))
+                after = captured.snapshot(self._functions)
+                self._own |= captured.differences(before, after)
+            if self._functions and (
+                drawn != captured.shared_generators()
+                or captured.generators(before) != captured.generators(after)
+            ):
+                validation.warn(_FROZEN)
+            return answer
 
         traced.__name__ = function.__name__
-        make = functools.partial(jax.jit, traced, compiler_options=compiler_options)
-        return self.remember((function, bound, str(compiler_options)), make)
+        return traced
 
 
 _kept: collections.OrderedDict[Hashable, Programs] = collections.OrderedDict()
@@ -78,6 +122,15 @@ def programs_for(problem: Problem, options: Options) -> Programs:
         _kept[functions] = programs
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
+    # Fitted options come from a call that has been here already.
+    if (
+        options.tolerance is None
+        and not is_traced(problem)
+        and not programs.still_fits(problem, options.population_size)
+    ):
+        _kept.pop(functions, None)
+        programs = _kept[functions] = Programs(functions)
+        programs.still_fits(problem, options.population_size)
     return programs
 
 

@@ -1,11 +1,12 @@
 """Fitting options to a problem: defaults filled in, every number an array of a fixed type."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import Numbers, PyTree
 from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
 from moga_jax.model import (
@@ -19,6 +20,7 @@ from moga_jax.model import (
     validation,
 )
 from moga_jax.model.options import Tolerance, changed_settings, island_sizes
+from moga_jax.model.problem import columns_of
 from moga_jax.model.validation import cast
 from moga_jax.operators.mutation import default_rate
 
@@ -41,19 +43,25 @@ def checked_pair(problem: Problem, options: Options | None) -> tuple[Problem, Op
             f"options must be an Options, not {type(options).__name__}. "
             "Write Options(population_size=..., ...), and pass a seed by keyword."
         )
-    return problem, Options() if options is None else options
+    options = Options() if options is None else options
+    _refuse_too_many_entries(problem, options)
+    return problem, options
 
 
 def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
     """The problem with its feasible region worked out, and options in which no change of a
     number, or from None to a number, changes a type. Raises `region.Contradiction`."""
-    if options.tolerance is None:
-        _refuse_too_many_entries(problem, options)
+    if fresh := options.tolerance is None:
         _refuse_idle_settings(options)
         options = _resolve(problem, options)
     numbers = (problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq)
-    if has_linear(problem) and problem.region is None and not is_traced(numbers):
-        problem = unchecked(problem, region=region.feasible_region(problem))
+    if fresh and has_linear(problem) and problem.region is None and not is_traced(numbers):
+        limit = (
+            math.inf
+            if options.max_time is None or is_traced(options.max_time)
+            else options.max_time
+        )
+        problem = unchecked(problem, region=region.feasible_region(problem, limit))
     return problem, options
 
 
@@ -89,10 +97,9 @@ def _resolve(problem: Problem, options: Options) -> Options:
         "max_evaluations": INT_MAX,
         "max_stall_generations": INT_MAX,
         "mutation_rate": default_rate(problem.n_var),
-        "constraint_tolerance": 0,
     }
     fields: dict[str, Any] = {}
-    for name in (*_REALS, *_COUNTS, "constraint_tolerance", "penalty", "grid_depth"):
+    for name in (*_REALS, *_COUNTS, "penalty", "grid_depth"):
         value = getattr(options, name)
         dtype = np.int32 if name in _COUNTS else problem.dtype
         fields[name] = cast(defaults[name] if value is None else value, dtype)
@@ -107,7 +114,9 @@ def _resolve(problem: Problem, options: Options) -> Options:
             )
         fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
     if options.initial_population is not None:
-        fields["initial_population"] = _initial_rows(problem, options, options.initial_population)
+        fields["initial_population"] = _initial_rows(
+            problem, options, _by_label(problem, options, "initial_population")
+        )
     if scored_rows(options) > len(fields.get("initial_population", ())):
         raise ValueError(
             f"initial_scores has {scored_rows(options)} rows, more than initial_population. "
@@ -120,12 +129,28 @@ def _resolve(problem: Problem, options: Options) -> Options:
             "Raise it, or lower population_size."
         )
     if options.initial_range is not None:
-        fields["initial_range"] = _initial_range(problem, options.initial_range)
-    given = fields["constraint_tolerance"]
-    eq = cast(EQUALITY_TOLERANCE, problem.dtype) if options.constraint_tolerance is None else given
-    return unchecked(
-        options, tolerance=Tolerance(given, eq), chosen=changed_settings(options), **fields
+        fields["initial_range"] = _initial_range(
+            problem, _by_label(problem, options, "initial_range")
+        )
+    tolerance = _tolerance(options.constraint_tolerance, problem.dtype)
+    fields |= {"tolerance": tolerance, "constraint_tolerance": tolerance.ineq}
+    return unchecked(options, chosen=changed_settings(options), **fields)
+
+
+def _tolerance(given: PyTree, dtype: np.dtype) -> Tolerance:
+    ineq, eq = given if isinstance(given, tuple) else (given, given)
+    return Tolerance(
+        cast(0 if ineq is None else ineq, dtype),
+        cast(EQUALITY_TOLERANCE if eq is None else eq, dtype),
+        cast(eq is None, bool),
     )
+
+
+def _by_label(problem: Problem, options: Options, name: str) -> Numbers:
+    value: PyTree = options._given.get(name, getattr(options, name))
+    if name == "initial_range" and np.size(value) == 2:
+        return getattr(options, name)
+    return validation.array(name, columns_of(problem).arranged(name, value))
 
 
 def _initial_rows(problem: Problem, options: Options, rows: Numbers) -> Numbers:

@@ -3,6 +3,7 @@
 Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import stored, take, total
+from moga_jax.backend import Objectives, PerMember, Points, stored, take, total
 from moga_jax.backend.xla import sums
 from moga_jax.model import INT_MAX, Options, State, Status
 from moga_jax.model.state import Stall
 
-# The window's length is traced, so its ring has a fixed size. A longer window is sampled evenly.
-RING = 256
+RING = 256  # slots for spreads, of which `_HISTORY` are in use
+_HISTORY = 100
 ADVANCE_INTERVAL = 10
+_STILL = 1e-4  # of a variable's range, and of the whole run's gain in an objective
 _SAMPLE = 256  # points of a larger snapshot that are compared with the front
 
 
@@ -35,14 +37,17 @@ def limits(options: Options) -> Limits:
     return Limits(*(getattr(options, name) for name in Limits._fields))
 
 
-def blank_stall(size: int, n_objectives: int, dtype: np.dtype) -> Stall:
-    filled: Any = np.full
+def blank_stall(x: Points, n_objectives: int) -> Stall:
+    filled: Callable[..., Any] = np.full
+    (size, n_var), dtype = x.shape, x.dtype
     return Stall(
         extremes=filled((n_objectives, n_objectives), np.nan, dtype),
         change=filled((), 0, dtype),
         recent=filled(RING, 0, dtype),
-        snapshot=filled((size, n_objectives), np.nan, dtype),
+        snapshot=filled((size, n_objectives), np.inf, dtype),
         since=filled((), 0, np.int32),
+        first=filled(n_objectives, np.inf, dtype),
+        leader=filled(n_var, 0, dtype),
     )
 
 
@@ -66,7 +71,7 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
 
 
 def advance(snapshot: Array, current: Array) -> Array:
-    """How far a front has moved. Rows that are not on either front are NaN.
+    """How far a front has moved. Rows that are not on either front are inf or NaN.
 
     The mean, over the snapshot, of the largest range-normalised L1 distance to a current point
     that dominates it; or, if that is more, the largest gain in one objective's best value, since
@@ -83,6 +88,9 @@ def advance(snapshot: Array, current: Array) -> Array:
     )
     span = worst - jnp.fmin(best_then, best_now)
     scale = jnp.where(span > 0, 1 / span, 0)
+    snapshot, current = (
+        jnp.where((f < np.inf).any(1)[:, None], f, np.nan) for f in (snapshot, current)
+    )
     if len(snapshot) > _SAMPLE:
         # The front is the first rows. A sample of it keeps the cost linear in the population.
         held = total(~jnp.isnan(snapshot[:, 0]))
@@ -100,51 +108,63 @@ def advance(snapshot: Array, current: Array) -> Array:
     return jnp.where(count > 0, jnp.fmax(gained / count, ends.max()), np.inf)
 
 
+def _at_one_point(state: State, f: Objectives, front: PerMember, span: Array) -> Array:
+    """Whether the front has shrunk to a point that stays put. Where objectives agree, the front's
+    range is no larger than its last gain, so by that measure it would advance for ever."""
+    stall = state.stall
+    if stall.first is None or stall.leader is None:
+        return jnp.bool_(False)
+    near = jnp.abs(state.x - stall.leader[None]) <= _STILL * span[None]
+    progress = stall.first - stall.snapshot[0]
+    level = jnp.abs(f - stall.snapshot[:1]) <= _STILL * progress[None]
+    return ((near.all(1) & level.all(1)) | ~front).all() & jnp.isfinite(progress).all()
+
+
 @jax.jit
-def observe(state: State, f: Array, options: Limits) -> State:
-    """The state with its spread, stall memory and status brought up to its new population."""
+def observe(
+    state: State, f: Objectives, span: Array, options: Limits
+) -> tuple[Array, Stall, Array]:
+    """The spread, stall memory and status of a new population. `span` is each variable's range."""
     stall, generation = state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
     value, extremes = spread(f, front, state.distance, stall.extremes)
-    stride, slots = _ring_layout(options)
 
-    def look() -> tuple[Array, Array]:
-        current = jnp.where(front[:, None], f, np.nan)
+    def look() -> Stall:
+        current = jnp.where(front[:, None], f, np.inf)
         moved = advance(stall.snapshot, current) > options.advance_tolerance
-        return jnp.where(moved, current, stall.snapshot), jnp.where(moved, generation, stall.since)
+        moved &= ~_at_one_point(state, f, front, span)
+        # A front is not found yet while all of it is infinite, or any of it is unbounded.
+        moved |= ~jnp.isfinite(current).all(1).any() | (current == -np.inf).any()
+        new = stall._replace(snapshot=current, since=generation)
+        if stall.first is not None:
+            first = jnp.where(stall.first < np.inf, stall.first, current.min(0))
+            new = new._replace(first=first, leader=state.x[0])
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(moved, a, b), new, stall)
 
-    due = (lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0) & (
-        options.max_stall_generations < INT_MAX
-    )
-    snapshot, since = lax.cond(due, look, lambda: (stall.snapshot, stall.since))
-    slot = lax.rem(lax.div(generation, stride), slots)
-    stall = Stall(
+    due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0
+    seen = lax.cond(due & (options.max_stall_generations < INT_MAX), look, lambda: stall)
+    slot = lax.rem(generation, np.int32(_HISTORY))
+    stall = seen._replace(
         extremes=extremes,
         change=stall.change / 2 + jnp.abs(value - state.spread) / (1 + value),
         recent=lax.dynamic_update_index_in_dim(stall.recent, value, slot, 0),
-        snapshot=snapshot,
-        since=jnp.where(front[0], since, generation),
+        since=jnp.where(front[0], seen.since, generation),
     )
-    state = state._replace(spread=value, stall=stall)
-    return state._replace(status=status(state, options))
-
-
-def _ring_layout(options: Limits) -> tuple[Array, Array]:
-    window = jnp.asarray(options.max_stall_generations)
-    stride = lax.div(window - 1, np.int32(RING)) + 1
-    return stride, lax.div(window, stride)
+    return value, stall, status(state._replace(spread=value, stall=stall), options)
 
 
 @jax.jit
 def status(state: State, options: Limits) -> Array:
     """The first stop condition that holds, as a `Status` code."""
-    stall, window = state.stall, options.max_stall_generations
-    slots = _ring_layout(options)[1]
+    stall, generation = state.stall, state.generation
+    filled = lax.iota(np.int32, RING) <= jnp.minimum(generation, _HISTORY - 1)
     # Not "below the mean": the spread of a front that no longer moves equals its mean.
-    excess = total(jnp.where(lax.iota(np.int32, RING) < slots, state.spread - stall.recent, 0))
+    excess = total(jnp.where(filled, state.spread - stall.recent, 0))
+    # Only the window depends on `max_stall_generations`, so a shorter one never stops later.
+    looked = generation - lax.rem(generation, np.int32(ADVANCE_INTERVAL))
     converged = (
-        (state.generation - stall.since >= window)
-        & (stall.change / window.astype(stall.change.dtype) < options.function_tolerance)
+        (looked - stall.since >= options.max_stall_generations)
+        & (stall.change / _HISTORY < options.function_tolerance)
         & (excess <= 0)
     )
     code = jnp.int32(Status.RUNNING)

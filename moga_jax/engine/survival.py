@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from moga_jax.backend import PerMember, Scalar, take
+from moga_jax.backend import Numbers, PerMember, Scalar, take
 from moga_jax.backend.xla import joined
+from moga_jax.constraints import repair
 from moga_jax.constraints.rules import standing
 from moga_jax.constraints.violation import total_violation
 from moga_jax.engine import islands, stopping
@@ -51,7 +52,7 @@ def survive(
     """The best of `pool`, as many as `state` has members, by rank and crowding."""
     if state.island.size:
         return _of_islands(problem, options, state, pool, rule)
-    return _of_pool(problem, options, pool, len(state.x), rule)
+    return _of_pool(problem, options, pool, len(state.x), rule, _front_in(pool, state))
 
 
 def next_generation(
@@ -75,7 +76,9 @@ def next_generation(
         generation=state.generation + 1,
     )
     sign = signs(problem, new.f.shape[1])[None]
-    new = stopping.observe(new, new.f * sign, stopping.limits(options))
+    seen = lax.stop_gradient((new, new.f * sign, repair.span_of(problem)))
+    spread, stall, status = stopping.observe(*seen, stopping.limits(options))
+    new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
         new = new._replace(step=adapted_step(state.step, _improved(state, new)))
     return new
@@ -94,9 +97,15 @@ def ranked(problem: Problem, options: Options, members: Members) -> tuple[Archiv
     return _best(problem, options, members, np.ones((), problem.dtype), len(members.x))
 
 
+def _front_in(pool: Members, elite: State | Archive) -> PerMember:
+    """The rows of a pool that ends with `elite` that are on that one's front."""
+    return jnp.pad(elite.rank == 1, (max(len(pool.x) - len(elite.x), 0), 0))[: len(pool.x)]
+
+
 def _of_archive(problem: Problem, options: Options, children: Members, archive: Archive) -> Archive:
     pool = merge(children, archive)
-    return _best(problem, options, pool, np.ones((), problem.dtype), len(archive.x))[0]
+    whole, front = np.ones((), problem.dtype), _front_in(pool, archive)
+    return _best(problem, options, pool, whole, len(archive.x), front=front)[0]
 
 
 def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
@@ -127,12 +136,15 @@ def of_one(
     rule: Rule = by_rank_and_crowding,
 ) -> Survivors:
     """`survive` for one island."""
-    return _of_pool(problem, options, merge(children, parents), len(parents.x), rule)
+    pool, size = merge(children, parents), len(parents.x)
+    return _of_pool(problem, options, pool, size, rule, np.arange(len(pool.x)) >= len(children.x))
 
 
-def _of_pool(problem: Problem, options: Options, pool: Members, size: int, rule: Rule) -> Survivors:
+def _of_pool(
+    problem: Problem, options: Options, pool: Members, size: int, rule: Rule, front: Numbers
+) -> Survivors:
     handling = options.constraint_handling
-    kept = _best(problem, options, pool, options.pareto_fraction, size, rule, handling)[0]
+    kept = _best(problem, options, pool, options.pareto_fraction, size, rule, handling, front)[0]
     if handling == "domination":
         return Survivors(kept)
     members, order = ranked(problem, options, Members.of(kept))
@@ -168,6 +180,7 @@ def _best(
     size: int,
     rule: Rule = by_rank_and_crowding,
     handling: str = "domination",
+    front: Numbers | None = None,
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
@@ -178,7 +191,7 @@ def _best(
     space = x if options.distance_space == "variables" else None
     iterative = options.thinning == "iterative"
     kept, rank, distance = choose(
-        signed, violation, space, measured, fraction, size, iterative, rule
+        signed, violation, space, measured, front, fraction, size, iterative, rule
     )
     best = members.take(kept)
     violation = jnp.zeros(size, x.dtype) if violation is None else take(violation, kept)

@@ -1,5 +1,6 @@
 """Calling the user's functions, and checking what they return."""
 
+import re
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +17,10 @@ _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
+)
+_CAST = (
+    "x holds floats, even for integer variables. To use one as an index, cast it: "
+    "`jnp.asarray(table)[x[0].astype(int)]`, or `table[int(x[0])]` with host=True."
 )
 
 
@@ -65,13 +70,12 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
                 return function(x) if problem.args is None else function(x, problem.args)
         except Exception as error:
             if not _needs_real_arrays(error):
-                if isinstance(error, IndexError | ValueError):
-                    error.add_note(f"This problem has {problem.n_var} variables, counted from 0.")
+                explain(problem, error)
                 raise
             raise Untraceable(
                 f"JAX cannot trace {getattr(function, '__name__', function)!r}: it uses NumPy, "
                 "`math`, `if` or item assignment on x. Write it with jax.numpy, or pass host=True "
-                "to Problem to run it as ordinary Python."
+                "to Problem to run it as ordinary Python." + f" {_CAST}" * bool(problem.integers)
             ) from error
 
     def scores(x: Array) -> Scores:
@@ -81,6 +85,17 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
         return score(problem, answers, len(x) if problem.vectorized else None, jnp)
 
     return scores(x) if problem.vectorized else jax.vmap(scores)(x)
+
+
+def explain(problem: Problem, error: Exception) -> None:
+    """Add the likely remedy to an error from the user's function."""
+    text, n = str(error), problem.n_var
+    if isinstance(error, IndexError | TypeError) and re.search(
+        "ind(ex|ices).*integer|only integers", text, re.I
+    ):
+        error.add_note(_CAST)
+    elif re.search(rf"out of bounds.* size {n}\b|values to unpack", text):
+        error.add_note(f"This problem has {n} variables, counted from 0.")
 
 
 def _needs_real_arrays(error: BaseException | None) -> bool:
@@ -122,6 +137,18 @@ def _values(field: str, answer: Any, rows: int | None, dtype: np.dtype, xp: Modu
         if xp is np and all(isinstance(piece, float | np.floating) for piece in pieces):
             return np.array(pieces, dtype)  # the usual answer of a host function, quickly
         vectors = [_vector(name, _numbers(name, piece, xp)).astype(dtype) for piece in pieces]
+        nested = len(pieces) in (2, 3) and (
+            (len(vectors[0]) > 1 and isinstance(pieces[0], list | tuple))
+            or min(len(vectors[0]), len(vectors[1])) > 1
+        )
+        if field == "f" and nested:
+            validation.warn(
+                f"fun returned {len(pieces)} groups of values, and all {sum(map(len, vectors))} "
+                "count "
+                "as objectives. If some are constraints, return moga_jax.Scores(f, ineq=..., "
+                "eq=...). "
+                "If not, join them into one list."
+            )
         return vectors[0] if len(vectors) == 1 else xp.concatenate(vectors)
     values = _numbers(name, answer, xp)
     if values.size == 0 or values.shape == (rows,):
@@ -145,6 +172,8 @@ def _numbers(name: str, value: Any, xp: ModuleType) -> Any:
             f"{name} returned True or False, but a constraint must be a number: at most 0 when met "
             "for ineq, and 0 for eq. Write `x[0] - 0.15`, not `x[0] <= 0.15`."
         )
+    if values is not None and values.dtype.kind == "c" and not (xp is np and values.imag.any()):
+        values = xp.where(values.imag == 0, values.real, np.nan)
     if values is None or not (values.dtype.kind in "biuf" or values.dtype == jnp.bfloat16):
         raise TypeError(f"{name} must return real numbers, but it returned {value!r}.")
     return values

@@ -1,6 +1,7 @@
 """Evaluating functions that are ordinary Python."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from moga_jax.evaluation import calls, workers
 from moga_jax.model import Members, Problem, Scores, validation
+
+_MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
 
 
 def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None) -> Scores:
@@ -30,9 +33,12 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None
     items: Any = x
     if problem.vectorized:
         size = math.ceil(len(x) / workers.count(problem.parallel))
-        items = [x[start : start + size] for start in range(0, len(x), size)]
+        # A square answer would hide it if the function gave columns for rows, but one row cannot.
+        first = 1 if like is None and size <= _MOST_SQUARE else size
+        edges = [0, *range(first, len(x), size), len(x)]
+        items = [x[start:stop] for start, stop in itertools.pairwise(edges)]
+    points = [calls.structured(problem, item) for item in items]
     each = workers.apply if problem.on_error == "raise" else workers.attempt
-    found = each(answers, [calls.structured(problem, a) for a in items], problem.parallel)
 
     def scored(item: Any, answer: Any) -> Any:
         if isinstance(answer, Exception):
@@ -41,7 +47,12 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None
             return calls.score(problem, answer, len(item), np)
         return Scores(*(part[None] for part in calls.score(problem, answer, None, np)))
 
-    blocks = list(map(scored, items, found))
+    try:
+        found = each(answers, points, problem.parallel, first=like is None)
+        blocks = list(map(scored, items, found))
+    except Exception as error:
+        calls.explain(problem, error)
+        raise
     if problem.on_error != "raise":
         sizes = [len(item) if problem.vectorized else 1 for item in items]
         blocks = _with_failures_as_nan(blocks, sizes, like)

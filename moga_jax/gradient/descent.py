@@ -4,6 +4,8 @@ It lowers the largest of (f - goal) / weight. Unlike a weighted sum, that can en
 front, concave parts included.
 """
 
+import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.backend import PyTree
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation.calls import evaluate, without_functions
 from moga_jax.gradient import feasibility
@@ -32,6 +35,34 @@ def _between(first: float, last: float, share: Array) -> Array:
     return first * (last / first) ** share
 
 
+def _adapted(
+    optimizer: Any,
+) -> tuple[Callable[[Array], PyTree], Callable[..., tuple[Array, PyTree]]]:
+    """`init` and `update` for one vector, also for optimisers with an interface of their own."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def update(
+        slope: Array, memory: PyTree, z: Array, extras: dict[str, object]
+    ) -> tuple[Array, PyTree]:
+        state, slow = memory
+        if isinstance(state, optax.LookaheadState):
+            move, state = optimizer.update(slope, state, optax.LookaheadParams(z, slow))
+            return move.fast, (state, slow + move.slow)
+        parameters = inspect.signature(optimizer.update).parameters
+        if not any(p.kind == p.VAR_KEYWORD for p in parameters.values()):
+            extras = {name: extra for name, extra in extras.items() if name in parameters}
+        move, state = optimizer.update(slope, state, z, **extras)
+        return move, (state, slow)
+
+    def init(z: Array) -> PyTree:
+        with jax.numpy_dtype_promotion("standard"):
+            return optimizer.init(z), z
+
+    return init, update
+
+
 def attain(
     problem: Problem,
     options: Options,
@@ -45,7 +76,7 @@ def attain(
     import optax  # a third of a second that most runs never need
 
     own = options.local_search.optimizer
-    optimizer = optax.with_extra_args_support(own or optax.adam(1.0, b2=0.99, eps=1e-12))
+    init, update = _adapted(own or optax.adam(1.0, b2=0.99, eps=1e-12))
     sign, fixed, dtype = signs(problem, len(goal)), integer_mask(problem), start.dtype
 
     def merit(x: Array, softness: Array) -> tuple[Array, tuple[Scores, Array]]:
@@ -84,9 +115,12 @@ def attain(
             "value": value,
             "grad": slope,
             "value_fn": lambda z: merit(placed(z), softness)[0],
+            "grad_fn": lambda z, _: (
+                feasibility.finite(jax.grad(lambda x: merit(x, softness)[0])(placed(z))) * scale
+            ),
         }
         with jax.numpy_dtype_promotion("standard"):  # optax does not keep to the strict rules
-            move, memory = optimizer.update(slope, memory, (x - start) / scale, **extras)
+            move, memory = update(slope, memory, (x - start) / scale, extras)
         move = move.astype(dtype) * (1 if own else _between(_FIRST_RATE, _LAST_RATE, share))
         moved = feasibility.projected(problem, rows, x + move * scale, x)
         moved = jnp.where(feasibility.allowed(problem, moved), moved, x)
@@ -98,5 +132,5 @@ def attain(
     shapes = jax.eval_shape(lambda x: evaluate(problem, x[None]), start)
     unknown = jax.tree.map(lambda a: jnp.full(a.shape[1:], np.nan, dtype), shapes)
     worst = jnp.full((), np.inf, dtype)
-    first = (start, optimizer.init(jnp.zeros_like(start)), Best(start, unknown, worst, worst))
+    first = (start, init(jnp.zeros_like(start)), Best(start, unknown, worst, worst))
     return lax.fori_loop(jnp.int32(0), steps, step, first)[2]

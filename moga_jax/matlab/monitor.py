@@ -13,6 +13,7 @@ from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
 from moga_jax.matlab.window import Window
 from moga_jax.model import Options, Problem, validation
 from moga_jax.run.driver.progress import Progress
+from moga_jax.run.results.result import Result
 from moga_jax.run.results.solution import Struct
 
 _FIXED = (
@@ -98,8 +99,16 @@ class Monitor:
             self.options is not before and self._translate(self.options)
         )
 
-    def finish(self) -> None:
+    def finish(self, result: Result) -> None:
+        """The last call shows what is returned, which an archive or HybridFcn may have changed."""
         if self._state is not None:
+            counts = result.generations, result.evaluations, self._state.Spread
+            self._state.update(
+                reports.state_struct(result.population, *counts, self._members),
+                StopFlag=self._state.StopFlag,
+            )
+            if self.window:
+                self.window.record.front = result.f[: 0 if result.exitflag == -2 else None]
             self._notify("done")
 
     def _notify(self, flag: str) -> None:
@@ -119,6 +128,8 @@ class Monitor:
             _same(state[n], v) for n, v in kept.items()
         ):
             validation.warn("Changing state.Population or state.Score has no effect on the run.")
+        if self.window and self.window.stopped:
+            state.StopFlag = "the Stop button"
         if flag != "done" and np.size(state.StopFlag) and np.all(state.StopFlag):
             self.stop_reason = str(state.StopFlag)
         self._state = state

@@ -128,6 +128,7 @@ def handle(option: str, value: Any, known: Any) -> Handle:
         raise ValueError(
             f"{name} takes {len(allowed)} parameters {allowed}, not {len(parameters)}."
         )
+    parameters = [p.lower() if isinstance(p, str) else p for p in parameters]
     for label, parameter in zip(allowed, parameters, strict=False):
         if given(parameter) is not None:
             _check_parameter(f"The {label.split('_')[-1]} of {name}", label, parameter)

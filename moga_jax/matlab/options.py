@@ -143,6 +143,17 @@ def optimoptions(solver: Any = "gamultiobj", /, *pairs: Any, **settings: Any) ->
     return options
 
 
+def gaoptimset(*pairs: Any, **settings: Any) -> OptimOptions:
+    """`optimoptions` as older scripts call it: without the solver's name, or on earlier options.
+
+    >>> gaoptimset("Generations", 50)
+    optimoptions("gamultiobj", MaxGenerations=50)
+    """
+    if len(pairs) == 2 and all(isinstance(p, OptimOptions) for p in pairs):
+        return optimoptions(pairs[0], **pairs[1].changed() | settings)
+    return optimoptions(*(() if len(pairs) % 2 else ("gamultiobj",)), *pairs, **settings)
+
+
 @contextlib.contextmanager
 def matlab_words() -> Iterator[None]:
     """Let the engine's complaints about its input use MATLAB's names."""

@@ -29,6 +29,7 @@ class Record:
     )
     seconds: float = 0.0
     stalled: int = 0
+    front: np.ndarray | None = None  # the one that is returned, once there is one
 
     def add(self, progress: Progress, parents: np.ndarray, violation: float) -> None:
         x = progress.population.x
@@ -50,7 +51,8 @@ def shown_objectives(count: int, chosen: Given = None) -> list[int]:
 
 def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Given = None) -> None:
     shown = shown_objectives(state.Score.shape[1], chosen)
-    axes.plot(*state.Score[(state.Rank == 1) & state.isFeas][:, shown].T, "*")
+    front = state.Score[(state.Rank == 1) & state.isFeas] if record.front is None else record.front
+    axes.plot(*front[:, shown].T, "*")
     if len(shown) == 3:
         axes.set_box_aspect(None, zoom=0.85)  # or the third label lands on the next plot
     labels = ("xlabel", "ylabel", "zlabel") if len(shown) > 1 else ("ylabel",)

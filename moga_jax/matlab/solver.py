@@ -15,10 +15,10 @@ from moga_jax.matlab.monitor import Monitor
 from moga_jax.matlab.names import given
 from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
 from moga_jax.model import Options, Problem, has_linear, validation
-from moga_jax.run.launch import run_jobs
+from moga_jax.run.launch import keeping, run_jobs
 from moga_jax.run.minimize import seed_words
 from moga_jax.run.results.result import Result
-from moga_jax.run.results.solution import Solution, Struct
+from moga_jax.run.results.solution import HistoryFields, Solution, Struct
 from moga_jax.run.storage.checkpoint import Checkpoint, checkpoint_for
 from moga_jax.run.task import Job, Task, seed_number
 
@@ -44,7 +44,7 @@ def gamultiobj(
     intcon: Indices = None,
     options: Any = None,
     *,
-    seed: Seed = 0,
+    seed: Seed | None = 0,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
 ) -> Solution:
@@ -70,14 +70,14 @@ def gamultiobj(
         return _solve(call, optimoptions(call.options or {}))
 
 
-def _from_arguments(values: list[Any], seed: Seed) -> Struct:
+def _from_arguments(values: list[Any], seed: Seed | None) -> Struct:
     last = max(i for i, value in enumerate(values) if value is not None or i == 0)
     if isinstance(values[last], OptimOptions | Mapping | Options):
         values[last], values[-1] = None, values[last]
     return Struct(zip(_ARGUMENTS, values, strict=True), seed=seed)
 
 
-def _from_structure(values: list[Any], seed: Seed) -> Struct:
+def _from_structure(values: list[Any], seed: Seed | None) -> Struct:
     if any(value is not None for value in values[1:]):
         raise TypeError("A problem structure comes alone. Put the other arguments into it.")
     fields = {name: name for name in (*_ARGUMENTS, "rngstate", "solver")} | _FIELDS
@@ -135,8 +135,9 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         if isinstance(partial := getattr(error, "partial_result", None), Result):
             error.partial_result = outputs(partial)  # type: ignore[attr-defined]
         raise
-    monitor.finish()
     solution = outputs(result)
+    with keeping(lambda: solution):
+        monitor.finish(result)
     if monitor.options.Display not in ("off", "none"):
         print(solution.output.message)
     return solution
@@ -181,10 +182,10 @@ def _outputs(
         averagedistance=reports.average_distance(population),
         spread=float(result.history.spread[-1]) if len(population.x) else np.nan,
         maxconstraint=reports.max_constraint(problem, population),
-        history=result.history,
+        history=HistoryFields(*result.history),
     )
     if monitor.window:
-        output.figure = monitor.window.figure
+        output.attach(figure=monitor.window.figure)
     x, everyone = members.decode(result.x[front]), members.decode(population.x)
     return Solution(
         x, result.f[front], result.exitflag, output, everyone, reports.scores(population)

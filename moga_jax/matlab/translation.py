@@ -12,10 +12,11 @@ from moga_jax.matlab import custom, names
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes
 from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
-from moga_jax.model import Options, Problem, Scores, has_linear, integer_mask, validation
+from moga_jax.model import Options, Problem, Scores, has_linear, integer_mask, labels, validation
 from moga_jax.model.bounds import OPEN_WIDTH
 from moga_jax.run.results.solution import Struct
 
+_MOST_FOR_SOBOL = 21_201  # variables
 _ROLES = {
     "CreationFcn": "creation",
     "SelectionFcn": "selection",
@@ -33,14 +34,27 @@ def _constraints(nonlcon: Function) -> Callable[..., Scores]:
         answer = nonlcon(x)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError("nonlcon must return two things, (c, ceq). Use [] for an empty one.")
+        if not any(isinstance(part, list | tuple | None) or np.ndim(part) for part in answer):
+            validation.warn(
+                "nonlcon returned two bare numbers, so the second is an equality. For two "
+                "inequalities, return ([c0, c1], []). For one of each, return ([c], [ceq])."
+            )
         return Scores(None, *answer)
 
     return constraints
 
 
 def _padded(name: str, side: Any, nvars: int, fill: float) -> Any:
-    if side is None or np.size(side) >= nvars:
-        return side if side is None else np.ravel(side)
+    if side is None or (labels.of_table(side) and np.shape(side) == (nvars,)):
+        return side
+    if sum(length > 1 for length in np.shape(side)) > 1:
+        validation.warn(
+            f"{name} is a matrix, which is read row by row, whereas MATLAB reads it column by "
+            "column. "
+            f'For its order, pass np.ravel({name}, "F"); for this one, pass np.ravel({name}).'
+        )
+    if np.size(side) >= nvars:
+        return np.ravel(side)
     validation.warn(
         f"{name} has {np.size(side)} entries for {nvars} variables, so the others have no "
         f"{'lower' if fill < 0 else 'upper'} bound."
@@ -116,7 +130,11 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
     elif kind == "bitstring":
         chosen = ("gacreationuniform", "crossoverscattered", "mutationuniform")
     elif problem.integers:
-        chosen = ("gacreationsobol", "crossoverlaplace", "mutationpower")
+        chosen = (
+            "gacreationsobol" if n <= _MOST_FOR_SOBOL else "gacreationuniform",
+            "crossoverlaplace",
+            "mutationpower",
+        )
         defaults["PopulationSize"] = min(max(10 * n, 40), 100)
     elif has_linear(problem) or problem.ineq is not None:
         chosen = ("gacreationlinearfeasible", *chosen[1:])
@@ -149,6 +167,8 @@ def engine_options(problem: Problem, context: Context) -> Options:
     options, sizes = context.options, np.atleast_1d(context.options.PopulationSize)
     settings = {engine: options[matlab] for matlab, engine in names.ENGINE_NAMES.items()}
     settings |= {"population_size": sizes.sum(), "subpopulations": sizes if len(sizes) > 1 else 1}
+    if "ConstraintTolerance" not in options.changed():
+        settings["constraint_tolerance"] = options.ConstraintTolerance, None
     settings["pareto_fraction"] = max(options.ParetoFraction, 1e-9)  # one member always stays
     for name in ("MigrationDirection", "MigrationFraction", "MigrationInterval"):
         if len(sizes) == 1 and settings.pop(names.ENGINE_NAMES[name]) != DEFAULTS[name]:

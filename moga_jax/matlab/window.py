@@ -19,6 +19,8 @@ class Window:
         self._axes: list[Any] = []
         self._display: Any = None
         self._next_draw = 0.0
+        self._button: Any = None
+        self.stopped = False  # by that button
 
     def _open(self, n_objectives: int) -> None:
         columns = math.ceil(math.sqrt(len(self._functions)))
@@ -34,21 +36,42 @@ class Window:
                 self.figure.add_subplot(rows, columns, place, projection="3d" if solid else None)
             )
 
+    def _add_stop_button(self) -> None:
+        from matplotlib.widgets import Button
+
+        self.figure.get_layout_engine().set(rect=(0, 0.06, 1, 0.94))
+        self._button = Button(self.figure.add_axes((0.01, 0.01, 0.12, 0.05)), "Stop")
+        self._button.on_clicked(lambda event: setattr(self, "stopped", True))
+
+    def _closed(self) -> bool:
+        return not self._pyplot.fignum_exists(self.figure.number)
+
     def update(self, options: Any, state: Struct, flag: str) -> Iterator[Any]:
         """Call every plot function, and yield what the user's own return."""
-        if self.figure is None:
+        if opening := self.figure is None:
             self._open(state.Score.shape[1])
-        inline = "inline" in self._pyplot.get_backend()
-        live = (
-            inline
-            or self.figure.canvas.required_interactive_framework
-            or "ipympl" in self._pyplot.get_backend()
+        backend = self._pyplot.get_backend().lower()
+        clickable = bool(self.figure.canvas.required_interactive_framework) or any(
+            name in backend for name in ("ipympl", "widget", "nbagg")
         )
-        started = time.perf_counter()
+        if opening and clickable:
+            self._add_stop_button()
+        try:
+            if not (clickable and self._closed()):
+                yield from self._draw(options, state, flag, clickable, "inline" in backend)
+        except Exception:
+            # A window that is closed in the middle of a frame takes its widgets with it.
+            if not (clickable and self._closed()):
+                raise
+
+    def _draw(
+        self, options: Any, state: Struct, flag: str, clickable: bool, inline: bool
+    ) -> Iterator[Any]:
+        started, live = time.perf_counter(), clickable or inline
         draw = flag == "done" or (live and started >= self._next_draw)
         for axes, chosen in zip(self._axes, self._functions, strict=True):
             if not isinstance(chosen.function, str):
-                if self._pyplot.fignum_exists(self.figure.number):
+                if not self._closed():
                     self._pyplot.sca(axes)
                 yield chosen.function(options, state, flag, *chosen.parameters)
             elif draw:
@@ -56,6 +79,8 @@ class Window:
                 plots.BUILTINS[chosen.function].draw(
                     axes, options, state, self.record, *chosen.parameters
                 )
+        if flag == "done" and self._button:
+            self._button.ax.set_visible(False)
         if draw and live:
             self._show(inline, flag)
             # Drawing takes far longer than a generation, so it gets at most half of the time.
@@ -71,7 +96,7 @@ class Window:
                 self._display.update(self.figure)
             if flag == "done":
                 self._pyplot.close(self.figure)  # or the notebook would show it a second time
-        elif self._pyplot.fignum_exists(self.figure.number):
+        elif not self._closed():
             if flag == "init":
                 self.figure.show()
             self.figure.canvas.draw_idle()

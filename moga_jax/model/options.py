@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -36,7 +36,8 @@ class Tolerance(NamedTuple):
     """The miss that still counts as feasible."""
 
     ineq: Array
-    eq: Array
+    eq: Array  # one number, or (1, equalities)
+    automatic: Array  # whether `eq` is the default, which follows each equality's scale
 
 
 def _number(low: float, high: float = math.inf, above: bool = False) -> Check:
@@ -101,6 +102,12 @@ def _range(name: str, value: object) -> np.ndarray:
     return ends
 
 
+def _tolerances(name: str, value: object) -> object:
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return tuple(None if one is None else number(name, one, 0) for one in value)
+    return number(name, value, 0)
+
+
 def _operator(name: str, value: object) -> Partial:
     """As a pytree, so that the numbers bound with `jax.tree_util.Partial` are traced."""
     if isinstance(value, Partial):
@@ -149,7 +156,9 @@ class Options(Record):
     archive_size: Size = Setting(None, _SIZE, "Return the whole run's best, up to this many.", True)
 
     # Read by the constraints.
-    constraint_tolerance: OptionalNumber = Setting(None, _number(0), "The miss that is forgiven.")
+    constraint_tolerance: Setting[float | Sequence[float | None], Any] = Setting(
+        None, _tolerances, "The miss that is forgiven: one number, or a pair for `ineq` and `eq`."
+    )
     constraint_handling: Word = _choice(
         "How infeasible members rank", "domination", "fonseca_fleming", "penalty"
     )

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Function, Given, Indices, PyTree
-from moga_jax.model import bounds, layout, validation
+from moga_jax.backend import Function, Indices, Numbers, PyTree
+from moga_jax.model import bounds, labels, layout, validation
+from moga_jax.model.labels import Columns, Labels
 from moga_jax.model.linear_input import clean_rows
-from moga_jax.model.record import Record
+from moga_jax.model.record import Record, unchecked
+
+MOST_VARIABLES = 500_000_000
 
 
 class Region(NamedTuple):
@@ -39,7 +42,7 @@ class Problem(Record):
         b_eq: One value for each row of `A_eq`.
         ineq: Called like `fun`. A point is feasible where every value is at most 0.
         eq: Called like `fun`. A point is feasible where every value is 0, within the tolerance.
-        integers: The variables that are whole numbers, as 0-based indices or a boolean mask.
+        integers: The variables that are whole numbers, as names, 0-based indices or a mask.
         maximize: The objectives to maximise, as 0-based indices or a boolean mask.
         args: PyTree pytree of data for the functions. New values never recompile.
         vectorized: The functions take (rows, n_var) and return (rows, values).
@@ -81,6 +84,7 @@ class Problem(Record):
     on_error: str
     dtype: np.dtype
     region: Region | None = None
+    labels: Labels | None = None  # the variables' names; compiled code does not get them
 
     def __init__(
         self,
@@ -90,13 +94,13 @@ class Problem(Record):
         variables: PyTree = None,
         lb: PyTree = None,
         ub: PyTree = None,
-        A: Given = None,
-        b: Given = None,
-        A_eq: Given = None,
-        b_eq: Given = None,
+        A: PyTree = None,
+        b: PyTree = None,
+        A_eq: PyTree = None,
+        b_eq: PyTree = None,
         ineq: Function | None = None,
         eq: Function | None = None,
-        integers: Indices = (),
+        integers: PyTree = (),
         maximize: Indices = (),
         args: PyTree = None,
         vectorized: bool = False,
@@ -109,33 +113,51 @@ class Problem(Record):
         validation.check_names("Problem", unknown, self._static + self._traced)
         if n_var is not None:
             n_var = validation.whole("n_var", n_var, 1, static=True)
-        variables = layout.layout_of(variables, lb, ub)
+        if n_var is not None and n_var > MOST_VARIABLES:
+            raise ValueError(f"n_var is {n_var:,}, but the limit is {MOST_VARIABLES:,}. Lower it.")
+        copied, variables = (
+            isinstance(variables, layout.Layout),
+            layout.layout_of(variables, lb, ub),
+        )
+        tables = (labels.of_table(table) for table in (lb, ub, A, A_eq))
+        columns = Columns(next(filter(None, tables), None))
         if variables is not None:
             if n_var not in (None, variables.size):
                 raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
-            n_var, lb, ub = (
+            n_var, columns = (
                 variables.size,
-                layout.flat(variables, "lb", lb),
-                layout.flat(variables, "ub", ub),
+                Columns(variables.labels(), variables.reordered and not copied),
             )
-            if isinstance(integers, Mapping):
-                integers = variables.flatten("integers", integers)
-        dtype, host = _float_type(dtype), validation.flag("host", host)
-        low, high, size = bounds.clean_bounds(lb, ub, n_var)
-        given = {
-            "n_var": n_var,
-            "lb": low if np.ndim(lb) else lb,
-            "ub": high if np.ndim(ub) else ub,
-        }
-        whole = validation.mask(
-            "integers", validation.selection("integers", integers), size, "variables"
+        lb, ub = (
+            layout.flat(variables, "lb", lb, columns),
+            layout.flat(variables, "ub", ub, columns),
         )
+        if variables is not None and isinstance(integers, Mapping):
+            integers = variables.flatten("integers", integers)
+        else:
+            integers = columns.selected("integers", integers)
+        b, b_eq = labels.by_rows(A, b), labels.by_rows(A_eq, b_eq)
+        A, A_eq = columns.arranged("A", A, 0), columns.arranged("A_eq", A_eq, 0)
+        dtype, host = _float_type(dtype), validation.flag("host", host)
+        chosen = validation.selection("integers", integers)
+        # Bounds that are alike for all variables are checked once, so a huge n_var costs nothing.
+        alike = (
+            bool(n_var)
+            and not chosen
+            and all(side is None or np.isscalar(side) for side in (lb, ub))
+        )
+        low, high, size = bounds.clean_bounds(lb, ub, 1 if alike else n_var)
+        given = {"n_var": n_var, "lb": _as_given(lb, low), "ub": _as_given(ub, high)}
+        whole = validation.mask("integers", chosen, size, "variables")
         low, high = bounds.round_inward(*bounds.tighten(low, high, whole, dtype), dtype)
+        if alike and n_var:
+            low, high, size = np.broadcast_to(low, n_var), np.broadcast_to(high, n_var), n_var
         rows = clean_rows(("A", "b"), A, b, size, dtype) | clean_rows(
             ("A_eq", "b_eq"), A_eq, b_eq, size, dtype
         )
         self._fill(
             _given=given | rows,
+            labels=columns.labels,
             **{name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()},
             integers=tuple(np.flatnonzero(whole).tolist()),
             parallel=_parallel(parallel, host),
@@ -154,12 +176,26 @@ class Problem(Record):
             dtype=dtype,
         )
 
-    def replace(self, **changes: object) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         """A copy with some settings changed, checked like a new one."""
         sides = ((self._given | changes).get(name) for name in ("lb", "ub"))
         if all(side is None or np.isscalar(side) for side in sides) and "variables" not in changes:
             changes = {"n_var": self.n_var} | changes  # no bound tells it any longer
-        return super().replace(**changes)
+        if self.variables is not None and "variables" not in changes:
+            for name in changes.keys() & {"integers", "A", "A_eq"}:
+                if _is_positional(changes[name]):
+                    columns_of(self).warn_of_positions(name, changes[name])
+        elif self.labels is not None:
+            for name in changes.keys() & {"lb", "ub", "A", "A_eq"}:
+                changes[name] = columns_of(self).arranged(
+                    name, changes[name], 0 if "A" in name else None
+                )
+            if "integers" in changes:
+                changes["integers"] = columns_of(self).selected("integers", changes["integers"])
+        new = super().replace(**changes)
+        return unchecked(
+            new, labels=new.labels or (self.labels if new.n_var == self.n_var else None)
+        )
 
     def __repr__(self) -> str:
         parts = [getattr(self.fun, "__name__", type(self.fun).__name__), f"n_var={self.n_var}"]
@@ -174,6 +210,19 @@ class Problem(Record):
             if getattr(self, n)
         ]
         return f"Problem({', '.join(parts)}, dtype={self.dtype})"
+
+
+def columns_of(problem: Problem) -> Columns:
+    return Columns(problem.labels, problem.variables is not None and problem.variables.reordered)
+
+
+def _is_positional(value: PyTree) -> bool:
+    parts = value if isinstance(value, list | tuple | set) else [value]
+    return labels.of_table(value) is None and not any(isinstance(p, str | Mapping) for p in parts)
+
+
+def _as_given(side: PyTree, clean: Numbers) -> object:
+    return clean if np.ndim(side) else side
 
 
 def signs(problem: Problem, n_objectives: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, datacla
 import jax
 
 from moga_jax.backend import PyTree
-from moga_jax.model import validation
+from moga_jax.model import labels, validation
 
 R = TypeVar("R", bound="Record")
 Written = TypeVar("Written")
@@ -97,8 +97,10 @@ def from_settings(cls: type[R]) -> type[R]:
     def __init__(self: R, **given: object) -> None:
         validation.check_names(cls.__name__, given, declared)
         values = {name: s.default for name, s in declared.items()}
-        given = {n: declared[n].check(n, v) for n, v in given.items() if v is not values[n]}
-        self._fill(_given={}, **values | given)
+        clean = {n: declared[n].check(n, v) for n, v in given.items() if v is not values[n]}
+        # Labels can be matched only once there is a problem.
+        tables = {n: copy.deepcopy(v) for n, v in given.items() if labels.of_table(v)}
+        self._fill(_given=tables, **values | clean)
         self._check_together()
 
     kind = inspect.Parameter.KEYWORD_ONLY

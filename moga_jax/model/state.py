@@ -73,9 +73,12 @@ class Stall(NamedTuple):
 
     extremes: Array  # (m, m) the best front point for each objective, to see the ends move
     change: Array  # () changes in spread, halved for each generation of age
-    recent: Array  # (slots,) a ring of spreads, for their mean over the window
-    snapshot: Array  # (N, m) the front when it last advanced; other rows are NaN
+    recent: Array  # (slots,) a ring of spreads, for their mean
+    snapshot: Array  # (N, m) the front when it last advanced; other rows are inf
     since: Array  # () the generation at which the window last restarted
+    # Format version 1 lacks these.
+    first: Numbers | None = None  # (m,) the best values of the first front
+    leader: Numbers | None = None  # (n,) the first point of the snapshot
 
 
 Memory = TypeVar("Memory")
@@ -102,6 +105,7 @@ class State(NamedTuple, Generic[Memory]):
     archive: Archive | None
     status: Array  # () a `Status`
     memory: Memory = None  # type: ignore[assignment]  # an algorithm's own, from `Rules.memory`
+    eq_scale: Numbers | None = None  # (equalities,) where children are moved onto them
 
 
 def elite_of(state: State) -> State | Archive:

@@ -100,6 +100,8 @@ def number(
     """One real number in [low, high], or in (low, high] with `above`. Tracers pass unchecked."""
     if is_traced(value) and np.ndim(value) == 0:
         return value
+    if isinstance(value, np.ndarray) and value.shape == (1, 1):
+        value = value[0, 0]  # as MATLAB's files hold a number
     if is_traced(value) or np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be one number, not {value!r}.")
     if not (low < value <= high if above else low <= value <= high):
@@ -125,10 +127,12 @@ def array(name: str, value: Any) -> Any:
     """A float64 copy of any array-like without NaN. Tracers pass unchecked."""
     if is_traced(value):
         return jax.numpy.asarray(value)
-    if type(value).__name__ in ("Result", "Batch"):
+    if type(value).__name__ in ("Result", "Batch", "State"):
         raise TypeError(f"{name} must be an array. Pass result.f, or runs.merge().f for a batch.")
     try:
-        if np.iscomplexobj(value) or np.asarray(value).dtype.kind in "US":
+        if np.iscomplexobj(value) and not np.imag(value).any():
+            value = np.real(value)
+        if np.asarray(value).dtype.kind in "cUS":
             raise TypeError
         clean = np.array(value, np.float64)
     except (TypeError, ValueError):

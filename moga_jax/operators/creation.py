@@ -21,6 +21,11 @@ def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
     from scipy.stats import qmc  # a second that most problems never need
 
     low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]
+    if low.size > qmc.Sobol.MAXDIM:
+        raise ValueError(
+            f"Sobol points have at most {qmc.Sobol.MAXDIM:,} variables, not {low.size:,}. "
+            "Use uniform_creation, which is gacreationuniform in gamultiobj."
+        )
     points = qmc.Sobol(low.size, scramble=False).random_base2((count - 1).bit_length())[:count]
     bits = (points * 2.0**32).astype(np.uint32) ^ draws.words(key, low.size)[None]
     return low + draws.unit(bits, low.dtype) * (high - low)

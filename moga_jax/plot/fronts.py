@@ -10,6 +10,7 @@ from moga_jax.backend import Given
 from moga_jax.model import validation
 from moga_jax.plot import extras
 from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.fronts import objectives_of
 from moga_jax.run.results.result import Result
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def _objectives(source: Any) -> np.ndarray:
         return np.concatenate([_objectives(run) for run in feasible or source[:1]])
     if getattr(source, "exitflag", 0) == -2:
         validation.warn("This run found no feasible point, so what is drawn is not a Pareto front.")
-    values = getattr(source, "f", getattr(source, "fval", source))
+    values = objectives_of(source)[0]
     if np.ndim(values) != 2:
         raise TypeError("Pass a Result, a Batch, or an array of shape (points, objectives).")
     f = np.asarray(values, float)

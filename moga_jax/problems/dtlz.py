@@ -25,8 +25,7 @@ def _objectives(number: int, n_objectives: int) -> Callable[[Array], Values]:
             along, across, radius = position, 1 - position, (1 + g) / 2
         else:
             position = position**100 if number == 4 else position
-            # The cosine as a sine: in float32 cos(pi / 2) is negative, which is below the front.
-            along, across = jnp.sin((1 - position) * (np.pi / 2)), jnp.sin(position * (np.pi / 2))
+            along, across = jnp.cos(position * np.pi / 2), jnp.sin(position * np.pi / 2)
             radius = 1 + g
         f = []
         for j in range(n_objectives - 1):

@@ -10,6 +10,15 @@ from moga_jax.model import validation
 
 # Exact hypervolume takes time exponential in the number of objectives.
 MOST_EXACT_OBJECTIVES = 6
+_MOST_SUMMED = 12  # points, for which it is exact all the same
+_MOST_FOR_MOOCORE = 15  # objectives
+
+
+class Estimate(float):
+    """A number that is not exact, and says so when it is printed."""
+
+    def __repr__(self) -> str:
+        return f"{self:.4g} (estimated)"
 
 
 def _points(name: str, f: Given, columns: int | None = None) -> np.ndarray:
@@ -21,6 +30,14 @@ def _points(name: str, f: Given, columns: int | None = None) -> np.ndarray:
             f"{name} must have shape (points, {columns or 'objectives'}), not {points.shape}."
         )
     return points
+
+
+def _refuse_traced(name: str, *arrays: Given) -> None:
+    if validation.is_traced(*arrays):
+        raise TypeError(
+            f"{name} runs in NumPy, so not under jit or vmap. Return the front, and measure it "
+            "afterwards."
+        )
 
 
 def nondominated(f: np.ndarray) -> np.ndarray:
@@ -41,11 +58,13 @@ def shares_of_lead(f: Given, worst: Any, extent: Any) -> Any:
 def hypervolume(f: Given, reference_point: Given, maximize: Indices = ()) -> float:
     """The volume that the rows of `f` dominate, up to the reference point. Larger is better.
 
-    It is exact for up to six objectives, and moocore's deterministic estimate for more.
+    It is exact for up to six objectives or twelve points. Beyond that it is a repeatable estimate,
+    a float that prints as such.
 
     >>> hypervolume([(1, 3), (2, 2), (3, 1)], (4, 4))
     6.0
     """
+    _refuse_traced("hypervolume", f, reference_point)
     reference = np.atleast_1d(validation.vector("reference_point", reference_point))
     validation.refuse_entries("reference_point", np.isinf(reference), "is infinite. Give a number.")
     sign = validation.signs(maximize, len(reference))
@@ -55,8 +74,33 @@ def hypervolume(f: Given, reference_point: Given, maximize: Indices = ()) -> flo
         return 0.0
     if np.isinf(points).any():
         return np.inf
-    measure = moocore.hypervolume if len(reference) <= MOST_EXACT_OBJECTIVES else moocore.hv_approx
-    return float(measure(points, ref=reference))
+    if len(reference) <= MOST_EXACT_OBJECTIVES:
+        return float(moocore.hypervolume(points, ref=reference))
+    # An estimate follows rays from the reference point, which miss a box that is long and thin.
+    ideal = points.min(0)
+    points, box = (points - ideal) / (reference - ideal), float(np.prod(reference - ideal))
+    if len(points) <= _MOST_SUMMED:
+        return box * _summed(points)
+    if len(reference) > _MOST_FOR_MOOCORE:
+        return Estimate(box * _sampled(points))
+    return Estimate(box * moocore.hv_approx(points, ref=np.ones(len(reference))))
+
+
+def _summed(points: np.ndarray) -> float:
+    """The exact volume in the unit box, by inclusion and exclusion."""
+    corners, signs = np.zeros((1, points.shape[1])), np.array([-1.0])
+    for point in points:
+        corners, signs = np.r_[corners, np.maximum(corners, point)], np.r_[signs, -signs]
+    return float(signs[1:] @ np.prod(1 - corners[1:], 1))
+
+
+def _sampled(points: np.ndarray) -> float:
+    """Karp and Luby's estimate: the sum of the boxes, less the share that is counted again."""
+    rng, boxes = np.random.default_rng(0), np.prod(1 - points, 1)
+    if not boxes.sum():
+        return 0.0
+    samples = rng.uniform(points[rng.choice(len(points), 4096, p=boxes / boxes.sum())], 1)
+    return float(boxes.sum() * np.mean(1 / sum((point <= samples).all(1) for point in points)))
 
 
 def igd(f: Given, true_front: Given) -> float:
@@ -72,8 +116,18 @@ def igd(f: Given, true_front: Given) -> float:
 
 def front_pair(f: Given, true_front: Given) -> tuple[np.ndarray, np.ndarray]:
     """Both as checked matrices, with only the finite rows of `f`."""
+    _refuse_traced("A measure of a front", f, true_front)
     reference = _points("true_front", true_front)
     if not len(reference):
         raise ValueError("true_front has no points. Give at least one.")
     points = _points("f", f, reference.shape[1])
     return points[np.isfinite(points).all(1)], reference
+
+
+def beyond(f: np.ndarray) -> np.ndarray:
+    """A point that every finite row dominates."""
+    f = f[np.isfinite(f).all(1)].astype(np.float64)
+    if not len(f):
+        return np.zeros(f.shape[1])
+    span = np.ptp(f, axis=0)
+    return f.max(0) + 0.1 * np.where(span > 0, span, np.maximum(np.abs(f[0]), 1))

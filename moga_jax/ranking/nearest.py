@@ -21,11 +21,11 @@ _BLOCK = 128
 _FAR = 0x7F000000  # the bits of a huge float
 
 
-def among_all(points: Array) -> Search:
+def among_all(points: Array, shifted: bool = False) -> Search:
     """For a few hundred members: every distance is worked out once and held."""
     size = points.shape[1]
     points = stored(jnp.pad(points, ((0, 0), (0, -size % 32))))
-    words = _words(points, points, True)
+    words = _words(points, points, True, shifted)
 
     def search(alive: Array) -> tuple[Array, Array]:
         squares, index = _two_smallest(words, jnp.pad(alive, (0, -size % 32)))
@@ -34,7 +34,7 @@ def among_all(points: Array) -> Search:
     return search
 
 
-def in_strips(points: Array) -> Search:
+def in_strips(points: Array, shifted: bool = False) -> Search:
     """For many members. Sorted along the widest axis, each block looks at the blocks on either side
     of it until the next is farther away than its members' neighbours. The answer is exact."""
     size = points.shape[1]
@@ -47,7 +47,7 @@ def in_strips(points: Array) -> Search:
         order = sorting.argsort(axis)
         along = stored(jnp.pad(take(axis, order), (0, padding), constant_values=np.inf))
         sorted_points = stored(jnp.pad(take(points.T, order).T, ((0, 0), (0, padding))))
-        squares, index = _sweep(sorted_points, along, count)
+        squares, index = _sweep(sorted_points, along, count, shifted)
         place = sorting.inverse(order)
         index = take(order, jnp.minimum(take(index.T, place).T, size - 1))
         return take(squares.T, place).T, index
@@ -55,7 +55,7 @@ def in_strips(points: Array) -> Search:
     return search
 
 
-def _sweep(points: Array, along: Array, count: Array) -> tuple[Array, Array]:
+def _sweep(points: Array, along: Array, count: Array, shifted: bool) -> tuple[Array, Array]:
     blocks = (count + _BLOCK - 1) // _BLOCK
 
     def part(array: Array, number: Array) -> Array:
@@ -66,13 +66,16 @@ def _sweep(points: Array, along: Array, count: Array) -> tuple[Array, Array]:
 
         def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             squares, index, other, low, high = carry
-            words = _words(part(points, other), own, other == number)
+            words = _words(part(points, other), own, other == number, shifted)
             new, where = _two_smallest(words, part(along, other) < np.inf)
             squares, index = stored(_merged(squares, index, new, where + other * _BLOCK))
             low, high = jnp.minimum(low, other), jnp.maximum(high, other)
             edges = jnp.clip(jnp.stack([low * _BLOCK - 1, (high + 1) * _BLOCK]), 0, len(along) - 1)
             reach = (take(along, edges)[:, None] - mine[None]) ** 2 < squares[1][None]
-            left, right = reach.any(1) & jnp.stack([low > 0, high + 1 < blocks])
+            # However far to the left a rival is, it may be near once it is shifted.
+            left, right = (reach.any(1) | np.array([shifted, False])) & jnp.stack(
+                [low > 0, high + 1 < blocks]
+            )
             # The side with fewer blocks seen goes first, since it holds the nearer points.
             left &= ~right | (number - low <= high - number)
             return (
@@ -105,12 +108,11 @@ def _index_mask(rivals: int) -> np.uint32:
     return np.uint32(2 ** (rivals - 1).bit_length() - 1)
 
 
-def _words(rivals: Array, own: Array, same: Array | bool) -> Array:
+def _words(rivals: Array, own: Array, same: Array | bool, shifted: bool) -> Array:
     """(rivals, own). Where both are the `same` points, none is its own neighbour."""
-    if len(own) <= 8:
-        squared = functools.reduce(jnp.add, (rivals[:, :, None] - own[:, None, :]) ** 2)
-    else:
-        squared = ((rivals[:, :, None] - own[:, None, :]) ** 2).sum(0)
+    gaps = rivals[:, :, None] - own[:, None, :]
+    squares = (jnp.maximum(gaps, 0) if shifted else gaps) ** 2
+    squared = functools.reduce(jnp.add, squares) if len(own) <= 8 else squares.sum(0)
     row, column = (lax.broadcasted_iota(np.uint32, squared.shape, axis) for axis in (0, 1))
     bits = lax.bitcast_convert_type(squared, np.uint32) & ~_index_mask(len(squared)) | row
     return stored(jnp.where(same & (row == column), np.uint32(2**32 - 1), bits))

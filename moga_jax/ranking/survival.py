@@ -11,11 +11,12 @@ from jax import Array, lax
 
 from moga_jax.backend import Objectives, PerMember, Points, PyTree, Scalar, put, stored, total
 from moga_jax.backend.xla import as_one_kernel
-from moga_jax.ranking import crowding, elitism, fronts, ordered, packed, plain, thinning
+from moga_jax.ranking import crowding, elitism, fronts, ordered, packed, plain, rounding, thinning
 from moga_jax.ranking.fronts import Comparison, Pairs
 
 T = TypeVar("T")
 MOST_FOR_ALL_PAIRS = 448  # members; for more, sorting is faster on a CPU
+_MANY_OBJECTIVES = 4  # from here on, rank alone no longer pulls members toward the front
 _MOST_FOR_A_MATRIX = 8192  # on an accelerator, where memory is the limit
 
 
@@ -27,6 +28,7 @@ class Pool(NamedTuple):
     violation: PerMember | None
     space: Points | None  # where crowding is measured, if not in `f`
     measured: PerMember | None  # the crowding, if the user has measured it
+    front: PerMember | None  # the front so far, which sets the scale of rounding noise
     fraction: Array
     size: int
     iterative: bool  # whether to thin the best rank that does not fit
@@ -67,6 +69,8 @@ def rank(pool: Pool) -> Fronts:
     """Unlike in the paper, a copy of another member in the crowding space stays only where there
     are too few distinct ones. Otherwise two copies of an end point would both count as extreme."""
     pairs, f = pool.pairs, pool.f
+    if pool.front is not None and f.shape[1] > 1:
+        f = rounding.discounted(f, pool.front)
     infeasibility = fronts.infeasibility(f, pool.violation)
     values = stored(jnp.where(jnp.isnan(f), np.inf, f).T)
     objectives = keys = pairs.compare(values)
@@ -105,7 +109,10 @@ def truncate(pool: Pool, ranked: Fronts, distance: PerMember) -> Cut:
         if curve := pool.space is None and len(values) == 2:
             measure = thinning.along_curve(values, members, place[0])
         else:
-            measure = thinning.by_nearest(values, members, pairs is ordered)
+            shifted = pool.space is None and len(values) >= _MANY_OBJECTIVES
+            measure = thinning.by_nearest(values, members, pairs is ordered, shifted)
+            if shifted:
+                distance = thinning.with_corners(values, members, distance)
         excess = jnp.where(cut[leader], excess[leader], 0)
         distance = stored(thinning.thin(pairs, *measure, members, excess, distance, not curve))
     row = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
@@ -127,6 +134,7 @@ def choose(
     violation: PerMember | None,
     space: Points | None,
     measured: PerMember | None,
+    front: PerMember | None,
     fraction: Scalar,
     size: int,
     iterative: bool,
@@ -137,4 +145,5 @@ def choose(
     def apply(pairs: Pairs, *arrays: PyTree) -> Cut:
         return rule(Pool._make((pairs, *arrays, size, iterative)))
 
-    return on_this_platform(apply, f, violation, space, measured, fraction)
+    arrays = lax.stop_gradient((f, violation, space, measured, front, fraction))
+    return on_this_platform(apply, *arrays)

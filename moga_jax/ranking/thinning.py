@@ -6,6 +6,7 @@ own neighbours, and among the `excess` most crowded, would be dropped in its tur
 round drops all such members at once. A few rounds then do the work of `excess` steps.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -21,6 +22,7 @@ from moga_jax.ranking.fronts import Pairs
 Measure = Callable[[PyTree, Array], tuple[PyTree, Array, Array]]
 # Room that grows steadily along a front frees one member a round. What is left then is cut once.
 _MOST_ROUNDS = 100
+_ALONG = 1e-3  # what a step along an axis counts for, beside a step away from it
 
 
 def thin(
@@ -95,10 +97,24 @@ def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, A
     return measure, beside
 
 
-def by_nearest(values: Array, members: Array, many: bool) -> tuple[Measure, Array | None]:
-    """The geometric mean of the distances to the nearest members, in any number of dimensions."""
+def with_corners(values: Array, members: Array, distance: Array) -> Array:
+    """`distance` with other extremes. Among many objectives the worst in one is nearly always far
+    from the front. So the extremes are the members nearest to each axis, from the ideal point."""
+    points = _scaled(values, members)
+    aside = functools.reduce(jnp.add, points**2)[None] - (1 - _ALONG) * points**2
+    corners = lax.argmin(jnp.where(members[None], aside, np.inf), 1, np.int32)
+    corner = (corners[:, None] == lax.iota(np.int32, len(members))[None]).any(0)
+    return stored(jnp.where(members, jnp.where(corner, np.inf, jnp.minimum(distance, 1)), distance))
+
+
+def by_nearest(values: Array, members: Array, many: bool, shifted: bool) -> tuple[Measure, None]:
+    """The geometric mean of the distances to the nearest members, in any number of dimensions.
+
+    A `shifted` distance (Li, Yang and Liu, 2014) counts only the objectives in which the neighbour
+    is worse. A member far from the front then seems crowded, where it would have seemed lonely.
+    """
     points = _scaled(values, members).astype(np.float32)
-    search = (nearest.in_strips if many else nearest.among_all)(points)
+    search = (nearest.in_strips if many else nearest.among_all)(points, shifted)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
         squares, neighbours = search(alive)

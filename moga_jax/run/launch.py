@@ -3,8 +3,11 @@
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
+from moga_jax.backend import context
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import validation
 from moga_jax.run.driver import memory, processes
@@ -17,6 +20,7 @@ from moga_jax.run.storage.checkpoint import Checkpoint
 from moga_jax.run.task import Factory, Job
 
 
+@context.for_the_driver()
 def run_jobs(
     jobs: Sequence[Job],
     algorithm: Factory,
@@ -46,7 +50,12 @@ def run_jobs(
             checkpoint.path = processes.own_file(checkpoint.path)
     runs = [Run(i, jobs[i]) for i in (processes.share if shared else range)(len(jobs))]
     driver = Driver(algorithm, runs, callback, progress, checkpoint)
-    with _keeping_the_work(driver, len(jobs), single):
+
+    def work() -> object:
+        found = [driver.results.get(index) for index in range(len(jobs))]
+        return driver.results and (found[0] if single else found)
+
+    with keeping(work):
         try:
             if checkpoint:
                 checkpoint.open(jobs, algorithm, runs, single)
@@ -61,18 +70,19 @@ def run_jobs(
                 _with_variables(result, job)
                 for result, job in zip(processes.gather(results), jobs, strict=True)
             ]
-    _warn_of_rounding(results)
+        _warn_of_rounding(results)
+        _warn_of_void_constraints(results, jobs)
     return Batch(results)
 
 
 @contextlib.contextmanager
-def _keeping_the_work(driver: Driver, count: int, single: bool) -> Iterator[None]:
+def keeping(work: Callable[[], object]) -> Iterator[None]:
+    """Hang the `work` so far, if there is any, on whatever is raised."""
     try:
         yield
     except BaseException as error:
-        if driver.results:
-            found = [driver.results.get(index) for index in range(count)]
-            error.partial_result = found[0] if single else found  # type: ignore[attr-defined]
+        if found := work():
+            error.partial_result = found  # type: ignore[attr-defined]
             error.add_note("The work so far is in this exception's `partial_result`.")
         raise
 
@@ -91,3 +101,32 @@ def _warn_of_rounding(results: Sequence[Result]) -> None:
                 'the front may be lost. Pass dtype="float64" to Problem.'
             )
             return
+
+
+def _warn_of_void_constraints(results: Sequence[Result], jobs: Sequence[Job]) -> None:
+    """A tolerance that is as large as a constraint's values lets anything pass."""
+    for result, job in zip(results[:8], jobs, strict=False):
+        tolerance, members = job.task.options.tolerance, result.population
+        if job.task.contradiction or result.exitflag == -2:
+            continue
+        for name, allowed in (
+            ("ineq", tolerance.ineq),
+            ("eq", 0 if tolerance.automatic else tolerance.eq),
+        ):
+            values = getattr(members, name)
+            size = np.abs(values).max(0, initial=0)
+            missed = (
+                ((values if name == "ineq" else np.abs(values)) > 0.2 * size).mean(0)
+                if len(values)
+                else 0
+            )
+            # Members that press against a tolerance come near it. These never had to.
+            for j in np.flatnonzero(
+                (size > 0) & (size < 0.3 * allowed) & (missed > 0.1) & (size > 1e-4 * allowed)
+            ):
+                validation.warn(
+                    f"The values of {name}[{j}] are only about {size[j]:.1g}, so a tolerance of "
+                    f"{allowed:.1g} lets points pass that break it. Lower constraint_tolerance "
+                    "(ConstraintTolerance in gamultiobj), or scale the constraint up."
+                )
+                return

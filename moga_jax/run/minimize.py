@@ -1,6 +1,7 @@
 """The front door: one run, or many."""
 
 import itertools
+import secrets
 from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
@@ -24,7 +25,7 @@ def minimize(
     problem: Problem,
     options: Options | None = None,
     *,
-    seed: Seed = 0,
+    seed: Seed | None = 0,
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -36,7 +37,7 @@ def minimize(
     Args:
         problem: What to optimise.
         options: How. The default is `Options()`.
-        seed: A whole number or a JAX key.
+        seed: A whole number or a JAX key. None is a new one for each call.
         algorithm: A function like `nsga2`.
         callback: Gets a `Progress` after every generation, and may return True to stop the
             run, or an `Options` to go on with.
@@ -106,7 +107,9 @@ def minimize_batch(
 
 
 def seed_words(name: str, seed: Any) -> np.ndarray:
-    """The two words of `jax.random.key(seed)`, or of a key."""
+    """The two words of `jax.random.key(seed)`, or of a key. None is a new seed at random."""
+    if seed is None and name == "seed":
+        seed = secrets.randbits(32)
     if (
         isinstance(seed, jax.Array | np.ndarray)
         and seed.ndim == 0

@@ -11,8 +11,8 @@ from moga_jax.backend import FilePath
 from moga_jax.model import State, validation
 from moga_jax.model.options import brief
 from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.result import History, Result
-from moga_jax.run.results.solution import Solution, Struct
+from moga_jax.run.results.result import Result
+from moga_jax.run.results.solution import HistoryFields, Solution, Struct
 from moga_jax.run.results.study import Study
 from moga_jax.run.storage import checkpoint, files, rows
 from moga_jax.run.storage.files import Contents
@@ -44,7 +44,7 @@ def load(path: FilePath) -> Any:
         return rows.state_from(tables["states"][0])
     if kind == "Solution":
         row = tables["solutions"][0]
-        output = Struct(header["output"], history=History(**rows.part(row, "history")))
+        output = Struct(header["output"], history=HistoryFields(**rows.part(row, "history")))
         arrays = {name: row[name] for name in ("x", "fval", "population", "scores")}
         return Solution(**arrays, exitflag=row["exitflag"].item(), output=output)
     if kind == "checkpoint":

@@ -12,8 +12,9 @@ from moga_jax.engine import settings
 from moga_jax.model import Options, Problem, signs, validation
 from moga_jax.ranking import indicators
 from moga_jax.run.driver.loop import Callback
-from moga_jax.run.launch import run_jobs
+from moga_jax.run.launch import keeping, run_jobs
 from moga_jax.run.minimize import all_seed_words
+from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.study import Study
 from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Factory, Job, Task, seed_number
@@ -53,17 +54,30 @@ def sweep(
     tasks = [Task.of(problem, options.replace(**setting)) for setting in grid]
     keys = all_seed_words(seeds, tasks)
     file = checkpoint_for(checkpoint, checkpoint_interval)
+    point = None
     if reference_point is not None:
-        reference_point = np.atleast_1d(validation.vector("reference_point", reference_point))
-        indicators.hypervolume([], reference_point)
+        point = np.atleast_1d(validation.vector("reference_point", reference_point))
+        indicators.hypervolume([], point)
         if not problem.host:
-            _check_length(reference_point, tasks[0].n_objectives())
+            _check_length(point, tasks[0].n_objectives())
 
     runs = run_jobs(
         [Job(task, key) for task in tasks for key in keys], algorithm, callback, progress, file
     )
-    sign = signs(problem, runs[0].f.shape[1])
-    fronts = [run.f if run.exitflag != -2 else run.f[:0] for run in runs]
+    with keeping(lambda: list(runs)):
+        scores = _scores(problem, runs, point)
+    return Study(
+        runs, grid, tuple(map(seed_number, keys)), scores[0], scores[1].reshape(len(grid), -1)
+    )
+
+
+def _scores(
+    problem: Problem, runs: Batch, reference_point: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The reference point, and each run's hypervolume."""
+    m = max(run.f.shape[1] for run in runs) or 1 + max(problem.maximize, default=0)
+    sign = signs(problem, m)
+    fronts = [run.f if run.exitflag != -2 and len(run.f) else np.zeros((0, m)) for run in runs]
     if reference_point is not None and len(reference_point) != len(sign):
         # A host function's length shows only now, and the runs are too dear to throw away.
         validation.warn(
@@ -71,10 +85,9 @@ def sweep(
         )
         reference_point = None
     if reference_point is None:
-        reference_point = _beyond(np.concatenate(fronts) * sign) * sign
+        reference_point = indicators.beyond(np.concatenate(fronts) * sign) * sign
     volumes = [indicators.hypervolume(front, reference_point, sign < 0) for front in fronts]
-    numbers = tuple(map(seed_number, keys))
-    return Study(runs, grid, numbers, reference_point, np.reshape(volumes, (len(grid), len(keys))))
+    return reference_point, np.array(volumes)
 
 
 def _axis(name: str, values: Any) -> list[Any]:
@@ -92,12 +105,3 @@ def _check_length(reference_point: np.ndarray, n_objectives: int) -> None:
             f"reference_point has {len(reference_point)} entries, but there are {n_objectives} "
             "objectives. Give one for each."
         )
-
-
-def _beyond(f: np.ndarray) -> np.ndarray:
-    """A point that every finite row dominates."""
-    f = f[np.isfinite(f).all(1)].astype(np.float64)
-    if not len(f):
-        return np.zeros(f.shape[1])
-    span = np.ptp(f, axis=0)
-    return f.max(0) + 0.1 * np.where(span > 0, span, np.maximum(np.abs(f[0]), 1))

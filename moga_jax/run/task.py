@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,15 +11,16 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from moga_jax.backend import xla
-from moga_jax.constraints.region import Contradiction
+from moga_jax.backend import context, xla
+from moga_jax.backend.context import Settings
+from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine import settings
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.engine.generation import score_shapes
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.programs import Programs, precision, programs_for
 from moga_jax.evaluation.calls import absent, evaluate, for_compiled_code
-from moga_jax.model import Options, Problem, unchecked, validation
+from moga_jax.model import Options, Problem, has_linear, unchecked, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
 
@@ -40,7 +42,8 @@ class Task:
     options: Options
     max_time: float
     programs: Programs
-    contradiction: str | None = None
+    contradiction: Exception | None = None  # why it cannot start
+    debugging: Settings = dataclasses.field(default_factory=context.debugging)
 
     @classmethod
     def of(cls, problem: Problem, options: Options | None) -> "Task":
@@ -49,16 +52,23 @@ class Task:
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
         programs = programs_for(problem, options)
+        started = time.monotonic()
         try:
             problem, options = settings.fit(problem, options)
-        except Contradiction as cause:
-            return cls(problem, options, max_time, programs, str(cause))
+        except (Contradiction, OutOfTime) as cause:
+            return cls(problem, options, max_time, programs, cause)
+        if problem.integers and has_linear(problem):  # the search for a first point may be long
+            max_time -= time.monotonic() - started
         return cls(problem, unchecked(options, max_time=None), max_time, programs)
 
     @functools.cached_property
     def in_python(self) -> bool:
         """Whether each generation has to come back to Python."""
-        return self.problem.host or needs_python(self.problem, self.options, *OPERATORS)
+        return (
+            self.problem.host
+            or bool(self.debugging)
+            or needs_python(self.problem, self.options, *OPERATORS)
+        )
 
     @functools.cached_property
     def inputs(self) -> tuple[Problem, Options]:

@@ -138,3 +138,21 @@ def test_a_network_s_weights_under_the_user_s_own_vmap():
     ga = moga.nsga2(problem, SEARCH)
     states = jax.vmap(lambda key: ga.run(ga.prepare(key), key))(jax.random.split(jax.random.key(0)))
     assert (np.asarray(states.f).min(1) < [1e-3, 1e-3]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lookahead", "sam", "opaque sam"])
+def test_optimisers_with_an_interface_of_their_own(name):
+    import optax
+
+    adam, ascent = optax.adam(0.1), optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+    optimizer = (
+        optax.lookahead(adam, 5, 0.5)
+        if name == "lookahead"
+        else optax.contrib.sam(adam, ascent, opaque_mode=name != "sam")
+    )
+    options = SMALL.replace(
+        max_generations=2, local_search=moga.GradientSearch(optimizer, interval=None)
+    )
+    f = moga.minimize(two_bowls(), options).f
+    assert np.median(np.sqrt(f).sum(1)) < 2**0.5 + 0.005

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from support import SMALL, Recorder, on_host, two_bowls
 
 import moga_jax as moga
+from moga_jax.backend import machine
 from moga_jax.ranking import nearest, ordered, plain, sorting, survival
-from moga_jax.run.driver import memory
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -44,7 +44,7 @@ def test_sorting_keeps_the_same_members_as_the_matrix():
     def kept(pairs):
         def one(f, violation, fraction):
             return survival.by_rank_and_crowding(
-                survival.Pool(pairs, f, violation, None, None, fraction, 450, False)
+                survival.Pool(pairs, f, violation, None, None, None, fraction, 450, False)
             ).kept
 
         return jax.jit(jax.vmap(one))(f, violation, fractions)
@@ -79,12 +79,12 @@ def test_a_large_population_gives_an_even_front(name, size):
 def test_the_sorted_form_lowers_for_accelerators():
     for objectives in (2, 3):
         f = jax.ShapeDtypeStruct((9000, objectives), np.float32)
-        traced = survival.choose.trace(f, None, None, None, np.float32(1), 2500, True)
+        traced = survival.choose.trace(f, None, None, None, None, np.float32(1), 2500, True)
         assert traced.lower(lowering_platforms=("cuda", "rocm", "tpu")).as_text()
 
 
 def test_what_cannot_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(memory, "of_machine", lambda: 4e9)
+    monkeypatch.setattr(machine, "memory", lambda: 4e9)
     fun, million = Recorder(), moga.Options(population_size=10**6)
     with pytest.raises(
         ValueError, match=r"about 29\.\d GB .* there is 3.6 GB. Lower population_size"

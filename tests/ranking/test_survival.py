@@ -15,7 +15,7 @@ from moga_jax.ranking import elitism, ordered, packed, plain, survival
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _survive(pairs, f, size, iterative, fraction, violation, space):
     return survival.by_rank_and_crowding(
-        survival.Pool(pairs, f, violation, space, None, fraction, size, iterative)
+        survival.Pool(pairs, f, violation, space, None, None, fraction, size, iterative)
     )
 
 

@@ -1,14 +1,13 @@
 """Spreading the runs of one process over its cores and devices."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moga_jax.backend import Function, PyTree
+from moga_jax.backend import Function, PyTree, machine
 from moga_jax.run.driver import memory
 from moga_jax.run.task import Task, platform
 
@@ -57,10 +56,6 @@ def _spec(shared: bool) -> PartitionSpec:
     return PartitionSpec() if shared else PartitionSpec("runs")
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def plan(task: Task, runs: int) -> Plan:
     """For `runs` runs of one shape."""
     # A device that the user has chosen is the only one used.
@@ -87,4 +82,4 @@ def threads(task: Task, layout: Plan) -> int:
     """How many groups are under way at once."""
     if platform() != "cpu":
         return 1
-    return max(1, min(cores(), memory.runs_at_once(task)) // layout.width)
+    return max(1, min(machine.cores(), memory.runs_at_once(task)) // layout.width)

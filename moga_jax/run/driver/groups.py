@@ -6,8 +6,8 @@ neighbours. An accelerator is filled by one `vmap` over a wide group, and severa
 a share of it.
 """
 
-import concurrent.futures
 import functools
+import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -16,14 +16,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Function, Numbers, PyTree, draws
+from moga_jax.backend import Function, Numbers, PyTree, context, draws
 from moga_jax.engine import generation, stopping, survival
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import evaluate
-from moga_jax.model import INT_MAX, Members, Options, Problem, Scores, State, Status
-from moga_jax.model.state import elite_of, restored
-from moga_jax.run.driver import polish
+from moga_jax.model import INT_MAX, Members, Options, Problem, Scores, State, Status, unchecked
+from moga_jax.model.state import elite_of
+from moga_jax.run.driver import polish, secant
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
@@ -31,6 +31,7 @@ from moga_jax.run.runs import Snapshot
 from moga_jax.run.task import Factory, Job, Task
 
 MOST_GENERATIONS = 512  # in one chunk: the length of its log
+_TRIAL_STEPS = 3  # gradient steps that are timed, and thrown away, under a time limit
 
 
 def _prepare(algorithm: Factory, problem: Problem, options: Options, key: Array) -> State:
@@ -111,6 +112,8 @@ class Group:
             self._inputs = plan.place(task.inputs, True) if plan.mesh else task.inputs
         self._keys = self._join([job.key for job in jobs])
         self._state: Any = None
+        self._search = self._inputs[1].local_search
+        self._step_seconds: float | None = None
         self.states: list[State] = []
         self.generations = [-1] * len(jobs)
         self.compile_seconds = 0.0  # spent within `advance`, which the time limit forgives
@@ -136,22 +139,32 @@ class Group:
         return task.programs.jit(*bound, self._algorithm, compiler_options=task.compiler_options)
 
     def _call(self, function: Function, *args: Any) -> Any:
-        return self._jitted(function)(*self._inputs, *args)
+        call = functools.partial(self._jitted(function), *self._inputs, *args)
+        if self._search is None:
+            return call()
+        return context.interruptibly(lambda: jax.block_until_ready(call()))
 
     def compile(self) -> PyTree:
-        """Compile what the runs need, so that no run's clock counts it. Gives a blank memory."""
+        """Compile what the runs need, so that no run's clock counts it. Gives a blank state."""
         task = self.jobs[0].task
-        key = ("compiled", self._algorithm, task.shape, self._plan, self._shared)
-        return task.programs.remember(key, self._compile)
+        key: tuple[object, ...] = (
+            "compiled",
+            self._algorithm,
+            task.shape,
+            self._plan,
+            self._shared,
+        )
+        key += (str(context.current()),)
+        return task.programs.remember(key, lambda: context.interruptibly(self._compile))
 
     def _compile(self) -> PyTree:
         lowered = self._jitted(_prepare).lower(*self._inputs, self._keys)
         # Tracing the loop keeps one core busy, so another compiles the start meanwhile.
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            pool.submit(lowered.compile)
-            state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
-            self._call(_chunk, self._keys, self._placed(state), self._join([np.int32(-1)]))
-        return state.memory
+        start = context.started(lowered.compile)
+        state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
+        self._call(_chunk, self._keys, self._placed(state), self._join([np.int32(-1)]))
+        start.result()
+        return state
 
     def _placed(self, state: State) -> State:
         """Laid out as the compiled loop first saw it, so that it is not compiled again."""
@@ -162,16 +175,59 @@ class Group:
         created = [] if all(snapshots) else self._split(self._call(_prepare, self._keys))
         like = self.compile()
         self.states = [
-            restored(at.state, like) if at else created[i] for i, at in enumerate(snapshots)
+            generation.upgraded(at.state, like or at.state) if at else created[i]
+            for i, at in enumerate(snapshots)
         ]
         self._state = self._join(self.states)
         self.generations = [
             np.asarray(at.state.generation).item() if at else -1 for at in snapshots
         ]
 
-    def finish(self) -> None:
-        """Apply the last local search."""
-        self.states = self._split(self._call(_finish, self._state))
+    def plain_generations(self) -> int:
+        """How many generations there are before the next one of gradient steps."""
+        searches = (job.task.options.local_search for job in self.jobs)
+        return min(
+            (
+                int(search.interval)
+                - 1
+                - max(generation, 0) % int(search.interval)
+                + (generation < 0)
+                for search, generation in zip(searches, self.generations, strict=True)
+                if search is not None and search.interval is not None
+            ),
+            default=INT_MAX,
+        )
+
+    def fit_search_into(self, seconds: float) -> int:
+        """Allow a gradient search only as many steps as fit. Gives that number."""
+        if seconds == math.inf:
+            return INT_MAX
+        if self._step_seconds is None:
+            self._allow_steps(_TRIAL_STEPS)
+            started = time.perf_counter()
+            jax.block_until_ready(self._call(_finish, self._state))
+            compiled = time.perf_counter()
+            jax.block_until_ready(self._call(_finish, self._state))
+            self.compile_seconds += compiled - started
+            self._step_seconds = (time.perf_counter() - compiled) / _TRIAL_STEPS
+        most = int(min(max(seconds, 0) / self._step_seconds, INT_MAX))
+        self._allow_steps(most)
+        return most
+
+    def _allow_steps(self, most: int) -> None:
+        (problem, options), search = self._inputs, self._search
+        trial = self._step_seconds is None
+        counts = {
+            name: np.minimum(np.maximum(getattr(search, name), most * trial), most).astype(np.int32)
+            for name in ("steps", "final_steps")
+        }
+        inputs = problem, unchecked(options, local_search=unchecked(search, **counts))
+        self._inputs = self._plan.place(inputs, self._shared) if self._plan.mesh else inputs
+
+    def finish(self, seconds: float) -> tuple[list[State], bool]:
+        """The states after the last local search, and whether it had the time that it needed."""
+        whole = self.fit_search_into(seconds) >= np.max(self._search.final_steps)
+        return self._split(self._call(_finish, self._state)), bool(whole)
 
     def resume(self, state: State, task: Task) -> "Group":
         """A group that takes this one's only run on from `state`, under other options."""
@@ -227,14 +283,15 @@ class PythonGroup(Group):
         return np.asarray(self._call(_ask, self._keys, state) if self.asked is None else self.asked)
 
     def _evaluate(self, problem: Problem, x: np.ndarray, objectives: bool = True) -> Scores:
-        if problem.host:
-            return host.evaluate(problem, x, objectives)
         task = self.jobs[0].task
-        return (
-            task.programs.jit(evaluate)(task.inputs[0], x)
-            if objectives
-            else evaluate(problem, x, False)
-        )
+        with context.applied(task.debugging):
+            if problem.host:
+                return host.evaluate(problem, x, objectives)
+            return (
+                task.programs.jit(evaluate)(task.inputs[0], x)
+                if objectives
+                else evaluate(problem, x, False)
+            )
 
     def advance(self, counts: Sequence[int]) -> list[Log]:
         """Breed one generation, so that the driver sees the clock after each."""
@@ -253,17 +310,7 @@ class PythonGroup(Group):
             scores = generation.first_scores(task.problem, task.options, x, self._evaluate, np)
             state = state if state.f.shape[1] else generation.with_columns(state, scores)
         elif task.problem.host:
-            x = self._ask(state)
-            held = Members._make(map(np.asarray, Members.of(state)))
-            scores, reused = host.evaluate_new(task.problem, x, held)
-            # `tell` counts every row that it is given.
-            free = {"evaluations": reused, "failures": reused & np.isnan(scores.f).any(1)}
-            state = state._replace(
-                **{
-                    n: np.asarray(getattr(state, n)) - rows.sum(dtype=np.int32)
-                    for n, rows in free.items()
-                }
-            )
+            state, x, scores = _evaluated_on_host(task, state, self._ask(state))
         else:
             x = self._ask(state)
             scores = self._evaluate(task.problem, x)
@@ -274,19 +321,40 @@ class PythonGroup(Group):
             state, entry, self.asked = self._call(_tell_and_ask, self._keys, state, x, *scores)
         return state, entry
 
-    def finish(self) -> None:
-        task = self.jobs[0].task
+    def finish(self, seconds: float) -> tuple[list[State], bool]:
+        task, deadline = self.jobs[0].task, time.perf_counter() + seconds
         if not task.problem.host:
-            return super().finish()
+            return super().finish(seconds)
         state = jax.device_get(self._state)
         elite, budget = elite_of(state), int(task.options.max_evaluations - state.evaluations)
-        steps = task.options.local_search.final_steps
+        options, steps = generation.options_at(task.options, state), self._search.final_steps
         front = (elite.rank == 1) & (elite.violation == 0) & (steps > 0)
         members, spent = polish.polished(
-            task.problem, task.options, Members.of(elite), front, budget
+            task.problem, options, Members.of(elite), front, budget, deadline
         )
-        state = task.programs.jit(survival.with_better_front)(*task.inputs, state, members)
-        self.states = [state._replace(evaluations=state.evaluations + spent)]
+        whole = time.perf_counter() < deadline
+        state = task.programs.jit(survival.with_better_front)(
+            task.inputs[0], generation.options_at(task.inputs[1], state), state, members
+        )
+        return [state._replace(evaluations=state.evaluations + spent)], whole
+
+
+def _evaluated_on_host(task: Task, state: State, x: np.ndarray) -> tuple[State, np.ndarray, Scores]:
+    """The children and their scores, and the state with counts that `tell` will make true."""
+    held, tried = Members._make(map(np.asarray, Members.of(state))), list[Members]()
+    evaluations, failures = np.asarray(state.evaluations), np.asarray(state.failures)
+    if state.eq_scale is not None:
+        budget = int(task.options.max_evaluations) - int(evaluations) - len(x)
+        x, tried = secant.onto_equalities(task.problem, task.options, state, x, budget)
+        scored = (block for block in tried if block.f.shape[1])
+        held = Members._make(map(np.concatenate, zip(held, *scored, strict=True)))
+    with context.applied(task.debugging):
+        scores, reused = host.evaluate_new(task.problem, x, held)
+    # `tell` counts every row that it is given.
+    evaluations = evaluations + sum(len(block.x) for block in tried) - reused.sum(dtype=np.int32)
+    failures = failures + sum(int(np.isnan(block.f).any(1).sum()) for block in tried)
+    failures = failures - (reused & np.isnan(scores.f).any(1)).sum(dtype=np.int32)
+    return state._replace(evaluations=evaluations, failures=failures), x, scores
 
 
 def make_group(algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> Group:

@@ -3,6 +3,7 @@ clock, callbacks, progress and interruptions. A generation's key depends only on
 the length of a chunk never changes a result."""
 
 import concurrent.futures
+import functools
 import math
 import threading
 import time
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from moga_jax.backend import context
 from moga_jax.engine.programs import precision
 from moga_jax.model import Options, State, Status
 from moga_jax.model.options import island_sizes
@@ -25,6 +27,7 @@ from moga_jax.run.storage.checkpoint import Checkpoint
 from moga_jax.run.task import Factory, Task
 
 CHUNK_SECONDS = 0.5
+_GRACE_SECONDS = 0.6  # for the chunks under way at an interruption
 
 Callback = Callable[[Progress], Any]
 
@@ -53,8 +56,7 @@ class Driver:
         self._halt = threading.Event()
         self._chunk_seconds = min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf)
         self._pace: dict[Task, float] = {}  # the seconds that a generation last took
-        # JAX's settings belong to a thread, and the workers need the caller's.
-        self._x64, self._device = jax.enable_x64.value, jax.default_device.value
+        self._closed = False  # a worker that was left behind may change nothing more
 
     def run(self) -> None:
         by_shape: dict[Hashable, list[Run]] = {}
@@ -77,6 +79,7 @@ class Driver:
             for alike in by_shape.values():
                 self._run_alike(alike)
         finally:
+            self._closed = True
             self._bar.close()
             for run in self._runs:
                 self._collect(run)
@@ -102,36 +105,35 @@ class Driver:
         with precision(first.problem):
             # Here, or each worker would compile its own.
             groups.make_group(self._algorithm, [run.job for run in parts[0]], plan).compile()
-        threads = 1 if serial else min(devices.threads(first, plan), len(parts))
-        waiting = iter(parts)
-        if threads == 1:
-            return self._work(waiting, plan)
-        with concurrent.futures.ThreadPoolExecutor(threads, "moga-jax") as pool:
-            try:
-                futures = [pool.submit(self._work, waiting, plan) for _ in range(threads)]
-                for future in concurrent.futures.as_completed(futures):
-                    future.result()
-            except BaseException:
-                self._halt.set()
-                raise
+        work = functools.partial(self._work, iter(parts), plan)
+        if serial:
+            return work()
+        workers = []
+        try:
+            for _ in range(min(devices.threads(first, plan), len(parts))):
+                workers.append(context.started(work))
+            for worker in context.finished(workers):
+                worker.result()
+        except BaseException:
+            self._halt.set()
+            concurrent.futures.wait(workers, _GRACE_SECONDS)
+            raise
 
     def _work(self, waiting: Iterator[list[Run]], plan: Plan) -> None:
-        with jax.enable_x64(self._x64), jax.default_device(self._device):
-            for runs in waiting:
-                if self._halt.is_set():
-                    return
-                with precision(runs[0].job.task.problem):
-                    self._advance_to_end(runs, plan)
-                for run in runs:
-                    self._collect(run)
+        for runs in waiting:
+            with precision(runs[0].job.task.problem):
+                self._advance_to_end(runs, plan)
+            if self._halt.is_set():
+                return
+            for run in runs:
+                self._collect(run)
 
     def _chunk_length(self, going: list[Run], paced: Task) -> int:
         if self._callback:
             return 1
-        spare = min(
-            run.job.task.max_time - (run.snapshot.seconds if run.snapshot else 0) for run in going
+        length = int(
+            min(self._chunk_seconds, _spare_seconds(going)) / self._pace.get(paced, math.inf)
         )
-        length = int(min(self._chunk_seconds, spare) / self._pace.get(paced, math.inf))
         return min(max(length, 1), groups.MOST_GENERATIONS)
 
     def _advance_to_end(self, runs: list[Run], plan: Plan) -> None:
@@ -142,9 +144,16 @@ class Driver:
         while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
             paced = runs[0].job.task
             length, before = self._chunk_length(going, paced), time.perf_counter()
-            logs = group.advance([0 if run.ending else length for run in runs])
+            # A generation of gradient steps takes far longer than the rest, so it goes alone.
+            plain = group.plain_generations()
+            if not plain:
+                group.fit_search_into(_spare_seconds(going))
+            logs = group.advance([0 if run.ending else max(min(length, plain), 1) for run in runs])
             now = time.perf_counter()
-            self._pace[paced] = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
+            if self._closed:
+                return
+            if plain:
+                self._pace[paced] = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
             seconds = now - started - group.compile_seconds
             for i, run in enumerate(runs):
                 if run.ending:
@@ -161,10 +170,16 @@ class Driver:
                 self._bar.update(run.index, group.generations[i], bool(run.ending))
             if self._checkpoint:
                 self._checkpoint.save_if_due()
-        if runs[0].job.task.options.local_search is not None and not self._halt.is_set():
-            group.finish()
-            for run, state in zip(runs, group.states, strict=True):
+        spare = _spare_seconds(runs)
+        if (
+            runs[0].job.task.options.local_search is not None
+            and not self._halt.is_set()
+            and spare > 0
+        ):
+            finals, whole = group.finish(spare)
+            for run, state in zip(runs, finals, strict=True):
                 run.snapshot = run.snapshot and run.snapshot._replace(final=state)
+                run.ending = run.ending if whole else Status.MAX_TIME
 
     def _call_back(
         self, callback: Callback, run: Run, group: groups.Group, previous: State | None
@@ -188,3 +203,9 @@ class Driver:
         elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:
             run.ending = Status.CALLBACK
         return group
+
+
+def _spare_seconds(runs: list[Run]) -> float:
+    return min(
+        run.job.task.max_time - (run.snapshot.seconds if run.snapshot else 0) for run in runs
+    )

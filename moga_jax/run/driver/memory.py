@@ -1,12 +1,10 @@
 """Estimating the memory of a call, and refusing one that cannot fit."""
 
-import functools
 from collections.abc import Mapping
-from pathlib import Path
 
 import jax
-import psutil
 
+from moga_jax.backend import machine
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.model import INT_MAX
@@ -14,21 +12,13 @@ from moga_jax.ranking.survival import MOST_FOR_ALL_PAIRS
 from moga_jax.run.task import Task, platform
 
 _LIBRARIES = 400e6  # JAX, its compiler and one program
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-@functools.cache
-def of_machine() -> float:
-    limits = [psutil.virtual_memory().total]
-    for file in map(Path, _CONTAINER_LIMITS):
-        if file.is_file() and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
 
 
 def _of_device() -> float:
-    stats = None if platform() == "cpu" else jax.local_devices()[0].memory_stats()
-    return (stats or {}).get("bytes_limit", of_machine() - _LIBRARIES)
+    chosen = jax.default_device.value
+    device = chosen if hasattr(chosen, "memory_stats") else jax.local_devices(backend=chosen)[0]
+    stats = None if platform() == "cpu" else device.memory_stats()
+    return (stats or {}).get("bytes_limit", machine.memory() - _LIBRARIES)
 
 
 def _members(task: Task) -> int:
@@ -96,11 +86,11 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
         )
     # A checkpoint holds each run's last state beside its result.
     results = sum(for_a_result(task) * runs[task] for task in tasks) * (2 if checkpoint else 1)
-    if results + _LIBRARIES + (working if platform() == "cpu" else 0) > of_machine():
+    if results + _LIBRARIES + (working if platform() == "cpu" else 0) > machine.memory():
         raise ValueError(
             f"{sum(runs.values()):,} runs and their results need about "
             f"{_size(results + working + _LIBRARIES)} of memory, but there is "
-            f"{_size(of_machine())}. Pass fewer seeds at a time, or lower population_size."
+            f"{_size(machine.memory())}. Pass fewer seeds at a time, or lower population_size."
         )
 
 

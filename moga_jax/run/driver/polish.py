@@ -1,6 +1,7 @@
 """The last search for host functions, which have no gradient: goal attainment by SLSQP."""
 
 import contextlib
+import time
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,15 @@ class _OutOfBudget(Exception):
 
 
 def polished(
-    problem: Problem, options: Options, members: Members, front: np.ndarray, budget: int
+    problem: Problem,
+    options: Options,
+    members: Members,
+    front: np.ndarray,
+    budget: int,
+    deadline: float,
 ) -> tuple[Members, int]:
     """The members with each of `front` replaced by a point that dominates it, where one is found,
-    and the number of evaluations that took, which is at most `budget`."""
+    and the number of evaluations that took, which is at most `budget`. It ends at `deadline`."""
     members = Members._make(map(np.array, members))
     sign = signs(problem, members.f.shape[1])
     front = np.flatnonzero(front & np.isfinite(members.f).all(1))
@@ -30,11 +36,27 @@ def polished(
     f, spent = members.f[front] * sign, 0
     extent = np.where(np.ptp(f, axis=0) > 0, np.ptp(f, axis=0), 1)
     weights = (shares_of_lead(f, f.max(0), extent) + 1e-3) * extent
+    # SLSQP takes its first step, and its differences, as if everything were near 1 in size.
+    x = np.asarray(members.x, np.float64)
+    width = np.where(
+        np.isfinite(problem.ub - problem.lb), problem.ub - problem.lb, np.abs(x).max(0)
+    )
+    sizes = (
+        np.abs(part).max(0, initial=0, where=np.isfinite(part))
+        for part in (members.ineq, members.eq)
+    )
+    spans = np.maximum(
+        np.ptp(x, axis=0), 1e-2 * np.minimum(width, np.maximum(np.abs(x).max(0), 1e-2 * width))
+    )
+    units = Members._make(
+        np.where(a > 0, a, 1)
+        for a in (spans, extent, next(sizes), options.tolerance.eq * 1e3 + 0 * next(sizes))
+    )
     for row, goal, weight in zip(front, f, weights, strict=True):
         seen: dict[bytes, Members] = {}
         first = Members(*(part[row : row + 1] for part in members))
         with contextlib.suppress(_OutOfBudget):
-            _attain(problem, options, first, goal, weight, extent, seen, budget - spent)
+            _attain(problem, options, first, goal, weight, units, seen, budget - spent, deadline)
         spent += len(seen)
         if seen:
             tried = Members._make(map(np.concatenate, zip(*seen.values(), strict=True)))
@@ -54,43 +76,56 @@ def _feasible(problem: Problem, options: Options, tried: Members) -> np.ndarray:
     return np.asarray(violation)[: len(tried.x)] == 0
 
 
+def _in_units(matrix: Numbers, limit: Numbers, x: np.ndarray, unit: Numbers) -> np.ndarray:
+    return np.asarray(limit - matrix @ x) / np.maximum(np.abs(matrix) @ unit, 1e-300)
+
+
 def _attain(
     problem: Problem,
     options: Options,
     start: Members,
     goal: Numbers,
     weight: np.ndarray,
-    extent: np.ndarray,
+    units: Members,
     seen: dict[bytes, Members],
     budget: int,
+    deadline: float,
 ) -> None:
     """Lower gamma subject to f - weight x gamma <= goal. Every point tried goes into `seen`."""
     from scipy import optimize
 
     free = ~integer_mask(problem) & (problem.lb < problem.ub)
-    sign = signs(problem, len(goal))
+    sign, origin, unit = (
+        signs(problem, len(goal)),
+        np.asarray(start.x[0, free], np.float64),
+        units.x[free],
+    )
 
     def at(z: np.ndarray) -> tuple[np.ndarray, Scores]:
         x = np.array(start.x[0])
-        x[free] = z[:-1]
+        x[free] = origin + z[:-1] * unit
         x = np.clip(x, problem.lb, problem.ub)
         if x.tobytes() not in seen:
-            if len(seen) >= budget:
+            if len(seen) >= budget or time.perf_counter() >= deadline:
                 raise _OutOfBudget
             seen[x.tobytes()] = Members(x[None], *host.evaluate(problem, x[None], like=start[1:]))
         return x, Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
 
     def slack(z: np.ndarray) -> np.ndarray:
         x, scores = at(z)
-        rows = [] if problem.A is None else problem.b - problem.A @ x
-        return np.r_[(goal + weight * z[-1] - scores.f * sign) / extent, -scores.ineq, rows]
+        rows = [] if problem.A is None else _in_units(problem.A, problem.b, x, units.x)
+        return np.r_[
+            (goal + weight * z[-1] - scores.f * sign) / units.f, -scores.ineq / units.ineq, rows
+        ]
 
     def miss(z: np.ndarray) -> np.ndarray:
         x, scores = at(z)
-        return np.r_[scores.eq, [] if problem.A_eq is None else problem.A_eq @ x - problem.b_eq]
+        rows = [] if problem.A_eq is None else _in_units(problem.A_eq, problem.b_eq, x, units.x)
+        return np.r_[scores.eq / np.ravel(units.eq), rows]
 
     if free.any():
-        first = np.r_[start.x[0, free], 0].astype(np.float64)
+        first = np.zeros(free.sum() + 1)
+        low, high = ((side[free] - origin) / unit for side in (problem.lb, problem.ub))
         last = np.eye(len(first))[-1]
         constraints: list[Any] = [{"type": "ineq", "fun": slack}]
         constraints += [{"type": "eq", "fun": miss}] * bool(len(miss(first)))
@@ -100,7 +135,11 @@ def _attain(
             first,
             method="SLSQP",
             jac=lambda z: last,
-            bounds=[*zip(problem.lb[free], problem.ub[free], strict=True), (None, None)],
+            bounds=[*zip(low, high, strict=True), (None, None)],
             constraints=constraints,
-            options=limits | {"eps": float(np.finfo(problem.dtype).eps) ** 0.5},
+            options=limits
+            | {
+                "eps": float(np.finfo(problem.dtype).eps) ** 0.5
+                * max(1, np.abs(origin / unit).max()) ** 0.5
+            },
         )

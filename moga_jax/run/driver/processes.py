@@ -13,6 +13,8 @@ from typing import Any
 
 import jax
 
+from moga_jax.backend.internals import optional
+from moga_jax.model import validation
 from moga_jax.run.results.result import Result
 from moga_jax.run.storage import files, identity, rows
 
@@ -21,7 +23,12 @@ _exchanges = itertools.count()
 
 
 def count() -> int:
-    return jax.process_count() if jax.distributed.is_initialized() else 1
+    if not jax.distributed.is_initialized() or jax.process_count() == 1:
+        return 1
+    if _client() is None:
+        validation.warn("With this JAX, processes cannot share runs, so each does all of them.")
+        return 1
+    return jax.process_count()
 
 
 def share(runs: int) -> range:
@@ -65,9 +72,7 @@ def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
 
 
 def _client() -> Any:
-    from jax._src.distributed import global_state  # here, so that a move cannot break the import
-
-    return global_state.client
+    return getattr(optional("jax._src.distributed", "global_state"), "client", None)
 
 
 def _send(number: int, data: bytes) -> None:

@@ -1,13 +1,15 @@
 """The results of many runs."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import jax
 import numpy as np
 
+from moga_jax.backend import context
 from moga_jax.model import validation
-from moga_jax.ranking.indicators import nondominated
+from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
 from moga_jax.ranking.survival import choose
 from moga_jax.run.results.result import Result, counted, missing_attribute
 
@@ -18,6 +20,7 @@ _FLAGS = {
     -2: "no feasible point",
     -5: "time limit",
 }
+_MOST_MEASURED = 500_000  # points; for more, printing would be slow
 
 
 class Front(NamedTuple):
@@ -58,7 +61,7 @@ class Batch(Sequence[Result]):
     def merge(self, size: int | None = None) -> Front:
         """The feasible points that no point of any run dominates, thinned evenly to `size`."""
         size = None if size is None else validation.whole("size", size, 2)
-        runs = [(i, run) for i, run in enumerate(self) if run.exitflag != -2]
+        runs = [(i, run) for i, run in enumerate(self) if run.exitflag != -2 and len(run.x)]
         if len({(run.x.shape[1], run.f.shape[1], run.maximize) for _, run in runs}) != 1:
             raise ValueError(
                 "merge needs feasible runs, all with the same variables and objectives."
@@ -71,8 +74,10 @@ class Batch(Sequence[Result]):
         for rows in (f, x) if f.shape[1] > 1 else (x,):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
-            with jax.enable_x64(f.dtype == np.float64):
-                chosen = choose(signed[kept], None, None, None, np.ones((), f.dtype), size, True)
+            with jax.enable_x64(f.dtype == np.float64), context.for_the_driver():
+                chosen = choose(
+                    signed[kept], None, None, None, None, np.ones((), f.dtype), size, True
+                )
             kept = kept[np.asarray(chosen.kept)]
         kept = kept[np.lexsort(f[kept].T[::-1])]
         return Front(x[kept], f[kept], origin[kept], maximize)
@@ -87,6 +92,8 @@ class Batch(Sequence[Result]):
                 lines.append(
                     f"{label}: median {np.median(values):g}, from {min(values)} to {max(values)}"
                 )
+        with contextlib.suppress(ValueError):  # runs that have nothing in common
+            lines += _agreement([run for run in self if run.exitflag != -2 and len(run.x)])
         flags = [run.exitflag for run in self]
         lines += [
             f"exitflag {flag} ({name}): {flags.count(flag)}"
@@ -94,3 +101,29 @@ class Batch(Sequence[Result]):
             if flag in flags
         ]
         return "\n  ".join(lines)
+
+
+def _agreement(runs: list[Result]) -> list[str]:
+    """How far the runs' fronts differ, which no single run can show."""
+    if len(runs) < 2 or len({(run.x.shape[1], run.f.shape[1], run.maximize) for run in runs}) > 1:
+        return []
+    sign = validation.signs(runs[0].maximize, runs[0].f.shape[1])
+    fronts = [run.f[np.isfinite(run.f).all(1)] * sign for run in runs]
+    best, lines = np.array([f.min(0) for f in fronts]), []
+    if 1 < len(sign) <= 4 and sum(map(len, fronts)) <= _MOST_MEASURED:
+        everyone = np.concatenate(fronts)
+        reference = beyond(everyone[nondominated(everyone)])
+        volumes = np.array([hypervolume(f, reference) for f in fronts])
+        median, worst = np.percentile(volumes / volumes.max(), [50, 0])
+        verdict = "agree" if worst > 0.99 else "differ"
+        lines.append(
+            f"the runs {verdict}: the median has {median:.1%} of the best one's hypervolume, "
+            f"the worst {worst:.1%}"
+        )
+    for j, (least, median, worst) in enumerate(
+        (np.percentile(best, [0, 50, 100], axis=0) * sign).T[:8]
+    ):
+        lines.append(
+            f"best f[:, {j}] of a run: median {median:.4g}, from {least:.4g} to {worst:.4g}"
+        )
+    return lines

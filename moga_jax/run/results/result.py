@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from moga_jax.constraints.region import OutOfTime
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import Problem, State, Status
 from moga_jax.ranking.indicators import nondominated
@@ -56,7 +57,7 @@ class Result:
         variables: `x` in the structure of a problem with pytree variables; otherwise `x` itself.
         maximize: The indices of the objectives that were maximised.
         exitflag: 1 converged, 0 generation or evaluation limit, -1 stopped by a callback or an
-            interruption, -2 no feasible point, -5 time limit.
+            interruption, -2 no feasible and finite point, -5 time limit.
         message: Why the run stopped, and what to do about it.
         generations: Generations bred after the first population.
         evaluations: Points evaluated.
@@ -101,7 +102,12 @@ class Result:
 
 
 _ENDINGS = {
-    Status.CONVERGED: (1, "Converged: the front has stopped improving and its spread has settled."),
+    Status.CONVERGED: (
+        1,
+        "Converged: the front has stopped improving. That does not show that no better front "
+        "exists. "
+        "To check, compare seeds with minimize_batch, or raise max_stall_generations.",
+    ),
     Status.MAX_GENERATIONS: (
         0,
         "Reached the generation limit. To search on, raise max_generations.",
@@ -155,6 +161,14 @@ def make_result(
     if not len(front):
         exitflag = -2
         message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
+    elif violation == 0 and (f[front] * sign == np.inf).any(1).all():
+        exitflag, front = -2, front[:0]
+        message = (
+            "Every feasible point had an infinite objective. If that is a penalty, state the "
+            f"constraint as ineq instead, which shows the search the way. {message}"
+        )
+    elif violation == 0 and (infinite := int(np.isinf(f[front]).any(1).sum())):
+        message += f" The front has {counted(infinite, 'point')} with an infinite objective."
     elif violation > 0:
         cause = (
             f"their violation is {violation:.4g}"
@@ -186,17 +200,19 @@ def make_result(
     )
 
 
-def no_result(cause: str, problem: Problem, n_objectives: int) -> Result:
-    """For a run that could not start, because nothing is feasible."""
+def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
+    """For a run that could not start, because no feasible point is known."""
     x, f, none = (np.zeros((0, n), problem.dtype) for n in (problem.n_var, n_objectives, 0))
     values, counts = np.zeros(0, problem.dtype), np.zeros(0, np.int32)
     population = Population(x, f, none, none, values, counts, values)
-    message = f"No feasible point exists, so nothing was evaluated. {cause}"
+    flag, message = -2, f"No feasible point exists, so nothing was evaluated. {cause}"
+    if isinstance(cause, OutOfTime):
+        flag, message = -5, f"{_ENDINGS[Status.MAX_TIME][1]} {cause}"
     history = History(counts, counts, values, values, f)
     return Result(
         x,
         f,
-        -2,
+        flag,
         message,
         0,
         0,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from moga_jax.model.options import brief
+from moga_jax.ranking.indicators import MOST_EXACT_OBJECTIVES
 from moga_jax.run.results.batch import Batch
 
 _SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations")
@@ -75,5 +76,8 @@ class Study:
             [cell.rjust(max(map(len, [n, *c]))) for cell in [n, *c]] for n, c in columns.items()
         ]
         point = ", ".join(f"{value:.6g}" for value in self.reference_point)
-        title = f"Study: medians of {len(self.seeds)} seeds, hypervolume to the point ({point})"
+        kind = "estimated " * (len(self.reference_point) > MOST_EXACT_OBJECTIVES)
+        title = (
+            f"Study: medians of {len(self.seeds)} seeds, {kind}hypervolume to the point ({point})"
+        )
         return "\n  ".join([title, *("  ".join(row) for row in zip(*cells, strict=True))])

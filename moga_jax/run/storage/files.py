@@ -6,6 +6,7 @@ import io
 import itertools
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from pathlib import Path
@@ -59,6 +60,8 @@ def write(path: Path, contents: Contents) -> None:
     temporary = _temporary(path)
     try:
         with temporary.open("xb") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, temporary)  # before there is anything to read
             encode(file, contents)
             file.flush()
             os.fsync(file.fileno())

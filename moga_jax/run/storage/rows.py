@@ -64,7 +64,7 @@ def outline(variables: Any) -> str:
 
     def leaves() -> Iterator[dict[str, Any]]:
         start = 0
-        for leaf in jax.tree.leaves(variables):
+        for leaf in (a for a in jax.tree.leaves(variables) if isinstance(a, np.ndarray)):
             yield {"start": start, "shape": leaf.shape[1:]}
             start += int(np.prod(leaf.shape[1:]))
 
@@ -76,7 +76,7 @@ def outline(variables: Any) -> str:
         children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
         if type(node) in (list, tuple):
             return {type(node).__name__: [describe(child) for _, child in children]}
-        if node is None:
+        if node is None or jax.tree_util.all_leaves([node]):
             return {"none": []}
         return {"dict": [[_label(path[0]), describe(child)] for path, child in children]}
 

@@ -1,0 +1,51 @@
+"""The cores and memory that this process may use, within a container or a batch system's job."""
+
+import contextlib
+import functools
+import itertools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+
+def _limits(controller: str, *names: str, root: Path) -> Iterator[list[str]]:
+    """The words in these files, for this process's control group and each one around it."""
+    groups = [["0", "", "/"], ["1", controller, "/"]]
+    with contextlib.suppress(OSError):
+        groups += [
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    for _, controllers, group in groups:
+        if not controllers or controller in controllers.split(","):
+            inner = Path(group.lstrip("/"))
+            for folder in (inner, *inner.parents):
+                with contextlib.suppress(OSError):
+                    files = (root / "sys/fs/cgroup" / controllers / folder / name for name in names)
+                    yield [word for file in files for word in file.read_text().split()]
+
+
+@functools.cache
+def memory(root: Path = Path("/")) -> int:
+    """In bytes."""
+    found = (_limits("memory", name, root=root) for name in ("memory.max", "memory.limit_in_bytes"))
+    limits = [int(words[0]) for words in itertools.chain(*found) if words and words[0].isdigit()]
+    return min([psutil.virtual_memory().total, *limits])
+
+
+@functools.cache
+def _quota(root: Path) -> float:
+    found = [
+        *_limits("cpu", "cpu.max", root=root),
+        *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us", root=root),
+    ]
+    return min(
+        (int(w[0]) / int(w[1]) for w in found if len(w) == 2 and w[0].isdigit()), default=math.inf
+    )
+
+
+def cores(root: Path = Path("/")) -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(math.ceil(min(allowed or 1, _quota(root))), 1)

@@ -1,0 +1,32 @@
+"""The front in whatever holds one."""
+
+from typing import Any
+
+import numpy as np
+
+from moga_jax.model import State
+
+
+def objectives_of(source: Any) -> tuple[Any, tuple[int, ...]]:
+    """The objectives of a result, a state or an array, and the indices of those to maximise.
+    A population's rows that are not on its feasible front are NaN."""
+    f = getattr(source, "f", getattr(source, "fval", source))
+    if not (hasattr(source, "rank") and hasattr(source, "violation")):
+        return f, getattr(source, "maximize", ())
+    f, front = np.asarray(f), np.asarray((source.rank == 1) & (source.violation == 0))
+    if f.ndim != 2 or not front.any():
+        raise ValueError(
+            "This population has no feasible front, or is a batch of populations. Pass one that "
+            "has."
+        )
+    maximize = (
+        _maximised(f[front], np.asarray(source.stall.extremes)) if isinstance(source, State) else ()
+    )
+    return np.where(front[:, None], f, np.nan), maximize
+
+
+def _maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
+    """A state keeps its front's ends signed for minimising, which shows the signs."""
+    same = (np.abs(f)[:, None] == np.abs(extremes)[None]).all(2)
+    kept = (same[..., None] & (f[:, None] == extremes[None])).any(0).all(0)
+    return tuple(np.flatnonzero(~kept).tolist())
