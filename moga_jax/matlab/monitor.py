@@ -79,7 +79,8 @@ class Monitor:
                     f"\n{'Generation':>10}{'Func-count':>12}{'Average distance':>18}{'Spread':>14}"
                 )
             print(
-                f"{generation:10}{state.FunEval:12}{state.AverageDistance:18.6g}{state.Spread:14.6g}"
+                f"{generation:10}{state.FunEval:12}"
+                f"{state.AverageDistance:18.6g}{state.Spread:14.6g}"
             )
         if not (self.options.OutputFcn or self.window):
             return False
