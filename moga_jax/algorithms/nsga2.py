@@ -5,7 +5,7 @@ from jax import Array
 
 from moga_jax.backend import Key, Points
 from moga_jax.engine import local_search
-from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.algorithm import Algorithm, bind, separable
 from moga_jax.engine.breeding import cross, mutate, on_each_island, parentage, repair, select
 from moga_jax.engine.generation import Rules
 from moga_jax.engine.survival import Fitness, merge, next_generation, survive
@@ -42,6 +42,7 @@ def _fittest(pool: Pool) -> Cut:
     return truncate(pool, fronts, distance)
 
 
+@separable
 def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm as pure functions, for your own `jit`, `vmap` and `scan`.
 

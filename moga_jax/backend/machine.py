@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -49,3 +50,15 @@ def _quota(root: Path) -> float:
 def cores(root: Path = Path("/")) -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(math.ceil(min(allowed or 1, _quota(root))), 1)
+
+
+def processor() -> list[object]:
+    """Its model and features. Machines of several kinds may share one home folder."""
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].lower().splitlines()
+        return [
+            line
+            for line in first
+            if line.startswith(("model", "flags", "features", "cpu part", "isa"))
+        ]
+    return [platform.node(), platform.processor()]  # without the features, trust this machine alone

@@ -14,11 +14,12 @@ from jax.tree_util import Partial
 from moga_jax.algorithms.nsga2 import RULES
 from moga_jax.backend import Scalar, draws, stored
 from moga_jax.baselines.shared import limited
-from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.algorithm import Algorithm, bind, separable
 from moga_jax.model import Options, Problem, unchecked, validation
 from moga_jax.operators import uniform_creation
 
 
+@separable
 def binary_nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     """NSGA-II on bit strings, with one-point crossover and bitwise mutation.
 

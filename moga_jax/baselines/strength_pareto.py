@@ -8,11 +8,12 @@ from moga_jax.backend import draws, stored, take, total
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.engine import survival
-from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.algorithm import Algorithm, bind, separable
 from moga_jax.engine.generation import Rules
 from moga_jax.model import Members, Options, Problem, State, unchecked
 
 
+@separable
 def spea(problem: Problem, options: Options | None = None) -> Algorithm:
     """SPEA (Zitzler and Thiele, 1999), on bit strings.
 

@@ -78,6 +78,12 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
     scaled = rows.matrix * rows.span[None]
     weight = np.where(rows.equal, 0, _SLACK).astype(x.dtype)[None]
     damping = 1e-5 if x.dtype == np.float32 else 1e-11
+    solve = _solve
+    if len(scaled) > max(2 * x.shape[1], _MOST_ELIMINATED):
+        solve, damping = (
+            _solve_by_variables,
+            damping * 10,
+        )  # it divides by the damping
 
     def unmet(free_x: Array) -> Array:
         return (excess(rows, jnp.clip(free_x, lb, ub), 0.5) > 0).any(1)
@@ -89,7 +95,7 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
         miss = residual(rows, x) + weight * slack
         inside = jnp.where((lb <= free_x) & (free_x <= ub) & (lb < ub), mobility, 0)
         diagonal = jnp.where(free_slack > 0, weight**2, 0) + damping
-        direction = _solve(scaled, inside, diagonal, miss)
+        direction = solve(scaled, inside, diagonal, miss)
         pull, slack_pull = product(direction, scaled), direction * weight
 
         def slope(t: Array) -> Array:
@@ -134,6 +140,19 @@ def _solve(rows: Array, weights: Array, diagonal: Array, vectors: Array) -> Arra
         return jnp.where(here, pivot_row[None], system - column[:, None] * pivot_row[None])
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(k), eliminate, system)[:, k].T
+
+
+def _solve_by_variables(rows: Array, weights: Array, diagonal: Array, vectors: Array) -> Array:
+    """`_solve` by Woodbury's identity, whose systems have a row for each variable instead."""
+    n, root = rows.shape[1], jnp.sqrt(weights)
+    outer = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+    matrices = product(1 / diagonal, outer).reshape(-1, n, n) * root[:, :, None] * root[:, None]
+    factors = jnp.linalg.cholesky(
+        matrices + np.eye(n, dtype=rows.dtype)[None], symmetrize_input=False
+    )
+    pull = root * product(vectors / diagonal, rows)
+    step = root * jax.scipy.linalg.cho_solve((factors, True), pull[..., None])[..., 0]
+    return (vectors - product(step, rows.T)) / diagonal
 
 
 def _step_length(slope: Callable[[Array], Array], at_zero: Array, active: Array) -> Array:

@@ -13,12 +13,13 @@ from moga_jax.engine import generation, operator_calls, settings
 from moga_jax.engine.generation import Rules, Setup
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.engine.programs import Programs, precision, programs_for
-from moga_jax.evaluation.calls import for_compiled_code
+from moga_jax.evaluation.calls import absent, for_compiled_code
 from moga_jax.model import Options, Problem, Scores, State, unchecked
 from moga_jax.model.options import OPERATORS, changed_settings
 from moga_jax.model.state import restored, stored_names
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., "Algorithm"])
 _READ_BY_ALL = (
     *("population_size", "max_generations", "max_evaluations", "max_time", "thinning"),
     *("max_stall_generations", "function_tolerance", "advance_tolerance", "constraint_tolerance"),
@@ -95,7 +96,7 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         operator_calls.check(problem, fitted)
     timed, fitted = fitted.max_time is not None, unchecked(fitted, max_time=None)
     programs, compiled = programs_for(problem, fitted), for_compiled_code(problem)
-    if not problem.host:
+    if not problem.host and problem.fun is not absent:
         generation.score_shapes(programs, problem, fitted)
 
     def call(function: Callable[..., T], roles: tuple[str, ...], *args: PyTree) -> T:
@@ -132,3 +133,14 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         finish=lambda state: evaluating(generation.finish, (), state),
         parents=lambda state, key: call(generation.parents, ("selection",), state, key),
     )
+
+
+Factory = Callable[[Problem, Options], Algorithm]
+# The algorithms whose step is exactly one ask, evaluation and tell, and whose rules never call the
+# user's functions. The driver may then compile the engine and the function apart.
+SEPARABLE: set[Factory] = set()
+
+
+def separable(algorithm: F) -> F:
+    SEPARABLE.add(algorithm)
+    return algorithm

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from moga_jax.backend import Key, Numbers, Points, draws
 from moga_jax.constraints import equalities, repair
-from moga_jax.evaluation.calls import evaluate, without_functions
+from moga_jax.evaluation.calls import absent, evaluate, without_functions
 from moga_jax.gradient.derivatives import NoDerivative, jacobian
 from moga_jax.model import Options, Problem, State, has_linear
 
@@ -37,7 +37,7 @@ def onto_equalities(
     problem: Problem, options: Options, state: State, key: Key, x: Points
 ) -> Points:
     """Each of `x` that misses an equality, after `equalities.STEPS` steps toward them."""
-    if not applies(problem, state):
+    if not applies(problem, state) or problem.fun is absent:
         return x
     problem, x = lax.stop_gradient((problem, x))
     span, function = equalities.span_for(problem, state.x), functools.partial(_values, problem)
@@ -51,7 +51,9 @@ def onto_equalities(
         missed |= (jnp.abs(eq) > options.tolerance.eq).any(1)
         moved = equalities.newton_step(problem, x, eq, slopes, span)
         if has_linear(problem):
-            moved = repair.repair(without_functions(problem), draws.fold_in(key, number), moved, x)
+            moved = repair.repair(
+                without_functions(problem), draws.fold_in(key, -2 - number), moved, x
+            )
         return jnp.where(missed[:, None], moved, x), missed
 
     return lax.fori_loop(

@@ -1,5 +1,6 @@
 """What every algorithm's generation shares: its start, its checks, evaluation and the loop."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from moga_jax.constraints import equalities
 from moga_jax.engine import breeding, islands, stopping
 from moga_jax.engine.programs import Programs, precision
 from moga_jax.engine.settings import scored_rows
-from moga_jax.evaluation.calls import evaluate
+from moga_jax.evaluation.calls import absent, evaluate
 from moga_jax.model import (
     Archive,
     Members,
@@ -181,7 +182,9 @@ def prepare(setup: Setup, key: Array) -> State:
     if rules.meets_equalities:
         state = state._replace(eq_scale=x[0, :0])
     # Only a host function's first answer tells how many objectives it has.
-    return state if problem.host else with_columns(state, score_shapes(programs, problem, options))
+    if problem.host or problem.fun is absent:
+        return state
+    return with_columns(state, score_shapes(programs, problem, options))
 
 
 def init(setup: Setup, key: Array) -> State:
@@ -272,13 +275,18 @@ def step(setup: Setup, state: State, key: Array) -> State:
 def _iterate(setup: Setup, state: State, key: Array) -> State:
     _, programs, problem, options = setup
     x = stored(ask(setup, state, key))
-    score = programs.jit(evaluate)
-    if scored_rows(options):
-        first = lambda: first_scores(problem, options, x, evaluate, jnp)  # noqa: E731
-        scores = lax.cond(state.generation < 0, first, lambda: score(problem, x))
-    else:
-        scores = score(problem, x)
-    return _accept(setup, state, x, stored(scores))
+    return _accept(setup, state, x, scores_of(programs, problem, options, state.generation, x))
+
+
+def scores_of(
+    programs: Programs, problem: Problem, options: Options, generation: Array, x: Points
+) -> Scores:
+    """The scores of the points that follow `generation`."""
+    score = functools.partial(programs.jit(evaluate), problem, x)
+    if not scored_rows(options):
+        return stored(score())
+    first = functools.partial(first_scores, problem, options, x, evaluate, jnp)
+    return stored(lax.cond(generation < 0, first, score))
 
 
 def run(setup: Setup, state: State, key: Array) -> State:

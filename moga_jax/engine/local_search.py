@@ -15,10 +15,9 @@ def refine(problem: Problem, options: Options, state: State, key: Key, x: Points
     """The children `x` on the equalities, or refined members in a generation that is due."""
     if problem.host or (options.local_search is None and state.eq_scale is None):
         return x
-    key = draws.fold_in(key, np.uint32(2**32 - 1))
     if options.local_search is None:
         return equalities.onto_equalities(problem, options, state, key, x)
-    x = search.refined(problem, options, state, key, x)
+    x = search.refined(problem, options, state, draws.fold_in(key, np.uint32(2**32 - 1)), x)
     return search.onto_equalities(problem, state, x)
 
 

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, captured
-from moga_jax.evaluation.calls import evaluate
+from moga_jax.backend import Function, PyTree, captured, context, disk
+from moga_jax.backend.packing import Packing
+from moga_jax.evaluation.calls import absent, evaluate
 from moga_jax.model import Options, Problem, is_traced, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
@@ -20,8 +21,7 @@ from moga_jax.operators.hosted import runs_on_host
 _MOST_KEPT = 32
 _FROZEN = (
     "A compiled function draws random numbers with NumPy or Python. It is traced only once, so "
-    "they "
-    "are frozen into constants. Pass host=True to Problem, or draw them outside the function."
+    "they are frozen into constants. Pass host=True to Problem, or draw them outside the function."
 )
 T = TypeVar("T")
 
@@ -35,6 +35,7 @@ class Programs:
         # What the functions change themselves, such as a counter, is no reason to trace again.
         self._own: set[tuple[object, ...]] = set()
         self._made: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
         self._texts: dict[object, bytes] = {}
 
     def stale(self) -> bool:
@@ -67,11 +68,47 @@ class Programs:
             text = jax.jit(self._watched(evaluate)).lower(problem, x).as_text()
         return hashlib.sha1(text.encode(), usedforsecurity=False).digest()
 
+    def knows(self, key: Hashable) -> bool:
+        return key in self._made
+
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
         """The value of `make()`, worked out once for each key."""
         if key not in self._made:
-            self._made[key] = make()
+            with self._locks.setdefault(key, threading.Lock()):
+                if key not in self._made:
+                    self._made[key] = make()
         return self._made[key]
+
+    def compiled(
+        self,
+        function: Function,
+        bound: tuple[Hashable, ...],
+        args: tuple[PyTree, ...],
+        compiler_options: dict[str, object] | None,
+        donated: tuple[int, ...] = (),
+    ) -> Any:
+        """`function` with its first arguments `bound`, compiled for others like `args`. On a CPU, a
+        program of nothing but the package's code is kept on disk."""
+        types = Packing.of(args)
+
+        def make() -> Function:
+            on_cpu = compiler_options is not None
+            name = on_cpu and disk.name_of((function, bound, types, compiler_options, donated))
+            if name and (program := disk.load(name, args)):
+                return program
+            jitted = jax.jit(
+                self._watched(function, *bound),
+                donate_argnums=donated,
+                compiler_options=compiler_options,
+            )
+            program = jitted.lower(*args).compile()
+            if name:
+                disk.save(name, program)
+            return program
+
+        return self.remember(
+            (function, bound, types, str(compiler_options), str(context.current())), make
+        )
 
     def jit(
         self,
@@ -110,7 +147,8 @@ _lock = threading.Lock()
 
 
 def programs_for(problem: Problem, options: Options) -> Programs:
-    functions: tuple[object, ...] = () if problem.host else (problem.fun, problem.ineq, problem.eq)
+    alone = problem.host or problem.fun is absent
+    functions: tuple[object, ...] = () if alone else (problem.fun, problem.ineq, problem.eq)
     operators = (getattr(options, name) for name in OPERATORS)
     functions += tuple(
         operator.func for operator in operators if operator and not runs_on_host(operator)

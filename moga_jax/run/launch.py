@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from moga_jax.backend import context
+from moga_jax.engine.algorithm import Factory
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import validation
 from moga_jax.run.driver import memory, processes
@@ -17,7 +18,7 @@ from moga_jax.run.results.result import Result, unresolved_objective
 from moga_jax.run.runs import Run
 from moga_jax.run.storage import identity
 from moga_jax.run.storage.checkpoint import Checkpoint
-from moga_jax.run.task import Factory, Job
+from moga_jax.run.task import Job
 
 
 @context.for_the_driver()

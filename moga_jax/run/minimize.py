@@ -11,6 +11,7 @@ import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Seed, draws
+from moga_jax.engine.algorithm import Factory
 from moga_jax.model import Options, Problem
 from moga_jax.run.driver import memory
 from moga_jax.run.driver.loop import Callback
@@ -18,7 +19,7 @@ from moga_jax.run.launch import run_jobs
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Factory, Job, Task
+from moga_jax.run.task import Job, Task
 
 
 def minimize(

@@ -9,6 +9,7 @@ import numpy as np
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Given, Seed
 from moga_jax.engine import settings
+from moga_jax.engine.algorithm import Factory
 from moga_jax.model import Options, Problem, signs, validation
 from moga_jax.ranking import indicators
 from moga_jax.run.driver.loop import Callback
@@ -17,7 +18,7 @@ from moga_jax.run.minimize import all_seed_words
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.study import Study
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Factory, Job, Task, seed_number
+from moga_jax.run.task import Job, Task, seed_number
 
 
 def sweep(

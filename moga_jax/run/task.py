@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,18 +14,15 @@ from moga_jax.backend import context, xla
 from moga_jax.backend.context import Settings
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine import settings
-from moga_jax.engine.algorithm import Algorithm
 from moga_jax.engine.generation import score_shapes
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.programs import Programs, precision, programs_for
-from moga_jax.evaluation.calls import absent, evaluate, for_compiled_code
+from moga_jax.evaluation.calls import absent, evaluate, for_compiled_code, without_functions
 from moga_jax.model import Options, Problem, has_linear, unchecked, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
-
-Factory = Callable[[Problem, Options], Algorithm]
 
 
 def platform() -> str:
@@ -81,6 +77,11 @@ class Task:
         return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
 
     @functools.cached_property
+    def engine(self) -> Programs:
+        """The programs that do not depend on the problem's functions."""
+        return programs_for(without_functions(self.problem), self.options)
+
+    @functools.cached_property
     def shape(self) -> tuple[object, ...]:
         """Equal for tasks that one compiled program serves."""
         leaves, tree = jax.tree.flatten(self.inputs)
@@ -93,6 +94,13 @@ class Task:
             return None
         entries = max(self.options.population_size * self.problem.n_var, self.largest_array)
         return xla.cpu_options(split_loops=entries > _SPLIT_ENTRIES)
+
+    @functools.cached_property
+    def engine_options(self) -> dict[str, object] | None:
+        """`compiler_options` for a program without the user's functions."""
+        return xla.cpu_options(
+            split_loops=self.options.population_size * self.problem.n_var > _SPLIT_ENTRIES
+        )
 
     def n_objectives(self) -> int:
         """0 for a host function, whose answer is not known before it is called."""

@@ -245,3 +245,14 @@ def test_nonlinear_feasible_creation(host):
     options = SMALL.replace(creation=operators.nonlinear_feasible_creation)
     x = np.asarray(moga.nsga2(problem, options).prepare(KEY).x)
     assert np.linalg.norm(x - 0.8, axis=1).max() < 0.01001 and len(np.unique(x, axis=0)) == 20
+
+
+@pytest.mark.slow
+def test_projection_onto_many_more_rows_than_variables():
+    rng = np.random.default_rng(0)
+    A, inside = rng.normal(size=(120, 10)), rng.uniform(0.3, 0.7, 10)
+    b, wild = A @ inside + rng.uniform(0.1, 0.5, 120), inside + 0.2 * rng.normal(size=(50, 10))
+    problem = without_functions(fit(on_host(line, 10, A=A, b=b), SMALL)[0])
+    x = np.asarray(repair(problem, KEY, np.float32(wild), np.float32([inside] * 50)))
+    slack = (b - x @ A.T).min(1)
+    assert slack.min() > -1e-5 and np.mean(np.abs(x - inside).max(1) > 1e-3) > 0.95

@@ -102,6 +102,6 @@ print(events["cache_hits"], events["cache_misses"], x.tobytes().hex())
 
 @pytest.mark.slow
 def test_a_second_process_hits_the_compilation_cache(tmp_path):
-    settings = {"JAX_COMPILATION_CACHE_DIR": ""}
+    settings = {"JAX_COMPILATION_CACHE_DIR": "", "MOGA_JAX_CACHE": "off"}
     first, second = (output(python(CACHED, tmp_path, **settings)).split() for _ in range(2))
     assert int(first[1]) >= 2 and second == [first[1], "0", first[2]]

@@ -4,6 +4,7 @@ would go on for hours, so the tests need no clock."""
 import _thread
 import contextlib
 import os
+import signal
 import threading
 
 import jax
@@ -21,9 +22,13 @@ ENDLESS = SMALL.replace(max_generations=np.inf, max_stall_generations=None)
 @contextlib.contextmanager
 def interrupted(seconds):
     """As Ctrl-C arrives on Windows."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(seconds, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt) as caught:
-        yield caught
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            yield caught
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def market_split():
@@ -61,7 +66,7 @@ def test_ctrl_c_stops_that_search():
 def test_ctrl_c_stops_a_batch():
     moga.minimize(two_bowls(), SMALL)
     with interrupted(0.7) as caught:
-        moga.minimize_batch(two_bowls(), ENDLESS, seeds=range(4))
+        moga.minimize_batch(two_bowls(), ENDLESS.replace(max_time=60), seeds=range(4))
     assert caught.value.partial_result[0].exitflag == -1
 
 

@@ -14,17 +14,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.backend import context
+from moga_jax.backend import context, machine
+from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.programs import precision
 from moga_jax.model import Options, State, Status
 from moga_jax.model.options import island_sizes
-from moga_jax.run.driver import devices, groups
+from moga_jax.run.driver import devices, fusion, schedule, steps
 from moga_jax.run.driver.devices import Plan
+from moga_jax.run.driver.groups import Group
+from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.driver.progress import Bar, Progress, report
+from moga_jax.run.driver.schedule import Part
 from moga_jax.run.results.result import Result, no_result
 from moga_jax.run.runs import Run, Snapshot
 from moga_jax.run.storage.checkpoint import Checkpoint
-from moga_jax.run.task import Factory, Task
+from moga_jax.run.task import Task
 
 CHUNK_SECONDS = 0.5
 _GRACE_SECONDS = 0.6  # for the chunks under way at an interruption
@@ -55,7 +59,8 @@ class Driver:
         self._bar = Bar(limits, progress)
         self._halt = threading.Event()
         self._chunk_seconds = min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf)
-        self._pace: dict[Task, float] = {}  # the seconds that a generation last took
+        self._pace: dict[tuple[Task, int], float] = {}  # the seconds that a generation last took
+        self._returning: set[Hashable] = set()  # shapes on which earlier calls have lost much time
         self._closed = False  # a worker that was left behind may change nothing more
 
     def run(self) -> None:
@@ -76,8 +81,7 @@ class Driver:
                     self._bar.update(run.index, self.results[run.index].generations, True)
                 else:
                     by_shape.setdefault(task.shape, []).append(run)
-            for alike in by_shape.values():
-                self._run_alike(alike)
+            self._run_all(list(by_shape.values()))
         finally:
             self._closed = True
             self._bar.close()
@@ -95,54 +99,83 @@ class Driver:
             else:
                 run.snapshot, run.logs = None, []
 
-    def _run_alike(self, alike: list[Run]) -> None:
-        """Run jobs that share a compiled program."""
-        first = alike[0].job.task
-        # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
-        serial = first.in_python or self._callback is not None
-        plan = Plan() if serial else devices.plan(first, len(alike))
-        parts = [alike[start : start + plan.width] for start in range(0, len(alike), plan.width)]
-        with precision(first.problem):
-            # Here, or each worker would compile its own.
-            groups.make_group(self._algorithm, [run.job for run in parts[0]], plan).compile()
-        work = functools.partial(self._work, iter(parts), plan)
-        if serial:
-            return work()
+    def _run_all(self, shapes: list[list[Run]]) -> None:
+        """Workers take the parts in order, while other threads compile the shapes that are to
+        come."""
+        serial, parallel = list[Part](), list[Part]()
+        firsts: list[Part] = []
+        for alike in shapes:
+            # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
+            in_order = alike[0].job.task.in_python or self._callback is not None
+            parts = schedule.parts(self._algorithm, alike, in_order)
+            (serial if in_order else parallel).extend(parts)
+            firsts.append(parts[0])
+            if fusion.account(self._algorithm, task := alike[0].job.task).is_due(
+                fusion.BETWEEN_CALLS
+            ):
+                self._returning.add(task.shape)
         workers = []
         try:
-            for _ in range(min(devices.threads(first, plan), len(parts))):
+            ahead = iter(firsts[1:])
+            for _ in range(min(len(firsts) - 1, max(machine.cores() - 1, 1))):
+                context.started(functools.partial(self._work, ahead, self._compile))
+            counts = (devices.threads(part.runs[0].job.task, part.plan) for part in firsts)
+            work = functools.partial(self._work, iter(parallel), self._advance_to_end)
+            for _ in range(min([len(parallel), *counts])):
                 workers.append(context.started(work))
-            for worker in context.finished(workers):
+            for worker in context.finished(workers, self._bar.refresh):
                 worker.result()
+            self._work(iter(serial), self._advance_to_end)
         except BaseException:
             self._halt.set()
             concurrent.futures.wait(workers, _GRACE_SECONDS)
             raise
 
-    def _work(self, waiting: Iterator[list[Run]], plan: Plan) -> None:
-        for runs in waiting:
-            with precision(runs[0].job.task.problem):
-                self._advance_to_end(runs, plan)
+    def _work(self, waiting: Iterator[Part], job: Callable[[Part], object]) -> None:
+        for part in waiting:
             if self._halt.is_set():
                 return
-            for run in runs:
-                self._collect(run)
+            with precision(part.runs[0].job.task.problem):
+                job(part)
 
-    def _chunk_length(self, going: list[Run], paced: Task) -> int:
+    def _compile(self, part: Part) -> Group:
+        group = schedule.make_group(self._algorithm, [run.job for run in part.runs], part.plan)
+        if not group.is_compiled():
+            with self._bar.compiling():
+                context.interruptibly(group.compile)
+        return group
+
+    def _fuses(self, group: Group) -> bool:
+        """Whether the runs of this group are better served by one loop, which is then compiled."""
+        if not isinstance(group, InterleavedGroup) or self._callback is not None:
+            return False
+        account = fusion.account(self._algorithm, group.jobs[0].task)
+        if account.is_due(fusion.WITHIN_A_CALL) or (
+            group.jobs[0].task.shape in self._returning and account.fused is None
+        ):
+            with self._bar.compiling():
+                fusion.fuse(self._algorithm, group.jobs[0])
+        return bool(account.fused)
+
+    def _one_by_one(self, part: Part) -> None:
+        self._work((Part([run], part.plan) for run in part.runs), self._advance_to_end)
+
+    def _chunk_length(self, going: list[Run], paced: tuple[Task, int]) -> int:
         if self._callback:
             return 1
         length = int(
             min(self._chunk_seconds, _spare_seconds(going)) / self._pace.get(paced, math.inf)
         )
-        return min(max(length, 1), groups.MOST_GENERATIONS)
+        return min(max(length, 1), steps.MOST_GENERATIONS)
 
-    def _advance_to_end(self, runs: list[Run], plan: Plan) -> None:
-        group = groups.make_group(self._algorithm, [run.job for run in runs], plan)
+    def _advance_to_end(self, part: Part) -> None:
+        runs, group = part.runs, self._compile(part)
+        if self._fuses(group):
+            return self._one_by_one(part)
         group.start([run.snapshot for run in runs])
-        earlier = [run.snapshot.seconds if run.snapshot else 0.0 for run in runs]
-        started, group.compile_seconds = time.perf_counter(), 0.0
+        last, group.compile_seconds = time.perf_counter(), 0.0
         while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
-            paced = runs[0].job.task
+            paced = runs[0].job.task, len(runs)
             length, before = self._chunk_length(going, paced), time.perf_counter()
             # A generation of gradient steps takes far longer than the rest, so it goes alone.
             plain = group.plain_generations()
@@ -154,7 +187,8 @@ class Driver:
                 return
             if plain:
                 self._pace[paced] = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
-            seconds = now - started - group.compile_seconds
+            seconds = (now - last - group.compile_seconds) * group.share_of_time()
+            last, group.compile_seconds = now, 0.0
             for i, run in enumerate(runs):
                 if run.ending:
                     continue
@@ -163,13 +197,21 @@ class Driver:
                     self._checkpoint.learn(run, state)
                 run.logs.append(logs[i])
                 steered = bool(previous and previous.steered)
-                run.snapshot = Snapshot(state, earlier[i] + seconds, group.asked, steered)
+                run.snapshot = Snapshot(
+                    state, (previous.seconds if previous else 0) + seconds, group.asked[i], steered
+                )
                 if self._callback is not None:
                     group = self._call_back(self._callback, run, group, previous and previous.state)
                 run.check_limits()
                 self._bar.update(run.index, group.generations[i], bool(run.ending))
             if self._checkpoint:
                 self._checkpoint.save_if_due()
+            if isinstance(group, InterleavedGroup) and self._callback is None:
+                fusion.account(self._algorithm, paced[0]).charge(
+                    group, self._pace[paced] / len(going)
+                )
+                if not all(run.ending for run in runs) and self._fuses(group):
+                    return self._one_by_one(part)
         spare = _spare_seconds(runs)
         if (
             runs[0].job.task.options.local_search is not None
@@ -180,10 +222,13 @@ class Driver:
             for run, state in zip(runs, finals, strict=True):
                 run.snapshot = run.snapshot and run.snapshot._replace(final=state)
                 run.ending = run.ending if whole else Status.MAX_TIME
+        for run in runs:
+            if not self._halt.is_set():
+                self._collect(run)
 
     def _call_back(
-        self, callback: Callback, run: Run, group: groups.Group, previous: State | None
-    ) -> groups.Group:
+        self, callback: Callback, run: Run, group: Group, previous: State | None
+    ) -> Group:
         """Report to the callback, and give the group to go on with."""
         snapshot: Any = run.snapshot
         answer = callback(report(self._algorithm, run, previous))
@@ -197,7 +242,9 @@ class Driver:
                 )
             new = Task.of(old.problem, answer)
             self._algorithm(new.problem, new.options)  # it may refuse them
-            group = group.resume(snapshot.state, new)
+            earlier, jobs = group, [run.job._replace(task=new)]
+            group = schedule.make_group(self._algorithm, jobs, Plan())
+            group.take_over(snapshot.state, earlier)
             run.job = group.jobs[0]
             run.snapshot = Snapshot(group.states[0], snapshot.seconds, None, True)
         elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:

@@ -1,20 +1,21 @@
 """Telling the user how the runs are going: the bar, and what a callback gets."""
 
+import contextlib
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from moga_jax.backend import Numbers, draws
+from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.programs import precision
 from moga_jax.model import INT_MAX, Options, Problem, State
 from moga_jax.run.results.result import Population
 from moga_jax.run.runs import Run
-from moga_jax.run.task import Factory
 
 
 class Progress(NamedTuple):
@@ -79,7 +80,7 @@ class Bar:
 
     def __init__(self, limits: Mapping[int, int], show: bool | None) -> None:
         self._limits, self._done, self._finished = limits, dict.fromkeys(limits, 0), 0
-        self._lock = threading.Lock()
+        self._lock, self._compiling = threading.Lock(), 0
         self._bar: Any = None
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         if watched if show is None else show:
@@ -87,7 +88,9 @@ class Bar:
 
             total = None if INT_MAX in limits.values() else sum(limits.values())
             delay = 0 if show else 1
-            self._bar = tqdm(total=total, unit=" generations", delay=delay, leave=bool(show))
+            self._bar = tqdm(
+                total=total, unit=" generations", delay=delay, miniters=0, leave=bool(show)
+            )
 
     def update(self, run: int, generation: int, finished: bool) -> None:
         if self._bar is None:
@@ -95,10 +98,35 @@ class Bar:
         with self._lock:
             done = self._limits[run] if finished and self._bar.total else generation
             self._finished += finished
-            if len(self._limits) > 1:
-                self._bar.set_postfix_str(f"{self._finished}/{len(self._limits)} runs", False)
+            self._describe()
             self._bar.update(done - self._done[run])
             self._done[run] = done
+
+    def _describe(self) -> None:
+        runs = [f"{self._finished}/{len(self._limits)} runs"] * (len(self._limits) > 1)
+        self._bar.set_postfix_str(", ".join(runs + ["compiling"] * bool(self._compiling)), False)
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        self._count_compilations(1)
+        try:
+            yield
+        finally:
+            self._count_compilations(-1)
+
+    def _count_compilations(self, change: int) -> None:
+        with self._lock:
+            self._compiling += change
+        self.refresh(at_once=True)
+
+    def refresh(self, at_once: bool = False) -> None:
+        """Draw the bar although nothing has advanced."""
+        if self._bar is not None:
+            with self._lock:
+                self._describe()
+                if at_once and not self._bar.delay:
+                    self._bar.refresh()
+                self._bar.update(0)
 
     def close(self) -> None:
         if self._bar is not None:

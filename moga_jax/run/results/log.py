@@ -1,6 +1,7 @@
 """The few figures that are kept from each generation."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,8 +26,8 @@ def entry(problem: Problem, state: State) -> Log:
     return Log(state.evaluations, jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)]))
 
 
-def blank(rows: int, state: State) -> Log:
-    return Log(jnp.zeros(rows, np.int32), jnp.zeros((rows, 3 + state.f.shape[1]), state.f.dtype))
+def blank(rows: int, state: State, xp: ModuleType = jnp) -> Log:
+    return Log(xp.zeros(rows, np.int32), xp.zeros((rows, 3 + state.f.shape[1]), state.f.dtype))
 
 
 def joined(logs: Sequence[Log], state: State) -> Log:

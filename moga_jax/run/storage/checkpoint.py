@@ -12,6 +12,7 @@ import numpy as np
 
 from moga_jax.backend import FilePath, Numbers
 from moga_jax.engine import stopping
+from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import evaluate, structured
@@ -22,7 +23,7 @@ from moga_jax.run.results.result import Result, make_result
 from moga_jax.run.runs import Run, Snapshot
 from moga_jax.run.storage import files, identity, rows
 from moga_jax.run.storage.files import Contents, Row
-from moga_jax.run.task import Factory, Job, Task
+from moga_jax.run.task import Job, Task
 
 _PROBES = 8  # points by which a compiled function is recognised
 

@@ -14,11 +14,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from moga_jax.engine.algorithm import Factory
 from moga_jax.evaluation.calls import functions_of
 from moga_jax.model import Problem
 from moga_jax.model.options import changed_settings
 from moga_jax.model.record import Record
-from moga_jax.run.task import Factory, Job, seed_number
+from moga_jax.run.task import Job, seed_number
 
 LIMITS = ("max_generations", "max_evaluations", "max_time")
 _PROBLEM = ("n_var", "dtype", "host", "lb", "ub", "A", "b", "A_eq", "b_eq", "integers", "maximize")

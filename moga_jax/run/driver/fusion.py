@@ -1,0 +1,66 @@
+"""When to give up the engine's shared program for one loop that holds the function too.
+
+That loop is faster, but takes seconds to compile. It is compiled once about as much time has been
+lost without it, and used only if a trial gives the very same bits.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from moga_jax.backend import context
+from moga_jax.engine.algorithm import Factory
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.run.driver.devices import Plan
+from moga_jax.run.driver.groups import Group
+from moga_jax.run.driver.interleaved import InterleavedGroup
+from moga_jax.run.task import Job, Task
+
+WITHIN_A_CALL, BETWEEN_CALLS = 8.0, 2.0  # seconds lost. A second call suggests a third.
+_CHEAP_SECONDS = 2e-3  # for a generation; beside more, the loss does not matter
+_TRIAL_GENERATIONS = 12
+
+
+@dataclasses.dataclass
+class Account:
+    """For one algorithm, one set of functions and one shape."""
+
+    lost: float = 0.0
+    fused: bool | None = None  # None until the trial
+
+    def charge(self, group: InterleavedGroup, generation_seconds: float) -> None:
+        if generation_seconds < _CHEAP_SECONDS:
+            self.lost += group.overhead
+        group.overhead = 0
+
+    def is_due(self, limit: float) -> bool:
+        return self.fused is None and self.lost >= limit
+
+
+def _key(algorithm: Factory, task: Task) -> tuple[object, ...]:
+    return algorithm, task.shape, str(context.current())
+
+
+def account(algorithm: Factory, task: Task) -> Account:
+    return task.programs.remember((Account, _key(algorithm, task)), Account)
+
+
+def fuse(algorithm: Factory, job: Job) -> None:
+    """Compile the loop, and hold the trial."""
+
+    def trial() -> bool:
+        shape = job.task.options.population_size, job.task.problem.n_var
+        x = jax.ShapeDtypeStruct(shape, job.task.problem.dtype)
+        # A function that calls Python would notice the trial's evaluations.
+        if "callback" in str(job.task.programs.jit(evaluate).trace(job.task.inputs[0], x).jaxpr):
+            return False
+        found = []
+        for group in (InterleavedGroup(algorithm, [job]), Group(algorithm, [job], Plan())):
+            group.start([None])
+            logs = group.advance([_TRIAL_GENERATIONS])
+            found.append([np.asarray(a).tobytes() for a in jax.tree.leaves((group.states, logs))])
+        return found[0] == found[1]
+
+    verdict = job.task.programs.remember((fuse, _key(algorithm, job.task)), trial)
+    account(algorithm, job.task).fused = verdict

@@ -1,0 +1,283 @@
+"""Advancing runs on a CPU by two programs in turn: the user's functions, and the engine.
+
+The engine's program knows nothing of the functions, so it is compiled once for all of them, and
+kept on disk. A call costs a good part of a generation, so each one serves several runs, one after
+another. A single run uses the very same programs, and so gives the same result as in any batch.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Function, Numbers, PyTree, context, draws, stored, xla
+from moga_jax.backend.packing import Packed, Packing
+from moga_jax.engine import equalities, generation
+from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.programs import Programs
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.model import Scores, State, Status, unchecked
+from moga_jax.run.driver import steps
+from moga_jax.run.driver.devices import Plan
+from moga_jax.run.driver.groups import Group
+from moga_jax.run.results import log
+from moga_jax.run.results.log import Log
+from moga_jax.run.runs import Snapshot
+from moga_jax.run.task import Job, Task
+
+T = TypeVar("T")
+_SLOTS = 16
+_SMALL_POPULATION = 50_000  # entries; with more, a call costs nothing beside a generation
+_SMALL_DATA = 20_000  # entries of `args`; more are not copied into each slot
+_CALL_SECONDS, _SLOT_SECONDS = 3e-4, 4e-5
+_LOOK_EVERY = 32  # generations, to see whether every run has stopped
+
+
+class Slots(NamedTuple):
+    """A row for each run."""
+
+    state: Packed
+    x: Array  # the points to evaluate next
+    log: Log  # rings of `MOST_GENERATIONS` rows
+
+
+def slots_for(task: Task) -> int:
+    entries = (task.options.population_size + (task.options.archive_size or 0)) * (
+        task.problem.n_var + 40
+    )
+    return _SLOTS if entries <= _SMALL_POPULATION else 1
+
+
+def shared_data(task: Task) -> bool:
+    """Whether the runs of a group must have the same `args`."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(task.inputs[0].args)]
+    plain = all(isinstance(t.dtype, np.dtype) and not (t.weak_type and t.shape) for t in types)
+    return not plain or sum(t.size for t in types) > _SMALL_DATA
+
+
+def _for_each(left: Array, body: Callable[[Array, T], T], carry: T) -> T:
+    """Apply `body` for each slot that has generations `left`."""
+    slots = lax.iota(np.int32, len(left))
+
+    def first_from(slot: Array | int) -> Array:
+        return jnp.where((slots >= slot) & (left > 0), slots, len(left)).min()
+
+    def visit(pair: tuple[Array, T]) -> tuple[Array, T]:
+        return first_from(pair[0] + 1), body(*pair)
+
+    return lax.while_loop(lambda pair: pair[0] < len(left), visit, (first_from(0), carry))[1]
+
+
+def _row(tree: T, slot: Array) -> T:
+    return jax.tree.map(lambda rows: xla.read(rows, slot), tree)
+
+
+def _with_row(tree: T, slot: Array, row: T) -> T:
+    return jax.tree.map(lambda rows, new: xla.write(rows, slot, new), tree, row)
+
+
+def _generation(
+    algorithm: Factory,
+    packings: tuple[Packing, Packing],
+    slots: Slots,
+    inputs: Packed,
+    scores: Scores,
+    left: Array,
+) -> tuple[Slots, Array]:
+    def read(slot: Array, *rows: PyTree) -> PyTree:
+        x, given, state, told = _row(rows, slot)
+        return x, packings[0].unpack(given), packings[1].unpack(state), told
+
+    def write(
+        slot: Array, slots: Slots, left: Array, state: State, entry: Log, x: Array
+    ) -> tuple[Slots, Array]:
+        place = slot, lax.rem(state.generation, np.int32(steps.MOST_GENERATIONS))
+        rings = Log(
+            *(
+                lax.dynamic_update_slice(ring, row[None, None], (*place, *[np.int32(0)] * row.ndim))
+                for ring, row in zip(slots.log, entry, strict=True)
+            )
+        )
+        packed, x = _with_row((slots.state, slots.x), slot, (packings[1].pack(state, jnp), x))
+        more = jnp.where(state.status == Status.RUNNING.value, xla.read(left, slot) - 1, 0)
+        return Slots(packed, x, rings), xla.write(left, slot, more)
+
+    def one(slot: Array, carry: tuple[Slots, Array]) -> tuple[Slots, Array]:
+        rows = carry[0].x, inputs, carry[0].state, scores
+        x, given, state, told = xla.as_one_kernel(read, slot, *rows)
+        problem, options, key = given
+        new = stored(steps.tell_and_ask(algorithm, problem, options, key, state, x, *told))
+        return write(slot, *carry, *new)
+
+    return _for_each(left, one, (slots, left))
+
+
+def _evaluation(
+    programs: Programs,
+    functions: tuple[tuple[str, Hashable], ...],
+    packings: tuple[Packing, Packing, Packing | None],
+    slots: Slots,
+    inputs: Packed,
+    args: PyTree,
+    left: Array,
+) -> tuple[Array | None, Scores]:
+    """The scores of each slot's points, and those points if they were moved onto equalities."""
+
+    def of(slot: Array) -> tuple[Array | None, Scores]:
+        problem, options, key = packings[0].unpack(_row(inputs, slot))
+        own = args if packings[2] is None else stored(packings[2].unpack(_row(args, slot)))
+        problem = unchecked(problem, args=own, **dict(functions))
+        state, x, moved = (
+            packings[1].unpack(_row(slots.state, slot)),
+            stored(_row(slots.x, slot)),
+            None,
+        )
+        if equalities.applies(problem, state):
+            key, options = (
+                draws.fold_in(key, state.generation + 1),
+                generation.options_at(options, state),
+            )
+            moved = equalities.onto_equalities(problem, options, state, key, x)
+            x = moved = stored(jnp.where(state.generation < 0, x, moved))
+        return moved, generation.scores_of(programs, problem, options, state.generation, x)
+
+    shapes = jax.eval_shape(of, np.int32(0))
+    blank = jax.tree.map(lambda a: jnp.zeros((len(left), *a.shape), a.dtype), shapes)
+    return _for_each(left, lambda slot, found: _with_row(found, slot, of(slot)), blank)
+
+
+class _Compiled(NamedTuple):
+    prepare: Callable[..., State]
+    generation: Callable[..., tuple[Slots, Array]]
+    evaluation: Callable[..., tuple[Array | None, Scores]]
+    packings: tuple[Packing, Packing, Packing | None]  # of the inputs, the state and `args`
+    blank: State
+
+
+class InterleavedGroup(Group):
+    """Up to `slots_for(task)` runs of one shape."""
+
+    def __init__(self, algorithm: Factory, jobs: Sequence[Job]) -> None:
+        super().__init__(algorithm, jobs[:1], Plan())
+        self.jobs, self._task, self._count = list(jobs), jobs[0].task, slots_for(jobs[0].task)
+        self._given = [
+            (without_functions(job.task.inputs[0]), job.task.inputs[1], job.key) for job in jobs
+        ]
+        self._share = 1.0
+        self.overhead = 0.0  # seconds of a core that one compiled loop would have saved, roughly
+
+    def share_of_time(self) -> float:
+        return self._share
+
+    def _stacked(self, rows: list[T]) -> T:
+        rows = rows + rows[-1:] * (self._count - len(rows))
+        return jax.tree.map(lambda *parts: np.stack(parts), *rows)
+
+    def _first_state(self, prepare: Callable[..., State], index: int) -> State:
+        columns = Scores(*(np.zeros((0, width)) for width in self._task.score_widths))
+        return generation.with_columns(
+            jax.tree.map(np.asarray, prepare(*self._given[index])), columns
+        )
+
+    def _arguments(
+        self,
+        packings: tuple[Packing, Packing, Packing | None],
+        states: list[State],
+        asked: Sequence[Numbers],
+    ) -> tuple[Slots, Packed, PyTree]:
+        rings = log.blank(steps.MOST_GENERATIONS, states[0], np)
+        slots = self._stacked(
+            [
+                Slots._make((packings[1].pack(state), x, rings))
+                for state, x in zip(states, asked, strict=True)
+            ]
+        )
+        args = self._task.inputs[0].args
+        if packings[2] is not None:
+            args = self._stacked([packings[2].pack(job.task.problem.args) for job in self.jobs])
+        return slots, self._stacked([*map(packings[0].pack, self._given)]), args
+
+    def _of_engine(self, function: Function, *args: PyTree) -> Any:
+        return self._task.engine.compiled(
+            function, (self._algorithm,), args, self._task.engine_options
+        )
+
+    def _compile(self) -> _Compiled:
+        task, problem = self._task, self._task.inputs[0]
+        prepare = self._of_engine(steps.prepare, *self._given[0])
+        state = self._first_state(prepare, 0)
+        data = None if shared_data(task) else Packing.of(problem.args)
+        packings = Packing.of(self._given[0]), Packing.of(state), data
+        slots, inputs, args = self._arguments(packings, [state], [state.x])
+        left = np.zeros(self._count, np.int32)
+        names = ("fun", "ineq", "eq", "variables", "vectorized")
+        bound = task.programs, tuple((name, getattr(problem, name)) for name in names), packings
+        own = context.started(
+            lambda: task.programs.compiled(
+                _evaluation, bound, (slots, inputs, args, left), task.compiler_options
+            )
+        )
+        scores = self._stacked([Scores(state.f, state.ineq, state.eq)])
+        engine = task.engine.compiled(
+            _generation,
+            (self._algorithm, packings[:2]),
+            (slots, inputs, scores, left),
+            task.engine_options,
+            (0,),
+        )
+        return _Compiled(prepare, engine, own.result(), packings, state)
+
+    def start(self, snapshots: Sequence[Snapshot | None]) -> None:
+        self._compiled: _Compiled = self.compile()
+        self.states, asked = [], list[Numbers]()
+        x: Numbers | None
+        for i, at in enumerate(snapshots):
+            if at is None:
+                x = (state := self._first_state(self._compiled.prepare, i)).x
+            else:
+                state, x = generation.upgraded(at.state, self._compiled.blank), at.asked
+                if x is None:
+                    x = self._of_engine(steps.ask, *self._given[i], state)(*self._given[i], state)
+            self.states.append(state)
+            asked.append(x)
+        self.generations = [int(state.generation) for state in self.states]
+        self._slots, self._packed, self._args = jax.device_put(
+            self._arguments(self._compiled.packings, self.states, asked)
+        )
+
+    def advance(self, counts: Sequence[int]) -> list[Log]:
+        evaluate, breed = self._compiled.evaluation, self._compiled.generation
+        slots, inputs, args = self._slots, self._packed, self._args
+        left: Numbers = np.array([*counts, *[0] * (self._count - len(counts))], np.int32)
+        limits = (
+            int(job.task.options.max_generations) - g
+            for job, g in zip(self.jobs, self.generations, strict=True)
+        )
+        for done in range(1, min(max(counts), max(limits)) + 1):
+            moved, scores = evaluate(slots, inputs, args, left)
+            slots, left = breed(
+                slots if moved is None else slots._replace(x=moved), inputs, scores, left
+            )
+            if done % _LOOK_EVERY == 0 and not np.asarray(left).any():
+                break
+        self._slots, self._share = slots, 1 / int(np.count_nonzero(counts))
+        # Copies, because the next call overwrites these arrays.
+        rows = [
+            jax.tree.map(lambda a, i=i: np.asarray(a)[i].copy(), slots)
+            for i in range(len(self.jobs))
+        ]
+        self.states = [self._compiled.packings[1].unpack(row.state) for row in rows]
+        before, self.generations = (
+            self.generations,
+            [int(state.generation) for state in self.states],
+        )
+        self.asked = [row.x for row in rows]
+        bred = [new - old for old, new in zip(before, self.generations, strict=True)]
+        self.overhead += max(bred) * _CALL_SECONDS + sum(bred) * _SLOT_SECONDS
+        return [
+            Log(*(ring[np.arange(old + 1, new + 1) % steps.MOST_GENERATIONS] for ring in row.log))
+            for row, old, new in zip(rows, before, self.generations, strict=True)
+        ]
