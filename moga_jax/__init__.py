@@ -1,7 +1,9 @@
 """Multi-objective genetic optimisation on JAX."""
 
 from moga_jax import baselines, engine, old_paths, operators, plot, problems
+from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
+from moga_jax.algorithms.nsga3 import nsga3
 from moga_jax.analysis.choosing import choose, pseudo_weights, solve
 from moga_jax.backend.cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
@@ -33,6 +35,7 @@ __all__ = [
     "State",
     "Status",
     "Study",
+    "adaptive",
     "baselines",
     "choose",
     "crowding_distance",
@@ -46,6 +49,7 @@ __all__ = [
     "minimize_batch",
     "nondominated_rank",
     "nsga2",
+    "nsga3",
     "operators",
     "optimoptions",
     "plot",

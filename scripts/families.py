@@ -96,7 +96,10 @@ def _from_jmetal(kind):
 
     def one(row):
         solution.variables = row.tolist()
-        problem.evaluate(solution)
+        try:
+            problem.evaluate(solution)
+        except ZeroDivisionError:  # on a bound of RE22
+            return *[np.inf] * len(solution.objectives), 0
         return *solution.objectives, sum(max(-value, 0) for value in solution.constraints)
 
     def score(x):
@@ -226,43 +229,3 @@ def front(name, x):
         return np.zeros((0, n_objectives(name)))
     f, violation = case(name).score(np.clip(np.asarray(x, float), case(name).lb, case(name).ub))
     return f[(violation <= 0) & np.isfinite(f).all(1)]
-
-
-def ours(name, algorithm, seeds, share=1.0):
-    """The fronts of one of this package's algorithms, with its defaults, on a share of the
-    budget."""
-    import moga_jax as moga
-
-    score, lb, ub, *_ = case(name)
-    constrained = score(np.random.default_rng(0).uniform(lb, ub, (POPULATION, len(lb))))[1].any()
-
-    def fun(x):
-        f, violation = score(x.astype(float))
-        return moga.Scores(f, ineq=violation if constrained else None)
-
-    problem = moga.Problem(fun, lb=lb, ub=ub, host=True, vectorized=True, dtype="float32")
-    limit = int(share * budget(name))
-    options = moga.Options(max_evaluations=limit, max_generations=limit, max_stall_generations=None)
-    runs = moga.minimize_batch(problem, options, seeds=seeds, algorithm=algorithm, progress=False)
-    return [front(name, run.x) for run in runs]
-
-
-def measure(name, peer_fronts):
-    """A function from fronts to their median hypervolume, with the objectives scaled to the ideal
-    and nadir points and a reference of 1.1. Where those are not published, the peers' best
-    serve."""
-    import moocore
-
-    everyone = moocore.filter_dominated(
-        np.concatenate([f for fronts in peer_fronts for f in fronts])
-    )
-    ideal = everyone.min(0) if case(name).ideal is None else case(name).ideal
-    nadir = everyone.max(0) if case(name).nadir is None else case(name).nadir
-    volume = moocore.hypervolume if len(ideal) <= 6 else moocore.hv_approx
-
-    def one(f):
-        z = (f - ideal) / (nadir - ideal)
-        z = z[(z < 1.1).all(1)]
-        return volume(z, ref=np.full(len(ideal), 1.1)) if len(z) else 0.0
-
-    return lambda fronts: float(np.median([one(f) for f in fronts]))

@@ -5,6 +5,9 @@
 Every library runs with its own defaults on the same functions. pygmo's NSGA-II takes no
 constraints. On ZDT1 and DTLZ2, pymoo also runs with its best crowding option. Hypervolume is a
 share of the true front's, to a point a tenth of the range beyond that front's worst values.
+
+With --families it compares algorithms on public problems that are not in this package, over 10
+seeds. That needs `pip install --no-deps jmetalpy` too.
 """
 
 import argparse
@@ -16,6 +19,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from family_quality import compare
 
 import moga_jax as moga
 from moga_jax.evaluation.calls import evaluate
@@ -27,13 +31,14 @@ BRED = EVALUATIONS // POPULATION - 1
 @functools.cache
 def scorer(name):
     """The problem, and a NumPy function from rows to (objectives, inequalities) in float64."""
-    jax.config.update("jax_enable_x64", True)
-    problem = moga.problems.get(name)
+    with jax.enable_x64():
+        problem = moga.problems.get(name)
     compiled = jax.jit(functools.partial(evaluate, problem))
 
     def score(x):
         padded = x if len(x) == 1 else np.resize(x, (POPULATION, problem.n_var))
-        return [np.asarray(part)[: len(x)] for part in compiled(padded)[:2]]
+        with jax.enable_x64():
+            return [np.asarray(part)[: len(x)] for part in compiled(padded)[:2]]
 
     return problem, score
 
@@ -117,25 +122,39 @@ def peer_fronts(pool, name, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", default=moga.problems.NAMES)
-    parser.add_argument("--keep", type=Path, help="a folder in which to keep the peers' fronts")
+    parser.add_argument("names", nargs="*", help="problems, or with --families also families")
+    parser.add_argument("--families", action="store_true", help="the problems of families.py")
+    parser.add_argument("--only", nargs="+", help="the algorithms to run; others come from --keep")
+    parser.add_argument("--picture", help="with --families, a picture to draw the shares in")
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep fronts between calls")
     arguments = parser.parse_args()
+    if arguments.families:
+        return compare(
+            arguments.names, range(10), arguments.keep, arguments.only, arguments.picture
+        )
     options = moga.Options(
         max_evaluations=EVALUATIONS, max_generations=np.inf, max_stall_generations=None
     )
     losses = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for name in arguments.names:
-            fronts = peer_fronts(pool, name, arguments.keep)
-            runs = moga.minimize_batch(
-                moga.problems.get(name), options, seeds=SEEDS, progress=False
-            )
+        for name in arguments.names or moga.problems.NAMES:
+            fronts = {} if arguments.only else peer_fronts(pool, name, arguments.keep)
+            for label in reversed(arguments.only or ("nsga2", "adaptive")):
+                algorithm = getattr(moga, label)
+                runs = moga.minimize_batch(
+                    moga.problems.get(name),
+                    options,
+                    seeds=SEEDS,
+                    algorithm=algorithm,
+                    progress=False,
+                )
+                fronts = {label: [run.f for run in runs]} | fronts
             truth = sampled = moga.problems.true_front(name)
             if name == "zdt1":  # the customary reference set is even in f1, not along the curve
                 sampled = np.stack([first := np.linspace(0, 1, 1000), 1 - np.sqrt(first)], 1)
             reference = truth.max(0) + 0.1 * np.ptp(truth, axis=0)
             whole, volumes, cells = moga.hypervolume(truth, reference), {}, []
-            for label, found in ({"moga-jax": [run.f for run in runs]} | fronts).items():
+            for label, found in fronts.items():
                 if found[0] is not None:
                     volumes[label] = (
                         np.median([moga.hypervolume(f, reference) for f in found]) / whole
@@ -146,7 +165,7 @@ def main():
             losses += [
                 f"{name} to {p}"
                 for p in ("pymoo", "pygmo", "genoxide")
-                if volumes.get(p, 0) > volumes["moga-jax"]
+                if volumes.get(p, 0) > volumes.get("nsga2", np.inf)
             ]
     print(f"Hypervolume losses to a peer's default: {', '.join(losses) or 'none'}")
 

@@ -54,6 +54,7 @@ class Rules(NamedTuple):
         parents: `(state, key)` to the (N, 2) members that each point is made from.
         steady_state: `propose` gives one point, and `accept` says when a generation is over.
         meets_equalities: Children are moved onto nonlinear equalities. `assemble` sets this.
+        credits: The keys of `State.credit`, whose shares a result shows.
     """
 
     name: str
@@ -66,6 +67,7 @@ class Rules(NamedTuple):
     parents: Callable[[Problem, Options, State, Key], Array] | None = None
     steady_state: bool = False
     meets_equalities: bool = False
+    credits: tuple[str, ...] = ()
 
 
 class Setup(NamedTuple):
@@ -179,6 +181,7 @@ def prepare(setup: Setup, key: Array) -> State:
     rules, programs, problem, options = setup
     x = breeding.create(problem, options, draws.fold_in(key, 0))
     state = _blank_state(options, x, rules.memory(problem, options))
+    state = state._replace(credit={name: jnp.zeros((), x.dtype) for name in rules.credits} or None)
     if rules.meets_equalities:
         state = state._replace(eq_scale=x[0, :0])
     # Only a host function's first answer tells how many objectives it has.

@@ -103,7 +103,7 @@ def _resolve(problem: Problem, options: Options) -> Options:
         value = getattr(options, name)
         dtype = np.int32 if name in _COUNTS else problem.dtype
         fields[name] = cast(defaults[name] if value is None else value, dtype)
-    for name in ("crossover_fraction", "initial_scores", "sigma_share"):
+    for name in ("crossover_fraction", "initial_scores", "sigma_share", "reference_directions"):
         if getattr(options, name) is not None:
             fields[name] = cast(getattr(options, name), problem.dtype)
     if (search := options.local_search) is not None:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,6 +34,7 @@ class Survivors(NamedTuple):
     members: Archive
     island: PerMember | None = None
     fitness: Fitness | None = None
+    rows: PerMember | None = None  # where each member was in the pool, for one plain population
 
 
 def merge(first: Members | State, second: Members | State | Archive) -> Members:
@@ -124,7 +124,9 @@ def with_better_front(problem: Problem, options: Options, state: State, members:
     if state.archive is not None:
         return state._replace(archive=new)
     # These have a row for each member too.
-    island, memory = jax.tree.map(lambda a: a[order] if a.size else a, (state.island, state.memory))
+    island, memory = state.island[order] if state.island.size else state.island, state.memory
+    if isinstance(memory, Fitness):
+        memory = Fitness(memory.rank[order], memory.distance[order])
     return state._replace(**new._asdict(), island=island, memory=memory)
 
 
@@ -144,9 +146,9 @@ def _of_pool(
     problem: Problem, options: Options, pool: Members, size: int, rule: Rule, front: Numbers
 ) -> Survivors:
     handling = options.constraint_handling
-    kept = _best(problem, options, pool, options.pareto_fraction, size, rule, handling, front)[0]
+    kept, rows = _best(problem, options, pool, options.pareto_fraction, size, rule, handling, front)
     if handling == "domination":
-        return Survivors(kept)
+        return Survivors(kept, rows=rows)
     members, order = ranked(problem, options, Members.of(kept))
     return Survivors(members, fitness=Fitness(take(kept.rank, order), take(kept.distance, order)))
 

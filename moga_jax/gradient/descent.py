@@ -4,7 +4,6 @@ It lowers the largest of (f - goal) / weight. Unlike a weighted sum, that can en
 front, concave parts included.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,9 +49,8 @@ def _adapted(
         if isinstance(state, optax.LookaheadState):
             move, state = optimizer.update(slope, state, optax.LookaheadParams(z, slow))
             return move.fast, (state, slow + move.slow)
-        parameters = inspect.signature(optimizer.update).parameters
-        if not any(p.kind == p.VAR_KEYWORD for p in parameters.values()):
-            extras = {name: extra for name, extra in extras.items() if name in parameters}
+        if not isinstance(state, optax.contrib.SAMState):  # a line search refuses it
+            extras = {name: extra for name, extra in extras.items() if name != "grad_fn"}
         move, state = optimizer.update(slope, state, z, **extras)
         return move, (state, slow)
 

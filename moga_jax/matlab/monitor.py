@@ -17,6 +17,7 @@ from moga_jax.run.results.result import Result
 from moga_jax.run.results.solution import Struct
 
 _FIXED = (
+    "Algorithm",
     "PopulationSize",
     "PopulationType",
     "UseVectorized",
@@ -85,9 +86,10 @@ class Monitor:
         if not (self.options.OutputFcn or self.window):
             return False
         parents = progress.parents()
-        crossed = parents[:, 1] >= 0
+        crossed, known = parents[:, 1] >= 0, parents[:, 0] >= 0
         state.update(
-            StartTime=self._started, Selection=np.r_[parents[crossed].ravel(), parents[~crossed, 0]]
+            StartTime=self._started,
+            Selection=np.r_[parents[crossed].ravel(), parents[known & ~crossed, 0]],
         )
         self._state = state
         if self.window:

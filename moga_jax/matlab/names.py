@@ -38,6 +38,8 @@ _IN_MESSAGES = {engine: matlab for matlab, engine in ENGINE_NAMES.items()} | {
     "ineq": "c",
     "eq": "ceq",
     "vectorized=True": "UseVectorized=True",
+    "compare seeds with minimize_batch": "compare seeds",
+    "algorithm=moga_jax.adaptive": 'Algorithm="adaptive"',
     "pass host=True to Problem": "set Compile=False",
 }
 

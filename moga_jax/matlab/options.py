@@ -15,6 +15,7 @@ from moga_jax.model.options import MAX_POPULATION
 # None stands for a default that depends on the problem.
 DEFAULTS: dict[str, Any] = {
     "AdvanceTolerance": 0.01,
+    "Algorithm": "nsga2",
     "ArchiveSize": None,
     "Compile": None,
     "ConstraintTolerance": 1e-3,
@@ -67,6 +68,7 @@ _GA_ONLY = (
     *("StallTimeLimit", "PenaltyFactor", "StallTest"),
 )
 _WORDS = {
+    "Algorithm": ("nsga2", "adaptive"),
     "Display": ("off", "none", "final", "iter", "diagnose"),
     "MigrationDirection": ("forward", "both"),
     "NonlinearConstraintAlgorithm": ("penalty",),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Given, Indices, Seed
 from moga_jax.matlab import detection, names, reports, translation
@@ -96,6 +97,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     seed = seed_number(seed_words("seed", call.seed))
     problem = translation.problem_of(call, options)
     file = _checkpoint(call, options)
+    translation.check_algorithm(options)
     options = translation.with_defaults(problem, options)
     members = Genomes() if options.PopulationType == "custom" else Rows()
 
@@ -113,7 +115,8 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
         job = Job(Task.of(problem, settings), seed_words("seed", seed))
-        return run_jobs([job], nsga2, callback, progress, file, single=True)[0]
+        algorithm = adaptive if options.Algorithm == "adaptive" else nsga2
+        return run_jobs([job], algorithm, callback, progress, file, single=True)[0]
 
     def outputs(result: Result) -> Solution:
         return _outputs(problem, result, members, monitor, seed)
@@ -184,6 +187,8 @@ def _outputs(
         maxconstraint=reports.max_constraint(problem, population),
         history=HistoryFields(*result.history),
     )
+    if result.credit:
+        output.credit = result.credit
     if monitor.window:
         output.attach(figure=monitor.window.figure)
     x, everyone = members.decode(result.x[front]), members.decode(population.x)

@@ -17,6 +17,13 @@ from moga_jax.model.bounds import OPEN_WIDTH
 from moga_jax.run.results.solution import Struct
 
 _MOST_FOR_SOBOL = 21_201  # variables
+_NOT_FOR_ADAPTIVE = (
+    "SelectionFcn",
+    "CrossoverFcn",
+    "CrossoverFraction",
+    "MutationFcn",
+    "DistanceMeasureFcn",
+)
 _ROLES = {
     "CreationFcn": "creation",
     "SelectionFcn": "selection",
@@ -111,6 +118,17 @@ def over_genomes(problem: Problem, genomes: Genomes) -> Problem:
     )
 
 
+def check_algorithm(options: OptimOptions) -> None:
+    if options.Algorithm == "adaptive":
+        unread = [name for name in _NOT_FOR_ADAPTIVE if name in options.changed()]
+        unread += ["PopulationSize as a vector"] * (np.size(options.PopulationSize) > 1)
+        unread += ['PopulationType="custom"'] * (options.PopulationType == "custom")
+        if unread:
+            raise ValueError(
+                f'Algorithm="adaptive" breeds in its own way. Leave out {" and ".join(unread)}.'
+            )
+
+
 def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
     """A copy with the defaults that depend on the problem filled in."""
     n, kind, options = problem.n_var, options.PopulationType, optimoptions(options)
@@ -185,7 +203,10 @@ def engine_options(problem: Problem, context: Context) -> Options:
     elif options.InitialPopulationRange is None and problem.integers and not has_linear(problem):
         settings["initial_range"] = default_range(problem)
 
+    learns = options.Algorithm == "adaptive"
     for option, role in _ROLES.items():
+        if learns and option in _NOT_FOR_ADAPTIVE:
+            continue
         chosen = _handle(options, option)
         if not isinstance(chosen.function, str):
             settings[role] = custom.operator(
@@ -197,7 +218,9 @@ def engine_options(problem: Problem, context: Context) -> Options:
             )
         else:
             settings[role] = names.operator(option, _adjusted(problem, chosen))
-    if _handle(options, "CrossoverFcn").function == "crossoversbx":
+    if learns:
+        del settings["crossover_fraction"]
+    elif _handle(options, "CrossoverFcn").function == "crossoversbx":
         # NSGA-II's way: cross a share of the pairs, then mutate every child.
         settings["crossover_rate"] = settings.pop("crossover_fraction")
     return Options(**settings)

@@ -87,6 +87,16 @@ def _scores(name: str, value: object) -> np.ndarray | None:
     return None if rows is None else rows.reshape(-1, *rows.shape[-1:] or (1,))
 
 
+def _directions(name: str, value: object) -> np.ndarray:
+    rows = _finite(name, value)
+    if rows.ndim != 2 or not rows.size:
+        raise ValueError(f"{name} must have shape (directions, objectives), not {rows.shape}.")
+    if not validation.is_traced(rows):
+        validation.refuse_entries(name, rows < 0, "is negative. Give weights of at least 0.")
+        validation.refuse_entries(name, ~rows.any(1), "is all 0, which is no direction.")
+    return rows
+
+
 def _islands(name: str, value: ArrayLike) -> int | tuple[int, ...]:
     if np.ndim(value) == 0:
         return whole(name, value, 1, static=True)
@@ -179,6 +189,9 @@ class Options(Record):
     migration_interval: Number = Setting(20, _whole(1), "The generations between migrations.")
     migration_fraction: Number = Setting(0.2, _SHARE, "The share of the smaller island that moves.")
     migration_direction: Word = _choice("The way around the ring of islands", "forward", "both")
+
+    # Read by `nsga3`.
+    reference_directions: Rows = Setting(None, _directions, "A row each. None fits the population.")
 
     # Read by the baselines alone.
     bits: Setting[int, int] = Setting(30, _whole(1, 32, True), "The bits of each variable.", True)

@@ -106,6 +106,7 @@ class State(NamedTuple, Generic[Memory]):
     status: Array  # () a `Status`
     memory: Memory = None  # type: ignore[assignment]  # an algorithm's own, from `Rules.memory`
     eq_scale: Numbers | None = None  # (equalities,) where children are moved onto them
+    credit: dict[str, Array] | None = None  # () each: what each kind of step has gained
 
 
 def elite_of(state: State) -> State | Archive:

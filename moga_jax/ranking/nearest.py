@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import stored, take, total
+from moga_jax.backend import Objectives, PerMember, stored, take, total
 from moga_jax.ranking import sorting
 
 # For the members that are still there: (2, members) squared distances, and indices.
@@ -28,8 +28,28 @@ def among_all(points: Array, shifted: bool = False) -> Search:
     words = _words(points, points, True, shifted)
 
     def search(alive: Array) -> tuple[Array, Array]:
-        squares, index = _two_smallest(words, jnp.pad(alive, (0, -size % 32)))
+        squares, index = _smallest(words, jnp.pad(alive, (0, -size % 32)))
         return squares[:, :size], jnp.minimum(index[:, :size], size - 1)
+
+    return search
+
+
+def along_axes(points: Array) -> Search:
+    """How far each member can move along each axis before another dominates it, and which that
+    is."""
+    size = points.shape[1]
+    points = stored(jnp.pad(points, ((0, 0), (0, -size % 32))))
+    gaps = points[:, :, None] - points[:, None, :]
+    others = [functools.reduce(jnp.maximum, [*gaps[:k], *gaps[k + 1 :]]) for k in range(len(gaps))]
+    sides = (
+        jnp.where(aside <= 0, jnp.abs(gap), 2) for gap, aside in zip(gaps, others, strict=True)
+    )
+    words = [_with_index(side, True) for side in sides]
+
+    def search(alive: Array) -> tuple[Array, Array]:
+        found = [_smallest(part, jnp.pad(alive, (0, -size % 32)), 1) for part in words]
+        lengths, index = (jnp.concatenate(parts)[:, :size] for parts in zip(*found, strict=True))
+        return lengths, jnp.minimum(index, size - 1)
 
     return search
 
@@ -67,7 +87,7 @@ def _sweep(points: Array, along: Array, count: Array, shifted: bool) -> tuple[Ar
         def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             squares, index, other, low, high = carry
             words = _words(part(points, other), own, other == number, shifted)
-            new, where = _two_smallest(words, part(along, other) < np.inf)
+            new, where = _smallest(words, part(along, other) < np.inf)
             squares, index = stored(_merged(squares, index, new, where + other * _BLOCK))
             low, high = jnp.minimum(low, other), jnp.maximum(high, other)
             edges = jnp.clip(jnp.stack([low * _BLOCK - 1, (high + 1) * _BLOCK]), 0, len(along) - 1)
@@ -113,14 +133,18 @@ def _words(rivals: Array, own: Array, same: Array | bool, shifted: bool) -> Arra
     gaps = rivals[:, :, None] - own[:, None, :]
     squares = (jnp.maximum(gaps, 0) if shifted else gaps) ** 2
     squared = functools.reduce(jnp.add, squares) if len(own) <= 8 else squares.sum(0)
+    return _with_index(squared, same)
+
+
+def _with_index(squared: Array, same: Array | bool) -> Array:
     row, column = (lax.broadcasted_iota(np.uint32, squared.shape, axis) for axis in (0, 1))
     bits = lax.bitcast_convert_type(squared, np.uint32) & ~_index_mask(len(squared)) | row
     return stored(jnp.where(same & (row == column), np.uint32(2**32 - 1), bits))
 
 
-@jax.jit
-def _two_smallest(words: Array, alive: Array) -> tuple[Array, Array]:
-    """The squared distances and indices of each column's two smallest words, among `alive` rows."""
+@functools.partial(jax.jit, static_argnums=2)
+def _smallest(words: Array, alive: Array, count: int = 2) -> tuple[Array, Array]:
+    """The squared distances and indices of each column's smallest words, among `alive` rows."""
     mask = _index_mask(len(words))
     gone = stored(jnp.where(alive, 0, -1).astype(np.uint32)).reshape(-1, 32, 1)
     words = words.reshape(-1, 32, words.shape[1])
@@ -133,5 +157,27 @@ def _two_smallest(words: Array, alive: Array) -> tuple[Array, Array]:
         found = jnp.where(least >> 31 == 0, least + floor, np.uint32(_FAR))
         return found + 1, found
 
-    found = lax.scan(next_smallest, jnp.zeros_like(words[0, 0]), length=2)[1]
+    found = lax.scan(next_smallest, jnp.zeros_like(words[0, 0]), length=count)[1]
     return lax.bitcast_convert_type(found & ~mask, np.float32), (found & mask).astype(np.int32)
+
+
+def leads(front: Objectives, f: Objectives) -> tuple[PerMember, PerMember]:
+    """For each row of `f`: how much worse it could get in every objective before the front covers
+    it, and before it no longer dominates any of the front. The front's NaN rows do not count."""
+    front, own = stored(
+        (jnp.pad(front, ((0, -len(front) % 4), (0, 0)), constant_values=np.nan), f.T)
+    )
+
+    def meet(found: tuple[Array, Array], rivals: Array) -> tuple[tuple[Array, Array], None]:
+        beyond, ahead = found
+        for rival in rivals:  # unrolled, so that XLA vectorises it
+            gaps = rival[:, None] - own
+            most, least = functools.reduce(jnp.maximum, gaps), functools.reduce(jnp.minimum, gaps)
+            beyond, ahead = (
+                jnp.where(most < beyond, most, beyond),
+                jnp.where(least > ahead, least, ahead),
+            )
+        return (beyond, ahead), None
+
+    start = jnp.full_like(own[0], np.inf), jnp.zeros_like(own[0])
+    return lax.scan(meet, start, front.reshape(-1, 4, front.shape[1]))[0]

@@ -92,8 +92,9 @@ def crowd(pool: Pool, ranked: Fronts) -> PerMember:
     return stored(jnp.where(ranked.usable, distance, 0))
 
 
-def truncate(pool: Pool, ranked: Fronts, distance: PerMember) -> Cut:
-    """Give each rank its places, and fill them with its least crowded members."""
+def truncate(pool: Pool, ranked: Fronts, distance: PerMember, by_volume: bool = False) -> Cut:
+    """Give each rank its places, and fill them with its least crowded members. `by_volume` thins
+    by the hypervolume that each member adds, which rewards convergence too."""
     pairs, size, count = pool.pairs, pool.size, len(pool.f)
     ranks, usable, feasible, values, groups, start, end, place = ranked
     first, limit = lax.cond(
@@ -107,9 +108,12 @@ def truncate(pool: Pool, ranked: Fronts, distance: PerMember) -> Cut:
         leader = lax.argmin(jnp.where(cut, ranks, count + 1), 0, np.int32)
         members = stored(cut & (ranks == ranks[leader]))
         if curve := pool.space is None and len(values) == 2:
-            measure = thinning.along_curve(values, members, place[0])
+            measure = thinning.along_curve(values, members, place[0], by_volume)
+        elif by_volume and pool.space is None and len(values) == 3 and pairs is not ordered:
+            measure = thinning.by_boxes(values, members)
+            distance = thinning.with_corners(values, members, distance)
         else:
-            shifted = pool.space is None and len(values) >= _MANY_OBJECTIVES
+            shifted = pool.space is None and (by_volume or len(values) >= _MANY_OBJECTIVES)
             measure = thinning.by_nearest(values, members, pairs is ordered, shifted)
             if shifted:
                 distance = thinning.with_corners(values, members, distance)

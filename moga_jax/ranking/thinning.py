@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import PyTree, put, stored, take, total
+from moga_jax.backend.power import power
 from moga_jax.ranking import nearest
 from moga_jax.ranking.fronts import Pairs
 
@@ -22,6 +23,8 @@ from moga_jax.ranking.fronts import Pairs
 Measure = Callable[[PyTree, Array], tuple[PyTree, Array, Array]]
 # Room that grows steadily along a front frees one member a round. What is left then is cut once.
 _MOST_ROUNDS = 100
+_BOX_WEIGHT = 0.6
+_REFERENCE = 1.1  # in ranges from the ideal point
 _ALONG = 1e-3  # what a step along an axis counts for, beside a step away from it
 
 
@@ -78,8 +81,11 @@ def _scaled(values: Array, members: Array) -> Array:
     return stored(jnp.fmin(jnp.fmax(shares, 0), 1))
 
 
-def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, Array | None]:
-    """The crowding distance on a two-objective front. `place` orders it by the first objective."""
+def along_curve(
+    values: Array, members: Array, place: Array, by_area: bool = False
+) -> tuple[Measure, Array | None]:
+    """The crowding distance on a two-objective front, or the root of the area that each member
+    alone dominates. `place` orders the front by the first objective."""
     size = len(place)
     first, second = _scaled(values, members)
     order = put(jnp.zeros_like(place), place, lax.iota(np.int32, size))
@@ -91,6 +97,9 @@ def along_curve(values: Array, members: Array, place: Array) -> tuple[Measure, A
         # Neighbours never go in the same round, so one hop finds the next live member.
         onward = take(links.ravel(), links + np.array([[0], [size]], np.int32))
         links = stored(jnp.where(take(alive, links), links, onward))
+        if by_area:
+            area = (take(first, links[1]) - first) * (take(second, links[0]) - second)
+            return links, jnp.sqrt(jnp.maximum(area, 0)), links
         before, after = take(position, links)
         return links, after - before, links
 
@@ -120,5 +129,24 @@ def by_nearest(values: Array, members: Array, many: bool, shifted: bool) -> tupl
         squares, neighbours = search(alive)
         first, second = jnp.sqrt(squares).astype(values.dtype)
         return None, jnp.sqrt(first * second), neighbours
+
+    return measure, None
+
+
+def by_boxes(values: Array, members: Array) -> tuple[Measure, None]:
+    """An estimate of the volume that each member alone dominates, as a length. The box around that
+    volume overstates it and the shifted distance understates it, so this takes a mean of both."""
+    points = _scaled(values, members).astype(np.float32)
+    sides, shifted = nearest.along_axes(points), nearest.among_all(points, True)
+
+    def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
+        (lengths, limits), (squares, neighbours) = sides(alive), shifted(alive)
+        box = functools.reduce(jnp.multiply, jnp.minimum(lengths, _REFERENCE - points))
+        room = power(box, np.float32(_BOX_WEIGHT / 3)) * power(
+            squares[0], np.float32((1 - _BOX_WEIGHT) / 2)
+        )
+        own = lax.iota(np.int32, len(alive))[None]
+        limits = jnp.where((lengths <= 1) & (limits != own), limits, neighbours[:1])
+        return None, room.astype(values.dtype), jnp.concatenate([limits, neighbours[:1]])
 
     return measure, None

@@ -44,7 +44,10 @@ def load(path: FilePath) -> Any:
         return rows.state_from(tables["states"][0])
     if kind == "Solution":
         row = tables["solutions"][0]
-        output = Struct(header["output"], history=HistoryFields(**rows.part(row, "history")))
+        output = Struct(
+            {n: _restored(v) for n, v in header["output"].items()},
+            history=HistoryFields(**rows.part(row, "history")),
+        )
         arrays = {name: row[name] for name in ("x", "fval", "population", "scores")}
         return Solution(**arrays, exitflag=row["exitflag"].item(), output=output)
     if kind == "checkpoint":
@@ -97,6 +100,8 @@ def _plain(value: Any) -> Any:
     """As JSON. Code, such as an operator on an axis of a sweep, leaves its name."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim:
         return {"array": value.tolist()}
+    if isinstance(value, dict):
+        return {"dict": {str(name): _plain(item) for name, item in value.items()}}
     if isinstance(value, list | tuple):
         items = [_plain(item) for item in value]
         return items if isinstance(value, list) else {"tuple": items}
@@ -105,6 +110,8 @@ def _plain(value: Any) -> Any:
 
 
 def _restored(value: Any) -> Any:
+    if isinstance(value, Mapping) and "dict" in value:
+        return {name: _restored(item) for name, item in value["dict"].items()}
     if isinstance(value, Mapping):
         return np.array(value["array"]) if "array" in value else tuple(_restored(value["tuple"]))
     return [_restored(item) for item in value] if isinstance(value, list) else value

@@ -30,6 +30,8 @@ NAMES = [
 ]
 CASES = {name: (getattr(baselines, name), {}) for name in NAMES} | {
     "nsga2": (moga.nsga2, {}),
+    "adaptive": (moga.adaptive, {}),
+    "nsga3": (moga.nsga3, {}),
     "nsga2, fonseca_fleming": (moga.nsga2, {"constraint_handling": "fonseca_fleming"}),
     "nsga2, penalty": (moga.nsga2, {"constraint_handling": "penalty"}),
 }

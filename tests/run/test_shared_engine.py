@@ -53,8 +53,8 @@ def test_a_seed_gives_one_result_alone_in_a_batch_and_in_one_loop(name, monkeypa
     for seed in (0, 17, 34):
         assert_same_run(moga.minimize(problem, options, seed=seed), batch[seed])
     # The loop takes over after the first generation.
-    monkeypatch.setattr(fusion, "WITHIN_A_CALL", 1e-9)
-    monkeypatch.setattr(fusion, "BETWEEN_CALLS", np.inf)
+    monkeypatch.setattr(fusion, "IN_ALL", 1e-9)
+    monkeypatch.setattr(fusion, "IN_ONE_CALL", np.inf)
     monkeypatch.setattr(fusion, "_CHEAP_SECONDS", np.inf)
     with loop.context.for_the_driver():
         account = fusion.account(moga.nsga2, Task.of(problem, options))

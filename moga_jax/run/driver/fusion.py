@@ -17,7 +17,8 @@ from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.task import Job, Task
 
-WITHIN_A_CALL, BETWEEN_CALLS = 8.0, 2.0  # seconds lost. A second call suggests a third.
+IN_ALL = 8.0  # seconds lost
+IN_ONE_CALL = 2.0  # so long a call, once it is repeated, will probably come again
 _CHEAP_SECONDS = 2e-3  # for a generation; beside more, the loss does not matter
 _TRIAL_GENERATIONS = 12
 
@@ -27,6 +28,8 @@ class Account:
     """For one algorithm, one set of functions and one shape."""
 
     lost: float = 0.0
+    repeated: bool = False  # whether a call that lost `IN_ONE_CALL` has been followed by another
+    lost_before: float = 0.0  # what had been lost when the latest call began
     fused: bool | None = None  # None until the trial
 
     def charge(self, group: InterleavedGroup, generation_seconds: float) -> None:
@@ -34,8 +37,12 @@ class Account:
             self.lost += group.overhead
         group.overhead = 0
 
-    def is_due(self, limit: float) -> bool:
-        return self.fused is None and self.lost >= limit
+    def begin_call(self) -> None:
+        self.repeated |= self.lost - self.lost_before >= IN_ONE_CALL
+        self.lost_before = self.lost
+
+    def is_due(self) -> bool:
+        return self.fused is None and (self.repeated or self.lost >= IN_ALL)
 
 
 def _key(algorithm: Factory, task: Task) -> tuple[object, ...]:

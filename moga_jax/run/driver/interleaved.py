@@ -110,7 +110,7 @@ def _generation(
         x, given, state, told = xla.as_one_kernel(read, slot, *rows)
         problem, options, key = given
         new = stored(steps.tell_and_ask(algorithm, problem, options, key, state, x, *told))
-        return write(slot, *carry, *new)
+        return write(slot, carry[0], carry[1], *new)
 
     return _for_each(left, one, (slots, left))
 

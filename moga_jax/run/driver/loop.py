@@ -60,7 +60,6 @@ class Driver:
         self._halt = threading.Event()
         self._chunk_seconds = min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf)
         self._pace: dict[tuple[Task, int], float] = {}  # the seconds that a generation last took
-        self._returning: set[Hashable] = set()  # shapes on which earlier calls have lost much time
         self._closed = False  # a worker that was left behind may change nothing more
 
     def run(self) -> None:
@@ -110,10 +109,7 @@ class Driver:
             parts = schedule.parts(self._algorithm, alike, in_order)
             (serial if in_order else parallel).extend(parts)
             firsts.append(parts[0])
-            if fusion.account(self._algorithm, task := alike[0].job.task).is_due(
-                fusion.BETWEEN_CALLS
-            ):
-                self._returning.add(task.shape)
+            fusion.account(self._algorithm, alike[0].job.task).begin_call()
         workers = []
         try:
             ahead = iter(firsts[1:])
@@ -150,9 +146,7 @@ class Driver:
         if not isinstance(group, InterleavedGroup) or self._callback is not None:
             return False
         account = fusion.account(self._algorithm, group.jobs[0].task)
-        if account.is_due(fusion.WITHIN_A_CALL) or (
-            group.jobs[0].task.shape in self._returning and account.fused is None
-        ):
+        if account.is_due():
             with self._bar.compiling():
                 fusion.fuse(self._algorithm, group.jobs[0])
         return bool(account.fused)

@@ -1,10 +1,11 @@
 """What a run gives back."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from moga_jax.constraints.region import OutOfTime
 from moga_jax.evaluation.calls import structured
@@ -66,6 +67,7 @@ class Result:
         violation: 0 for a feasible front, else the summed violation of each returned point.
         population: The whole last generation.
         history: A few figures for each generation.
+        credit: For `adaptive`, each kind of step's share of the front's gains, largest first.
     """
 
     x: np.ndarray
@@ -81,6 +83,7 @@ class Result:
     gradient_evaluations: int
     maximize: tuple[int, ...]
     variables: Any
+    credit: dict[str, float] | None = None
 
     if not TYPE_CHECKING:  # or a type checker would accept any name
 
@@ -98,6 +101,11 @@ class Result:
             lines += [
                 f"f[:, {j}] from {c.min():.6g} to {c.max():.6g}" for j, c in enumerate(self.f.T)
             ]
+        if self.credit:
+            lines.append(
+                "gains by kind of step: "
+                f"{', '.join(f'{n} {s:.0%}' for n, s in self.credit.items())}"
+            )
         return "\n  ".join(lines)
 
 
@@ -157,6 +165,8 @@ def make_result(
     front = front[np.lexsort(f[front].T[::-1])]
 
     exitflag, message = _ENDINGS[status]
+    if status == Status.CONVERGED and not state.credit:
+        message += " On coupled variables or hard constraints, try algorithm=moga_jax.adaptive."
     evaluations, failures = (np.asarray(n).item() for n in (state.evaluations, state.failures))
     if not len(front):
         exitflag = -2
@@ -197,7 +207,13 @@ def make_result(
         history,
         *rest,
         structure(x),
+        _shares(state.credit) if state.credit else None,
     )
+
+
+def _shares(credit: Mapping[str, Array]) -> dict[str, float]:
+    gains = sorted(((np.asarray(gain).item(), name) for name, gain in credit.items()), reverse=True)
+    return {name: gain / (sum(gain for gain, _ in gains) or 1) for gain, name in gains}
 
 
 def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:

@@ -34,11 +34,13 @@ def state_from(row: Row) -> State:
     fields: dict[str, Any] = {name: array for name, array in row.items() if "." not in name}
     stall: Any = part(row, "stall")
     archive: Any = part(row, "archive")
+    credit: Any = part(row, "credit")
     return State(
         **fields,
         stall=Stall(**stall),
         archive=Archive(**archive) if archive else None,
         memory=part(row, "memory") or None,
+        credit=credit or None,
     )
 
 
@@ -55,6 +57,7 @@ def result_from(row: Row) -> Result:
     fields["maximize"] = tuple(fields["maximize"].tolist())
     fields["variables"] = filled(fields["variables"], fields["x"])
     population, history = Population(**part(row, "population")), History(**part(row, "history"))
+    fields["credit"] = {name: a.item() for name, a in part(row, "credit").items()} or None
     return Result(**fields, population=population, history=history)
 
 

@@ -1,0 +1,150 @@
+"""NSGA-II's loop, with variation that learns which kind of step works on the problem at hand."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Key, PerMember, Points, draws, take, total
+from moga_jax.constraints import equalities, repair
+from moga_jax.engine import credit, local_search
+from moga_jax.engine.algorithm import Algorithm, bind, separable
+from moga_jax.engine.breeding import Parents, cross, mutate, select
+from moga_jax.engine.generation import Rules
+from moga_jax.engine.relaxed import Relaxed, next_relaxed
+from moga_jax.engine.survival import merge, next_generation, survive
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.model import Members, Options, Problem, State, has_linear
+from moga_jax.operators import differential
+from moga_jax.ranking.survival import Cut, Pool, crowd, rank, truncate
+
+# The least share of the children that each kind of step makes. Only SBX leaves a local front, and
+# that pays too seldom to earn its share.
+KINDS = {
+    "sbx": 0.25,
+    "near_difference": 0.04,
+    "far_difference": 0.04,
+    "sparse_difference": 0.04,
+}
+_RELAXED_SHARE = 0.4  # of the children, where there are constraints
+_FOR_EACH_END, _MOST_FOR_ENDS = 3, 0.3  # pairs, and as a share of all pairs
+
+
+class Memory(NamedTuple):
+    success: Array  # (kinds,) each one's recent share of the gain for a child
+    relaxed: Relaxed
+
+
+@separable
+def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
+    """The algorithm for problems of an unknown kind. It has no settings to tune.
+
+    It learns during the run which of four kinds of step work, thins by hypervolume, and with
+    constraints keeps a second population that may break them. `Result.credit` shows what paid.
+    """
+    return bind(RULES, problem, options)
+
+
+def _constrained(state: State) -> bool:
+    return bool(state.ineq.size or state.eq.size)
+
+
+def _kinds(state: State[Memory]) -> PerMember:
+    return credit.dealt(state.memory.success, tuple(KINDS.values()), len(state.x), state.generation)
+
+
+def _mating(
+    problem: Problem, options: Options, state: State[Memory], key: Key
+) -> tuple[Points, Parents, Array]:
+    """The breeders, the parents among them, and two others from each child's own population."""
+    (size, m), (first, second) = state.f.shape, select(problem, options, state, key)
+    others = draws.distinct_pairs(draws.streams(key, 5)[4], size, size)
+    pair = np.arange(len(first), dtype=np.int32)
+    # The ends of the front are the first rows. They have no neighbour beyond to pull them along.
+    # Before the front has filled, the extra children would let them take over the population.
+    filled = 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
+    for_ends = pair < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * len(pair))
+    first = jnp.where(filled & for_ends, pair % m, first)
+    if not _constrained(state):
+        return state.x, Parents(first, second), others
+    # Both populations are sorted best first, so the same tournaments serve.
+    offset = np.where(pair >= (1 - _RELAXED_SHARE) * len(pair), size, 0).astype(np.int32)
+    breeders = jnp.concatenate([state.x, state.memory.relaxed.members.x])
+    return (
+        breeders,
+        Parents(first + offset, second + offset),
+        others + np.tile(offset, 2)[None, :size],
+    )
+
+
+def _propose(problem: Problem, options: Options, state: State[Memory], key: Key) -> Points:
+    size, (near_key, factor_key, sparse_key, repair_key) = (
+        len(state.x),
+        draws.streams(key, 9)[5:],
+    )
+    breeders, parents, others = _mating(problem, options, state, key)
+    x = take(breeders, parents.by_child(size)[:, 0])
+    near = differential.neighbours(near_key, x, breeders, equalities.span_for(problem, state.x))
+    u, v = draws.uniform(factor_key, (2, size, 1), x.dtype)
+    factor, difference = 0.2 + 0.8 * u, take(breeders, others[0]) - take(breeders, others[1])
+    few = differential.some_variables(sparse_key, x.shape, 0.1)
+    steps = (
+        factor * (near[0] - near[1]),
+        factor * difference,
+        # A whole difference leads from one local optimum of a variable to another.
+        jnp.where(few, jnp.where(v < 0.5, 1, factor) * difference, 0),
+    )
+    children = cross(problem, options, state._replace(x=breeders), key, parents)[:size]
+    children, kinds = mutate(problem, options, state, key, parents, children), _kinds(state)
+    for kind, step in enumerate(steps, 1):
+        children = jnp.where(kinds[:, None] == kind, x + step, children)
+    if not has_linear(problem):
+        children = differential.short_of_bounds(x, children, problem.lb, problem.ub, v)
+    children = repair.repair(without_functions(problem), repair_key, children, x)
+    return local_search.refine(problem, options, state, key, children)
+
+
+def _parents(problem: Problem, options: Options, state: State[Memory], key: Key) -> Array:
+    """A parent in the relaxed population is -1, and so is the second of a step other than SBX."""
+    pairs = _mating(problem, options, state, key)[1].by_child(len(state.x))
+    known = (pairs < len(state.x)) & ((_kinds(state) == 0)[:, None] | np.array([[True, False]]))
+    return jnp.where(known, pairs, -1)
+
+
+def _fittest(pool: Pool) -> Cut:
+    fronts = rank(pool)
+    return truncate(pool, fronts, crowd(pool, fronts), by_volume=True)
+
+
+def _accept(problem: Problem, options: Options, state: State[Memory], children: Members) -> State:
+    survivors = survive(problem, options, state, merge(children, state), _fittest)
+    success, relaxed = state.memory
+    if _constrained(state):
+        relaxed = next_relaxed(problem, options, relaxed, children)
+    # Other points than those of `ask` say nothing of its steps.
+    if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
+        gain = credit.gains(problem, state, children, survivors.rows)
+        success, gained = credit.learned(success, _kinds(state), gain)
+        state = state._replace(credit={k: state.credit[k] + gained[i] for i, k in enumerate(KINDS)})
+    state = state._replace(memory=Memory(success, relaxed))
+    state = next_generation(problem, options, state, children, survivors)
+    return local_search.counted(problem, options, state, len(children.x))
+
+
+def _memory(problem: Problem, options: Options) -> Memory:
+    return Memory._make((np.zeros(len(KINDS), problem.dtype), Relaxed.blank(problem, options)))
+
+
+_TAKES = ("pareto_fraction", "archive_size", "local_search", "initial_scores")
+RULES = Rules(
+    "adaptive",
+    _TAKES,
+    _propose,
+    _accept,
+    local_search.finish,
+    memory=_memory,
+    parents=_parents,
+    meets_equalities=True,
+    credits=tuple(KINDS),
+)

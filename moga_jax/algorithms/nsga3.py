@@ -1,0 +1,110 @@
+"""NSGA-III (Deb and Jain, 2014), with the constraint handling of Jain and Deb (2014)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax import engine
+from moga_jax.backend import Key, Objectives, PerMember, Points, draws
+from moga_jax.constraints.linear import product
+from moga_jax.constraints.rules import standing
+from moga_jax.engine.algorithm import Algorithm, separable
+from moga_jax.model import Members, Options, Problem, State
+from moga_jax.problems.fronts import simplex_lattice
+from moga_jax.ranking import rounding
+from moga_jax.ranking.public import rank_of
+
+MAX_POPULATION = 5000  # every member is compared with every direction
+
+
+@separable
+def nsga3(problem: Problem, options: Options | None = None) -> Algorithm:
+    """NSGA-II with reference directions in place of crowding, for three or more objectives.
+
+    `Options(reference_directions=...)` gives the directions. The default is as many of Das and
+    Dennis's as the population holds, with an inner layer where they would all lie on the boundary.
+    """
+    return engine.assemble(_RULES, problem, options)
+
+
+def default_directions(m: int, size: int) -> np.ndarray:
+    outer = simplex_lattice(m, max(size, m)) if m > 1 else np.ones((1, 1))
+    if (outer > 0).all(1).any() or size - len(outer) < m:
+        return outer
+    return np.r_[outer, (simplex_lattice(m, size - len(outer)) + 1 / m) / 2]
+
+
+def normalised(f: Objectives, among: PerMember) -> Objectives:
+    """`f` from its ideal point, in units of the intercepts of the plane through its extremes."""
+    z = f - jnp.where(among[:, None], f, np.inf).min(0, keepdims=True)
+    worst = jnp.where(among[:, None], z, 0).max(0)
+    z = z / jnp.where(worst > 0, worst, 1)[None]
+    axes = np.eye(f.shape[1], dtype=bool)[:, None]
+    # Misses under a thousandth are ties, or a far point that hugs an axis would win.
+    achievement = jnp.where(axes, z[None], jnp.where(z > 1e-3, 1e6 * z, 0)[None]).max(2)
+    extremes = z[jnp.where(among[None], achievement, np.inf).argmin(1)]
+    intercepts = 1 / jnp.linalg.solve(extremes, jnp.ones(f.shape[1], f.dtype))
+    return z / jnp.where((intercepts > 1e-6).all(), jnp.minimum(intercepts, 1), 1)[None]
+
+
+def niching(z: Objectives, directions: Array, level: PerMember, luck: PerMember) -> PerMember:
+    """The members in the order in which they are taken. `level` is -1 for those that are in
+    already, 0 for the last front and 1 for the rest. The emptiest niche is served first: by its
+    nearest member if it is empty, and by a random one otherwise."""
+    unit = directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
+    squares = (z**2).sum(1, keepdims=True) - product(z, unit.T) ** 2
+    niche, away = squares.argmin(1), squares.min(1)
+    same, last = niche[:, None] == niche[None], level == 0
+    held = (same & (level < 0)[:, None]).sum(0)
+    nearest = last & (held == 0) & ~(same & last[:, None] & (away[:, None] < away[None])).any(0)
+    ticket = jnp.where(nearest, luck - 1, luck)
+    ahead = (same & last[:, None] & (ticket[:, None] < ticket[None])).sum(0)
+    return jnp.lexsort((luck, held + ahead, level))
+
+
+def _propose(problem: Problem, options: Options, state: State, key: Key) -> Points:
+    # Mating is at random, except that the smaller violation wins.
+    equals = state._replace(rank=state.rank * 0, distance=-state.violation)
+    parents = engine.select(problem, options, equals, key)
+    x = engine.cross(problem, options, state, key, parents)
+    return engine.mutate(problem, options, state, key, parents, x)
+
+
+def _accept(problem: Problem, options: Options, state: State, children: Members) -> State:
+    pool, size = engine.merge(children, state), len(state.x)
+    f, violation = standing(problem, options, pool, "domination")
+    given, m = options.reference_directions, f.shape[1]
+    if given is not None and given.shape[1] != m:
+        raise ValueError(
+            f"reference_directions has {given.shape[1]} columns, but there are {m} objectives."
+        )
+    directions = jnp.asarray(default_directions(m, size) if given is None else given, f.dtype)
+    f = rounding.discounted(f, jnp.pad(state.rank == 1, (len(children.x), 0)))
+    rank = rank_of(f, violation)
+    level = jnp.sign(rank - jnp.sort(rank)[size - 1])
+    known = jnp.isfinite(f).all(1)
+    z = normalised(f, known & (level <= 0))
+    luck = draws.uniform(
+        draws.fold_in(np.zeros(2, np.uint32), state.evaluations), (len(f),), f.dtype
+    )
+    order = niching(jnp.where(known[:, None], z, 1e9), directions, level, luck)
+    return engine.next_generation(problem, options, state, children, pool.take(order[:size]))
+
+
+def _limited(problem: Problem, options: Options) -> Options:
+    if options.population_size > MAX_POPULATION:
+        raise ValueError(
+            f"nsga3 takes a population_size of at most {MAX_POPULATION:,}. Lower it, or use nsga2."
+        )
+    return options
+
+
+_TAKES = (
+    "reference_directions",
+    "archive_size",
+    "initial_scores",
+    "crossover",
+    "crossover_rate",
+    "crossover_index",
+)
+_RULES = engine.Rules("nsga3", _TAKES, _propose, _accept, configure=_limited)

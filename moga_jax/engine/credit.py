@@ -1,0 +1,49 @@
+"""Learning which kind of step pays: what each child gained, and how many each kind makes next."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import PerMember, put, take, total
+from moga_jax.model import Members, Problem, State, signs
+from moga_jax.ranking import nearest, rounding
+
+_MEMORY = 0.85  # the weight of earlier generations
+_MOST_COMPARED = 256  # members of the front
+
+
+def gains(problem: Problem, state: State, children: Members, rows: PerMember) -> PerMember:
+    """For each child, the root of how far it reaches past the front, if it is among the `rows` that
+    survive. Survival alone would favour tiny steps, which nearly always survive."""
+    sign, size = signs(problem, state.f.shape[1])[None], len(children.x)
+    low, high = rounding.extent(state.f, state.violation == 0)
+    scale = sign * jnp.where(high > low, 1 / (high - low), 1)[None]
+    front = (state.rank == 1) & (state.violation == 0)
+    # A large front is sampled, so that the cost stays linear.
+    count = min(size, _MOST_COMPARED)
+    sample = lax.iota(np.int32, count) * jnp.maximum(total(front), count) // count
+    old = take(jnp.where(front[:, None], state.f * scale, np.nan), sample)
+    beyond, ahead = nearest.leads(old, children.f * scale)
+    reach = jnp.sqrt(jnp.clip(jnp.where(beyond < np.inf, jnp.maximum(beyond, 0), 0) + ahead, 0, 1))
+    kept = put(jnp.zeros(size, bool), rows, jnp.ones(len(rows), bool)) & (state.generation >= 0)
+    return lax.stop_gradient(jnp.where(kept, jnp.where(front[0], reach, 1), 0))
+
+
+def learned(success: Array, kinds: PerMember, gain: PerMember) -> tuple[Array, Array]:
+    """Each kind's running share of the gain for a child, and its whole gain in this generation."""
+    mine = kinds[None] == np.arange(len(success), dtype=np.int32)[:, None]
+    gained = jnp.where(mine, gain[None], 0).sum(1)
+    mean = gained / jnp.maximum(mine.sum(1, dtype=gain.dtype), 1)
+    return _MEMORY * success + (1 - _MEMORY) * mean / (mean.sum() + 1e-30), gained
+
+
+def dealt(success: Array, least: tuple[float, ...], size: int, generation: Array) -> PerMember:
+    """A kind for each of `size` children: each kind's `least` share, and the rest by the square of
+    its success. It draws nothing, so `tell` knows what `ask` did."""
+    weights = (success / jnp.maximum(success.max(), 1e-30) + 1e-6) ** 2
+    shares = np.array(least, success.dtype) + (1 - sum(least)) * weights / weights.sum()
+    # The golden ratio spreads each kind evenly over the rows, and over the generations.
+    golden = (5**0.5 - 1) / 2
+    shift = (generation % 64).astype(success.dtype) * (1 - golden)
+    marks = (shift + (np.arange(size) * golden % 1).astype(success.dtype)) % 1
+    return (marks[None] >= jnp.cumsum(shares)[:-1, None]).sum(0, dtype=np.int32)

@@ -1,0 +1,43 @@
+"""Steps whose size and direction come from the population, so that they follow coupled
+variables."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Key, Numbers, Points, Scalar, draws, stored, take
+
+_NEIGHBOURS, _RIVALS = 2, 12
+
+
+def neighbours(key: Key, x: Points, population: Points, span: Numbers) -> Array:
+    """(2, rows, n): for each row of `x`, the nearest other member in each of two random
+    groups."""
+    rivals = min(_RIVALS, len(population) // 8 + 1)
+    groups = stored(draws.below(draws.words(key, _NEIGHBOURS * rivals), len(population)))
+    own, others = stored(((x / span[None]).T, take(population, groups) / span[None]))
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + (pair[1][:, None] - pair[0][None]) ** 2, None
+
+    squares = lax.scan(add, jnp.zeros((len(groups), len(x)), x.dtype), (own, others.T), unroll=6)[0]
+    squares = stored(jnp.where(squares > 0, squares, np.inf)).reshape(rivals, _NEIGHBOURS, -1)
+    rows = groups.reshape(rivals, _NEIGHBOURS, 1)
+    least, nearest = squares[0], jnp.broadcast_to(rows[0], squares[0].shape)
+    for square, row in zip(squares[1:], rows[1:], strict=True):
+        least, nearest = jnp.minimum(least, square), jnp.where(square < least, row, nearest)
+    return stored(take(population, stored(nearest)))
+
+
+def some_variables(key: Key, shape: tuple[int, ...], rate: Scalar) -> Array:
+    """A mask with one variable of each row, and each other with chance `rate`."""
+    bits = draws.words(key, shape[0] * (shape[1] + 1)).reshape(shape[0], -1)
+    certain = draws.below(bits[:, :1], shape[1]) == np.arange(shape[1], dtype=np.int32)[None]
+    return certain | (draws.unit(bits[:, 1:], np.float32) < rate)
+
+
+def short_of_bounds(x: Points, moved: Points, lb: Array, ub: Array, luck: Array) -> Points:
+    """`moved`, except that a step from `x` past a bound ends just short of it, since functions
+    often divide by a variable whose bound is 0. `luck` is uniform in (0, 1)."""
+    inside = jnp.clip(moved, lb[None], ub[None])
+    return inside + jnp.where(inside == moved, 0, (x - inside) * luck**4)
