@@ -3,8 +3,9 @@
     pip install ".[bench]" && python scripts/benchmark.py [part ...]
 
 Rounds alternate between the libraries, and each figure is the median over the rounds, because a
-shared machine changes speed from one minute to the next. moga-jax runs with thinning="once", like
-the peers; the rows named "iterative" are its default.
+shared machine changes speed from one minute to the next. Warm, moga-jax runs with
+thinning="once", like the peers, and the rows named "iterative" are its default. First calls use
+the default.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 import peers
 
@@ -38,11 +40,12 @@ SETTINGS = {
 }
 
 
-def ours(name, seeds, **changes):
+def ours(name, seeds, algorithm="nsga2", **changes):
     import moga_jax as moga
 
     options = moga.Options(**SETTINGS | changes)
-    runs = moga.minimize_batch(moga.problems.get(name), options, seeds=seeds, progress=False)
+    problem, algorithm = moga.problems.get(name), getattr(moga, algorithm)
+    runs = moga.minimize_batch(problem, options, seeds=seeds, algorithm=algorithm, progress=False)
     return [run.f for run in runs]
 
 
@@ -64,30 +67,103 @@ def race(contestants, rounds):
     return {name: median(times) for name, times in seconds.items()}, answers
 
 
-def new_process(code):
+def new_process(code, cache=None):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment["MOGA_JAX_CACHE"] = cache or os.environ["MOGA_JAX_CACHE"]
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, cwd=Path(__file__).parent, env=environment, text=True)
 
 
+def show(seconds, peer):
+    for name, value in seconds.items():
+        print(f"  {name:14}{value:8.2f} s {value / seconds[peer]:6.2f} x {peer}'s time")
+
+
 def cold(arguments):
     print("\nA new process to its first ZDT1 result, imports and compilation included")
-    run = "import moga_jax as m; {} m.minimize(m.problems.zdt1(), m.Options(**{}))".format
+    settings = SETTINGS | {"thinning": "iterative"}
+    run = f"import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(**{settings}))"
+    new_process(run)
     with tempfile.TemporaryDirectory() as folder:
-        programs = {
-            "moga-jax": run("", SETTINGS),
-            "  iterative": run("", SETTINGS | {"thinning": "iterative"}),
-            "  cache hit": run(f"m.use_compilation_cache({folder!r});", SETTINGS),
-            "pymoo": "import peers; peers.pymoo('zdt1', 0)",
-            "import jax": "import jax",
-        }
-        new_process(programs["  cache hit"])
         contestants = {
-            name: functools.partial(new_process, code) for name, code in programs.items()
+            "engine cached": functools.partial(new_process, run),
+            "empty cache": lambda: new_process(run, tempfile.mkdtemp(dir=folder)),
+            "pymoo": functools.partial(new_process, "import peers; peers.pymoo('zdt1', 0)"),
+            "import jax": functools.partial(new_process, "import jax"),
         }
-        seconds, _ = race(contestants, arguments.rounds)
-    for name, value in seconds.items():
-        print(f"  {name:12}{value:8.2f} s {value / seconds['pymoo']:6.2f} x pymoo's time")
+        show(race(contestants, arguments.rounds)[0], "pymoo")
+
+
+def edited(arguments):
+    import moga_jax as moga
+
+    zdt1, options = moga.problems.zdt1(), moga.Options(**SETTINGS | {"thinning": "iterative"})
+    sizes, fractions, count = [50, 100, 150, 200], [0.35, 1.0], arguments.seeds
+
+    def new():
+        return zdt1.replace(fun=lambda x: zdt1.fun(x))
+
+    def sweep():
+        moga.sweep(
+            new(), options, seeds=range(20), population_size=sizes, pareto_fraction=fractions
+        )
+
+    def peer_sweep():
+        for size in sizes * len(fractions):  # genoxide has no ParetoFraction
+            spread_over(threads, functools.partial(peers.genoxide, population=size), "zdt1", 20)
+
+    moga.sweep(new(), options.replace(max_generations=0), seeds=[0], population_size=sizes)
+    peers.pymoo("zdt1", 0)
+    with ThreadPoolExecutor(CORES) as threads:
+        for title, work, peer, theirs in (
+            (
+                "one run",
+                lambda: moga.minimize(new(), options),
+                "pymoo",
+                lambda: peers.pymoo("zdt1", 0),
+            ),
+            (
+                f"{count} seeds",
+                lambda: moga.minimize_batch(new(), options, seeds=range(count)),
+                "genoxide",
+                lambda: spread_over(threads, peers.genoxide, "zdt1", count),
+            ),
+            ("4 sizes x 2 fractions x 20 seeds", sweep, "genoxide", peer_sweep),
+        ):
+            print(f"\nZDT1 as a function never seen before, the engine cached: {title}")
+            show(race({"moga-jax": work, peer: theirs}, arguments.rounds)[0], peer)
+
+
+def rows(arguments):
+    import numpy as np
+
+    import moga_jax as moga
+
+    print("\nZDT1 under random linear rows, 4 seeds of 50 generations, warm")
+    options, rng, contestants = (
+        moga.Options(**SETTINGS | {"max_generations": 50}),
+        np.random.default_rng(0),
+        {},
+    )
+    for count in (16, 160):
+        A = rng.normal(size=(count, 30))
+        problem = moga.problems.zdt1().replace(
+            A=A, b=A @ rng.uniform(0.2, 0.5, 30) + rng.uniform(0.3, 1, count)
+        )
+        moga.minimize(problem, options.replace(max_generations=0))
+        contestants[f"{count} rows"] = functools.partial(
+            moga.minimize_batch, problem, options, seeds=range(4)
+        )
+    show(race(contestants, arguments.rounds)[0], "16 rows")
+
+
+def warm_up(work):
+    """Compile the single loop now, which long or repeated work gets by itself after some
+    seconds."""
+    from moga_jax.run.driver import fusion
+
+    with mock.patch.object(fusion, "IN_ALL", 0):
+        work()
 
 
 def peak_megabytes():
@@ -100,7 +176,7 @@ def many_seeds(thinning):
     few, many = (
         {"": functools.partial(ours, "zdt1", range(n), thinning=thinning)} for n in (256, 4096)
     )
-    race(few, 1)
+    warm_up(few[""])
     small = peak_megabytes()
     before, whole, after = (
         race(work, rounds)[0][""] for work, rounds in ((few, 3), (many, 1), (few, 3))
@@ -169,17 +245,19 @@ def batch(arguments):
     }
     with threads, processes:
         for name in peers.VARIABLES:
-            first, again = (race({"": lambda n=name: ours_once(n, 0)}, 1)[0][""] for _ in range(2))
-            print(
-                f"\n{name}, many seeds, {CORES} cores, warm (compiling took {first - again:.1f} s)"
-            )
-            ours_once(name, 0, thinning="iterative")
+            print(f"\n{name}, many seeds, {CORES} cores, warm")
             contestants = {
                 "moga-jax": functools.partial(ours, name, range(arguments.seeds)),
                 "  iterative": functools.partial(
                     ours, name, range(arguments.seeds), thinning="iterative"
                 ),
             }
+            if name == "zdt1":
+                contestants["  adaptive"] = functools.partial(
+                    ours, name, range(arguments.seeds // 4), "adaptive", thinning="iterative"
+                )
+            for work in contestants.values():
+                warm_up(functools.partial(work.func, name, [0], *work.args[2:], **work.keywords))
             for label, (pool, peer, count) in plans.items():
                 spread_over(pool, peer, name, CORES)
                 contestants[label] = functools.partial(spread_over, pool, peer, name, count)
@@ -205,7 +283,7 @@ def single(arguments):
             "moga-jax": functools.partial(ours_once, name, 0),
             "genoxide": functools.partial(peers.genoxide, name, 0),
         }
-        race(contestants, 1)
+        warm_up(contestants["moga-jax"])
         seconds, _ = race(contestants, 5 * arguments.rounds)
         for label, value in seconds.items():
             print(
@@ -261,7 +339,9 @@ def chart(path):
 
 def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
-    parts = {part.__name__: part for part in (cold, seeds, large, batch, single, host)}
+    parts = {
+        part.__name__: part for part in (cold, seeds, large, edited, batch, single, host, rows)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
     parser.add_argument("--seeds", type=int, default=256)
@@ -273,9 +353,11 @@ def main():
     libraries = ", ".join(f"{n} {version(n)}" for n in ("jax", "genoxide", "pygmo", "pymoo"))
     print(f"Python {platform.python_version()}, {libraries}; {CORES} {platform.machine()} cores")
     print(f"Population {peers.POPULATION}, {peers.GENERATIONS} generations")
-    for name, part in parts.items():
-        if name in (arguments.parts or parts):
-            part(arguments)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["MOGA_JAX_CACHE"] = cache
+        for name, part in parts.items():
+            if name in (arguments.parts or parts):
+                part(arguments)
     if arguments.chart and RATIOS:
         chart(arguments.chart)
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import moga_jax as moga
+from moga_jax.run.driver import fusion
 
 GENERATIONS = 250
 
@@ -39,12 +40,13 @@ def profile(name, thinning="iterative"):
         seconds.append(time.perf_counter() - start)
     warm = np.median(seconds[1:])
     each = f"{warm / GENERATIONS * 1e6:.0f} us a generation"
-    print(f"{name}, {thinning}: {seconds[0] - warm:.1f} s to compile, {each}")
+    print(f"{name}, {thinning}: {seconds[0] - warm:.1f} s to compile both forms, {each}")
     for kernel, cost in kernels(lambda: moga.minimize(problem, options)).most_common(6):
         print(f"  {cost:6.1f} us  {kernel}")
 
 
 if __name__ == "__main__":
+    fusion.IN_ALL = 0  # profile the single loop that long work gets
     print(f"JAX {jax.__version__}")
     for case in sys.argv[1:] or ["zdt1:once", "zdt1", "dtlz2", "tnk"]:
         profile(*case.split(":"))

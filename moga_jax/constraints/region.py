@@ -110,9 +110,8 @@ def _searched(dtype: np.dtype, deadline: float, *buffers: bytes) -> Region | Non
             raise OutOfTime("No point that meets the linear constraints was found in that time.")
         validation.warn(
             f"The solver for the linear constraints failed ({first.message}), which is no proof "
-            "that "
-            "they contradict each other. The run goes on without it. Scale the variables nearer "
-            "to 1."
+            "that they contradict each other. The run goes on without it. Scale the variables "
+            "nearer to 1."
         )
         return None
     if first.x is None:

@@ -144,10 +144,8 @@ def _values(field: str, answer: Any, rows: int | None, dtype: np.dtype, xp: Modu
         if field == "f" and nested:
             validation.warn(
                 f"fun returned {len(pieces)} groups of values, and all {sum(map(len, vectors))} "
-                "count "
-                "as objectives. If some are constraints, return moga_jax.Scores(f, ineq=..., "
-                "eq=...). "
-                "If not, join them into one list."
+                "count as objectives. If some are constraints, return moga_jax.Scores(f, "
+                "ineq=..., eq=...). If not, join them into one list."
             )
         return vectors[0] if len(vectors) == 1 else xp.concatenate(vectors)
     values = _numbers(name, answer, xp)

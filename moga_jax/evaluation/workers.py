@@ -17,9 +17,8 @@ Parallel = bool | int | Executor
 _PING_SECONDS = 2
 _COPIED = (
     "A function run with parallel= {}. Each worker gets a fresh copy, so the same values repeat "
-    "and "
-    "changes are lost. Make a generator inside the function with np.random.default_rng(), and keep "
-    "counts or notes in a callback."
+    "and changes are lost. Make a generator inside the function with np.random.default_rng(), and "
+    "keep counts or notes in a callback."
 )
 
 

@@ -48,8 +48,8 @@ class Columns(NamedTuple):
             return value.reindex(list(self.labels), axis=value.ndim - 1, fill_value=absent)
         validation.warn(
             f"{name} is labelled {_listed(given)}, but the variables are {_listed(self.labels)}. "
-            "It "
-            "is read by position, in that order. Use the same names to have it matched by label."
+            "It is read by position, in that order. Use the same names to have it matched by "
+            "label."
         )
         return value
 

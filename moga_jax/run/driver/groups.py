@@ -36,6 +36,8 @@ def _across_runs(
 class Group:
     """Runs of one shape. `states` holds each one's latest state."""
 
+    sequential = False  # whether its runs advance one after another, and not side by side
+
     def __init__(self, algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> None:
         self.jobs, self._algorithm = list(jobs), algorithm
         self._plan, self._width = plan, plan.width
@@ -53,10 +55,6 @@ class Group:
         self.asked: list[Numbers | None] = [None] * len(jobs)  # the next points, where known
         self.generations = [-1] * len(jobs)
         self.compile_seconds = 0.0  # spent within `advance`, which the time limit forgives
-
-    def share_of_time(self) -> float:
-        """The share of the group's time that counts for each of its runs."""
-        return 1
 
     def _join(self, trees: list[Any]) -> Any:
         if self._width == 1:

@@ -160,17 +160,15 @@ class _Compiled(NamedTuple):
 class InterleavedGroup(Group):
     """Up to `slots_for(task)` runs of one shape."""
 
+    sequential = True
+
     def __init__(self, algorithm: Factory, jobs: Sequence[Job]) -> None:
         super().__init__(algorithm, jobs[:1], Plan())
         self.jobs, self._task, self._count = list(jobs), jobs[0].task, slots_for(jobs[0].task)
         self._given = [
             (without_functions(job.task.inputs[0]), job.task.inputs[1], job.key) for job in jobs
         ]
-        self._share = 1.0
         self.overhead = 0.0  # seconds of a core that one compiled loop would have saved, roughly
-
-    def share_of_time(self) -> float:
-        return self._share
 
     def _stacked(self, rows: list[T]) -> T:
         rows = rows + rows[-1:] * (self._count - len(rows))
@@ -263,7 +261,7 @@ class InterleavedGroup(Group):
             )
             if done % _LOOK_EVERY == 0 and not np.asarray(left).any():
                 break
-        self._slots, self._share = slots, 1 / int(np.count_nonzero(counts))
+        self._slots = slots
         # Copies, because the next call overwrites these arrays.
         rows = [
             jax.tree.map(lambda a, i=i: np.asarray(a)[i].copy(), slots)

@@ -25,6 +25,7 @@ from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.driver.progress import Bar, Progress, report
 from moga_jax.run.driver.schedule import Part
+from moga_jax.run.results.log import Log
 from moga_jax.run.results.result import Result, no_result
 from moga_jax.run.runs import Run, Snapshot
 from moga_jax.run.storage.checkpoint import Checkpoint
@@ -59,7 +60,7 @@ class Driver:
         self._bar = Bar(limits, progress)
         self._halt = threading.Event()
         self._chunk_seconds = min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf)
-        self._pace: dict[tuple[Task, int], float] = {}  # the seconds that a generation last took
+        self._pace: dict[Task, float] = {}  # the seconds that a run's generation last took
         self._closed = False  # a worker that was left behind may change nothing more
 
     def run(self) -> None:
@@ -154,13 +155,14 @@ class Driver:
     def _one_by_one(self, part: Part) -> None:
         self._work((Part([run], part.plan) for run in part.runs), self._advance_to_end)
 
-    def _chunk_length(self, going: list[Run], paced: tuple[Task, int]) -> int:
-        if self._callback:
-            return 1
-        length = int(
-            min(self._chunk_seconds, _spare_seconds(going)) / self._pace.get(paced, math.inf)
-        )
-        return min(max(length, 1), steps.MOST_GENERATIONS)
+    def _next_chunk(self, group: Group, going: list[Run]) -> tuple[list[Run], int]:
+        """The runs to advance, and by how many generations."""
+        pace = self._pace.get(going[0].job.task, math.inf)
+        length = int(min(self._chunk_seconds, _spare_seconds(going)) / pace)
+        if group.sequential:
+            going = going[: max(length, 1)]
+            length //= len(going)
+        return going, 1 if self._callback else min(max(length, 1), steps.MOST_GENERATIONS)
 
     def _advance_to_end(self, part: Part) -> None:
         runs, group = part.runs, self._compile(part)
@@ -169,55 +171,61 @@ class Driver:
         group.start([run.snapshot for run in runs])
         last, group.compile_seconds = time.perf_counter(), 0.0
         while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
-            paced = runs[0].job.task, len(runs)
-            length, before = self._chunk_length(going, paced), time.perf_counter()
+            (going, length), before = self._next_chunk(group, going), time.perf_counter()
             # A generation of gradient steps takes far longer than the rest, so it goes alone.
-            plain = group.plain_generations()
-            if not plain:
+            if not (plain := group.plain_generations()):
                 group.fit_search_into(_spare_seconds(going))
-            logs = group.advance([0 if run.ending else max(min(length, plain), 1) for run in runs])
-            now = time.perf_counter()
+            chosen = {run.index for run in going}
+            logs = group.advance(
+                [max(min(length, plain), 1) * (run.index in chosen) for run in runs]
+            )
+            now, share = time.perf_counter(), 1 / len(going) if group.sequential else 1
             if self._closed:
                 return
+            pace = max(now - before, 1e-9) * share / max(len(new.figures) for new in logs)
             if plain:
-                self._pace[paced] = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
-            seconds = (now - last - group.compile_seconds) * group.share_of_time()
+                self._pace.update(dict.fromkeys((run.job.task for run in runs), pace))
+            seconds = (now - last - group.compile_seconds) * share
             last, group.compile_seconds = now, 0.0
             for i, run in enumerate(runs):
-                if run.ending:
-                    continue
-                previous, state = run.snapshot, group.states[i]
-                if self._checkpoint:
-                    self._checkpoint.learn(run, state)
-                run.logs.append(logs[i])
-                steered = bool(previous and previous.steered)
-                run.snapshot = Snapshot(
-                    state, (previous.seconds if previous else 0) + seconds, group.asked[i], steered
-                )
-                if self._callback is not None:
-                    group = self._call_back(self._callback, run, group, previous and previous.state)
-                run.check_limits()
-                self._bar.update(run.index, group.generations[i], bool(run.ending))
+                if run.index in chosen:
+                    group = self._record(run, group, i, logs[i], seconds)
             if self._checkpoint:
                 self._checkpoint.save_if_due()
             if isinstance(group, InterleavedGroup) and self._callback is None:
-                fusion.account(self._algorithm, paced[0]).charge(
-                    group, self._pace[paced] / len(going)
-                )
+                fusion.account(self._algorithm, runs[0].job.task).charge(group, pace)
                 if not all(run.ending for run in runs) and self._fuses(group):
                     return self._one_by_one(part)
-        spare = _spare_seconds(runs)
+        if not self._halt.is_set():
+            self._finish(runs, group)
+
+    def _record(self, run: Run, group: Group, row: int, log: Log, seconds: float) -> Group:
+        """Take note of a run's chunk, and give the group to go on with."""
+        previous, state = run.snapshot, group.states[row]
+        if self._checkpoint:
+            self._checkpoint.learn(run, state)
+        run.logs.append(log)
+        seconds += previous.seconds if previous else 0
+        run.snapshot = Snapshot(
+            state, seconds, group.asked[row], bool(previous and previous.steered)
+        )
+        if self._callback is not None:
+            group = self._call_back(self._callback, run, group, previous and previous.state)
+        run.check_limits()
+        self._bar.update(run.index, group.generations[row], bool(run.ending))
+        return group
+
+    def _finish(self, runs: list[Run], group: Group) -> None:
         if (
             runs[0].job.task.options.local_search is not None
-            and not self._halt.is_set()
-            and spare > 0
+            and (spare := _spare_seconds(runs)) > 0
         ):
             finals, whole = group.finish(spare)
             for run, state in zip(runs, finals, strict=True):
                 run.snapshot = run.snapshot and run.snapshot._replace(final=state)
                 run.ending = run.ending if whole else Status.MAX_TIME
         for run in runs:
-            if not self._halt.is_set():
+            if not self._closed:
                 self._collect(run)
 
     def _call_back(

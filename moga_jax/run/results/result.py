@@ -93,8 +93,8 @@ class Result:
     def __repr__(self) -> str:
         lines = [
             f"Result: {counted(len(self.x), 'point')} after "
-            f"{counted(self.generations, 'generation')}"
-            f" and {self.evaluations:,} evaluations, exitflag {self.exitflag}",
+            f"{counted(self.generations, 'generation')} and {self.evaluations:,} evaluations, "
+            f"exitflag {self.exitflag}",
             self.message,
         ]
         if len(self.f):
@@ -113,8 +113,7 @@ _ENDINGS = {
     Status.CONVERGED: (
         1,
         "Converged: the front has stopped improving. That does not show that no better front "
-        "exists. "
-        "To check, compare seeds with minimize_batch, or raise max_stall_generations.",
+        "exists. To check, compare seeds with minimize_batch, or raise max_stall_generations.",
     ),
     Status.MAX_GENERATIONS: (
         0,
