@@ -15,6 +15,7 @@ from moga_jax.ranking import rounding
 from moga_jax.ranking.public import rank_of
 
 MAX_POPULATION = 5000  # every member is compared with every direction
+_MOST_OBJECTIVES = 50
 
 
 @separable
@@ -34,17 +35,24 @@ def default_directions(m: int, size: int) -> np.ndarray:
     return np.r_[outer, (simplex_lattice(m, size - len(outer)) + 1 / m) / 2]
 
 
-def normalised(f: Objectives, among: PerMember) -> Objectives:
-    """`f` from its ideal point, in units of the intercepts of the plane through its extremes."""
-    z = f - jnp.where(among[:, None], f, np.inf).min(0, keepdims=True)
-    worst = jnp.where(among[:, None], z, 0).max(0)
-    z = z / jnp.where(worst > 0, worst, 1)[None]
-    axes = np.eye(f.shape[1], dtype=bool)[:, None]
+def normalised(f: Objectives, among: PerMember, known: Objectives) -> tuple[Objectives, Objectives]:
+    """`f` from its ideal point, in units of the intercepts of the plane through its extremes; and
+    that point and those extremes, in rows. `known` is the same from the last generation, or NaN."""
+    m, rivals = f.shape[1], jnp.concatenate([known[1:], jnp.where(among[:, None], f, np.nan)])
+    ideal = jnp.fmin(known[:1], jnp.nanmin(rivals, 0, keepdims=True))
+    worst = jnp.nanmax(rivals[m:] - ideal, 0)
+    # The last extremes give a steadier unit than the worst members, which may be far out.
+    unit = jnp.fmin(jnp.diagonal(known[1:] - ideal), worst)
+    unit = jnp.where(unit > 1e-6 * worst, unit, jnp.where(worst > 0, worst, 1))[None]
+    z = (rivals - ideal) / unit
     # Misses under a thousandth are ties, or a far point that hugs an axis would win.
-    achievement = jnp.where(axes, z[None], jnp.where(z > 1e-3, 1e6 * z, 0)[None]).max(2)
-    extremes = z[jnp.where(among[None], achievement, np.inf).argmin(1)]
-    intercepts = 1 / jnp.linalg.solve(extremes, jnp.ones(f.shape[1], f.dtype))
-    return z / jnp.where((intercepts > 1e-6).all(), jnp.minimum(intercepts, 1), 1)[None]
+    aside = jnp.where(z < 1e-3, 0, 1e6 * z)
+    achievement = jnp.where(np.eye(m, dtype=bool)[:, None], z[None], aside[None]).max(2)
+    best = jnp.where(jnp.isnan(z).any(1)[None], np.inf, achievement).argmin(1)
+    intercepts = unit / jnp.linalg.solve(z[best], jnp.ones(m, f.dtype))[None]
+    worst = jnp.where(worst > 0, worst, 1)[None]
+    nadir = jnp.where((intercepts > 1e-6 * unit).all(), jnp.minimum(intercepts, worst), worst)
+    return (f - ideal) / nadir, jnp.concatenate([ideal, rivals[best]])
 
 
 def niching(z: Objectives, directions: Array, level: PerMember, luck: PerMember) -> PerMember:
@@ -70,7 +78,7 @@ def _propose(problem: Problem, options: Options, state: State, key: Key) -> Poin
     return engine.mutate(problem, options, state, key, parents, x)
 
 
-def _accept(problem: Problem, options: Options, state: State, children: Members) -> State:
+def _accept(problem: Problem, options: Options, state: State[Members], children: Members) -> State:
     pool, size = engine.merge(children, state), len(state.x)
     f, violation = standing(problem, options, pool, "domination")
     given, m = options.reference_directions, f.shape[1]
@@ -83,12 +91,26 @@ def _accept(problem: Problem, options: Options, state: State, children: Members)
     rank = rank_of(f, violation)
     level = jnp.sign(rank - jnp.sort(rank)[size - 1])
     known = jnp.isfinite(f).all(1)
-    z = normalised(f, known & (level <= 0))
+    if m > _MOST_OBJECTIVES:
+        raise ValueError(f"nsga3 takes at most {_MOST_OBJECTIVES} objectives, not {m}. Use nsga2.")
+    # Points from before the first feasible one must not stay as landmarks.
+    feasible = state.violation[0] == 0
+    z, landmarks = normalised(
+        f, known & (rank == 1), jnp.where(feasible, state.memory.f[: m + 1], np.nan)
+    )
+    state = state._replace(
+        memory=state.memory._replace(f=jnp.asarray(state.memory.f).at[: m + 1].set(landmarks))
+    )
     luck = draws.uniform(
         draws.fold_in(np.zeros(2, np.uint32), state.evaluations), (len(f),), f.dtype
     )
     order = niching(jnp.where(known[:, None], z, 1e9), directions, level, luck)
     return engine.next_generation(problem, options, state, children, pool.take(order[:size]))
+
+
+def _memory(problem: Problem, options: Options) -> Members:
+    """Its first rows of `f` are the ideal point and the extremes, signed for minimising."""
+    return Members.blank(_MOST_OBJECTIVES + 1, 0, problem.dtype)
 
 
 def _limited(problem: Problem, options: Options) -> Options:
@@ -107,4 +129,4 @@ _TAKES = (
     "crossover_rate",
     "crossover_index",
 )
-_RULES = engine.Rules("nsga3", _TAKES, _propose, _accept, configure=_limited)
+_RULES = engine.Rules("nsga3", _TAKES, _propose, _accept, configure=_limited, memory=_memory)

@@ -10,8 +10,12 @@ from moga_jax.algorithms import nsga3
 def test_normalising_by_the_intercepts():
     # From the ideal point (1, 10, 0), the extremes lie on the axes at 2, 40 and 1.
     f = np.float32([(3, 10, 0), (1, 50, 0), (1, 10, 1), (2, 30, 0.5), (9, 90, 5), (0, 0, 0)])
-    z = nsga3.normalised(f, np.arange(6) < 5)
+    z, landmarks = nsga3.normalised(f, np.arange(6) < 5, np.full((4, 3), np.nan, np.float32))
     np.testing.assert_allclose(z[:5], [*np.eye(3), (0.5, 0.5, 0.5), (4, 2, 5)], atol=1e-5)
+    # The landmarks outlast the members that set them.
+    np.testing.assert_allclose(
+        nsga3.normalised(f, np.isin(range(6), (3, 4)), landmarks)[0], z, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
