@@ -75,7 +75,11 @@ def compare(names, seeds, folder=None, only=None, picture=None):
     """Print each algorithm's hypervolume as a share of the best peer's. "half" is `adaptive` with
     half of the evaluations, and is given as a share of the peer NSGA-II's with all of them."""
     shares = {}
-    print("| Problem | Best peer | " + " | ".join(OURS) + " | nsga3, against the peer's |")
+    print(
+        "| Problem | Best peer | "
+        + " | ".join(OURS)
+        + " | the peer NSGA-II | nsga3, against the peer's |"
+    )
     for name in (name for group in names or FAMILIES for name in FAMILIES.get(group, [group])):
         halved = name in FAMILIES["engineering"] + FAMILIES["coupled"]
         labels = peers(name) + [label for label in OURS if label != "half" or halved]
@@ -84,13 +88,13 @@ def compare(names, seeds, folder=None, only=None, picture=None):
         median = measure(name, others.values())
         volume = {label: median(f) for label, f in found.items() if f}
         best = max(others, key=volume.get)
-        pairs = [(label, "NSGA-II" if label == "half" else best) for label in OURS]
+        pairs = [(label, "NSGA-II" if label == "half" else best) for label in (*OURS, "NSGA-II")]
         pairs.append(("nsga3", "NSGA-III" if n_objectives(name) <= 6 else "pymoo NSGA-III"))
         row = [
             _share(volume[a], volume[b]) if a in volume and b in volume else np.nan
             for a, b in pairs
         ]
-        shares[name] = dict(zip([*OURS, "nsga3 against its peer"], row, strict=True))
+        shares[name] = dict(zip([*OURS, "NSGA-II", "nsga3 against its peer"], row, strict=True))
         print(
             f"| {name} | {best} | {' | '.join('' if np.isnan(s) else f'{s:.3f}' for s in row)} |",
             flush=True,
@@ -119,7 +123,7 @@ def _draw(shares, path):
 
     figure = Figure((10, 4), layout="constrained")
     axes = figure.subplots()
-    for label, marker in (("nsga2", "x"), ("adaptive", "o")):
+    for label, marker in (("NSGA-II", "x"), ("adaptive", "o")):
         axes.plot(
             np.clip([row[label] for row in shares.values()], 0.5, 1.2), marker, label=label, ms=5
         )

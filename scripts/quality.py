@@ -167,7 +167,8 @@ def main():
                 for p in ("pymoo", "pygmo", "genoxide")
                 if volumes.get(p, 0) > volumes.get("nsga2", np.inf)
             ]
-    print(f"Hypervolume losses to a peer's default: {', '.join(losses) or 'none'}")
+    if not arguments.only:
+        print(f"Hypervolume losses to a peer's default: {', '.join(losses) or 'none'}")
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def _assigns(x):
 def test_bad_functions(fun, arguments, message):
     with compilations() as compiled, pytest.raises(ERRORS, match=message):
         moga.minimize(moga.Problem(fun, n_var=2, **arguments), SMALL)
-    assert not any("chunk" in name for name in compiled)
+    assert not any("chunk" in name or "_generation" in name for name in compiled)
 
 
 def test_a_host_function_is_checked_like_a_traced_one():
