@@ -150,7 +150,7 @@ def _searched(dtype: np.dtype, deadline: float, *buffers: bytes) -> Region | Non
     anchors = np.where(whole, np.round(anchors), anchors)
     box = box * unit
     box = np.where(whole, [np.ceil(box[0] - 1e-6), np.floor(box[1] + 1e-6)], box)
-    return Region(*(np.clip(a, lb, ub).astype(dtype) for a in (*box, anchors)))
+    return Region._make(np.clip(a, lb, ub).astype(dtype) for a in (*box, anchors))
 
 
 def _infeasible(answer: Any) -> bool:

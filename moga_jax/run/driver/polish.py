@@ -108,7 +108,9 @@ def _attain(
         if x.tobytes() not in seen:
             if len(seen) >= budget or time.perf_counter() >= deadline:
                 raise _OutOfBudget
-            seen[x.tobytes()] = Members(x[None], *host.evaluate(problem, x[None], like=start[1:]))
+            seen[x.tobytes()] = Members._make(
+                (x[None], *host.evaluate(problem, x[None], like=start[1:]))
+            )
         return x, Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
 
     def slack(z: np.ndarray) -> np.ndarray:

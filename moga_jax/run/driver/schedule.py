@@ -39,7 +39,7 @@ def _interleaves(algorithm: Factory, task: Task, plan: Plan) -> bool:
         and any(algorithm is known for known in SEPARABLE)
         and task.options.local_search is None
         and "violation" not in operator_calls.wanted(task.problem, task.options, "creation")
-        and not jax.config.jax_disable_jit
+        and not jax.config.values["jax_disable_jit"]
         and not fusion.account(algorithm, task).fused
     )
 
