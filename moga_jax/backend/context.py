@@ -32,7 +32,8 @@ def current() -> Settings:
 def portable() -> Settings:
     """The public settings that another process can take, by their names in `jax`."""
     switches = {n: s for n, s in vars(jax).items() if type(s) is type(jax.debug_nans)}
-    return {n: s.value for n, s in switches.items() if isinstance(s.value, bool | int | str)}
+    values = {n: getattr(s.value, "value", s.value) for n, s in switches.items()}  # no enums
+    return {n: value for n, value in values.items() if type(value) in (bool, int, str)}
 
 
 @contextlib.contextmanager

@@ -46,14 +46,14 @@ def name_of(description: object) -> str | None:
         text = repr(
             (_described(description), _surroundings(), settings, os.environ.get("XLA_FLAGS"))
         )
-    except (LookupError, OSError):
+    except Exception:
         return None
     return hashlib.sha256(text.encode()).hexdigest()[:40] + _SUFFIX
 
 
 def _described(value: Any) -> object:
     if value is None or isinstance(value, bool | int | float | str | np.dtype):
-        return str(value)
+        return repr(value)
     if isinstance(value, tuple | list):
         return [*map(_described, value)]
     if isinstance(value, dict):
@@ -66,7 +66,7 @@ def _described(value: Any) -> object:
     ours = (
         module.partition(".")[0] == "moga_jax" and getattr(sys.modules[module], name, None) is value
     )
-    if ours or value in (tuple, list, dict, type(None), Partial):
+    if ours or any(value is known for known in (tuple, list, dict, type(None), Partial)):
         return module, name
     raise LookupError
 

@@ -50,7 +50,7 @@ def _pool(parallel: Parallel) -> Iterator[Executor]:
 def _remote(function: Callable[[T], object], catch: bool, watch: bool) -> Callable[[T], object]:
     """`function` with the caller's JAX settings, giving its outcome and whether it changed itself.
     A local function is pickled whole, so a worker process need not import this package."""
-    settings, home = context.portable(), os.getpid()
+    settings, home, unwatched = context.portable(), os.getpid(), [True] * watch
 
     def call(item: T) -> tuple[object, bool]:
         import contextlib
@@ -65,7 +65,9 @@ def _remote(function: Callable[[T], object], catch: bool, watch: bool) -> Callab
                 elif (switch := getattr(sys.modules["jax"], name)).value != value:
                     stack.enter_context(switch(value))
             dumps = getattr(sys.modules.get("cloudpickle"), "dumps", None)
-            before = dumps(function) if dumps and watch and os.getpid() != home else None
+            # Once for each copy, since the function may hold much data.
+            looks = os.getpid() != home and unwatched and unwatched.pop()
+            before = dumps(function) if dumps and looks else None
             try:
                 outcome = function(item)
             except Exception as error:

@@ -1,5 +1,6 @@
 """The engine is compiled once for all functions, and how a run is compiled never changes it."""
 
+import functools
 import io
 import os
 import pickle
@@ -152,4 +153,5 @@ def test_what_a_name_depends_on(monkeypatch):
     monkeypatch.setattr(disk, "_surroundings", disk._surroundings.__wrapped__)
     names.append(disk.name_of(moga.nsga2))
     assert all(names) and len(set(names)) == 4
+    assert disk.name_of(functools.partial(moga.operators.sbx, lb=np.zeros(2))) is None
     assert disk.name_of(bowls) is None and disk.name_of(Partial(lambda key, x: x)) is None

@@ -219,13 +219,16 @@ class InterleavedGroup(Group):
             )
         )
         scores = self._stacked([Scores(state.f, state.ineq, state.eq)])
-        engine = task.engine.compiled(
-            _generation,
-            (self._algorithm, packings[:2]),
-            (slots, inputs, scores, left),
-            task.engine_options,
-            (0,),
-        )
+        try:
+            engine = task.engine.compiled(
+                _generation,
+                (self._algorithm, packings[:2]),
+                (slots, inputs, scores, left),
+                task.engine_options,
+                (0,),
+            )
+        finally:
+            own.exception()  # waits, so that a refused call leaves nothing running
         return _Compiled(prepare, engine, own.result(), packings, state)
 
     def start(self, snapshots: Sequence[Snapshot | None]) -> None:
