@@ -59,12 +59,13 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
     """
     extremes = take(f, lax.argmin(jnp.where(front[:, None], f, np.inf), 0, np.int32))
     moves = extremes - before
-    mu = jnp.sqrt((jnp.where(jnp.isfinite(moves), moves, 0) ** 2).sum(1)).sum()
+    # The squares are stored, or one program would fuse them into their sums and another not.
+    mu = jnp.sqrt(stored(jnp.where(jnp.isfinite(moves), moves, 0) ** 2).sum(1)).sum()
     mu = jnp.minimum(mu, 1e30)
 
     inner = front & jnp.isfinite(distance)
     d = jnp.where(inner, distance, 0)
-    count, length, squares = sums(inner.astype(d.dtype), d, d * d)
+    count, length, squares = stored(sums(*stored((inner.astype(d.dtype), d, d * d))))
     variance = (squares - length**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
     sigma = jnp.sqrt(jnp.maximum(variance, 0))
     return jnp.where(mu + length > 0, (mu + sigma) / (mu + length), 0), extremes
@@ -127,7 +128,7 @@ def observe(
     """The spread, stall memory and status of a new population. `span` is each variable's range."""
     stall, generation = state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
-    value, extremes = spread(f, front, state.distance, stall.extremes)
+    value, extremes = spread(*stored((f, front, state.distance, stall.extremes)))
 
     def look() -> Stall:
         current = jnp.where(front[:, None], f, np.inf)

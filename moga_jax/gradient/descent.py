@@ -49,8 +49,9 @@ def _adapted(
         if isinstance(state, optax.LookaheadState):
             move, state = optimizer.update(slope, state, optax.LookaheadParams(z, slow))
             return move.fast, (state, slow + move.slow)
-        if not isinstance(state, optax.contrib.SAMState):  # a line search refuses it
-            extras = {name: extra for name, extra in extras.items() if name != "grad_fn"}
+        # SAM takes `grad_fn` alone, and a line search all but that.
+        sam = isinstance(state, optax.contrib.SAMState)
+        extras = {name: extra for name, extra in extras.items() if (name == "grad_fn") == sam}
         move, state = optimizer.update(slope, state, z, **extras)
         return move, (state, slow)
 

@@ -20,7 +20,7 @@ from moga_jax.run.task import Job, Task
 IN_ALL = 8.0  # seconds lost
 IN_ONE_CALL = 3.0  # so long a call, once it is repeated, will probably come again
 _CHEAP_SECONDS = 2e-3  # for a generation; beside more, the loss does not matter
-_TRIAL_GENERATIONS = 12
+_TRIAL_GENERATIONS = 300
 
 
 @dataclasses.dataclass

@@ -146,7 +146,9 @@ def _evaluation(
 
     shapes = jax.eval_shape(of, np.int32(0))
     blank = jax.tree.map(lambda a: jnp.zeros((len(left), *a.shape), a.dtype), shapes)
-    return _for_each(left, lambda slot, found: _with_row(found, slot, of(slot)), blank)
+    # A slot that waits keeps its points.
+    start = None if blank[0] is None else slots.x, blank[1]
+    return _for_each(left, lambda slot, found: _with_row(found, slot, of(slot)), start)
 
 
 class _Compiled(NamedTuple):
