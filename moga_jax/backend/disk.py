@@ -132,7 +132,8 @@ def load(name: str, args: tuple[PyTree, ...]) -> Function | None:
 
 def save(name: str, program: Function) -> None:
     with contextlib.suppress(Exception):
-        if (home := folder()) is None:
+        # A program that came out of JAX's own cache would be written without its machine code.
+        if (home := folder()) is None or jax.config.values["jax_compilation_cache_dir"]:
             return
         code, _, answer = optional("jax.experimental.serialize_executable", "serialize")(program)
         data = pickle.dumps((code, answer))

@@ -106,6 +106,16 @@ def stored(tmp_path, monkeypatch):
     return tmp_path / "cache" / name, args, program
 
 
+def test_nothing_is_stored_while_jax_has_a_cache_of_its_own(stored, tmp_path):
+    file, _, program = stored
+    moga.use_compilation_cache(tmp_path / "jax")
+    try:
+        disk.save(disk.name_of("other"), program)
+    finally:
+        moga.use_compilation_cache(None)
+    assert list(file.parent.iterdir()) == [file]
+
+
 def test_the_cache_is_private(stored):
     file, args, _ = stored
     assert (file.parent.stat().st_mode & 0o777, file.stat().st_mode & 0o777) == (0o700, 0o600)
