@@ -11,6 +11,8 @@ from moga_jax.model import Problem, integer_mask
 from moga_jax.model.options import Tolerance
 
 STEPS = 8  # at most, for one child
+REVIEW_INTERVAL = 10  # generations between two looks at the scale
+_LOOSEST = 0.01  # a tolerance, as a share of the equality's terms
 
 
 def scale_of(eq: Array) -> Array:
@@ -26,6 +28,27 @@ def tolerance_at(tolerance: Tolerance, scale: Numbers, xp: ModuleType = jnp) -> 
     rounding = 16 * float(np.finfo(scale.dtype).eps) * scale
     fitted = xp.where(scale < 100 * tolerance.eq, 1e-5 * scale, xp.maximum(tolerance.eq, rounding))
     return tolerance._replace(eq=xp.where(tolerance.automatic, fitted, tolerance.eq)[None])
+
+
+def reviewed_rows(size: int) -> np.ndarray:
+    """The members at which the scale is looked at."""
+    return np.unique(np.linspace(0, size - 1, 5).astype(np.int32))
+
+
+def term_size(
+    x: Numbers, eq: Numbers, slopes: Numbers, span: Numbers, xp: ModuleType = jnp
+) -> Numbers:
+    """How large each equality's terms are at these points. Its value shows that only far away."""
+    reach = xp.minimum(xp.abs(x) / span[None], 1)[:, None]
+    return xp.median(xp.abs(eq) + (xp.abs(slopes) * reach).sum(2), 0)
+
+
+def revised(tolerance: Tolerance, scale: Numbers, terms: Numbers, xp: ModuleType = jnp) -> Numbers:
+    """The scale, or the size of the `terms` where its tolerance would void them or be lost in their
+    rounding. The first population may lie decades away from the front."""
+    allowed = tolerance_at(tolerance, scale, xp).eq[0]
+    unfit = (allowed > _LOOSEST * terms) | (allowed < float(np.finfo(scale.dtype).eps) / 4 * terms)
+    return xp.where(tolerance.automatic & unfit & (terms > 0) & (terms < np.inf), terms, scale)
 
 
 def newton_step(

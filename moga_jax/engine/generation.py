@@ -10,32 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax import operators
 from moga_jax.backend import Key, Points, PyTree, draws, stored, total
-from moga_jax.constraints import equalities
-from moga_jax.engine import breeding, islands, stopping
+from moga_jax.engine import breeding, equalities, islands, stopping
+from moga_jax.engine.equalities import options_at
 from moga_jax.engine.programs import Programs, precision
 from moga_jax.engine.settings import scored_rows
 from moga_jax.evaluation.calls import absent, evaluate
-from moga_jax.model import (
-    Archive,
-    Members,
-    Options,
-    Problem,
-    Scores,
-    State,
-    Status,
-    is_traced,
-    unchecked,
-)
+from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
 from moga_jax.model.state import restored
 from moga_jax.operators.perturbation import FIRST_STEP
-
-_RANDOM_CREATIONS = (
-    operators.uniform_creation,
-    operators.sobol_creation,
-    operators.feasible_creation,
-)
 
 
 class Rules(NamedTuple):
@@ -237,32 +220,12 @@ def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
     return _accept(setup, state, x, scores)
 
 
-def _eq_scale(options: Options, eq: Array) -> Array:
-    """From the random rows of the first population. The user's own may meet the equalities."""
-    given = 0 if options.initial_population is None else len(options.initial_population)
-    aimed = getattr(options.creation, "func", None) not in (None, *_RANDOM_CREATIONS)
-    return equalities.scale_of(eq[:0] if aimed else eq[given:])
-
-
-def options_at(options: Options, state: State) -> Options:
-    """The options with a tolerance that suits the scale of each equality."""
-    if state.eq_scale is None or not state.eq_scale.size:
-        return options
-    return unchecked(options, tolerance=equalities.tolerance_at(options.tolerance, state.eq_scale))
-
-
 def _accept(setup: Setup, state: State, x: Array, scores: Scores) -> State:
     state = state._replace(
         evaluations=state.evaluations + len(x),
         failures=state.failures + total(jnp.isnan(scores.f).any(1)),
     )
-    if state.eq_scale is not None:
-        scale = lax.cond(
-            state.generation < 0,
-            lambda: _eq_scale(setup.options, lax.stop_gradient(scores.eq)),
-            lambda: jnp.asarray(state.eq_scale),
-        )
-        state = state._replace(eq_scale=scale)
+    state = equalities.scaled(setup.problem, setup.options, state, scores.eq)
     return setup.rules.accept(
         setup.problem, options_at(setup.options, state), state, Members(x, *scores)
     )

@@ -179,3 +179,23 @@ def test_linear_rows_and_integers_hold_on_the_way(host):
     if host:
         assert np.abs(eq.points[:, :3].sum(1) - 3).max() < 1e-5 and not (eq.points[:, 3] % 1).any()
         assert eq.points.min() >= 0
+
+
+def can(x):
+    return 2 * np.pi * x[0] * (x[0] + x[1]), x[1]
+
+
+def volume(x):
+    return np.pi * x[0] ** 2 * x[1]
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("wanted", [3.3e-4, 2e-7])
+def test_the_scale_follows_a_population_that_starts_far_away(host, wanted):
+    problem = moga.Problem(
+        lambda x, _: can(x), n_var=2, lb=1e-3, eq=lambda x, v: volume(x) - v, args=wanted, host=host
+    )
+    for run in moga.minimize_batch(problem, SMALL.replace(max_generations=150), seeds=range(3)):
+        np.testing.assert_allclose(volume(run.x.T), wanted, rtol=0.02)
+        assert run.exitflag >= 0 and len(run.x) > 10
+        assert run.f[0, 0] == pytest.approx(3 * (2 * np.pi * wanted**2) ** (1 / 3), rel=0.03)

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, context
-from moga_jax.engine import generation, survival
+from moga_jax.engine import equalities, generation, survival
 from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.equalities import options_at
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import evaluate
@@ -111,14 +112,14 @@ class PythonGroup(Group):
             return super().finish(seconds)
         state = jax.device_get(self._state)
         elite, budget = elite_of(state), int(task.options.max_evaluations - state.evaluations)
-        options, count = generation.options_at(task.options, state), self._search.final_steps
+        options, count = options_at(task.options, state), self._search.final_steps
         front = (elite.rank == 1) & (elite.violation == 0) & (count > 0)
         members, spent = polish.polished(
             task.problem, options, Members.of(elite), front, budget, deadline
         )
         whole = time.perf_counter() < deadline
         state = task.programs.jit(survival.with_better_front)(
-            task.inputs[0], generation.options_at(task.inputs[1], state), state, members
+            task.inputs[0], options_at(task.inputs[1], state), state, members
         )
         return [state._replace(evaluations=state.evaluations + spent)], whole
 
@@ -129,7 +130,9 @@ def _evaluated_on_host(task: Task, state: State, x: np.ndarray) -> tuple[State, 
     evaluations, failures = np.asarray(state.evaluations), np.asarray(state.failures)
     if state.eq_scale is not None:
         budget = int(task.options.max_evaluations) - int(evaluations) - len(x)
-        x, tried = secant.onto_equalities(task.problem, task.options, state, x, budget)
+        x, tried, terms = secant.onto_equalities(task.problem, task.options, state, x, budget)
+        if np.isfinite(terms).any():
+            state = equalities.rescaled(task.options, jax.device_get(state), terms, np)
         scored = (block for block in tried if block.f.shape[1])
         held = Members._make(map(np.concatenate, zip(held, *scored, strict=True)))
     with context.applied(task.debugging):

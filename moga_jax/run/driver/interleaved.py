@@ -44,6 +44,13 @@ class Slots(NamedTuple):
     log: Log  # rings of `MOST_GENERATIONS` rows
 
 
+class Answer(NamedTuple):
+    """What the functions' program hands to the engine's."""
+
+    scores: Scores
+    terms: Numbers | None  # `equalities.term_size`
+
+
 def slots_for(task: Task) -> int:
     entries = (task.options.population_size + (task.options.archive_size or 0)) * (
         task.problem.n_var + 40
@@ -84,7 +91,7 @@ def _generation(
     packings: tuple[Packing, Packing],
     slots: Slots,
     inputs: Packed,
-    scores: Scores,
+    scores: Answer,
     left: Array,
 ) -> tuple[Slots, Array]:
     def read(slot: Array, *rows: PyTree) -> PyTree:
@@ -107,8 +114,10 @@ def _generation(
 
     def one(slot: Array, carry: tuple[Slots, Array]) -> tuple[Slots, Array]:
         rows = carry[0].x, inputs, carry[0].state, scores
-        x, given, state, told = xla.as_one_kernel(read, slot, *rows)
+        x, given, state, (told, terms) = xla.as_one_kernel(read, slot, *rows)
         problem, options, key = given
+        if terms is not None:
+            state = equalities.rescaled(options, state, terms)
         new = stored(steps.tell_and_ask(algorithm, problem, options, key, state, x, *told))
         return write(slot, carry[0], carry[1], *new)
 
@@ -123,26 +132,25 @@ def _evaluation(
     inputs: Packed,
     args: PyTree,
     left: Array,
-) -> tuple[Array | None, Scores]:
+) -> tuple[Array | None, Answer]:
     """The scores of each slot's points, and those points if they were moved onto equalities."""
 
-    def of(slot: Array) -> tuple[Array | None, Scores]:
+    def of(slot: Array) -> tuple[Array | None, Answer]:
         problem, options, key = packings[0].unpack(_row(inputs, slot))
         own = args if packings[2] is None else stored(packings[2].unpack(_row(args, slot)))
         problem = unchecked(problem, args=own, **dict(functions))
-        state, x, moved = (
-            packings[1].unpack(_row(slots.state, slot)),
-            stored(_row(slots.x, slot)),
-            None,
-        )
+        state, x = packings[1].unpack(_row(slots.state, slot)), stored(_row(slots.x, slot))
+        moved = terms = None
         if equalities.applies(problem, state):
             key, options = (
                 draws.fold_in(key, state.generation + 1),
-                generation.options_at(options, state),
+                equalities.options_at(options, state),
             )
             moved = equalities.onto_equalities(problem, options, state, key, x)
             x = moved = stored(jnp.where(state.generation < 0, x, moved))
-        return moved, generation.scores_of(programs, problem, options, state.generation, x)
+            terms = equalities.term_size(problem, state)
+        scores = generation.scores_of(programs, problem, options, state.generation, x)
+        return moved, Answer(scores, terms)
 
     shapes = jax.eval_shape(of, np.int32(0))
     blank = jax.tree.map(lambda a: jnp.zeros((len(left), *a.shape), a.dtype), shapes)
@@ -154,7 +162,7 @@ def _evaluation(
 class _Compiled(NamedTuple):
     prepare: Callable[..., State]
     generation: Callable[..., tuple[Slots, Array]]
-    evaluation: Callable[..., tuple[Array | None, Scores]]
+    evaluation: Callable[..., tuple[Array | None, Answer]]
     packings: tuple[Packing, Packing, Packing | None]  # of the inputs, the state and `args`
     blank: State
 
@@ -220,7 +228,8 @@ class InterleavedGroup(Group):
                 _evaluation, bound, (slots, inputs, args, left), task.compiler_options
             )
         )
-        scores = self._stacked([Scores(state.f, state.ineq, state.eq)])
+        terms = state.eq_scale if equalities.applies(problem, state) else None
+        scores = self._stacked([Answer(Scores(state.f, state.ineq, state.eq), terms)])
         try:
             engine = task.engine.compiled(
                 _generation,

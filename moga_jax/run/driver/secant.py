@@ -13,6 +13,7 @@ import numpy as np
 
 from moga_jax.backend import Numbers
 from moga_jax.constraints import equalities, repair
+from moga_jax.engine.equalities import is_review
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import without_functions
 from moga_jax.model import Members, Options, Problem, Scores, State, has_linear
@@ -21,6 +22,7 @@ from moga_jax.model import Members, Options, Problem, Scores, State, has_linear
 class Moved(NamedTuple):
     x: np.ndarray
     tried: list[Members]  # their `f` has no columns where `fun` was not called
+    terms: np.ndarray  # `equalities.term_size` in the population, or NaN where it is not due
 
 
 class _OutOfBudget(Exception):
@@ -31,7 +33,7 @@ def onto_equalities(
     problem: Problem, options: Options, state: State, x: np.ndarray, budget: int
 ) -> Moved:
     """Each of `x` that misses an equality, moved toward them in at most `budget` evaluations."""
-    moved = Moved(np.array(x), [])
+    moved = Moved(np.array(x), [], np.full(state.eq.shape[1], np.nan, x.dtype))
     if len(problem.integers) < problem.n_var:
         with contextlib.suppress(_OutOfBudget):
             _move(problem, options, jax.device_get(state), moved, budget)
@@ -53,6 +55,13 @@ def _move(problem: Problem, options: Options, state: State, moved: Moved, budget
 
     def missing(eq: np.ndarray) -> np.ndarray:
         return (np.abs(eq) > allowed).any(1) & np.isfinite(eq).all(1)
+
+    if is_review(state) and options.tolerance.automatic:
+        members, known = (
+            np.asarray(a)[equalities.reviewed_rows(len(x))] for a in (state.x, state.eq)
+        )
+        slopes = _first_slopes(problem, members, known, span, measured, len(x))
+        moved.terms[:] = equalities.term_size(members, known, slopes, span, np)
 
     # A child that is a copy of a feasible member needs no look.
     held = {row.tobytes() for row in np.asarray(state.x)[state.violation == 0]}
