@@ -10,11 +10,13 @@ from moga_jax.engine.algorithm import Algorithm
 from moga_jax.matlab import gamultiobj, gaoptimset, optimoptions
 from moga_jax.model import Options, Problem, Scores, State, Status
 from moga_jax.model.local_search import GradientSearch
+from moga_jax.model.variables import Categorical, Integer, Permutation, Real
 from moga_jax.ranking import crowding_distance, nondominated_rank
 from moga_jax.ranking.indicators import hypervolume, igd
 from moga_jax.run.driver.progress import Progress
 from moga_jax.run.minimize import minimize, minimize_batch
 from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.own_loop import result_of
 from moga_jax.run.results.result import Result
 from moga_jax.run.results.study import Study
 from moga_jax.run.saving import load, save
@@ -26,10 +28,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Algorithm",
     "Batch",
+    "Categorical",
     "GradientSearch",
+    "Integer",
     "Options",
+    "Permutation",
     "Problem",
     "Progress",
+    "Real",
     "Result",
     "Scores",
     "State",
@@ -55,6 +61,7 @@ __all__ = [
     "plot",
     "problems",
     "pseudo_weights",
+    "result_of",
     "save",
     "solve",
     "sweep",

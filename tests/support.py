@@ -15,13 +15,13 @@ import numpy as np
 import pytest
 
 import moga_jax as moga
-from moga_jax.ranking import ordered, packed, plain
+from moga_jax.ranking import ordered, packed, plain, wide
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
 SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
 EVERY_FORM = pytest.mark.parametrize(
-    "pairs", [packed, plain, ordered], ids=["packed", "plain", "ordered"]
+    "pairs", [packed, plain, wide, ordered], ids=["packed", "plain", "wide", "ordered"]
 )
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Key, PerMember, Points, draws, take, total
+from moga_jax.backend import Key, Numbers, PerMember, Points, draws, take, total
 from moga_jax.constraints import equalities, repair
 from moga_jax.engine import credit, local_search
 from moga_jax.engine.algorithm import Algorithm, bind, separable
@@ -15,7 +15,7 @@ from moga_jax.engine.generation import Rules
 from moga_jax.engine.relaxed import Relaxed, next_relaxed
 from moga_jax.engine.survival import merge, next_generation, survive
 from moga_jax.evaluation.calls import without_functions
-from moga_jax.model import Members, Options, Problem, State, has_linear
+from moga_jax.model import Members, Options, Problem, State, coding, has_linear, unchecked
 from moga_jax.operators import differential
 from moga_jax.ranking.survival import Cut, Pool, crowd, rank, truncate
 
@@ -65,7 +65,7 @@ def _mating(
     # Before the front has filled, the extra children would let them take over the population.
     filled = 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
     for_ends = pair < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * len(pair))
-    first = jnp.where(filled & for_ends, pair % m, first)
+    first, second = (jnp.where(filled & for_ends, pair % m, rows) for rows in (first, second))
     if not _constrained(state):
         return state.x, Parents(first, second), others
     # Both populations are sorted best first, so the same tournaments serve.
@@ -78,6 +78,11 @@ def _mating(
     )
 
 
+def _span(problem: Problem, state: State) -> Numbers:
+    lb, ub = (coding.encoded(problem, side) for side in (problem.lb, problem.ub))
+    return equalities.span_for(unchecked(problem, lb=lb, ub=ub), state.x)
+
+
 def _propose(problem: Problem, options: Options, state: State[Memory], key: Key) -> Points:
     size, (near_key, factor_key, sparse_key, repair_key) = (
         len(state.x),
@@ -85,9 +90,10 @@ def _propose(problem: Problem, options: Options, state: State[Memory], key: Key)
     )
     breeders, parents, others = _mating(problem, options, state, key)
     x = take(breeders, parents.by_child(size)[:, 0])
-    near = differential.neighbours(near_key, x, breeders, equalities.span_for(problem, state.x))
+    z, codes = (jnp.asarray(coding.encoded(problem, rows)) for rows in (x, breeders))
+    near = differential.neighbours(near_key, z, codes, _span(problem, state))
     u, v = draws.uniform(factor_key, (2, size, 1), x.dtype)
-    factor, difference = 0.2 + 0.8 * u, take(breeders, others[0]) - take(breeders, others[1])
+    factor, difference = 0.2 + 0.8 * u, take(codes, others[0]) - take(codes, others[1])
     few = differential.some_variables(sparse_key, x.shape, 0.1)
     steps = (
         factor * (near[0] - near[1]),
@@ -97,8 +103,10 @@ def _propose(problem: Problem, options: Options, state: State[Memory], key: Key)
     )
     children = cross(problem, options, state._replace(x=breeders), key, parents)[:size]
     children, kinds = mutate(problem, options, state, key, parents, children), _kinds(state)
+    ordered = ~coding.flags(problem, "unordered")[None]  # the others have no differences
     for kind, step in enumerate(steps, 1):
-        children = jnp.where(kinds[:, None] == kind, x + step, children)
+        moved = coding.decoded(problem, z + step, x)
+        children = jnp.where((kinds[:, None] == kind) & ordered, moved, children)
     if not has_linear(problem):
         children = differential.short_of_bounds(x, children, problem.lb, problem.ub, v)
     children = repair.repair(without_functions(problem), repair_key, children, x)

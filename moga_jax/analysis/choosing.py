@@ -1,22 +1,25 @@
 """Choosing one point: from a front, or by solving for it directly."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Function, Given, Indices, Seed
+from moga_jax.backend import Function, Given, Indices, Numbers, PyTree, Seed
 from moga_jax.engine.programs import precision
 from moga_jax.engine.settings import checked_pair
 from moga_jax.evaluation import host
-from moga_jax.evaluation.calls import evaluate, score, structured
-from moga_jax.model import Options, Problem, Scores, signs, unchecked, validation
+from moga_jax.evaluation.calls import checked, evaluate, structured
+from moga_jax.model import Options, Problem, Scores, labels, signs, unchecked, validation
+from moga_jax.model.labels import by_objective
+from moga_jax.model.problem import named
 from moga_jax.ranking.indicators import shares_of_lead
 from moga_jax.run.minimize import minimize
-from moga_jax.run.results.fronts import objectives_of
+from moga_jax.run.results.fronts import names_of, objectives_of
 
 # The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
 _SCALARS: dict[str, Callable[..., np.ndarray]] = {
@@ -42,7 +45,9 @@ class Choice(NamedTuple):
     message: str
 
 
-def _preferences(method: str, given: dict[str, Any]) -> dict[str, Any]:
+def _preferences(
+    method: str, given: dict[str, Any], names: tuple[str, ...] | None
+) -> dict[str, Any]:
     for name in given.keys() - set(_NEEDS[method]):
         raise TypeError(f"{method} takes {' and '.join(_NEEDS[method]) or 'nothing'}, not {name}.")
     clean = {}
@@ -52,7 +57,11 @@ def _preferences(method: str, given: dict[str, Any]) -> dict[str, Any]:
             continue
         if name not in given:
             raise TypeError(f"{method} needs {name}=, with a value for each objective.")
-        values = clean[name] = np.atleast_1d(validation.vector(name, given[name]))
+        values = clean[name] = np.atleast_1d(
+            validation.vector(
+                name, by_objective(name, given[name], names, 0 if name == "weights" else None)
+            )
+        )
         validation.refuse_entries(name, np.isinf(values), "is infinite. Give a number.")
         if name == "weights" and (values.min() < 0 or values.sum() == 0):
             raise ValueError("weights must be at least 0, and not all 0.")
@@ -79,6 +88,8 @@ def _front(front: Any, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
             "front must be a result or a (points, objectives) array with a finite row."
         )
     maximize = own if maximize is None else maximize
+    if isinstance(maximize, str) or any(isinstance(one, str) for one in np.ravel(maximize)):
+        maximize = labels.objectives("maximize", np.ravel(maximize).tolist(), names_of(front))
     sign = validation.signs(maximize, f.shape[1])
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
@@ -104,6 +115,8 @@ def choose(
 ) -> int:
     """The index of one point of a front. `front` is a result, a state or an array of objectives.
 
+    With named objectives, `weights` and `demand` may be dicts. A weight that is left out is 0.
+
     Methods:
         "knee": the best sum of the objectives, each scaled to the front's range. For two
             objectives that is the point farthest beyond the line between the ends.
@@ -115,7 +128,7 @@ def choose(
     >>> choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
     2
     """
-    given = _preferences(validation.choice("method", method, _NEEDS), preferences)
+    given = _preferences(validation.choice("method", method, _NEEDS), preferences, names_of(front))
     f, sign = _front(front, maximize)
     given = _signed(given, sign)
     if method == "knee":
@@ -127,6 +140,10 @@ def choose(
     else:
         cost = _SCALARS[method](f, **given)
     return int(np.nanargmin(cost))
+
+
+def _in_order(name: str, value: PyTree, names: tuple[str, ...] | None, xp: ModuleType) -> Numbers:
+    return xp.asarray(by_objective(name, value, names, 0.0 if name == "weights" else None))
 
 
 @functools.lru_cache(32)
@@ -142,8 +159,9 @@ def _scalarised(method: str, tree: Any, fun: Function) -> Callable[..., Scores]:
         point = structured(original, x)
         functions = {"f": fun, "ineq": ineq, "eq": eq}
         answers = {name: f(point, *extra) for name, f in functions.items() if f is not None}
-        scores = score(original, answers, len(x) if original.vectorized else None, xp)
-        sign = signs(original, scores.f.shape[-1])
+        scores, _, names = checked(original, answers, len(x) if original.vectorized else None, xp)
+        sign = signs(named(original, names), scores.f.shape[-1])
+        preferences = {n: _in_order(n, value, names, xp) for n, value in preferences.items()}
         signed = {
             n: xp.expand_dims(v, 0) if original.vectorized else v
             for n, v in _signed(preferences, sign).items()
@@ -168,8 +186,15 @@ def solve(
     one resulting objective. A weighted sum cannot reach a concave part of a front.
     """
     problem, options = checked_pair(problem, options)
-    preferences = _preferences(validation.choice("method", method, _SCALARS), preferences)
-    preferences = {name: np.asarray(value, problem.dtype) for name, value in preferences.items()}
+    if problem.stochastic:
+        raise ValueError("solve does not take a stochastic problem. Use minimize, and then choose.")
+    # A host function's names show only when it is called.
+    given: dict[str, PyTree] = preferences
+    by_name = {n: dict(v) for n, v in given.items() if isinstance(v, Mapping)}
+    values = given | {name: list(part.values()) for name, part in by_name.items()}
+    clean = _preferences(validation.choice("method", method, _SCALARS), values, None)
+    clean |= {n: dict(zip(part, clean[n], strict=True)) for n, part in by_name.items()}
+    preferences = jax.tree.map(lambda value: np.asarray(value, problem.dtype), clean)
     fun = _scalarised(method, jax.tree.structure(unchecked(problem, args=None)), problem.fun)
     scalar = unchecked(
         problem,
@@ -178,6 +203,7 @@ def solve(
         eq=None,
         maximize=(),
         variables=None,
+        has_aux=False,
         args=(problem.args, preferences),
     )
     result = minimize(scalar, options, seed=seed)

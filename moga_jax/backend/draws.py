@@ -4,6 +4,7 @@ They are `jax.random`'s own Threefry numbers (Salmon et al., 2011), bit for bit.
 cipher's rounds in a loop on the CPU, at several times the cost of the unrolled rounds here.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from moga_jax.backend.aliases import Numbers, Scalar
-from moga_jax.backend.xla import stored
+from moga_jax.backend.xla import by_device, stored
 
 _SHUFFLE_ROUNDS = 16
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -114,7 +115,11 @@ def shuffles(key: Array, count: int, size: int) -> Array:
 
     # A first turn of the whole ring makes every place equally likely.
     x = jnp.where(x + points[0] < size, x + points[0], x + points[0] - size)
-    return lax.scan(swap, x, (points[1:], salts[1:]))[0]
+
+    def rounds(unroll: bool, x: Array) -> Array:
+        return lax.scan(swap, x, (points[1:], salts[1:]), unroll=unroll)[0]
+
+    return by_device(functools.partial(rounds, False), functools.partial(rounds, True), x)
 
 
 def segments(key: Array, rows: int, n: int) -> tuple[Array, Array, Array]:

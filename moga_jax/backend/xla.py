@@ -1,4 +1,4 @@
-"""Steering JAX, and XLA's CPU backend. Nothing here changes a value."""
+"""Steering JAX and XLA. Nothing here changes a value."""
 
 import contextlib
 import functools
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend.aliases import Numbers
+from moga_jax.backend.aliases import Numbers, PyTree
 from moga_jax.backend.internals import optional
 
 T = TypeVar("T")
@@ -123,3 +123,18 @@ def small_step(function: Callable[[Array], T], key: Array) -> T:
     """`function(key)`, for a few microseconds of the package's own code."""
     jitted = jax.jit(function)  # traced once for both
     return lax.platform_dependent(key, cpu=functools.partial(as_one_kernel, jitted), default=jitted)
+
+
+def by_device(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arrays: PyTree) -> T:
+    """One of two ways to the same end. A wide device prefers much work in few kernels."""
+    return lax.platform_dependent(*arrays, cpu=on_cpu, default=elsewhere)
+
+
+def loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T, at_once: int) -> T:
+    """`lax.while_loop`, tested only after every `at_once` rounds, so a round too many must do no
+    harm. An accelerator waits for the host at each test."""
+
+    def several(carry: T) -> T:
+        return lax.scan(lambda carry, _: (body(carry), None), carry, length=at_once)[0]
+
+    return lax.while_loop(going, body if at_once == 1 else several, carry)

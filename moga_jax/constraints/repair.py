@@ -7,13 +7,17 @@ from jax import Array
 
 from moga_jax.backend import draws
 from moga_jax.constraints import integers, linear
-from moga_jax.model import Problem, bounds, has_linear, integer_mask
+from moga_jax.model import Problem, bounds, coding, has_linear, integer_mask
+from moga_jax.operators.unordered import as_permutations
 
 
 def search_box(problem: Problem) -> tuple[Array, Array]:
     """The bounds, narrowed to the linear constraints where their region is known."""
-    region = problem.region
-    return (problem.lb, problem.ub) if region is None else (region.lb, region.ub)
+    if (region := problem.region) is None:
+        return problem.lb, problem.ub
+    return jnp.asarray(coding.from_steps(problem, region.lb)), jnp.asarray(
+        coding.from_steps(problem, region.ub)
+    )
 
 
 def span_of(problem: Problem) -> Array:
@@ -39,6 +43,19 @@ def repair(problem: Problem, key: Array, x: Array, parents: Array | None = None)
 
     Where that fails, the same row of `parents`, which are feasible, stands in.
     """
+    if problem.kinds is None:
+        return _repaired(problem, key, x, parents)
+    grid = coding.on_grid(problem)
+    counted = (a if a is None else jnp.asarray(coding.in_steps(problem, a)) for a in (x, parents))
+    found = _repaired(grid, key, *counted)  # type: ignore[arg-type]
+    # No row involves these, but the search for a feasible point may have moved them.
+    found = jnp.where(coding.flags(problem, "categories")[None], jnp.round(clip(problem, x)), found)
+    for start, end in problem.kinds.permutations:
+        found = found.at[:, start:end].set(as_permutations(x[:, start:end]))
+    return jnp.asarray(coding.from_steps(problem, found))
+
+
+def _repaired(problem: Problem, key: Array, x: Array, parents: Array | None) -> Array:
     whole = integer_mask(problem)
     round_key, walk_key, spare_key = draws.streams(key, 3)
     lb, ub = problem.lb[None], problem.ub[None]

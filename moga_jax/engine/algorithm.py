@@ -1,6 +1,6 @@
 """The interface that users and the driver run, bound to compiled code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,13 +9,15 @@ from jax import Array
 
 from moga_jax.backend import Given, PyTree, context
 from moga_jax.backend.shards import on_each_shard
-from moga_jax.engine import generation, operator_calls, settings
+from moga_jax.engine import generation, operator_calls, scoring, settings
 from moga_jax.engine.generation import Rules, Setup
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.engine.programs import Programs, precision, programs_for
-from moga_jax.evaluation.calls import absent, for_compiled_code
-from moga_jax.model import Options, Problem, Scores, State, unchecked
+from moga_jax.evaluation.calls import Answer, by_name, for_compiled_code
+from moga_jax.evaluation.ledger import Ledger
+from moga_jax.model import Options, Problem, Scores, State, has_linear, unchecked
 from moga_jax.model.options import OPERATORS, changed_settings
+from moga_jax.model.problem import awaits_names, named
 from moga_jax.model.state import restored, stored_names
 
 T = TypeVar("T")
@@ -24,7 +26,7 @@ _READ_BY_ALL = (
     *("population_size", "max_generations", "max_evaluations", "max_time", "thinning"),
     *("max_stall_generations", "function_tolerance", "advance_tolerance", "constraint_tolerance"),
     *("initial_population", "initial_range", "creation", "mutation"),
-    *("mutation_rate", "mutation_index", "bits"),
+    *("mutation_rate", "mutation_index", "bits", "record_every", "keep_evaluations"),
 )
 
 
@@ -33,15 +35,17 @@ class Algorithm(NamedTuple):
 
     Attributes:
         init: `init(key)` creates and evaluates the first population.
-        ask: `ask(state, key)` gives the next points to evaluate.
-        tell: `tell(state, x, f, ineq=None, eq=None)` gives the next state. Constraints that are
-            left out are evaluated.
+        ask: `ask(state, key)` gives the next points to evaluate. None is in the population already,
+            unless the function is stochastic or hardly any other point is left.
+        tell: `tell(state, x, f, ineq=None, eq=None, aux=None)` gives the next state. `f` may be a
+            dict of columns. Constraints and extra outputs that are left out are evaluated.
         step: `step(state, key)` is ask, evaluate and tell. It takes no notice of the status.
         run: `run(state, key)` steps until a stop condition holds. Generation g uses the key
             `jax.random.fold_in(key, g)`.
         prepare: `prepare(key)` is `init` without the evaluation: the first `ask` on its state
             gives the first population, and the first `tell` completes generation 0.
-        finish: `finish(state)` is the last local search, if there is one. `run` ends with it.
+        finish: `finish(state)` is the last local search, and the fresh scoring of a noisy front.
+            `run` ends with it.
         parents: `parents(state, key)` is (N, 2): the members that `ask` makes each child from.
     """
 
@@ -59,12 +63,15 @@ def _with_setup(
     function: Callable[..., PyTree],
     rules: Rules,
     programs: Programs,
+    tries: int,
     problem: Problem,
     options: Options,
     first: PyTree,
     *rest: PyTree,
 ) -> PyTree:
-    setup, like = Setup(rules, programs, problem, options), rules.memory(problem, options)
+    if isinstance(first, State) and (first.f.shape[-1] or function is generation.tell):
+        problem = named(problem, first.names)
+    setup, like = Setup(rules, programs, problem, options, tries), rules.memory(problem, options)
     if not isinstance(first, State) or not (names := stored_names(first, like)):
         return function(setup, first, *rest)
     # A loop needs its state back in the form that it gave.
@@ -72,6 +79,29 @@ def _with_setup(
     if isinstance(answer, State):
         return answer._replace(memory=dict(zip(names, jax.tree.leaves(answer.memory), strict=True)))
     return answer
+
+
+def _tries(problem: Problem, by_user: bool) -> int:
+    """How often to mutate a repeated point. One costs a laboratory an experiment. In the driver it
+    costs a host function nothing, and a cheap one less than the search for it, except where few
+    values make repeats common and repair is quick."""
+    if problem.stochastic:
+        return 0
+    if by_user:
+        return 40
+    return 3 if problem.kinds and problem.kinds.discrete and not has_linear(problem) else 0
+
+
+def _by_name(problem: Problem, state: State, f: PyTree) -> tuple[State, PyTree]:
+    """Objectives that were told as named columns, in the order of the first that were."""
+    if hasattr(f, "columns") and (state.names or awaits_names(problem)):
+        f = {name: f[name].to_numpy() for name in f.columns}
+    if not isinstance(f, Mapping):
+        return state, f
+    rows = len(next(iter(f.values()), ()))
+    f, names = by_name("f", f, rows, problem.dtype, jnp)
+    found = Ledger(names=state.names).in_order(Answer(Scores(f), None, names))
+    return state._replace(names=found.names), found.scores.f
 
 
 def _refuse_unread(rules: Rules, options: Options) -> None:
@@ -87,23 +117,32 @@ def _refuse_unread(rules: Rules, options: Options) -> None:
 def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     """Check the problem and options, and bind them to the compiled functions."""
     problem, options = settings.checked_pair(problem, options)
+    tries = _tries(problem, by_user=options.tolerance is None)
     if options.tolerance is None:
         programs_for(problem, options)  # looks for changes that only a fresh trace shows
     problem, fitted = settings.fit(problem, options)
     fitted = rules.configure(problem, fitted)
+    if problem.stochastic:
+        settings.check_for_noise(rules.name, rules.steady_state, fitted)
     if fitted.chosen is not None:
         _refuse_unread(rules, fitted)
         operator_calls.check(problem, fitted)
     timed, fitted = fitted.max_time is not None, unchecked(fitted, max_time=None)
-    programs, compiled = programs_for(problem, fitted), for_compiled_code(problem)
-    if not problem.host and problem.fun is not absent:
-        generation.score_shapes(programs, problem, fitted)
+    if options.tolerance is None and (options.keep_evaluations or options.record_every is not None):
+        raise ValueError(
+            "record_every and keep_evaluations are for minimize, minimize_batch and sweep. Your "
+            "own loop sees every state and point, so leave them out."
+        )
+    programs = programs_for(problem, fitted)
+    if scoring.is_compiled(problem):
+        problem = named(problem, scoring.answer_shapes(programs, problem, fitted).names)
+    compiled = for_compiled_code(problem)
 
     def call(function: Callable[..., T], roles: tuple[str, ...], *args: PyTree) -> T:
         with precision(problem), context.unchecked_numbers():
             if needs_python(problem, fitted, *roles):
-                return _with_setup(function, rules, programs, problem, fitted, *args)
-            jitted = programs.jit(_with_setup, function, rules, programs)
+                return _with_setup(function, rules, programs, tries, problem, fitted, *args)
+            jitted = programs.jit(_with_setup, function, rules, programs, tries)
             return on_each_shard(jitted, compiled, fitted, *args)
 
     def evaluating(function: Callable[..., State], roles: tuple[str, ...], *args: PyTree) -> State:
@@ -116,12 +155,19 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
             raise ValueError("run cannot read a clock. Leave max_time out, or use minimize.")
         return call(function, roles, *args)
 
-    def tell(state: State, x: Given, f: Given, ineq: Given = None, eq: Given = None) -> State:
+    def tell(
+        state: State, x: Given, f: PyTree, ineq: Given = None, eq: Given = None, aux: PyTree = None
+    ) -> State:
         if isinstance(f, Scores):
             f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
         with precision(problem):
-            told = (None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq))
-            return call(generation.tell, SURVIVING, state, *told)
+            if isinstance(state, State):
+                state, f = _by_name(problem, state, f)
+            x, *told = (
+                None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq)
+            )
+            aux = jax.tree.map(jnp.asarray, aux, is_leaf=lambda part: isinstance(part, list))
+            return call(generation.tell, SURVIVING, state, x, Scores(*told), aux)
 
     return Algorithm(
         init=lambda key: evaluating(generation.init, OPERATORS, key),
@@ -129,7 +175,9 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         tell=tell,
         step=lambda state, key: evaluating(generation.step, OPERATORS, state, key),
         run=lambda state, key: evaluating(generation.run, OPERATORS, state, key),
-        prepare=lambda key: call(generation.prepare, CREATING, key),
+        prepare=lambda key: call(
+            generation.prepare, CREATING + ("mutation",) * bool(tries and problem.integers), key
+        ),
         finish=lambda state: evaluating(generation.finish, (), state),
         parents=lambda state, key: call(generation.parents, ("selection",), state, key),
     )

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from moga_jax.backend import Key, Points, draws, stored, take
+from moga_jax.backend import Key, Numbers, PerMember, Points, draws, stored, take
 from moga_jax.backend.xla import small_step
 from moga_jax.constraints import repair as repairs
-from moga_jax.engine import islands
+from moga_jax.engine import islands, typed
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.evaluation.calls import without_functions
-from moga_jax.model import Options, Problem, State, has_linear, is_traced
+from moga_jax.model import Options, Problem, State, coding, has_linear, is_traced
+from moga_jax.ranking.equal import places_in
 
 _SMALL = 50_000  # entries in a population that is bred too quickly to be worth a second thread
 
@@ -40,7 +41,8 @@ def create(problem: Problem, options: Options, key: Array) -> Array:
     create_key, repair_key = draws.streams(key, 2)
     if count := options.population_size - sum(map(len, rows)):
         made = call("creation", problem, options, create_key, count)
-        rows.append(shaped("creation", made, (count, problem.n_var), problem.dtype))
+        made = shaped("creation", made, (count, problem.n_var), problem.dtype)
+        rows.append(coding.decoded(problem, made))
     return repairs.repair(without_functions(problem), repair_key, jnp.concatenate(rows))
 
 
@@ -60,10 +62,12 @@ def cross(problem: Problem, options: Options, state: State, key: Key, parents: P
     """The children of `parents`, by `options.crossover` or by SBX."""
     first, second = (take(state.x, rows) for rows in parents)
     key, pairs = draws.streams(key, 2)[1], parents.by_child(len(first))
-    siblings = call("crossover", problem, options, key, first, second, state=state, parents=pairs)
+    codes = (coding.encoded(problem, x) for x in (first, second))
+    siblings = call("crossover", problem, options, key, *codes, state=state, parents=pairs)
     if not isinstance(siblings, tuple | list) or len(siblings) != 2:
         raise ValueError(f"crossover must return two arrays of children, each {first.shape}.")
-    x = jnp.concatenate([shaped("crossover", s, first.shape, first.dtype) for s in siblings])
+    siblings = [shaped("crossover", s, first.shape, first.dtype) for s in siblings]
+    x = jnp.concatenate(typed.crossed(problem, options, key, (first, second), siblings))
     return x[: len(state.x)]
 
 
@@ -73,13 +77,20 @@ def mutate(
     """The children `x` after `options.mutation` or polynomial mutation."""
 
     def mutated(x: Points) -> Points:
-        offer = {"state": state, "parents": parents.by_child(len(x))}
-        moved = call("mutation", problem, options, draws.streams(key, 3)[2], x, **offer)
-        return shaped("mutation", moved, x.shape, x.dtype)
+        own_key = draws.streams(key, 3)[2]
+        return _mutated(problem, options, state, own_key, x, parents.by_child(len(x)))
 
     if options.crossover_fraction is None:
         return mutated(x if options.crossover is None else repairs.clip(problem, x))
     return jnp.where(_crossed(options, len(x))[:, None], x, mutated(take(state.x, parents.first)))
+
+
+def _mutated(
+    problem: Problem, options: Options, state: State, key: Key, x: Points, parents: Numbers
+) -> Points:
+    codes = coding.encoded(problem, x)
+    moved = call("mutation", problem, options, key, codes, state=state, parents=parents)
+    return typed.mutated(problem, options, key, x, shaped("mutation", moved, x.shape, x.dtype))
 
 
 def repair(
@@ -128,9 +139,34 @@ def mutants(problem: Problem, options: Options, state: State, key: Array, x: Arr
     """The rows of `x` after mutation and repair."""
     mutate_key, repair_key = draws.streams(key, 2)
     unknown = np.full((len(x), 2), -1, np.int32)
-    moved = call("mutation", problem, options, mutate_key, x, state=state, parents=unknown)
-    moved = shaped("mutation", moved, x.shape, x.dtype)
+    moved = _mutated(problem, options, state, mutate_key, x, unknown)
     return repairs.repair(without_functions(problem), repair_key, moved, x)
+
+
+def without_repeats(
+    problem: Problem, options: Options, state: State, key: Key, x: Points, known: Points, tries: int
+) -> Points:
+    """`x`, with each row that is `known` or that comes twice mutated until it is new. A small
+    space may have no new point left, so there are only so many `tries`."""
+
+    def repeats(x: Points) -> PerMember:
+        return places_in(known, x) != len(known) + np.arange(len(x), dtype=np.int32)
+
+    def retry(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
+        x, repeated, done = carry
+        new = mutants(problem, options, state, draws.fold_in(draws.streams(key, 10)[9], done), x)
+        x = jnp.where(repeated[:, None], new, x)
+        return x, repeats(x), done + 1
+
+    def going(carry: tuple[Points, PerMember, Array]) -> Array:
+        return carry[1].any() & (carry[2] < tries)
+
+    carry = x, repeats(x), jnp.int32(0)
+    if is_traced(carry):
+        carry = lax.while_loop(going, retry, carry)
+    while not is_traced(carry) and going(carry):  # the mutation may be ordinary Python
+        carry = retry(carry)
+    return jnp.where(carry[1][:, None], x, carry[0])
 
 
 def crossover_count(options: Options, size: int) -> Array:

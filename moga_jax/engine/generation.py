@@ -1,8 +1,6 @@
 """What every algorithm's generation shares: its start, its checks, evaluation and the loop."""
 
-import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import Key, Points, PyTree, draws, stored, total
-from moga_jax.engine import breeding, equalities, islands, stopping
+from moga_jax.engine import breeding, carried, equalities, islands, noise, scoring, stopping
 from moga_jax.engine.equalities import options_at
-from moga_jax.engine.programs import Programs, precision
+from moga_jax.engine.programs import Programs
 from moga_jax.engine.settings import scored_rows
-from moga_jax.evaluation.calls import absent, evaluate
+from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
-from moga_jax.model.state import restored
+from moga_jax.model.state import elite_of, restored
 from moga_jax.operators.perturbation import FIRST_STEP
 
 
@@ -60,32 +58,7 @@ class Setup(NamedTuple):
     programs: Programs
     problem: Problem
     options: Options
-
-
-def score_shapes(programs: Programs, problem: Problem, options: Options) -> Scores:
-    """The shapes of a population's scores. This is where a faulty function is found out."""
-    x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
-    with precision(problem):
-        shapes = programs.jit(evaluate).eval_shape(problem, x)
-        if problem.vectorized and x.shape[0] in [part.shape[1] for part in shapes]:
-            # A square answer would hide it if the function gave columns for rows.
-            programs.jit(evaluate).eval_shape(
-                problem, x.update(shape=(x.shape[0] + 1, problem.n_var))
-            )
-    check_initial_scores(problem, options, shapes)
-    return shapes
-
-
-def check_initial_scores(problem: Problem, options: Options, found: Scores) -> None:
-    if options.initial_scores is None:
-        return
-    if options.initial_scores.shape[1] != found.f.shape[1]:
-        raise ValueError(
-            f"initial_scores has {options.initial_scores.shape[1]} columns, but fun returns "
-            f"{found.f.shape[1]} objectives. Give a row for each point."
-        )
-    if found.ineq.shape[1] + found.eq.shape[1] and problem.ineq is None and problem.eq is None:
-        raise ValueError("fun returns constraints too, which initial_scores lacks. Leave it out.")
+    tries: int = 0  # at making each point that `ask` gives a new one
 
 
 def _blank_state(options: Options, x: Array, memory: object) -> State:
@@ -128,6 +101,9 @@ def with_columns(state: State, shapes: Scores) -> State:
         return part._replace(**nans)
 
     count = shapes.eq.shape[1]
+    if state.noise is not None:
+        error = np.full((len(state.noise.error), shapes.f.shape[1]), np.nan, state.x.dtype)
+        state = state._replace(noise=state.noise._replace(error=error))
     return unscored(state)._replace(
         archive=unscored(state.archive),
         eq_scale=np.ones(count, state.x.dtype) if count and state.eq_scale is not None else None,
@@ -143,34 +119,24 @@ def _first_points(setup: Setup, state: State) -> Points:
     return state.x
 
 
-def first_scores(
-    problem: Problem, options: Options, x: Any, score: Callable[..., Scores], xp: ModuleType
-) -> Scores:
-    """The first population's scores, with no objective evaluated that the user has given."""
-    count = scored_rows(options)
-    if not count:
-        return score(problem, x)
-    known = Scores(options.initial_scores, x[:count, :0], x[:count, :0])
-    if problem.ineq is not None or problem.eq is not None:
-        known = score(problem, x[:count], objectives=False)._replace(f=known.f)
-    if count == len(x):
-        return known
-    others = score(problem, x[count:])
-    check_initial_scores(problem, options, others)
-    return Scores(*(xp.concatenate(pair) for pair in zip(known, others, strict=True)))
-
-
 def prepare(setup: Setup, key: Array) -> State:
-    rules, programs, problem, options = setup
+    rules, programs, problem, options, tries = setup
     x = breeding.create(problem, options, draws.fold_in(key, 0))
     state = _blank_state(options, x, rules.memory(problem, options))
     state = state._replace(credit={name: jnp.zeros((), x.dtype) for name in rules.credits} or None)
     if rules.meets_equalities:
         state = state._replace(eq_scale=x[0, :0])
+    if problem.stochastic:
+        state = state._replace(noise=noise.blank(key, state))
+    if tries and problem.integers and options.initial_population is None:
+        state = state._replace(
+            x=breeding.without_repeats(problem, options, state, key, x, x[:0], tries)
+        )
     # Only a host function's first answer tells how many objectives it has.
-    if problem.host or problem.fun is absent:
+    if not scoring.is_compiled(problem):
         return state
-    return with_columns(state, score_shapes(programs, problem, options))
+    scores, aux, names = scoring.answer_shapes(programs, problem, options)
+    return carried.with_room(with_columns(state, scores), aux)._replace(names=names)
 
 
 def init(setup: Setup, key: Array) -> State:
@@ -178,7 +144,7 @@ def init(setup: Setup, key: Array) -> State:
 
 
 def ask(setup: Setup, state: State, key: Array) -> Array:
-    rules, _, problem, options = setup
+    rules, _, problem, options, tries = setup
     _check_state(problem, options, state)
     # Scores without columns are those of a host function that has not answered yet.
     first = not state.f.shape[1] if is_traced(state.generation) else state.generation < 0
@@ -186,6 +152,10 @@ def ask(setup: Setup, state: State, key: Array) -> Array:
         return _first_points(setup, state)
     # With generation 0 inside the loop, a whole run compiles evaluation and survival only once.
     proposed = rules.propose(problem, options_at(options, state), state, key)
+    if tries:
+        proposed = breeding.without_repeats(problem, options, state, key, proposed, state.x, tries)
+    if state.noise is not None:
+        proposed = noise.with_second_looks(state, proposed)
     return lax.stop_gradient(jnp.where(state.generation < 0, _first_points(setup, state), proposed))
 
 
@@ -195,8 +165,8 @@ def parents(setup: Setup, state: State, key: Array) -> Array:
     return setup.rules.parents(setup.problem, setup.options, state, key)
 
 
-def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
-    _, programs, problem, options = setup
+def tell(setup: Setup, state: State, x: Array, told: Scores, aux: PyTree) -> State:
+    _, programs, problem, options, _ = setup
     _check_state(problem, options, state)
     if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
         raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
@@ -206,7 +176,7 @@ def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
         if part is None and (width or getattr(problem, name, None) is not None):
             if problem.host:
                 raise ValueError(f"tell needs {name}= too, since it cannot call a host function.")
-            part = getattr(programs.jit(evaluate)(problem, x), name)
+            part = getattr(programs.jit(answer)(problem, x, noise.key_at(state)).scores, name)
         part = x[:, :0] if part is None else part[:, None] if part.ndim == 1 else part
         if part.ndim != 2 or len(part) != len(x) or (known and part.shape[1] != width):
             wanted = f"({len(x)}, {width if known else 'values'})"
@@ -217,18 +187,29 @@ def tell(setup: Setup, state: State, x: Array, *told: Any) -> State:
         parts["f"] = jnp.where(state.generation < 0, first, parts["f"])
     scores = Scores(**parts)
     state = state if known else with_columns(state, scores)
-    return _accept(setup, state, x, scores)
+    if aux is None and problem.has_aux and not problem.host:
+        aux = programs.jit(answer)(problem, x, noise.key_at(state)).aux
+    state = state if known or state.aux is not None else carried.with_room(state, aux)
+    if jax.tree.map(lambda a: (len(x), *a.shape[1:]), state.aux) != jax.tree.map(np.shape, aux):
+        raise ValueError(
+            f"aux must have the same structure in every tell, and {len(x)} rows in each array."
+        )
+    aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, state.aux)
+    return _accept(setup, state, x, Answer(scores, aux))
 
 
-def _accept(setup: Setup, state: State, x: Array, scores: Scores) -> State:
+def _accept(setup: Setup, state: State, x: Array, found: Answer) -> State:
+    scores, samples = found.scores, None
     state = state._replace(
         evaluations=state.evaluations + len(x),
         failures=state.failures + total(jnp.isnan(scores.f).any(1)),
     )
     state = equalities.scaled(setup.problem, setup.options, state, scores.eq)
-    return setup.rules.accept(
-        setup.problem, options_at(setup.options, state), state, Members(x, *scores)
-    )
+    children = Members(x, *scores)
+    if state.noise is not None:
+        state, children, samples = noise.averaged(state, children)
+    new = setup.rules.accept(setup.problem, options_at(setup.options, state), state, children)
+    return carried.carried(state, new, x, found.aux, samples)
 
 
 def step(setup: Setup, state: State, key: Array) -> State:
@@ -239,25 +220,14 @@ def step(setup: Setup, state: State, key: Array) -> State:
 
 
 def _iterate(setup: Setup, state: State, key: Array) -> State:
-    _, programs, problem, options = setup
+    _, programs, problem, options, _ = setup
     x = stored(ask(setup, state, key))
-    return _accept(setup, state, x, scores_of(programs, problem, options, state.generation, x))
-
-
-def scores_of(
-    programs: Programs, problem: Problem, options: Options, generation: Array, x: Points
-) -> Scores:
-    """The scores of the points that follow `generation`."""
-    score = functools.partial(programs.jit(evaluate), problem, x)
-    if not scored_rows(options):
-        return stored(score())
-    first = functools.partial(first_scores, problem, options, x, evaluate, jnp)
-    return stored(lax.cond(generation < 0, first, score))
+    return _accept(setup, state, x, scoring.answer_to(programs, problem, options, state, x))
 
 
 def run(setup: Setup, state: State, key: Array) -> State:
     # The state may have stopped under other limits.
-    state = state._replace(status=stopping.status(state, stopping.limits(setup.options)))
+    state = state._replace(status=stopping.status(state, stopping.limits(setup.options, state)))
     state = lax.while_loop(
         lambda state: state.status == Status.RUNNING.value,
         lambda state: step(setup, state, draws.fold_in(key, state.generation + 1)),
@@ -267,8 +237,21 @@ def run(setup: Setup, state: State, key: Array) -> State:
 
 
 def finish(setup: Setup, state: State) -> State:
-    _check_state(setup.problem, setup.options, state)
-    return setup.rules.finish(setup.problem, options_at(setup.options, state), state)
+    rules, programs, problem, options, _ = setup
+    _check_state(problem, options, state)
+    options = options_at(options, state)
+    new = rules.finish(problem, options, state)
+    x, aux = state.x[:0], jax.tree.map(lambda a: a[:0], state.aux)
+    if problem.has_aux and options.local_search is not None:  # its points are new
+        x = elite_of(new).x
+        aux = programs.jit(answer)(problem, x, noise.key_at(state)).aux
+    if state.noise is not None:
+
+        def score(x: Points, number: Array) -> Scores:
+            return programs.jit(answer)(problem, x, noise.key_at(state, number)).scores
+
+        new = noise.rescored(problem, options, new, score)
+    return carried.carried(state, new, x, aux, np.ones(len(x), np.int32))
 
 
 def _check_state(problem: Problem, options: Options, state: State) -> None:
@@ -291,4 +274,23 @@ def upgraded(state: State, like: State) -> State:
         stall = stall._replace(first=first, leader=np.asarray(state.x)[0])
     if scale is None and like.eq_scale is not None:
         scale = np.ones(state.eq.shape[1], state.x.dtype)
-    return restored(state, like.memory)._replace(stall=stall, eq_scale=scale)
+    aux = jax.tree.unflatten(jax.tree.structure(like.aux), _in_order(state.aux, like.aux))
+    return restored(state, like.memory)._replace(
+        stall=stall, eq_scale=scale, names=like.names, aux=aux
+    )
+
+
+def _in_order(stored: PyTree, like: PyTree) -> list[PyTree]:
+    """The leaves of extra outputs whose classes a file has turned into dicts, as `like` has
+    them."""
+
+    def by_path(tree: PyTree) -> dict[str, PyTree]:
+        pairs = jax.tree.leaves_with_path(tree)
+        return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in pairs}
+
+    found, wanted = by_path(stored), by_path(like)
+    if {n: a.shape[1:] for n, a in found.items()} != {n: a.shape[1:] for n, a in wanted.items()}:
+        raise ValueError(
+            "fun's extra outputs are not those of the stored run. Return the same ones."
+        )
+    return [found[name] for name in wanted]

@@ -5,7 +5,7 @@ import numpy as np
 
 from moga_jax.backend import Key, Points, draws
 from moga_jax.constraints.equalities import STEPS
-from moga_jax.engine import equalities, survival
+from moga_jax.engine import equalities, noise, survival
 from moga_jax.gradient import search
 from moga_jax.model import Members, Options, Problem, State
 from moga_jax.model.state import elite_of
@@ -36,7 +36,8 @@ def finish(problem: Problem, options: Options, state: State) -> State:
     if options.local_search is None:
         return state
     elite = elite_of(state)
-    members = search.polished(problem, options, Members.of(elite), elite.violation, elite.rank)
+    key = noise.key_at(state, -state.evaluations)  # which no evaluation has
+    members = search.polished(problem, options, Members.of(elite), elite.violation, elite.rank, key)
     spent = len(elite.x) * options.local_search.final_steps
     state = state._replace(gradient_evaluations=state.gradient_evaluations + spent)
     return survival.with_better_front(problem, options, state, members)

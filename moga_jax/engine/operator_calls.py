@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from moga_jax import operators
-from moga_jax.backend import Function
+from moga_jax.backend import Function, Numbers
 from moga_jax.constraints import repair
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation import host
@@ -20,6 +20,7 @@ from moga_jax.model import (
     Problem,
     State,
     bounds,
+    coding,
     has_linear,
     integer_mask,
     is_traced,
@@ -109,6 +110,8 @@ def check(problem: Problem, options: Options) -> None:
     """Refuse an operator that cannot be called, and a rate that no operator would read."""
     _check_permutations(problem, options)
     read = {name for role in _ROLES for name in wanted(problem, options, role)}
+    if problem.kinds and problem.kinds.unordered:
+        read |= {"crossover_rate", "mutation_rate"}
     for name, value in changed_settings(options).items():
         if name in _RATES and isinstance(value, int | float) and name not in read:
             raise ValueError(
@@ -162,6 +165,7 @@ def _limits(
     function = getattr(operator, "func", operator)
     if state is not None and function in _FOLLOWING:
         low, high = bounds.following(lb, ub, low, high, state)
+    lb, ub, low, high = (jnp.asarray(coding.encoded(problem, side)) for side in (lb, ub, low, high))
     if has_linear(problem) and function in _SHY_OF_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
         beyond = jnp.where(integer_mask(problem), 0, (high - low) / 2)
@@ -177,24 +181,35 @@ def _limits(
 
 
 def call(role: str, problem: Problem, options: Options, *positional: Any, **offer: Any) -> Any:
-    """Call the operator in `role`. `offer` holds `state` and `parents`, where there are any."""
+    """Call the operator in `role`. `offer` holds `state` and `parents`, where there are any. Its
+    points and limits are codes."""
     operator, names = _operator(problem, options, role), wanted(problem, options, role)
     numbers = without_functions(problem)
 
     def violation(x: Array) -> Array:
+        x = coding.decoded(problem, x)
         scores = (host.evaluate if problem.host else evaluate)(problem, x, objectives=False)
         return total_violation(numbers, x, scores.ineq, scores.eq, options.tolerance)
+
+    def repaired(key: Array, *rows: Array) -> Numbers:
+        found = repair.repair(
+            numbers, key, *(coding.decoded(problem, jnp.asarray(z)) for z in rows)
+        )
+        return coding.encoded(problem, found)
 
     if {"lb", "ub", "low", "high"}.intersection(names):
         offer |= _limits(problem, options, operator, offer.get("state"))
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
+        offer["state"] = offer["state"]._replace(x=coding.encoded(problem, offer["state"].x))
+    if (anchors := problem.region and problem.region.anchors) is not None and problem.kinds:
+        anchors = jnp.asarray(coding.encoded(problem, coding.from_steps(problem, anchors)))
     offer |= {name: getattr(options, name) for name in _RATES} | {
         "options": options,
         "integers": integer_mask(problem) if problem.integers else None,
-        "repair": functools.partial(repair.repair, numbers),
+        "repair": repaired if problem.kinds else functools.partial(repair.repair, numbers),
         "violation": violation,
-        "anchors": problem.region and problem.region.anchors,
+        "anchors": anchors,
     }
     return operator(*positional, **{name: offer[name] for name in names})
 

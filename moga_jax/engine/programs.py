@@ -12,7 +12,7 @@ import numpy as np
 
 from moga_jax.backend import Function, PyTree, captured, context, disk
 from moga_jax.backend.packing import Packing
-from moga_jax.evaluation.calls import absent, evaluate
+from moga_jax.evaluation.calls import absent, answer
 from moga_jax.model import Options, Problem, is_traced, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
@@ -65,7 +65,7 @@ class Programs:
     def _text(self, problem: Problem, rows: int) -> bytes:
         x = jax.ShapeDtypeStruct((rows, problem.n_var), problem.dtype)
         with precision(problem):
-            text = jax.jit(self._watched(evaluate)).lower(problem, x).as_text()
+            text = jax.jit(self._watched(answer)).lower(problem, x).as_text()
         return hashlib.sha1(text.encode(), usedforsecurity=False).digest()
 
     def knows(self, key: Hashable) -> bool:

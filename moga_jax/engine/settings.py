@@ -4,24 +4,30 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
+from moga_jax.engine import stopping
 from moga_jax.model import (
     INT_MAX,
     Options,
     Problem,
+    coding,
     has_linear,
     integer_mask,
     is_traced,
+    starts,
     unchecked,
     validation,
 )
-from moga_jax.model.options import Tolerance, changed_settings, island_sizes
+from moga_jax.model.options import Start, Tolerance, changed_settings, island_sizes
 from moga_jax.model.problem import columns_of
 from moga_jax.model.validation import cast
+from moga_jax.operators.creation import creation_around
 from moga_jax.operators.mutation import default_rate
 
 MAX_ENTRIES = 10**9  # so that an int32 can index parents and children together
@@ -61,7 +67,7 @@ def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
             if options.max_time is None or is_traced(options.max_time)
             else options.max_time
         )
-        problem = unchecked(problem, region=region.feasible_region(problem, limit))
+        problem = unchecked(problem, region=region.feasible_region(coding.on_grid(problem), limit))
     return problem, options
 
 
@@ -113,10 +119,20 @@ def _resolve(problem: Problem, options: Options) -> Options:
                 "GradientSearch(interval=None), which ends the run with SciPy's SLSQP."
             )
         fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
-    if options.initial_population is not None:
-        fields["initial_population"] = _initial_rows(
-            problem, options, _by_label(problem, options, "initial_population")
-        )
+    chosen = changed_settings(options)
+    if problem.has_aux and options.initial_scores is not None:
+        raise ValueError("initial_scores lacks the extra outputs of has_aux=True. Leave it out.")
+    if (start := _structured_start(problem, options)) is not None:
+        rows = starts.rows_of(problem, start.points, options.population_size)
+        rows = fields["initial_population"] = _initial_rows(problem, options, rows)
+        chosen = chosen | {"initial_population": rows}
+        if options.creation is None and options.initial_range is None:
+            fields |= _around(problem, rows)
+    elif options.initial_population is not None:
+        rows = _by_label(problem, options, "initial_population")
+        fields["initial_population"] = _initial_rows(problem, options, rows)
+    if options.record_every is not None:
+        fields["record_every"] = cast(options.record_every, np.int32)
     if scored_rows(options) > len(fields.get("initial_population", ())):
         raise ValueError(
             f"initial_scores has {scored_rows(options)} rows, more than initial_population. "
@@ -134,7 +150,56 @@ def _resolve(problem: Problem, options: Options) -> Options:
         )
     tolerance = _tolerance(options.constraint_tolerance, problem.dtype)
     fields |= {"tolerance": tolerance, "constraint_tolerance": tolerance.ineq}
-    return unchecked(options, chosen=changed_settings(options), **fields)
+    return unchecked(options, chosen=chosen, **fields)
+
+
+def check_for_noise(algorithm: str, steady_state: bool, options: Options) -> None:
+    if steady_state:
+        raise ValueError(
+            f"{algorithm} evaluates one point at a time and never returns to one, so it cannot "
+            "take stochastic=True. Choose another algorithm."
+        )
+    budget, size = options.max_evaluations, options.archive_size or options.population_size
+    needed = options.population_size + stopping.LEAST_ROUNDS * size
+    if not is_traced(budget) and budget < needed:
+        raise ValueError(
+            f"With stochastic=True, max_evaluations must cover the first population and the fresh "
+            f"scoring of the front, which is {needed}, not {budget}. Raise it, or lower "
+            "population_size."
+        )
+
+
+def _structured_start(problem: Problem, options: Options) -> Start | None:
+    rows, table = options.initial_population, options._given.get("initial_population")
+    if rows is None or isinstance(rows, Start):
+        return rows
+    if problem.variables is None:
+        return None
+    if problem.variables.forms and table is not None:
+        return Start(table)
+    # A tuple of arrays of one shape looks like rows.
+    fits = rows.shape[1:] == problem.variables.shapes[0] and rows.size == problem.n_var
+    if fits and len(rows) == len(problem.variables.shapes) > 1 and rows.ndim == 2:
+        return Start(problem.variables.tree.unflatten(list(rows)))
+    return None
+
+
+def _around(problem: Problem, rows: Numbers) -> dict[str, PyTree]:
+    """The options that create the other members around `rows`, and search at their scale."""
+    xp, reach = (
+        jnp if is_traced(problem, rows) else np,
+        cast(starts.reach(problem, rows), problem.dtype),
+    )
+    bounded = xp.isfinite(problem.ub - problem.lb)
+    ends = (problem.lb, rows.min(0) - 2 * reach), (problem.ub, rows.max(0) + 2 * reach)
+    bound = {
+        "centres": coding.encoded(problem, rows),
+        "redrawn": coding.flags(problem, "categories"),
+    }
+    return {
+        "creation": Partial(creation_around, reach=reach, **bound),
+        "initial_range": xp.stack([xp.where(bounded, *pair) for pair in ends]),
+    }
 
 
 def _tolerance(given: PyTree, dtype: np.dtype) -> Tolerance:
@@ -166,10 +231,19 @@ def _initial_rows(problem: Problem, options: Options, rows: Numbers) -> Numbers:
     clipped = np.clip(rows, problem.lb, problem.ub)
     # A row on a bound as the user gave it is inside, though the bound was rounded inward.
     slack = 2 * float(np.finfo(problem.dtype).eps)
+    stepped = coding.flags(problem, "stepped")
     faults = {
         "clipped to the bounds": np.abs(rows - clipped) > slack * np.abs(clipped),
-        "rounded to whole numbers": integer_mask(problem) & (rows % 1 != 0),
+        "rounded to whole numbers": integer_mask(problem) & ~stepped & (rows % 1 != 0),
+        "rounded to their steps": stepped
+        & (coding.in_steps(problem, cast(clipped, problem.dtype)) % 1 != 0),
     }
+    for start, end in problem.kinds.permutations if problem.kinds else ():
+        for row in np.flatnonzero((np.sort(rows[:, start:end]) != np.arange(end - start)).any(1)):
+            raise ValueError(
+                f"Row {row} of initial_population has {rows[row, start:end]} for a permutation. "
+                f"Give each number from 0 to {end - start - 1} once."
+            )
     for matrix, limit, signed in (
         (problem.A, problem.b, np.array),
         (problem.A_eq, problem.b_eq, np.abs),

@@ -14,13 +14,16 @@ from jax import Array, lax
 from moga_jax.backend import Objectives, PerMember, Points, stored, take, total
 from moga_jax.backend.xla import sums
 from moga_jax.model import INT_MAX, Options, State, Status
-from moga_jax.model.state import Stall
+from moga_jax.model.state import Stall, elite_of
 
 RING = 256  # slots for spreads, of which `_HISTORY` are in use
 _HISTORY = 100
 ADVANCE_INTERVAL = 10
 _STILL = 1e-4  # of a variable's range, and of the whole run's gain in an objective
 _SAMPLE = 256  # points of a larger snapshot that are compared with the front
+# The fresh scoring of a noisy front gets one in `LAST_SHARE` evaluations, in rounds of as many
+# evaluations as the elite has points.
+LEAST_ROUNDS, MOST_ROUNDS, LAST_SHARE = 3, 50, 10
 
 
 class Limits(NamedTuple):
@@ -33,8 +36,14 @@ class Limits(NamedTuple):
     advance_tolerance: Array
 
 
-def limits(options: Options) -> Limits:
-    return Limits(*(getattr(options, name) for name in Limits._fields))
+def limits(options: Options, state: State) -> Limits:
+    """The search of a stochastic problem leaves part of the budget to score its front afresh."""
+    found = Limits(*(getattr(options, name) for name in Limits._fields))
+    if state.noise is None:
+        return found
+    size, budget = len(elite_of(state).x), found.max_evaluations
+    rounds = (budget // (LAST_SHARE * size)).clip(LEAST_ROUNDS, MOST_ROUNDS)
+    return found._replace(max_evaluations=budget - rounds * size)
 
 
 def blank_stall(x: Points, n_objectives: int) -> Stall:
@@ -51,13 +60,17 @@ def blank_stall(x: Points, n_objectives: int) -> Stall:
     )
 
 
+def extremes_of(f: Objectives, front: PerMember) -> Objectives:
+    return take(f, lax.argmin(jnp.where(front[:, None], f, np.inf), 0, np.int32))
+
+
 def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Array, Array]:
     """(mu + sigma) / (mu + Q d), and the extreme points for the next call.
 
     Q front points have a finite crowding distance, with mean d and standard deviation sigma.
     mu is the total distance that the best point for each objective has moved since `before`.
     """
-    extremes = take(f, lax.argmin(jnp.where(front[:, None], f, np.inf), 0, np.int32))
+    extremes = extremes_of(f, front)
     moves = extremes - before
     # The squares are stored, or one program would fuse them into their sums and another not.
     mu = jnp.sqrt(stored(jnp.where(jnp.isfinite(moves), moves, 0) ** 2).sum(1)).sum()

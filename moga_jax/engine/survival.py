@@ -77,7 +77,7 @@ def next_generation(
     )
     sign = signs(problem, new.f.shape[1])[None]
     seen = lax.stop_gradient((new, new.f * sign, repair.span_of(problem)))
-    spread, stall, status = stopping.observe(*seen, stopping.limits(options))
+    spread, stall, status = stopping.observe(*seen, stopping.limits(options, new))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
         new = new._replace(step=adapted_step(state.step, _improved(state, new)))
@@ -111,23 +111,37 @@ def _of_archive(problem: Problem, options: Options, children: Members, archive: 
 def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
     """The state with `members`, which are no worse row by row, in place of its elite."""
     old = elite_of(state)
-    tolerance = options.tolerance
-    violation = total_violation(
-        without_functions(problem), members.x, members.ineq, members.eq, tolerance
-    )
-    violation = jnp.where(jnp.isnan(members.f).any(1), np.inf, violation)
-    signed = members.f * signs(problem, members.f.shape[1])[None]
     # No member is promoted, or rank 1 could outgrow its cap.
-    rank = jnp.maximum(rank_of(signed, violation), old.rank)
-    order = jnp.argsort(rank, stable=True)
-    new = Archive(*(a[order] for a in (*members, violation, rank, old.distance)))
+    rank = jnp.maximum(rank_of(*standing(problem, options, members, "domination")), old.rank)
+    order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
+    return with_elite(problem, options, state, members, rank, old.distance, order, rows)
+
+
+def with_elite(
+    problem: Problem,
+    options: Options,
+    state: State,
+    members: Members,
+    rank: PerMember,
+    distance: PerMember,
+    order: PerMember,
+    rows: PerMember,
+) -> State:
+    """The state with `members`, which stand for these `rows` of its elite, put in this `order`."""
+    x, f, ineq, eq = members
+    violation = total_violation(without_functions(problem), x, ineq, eq, options.tolerance)
+    violation = jnp.where(jnp.isnan(f).any(1), np.inf, violation)
+    new, rows = Archive(*(a[order] for a in (*members, violation, rank, distance))), rows[order]
     if state.archive is not None:
         return state._replace(archive=new)
     # These have a row for each member too.
-    island, memory = state.island[order] if state.island.size else state.island, state.memory
+    island, memory = state.island[rows] if state.island.size else state.island, state.memory
     if isinstance(memory, Fitness):
-        memory = Fitness(memory.rank[order], memory.distance[order])
-    return state._replace(**new._asdict(), island=island, memory=memory)
+        memory = Fitness(memory.rank[rows], memory.distance[rows])
+    front = (new.rank == 1) & (new.violation == 0)
+    extremes = stopping.extremes_of(new.f * signs(problem, f.shape[1])[None], front)
+    stall = state.stall._replace(extremes=extremes)
+    return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 
 
 def of_one(

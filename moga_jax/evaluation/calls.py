@@ -1,16 +1,20 @@
 """Calling the user's functions, and checking what they return."""
 
+import itertools
 import re
+from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from moga_jax.backend import Function, xla
+from moga_jax.backend import Function, Key, Numbers, PyTree, xla
 from moga_jax.model import Problem, Scores, unchecked, validation
+from moga_jax.model.layout import entries
+from moga_jax.model.problem import named, wants_key
+from moga_jax.model.state import Names
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -20,12 +24,24 @@ _UNTRACEABLE = (
 )
 _CAST = (
     "x holds floats, even for integer variables. To use one as an index, cast it: "
-    "`jnp.asarray(table)[x[0].astype(int)]`, or `table[int(x[0])]` with host=True."
+    "`jnp.asarray(table)[x[0].astype(int)]`, or `table[int(x[0])]` with host=True. An Integer in "
+    "variables= needs no cast."
 )
+
+
+_LOOK_UP = "To look an Integer up in a table, make that a JAX array: `jnp.asarray(table)[n]`."
 
 
 class Untraceable(TypeError):
     """The function needs real arrays, not JAX's tracers."""
+
+
+class Answer(NamedTuple):
+    """All that the functions give, for one point or with a row for each of several."""
+
+    scores: Scores
+    aux: PyTree = None
+    names: Names | None = None
 
 
 def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Function]:
@@ -36,7 +52,7 @@ def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Functio
 
 def structured(problem: Problem, x: Any) -> Any:
     """Flat points in the form that the user's functions take."""
-    return x if problem.variables is None else problem.variables.unflatten(x)
+    return x if problem.variables is None else problem.variables.unflatten(x, problem.host)
 
 
 def absent(*args: Any) -> None:
@@ -53,6 +69,7 @@ def without_functions(problem: Problem) -> Problem:
         vectorized=False,
         parallel=False,
         on_error="raise",
+        has_aux=False,
         **functions,
     )
 
@@ -61,30 +78,59 @@ def for_compiled_code(problem: Problem) -> Problem:
     return without_functions(problem) if problem.host else problem
 
 
-def evaluate(problem: Problem, x: Any, objectives: bool = True) -> Scores:
-    """The scores of each row of `x`, for functions that JAX can trace."""
+def keyed(problem: Problem, objectives: bool = True) -> list[str]:
+    """Those of `functions_of` that take a key."""
+    functions = functions_of(problem, objectives) if problem.stochastic else {}
+    return [name for name, f in functions.items() if name == "f" or wants_key(f, problem.args)]
 
-    def call(function: Function, x: Array) -> Any:
+
+def evaluate(
+    problem: Problem, x: Numbers, objectives: bool = True, key: Key | None = None
+) -> Scores:
+    """The scores of each row of `x`, for functions that JAX can trace."""
+    return answer(problem, x, key, objectives).scores
+
+
+def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: bool = True) -> Answer:
+    """Without a key, a stochastic function gets the same one in every call."""
+    data, with_key = () if problem.args is None else (problem.args,), keyed(problem, objectives)
+
+    def call(function: Function, *arguments: PyTree) -> PyTree:
         try:
             with xla.checked_indices():
-                return function(x) if problem.args is None else function(x, problem.args)
+                return _in_written_order(function, arguments)
         except Exception as error:
             if not _needs_real_arrays(error):
                 explain(problem, error)
                 raise
+            hint = _LOOK_UP if problem.kinds else _CAST
             raise Untraceable(
                 f"JAX cannot trace {getattr(function, '__name__', function)!r}: it uses NumPy, "
                 "`math`, `if` or item assignment on x. Write it with jax.numpy, or pass host=True "
-                "to Problem to run it as ordinary Python." + f" {_CAST}" * bool(problem.integers)
+                "to Problem to run it as ordinary Python." + f" {hint}" * bool(problem.integers)
             ) from error
 
-    def scores(x: Array) -> Scores:
+    def of(x: Numbers, key: Key | None) -> Answer:
         answers = {
-            n: call(f, structured(problem, x)) for n, f in functions_of(problem, objectives).items()
+            name: call(function, structured(problem, x), *data, *[key] * (name in with_key))
+            for name, function in functions_of(problem, objectives).items()
         }
-        return score(problem, answers, len(x) if problem.vectorized else None, jnp)
+        return checked(problem, answers, len(x) if problem.vectorized else None, jnp)
 
-    return scores(x) if problem.vectorized else jax.vmap(scores)(x)
+    if problem.stochastic and key is None:
+        key = jax.random.key(0)
+    if problem.vectorized:
+        return of(x, key)
+    return jax.vmap(of)(x, None if key is None else jax.random.split(key, len(x)))
+
+
+def _in_written_order(function: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:
+    """`jax.jit` sorts a dict's keys, so the function inside it answers instead."""
+    found = function(*arguments)
+    first = found[0] if isinstance(found, tuple) and found else found
+    if isinstance(first, dict) and hasattr(function, "lower") and hasattr(function, "__wrapped__"):
+        return _in_written_order(function.__wrapped__, arguments)
+    return found
 
 
 def explain(problem: Problem, error: Exception) -> None:
@@ -94,6 +140,10 @@ def explain(problem: Problem, error: Exception) -> None:
         "ind(ex|ices).*integer|only integers", text, re.I
     ):
         error.add_note(_CAST)
+    elif problem.host and problem.variables and problem.variables.forms and "list" in text:
+        error.add_note(
+            "A typed variable with a shape is a list here. np.asarray makes it an array."
+        )
     elif re.search(rf"out of bounds.* size {n}\b|values to unpack", text):
         error.add_note(f"This problem has {n} variables, counted from 0.")
 
@@ -106,28 +156,65 @@ def _needs_real_arrays(error: BaseException | None) -> bool:
     return False
 
 
-def score(problem: Problem, answers: dict[str, Any], rows: int | None, xp: ModuleType) -> Scores:
-    """The checked scores of one point, or of `rows` points. `xp` is NumPy or jax.numpy."""
+def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: ModuleType) -> Answer:
+    """What the functions returned for one point, or for `rows` points. `xp` is NumPy or
+    jax.numpy."""
     parts: dict[str, Any] = {}
-    for name, answer in answers.items():
-        if answer is None:
+    aux = names = None
+    for name, found in answers.items():
+        if name == "f" and problem.has_aux:
+            found, aux = _with_aux(found, rows, xp)
+        if found is None:
             raise TypeError(
                 f"{'fun' if name == 'f' else name} returned None. It must return its values."
             )
-        given = answer._asdict() if isinstance(answer, Scores) else {name: answer}
+        given = found._asdict() if isinstance(found, Scores) else {name: found}
         given = {field: value for field, value in given.items() if value is not None}
         if given.keys() & parts.keys() or (name == "f" and len(given) > 1 and len(answers) > 1):
             raise ValueError("Constraints come both in a Scores and from ineq or eq. Use one way.")
         parts |= given
+    for field, values in parts.items():
+        if isinstance(values, Mapping):
+            parts[field], labels = by_name(field, values, rows, problem.dtype, xp)
+            names = labels if field == "f" else names
     scores = Scores(*(_values(n, parts.get(n), rows, problem.dtype, xp) for n in Scores._fields))
     if "f" in answers:
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
-        validation.mask("maximize", problem.maximize, scores.f.shape[-1], "objectives")
-    return scores
+        validation.mask(
+            "maximize", named(problem, names).maximize, scores.f.shape[-1], "objectives"
+        )
+    return Answer(scores, aux, names)
 
 
-def _values(field: str, answer: Any, rows: int | None, dtype: np.dtype, xp: ModuleType) -> Any:
+def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, PyTree]:
+    if not isinstance(found, tuple | list) or len(found) != 2:
+        what = f"{len(found)} values" if isinstance(found, tuple | list) else type(found).__name__
+        raise TypeError(
+            f"With has_aux=True, fun must return a pair, (objectives, aux), but it returned {what}."
+        )
+    for path, leaf in jax.tree.leaves_with_path(found[1]) if xp is jnp or rows else ():
+        name = f"aux{jax.tree_util.keystr(path)}"
+        if xp is jnp and not isinstance(leaf, jax.Array | np.ndarray | np.number | int | float):
+            raise TypeError(
+                f"{name} is a {type(leaf).__name__}, but a compiled function returns only numbers "
+                "and arrays. Pass host=True to return anything."
+            )
+        if rows and xp is jnp and np.shape(leaf)[:1] != (rows,):
+            raise ValueError(f"With vectorized=True, {name} must have a row for each point.")
+    return found[0], found[1]
+
+
+def by_name(
+    field: str, values: Mapping[object, PyTree], rows: int | None, dtype: np.dtype, xp: ModuleType
+) -> tuple[Numbers | None, Names]:
+    """The values of a dict side by side, in the order written, and a name for each."""
+    parts = {str(name): _values(field, value, rows, dtype, xp) for name, value in values.items()}
+    names = (entries(n, () if p.shape[-1] == 1 else p.shape[-1:]) for n, p in parts.items())
+    return xp.concatenate([*parts.values()], -1) if parts else None, Names(itertools.chain(*names))
+
+
+def _values(field: str, answer: PyTree, rows: int | None, dtype: np.dtype, xp: ModuleType) -> Any:
     """A vector, or with `rows` a (rows, values) matrix, from what a function returned."""
     name = "fun" if field == "f" else field
     if answer is None or (isinstance(answer, list | tuple) and not answer):
@@ -173,7 +260,8 @@ def _numbers(name: str, value: Any, xp: ModuleType) -> Any:
     if values is not None and values.dtype.kind == "c" and not (xp is np and values.imag.any()):
         values = xp.where(values.imag == 0, values.real, np.nan)
     if values is None or not (values.dtype.kind in "biuf" or values.dtype == jnp.bfloat16):
-        raise TypeError(f"{name} must return real numbers, but it returned {value!r}.")
+        extra = " For extra outputs, pass has_aux=True." * isinstance(value, Mapping | str)
+        raise TypeError(f"{name} must return real numbers, but it returned {value!r}.{extra}")
     return values
 
 

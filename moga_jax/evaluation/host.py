@@ -6,10 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from moga_jax.backend import PyTree
 from moga_jax.evaluation import calls, workers
-from moga_jax.model import Members, Problem, Scores, validation
+from moga_jax.evaluation.calls import Answer
+from moga_jax.evaluation.ledger import Ledger
+from moga_jax.model import Members, Problem, Scores, stacking, validation
 
 _MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
 
@@ -19,15 +23,21 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None
 
     Where every evaluation fails, only the scores `like` can tell how many values there are.
     """
-    functions, args = calls.functions_of(problem, objectives), problem.args
+    functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
+    data, ledger = () if problem.args is None else (problem.args,), problem.ledger or Ledger()
     x = x if isinstance(x, list) else np.asarray(x)
 
     # A local function is pickled whole, so a worker process need not import this package.
-    def answers(point: np.ndarray) -> dict[str, Any]:
-        extra = () if args is None else (args,)
+    def answers(item: tuple[PyTree, tuple[int, ...] | None]) -> dict[str, Any]:
+        point, seed = item
         # Each call gets a copy, which it is free to keep or overwrite.
         return {
-            name: function(copy.deepcopy(point), *extra) for name, function in functions.items()
+            name: function(
+                copy.deepcopy(point),
+                *data,
+                *([np.random.default_rng(seed)] if name in keyed else ()),
+            )
+            for name, function in functions.items()
         }
 
     items: Any = x
@@ -37,26 +47,53 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None
         first = 1 if like is None and size <= _MOST_SQUARE else size
         edges = [0, *range(first, len(x), size), len(x)]
         items = [x[start:stop] for start, stop in itertools.pairwise(edges)]
-    points = [calls.structured(problem, item) for item in items]
+    sizes = [len(item) if problem.vectorized else 1 for item in items]
+    seeds = ledger.seeds(sizes) if problem.stochastic else [None] * len(sizes)
+    points = [(calls.structured(problem, item), s) for item, s in zip(items, seeds, strict=True)]
     each = workers.apply if problem.on_error == "raise" else workers.attempt
 
-    def scored(item: Any, answer: Any) -> Any:
-        if isinstance(answer, Exception):
-            return answer
-        if problem.vectorized:
-            return calls.score(problem, answer, len(item), np)
-        return Scores(*(part[None] for part in calls.score(problem, answer, None, np)))
+    def scored(item: np.ndarray, returned: PyTree) -> Scores | Exception:
+        rows = len(item) if problem.vectorized else None
+        if isinstance(returned, Exception):
+            if ledger.note and "f" in functions:
+                ledger.note(np.atleast_2d(item), Answer(Scores()))
+            return returned
+        scores, aux, names = calls.checked(problem, returned, rows, np)
+        found = Answer(scores if rows else Scores(*(part[None] for part in scores)), aux, names)
+        found = ledger.in_order(found) if names else found
+        if ledger.note and "f" in functions:
+            aux = _for_each_point(aux, rows) if problem.has_aux else None
+            ledger.note(np.atleast_2d(item), found._replace(aux=aux))
+        return found.scores
 
     try:
         found = each(answers, points, problem.parallel, first=like is None)
-        blocks = list(map(scored, items, found))
+        blocks: list[Any] = list(map(scored, items, found))
     except Exception as error:
         calls.explain(problem, error)
         raise
-    if problem.on_error != "raise":
-        sizes = [len(item) if problem.vectorized else 1 for item in items]
-        blocks = _with_failures_as_nan(blocks, sizes, like)
-    return join(blocks)
+    return join(
+        blocks if problem.on_error == "raise" else _with_failures_as_nan(blocks, sizes, like)
+    )
+
+
+def _for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
+    """Copies of the arrays, since a simulator may fill the same ones again."""
+
+    def part(leaf: PyTree, row: int | None) -> PyTree:
+        if row is not None and (not hasattr(leaf, "__len__") or len(leaf) != rows):
+            raise ValueError(
+                "With vectorized=True, each part of aux must have a row for each point."
+            )
+        leaf = leaf if row is None else leaf[row]
+        return copy.copy(leaf) if isinstance(leaf, np.ndarray | list) else leaf
+
+    def of(row: int | None) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: part(leaf, row), aux, is_leaf=lambda a: isinstance(a, list)
+        )
+
+    return stacking.objects([*map(of, range(rows) if rows else [None])])
 
 
 def _with_failures_as_nan(blocks: list[Any], sizes: list[int], like: Any) -> list[Scores]:

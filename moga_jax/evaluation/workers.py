@@ -112,10 +112,10 @@ def apply(
 
 def attempt(
     function: Callable[[T], object], items: Sequence[T], parallel: Parallel, first: bool = False
-) -> list[object]:
+) -> Iterable[object]:
     """`apply`, with its exception in place of each item that raised one or killed its worker."""
     if parallel is False:
-        return [_outcome(function, item) for item in items]
+        return (_outcome(function, item) for item in items)
 
     def together(items: Sequence[T]) -> list[Any]:
         # The function's own exceptions come back as values, so any other is the executor's.

@@ -1,26 +1,34 @@
 """Derivatives of the user's functions, by the cheapest mode that JAX can apply to them."""
 
-import contextlib
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jax import Array
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import Numbers, PyTree
+
+T = TypeVar("T")
 
 
 def jacobian(function: Callable[[Array], Array], x: Array, unit: Numbers) -> tuple[Array, Array]:
     """A vector function's value at one point, and its (values, n) slopes in each `unit`."""
 
-    def twice(x: Array) -> tuple[Array, Array]:
-        return (function(x),) * 2
+    slopes, value = derivative(lambda x: (function(x),) * 2, x)
+    return value, slopes * unit[None]
 
+
+def derivative(function: Callable[[Array], tuple[PyTree, T]], x: Array) -> tuple[PyTree, T]:
+    """Of the first of two things that `function` gives, and the second as it is."""
     # A `while_loop` has no reverse mode, and a callback has no derivative at all.
     for mode in (jax.jacrev, jax.jacfwd):
-        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
-            slopes, value = mode(twice, has_aux=True)(x)
-            return value, slopes * unit[None]
-    raise NoDerivative
+        try:
+            return mode(function, has_aux=True)(x)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            cause = error
+    raise NoDerivative(
+        "JAX cannot differentiate the functions in either mode. Leave local_search out."
+    ) from cause
 
 
 class NoDerivative(TypeError):

@@ -4,6 +4,7 @@ It lowers the largest of (f - goal) / weight. Unlike a weighted sum, that can en
 front, concave parts included.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import Key, PyTree, draws
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation.calls import evaluate, without_functions
 from moga_jax.gradient import feasibility
+from moga_jax.gradient.derivatives import derivative
 from moga_jax.model import Options, Problem, Scores, integer_mask, signs
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002
@@ -70,31 +72,37 @@ def attain(
     start: Array,
     goal: Array,
     weight: Array,
+    key: Key | None = None,
 ) -> Best:
-    """The best point of `steps` steps. `goal` is signed for minimising; `scale` is a unit of x."""
+    """The best point of `steps` steps, or under noise the last. `goal` is signed for minimising,
+    and `scale` is a unit of x."""
     import optax  # a third of a second that most runs never need
 
     own = options.local_search.optimizer
     init, update = _adapted(own or optax.adam(1.0, b2=0.99, eps=1e-12))
     sign, fixed, dtype = signs(problem, len(goal)), integer_mask(problem), start.dtype
 
-    def merit(x: Array, softness: Array) -> tuple[Array, tuple[Scores, Array]]:
-        scores = evaluate(problem, x[None])
+    def rounded(
+        count: Array, softness: Array, x: Array
+    ) -> tuple[Array, tuple[Array, Scores, Array]]:
+        scores = evaluate(problem, x[None], key=None if key is None else draws.fold_in(key, count))
         shortfall = (scores.f[0] * sign - goal) / weight
         # A corner in the maximum would stall the steps, so they follow a rounded one.
-        return softness * jax.nn.logsumexp(shortfall / softness), (scores, shortfall.max())
+        value = softness * jax.nn.logsumexp(shortfall / softness)
+        return value, (value, scores, shortfall.max())
 
     def step(count: Array, carry: tuple[Array, Any, Best]) -> tuple[Array, Any, Best]:
         x, memory, best = carry
         share = count.astype(dtype) / steps.astype(dtype)
         softness = _between(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)
-        (value, (scores, worst)), slope = jax.value_and_grad(merit, has_aux=True)(x, softness)
+        merit = functools.partial(rounded, count, softness)
+        slope, (value, scores, worst) = derivative(merit, x)
         tolerance = options.tolerance
         violation = total_violation(
             without_functions(problem), x[None], scores.ineq, scores.eq, tolerance
         )[0]
         better = (violation < best.violation) | (
-            (violation == best.violation) & (worst < best.merit)
+            (violation == best.violation) & ((worst < best.merit) | problem.stochastic)
         )
         found = Best(x, jax.tree.map(lambda a: a[0], scores), violation, worst)
         best = jax.tree.map(lambda a, b: jnp.where(better & ~jnp.isnan(worst), a, b), found, best)
@@ -113,10 +121,8 @@ def attain(
         extras = {
             "value": value,
             "grad": slope,
-            "value_fn": lambda z: merit(placed(z), softness)[0],
-            "grad_fn": lambda z, _: (
-                feasibility.finite(jax.grad(lambda x: merit(x, softness)[0])(placed(z))) * scale
-            ),
+            "value_fn": lambda z: merit(placed(z))[0],
+            "grad_fn": lambda z, _: feasibility.finite(derivative(merit, placed(z))[0]) * scale,
         }
         with jax.numpy_dtype_promotion("standard"):  # optax does not keep to the strict rules
             move, memory = update(slope, memory, (x - start) / scale, extras)

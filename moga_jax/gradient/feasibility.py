@@ -1,11 +1,11 @@
 """Keeping one point on its constraints, by Newton steps on their Jacobian."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from moga_jax.constraints import linear, repair
 from moga_jax.evaluation.calls import evaluate
+from moga_jax.gradient.derivatives import derivative
 from moga_jax.model import Problem, has_linear, integer_mask
 
 _NEWTON_STEPS = 12
@@ -19,11 +19,11 @@ def finite(values: Array) -> Array:
 def linearised(problem: Problem, x: Array, span: Array) -> linear.Rows | None:
     """Every constraint as a linear row at `x`, or None if there are only bounds."""
 
-    def constraints(x: Array) -> tuple[tuple[Array, Array], ...]:
+    def constraints(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         scores = evaluate(problem, x[None], objectives=False)
         return ((scores.ineq[0], scores.eq[0]),) * 2
 
-    (ineq_slopes, eq_slopes), (ineq, eq) = jax.jacrev(constraints, has_aux=True)(x)
+    (ineq_slopes, eq_slopes), (ineq, eq) = derivative(constraints, x)
     if not (ineq.size or eq.size or has_linear(problem)):
         return None
     ineq_slopes, eq_slopes = finite(ineq_slopes), finite(eq_slopes)

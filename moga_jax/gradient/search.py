@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import draws
+from moga_jax.backend import Key, Objectives, Points, draws
 from moga_jax.constraints import repair
 from moga_jax.gradient import feasibility
-from moga_jax.gradient.descent import attain
-from moga_jax.model import Members, Options, Problem, State, signs
+from moga_jax.gradient.descent import Best, attain
+from moga_jax.model import Members, Options, Problem, State, coding, signs
 from moga_jax.ranking.indicators import shares_of_lead
 
 
@@ -35,6 +35,27 @@ def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Ar
     everyone = jnp.where(known, f, np.nan)
     fallback = jnp.nanmax(everyone, 0) - best
     return scale, best, jnp.where(extent > 0, extent, jnp.where(fallback > 0, fallback, 1))
+
+
+def _descended(
+    problem: Problem,
+    options: Options,
+    steps: Array,
+    scale: Array,
+    x: Points,
+    goal: Objectives,
+    weight: Objectives,
+    key: Key | None,
+) -> Best:
+    descend, log = functools.partial(attain, problem, options, steps), coding.flags(problem, "log")
+    keys = jax.random.split(key, len(x)) if problem.stochastic and key is not None else None
+    if not log.any():
+        return jax.vmap(functools.partial(descend, scale))(x, goal, weight, keys)
+    # A step in a log variable is a share of its own value.
+    share = jnp.clip(jnp.std(coding.encoded(problem, x), 0), 0.01, 1)
+    return jax.vmap(descend)(
+        jnp.where(log[None], x * share[None], scale[None]), x, goal, weight, keys
+    )
 
 
 def onto_equalities(problem: Problem, state: State, x: Array) -> Array:
@@ -67,20 +88,25 @@ def refined(problem: Problem, options: Options, state: State, key: Array, childr
     aside = (1 - np.eye(m, dtype=f.dtype)[:ends]) * 1e4 * extent[None]
     goal = goal.at[size - ends :].set(best[None] + aside)
     steps = steps_due(options, state.generation + 1)
-    found = jax.vmap(functools.partial(attain, problem, options, steps, scale))(start, goal, weight)
+    found = _descended(problem, options, steps, scale, start, goal, weight, key)
     return jnp.where(steps > 0, found.x, children)
 
 
 def polished(
-    problem: Problem, options: Options, members: Members, violation: Array, rank: Array
+    problem: Problem,
+    options: Options,
+    members: Members,
+    violation: Array,
+    rank: Array,
+    key: Key | None,
 ) -> Members:
     """Each member of rank 1, replaced by a point that dominates it where one is found."""
     sign = signs(problem, members.f.shape[1])[None]
     f = members.f * sign
     scale, best, extent = _units(problem, members.x, f, rank)
     weight = (shares_of_lead(f, best + extent, extent) + 0.25) * extent[None]
-    descend = functools.partial(attain, problem, options, options.local_search.final_steps, scale)
-    found = jax.vmap(descend)(members.x, f, weight)
+    steps = options.local_search.final_steps
+    found = _descended(problem, options, steps, scale, members.x, f, weight, key)
     dominates = (found.scores.f * sign <= f).all(1) & (found.violation == 0)
     take = (rank == 1) & jnp.where(violation == 0, dominates, found.violation < violation)
     new = Members(found.x, *found.scores)

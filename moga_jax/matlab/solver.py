@@ -114,9 +114,9 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     def run(problem: Problem) -> Result:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
-        job = Job(Task.of(problem, settings), seed_words("seed", seed))
         algorithm = adaptive if options.Algorithm == "adaptive" else nsga2
-        return run_jobs([job], algorithm, callback, progress, file, single=True)[0]
+        job = Job(Task.of(problem, settings, algorithm), seed_words("seed", seed))
+        return run_jobs([job], callback, progress, file, single=True)[0]
 
     def outputs(result: Result) -> Solution:
         return _outputs(problem, result, members, monitor, seed)

@@ -1,6 +1,6 @@
 """Matching labelled data, such as pandas' tables, to the variables by name."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,8 +35,7 @@ class Columns(NamedTuple):
             and rows
             and all(isinstance(row, Mapping) for row in rows)
         ):
-            for label in (label for row in rows for label in row):
-                self.place(name, label)
+            rows = [self._by_entry(name, row) for row in rows]
             return [[row.get(label, absent) for label in self.labels or ()] for row in rows]
         given = of_table(value)
         if given is None or self.labels is None:
@@ -52,6 +51,26 @@ class Columns(NamedTuple):
             "label."
         )
         return value
+
+    def _by_entry(self, name: str, row: Mapping[Hashable, PyTree]) -> dict[Hashable, PyTree]:
+        """The name of an array stands for all its entries."""
+        found, known = dict[Hashable, PyTree](), set(self.labels or ())
+        for label, value in row.items():
+            within = [
+                n
+                for n in self.labels or ()
+                if label not in known and str(n).startswith(f"{label}[")
+            ]
+            if not within:
+                self.place(name, label)
+                found[label] = value
+            elif np.size(value) in (1, len(within)):
+                found.update(zip(within, np.resize(value, len(within)), strict=True))
+            else:
+                raise ValueError(
+                    f"{name} has {np.size(value)} values for {label!r}. Give 1 or {len(within)}."
+                )
+        return found
 
     def place(self, name: str, label: object) -> int:
         if self.labels is None:
@@ -108,3 +127,35 @@ def by_rows(matrix: PyTree, limits: PyTree) -> PyTree:
         of_table(limits),
     )
     return limits[list(rows)] if rows and given and set(rows) == set(given) else limits
+
+
+def objectives(name: str, chosen: Iterable[str], names: Sequence[str] | None) -> tuple[int, ...]:
+    """The indices of some objectives. A name may stand for a whole array of them."""
+    found = set[int]()
+    for one in chosen:
+        if not names:
+            raise ValueError(
+                f"{name} names {one!r}, but the objectives have no names. Give them as a dict, or "
+                "use 0-based indices."
+            )
+        places = {j for j, known in enumerate(names) if one in (known, known.partition("[")[0])}
+        if not places:
+            hint = validation.suggestion(one, names)
+            raise ValueError(f"{name} names {one!r}, which is not an objective. {hint}")
+        found |= places
+    return tuple(sorted(found))
+
+
+def by_objective(
+    name: str, given: PyTree, names: Sequence[str] | None, absent: float | None = None
+) -> PyTree:
+    """A value for each objective, from a dict by name. Anything else is in that order already."""
+    if names and set(of_table(given) or ()) == set(names):
+        given = dict(given)
+    if not isinstance(given, Mapping):
+        return given
+    values = {j: value for one, value in given.items() for j in objectives(name, [one], names)}
+    for j, known in enumerate(names or ()):
+        if values.setdefault(j, absent) is None:
+            raise ValueError(f"{name} lacks {known!r}. Give a value for each objective.")
+    return [values[j] for j in sorted(values)]

@@ -1,5 +1,6 @@
 """Variables as a pytree. The engine works on flat rows; the user's functions see the structure."""
 
+import itertools
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -9,8 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import validation
+from moga_jax.model import bounds, validation
 from moga_jax.model.labels import Columns
+from moga_jax.model.variables import Categorical, Form, Type, form_of, natural, range_of
+
+
+class _Fixed:
+    """An array that is no variable, and that can key a cache."""
+
+    def __init__(self, value: Numbers) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and other.value is self.value
+
+
+def entries(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
 
 
 class Layout(NamedTuple):
@@ -18,30 +37,45 @@ class Layout(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     constants: tuple[tuple[int, Hashable], ...] = ()  # leaves that are no numbers, by their place
     reordered: bool = False  # whether a dict was written in another order than JAX's sorted one
+    forms: tuple[tuple[int, Form], ...] = ()  # leaves that have a type, by their place
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    def names(self) -> list[str]:
+        """A name for each leaf, such as "layers.0.bias"."""
+        paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.tree, range(len(self.shapes))))
+        return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
+
     def labels(self) -> tuple[str, ...]:
         """A name for each variable, such as "width" or "layers.0.bias[2]"."""
-        paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.tree, range(len(self.shapes))))
-        names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths)
-        return tuple(
-            f"{name}{list(index) if index else ''}"
-            for name, shape in zip(names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        )
+        pairs = zip(self.names(), self.shapes, strict=True)
+        return tuple(label for name, shape in pairs for label in entries(name, shape))
 
-    def unflatten(self, x: Numbers) -> PyTree:
-        """The pytree for `x`, (..., n_var). Each leaf keeps the leading axes."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        leaves: list[object] = [
-            x[..., end - math.prod(shape) : end].reshape((*x.shape[:-1], *shape))[()]
-            for end, shape in zip(ends, self.shapes, strict=True)
+    def columns(self) -> list[range]:
+        """Where each leaf lies in a row."""
+        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        return [range(*pair) for pair in itertools.pairwise(ends)]
+
+    def unflatten(self, x: Numbers, python: bool = False) -> PyTree:
+        """The pytree for `x`, (..., n_var). Each leaf keeps the leading axes. With `python`, one
+        point's typed variables are Python's own numbers and lists, or the categories themselves."""
+        leaves: list[PyTree] = [
+            x[..., part.start : part.stop].reshape((*x.shape[:-1], *shape))[()]
+            for part, shape in zip(self.columns(), self.shapes, strict=True)
         ]
+        python = python and bool(self.forms) and x.ndim == 1
+        for place, form in self.forms:
+            if python and isinstance(form, Categorical):
+                leaves[place] = form.values[round(leaves[place].item())]
+            else:
+                leaves[place] = natural(form, leaves[place])
+                leaves[place] = leaves[place].tolist() if python else leaves[place]
+        if python:
+            leaves = [leaf.item() if isinstance(leaf, np.generic) else leaf for leaf in leaves]
         for place, constant in self.constants:
-            leaves[place] = constant
+            leaves[place] = constant.value if isinstance(constant, _Fixed) else constant
         return jax.tree.unflatten(self.tree, leaves)
 
     def flatten(self, name: str, value: Any) -> Any:
@@ -82,15 +116,56 @@ def layout_of(variables: Any, lb: Any, ub: Any) -> Layout | None:
     if variables is None:
         return None
     leaves, tree = jax.tree.flatten(variables, is_leaf=_is_numbers)
-    # A model may hold functions and text, such as the activations of an Equinox network.
+    in_model = jax.tree.leaves(
+        jax.tree.map(
+            lambda part: [_is_model(part)] * len(jax.tree.leaves(part, is_leaf=_is_numbers)),
+            variables,
+            is_leaf=lambda part: _is_model(part) or _is_numbers(part),
+        )
+    )
     constants = {
-        i: leaf for i, leaf in enumerate(leaves) if callable(leaf) or isinstance(leaf, str)
+        i: _Fixed(leaf) if hasattr(leaf, "dtype") else leaf
+        for i, leaf in enumerate(leaves)
+        if callable(leaf) or isinstance(leaf, str) or (in_model[i] and not _is_weight(leaf))
     }
-    shapes = tuple((0,) if i in constants else np.shape(leaf) for i, leaf in enumerate(leaves))
-    layout = Layout(tree, shapes, tuple(constants.items()), _reordered(variables))
+    typed = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Type)}
+    shapes = tuple(
+        (0,) if i in constants else range_of(leaf)[2] if i in typed else np.shape(leaf)
+        for i, leaf in enumerate(leaves)
+    )
+    forms = tuple((i, form_of(leaf)) for i, leaf in typed.items())
+    layout = Layout(tree, shapes, tuple(constants.items()), _reordered(variables), forms)
     if not layout.size:
         raise ValueError("variables holds no numbers. Give a pytree of arrays of the right shapes.")
     return layout
+
+
+def _is_model(node: object) -> bool:
+    """A network also holds activations, a dropout rate or a key, which are not to be searched."""
+    homes = {kind.__module__.partition(".")[0] for kind in type(node).__mro__}
+    return bool(homes & {"equinox", "flax"})
+
+
+def _is_weight(leaf: PyTree) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def typed_bounds(layout: Layout, variables: PyTree, lb: PyTree, ub: PyTree) -> list[Numbers]:
+    """The flat bounds: from each variable's type, and from `lb` and `ub` for those without one."""
+    leaves, forms = layout.tree.flatten_up_to(variables), dict(layout.forms)
+    if (lb is not None or ub is not None) and len(forms) + len(layout.constants) == len(leaves):
+        raise ValueError("Each variable has its bounds in its type, so leave lb and ub out.")
+    ends: dict[int, PyTree] = {i: range_of(leaves[i]) for i in forms}
+    xp, sides = jnp if validation.is_traced(ends, lb, ub) else np, []
+    for side, plain in enumerate(bounds.clean_bounds(lb, ub, layout.size)[:2]):
+        parts = [
+            xp.broadcast_to(ends[i][side] * 1.0, shape).ravel()
+            if i in forms
+            else plain[np.array(part, int)]
+            for i, (part, shape) in enumerate(zip(layout.columns(), layout.shapes, strict=True))
+        ]
+        sides.append(xp.concatenate(parts))
+    return sides
 
 
 def _reordered(node: PyTree) -> bool:

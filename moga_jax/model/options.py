@@ -1,17 +1,20 @@
 """How to optimise."""
 
+import dataclasses
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from moga_jax.backend import Function, Given
+from moga_jax.backend import FilePath, Function, Given, PyTree
 from moga_jax.model import validation
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.record import Record, Setting, from_settings
@@ -82,6 +85,35 @@ def _rows(
     return rows if rows.size else None
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Start:
+    """Starting points in a form that takes the problem to read."""
+
+    points: PyTree
+
+    def __repr__(self) -> str:
+        return f"<{type(self.points).__name__}>"
+
+
+def _start(name: str, value: PyTree) -> np.ndarray | Start | None:
+    if isinstance(value, Start):
+        return value
+    if hasattr(value, "maximize") or hasattr(value, "stall") or type(value).__name__ == "Batch":
+        return Start(value)
+    try:
+        return _rows(name, value)
+    except (TypeError, ValueError) as error:
+        parts = jax.tree.leaves(value, is_leaf=lambda part: type(part) not in (list, tuple))
+        plain = all(np.isscalar(part) or part is None or part is value for part in parts)
+        structured = not jax.tree_util.all_leaves([value]) and type(value) not in (list, tuple)
+        if structured or (hasattr(value, "columns") and isinstance(error, TypeError)):
+            return Start(value)
+        if plain or " is " in str(error):  # an entry is at fault, and not the structure
+            raise
+        return Start(value)
+
+
 def _scores(name: str, value: object) -> np.ndarray | None:
     rows = _rows(name, value, validation.array)
     return None if rows is None else rows.reshape(-1, *rows.shape[-1:] or (1,))
@@ -118,6 +150,16 @@ def _tolerances(name: str, value: object) -> object:
     return number(name, value, 0)
 
 
+def _keeping(name: str, value: object) -> bool | str:
+    if isinstance(value, str | os.PathLike) and os.fspath(value):
+        return os.fspath(value)
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f'{name} must be True, False or a file name like "points.jsonl", not {value!r}.'
+        )
+    return bool(value)
+
+
 def _operator(name: str, value: object) -> Partial:
     """As a pytree, so that the numbers bound with `jax.tree_util.Partial` are traced."""
     if isinstance(value, Partial):
@@ -140,7 +182,9 @@ class Options(Record):
 
     # Read by the first population.
     population_size: Setting[int, int] = Setting(100, _SIZE, "Members, and children.", True)
-    initial_population: Rows = Setting(None, _rows, "Rows to start from. The rest are created.")
+    initial_population: Setting[PyTree, Any] = Setting(
+        None, _start, "Rows, a pytree or a result to start from."
+    )
     initial_scores: Rows = Setting(None, _scores, "Known objectives of the first of those rows.")
     initial_range: Rows = Setting(None, _range, "`(low, high)`, where new members are drawn.")
     creation: Operator = Setting(None, _operator, "In place of `operators.uniform_creation`.")
@@ -182,6 +226,14 @@ class Options(Record):
     function_tolerance: Number = Setting(1e-4, _number(0), "The change in spread that is settled.")
     advance_tolerance: Number = Setting(0.01, _number(0), "The move that restarts the window.")
 
+    # Read by the driver.
+    record_every: Setting[int | None, Any] = Setting(
+        None, _whole(1), "Keep the front of every so many generations, in `Result.fronts`."
+    )
+    keep_evaluations: Setting[bool | FilePath, bool | FilePath] = Setting(
+        False, _keeping, "Keep every evaluated point. A file name also writes each at once.", True
+    )
+
     # Read by the islands.
     subpopulations: Setting[Given, int | tuple[int, ...]] = Setting(
         1, _islands, "A number of islands, or their sizes, which sum to `population_size`.", True
@@ -207,7 +259,7 @@ class Options(Record):
 
     def _check_together(self) -> None:
         size, rows, islands = self.population_size, self.initial_population, self.subpopulations
-        if rows is not None and rows.ndim == 2 and len(rows) > size:
+        if getattr(rows, "ndim", 0) == 2 and len(rows) > size:
             raise ValueError(
                 f"initial_population has {len(rows)} rows, but population_size is {size}. "
                 "Raise population_size, or pass fewer rows."

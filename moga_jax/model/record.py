@@ -23,6 +23,8 @@ class Record:
     _traced: ClassVar[tuple[str, ...]]
     # Traced fields that the package works out before a run. They are None in what users build.
     _derived: ClassVar[tuple[str, ...]] = ()
+    # Static fields that follow from the others.
+    _implied: ClassVar[tuple[str, ...]] = ()
     # Arguments as the user gave them, where cleaning loses something that `replace` needs.
     _given: dict[str, object]
 
@@ -38,7 +40,7 @@ class Record:
     def _flatten(self) -> tuple[list[PyTree], tuple[object, ...]]:
         fields = self.__dict__
         leaves = [fields.get(name) for name in self._traced + self._derived]
-        return leaves, tuple(fields[name] for name in self._static)
+        return leaves, tuple(getattr(self, name) for name in self._static + self._implied)
 
     def _with_keys(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
         leaves, static = self._flatten()
@@ -49,7 +51,7 @@ class Record:
     def _unflatten(cls, static: tuple[object, ...], leaves: Iterable[PyTree]) -> Self:
         # JAX rebuilds pytrees around batched arrays and placeholders, which no check would pass.
         record = object.__new__(cls)
-        names = cls._static + cls._traced + cls._derived
+        names = cls._static + cls._implied + cls._traced + cls._derived
         record._fill(_given={}, **dict(zip(names, (*static, *leaves), strict=True)))
         return record
 

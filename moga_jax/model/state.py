@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Numbers, Objectives, Points, PyTree, take
+from moga_jax.backend.xla import joined
 
 
 class Status(enum.IntEnum):
@@ -81,6 +82,19 @@ class Stall(NamedTuple):
     leader: Numbers | None = None  # (n,) the first point of the snapshot
 
 
+@jax.tree_util.register_static
+class Names(tuple[str, ...]):
+    """The objectives' names, which pass through JAX as they are."""
+
+
+class Noise(NamedTuple):
+    """What a run knows of a stochastic function."""
+
+    key: Numbers  # (2,) uint32, from which each evaluation's key is made
+    samples: Numbers  # (held,) how many evaluations each point's scores are the mean of
+    error: Numbers  # (elite, m) the standard errors of a front that was scored afresh, else NaN
+
+
 Memory = TypeVar("Memory")
 
 
@@ -107,11 +121,21 @@ class State(NamedTuple, Generic[Memory]):
     memory: Memory = None  # type: ignore[assignment]  # an algorithm's own, from `Rules.memory`
     eq_scale: Numbers | None = None  # (equalities,) where children are moved onto them
     credit: dict[str, Array] | None = None  # () each: what each kind of step has gained
+    names: Names | None = None
+    aux: PyTree = None  # the extra outputs, with a row for each of `held`
+    noise: Noise | None = None
 
 
 def elite_of(state: State) -> State | Archive:
     """Where the front that a run returns is kept."""
     return state if state.archive is None else state.archive
+
+
+def held(state: State) -> Members:
+    """The population, and then the archive."""
+    if state.archive is None:
+        return Members.of(state)
+    return joined(Members.of(state), Members.of(state.archive))
 
 
 # What format version 1 called the parts of PAES's memory.

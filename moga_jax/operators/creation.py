@@ -95,3 +95,21 @@ def nonlinear_feasible_creation(
     while going(carry):  # the constraints may be ordinary Python
         carry = improve(carry)
     return carry[0]
+
+
+def creation_around(
+    key: Array, count: int, low: Array, high: Array, *, centres: Array, reach: Array, redrawn: Array
+) -> Array:
+    """Points at a hundredth of `reach` to all of it from the `centres`, or of half the range if
+    that is less. A variable flagged in `redrawn` has no distances, and is drawn anew with that
+    chance."""
+    step_key, size_key, uniform_key, chance_key = draws.streams(key, 4)
+    x, shape = centres[np.arange(count) % len(centres)], (count, len(low))
+    size = 0.01 ** draws.uniform(size_key, (count, 1), x.dtype)
+    step = (
+        size * jnp.minimum(reach, (high - low) / 2)[None] * draws.normal(step_key, shape, x.dtype)
+    )
+    anew = draws.uniform(chance_key, shape, x.dtype) < size
+    return jnp.where(
+        redrawn[None], jnp.where(anew, uniform_creation(uniform_key, count, low, high), x), x + step
+    )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, Points, Scalar, draws, stored, take
+from moga_jax.backend import Key, Numbers, Points, Scalar, draws, stored, take, xla
 
 _NEIGHBOURS, _RIVALS = 2, 12
 
@@ -20,7 +20,14 @@ def neighbours(key: Key, x: Points, population: Points, span: Numbers) -> Array:
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return total + (pair[1][:, None] - pair[0][None]) ** 2, None
 
-    squares = lax.scan(add, jnp.zeros((len(groups), len(x)), x.dtype), (own, others.T), unroll=6)[0]
+    def in_turn(own: Array, others: Array) -> Array:
+        return lax.scan(add, jnp.zeros((len(groups), len(x)), x.dtype), (own, others.T), unroll=6)[
+            0
+        ]
+
+    squares = xla.by_device(
+        in_turn, lambda a, b: ((b[:, :, None] - a[None]) ** 2).sum(1), own, others
+    )
     squares = stored(jnp.where(squares > 0, squares, np.inf)).reshape(rivals, _NEIGHBOURS, -1)
     rows = groups.reshape(rivals, _NEIGHBOURS, 1)
     least, nearest = squares[0], jnp.broadcast_to(rows[0], squares[0].shape)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Scalar, draws, put, stored, take
+from moga_jax.backend import Numbers, Scalar, draws, put, stored, take, xla
 from moga_jax.backend.power import power
 from moga_jax.model import bounds
 
@@ -77,9 +77,22 @@ def mutate_sparsely(
 ) -> Array:
     """Apply `change(values, columns, random words)` to each entry of `x` with chance `rate`.
 
-    The gaps between chosen entries are geometric, so only those entries cost anything. One round
-    nearly always covers the default rate, and higher rates take more rounds.
+    An accelerator changes every entry and keeps some, which needs no loop.
     """
+
+    def densely(x: Array) -> Array:
+        chance, bits = draws.words(key, 2 * x.size).reshape(2, -1)
+        changed = change(x.ravel(), lax.rem(lax.iota(np.int32, x.size), np.int32(x.shape[1])), bits)
+        return jnp.where(draws.unit(chance, x.dtype) < rate, changed, x.ravel()).reshape(x.shape)
+
+    return xla.by_device(lambda x: _by_skipping(key, x, rate, change), densely, jnp.asarray(x))
+
+
+def _by_skipping(
+    key: Array, x: Array, rate: Scalar, change: Callable[[Array, Array, Array], Array]
+) -> Array:
+    """The gaps between chosen entries are geometric, so only those entries cost anything. One round
+    nearly always covers the default rate, and higher rates take more rounds."""
     rows, n = x.shape
     slots = 16 * math.ceil((rows + 2.5 * math.sqrt(rows)) / 16)
     # The sum of a round's gaps must fit int32. A gap that is cut short chooses no entry, and the

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import moocore
 import numpy as np
 
-from moga_jax.backend import Given
+from moga_jax.backend import Given, PyTree
 from moga_jax.model import validation
 from moga_jax.plot import extras
 from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.fronts import objectives_of
+from moga_jax.run.results.fronts import names_of, objectives_of
 from moga_jax.run.results.result import Result
+from moga_jax.run.results.study import PartialStudy
+from moga_jax.run.results.tables import objective_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +25,8 @@ def new_axes(ax: "Axes | None", **how: Any) -> "Axes":
 
 def batched(source: Any) -> Any:
     """A list of results as a `Batch`, and anything else as it is."""
+    if isinstance(source, PartialStudy):
+        return source.runs
     listed = (
         isinstance(source, list | tuple) and source and all(isinstance(r, Result) for r in source)
     )
@@ -43,10 +47,12 @@ def _objectives(source: Any) -> np.ndarray:
     return f[np.isfinite(f).all(1)]
 
 
-def _labels(labels: Sequence[str] | None, count: int) -> list[str]:
+def _labels(source: PyTree, labels: Sequence[str] | None, count: int) -> list[str]:
     if labels is not None and len(labels) != count:
         raise ValueError(f"labels has {len(labels)} entries, but there are {count} objectives.")
-    return [f"f[{j}]" for j in range(count)] if labels is None else list(labels)
+    source = batched(source)
+    names = names_of(source[0] if isinstance(source, Batch) else source)
+    return objective_names(names, count) if labels is None else list(labels)
 
 
 def front(
@@ -66,7 +72,10 @@ def front(
         raise ValueError(
             f"front draws 2 or 3 objectives, not {m}. Use parallel_coordinates or scatter_matrix."
         )
-    names, truth = _labels(labels, m), None if true_front is None else _objectives(true_front)
+    names, truth = (
+        _labels(result, labels, m),
+        None if true_front is None else _objectives(true_front),
+    )
     if truth is not None and truth.shape[1] != m:
         raise ValueError(f"true_front has {truth.shape[1]} objectives, but the front has {m}.")
     if m == 3 and ax is not None and ax.name != "3d":
@@ -92,7 +101,7 @@ def parallel_coordinates(
     Each axis spans its objective's range. `style` goes to matplotlib's `LineCollection`.
     """
     f = _objectives(result)
-    names, ax = _labels(labels, f.shape[1]), new_axes(ax)
+    names, ax = _labels(result, labels, f.shape[1]), new_axes(ax)
     from matplotlib.collections import LineCollection
 
     places = list(range(f.shape[1]))
@@ -118,7 +127,7 @@ def scatter_matrix(
 ) -> np.ndarray:
     """Every pair of objectives, with histograms on the diagonal. Gives a square array of axes."""
     f = _objectives(result)
-    names, m = _labels(labels, f.shape[1]), f.shape[1]
+    names, m = _labels(result, labels, f.shape[1]), f.shape[1]
     figure = figure or extras.pyplot().figure(figsize=(1.6 * m + 1,) * 2, layout="constrained")
     axes = figure.subplots(m, m, sharex="col", squeeze=False)
     for (i, j), ax in np.ndenumerate(axes):
@@ -149,7 +158,7 @@ def attainment(
     fronts = [_objectives(run) for run in runs if run.exitflag != -2]
     if not fronts or {f.shape[1] for f in fronts} != {2}:
         raise ValueError("attainment needs two objectives, and a run with a feasible point.")
-    names, sign = _labels(labels, 2), validation.signs(runs[0].maximize, 2)
+    names, sign = _labels(runs, labels, 2), validation.signs(runs[0].maximize, 2)
     points = np.concatenate(fronts) * sign
     sets = np.repeat(np.arange(len(fronts)), [len(f) for f in fronts])
     far = points.max(0) + 0.05 * np.ptp(points, axis=0)

@@ -5,12 +5,12 @@ from types import ModuleType
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from moga_jax.backend import put, stored, take
+from moga_jax.backend import put, stored, take, xla
 from moga_jax.ranking import ordered, packed
 
-Pairs = ModuleType  # `packed`, `plain` or `ordered`: three ways to compare all pairs of members
+Pairs = ModuleType  # `packed`, `plain`, `wide` or `ordered`: ways to compare all pairs of members
 Comparison = packed.Comparison | ordered.Order | Array  # what its `compare` gives
 
 
@@ -74,7 +74,10 @@ def _peeled(
         return ranks, front + 1, pairs.as_set((ranks > front) & counted)
 
     start = (feasible.astype(np.int32), jnp.int32(1), candidates)
-    ranks, front, left = lax.while_loop(lambda c: pairs.size_of(c[2]) > spare, peel, start)
+    at_once = pairs.PEELS_AT_ONCE
+    ranks, front, left = xla.loop(lambda c: pairs.size_of(c[2]) > spare, peel, start, at_once)
+    if at_once > 1:  # the last rounds may have found nothing
+        return ranks, jnp.where(feasible & counted, ranks, 0).max()
     return ranks, jnp.where(pairs.size_of(left) > 0, front, front - 1)
 
 

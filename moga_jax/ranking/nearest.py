@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Objectives, PerMember, stored, take, total
+from moga_jax.backend import Objectives, PerMember, stored, take, total, xla
 from moga_jax.ranking import sorting
 
 # For the members that are still there: (2, members) squared distances, and indices.
 Search = Callable[[Array], tuple[Array, Array]]
 _BLOCK = 128
 _FAR = 0x7F000000  # the bits of a huge float
+_NONE = np.uint32(2**32 - 1)
 
 
 def among_all(points: Array, shifted: bool = False) -> Search:
@@ -34,7 +35,16 @@ def among_all(points: Array, shifted: bool = False) -> Search:
     return search
 
 
-def along_axes(points: Array) -> Search:
+def afresh(points: Array, shifted: bool = False) -> Search:
+    """For an accelerator, which works a distance out faster than it could read it."""
+
+    def search(alive: Array) -> tuple[Array, Array]:
+        return _two_smallest(_indexed(_squares(points, points, shifted), True), alive)
+
+    return search
+
+
+def along_axes(points: Array, held: bool = True) -> Search:
     """How far each member can move along each axis before another dominates it, and which that
     is."""
     size = points.shape[1]
@@ -44,11 +54,14 @@ def along_axes(points: Array) -> Search:
     sides = (
         jnp.where(aside <= 0, jnp.abs(gap), 2) for gap, aside in zip(gaps, others, strict=True)
     )
-    words = [_with_index(side, True) for side in sides]
+    words = [stored(_indexed(side, True)) for side in sides]
+    smallest = functools.partial(_smallest, count=1) if held else _two_smallest
 
     def search(alive: Array) -> tuple[Array, Array]:
-        found = [_smallest(part, jnp.pad(alive, (0, -size % 32)), 1) for part in words]
-        lengths, index = (jnp.concatenate(parts)[:, :size] for parts in zip(*found, strict=True))
+        found = [smallest(part, jnp.pad(alive, (0, -size % 32))) for part in words]
+        lengths, index = (
+            jnp.stack([a[0, :size] for a in parts]) for parts in zip(*found, strict=True)
+        )
         return lengths, jnp.minimum(index, size - 1)
 
     return search
@@ -130,16 +143,37 @@ def _index_mask(rivals: int) -> np.uint32:
 
 def _words(rivals: Array, own: Array, same: Array | bool, shifted: bool) -> Array:
     """(rivals, own). Where both are the `same` points, none is its own neighbour."""
-    gaps = rivals[:, :, None] - own[:, None, :]
-    squares = (jnp.maximum(gaps, 0) if shifted else gaps) ** 2
-    squared = functools.reduce(jnp.add, squares) if len(own) <= 8 else squares.sum(0)
-    return _with_index(squared, same)
+    return stored(_indexed(_squares(rivals, own, shifted, 8), same))
 
 
-def _with_index(squared: Array, same: Array | bool) -> Array:
+def _squares(rivals: Array, own: Array, shifted: bool, most_unrolled: int = 64) -> Array:
+    def square(rivals: Array, own: Array) -> Array:
+        gaps = rivals[..., :, None] - own[..., None, :]
+        return (jnp.maximum(gaps, 0) if shifted else gaps) ** 2
+
+    if len(own) > most_unrolled:
+        return square(rivals, own).sum(0)
+    return functools.reduce(jnp.add, map(square, rivals, own))
+
+
+def _indexed(squared: Array, same: Array | bool) -> Array:
     row, column = (lax.broadcasted_iota(np.uint32, squared.shape, axis) for axis in (0, 1))
     bits = lax.bitcast_convert_type(squared, np.uint32) & ~_index_mask(len(squared)) | row
-    return stored(jnp.where(same & (row == column), np.uint32(2**32 - 1), bits))
+    return jnp.where(same & (row == column), _NONE, bits)
+
+
+def _two_smallest(words: Array, alive: Array) -> tuple[Array, Array]:
+    """`_smallest` in one pass over all the words."""
+
+    def merged(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.min(a[0], b[0]), lax.min(lax.max(a[0], b[0]), lax.min(a[1], b[1]))
+
+    mask, words = _index_mask(len(words)), jnp.where(alive[:, None], words, _NONE)
+    found = jnp.stack(
+        lax.reduce((words, jnp.full_like(words, _NONE)), (_NONE, _NONE), merged, (0,))
+    )
+    found = jnp.minimum(found, np.uint32(_FAR))
+    return lax.bitcast_convert_type(found & ~mask, np.float32), (found & mask).astype(np.int32)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -164,6 +198,16 @@ def _smallest(words: Array, alive: Array, count: int = 2) -> tuple[Array, Array]
 def leads(front: Objectives, f: Objectives) -> tuple[PerMember, PerMember]:
     """For each row of `f`: how much worse it could get in every objective before the front covers
     it, and before it no longer dominates any of the front. The front's NaN rows do not count."""
+    return xla.by_device(_leads_in_turn, _leads_at_once, front, f)
+
+
+def _leads_at_once(front: Objectives, f: Objectives) -> tuple[PerMember, PerMember]:
+    gaps = [rival[:, None] - own[None] for rival, own in zip(front.T, f.T, strict=True)]
+    most, least = functools.reduce(jnp.maximum, gaps), functools.reduce(jnp.minimum, gaps)
+    return jnp.where(most < np.inf, most, np.inf).min(0), jnp.where(least > 0, least, 0).max(0)
+
+
+def _leads_in_turn(front: Objectives, f: Objectives) -> tuple[PerMember, PerMember]:
     front, own = stored(
         (jnp.pad(front, ((0, -len(front) % 4), (0, 0)), constant_values=np.nan), f.T)
     )

@@ -10,6 +10,8 @@ from jax import Array, lax
 from moga_jax.backend import put, stored, take
 from moga_jax.ranking import sorting, sweeps
 
+THINNINGS_AT_ONCE = 1
+
 
 class Order(NamedTuple):
     """(keys, members) each."""

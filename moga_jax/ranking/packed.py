@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from moga_jax.backend import stored
 
+PEELS_AT_ONCE = THINNINGS_AT_ONCE = 1
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 

@@ -1,10 +1,15 @@
-"""The same operations as `packed`, by a boolean dominance matrix and sorts: the form for a GPU
+"""The same operations as `packed`, by whole boolean matrices: the form for a GPU
 or TPU, and the one to read first."""
 
-import jax
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_MOST_UNROLLED = 64
+PEELS_AT_ONCE, THINNINGS_AT_ONCE = 8, 8
 
 
 def compare(keys: Array) -> Array:
@@ -12,15 +17,22 @@ def compare(keys: Array) -> Array:
     return keys
 
 
+def every(rival: Array, own: Array, relation: Callable[[Array, Array], Array]) -> Array:
+    """Whether the relation holds on each key. A reduction would make XLA store the whole matrix."""
+    if len(own) > _MOST_UNROLLED:
+        return relation(rival, own).all(0)
+    return functools.reduce(jnp.logical_and, map(relation, rival, own))
+
+
 def dominators(objectives: Array) -> Array:
     """The dominance matrix: entry (j, i) says that member j dominates member i."""
     rival, own = objectives[:, :, None], objectives[:, None, :]
-    return (rival <= own).all(0) & (rival < own).any(0)
+    return every(rival, own, jnp.less_equal) & ~every(rival, own, jnp.greater_equal)
 
 
 def earlier_twins(keys: Array) -> Array:
     """For each member, those of a lower index that equal it on every key."""
-    return jnp.triu((keys[:, :, None] == keys[:, None, :]).all(0), 1)
+    return jnp.triu(every(keys[:, :, None], keys[:, None, :], jnp.equal), 1)
 
 
 def as_set(members: Array) -> Array:
@@ -47,9 +59,8 @@ def extent(groups: Array) -> tuple[Array, Array]:
 def place(groups: Array, keys: Array) -> Array:
     """(keys, members): each member's place in the order by group, then key, then index."""
     index = lax.iota(np.int32, keys.shape[1])
-
-    def by(key: Array) -> Array:
-        order = lax.sort((groups[0], key, index), num_keys=2)[2]
-        return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
-
-    return jax.vmap(by)(keys)
+    rival, own = keys[:, :, None], keys[:, None, :]
+    before = (rival < own) | ((rival == own) & (index[:, None] < index[None])[None])
+    if groups is not keys:
+        before = jnp.where((groups == groups.T)[None], before, (groups > groups.T)[None])
+    return before.sum(1, dtype=np.int32)

@@ -29,16 +29,15 @@ def extent(f: Objectives, among: PerMember) -> tuple[Array, Array]:
     )
 
 
-def discounted(f: Objectives, front: PerMember, bound: float = 0) -> Objectives:
-    """`f` with that charge. The rows in `front` set the scale. With `bound`, a gain must also be
-    that share of what it costs."""
+def discounted(f: Objectives, front: PerMember) -> Objectives:
+    """`f` with that charge. The rows in `front` set the scale."""
     low, high = stored(extent(f, front))
     span = jnp.where(high > low, high / 2 - low / 2, 0)
     noise = _ROUNDINGS * float(jnp.finfo(f.dtype).eps)
     # An objective that falls toward 0 over decades, such as an error rate, is exact in all of them.
     decades = (low < 1e-4 * high) & ~(f < 0).any(0)
     share = jnp.where(decades, min(noise, 1e-13) * (f.shape[1] > 2), noise)
-    price = share * jnp.fmin(jnp.fmax(-low, high), 200 * span) + 2 * bound * span
+    price = share * jnp.fmin(jnp.fmax(-low, high), 200 * span)
     loss = jnp.clip((f / 2 - low[None] / 2) / span[None], -_FARTHEST, _FARTHEST)
     loss = stored(jnp.where(span[None] > 0, loss, 0))
     return f + stored(price)[None] * functools.reduce(jnp.add, loss.T)[:, None]

@@ -10,14 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import Objectives, PerMember, Points, PyTree, Scalar, put, stored, total
-from moga_jax.backend.xla import as_one_kernel
-from moga_jax.ranking import crowding, elitism, fronts, ordered, packed, plain, rounding, thinning
+from moga_jax.backend.xla import as_one_kernel, by_device
+from moga_jax.ranking import (
+    crowding,
+    elitism,
+    fronts,
+    ordered,
+    packed,
+    plain,
+    rounding,
+    thinning,
+    wide,
+)
 from moga_jax.ranking.fronts import Comparison, Pairs
 
 T = TypeVar("T")
 MOST_FOR_ALL_PAIRS = 448  # members; for more, sorting is faster on a CPU
 _MANY_OBJECTIVES = 4  # from here on, rank alone no longer pulls members toward the front
-_MOST_FOR_A_MATRIX = 8192  # on an accelerator, where memory is the limit
+MOST_FOR_A_MATRIX, MOST_FOR_BITS = 2048, 65_536  # on an accelerator, where memory is the limit
 
 
 class Pool(NamedTuple):
@@ -57,12 +67,13 @@ def on_this_platform(function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(pairs, *arrays)`, with the way of comparing pairs that suits the device and the
     number of members, which are the rows of the first array."""
     size = len(arrays[0])
-    if size > _MOST_FOR_A_MATRIX:
+    if size > MOST_FOR_BITS:
         return function(ordered, *arrays)
     on_cpu = functools.partial(function, ordered)
     if size <= MOST_FOR_ALL_PAIRS:
         on_cpu = functools.partial(as_one_kernel, functools.partial(function, packed))
-    return lax.platform_dependent(*arrays, cpu=on_cpu, default=functools.partial(function, plain))
+    elsewhere = functools.partial(function, plain if size <= MOST_FOR_A_MATRIX else wide)
+    return by_device(on_cpu, elsewhere, *arrays)
 
 
 def rank(pool: Pool) -> Fronts:
@@ -109,12 +120,12 @@ def truncate(pool: Pool, ranked: Fronts, distance: PerMember, by_volume: bool = 
         members = stored(cut & (ranks == ranks[leader]))
         if curve := pool.space is None and len(values) == 2:
             measure = thinning.along_curve(values, members, place[0], by_volume)
-        elif by_volume and pool.space is None and len(values) == 3 and pairs is not ordered:
-            measure = thinning.by_boxes(values, members)
+        elif by_volume and pool.space is None and len(values) == 3 and count <= MOST_FOR_ALL_PAIRS:
+            measure = thinning.by_boxes(values, members, pairs)
             distance = thinning.with_corners(values, members, distance)
         else:
             shifted = pool.space is None and (by_volume or len(values) >= _MANY_OBJECTIVES)
-            measure = thinning.by_nearest(values, members, pairs is ordered, shifted)
+            measure = thinning.by_nearest(values, members, pairs, shifted)
             if shifted:
                 distance = thinning.with_corners(values, members, distance)
         excess = jnp.where(cut[leader], excess[leader], 0)

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import PyTree, put, stored, take, total
+from moga_jax.backend import PyTree, put, stored, take, total, xla
 from moga_jax.backend.power import power
-from moga_jax.ranking import nearest
+from moga_jax.ranking import nearest, ordered, packed
 from moga_jax.ranking.fronts import Pairs
 
 # For the members still there: (what it keeps between rounds, each one's room, its neighbours).
 Measure = Callable[[PyTree, Array], tuple[PyTree, Array, Array]]
 # Room that grows steadily along a front frees one member a round. What is left then is cut once.
 _MOST_ROUNDS = 100
+_SEARCHES = {packed: nearest.among_all, ordered: nearest.in_strips}  # on a CPU
 _BOX_WEIGHT = 0.6
 _REFERENCE = 1.1  # in ranges from the ideal point
 _ALONG = 1e-3  # what a step along an axis counts for, beside a step away from it
@@ -43,12 +44,13 @@ def thin(
     goes a little past the `excess` most crowded, of whom only about half can go at once. With
     nearest neighbours, where a round is dear, that saves rounds at no measured cost in evenness.
     """
-    movable = distance < np.inf
+    movable, at_once = distance < np.inf, pairs.THINNINGS_AT_ONCE
 
     def one_round(carry: PyTree) -> PyTree:
-        memory, alive, excess, _, rounds = carry
+        memory, alive, excess, before, rounds = carry
         memory, room, neighbours = measure(memory, alive)
-        room = stored(jnp.where(alive & movable, room, np.inf))
+        room = jnp.where(alive & movable, room, np.inf)
+        room = stored(room if at_once == 1 else jnp.where(excess > 0, room, before))
         order = pairs.compare(room[None])
         place = pairs.place(order, order)[0]
         tightest = (place[None] < take(place, neighbours)).all(0)
@@ -65,7 +67,7 @@ def thin(
         return memory, alive & ~drop, excess, room, rounds
 
     start = (memory, members, excess, distance, np.int32(1))
-    _, alive, _, room, _ = lax.while_loop(lambda c: c[2] > 0, one_round, start)
+    _, alive, _, room, _ = xla.loop(lambda c: c[2] > 0, one_round, start, at_once)
     return jnp.where(alive, room, jnp.where(members, -1, distance))
 
 
@@ -116,14 +118,14 @@ def with_corners(values: Array, members: Array, distance: Array) -> Array:
     return stored(jnp.where(members, jnp.where(corner, np.inf, jnp.minimum(distance, 1)), distance))
 
 
-def by_nearest(values: Array, members: Array, many: bool, shifted: bool) -> tuple[Measure, None]:
+def by_nearest(values: Array, members: Array, pairs: Pairs, shifted: bool) -> tuple[Measure, None]:
     """The geometric mean of the distances to the nearest members, in any number of dimensions.
 
     A `shifted` distance (Li, Yang and Liu, 2014) counts only the objectives in which the neighbour
     is worse. A member far from the front then seems crowded, where it would have seemed lonely.
     """
     points = _scaled(values, members).astype(np.float32)
-    search = (nearest.in_strips if many else nearest.among_all)(points, shifted)
+    search = _SEARCHES.get(pairs, nearest.afresh)(points, shifted)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
         squares, neighbours = search(alive)
@@ -133,11 +135,12 @@ def by_nearest(values: Array, members: Array, many: bool, shifted: bool) -> tupl
     return measure, None
 
 
-def by_boxes(values: Array, members: Array) -> tuple[Measure, None]:
+def by_boxes(values: Array, members: Array, pairs: Pairs) -> tuple[Measure, None]:
     """An estimate of the volume that each member alone dominates, as a length. The box around that
     volume overstates it and the shifted distance understates it, so this takes a mean of both."""
     points = _scaled(values, members).astype(np.float32)
-    sides, shifted = nearest.along_axes(points), nearest.among_all(points, True)
+    sides = nearest.along_axes(points, held=pairs is packed)
+    shifted = _SEARCHES.get(pairs, nearest.afresh)(points, True)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
         (lengths, limits), (squares, neighbours) = sides(alive), shifted(alive)

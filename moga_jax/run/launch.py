@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from moga_jax.backend import context
-from moga_jax.engine.algorithm import Factory
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import validation
 from moga_jax.run.driver import memory, processes
@@ -16,7 +15,7 @@ from moga_jax.run.driver.loop import Callback, Driver
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result, unresolved_objective
 from moga_jax.run.runs import Run
-from moga_jax.run.storage import identity
+from moga_jax.run.storage import identity, journal
 from moga_jax.run.storage.checkpoint import Checkpoint
 from moga_jax.run.task import Job
 
@@ -24,17 +23,11 @@ from moga_jax.run.task import Job
 @context.for_the_driver()
 def run_jobs(
     jobs: Sequence[Job],
-    algorithm: Factory,
     callback: Callback | None,
     progress: bool | None,
     checkpoint: Checkpoint | None,
     single: bool = False,
 ) -> Batch:
-    if not callable(algorithm):
-        raise TypeError(
-            "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
-            f"This is a {type(algorithm).__name__}."
-        )
     if callback is not None:
         validation.takes("callback", callback, "progress")
     if progress is not None:
@@ -43,14 +36,16 @@ def run_jobs(
     memory.check(tasks, checkpoint is not None)
     for task in tasks:
         if not task.contradiction:
-            algorithm(task.problem, task.options)  # a faulty function is refused before any run
+            task.algorithm(task.problem, task.options)  # refuses a faulty function now
     shared = not single and processes.count() > 1
     if shared:
-        processes.agree(identity.of_call(jobs, algorithm))
+        processes.agree(identity.of_call(jobs))
         if checkpoint:
             checkpoint.path = processes.own_file(checkpoint.path)
     runs = [Run(i, jobs[i]) for i in (processes.share if shared else range)(len(jobs))]
-    driver = Driver(algorithm, runs, callback, progress, checkpoint)
+    for run in runs:
+        journal.attach(run)
+    driver = Driver(runs, callback, progress, checkpoint)
 
     def work() -> object:
         found = [driver.results.get(index) for index in range(len(jobs))]
@@ -59,7 +54,7 @@ def run_jobs(
     with keeping(work):
         try:
             if checkpoint:
-                checkpoint.open(jobs, algorithm, runs, single)
+                checkpoint.open(jobs, runs, single)
             driver.run()
         except BaseException as error:
             if shared:

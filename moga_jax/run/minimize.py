@@ -19,7 +19,7 @@ from moga_jax.run.launch import run_jobs
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Job, Task
+from moga_jax.run.task import Job, Placed, Task
 
 
 def minimize(
@@ -54,9 +54,9 @@ def minimize(
     >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)
     True
     """
-    job = Job(Task.of(problem, options), seed_words("seed", seed))
+    job = Job(Task.of(problem, options, algorithm), seed_words("seed", seed))
     file = checkpoint_for(checkpoint, checkpoint_interval)
-    return run_jobs([job], algorithm, callback, progress, file, single=True)[0]
+    return run_jobs([job], callback, progress, file, single=True)[0]
 
 
 def minimize_batch(
@@ -80,16 +80,16 @@ def minimize_batch(
         algorithm: As for `minimize`.
         callback: As for `minimize`; `Progress.run` says which run. Runs then take turns.
         progress: As for `minimize`.
-        checkpoint: As for `minimize`. One file holds every run.
+        checkpoint: As for `minimize`. One file holds every run, and a later call may add seeds.
         checkpoint_interval: As for `minimize`.
 
     An exception carries `partial_result`: a list with a `Result`, or None, for each run.
     """
     file = checkpoint_for(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
-        task = Task.of(problem, options)
+        task = Task.of(problem, options, algorithm)
         jobs = [Job(task, key) for key in all_seed_words(seeds, [task])]
-        return run_jobs(jobs, algorithm, callback, progress, file)
+        return run_jobs(jobs, callback, progress, file)
     problems = list(problem)
     if not problems:
         raise ValueError("The sequence of problems is empty. Give at least one.")
@@ -102,9 +102,10 @@ def minimize_batch(
             "one seed for each problem, repeating a problem to run it with several."
         )
     tasks = {id(each): each for each in problems}
-    made = {identity: Task.of(each, options) for identity, each in tasks.items()}
+    placed: Placed = {}
+    made = {identity: Task.of(each, options, algorithm, placed) for identity, each in tasks.items()}
     jobs = [Job(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
-    return run_jobs(jobs, algorithm, callback, progress, file)
+    return run_jobs(jobs, callback, progress, file)
 
 
 def seed_words(name: str, seed: Any) -> np.ndarray:

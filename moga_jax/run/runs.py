@@ -9,7 +9,9 @@ import numpy as np
 from moga_jax.backend import Numbers
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import State, Status, signs
-from moga_jax.run.results import log
+from moga_jax.model.problem import named
+from moga_jax.run.results import evaluated, log
+from moga_jax.run.results.evaluated import Block
 from moga_jax.run.results.log import Log
 from moga_jax.run.results.result import Result, make_result
 from moga_jax.run.task import Job
@@ -34,6 +36,7 @@ class Run:
     job: Job
     snapshot: Snapshot | None = None
     logs: list[Log] = dataclasses.field(default_factory=list)
+    evaluated: list[Block] = dataclasses.field(default_factory=list)
     ending: Status = Status.RUNNING
 
     def check_limits(self) -> None:
@@ -45,11 +48,16 @@ class Run:
     def result(self) -> Result | None:
         if self.snapshot is None:
             return None
-        state, problem = self.snapshot.final or self.snapshot.state, self.job.task.problem
-        return make_result(
+        state, task = self.snapshot.final or self.snapshot.state, self.job.task
+        logs, seen = log.joined(self.logs, task.options, state), self.evaluated.copy()
+        result = make_result(
             state,
             self.ending or Status.INTERRUPTED,
-            log.history(log.joined(self.logs, state)),
-            signs(problem, state.f.shape[1]),
-            functools.partial(structured, problem),
+            log.history(logs),
+            signs(named(task.problem, state.names), state.f.shape[1]),
+            task.outline,
+            functools.partial(structured, task.problem),
+            self.snapshot.seconds,
         )
+        block = evaluated.joined(seen, state) if seen else None
+        return log.with_records(result, logs, task.options.record_every, block)

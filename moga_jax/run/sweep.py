@@ -1,108 +1,128 @@
-"""Comparing settings: every combination, on the same seeds, scored against one point."""
+"""Comparing settings: every combination, on the same seeds, scored against one point for each
+problem."""
 
-import itertools
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, Given, Seed
+from moga_jax.backend import FilePath, Given, PyTree, Seed
 from moga_jax.engine import settings
-from moga_jax.engine.algorithm import Factory
-from moga_jax.model import Options, Problem, signs, validation
-from moga_jax.ranking import indicators
+from moga_jax.engine.algorithm import Algorithm, Factory
+from moga_jax.model import Options, Problem, text, validation
 from moga_jax.run.driver.loop import Callback
 from moga_jax.run.launch import keeping, run_jobs
 from moga_jax.run.minimize import all_seed_words
-from moga_jax.run.results.batch import Batch
+from moga_jax.run.results import volumes
+from moga_jax.run.results.grid import Grid, labelled
 from moga_jax.run.results.study import Study
+from moga_jax.run.storage import studies
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Job, Task, seed_number
+from moga_jax.run.task import Job, Placed, Task, seed_number
 
 
 def sweep(
-    problem: Problem,
+    problem: Problem | Mapping[str, Problem],
     options: Options | None = None,
     *,
     seeds: Iterable[Seed] = range(10),
-    reference_point: Given = None,
-    algorithm: Factory = nsga2,
+    reference_point: Given | Mapping[str, PyTree] = None,
+    algorithm: Factory | Sequence[Factory] | Mapping[str, Factory] = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
     **axes: Iterable[object],
 ) -> Study:
-    """Run every combination of some options on the same seeds.
+    """Run every combination of some problems, algorithms and options on the same seeds.
 
     Args:
-        problem: What to optimise.
+        problem: What to optimise, or a dict of several by name.
         options: The settings that do not vary.
         seeds: Whole numbers or JAX keys.
         reference_point: For the hypervolume, in the user's signs. The default lies a tenth of
-            the range beyond the worst value of each objective over all the fronts.
-        algorithm: As for `minimize`.
+            the range beyond the worst value of each objective over all the fronts. For
+            several problems, give a dict by their names.
+        algorithm: As for `minimize`, or a list of several.
         callback: As for `minimize_batch`.
         progress: As for `minimize`.
-        checkpoint: As for `minimize_batch`.
+        checkpoint: As for `minimize_batch`. A later call may add seeds, or values to an axis.
         checkpoint_interval: As for `minimize`.
-        **axes: Iterable[object] option, with the values to try: `pareto_fraction=[0.2, 0.5]`.
+        **axes: Any option, with the values to try: `pareto_fraction=[0.2, 0.5]`. A dict gives each
+            value a label, and so it does for `algorithm`.
+
+    An exception carries the `Study` so far as `partial_result`.
     """
-    problem, options = settings.checked_pair(problem, options)
-    values = {name: _axis(name, axis) for name, axis in axes.items()}
-    grid = tuple(dict(zip(values, row, strict=True)) for row in itertools.product(*values.values()))
-    tasks = [Task.of(problem, options.replace(**setting)) for setting in grid]
-    keys = all_seed_words(seeds, tasks)
-    file = checkpoint_for(checkpoint, checkpoint_interval)
-    point = None
-    if reference_point is not None:
-        point = np.atleast_1d(validation.vector("reference_point", reference_point))
-        indicators.hypervolume([], point)
-        if not problem.host:
-            _check_length(point, tasks[0].n_objectives())
-
-    runs = run_jobs(
-        [Job(task, key) for task in tasks for key in keys], algorithm, callback, progress, file
+    problems, algorithms = _problems(problem), _algorithms(algorithm)
+    options = settings.checked_pair(next(iter(problems.values())), options)[1]
+    validation.check_names("Options", axes, Options._static + Options._traced)
+    named: dict[str, PyTree] = {"problem": problems, "algorithm": algorithms}
+    grid = Grid.of(
+        {name: {label: label for label in axis} for name, axis in named.items() if None not in axis}
+        | {name: labelled(name, values) for name, values in axes.items()}
     )
-    with keeping(lambda: list(runs)):
-        scores = _scores(problem, runs, point)
-    return Study(
-        runs, grid, tuple(map(seed_number, keys)), scores[0], scores[1].reshape(len(grid), -1)
-    )
-
-
-def _scores(
-    problem: Problem, runs: Batch, reference_point: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The reference point, and each run's hypervolume."""
-    m = max(run.f.shape[1] for run in runs) or 1 + max(problem.maximize, default=0)
-    sign = signs(problem, m)
-    fronts = [run.f if run.exitflag != -2 and len(run.f) else np.zeros((0, m)) for run in runs]
-    if reference_point is not None and len(reference_point) != len(sign):
-        # A host function's length shows only now, and the runs are too dear to throw away.
-        validation.warn(
-            f"reference_point needs {len(sign)} entries, so the default is used instead."
+    placed: Placed = {}
+    tasks = [
+        Task.of(
+            problems[setting.get("problem")],
+            options.replace(**{name: setting[name] for name in axes}),
+            algorithms[setting.get("algorithm")],
+            placed,
+            setting.get("problem"),
         )
-        reference_point = None
-    if reference_point is None:
-        reference_point = indicators.beyond(np.concatenate(fronts) * sign) * sign
-    volumes = [indicators.hypervolume(front, reference_point, sign < 0) for front in fronts]
-    return reference_point, np.array(volumes)
+        for setting in grid.settings
+    ]
+    keys, points = all_seed_words(seeds, tasks), _reference_points(reference_point, tasks)
+    numbers = tuple(map(seed_number, keys))
+    if file := checkpoint_for(checkpoint, checkpoint_interval):
+        file.study = studies.header(grid, numbers) | {"given": text.as_json(list(points.items()))}
+    try:
+        runs = run_jobs(
+            [Job(task, key) for task in tasks for key in keys], callback, progress, file
+        )
+        with keeping(lambda: list(runs)):
+            return Study(
+                runs,
+                grid.settings,
+                numbers,
+                *volumes.scored(runs, grid, numbers, points),
+                grid.labels,
+            )
+    except BaseException as error:
+        with contextlib.suppress(Exception):  # the runs then stay as a list
+            work = vars(error)["partial_result"]
+            vars(error)["partial_result"] = volumes.so_far(work, grid, numbers, points, gaps=True)
+        raise
 
 
-def _axis(name: str, values: Any) -> list[Any]:
-    validation.check_names("Options", [name], Options._static + Options._traced)
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
+def _problems(problem: PyTree) -> dict[Any, Problem]:
+    """By name, or under None where the problem is no axis."""
+    if isinstance(problem, list | tuple):
         raise TypeError(
-            f"{name} must list the values to try, such as {name}=[...], not {values!r}."
+            'To sweep over problems, give them names: {"a": problem_a, "b": problem_b}.'
         )
-    return [value.item() if getattr(value, "ndim", None) == 0 else value for value in listed]
+    return labelled("problem", problem) if isinstance(problem, Mapping) else {None: problem}
 
 
-def _check_length(reference_point: np.ndarray, n_objectives: int) -> None:
-    if len(reference_point) != n_objectives:
-        raise ValueError(
-            f"reference_point has {len(reference_point)} entries, but there are {n_objectives} "
-            "objectives. Give one for each."
-        )
+def _algorithms(algorithm: PyTree) -> dict[Any, Factory]:
+    several = isinstance(algorithm, Iterable) and not isinstance(algorithm, str | Algorithm)
+    return labelled("algorithm", algorithm) if several else {None: algorithm}
+
+
+def _reference_points(given: PyTree, tasks: Sequence[Task]) -> dict[str | None, PyTree]:
+    """Checked as far as they can be before a host function has answered."""
+    by_name, found = {task.name: task for task in tasks}, dict[str | None, PyTree]()
+    if isinstance(given, Mapping) and None not in by_name:
+        given = {str(name): point for name, point in given.items()}
+        validation.check_names("reference_point", given, map(str, by_name))
+    else:
+        given = dict.fromkeys(by_name, given)
+    for name, point in ((name, point) for name, point in given.items() if point is not None):
+        task = by_name[name]
+        if task.problem.host and isinstance(point, Mapping):
+            found[name] = dict(point)
+        else:
+            found[name] = volumes.checked_point(
+                point, task.shapes.names, task.n_objectives() or None
+            )
+    return found

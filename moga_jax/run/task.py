@@ -4,25 +4,32 @@ import dataclasses
 import functools
 import math
 import time
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax.backend import context, xla
+from moga_jax.algorithms.nsga2 import nsga2
+from moga_jax.backend import FilePath, PyTree, context, xla
 from moga_jax.backend.context import Settings
 from moga_jax.constraints.region import Contradiction, OutOfTime
-from moga_jax.engine import settings
-from moga_jax.engine.generation import score_shapes
+from moga_jax.engine import scoring, settings
+from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.programs import Programs, precision, programs_for
-from moga_jax.evaluation.calls import absent, evaluate, for_compiled_code, without_functions
-from moga_jax.model import Options, Problem, has_linear, unchecked, validation
+from moga_jax.engine.stopping import LAST_SHARE
+from moga_jax.evaluation.calls import Answer, absent, answer, for_compiled_code, without_functions
+from moga_jax.model import Options, Problem, Scores, has_linear, outline, unchecked, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
+
+
+Placed = dict[Hashable, Array]
 
 
 def platform() -> str:
@@ -38,31 +45,52 @@ class Task:
     options: Options
     max_time: float
     programs: Programs
+    algorithm: Factory
+    keeps: bool | FilePath  # `Options.keep_evaluations`
+    placed: Placed  # the call's data on the device, by the identity of the user's arrays
+    name: str | None = None  # of the problem, in a sweep over several
     contradiction: Exception | None = None  # why it cannot start
     debugging: Settings = dataclasses.field(default_factory=context.debugging)
 
     @classmethod
-    def of(cls, problem: Problem, options: Options | None) -> "Task":
+    def of(
+        cls,
+        problem: Problem,
+        options: Options | None,
+        algorithm: Factory = nsga2,
+        placed: Placed | None = None,
+        name: str | None = None,
+    ) -> "Task":
+        if not callable(algorithm):
+            raise TypeError(
+                "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
+                f"This is a {type(algorithm).__name__}."
+            )
         problem, options = settings.checked_pair(problem, options)
         if validation.is_traced(problem, options):
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
         programs = programs_for(problem, options)
+        max_time *= 1 - problem.stochastic / LAST_SHARE  # the rest is for the fresh scoring
+        problem = scoring.with_names(programs, problem, options)
+        rest = programs, algorithm, options.keep_evaluations, {} if placed is None else placed, name
         started = time.monotonic()
         try:
             problem, options = settings.fit(problem, options)
         except (Contradiction, OutOfTime) as cause:
-            return cls(problem, options, max_time, programs, cause)
+            return cls(problem, options, max_time, *rest, cause)
         if problem.integers and has_linear(problem):  # the search for a first point may be long
             max_time -= time.monotonic() - started
-        return cls(problem, unchecked(options, max_time=None), max_time, programs)
+        return cls(
+            problem, unchecked(options, max_time=None, keep_evaluations=False), max_time, *rest
+        )
 
     @functools.cached_property
     def in_python(self) -> bool:
         """Whether each generation has to come back to Python."""
         return (
             self.problem.host
-            or bool(self.debugging)
+            or bool(self.debugging or self.keeps)
             or needs_python(self.problem, self.options, *OPERATORS)
         )
 
@@ -72,9 +100,31 @@ class Task:
         problem = for_compiled_code(self.problem)
         if problem.args is not None:
             with precision(problem):
-                problem = unchecked(problem, args=jax.device_put(problem.args))
+                problem = unchecked(problem, args=jax.tree.map(self._on_device, problem.args))
         hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
         return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
+
+    def _on_device(self, leaf: PyTree) -> Array:
+        key = id(leaf), self.problem.dtype
+        if key not in self.placed:
+            self.placed[key] = jax.device_put(leaf)
+        return self.placed[key]
+
+    @property
+    def finishes(self) -> bool:
+        """Whether something follows the last generation."""
+        return self.options.local_search is not None or self.problem.stochastic
+
+    @functools.cached_property
+    def outline(self) -> str:
+        return outline.of_problem(self.problem)
+
+    @functools.cached_property
+    def shapes(self) -> Answer:
+        """The shapes of what the functions give; a guess for a host function."""
+        if self.problem.host:
+            return Answer(Scores(*(np.zeros((0, width)) for width in (2, 0, 0))))
+        return scoring.answer_shapes(self.programs, self.problem, self.options)
 
     @functools.cached_property
     def engine(self) -> Programs:
@@ -86,7 +136,7 @@ class Task:
         """Equal for tasks that one compiled program serves."""
         leaves, tree = jax.tree.flatten(self.inputs)
         types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        return tree, self.in_python, *types
+        return self.algorithm, tree, self.in_python, *types
 
     @functools.cached_property
     def compiler_options(self) -> dict[str, object] | None:
@@ -109,9 +159,12 @@ class Task:
     @functools.cached_property
     def score_widths(self) -> tuple[int, ...]:
         """How many objectives, inequalities and equalities; a guess for a host function."""
-        if self.problem.host:
-            return 2, 0, 0
-        return tuple(p.shape[1] for p in score_shapes(self.programs, self.problem, self.options))
+        return tuple(part.shape[1] for part in self.shapes.scores)
+
+    @property
+    def aux_width(self) -> int:
+        """The numbers in one point's extra outputs."""
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.shapes.aux))
 
     @functools.cached_property
     def largest_array(self) -> int:
@@ -121,7 +174,7 @@ class Task:
             shape = self.options.population_size, self.problem.n_var
             with precision(self.problem):
                 x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
-                return _largest_array(self.programs.jit(evaluate).trace(self.problem, x).jaxpr)
+                return _largest_array(self.programs.jit(answer).trace(self.problem, x, None).jaxpr)
 
         return 0 if self.problem.host else self.programs.remember(("largest", self.shape), measure)
 
@@ -143,3 +196,4 @@ def seed_number(words: np.ndarray) -> int:
 class Job(NamedTuple):
     task: Task
     key: np.ndarray  # (2,) uint32
+    keep: Callable[[int, np.ndarray, Answer], None] | None = None  # gets every evaluation

@@ -87,7 +87,7 @@ def _assigns(x):
         (_assigns, {}, "host=True"),
         (lambda x: None, {}, "returned None"),
         (lambda x: [], {}, "no values"),
-        (lambda x: {"a": x[0]}, {}, "real numbers"),
+        (lambda x: {"a": "text"}, {}, "real numbers"),
         (lambda x: jnp.outer(x, x), {}, "vectorized=True"),
         (lambda x: x.T, {"vectorized": True}, r"shape \(20, objectives\).*\(2, 20\)"),
         (line, {"ineq": lambda x: x[0] <= 0.15}, "must be a number: at most 0 when met"),

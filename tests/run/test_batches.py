@@ -14,7 +14,8 @@ import pytest
 from support import ROOT, SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.run.driver import devices, loop, steps
+from moga_jax.run.driver import devices, loop
+from moga_jax.run.results import log
 
 
 def test_each_run_of_a_batch_equals_its_own_single_run():
@@ -47,7 +48,7 @@ def test_problems_are_paired_with_seeds():
 def test_chunk_length_and_progress_change_nothing(monkeypatch):
     options = SMALL.replace(max_generations=1100, max_stall_generations=None)
     expected = moga.minimize(two_bowls(), options)
-    assert expected.generations > 2 * steps.MOST_GENERATIONS
+    assert expected.generations > 2 * log.MOST_GENERATIONS
     monkeypatch.setattr(loop, "CHUNK_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     assert_same_run(moga.minimize(two_bowls(), options, progress=True), expected)

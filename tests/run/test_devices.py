@@ -43,12 +43,12 @@ moga.save(folder / "problems.npz", moga.minimize_batch(problems, SMALL))
 
 task = Task.of(two_bowls(), options)
 jobs = [Job(task, np.zeros(2, np.uint32))] * 4
-group = schedule.make_group(moga.nsga2, jobs, devices.plan(task, 10))
+group = schedule.make_group(jobs, devices.plan(task, 10))
 group.start([None] * 4)
 group.advance([1] * 4)
 assert len(group._state.x.devices()) == 4
-arguments = (*group._inputs, group._keys, group._placed(group._state), group._join([np.int32(1)]))
-text = group._jitted(steps.chunk).lower(*arguments).compile().as_text()
+arguments = (group._keys, group._placed(group._state), group._join([np.int32(1)]))
+text = group.lowered(steps.chunk, *arguments).compile().as_text()
 assert not any(word in text for word in ("all-reduce", "all-gather", "collective", "all-to-all"))
 
 ga, spec = moga.nsga2(two_bowls(), SMALL), PartitionSpec("own")

@@ -58,7 +58,7 @@ def test_a_seed_gives_one_result_alone_in_a_batch_and_in_one_loop(name, monkeypa
     monkeypatch.setattr(fusion, "IN_ONE_CALL", np.inf)
     monkeypatch.setattr(fusion, "_CHEAP_SECONDS", np.inf)
     with loop.context.for_the_driver():
-        account = fusion.account(moga.nsga2, Task.of(problem, options))
+        account = fusion.account(Task.of(problem, options))
     account.lost = 0
     for pair in zip(moga.minimize_batch(problem, options, seeds=range(35)), batch, strict=True):
         assert_same_run(*pair)

@@ -1,13 +1,14 @@
 """Spreading the runs of one process over its cores and devices."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moga_jax.backend import Function, PyTree, machine
+from moga_jax.backend import PyTree, machine
 from moga_jax.run.driver import memory
 from moga_jax.run.task import Task, platform
 
@@ -15,11 +16,15 @@ from moga_jax.run.task import Task, platform
 _GROUP_ENTRIES = 2**28
 
 
+T = TypeVar("T")
+
+
 class Plan(NamedTuple):
     """How a group's runs lie: so many on each device of `mesh`, or on the default one."""
 
     runs_per_device: int = 1
     mesh: Mesh | None = None
+    shared: tuple[bool, ...] | None = None  # `shared_leaves`, where more runs will join the group
 
     @property
     def width(self) -> int:
@@ -31,25 +36,21 @@ class Plan(NamedTuple):
             return jax.device_put(tree)
         return jax.device_put(tree, NamedSharding(self.mesh, _spec(shared)))
 
-    def map(self, function: Function, shared: tuple[bool, ...]) -> Function:
-        """`function` for every run. Each device loops by itself, and none waits for another."""
-
-        def alone(*args: Any) -> Any:
-            # Unlike under vmap, the run then skips the branches that it does not need.
-            own = (
-                a if s else jax.tree.map(lambda b: b[0], a)
-                for a, s in zip(args, shared, strict=True)
-            )
-            return jax.tree.map(lambda a: a[None], function(*own))
-
-        axes = tuple(None if flag else 0 for flag in shared)
-        local: Any = alone if self.runs_per_device == 1 else jax.vmap(function, axes)
+    def on_each_device(self, function: Callable[..., T], count: int) -> Callable[..., T]:
+        """`function` of one shared argument and `count` with a row for each run. Each device gets
+        its own rows and loops by itself, so none waits for another."""
         if self.mesh is None:
-            return local
-        specs = tuple(map(_spec, shared))
+            return function
+        specs = (_spec(True), *[_spec(False)] * count)
         return jax.shard_map(
-            local, mesh=self.mesh, in_specs=specs, out_specs=_spec(False), check_vma=False
+            function, mesh=self.mesh, in_specs=specs, out_specs=_spec(False), check_vma=False
         )
+
+
+def shared_leaves(tasks: Iterable[Task]) -> tuple[bool, ...]:
+    """Which arrays of their inputs are the same for all, and so are on a device only once."""
+    columns = zip(*(jax.tree.leaves(task.inputs) for task in dict.fromkeys(tasks)), strict=True)
+    return tuple(all(leaf is column[0] for leaf in column) for column in columns)
 
 
 def _spec(shared: bool) -> PartitionSpec:

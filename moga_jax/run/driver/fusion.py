@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from moga_jax.backend import context
-from moga_jax.engine.algorithm import Factory
-from moga_jax.evaluation.calls import evaluate
+from moga_jax.evaluation.calls import answer
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.interleaved import InterleavedGroup
+from moga_jax.run.results import log
 from moga_jax.run.task import Job, Task
 
 IN_ALL = 8.0  # seconds lost
@@ -45,29 +45,34 @@ class Account:
         return self.fused is None and (self.repeated or self.lost >= IN_ALL)
 
 
-def _key(algorithm: Factory, task: Task) -> tuple[object, ...]:
-    return algorithm, task.shape, str(context.current())
+def _key(task: Task) -> tuple[object, ...]:
+    return task.shape, str(context.current())
 
 
-def account(algorithm: Factory, task: Task) -> Account:
-    return task.programs.remember((Account, _key(algorithm, task)), Account)
+def account(task: Task) -> Account:
+    return task.programs.remember((Account, _key(task)), Account)
 
 
-def fuse(algorithm: Factory, job: Job) -> None:
+def fuse(job: Job) -> None:
     """Compile the loop, and hold the trial."""
 
     def trial() -> bool:
         shape = job.task.options.population_size, job.task.problem.n_var
         x = jax.ShapeDtypeStruct(shape, job.task.problem.dtype)
         # A function that calls Python would notice the trial's evaluations.
-        if "callback" in str(job.task.programs.jit(evaluate).trace(job.task.inputs[0], x).jaxpr):
+        if "callback" in str(
+            job.task.programs.jit(answer).trace(job.task.inputs[0], x, None).jaxpr
+        ):
             return False
         found = []
-        for group in (InterleavedGroup(algorithm, [job]), Group(algorithm, [job], Plan())):
+        for group in (InterleavedGroup([job]), Group([job], Plan())):
             group.start([None])
-            logs = group.advance([_TRIAL_GENERATIONS])
+            length = log.longest_chunk(job.task.options)
+            logs = [
+                group.advance([min(length, left)]) for left in range(_TRIAL_GENERATIONS, 0, -length)
+            ]
             found.append([np.asarray(a).tobytes() for a in jax.tree.leaves((group.states, logs))])
         return found[0] == found[1]
 
-    verdict = job.task.programs.remember((fuse, _key(algorithm, job.task)), trial)
-    account(algorithm, job.task).fused = verdict
+    verdict = job.task.programs.remember((fuse, _key(job.task)), trial)
+    account(job.task).fused = verdict

@@ -16,9 +16,10 @@ import numpy as np
 from moga_jax.backend import Function, Numbers, PyTree, context
 from moga_jax.engine import generation, stopping
 from moga_jax.engine.algorithm import Factory
-from moga_jax.model import INT_MAX, State, unchecked
-from moga_jax.run.driver import steps
+from moga_jax.model import INT_MAX, Options, Problem, State, unchecked
+from moga_jax.run.driver import devices, steps
 from moga_jax.run.driver.devices import Plan
+from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.runs import Snapshot
 from moga_jax.run.task import Job
@@ -27,10 +28,26 @@ _TRIAL_STEPS = 3  # gradient steps that are timed, and thrown away, under a time
 
 
 def _across_runs(
-    function: Function, plan: Plan, shared: bool, algorithm: Factory, *args: Any
-) -> Any:
-    flags = (shared,) * 2 + (False,) * (len(args) - 2)
-    return plan.map(functools.partial(function, algorithm), flags)(*args)
+    function: Function, plan: Plan, tree: PyTree, algorithm: Factory, common: PyTree, *rows: PyTree
+) -> PyTree:
+    """`function` for every run. `common` holds the shared arrays of the inputs, whose structure is
+    `tree`, and the fewest runs to go on with. The first of `rows` holds the other arrays."""
+
+    def local(common: PyTree, *rows: PyTree) -> PyTree:
+        def join(own: PyTree) -> tuple[Problem, Options]:
+            sides = iter(own), iter(common[0])
+            return tree.unflatten(next(sides[shared]) for shared in plan.shared or ())
+
+        def one(own: PyTree, *rest: PyTree) -> PyTree:
+            return function(algorithm, *join(own), *rest)
+
+        if plan.runs_per_device == 1:  # unlike under vmap, the run skips the branches that it can
+            return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], rows)))
+        if function is steps.chunk:
+            return steps.wide_chunk(algorithm, join, common[1], *rows)
+        return jax.vmap(one)(*rows)
+
+    return plan.on_each_device(local, len(rows))(common, *rows)
 
 
 class Group:
@@ -38,23 +55,33 @@ class Group:
 
     sequential = False  # whether its runs advance one after another, and not side by side
 
-    def __init__(self, algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> None:
-        self.jobs, self._algorithm = list(jobs), algorithm
-        self._plan, self._width = plan, plan.width
-        task = jobs[0].task
-        self._shared = all(job.task is task for job in jobs)
-        if not self._shared:
-            self._inputs = self._join([job.task.inputs for job in jobs])
-        else:
-            self._inputs = plan.place(task.inputs, True) if plan.mesh else task.inputs
+    def __init__(self, jobs: Sequence[Job], plan: Plan) -> None:
+        self.jobs, self._algorithm = list(jobs), jobs[0].task.algorithm
+        shared = plan.shared or devices.shared_leaves(job.task for job in jobs if plan.width > 1)
+        self._plan, self._width = plan._replace(shared=shared), plan.width
+        self._fewest = np.int32(0)
+        self._inputs = self._laid_out([job.task.inputs for job in jobs])
         self._keys = self._join([job.key for job in jobs])
         self._state: Any = None
-        self._search = self._inputs[1].local_search
+        self._search = jobs[0].task.options.local_search
         self._step_seconds: float | None = None
         self.states: list[State] = []
         self.asked: list[Numbers | None] = [None] * len(jobs)  # the next points, where known
         self.generations = [-1] * len(jobs)
         self.compile_seconds = 0.0  # spent within `advance`, which the time limit forgives
+
+    def _laid_out(self, inputs: list[tuple[Problem, Options]]) -> PyTree:
+        """The first arguments of the compiled programs."""
+        if self._width == 1:
+            return inputs[0]
+        shared = self._plan.shared or ()
+        leaves = [list(zip(jax.tree.leaves(pair), shared, strict=True)) for pair in inputs]
+        own = self._join([[leaf for leaf, same in row if not same] for row in leaves])
+        return self._plan.place([leaf for leaf, same in leaves[0] if same], True), own
+
+    def make_room(self) -> None:
+        """End a chunk as soon as a quarter of the runs have ended, since others are waiting."""
+        self._fewest = np.int32(self._plan.runs_per_device * 3 // 4)
 
     def _join(self, trees: list[Any]) -> Any:
         if self._width == 1:
@@ -71,19 +98,25 @@ class Group:
 
     def _jitted(self, function: Function) -> Any:
         task = self.jobs[0].task
-        bound = (
-            (function,) if self._width == 1 else (_across_runs, function, self._plan, self._shared)
-        )
+        wide = _across_runs, function, self._plan, jax.tree.structure(task.inputs)
+        bound = (function,) if self._width == 1 else wide
         return task.programs.jit(*bound, self._algorithm, compiler_options=task.compiler_options)
 
+    def _leading(self) -> PyTree:
+        first, second = self._inputs
+        return (first if self._width == 1 else (first, self._fewest)), second
+
+    def lowered(self, function: Function, *args: PyTree) -> jax.stages.Lowered:
+        return self._jitted(function).lower(*self._leading(), *args)
+
     def _call(self, function: Function, *args: Any) -> Any:
-        call = functools.partial(self._jitted(function), *self._inputs, *args)
-        if self._search is None:
+        call = functools.partial(self._jitted(function), *self._leading(), *args)
+        if not self.jobs[0].task.finishes:
             return call()
         return context.interruptibly(lambda: jax.block_until_ready(call()))
 
     def _kind(self) -> tuple[object, ...]:
-        kind = type(self), self._algorithm, self._plan, self._shared
+        kind = type(self), self._algorithm, self._plan
         return kind, self.jobs[0].task.shape, str(context.current())
 
     def is_compiled(self) -> bool:
@@ -94,7 +127,7 @@ class Group:
         return self.jobs[0].task.programs.remember(self._kind(), self._compile)
 
     def _compile(self) -> PyTree:
-        lowered = self._jitted(steps.prepare).lower(*self._inputs, self._keys)
+        lowered = self.lowered(steps.prepare, self._keys)
         # Tracing the loop keeps one core busy, so another compiles the start meanwhile.
         start = context.started(lowered.compile)
         state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
@@ -119,8 +152,8 @@ class Group:
             np.asarray(at.state.generation).item() if at else -1 for at in snapshots
         ]
 
-    def plain_generations(self) -> int:
-        """How many generations there are before the next one of gradient steps."""
+    def plain_generations(self, going: Sequence[bool]) -> int:
+        """How many generations there are before a run that is `going` takes gradient steps."""
         searches = (job.task.options.local_search for job in self.jobs)
         return min(
             (
@@ -128,15 +161,15 @@ class Group:
                 - 1
                 - max(generation, 0) % int(search.interval)
                 + (generation < 0)
-                for search, generation in zip(searches, self.generations, strict=True)
-                if search is not None and search.interval is not None
+                for search, generation, on in zip(searches, self.generations, going, strict=True)
+                if on and search is not None and search.interval is not None
             ),
             default=INT_MAX,
         )
 
     def fit_search_into(self, seconds: float) -> int:
         """Allow a gradient search only as many steps as fit. Gives that number."""
-        if seconds == math.inf:
+        if seconds == math.inf or self._search is None:
             return INT_MAX
         if self._step_seconds is None:
             self._allow_steps(_TRIAL_STEPS)
@@ -151,23 +184,32 @@ class Group:
         return most
 
     def _allow_steps(self, most: int) -> None:
-        (problem, options), search = self._inputs, self._search
         trial = self._step_seconds is None
-        counts = {
-            name: np.minimum(np.maximum(getattr(search, name), most * trial), most).astype(np.int32)
-            for name in ("steps", "final_steps")
-        }
-        inputs = problem, unchecked(options, local_search=unchecked(search, **counts))
-        self._inputs = self._plan.place(inputs, self._shared) if self._plan.mesh else inputs
+
+        def limited(problem: Problem, options: Options) -> tuple[Problem, Options]:
+            counts = {
+                name: np.int32(most if trial else min(getattr(options.local_search, name), most))
+                for name in ("steps", "final_steps")
+            }
+            return problem, unchecked(
+                options, local_search=unchecked(options.local_search, **counts)
+            )
+
+        self._inputs = self._laid_out([limited(*job.task.inputs) for job in self.jobs])
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
-        """The states after the last local search, and whether it had the time that it needed."""
-        whole = self.fit_search_into(seconds) >= np.max(self._search.final_steps)
-        return self._split(self._call(steps.finish, self._state)), bool(whole)
+        """The states after `Algorithm.finish`, and whether its search had the time that it
+        needed."""
+        searches = (job.task.options.local_search for job in self.jobs)
+        needed = max((int(search.final_steps) for search in searches if search), default=0)
+        whole = self.fit_search_into(seconds) >= needed
+        return self._split(self._call(steps.finish, self._state)), whole
 
     def take_over(self, state: State, group: "Group") -> None:
         """Go on from `state`, where `group` left its only run under other options."""
-        status = stopping.status(state, stopping.limits(self.jobs[0].task.options))
+        status = stopping.status(
+            state._replace(aux=None), stopping.limits(self.jobs[0].task.options, state)
+        )
         started = time.perf_counter()
         self.start([Snapshot(state._replace(status=status), 0, None, True)])
         self.compile_seconds = group.compile_seconds + time.perf_counter() - started
@@ -184,6 +226,8 @@ class Group:
         after = [np.asarray(state.generation).item() for state in states]
         self._state, self.states, self.generations = state, states, after
         return [
-            Log(*(np.asarray(part)[: new - old].copy() for part in parts))
-            for parts, old, new in zip(self._split(logs), before, after, strict=True)
+            log.read(rings, job.task.options, old, new)
+            for rings, job, old, new in zip(
+                self._split(logs), self.jobs, before, after, strict=True
+            )
         ]

@@ -6,19 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from moga_jax.backend import Function, context
-from moga_jax.engine import equalities, generation, survival
-from moga_jax.engine.algorithm import Factory
+from moga_jax.backend import Function, Points, context
+from moga_jax.engine import carried, equalities, generation, noise, scoring, stopping, survival
 from moga_jax.engine.equalities import options_at
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.evaluation import host
-from moga_jax.evaluation.calls import evaluate
-from moga_jax.model import Members, Problem, Scores, State
+from moga_jax.model import Members, Options, Problem, Scores, State, unchecked
+from moga_jax.model.problem import awaits_names
 from moga_jax.model.state import elite_of
 from moga_jax.run.driver import polish, secant, steps
+from moga_jax.run.driver.calling import Caller
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
+from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.runs import Snapshot
 from moga_jax.run.task import Job, Task
@@ -29,9 +31,10 @@ class PythonGroup(Group):
 
     _advanced = 0  # generations, of which the first two compile
 
-    def __init__(self, algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> None:
-        super().__init__(algorithm, jobs, plan)
+    def __init__(self, jobs: Sequence[Job], plan: Plan) -> None:
+        super().__init__(jobs, plan)
         self._ready: dict[tuple[object, ...], Any] = {}
+        self._caller = Caller(jobs[0])
 
     def _compile(self) -> None:
         """The shapes are unknown until the first evaluation."""
@@ -40,12 +43,23 @@ class PythonGroup(Group):
         self._inputs = jax.device_put(self._inputs)  # once, for two calls in every generation
         # Asking again would take another compiled program, which might round differently.
         self.asked = [snapshots[0] and snapshots[0].asked]
-        super().start(snapshots)
+        at = snapshots[0] and snapshots[0]._replace(state=self._caller.stripped(snapshots[0].state))
+        self._learn_signs()
+        super().start([at])
+        self.states = [snapshots[0].state] if snapshots[0] else self.states
+
+    def _learn_signs(self) -> None:
+        """Until a host function has shown its names, nothing reads the signs."""
+        problem, (numbers, options) = self._caller.problem, self._inputs
+        self._inputs = (
+            unchecked(numbers, maximize=() if awaits_names(problem) else problem.maximize),
+            options,
+        )
 
     def _call(self, function: Function, *args: Any) -> Any:
         task, started = self.jobs[0].task, time.perf_counter()
         if self._needs_python(function):
-            return function(self._algorithm, task.problem, task.options, *args)
+            return function(self._algorithm, self._caller.problem, task.options, *args)
         # A state that has not been told anything yet has no columns, and so its own program.
         key = function, *(part.f.shape for part in args if isinstance(part, State))
         if key not in self._ready:
@@ -65,78 +79,104 @@ class PythonGroup(Group):
             self._call(steps.ask, self._keys, state) if self.asked[0] is None else self.asked[0]
         )
 
-    def _evaluate(self, problem: Problem, x: np.ndarray, objectives: bool = True) -> Scores:
-        task = self.jobs[0].task
-        with context.applied(task.debugging):
-            if problem.host:
-                return host.evaluate(problem, x, objectives)
-            return (
-                task.programs.jit(evaluate)(task.inputs[0], x)
-                if objectives
-                else evaluate(problem, x, False)
-            )
-
     def advance(self, counts: Sequence[int]) -> list[Log]:
         """Breed one generation, so that the driver sees the clock after each."""
         state, entry = self._iterate(self._state)
         while np.asarray(state.generation) == self.generations[0]:  # a steady-state algorithm
             state, entry = self._iterate(state)
-        entry = Log(*(np.asarray(part)[None] for part in entry))
-        self._state, self.states, self.generations = state, [state], [self.generations[0] + 1]
+        last, options = self.generations[0], self.jobs[0].task.options
+        self._state, self.states, self.generations = (
+            state,
+            [self._caller.annotated(state)],
+            [last + 1],
+        )
         self._advanced += 1
-        return [entry]
+        return [
+            log.read(
+                jax.tree.map(lambda part: np.asarray(part)[None], entry), options, last, last + 1
+            )
+        ]
 
     def _iterate(self, state: State) -> tuple[State, Log]:
-        task = self.jobs[0].task
+        task, caller, x = self.jobs[0].task, self._caller, self._ask(state)
+        caller.begin(state, self.generations[0] + 1)
         if self.generations[0] < 0:
-            x = self._ask(state)
-            scores = generation.first_scores(task.problem, task.options, x, self._evaluate, np)
+            scores = scoring.first_scores(caller.problem, task.options, x, caller.scores, np)
             state = state if state.f.shape[1] else generation.with_columns(state, scores)
+            self._learn_signs()
         elif task.problem.host:
-            state, x, scores = _evaluated_on_host(task, state, self._ask(state))
+            state, x, scores = _evaluated_on_host(task, caller.problem, state, x)
         else:
-            x = self._ask(state)
-            scores = self._evaluate(task.problem, x)
+            scores = caller.scores(task.problem, x)
         if self._needs_python(steps.tell_and_ask):
-            state, entry = self._call(steps.tell, state, x, *scores)
+            state, entry = self._call(steps.tell, state, x, *scores, caller.aux)
         else:
             # Calling compiled code costs more than a generation, so one call does both.
             state, entry, self.asked[0] = self._call(
-                steps.tell_and_ask, self._keys, state, x, *scores
+                steps.tell_and_ask, self._keys, state, x, *scores, caller.aux
             )
         return state, entry
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
-        task, deadline = self.jobs[0].task, time.perf_counter() + seconds
-        if not task.problem.host:
+        task, caller, state, whole = self.jobs[0].task, self._caller, self._state, True
+        options = options_at(self._inputs[1], state)
+        if not task.problem.host and self._search is not None:
             return super().finish(seconds)
-        state = jax.device_get(self._state)
-        elite, budget = elite_of(state), int(task.options.max_evaluations - state.evaluations)
-        options, count = options_at(task.options, state), self._search.final_steps
-        front = (elite.rank == 1) & (elite.violation == 0) & (count > 0)
+        caller.begin(state, self.generations[0])
+        if self._search is not None and seconds > 0:
+            state, whole = self._polished(
+                jax.device_get(state), options, time.perf_counter() + seconds
+            )
+
+        def score(x: Points, number: Array) -> Scores:
+            caller.begin(state, self.generations[0], number)
+            return caller.scores(caller.problem, x)
+
+        if state.noise is not None:
+            new = noise.rescored(self._inputs[0], options, state, score)
+            aux = jax.tree.map(lambda rows: rows[:0], state.aux)
+            state = carried.carried(state, new, state.x[:0], aux, np.ones(0, np.int32))
+        return [caller.annotated(state)], whole
+
+    def _polished(self, state: State, options: Options, deadline: float) -> tuple[State, bool]:
+        task, elite = self.jobs[0].task, elite_of(state)
+        budget = int(stopping.limits(task.options, state).max_evaluations - state.evaluations)
+        front = (elite.rank == 1) & (elite.violation == 0) & (self._search.final_steps > 0)
         members, spent = polish.polished(
-            task.problem, options, Members.of(elite), front, budget, deadline
+            self._caller.problem,
+            jax.device_get(options),
+            Members.of(elite),
+            front,
+            budget,
+            deadline,
         )
         whole = time.perf_counter() < deadline
         state = task.programs.jit(survival.with_better_front)(
-            task.inputs[0], options_at(task.inputs[1], state), state, members
+            self._inputs[0], options, state, members
         )
-        return [state._replace(evaluations=state.evaluations + spent)], whole
+        return state._replace(evaluations=state.evaluations + spent), whole
 
 
-def _evaluated_on_host(task: Task, state: State, x: np.ndarray) -> tuple[State, np.ndarray, Scores]:
+def _evaluated_on_host(
+    task: Task, problem: Problem, state: State, x: np.ndarray
+) -> tuple[State, np.ndarray, Scores]:
     """The children and their scores, and the state with counts that `tell` will make true."""
     held, tried = Members._make(map(np.asarray, Members.of(state))), list[Members]()
     evaluations, failures = np.asarray(state.evaluations), np.asarray(state.failures)
     if state.eq_scale is not None:
-        budget = int(task.options.max_evaluations) - int(evaluations) - len(x)
-        x, tried, terms = secant.onto_equalities(task.problem, task.options, state, x, budget)
+        budget = (
+            int(stopping.limits(task.options, state).max_evaluations) - int(evaluations) - len(x)
+        )
+        x, tried, terms = secant.onto_equalities(problem, task.options, state, x, budget)
         if np.isfinite(terms).any():
             state = equalities.rescaled(task.options, jax.device_get(state), terms, np)
         scored = (block for block in tried if block.f.shape[1])
         held = Members._make(map(np.concatenate, zip(held, *scored, strict=True)))
     with context.applied(task.debugging):
-        scores, reused = host.evaluate_new(task.problem, x, held)
+        if problem.stochastic:  # a second look is the purpose
+            scores, reused = host.evaluate(problem, x, like=held[1:]), np.zeros(len(x), bool)
+        else:
+            scores, reused = host.evaluate_new(problem, x, held)
     # `tell` counts every row that it is given.
     evaluations = evaluations + sum(len(block.x) for block in tried) - reused.sum(dtype=np.int32)
     failures = failures + sum(int(np.isnan(block.f).any(1).sum()) for block in tried)

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from moga_jax.backend import Function, Numbers, PyTree, context, draws, stored, xla
 from moga_jax.backend.packing import Packed, Packing
-from moga_jax.engine import equalities, generation
+from moga_jax.engine import carried, equalities, generation, scoring
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.programs import Programs
-from moga_jax.evaluation.calls import without_functions
-from moga_jax.model import Scores, State, Status, unchecked
+from moga_jax.evaluation.calls import Answer, without_functions
+from moga_jax.model import Options, Scores, State, Status, unchecked
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
@@ -41,19 +41,19 @@ class Slots(NamedTuple):
 
     state: Packed
     x: Array  # the points to evaluate next
-    log: Log  # rings of `MOST_GENERATIONS` rows
+    log: Log  # rings
 
 
-class Answer(NamedTuple):
+class Told(NamedTuple):
     """What the functions' program hands to the engine's."""
 
-    scores: Scores
+    answer: Answer
     terms: Numbers | None  # `equalities.term_size`
 
 
 def slots_for(task: Task) -> int:
     entries = (task.options.population_size + (task.options.archive_size or 0)) * (
-        task.problem.n_var + 40
+        task.problem.n_var + 40 + task.aux_width
     )
     return _SLOTS if entries <= _SMALL_POPULATION else 1
 
@@ -91,7 +91,7 @@ def _generation(
     packings: tuple[Packing, Packing],
     slots: Slots,
     inputs: Packed,
-    scores: Answer,
+    scores: Told,
     left: Array,
 ) -> tuple[Slots, Array]:
     def read(slot: Array, *rows: PyTree) -> PyTree:
@@ -99,15 +99,9 @@ def _generation(
         return x, packings[0].unpack(given), packings[1].unpack(state), told
 
     def write(
-        slot: Array, slots: Slots, left: Array, state: State, entry: Log, x: Array
+        slot: Array, slots: Slots, left: Array, options: Options, state: State, entry: Log, x: Array
     ) -> tuple[Slots, Array]:
-        place = slot, lax.rem(state.generation, np.int32(steps.MOST_GENERATIONS))
-        rings = Log(
-            *(
-                lax.dynamic_update_slice(ring, row[None, None], (*place, *[np.int32(0)] * row.ndim))
-                for ring, row in zip(slots.log, entry, strict=True)
-            )
-        )
+        rings = log.written(slots.log, options, state.generation, entry, slot)
         packed, x = _with_row((slots.state, slots.x), slot, (packings[1].pack(state, jnp), x))
         more = jnp.where(state.status == Status.RUNNING.value, xla.read(left, slot) - 1, 0)
         return Slots(packed, x, rings), xla.write(left, slot, more)
@@ -118,8 +112,10 @@ def _generation(
         problem, options, key = given
         if terms is not None:
             state = equalities.rescaled(options, state, terms)
-        new = stored(steps.tell_and_ask(algorithm, problem, options, key, state, x, *told))
-        return write(slot, carry[0], carry[1], *new)
+        new = stored(
+            steps.tell_and_ask(algorithm, problem, options, key, state, x, *told.scores, told.aux)
+        )
+        return write(slot, carry[0], carry[1], options, *new)
 
     return _for_each(left, one, (slots, left))
 
@@ -132,10 +128,10 @@ def _evaluation(
     inputs: Packed,
     args: PyTree,
     left: Array,
-) -> tuple[Array | None, Answer]:
+) -> tuple[Array | None, Told]:
     """The scores of each slot's points, and those points if they were moved onto equalities."""
 
-    def of(slot: Array) -> tuple[Array | None, Answer]:
+    def of(slot: Array) -> tuple[Array | None, Told]:
         problem, options, key = packings[0].unpack(_row(inputs, slot))
         own = args if packings[2] is None else stored(packings[2].unpack(_row(args, slot)))
         problem = unchecked(problem, args=own, **dict(functions))
@@ -149,8 +145,7 @@ def _evaluation(
             moved = equalities.onto_equalities(problem, options, state, key, x)
             x = moved = stored(jnp.where(state.generation < 0, x, moved))
             terms = equalities.term_size(problem, state)
-        scores = generation.scores_of(programs, problem, options, state.generation, x)
-        return moved, Answer(scores, terms)
+        return moved, Told(scoring.answer_to(programs, problem, options, state, x), terms)
 
     shapes = jax.eval_shape(of, np.int32(0))
     blank = jax.tree.map(lambda a: jnp.zeros((len(left), *a.shape), a.dtype), shapes)
@@ -162,7 +157,7 @@ def _evaluation(
 class _Compiled(NamedTuple):
     prepare: Callable[..., State]
     generation: Callable[..., tuple[Slots, Array]]
-    evaluation: Callable[..., tuple[Array | None, Answer]]
+    evaluation: Callable[..., tuple[Array | None, Told]]
     packings: tuple[Packing, Packing, Packing | None]  # of the inputs, the state and `args`
     blank: State
 
@@ -172,8 +167,8 @@ class InterleavedGroup(Group):
 
     sequential = True
 
-    def __init__(self, algorithm: Factory, jobs: Sequence[Job]) -> None:
-        super().__init__(algorithm, jobs[:1], Plan())
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        super().__init__(jobs[:1], Plan())
         self.jobs, self._task, self._count = list(jobs), jobs[0].task, slots_for(jobs[0].task)
         self._given = [
             (without_functions(job.task.inputs[0]), job.task.inputs[1], job.key) for job in jobs
@@ -185,10 +180,8 @@ class InterleavedGroup(Group):
         return jax.tree.map(lambda *parts: np.stack(parts), *rows)
 
     def _first_state(self, prepare: Callable[..., State], index: int) -> State:
-        columns = Scores(*(np.zeros((0, width)) for width in self._task.score_widths))
-        return generation.with_columns(
-            jax.tree.map(np.asarray, prepare(*self._given[index])), columns
-        )
+        state, shapes = jax.tree.map(np.asarray, prepare(*self._given[index])), self._task.shapes
+        return carried.with_room(generation.with_columns(state, shapes.scores), shapes.aux)
 
     def _arguments(
         self,
@@ -196,7 +189,7 @@ class InterleavedGroup(Group):
         states: list[State],
         asked: Sequence[Numbers],
     ) -> tuple[Slots, Packed, PyTree]:
-        rings = log.blank(steps.MOST_GENERATIONS, states[0], np)
+        rings = log.blank(self._task.options, states[0], np)
         slots = self._stacked(
             [
                 Slots._make((packings[1].pack(state), x, rings))
@@ -221,15 +214,16 @@ class InterleavedGroup(Group):
         packings = Packing.of(self._given[0]), Packing.of(state), data
         slots, inputs, args = self._arguments(packings, [state], [state.x])
         left = np.zeros(self._count, np.int32)
-        names = ("fun", "ineq", "eq", "variables", "vectorized")
+        names = ("fun", "ineq", "eq", "variables", "vectorized", "has_aux")
         bound = task.programs, tuple((name, getattr(problem, name)) for name in names), packings
         own = context.started(
             lambda: task.programs.compiled(
                 _evaluation, bound, (slots, inputs, args, left), task.compiler_options
             )
         )
+        aux = jax.tree.map(lambda rows: rows[: len(state.x)], state.aux)
         terms = state.eq_scale if equalities.applies(problem, state) else None
-        scores = self._stacked([Answer(Scores(state.f, state.ineq, state.eq), terms)])
+        scores = self._stacked([Told(Answer(Scores(state.f, state.ineq, state.eq), aux), terms)])
         try:
             engine = task.engine.compiled(
                 _generation,
@@ -281,7 +275,8 @@ class InterleavedGroup(Group):
             jax.tree.map(lambda a, i=i: np.asarray(a)[i].copy(), slots)
             for i in range(len(self.jobs))
         ]
-        self.states = [self._compiled.packings[1].unpack(row.state) for row in rows]
+        unpack, names = self._compiled.packings[1].unpack, self._task.shapes.names
+        self.states = [unpack(row.state)._replace(names=names) for row in rows]
         before, self.generations = (
             self.generations,
             [int(state.generation) for state in self.states],
@@ -290,6 +285,10 @@ class InterleavedGroup(Group):
         bred = [new - old for old, new in zip(before, self.generations, strict=True)]
         self.overhead += max(bred) * _CALL_SECONDS + sum(bred) * _SLOT_SECONDS
         return [
-            Log(*(ring[np.arange(old + 1, new + 1) % steps.MOST_GENERATIONS] for ring in row.log))
-            for row, old, new in zip(rows, before, self.generations, strict=True)
+            log.read(row.log, job.task.options, old, new)
+            for row, job, old, new in zip(rows, self.jobs, before, self.generations, strict=True)
         ]
+
+    def finish(self, seconds: float) -> tuple[list[State], bool]:
+        finish, pairs = self._jitted(steps.finish), zip(self.jobs, self.states, strict=True)
+        return [finish(*job.task.inputs, state) for job, state in pairs], True

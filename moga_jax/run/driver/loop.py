@@ -15,16 +15,16 @@ import jax
 import numpy as np
 
 from moga_jax.backend import context, machine
-from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.programs import precision
 from moga_jax.model import Options, State, Status
 from moga_jax.model.options import island_sizes
-from moga_jax.run.driver import devices, fusion, schedule, steps
+from moga_jax.run.driver import devices, fusion, schedule
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.driver.progress import Bar, Progress, report
 from moga_jax.run.driver.schedule import Part
+from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.results.result import Result, no_result
 from moga_jax.run.runs import Run, Snapshot
@@ -42,14 +42,13 @@ class Driver:
 
     def __init__(
         self,
-        algorithm: Factory,
         runs: Sequence[Run],
         callback: Callback | None,
         progress: bool | None,
         checkpoint: Checkpoint | None,
     ) -> None:
         self.results: dict[int, Result] = {}
-        self._algorithm, self._runs = algorithm, runs
+        self._runs = runs
         self._callback, self._checkpoint = callback, checkpoint
         limits = {
             run.index: 0
@@ -72,11 +71,7 @@ class Driver:
                 if task.contradiction:
                     found = no_result(task.contradiction, task.problem, task.n_objectives())
                     self.results[run.index] = found
-                elif (
-                    run.snapshot
-                    and run.ending
-                    and (run.snapshot.final or not task.options.local_search)
-                ):
+                elif run.snapshot and run.ending and (run.snapshot.final or not task.finishes):
                     self._collect(run)
                     self._bar.update(run.index, self.results[run.index].generations, True)
                 else:
@@ -107,10 +102,10 @@ class Driver:
         for alike in shapes:
             # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
             in_order = alike[0].job.task.in_python or self._callback is not None
-            parts = schedule.parts(self._algorithm, alike, in_order)
+            parts = schedule.parts(alike, in_order)
             (serial if in_order else parallel).extend(parts)
             firsts.append(parts[0])
-            fusion.account(self._algorithm, alike[0].job.task).begin_call()
+            fusion.account(alike[0].job.task).begin_call()
         workers = []
         try:
             ahead = iter(firsts[1:])
@@ -136,7 +131,8 @@ class Driver:
                 job(part)
 
     def _compile(self, part: Part) -> Group:
-        group = schedule.make_group(self._algorithm, [run.job for run in part.runs], part.plan)
+        first = part.runs[: part.plan.width if part.plan.runs_per_device > 1 else None]
+        group = schedule.make_group([run.job for run in first], part.plan)
         if not group.is_compiled():
             with self._bar.compiling():
                 context.interruptibly(group.compile)
@@ -146,10 +142,10 @@ class Driver:
         """Whether the runs of this group are better served by one loop, which is then compiled."""
         if not isinstance(group, InterleavedGroup) or self._callback is not None:
             return False
-        account = fusion.account(self._algorithm, group.jobs[0].task)
+        account = fusion.account(group.jobs[0].task)
         if account.is_due():
             with self._bar.compiling():
-                fusion.fuse(self._algorithm, group.jobs[0])
+                fusion.fuse(group.jobs[0])
         return bool(account.fused)
 
     def _one_by_one(self, part: Part) -> None:
@@ -162,20 +158,36 @@ class Driver:
         if group.sequential:
             going = going[: max(length, 1)]
             length //= len(going)
-        return going, 1 if self._callback else min(max(length, 1), steps.MOST_GENERATIONS)
+        longest = min(
+            map(log.longest_chunk, {run.job.task: run.job.task.options for run in going}.values())
+        )
+        return going, 1 if self._callback else min(max(length, 1), longest)
 
     def _advance_to_end(self, part: Part) -> None:
+        if part.plan.runs_per_device == 1:
+            return self._advance(part)
+        runs, waiting = list[Run](), part.runs
+        while waiting and not self._halt.is_set():
+            runs = [run for run in runs if not run.ending]
+            room = part.plan.width - len(runs)
+            runs, waiting = runs + waiting[:room], waiting[room:]
+            self._advance(Part(runs, part.plan), make_room=bool(waiting))
+
+    def _advance(self, part: Part, make_room: bool = False) -> None:
+        """To the runs' ends, or with `make_room` until a chunk has ended some."""
         runs, group = part.runs, self._compile(part)
         if self._fuses(group):
             return self._one_by_one(part)
         group.start([run.snapshot for run in runs])
+        if make_room:
+            group.make_room()
         last, group.compile_seconds = time.perf_counter(), 0.0
         while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
             (going, length), before = self._next_chunk(group, going), time.perf_counter()
             # A generation of gradient steps takes far longer than the rest, so it goes alone.
-            if not (plain := group.plain_generations()):
-                group.fit_search_into(_spare_seconds(going))
             chosen = {run.index for run in going}
+            if not (plain := group.plain_generations([run.index in chosen for run in runs])):
+                group.fit_search_into(_spare_seconds(going))
             logs = group.advance(
                 [max(min(length, plain), 1) * (run.index in chosen) for run in runs]
             )
@@ -193,18 +205,20 @@ class Driver:
             if self._checkpoint:
                 self._checkpoint.save_if_due()
             if isinstance(group, InterleavedGroup) and self._callback is None:
-                fusion.account(self._algorithm, runs[0].job.task).charge(group, pace)
+                fusion.account(runs[0].job.task).charge(group, pace)
                 if not all(run.ending for run in runs) and self._fuses(group):
                     return self._one_by_one(part)
+            if make_room and any(run.ending for run in runs):
+                break
         if not self._halt.is_set():
-            self._finish(runs, group)
+            self._finish([run for run in runs if run.ending], group)
 
-    def _record(self, run: Run, group: Group, row: int, log: Log, seconds: float) -> Group:
+    def _record(self, run: Run, group: Group, row: int, new: Log, seconds: float) -> Group:
         """Take note of a run's chunk, and give the group to go on with."""
         previous, state = run.snapshot, group.states[row]
         if self._checkpoint:
             self._checkpoint.learn(run, state)
-        run.logs.append(log)
+        run.logs.append(new)
         seconds += previous.seconds if previous else 0
         run.snapshot = Snapshot(
             state, seconds, group.asked[row], bool(previous and previous.steered)
@@ -216,10 +230,8 @@ class Driver:
         return group
 
     def _finish(self, runs: list[Run], group: Group) -> None:
-        if (
-            runs[0].job.task.options.local_search is not None
-            and (spare := _spare_seconds(runs)) > 0
-        ):
+        task, spare = runs[0].job.task, _spare_seconds(runs)
+        if task.problem.stochastic or (task.finishes and spare > 0):
             finals, whole = group.finish(spare)
             for run, state in zip(runs, finals, strict=True):
                 run.snapshot = run.snapshot and run.snapshot._replace(final=state)
@@ -233,19 +245,22 @@ class Driver:
     ) -> Group:
         """Report to the callback, and give the group to go on with."""
         snapshot: Any = run.snapshot
-        answer = callback(report(self._algorithm, run, previous))
+        answer = callback(report(run, previous))
         if isinstance(answer, Options):
             old = run.job.task
-            shapes = attrgetter("archive_size", "external_size", "constraint_handling")
-            if any(read(answer) != read(old.options) for read in (island_sizes, shapes)):
+            shapes = attrgetter(
+                "archive_size", "external_size", "constraint_handling", "record_every"
+            )
+            changed = (read(answer) != read(old.options) for read in (island_sizes, shapes))
+            if any(changed) or answer.keep_evaluations != old.keeps:
                 raise ValueError(
                     "A callback cannot change population_size, subpopulations, archive_size, "
-                    "external_size or constraint_handling."
+                    "external_size, constraint_handling, record_every or keep_evaluations."
                 )
-            new = Task.of(old.problem, answer)
-            self._algorithm(new.problem, new.options)  # it may refuse them
+            new = Task.of(old.problem, answer, old.algorithm, old.placed, old.name)
+            new.algorithm(new.problem, new.options)  # it may refuse them
             earlier, jobs = group, [run.job._replace(task=new)]
-            group = schedule.make_group(self._algorithm, jobs, Plan())
+            group = schedule.make_group(jobs, Plan())
             group.take_over(snapshot.state, earlier)
             run.job = group.jobs[0]
             run.snapshot = Snapshot(group.states[0], snapshot.seconds, None, True)

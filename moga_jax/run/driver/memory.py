@@ -1,6 +1,6 @@
 """Estimating the memory of a call, and refusing one that cannot fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import jax
 
@@ -30,13 +30,19 @@ def for_a_run(task: Task) -> float:
     problem, options = task.problem, task.options
     n, values = problem.n_var, sum(task.score_widths)
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
-    numbers = 14 * n + 12 * values + 280 + linear * (n + 3 * linear)
+    numbers = 14 * n + 12 * values + 6 * task.aux_width + 280 + linear * (n + 3 * linear)
     if options.local_search is not None:
         numbers += 4 * values * n
     total = _members(task) * numbers * problem.dtype.itemsize
     if options.distance_space == "variables":
         total += 16 * n * min(2 * _members(task), MOST_FOR_ALL_PAIRS) ** 2 // 32
     return total + task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
+
+
+def for_data(tasks: Iterable[Task]) -> float:
+    """Bytes of the problems' `args`, of which the device has each array once."""
+    compiled = (task.inputs[0].args for task in tasks)
+    return sum({id(leaf): leaf.nbytes for leaf in jax.tree.leaves(list(compiled))}.values())
 
 
 def _for_the_function(task: Task) -> float:
@@ -63,6 +69,12 @@ def for_a_result(task: Task) -> float:
         min(generations, 250) if open_ended or options.max_generations == INT_MAX else generations
     )
     numbers = _members(task) * (2 * task.problem.n_var + m + sum(task.score_widths) + 3)
+    numbers += _members(task) * task.aux_width
+    if options.record_every is not None:
+        numbers += (generations // int(options.record_every) + 2) * _members(task) * m
+    if task.keeps:
+        each = task.problem.n_var + sum(task.score_widths) + task.aux_width + 1
+        numbers += (generations + 1) * options.population_size * each
     return (numbers + generations * (m + 4)) * task.problem.dtype.itemsize + 4000
 
 

@@ -42,7 +42,9 @@ def own_file(path: Path) -> Path:
 
 def agree(call: dict[str, Any]) -> None:
     for number, data in enumerate(_exchange(json.dumps(call).encode())):
-        if differs := identity.difference(json.loads(data), call):
+        if (other := json.loads(data)) != call:
+            causes = (identity.places(other, call), identity.places(call, other), "the runs' order")
+            differs = next(cause for cause in causes if isinstance(cause, str))
             raise ValueError(
                 f"Process {number} made another call ({differs}). Under jax.distributed, every "
                 "process must call minimize_batch or sweep with the same arguments."

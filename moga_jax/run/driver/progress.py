@@ -50,14 +50,14 @@ def _parents(
     return algorithm(problem, options).parents(state, draws.fold_in(key, state.generation + 1))
 
 
-def report(algorithm: Factory, run: Run, previous: State | None) -> Progress:
+def report(run: Run, previous: State | None) -> Progress:
     snapshot: Any = run.snapshot
-    state, job = snapshot.state, run.job
+    state, job, algorithm = snapshot.state, run.job, run.job.task.algorithm
 
     def parents() -> np.ndarray:
         if previous is None:
             return np.zeros((0, 2), np.int32)
-        task, arguments = job.task, (previous, job.key)
+        task, arguments = job.task, (previous._replace(aux=None), job.key)
         with precision(task.problem):
             if needs_python(task.problem, task.options, "selection"):
                 return np.array(_parents(algorithm, task.problem, task.options, *arguments))

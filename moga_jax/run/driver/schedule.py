@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from moga_jax.engine import operator_calls
-from moga_jax.engine.algorithm import SEPARABLE, Factory
+from moga_jax.engine.algorithm import SEPARABLE
 from moga_jax.run.driver import devices, fusion, interleaved
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
@@ -17,38 +17,43 @@ from moga_jax.run.task import Job, Task, platform
 
 
 class Part(NamedTuple):
-    """Runs that one worker takes to their ends together."""
+    """Runs that one worker takes to their ends. On an accelerator, some may wait for a place."""
 
     runs: list[Run]
     plan: Plan
 
 
-def make_group(algorithm: Factory, jobs: Sequence[Job], plan: Plan) -> Group:
+def make_group(jobs: Sequence[Job], plan: Plan) -> Group:
     if jobs[0].task.in_python:
-        return PythonGroup(algorithm, jobs, plan)
-    if len(jobs) > plan.width or _interleaves(algorithm, jobs[0].task, plan):
-        return interleaved.InterleavedGroup(algorithm, jobs)
-    return Group(algorithm, jobs, plan)
+        return PythonGroup(jobs, plan)
+    if len(jobs) > plan.width or _interleaves(jobs[0].task, plan):
+        return interleaved.InterleavedGroup(jobs)
+    return Group(jobs, plan)
 
 
-def _interleaves(algorithm: Factory, task: Task, plan: Plan) -> bool:
+def _interleaves(task: Task, plan: Plan) -> bool:
     """Elsewhere the engine calls the user's functions itself, or a call would stall a device."""
     return (
         platform() == "cpu"
         and plan.width == 1
-        and any(algorithm is known for known in SEPARABLE)
+        and any(task.algorithm is known for known in SEPARABLE)
         and task.options.local_search is None
         and "violation" not in operator_calls.wanted(task.problem, task.options, "creation")
         and not jax.config.values["jax_disable_jit"]
-        and not fusion.account(algorithm, task).fused
+        and not fusion.account(task).fused
     )
 
 
-def parts(algorithm: Factory, alike: list[Run], serial: bool) -> list[Part]:
+def parts(alike: list[Run], serial: bool) -> list[Part]:
     """For runs of one shape."""
     first = alike[0].job.task
     plan = Plan() if serial else devices.plan(first, len(alike))
-    if serial or not _interleaves(algorithm, first, plan):
+    # Gradient generations and what follows the last one are dear, so those runs keep in step.
+    if plan.runs_per_device > 1:
+        plan = plan._replace(shared=devices.shared_leaves(run.job.task for run in alike))
+        if not first.finishes:
+            return [Part(alike, plan)]
+    if serial or not _interleaves(first, plan):
         return [Part(alike[i : i + plan.width], plan) for i in range(0, len(alike), plan.width)]
     # As few groups as give every thread the same number.
     threads = devices.threads(first, plan)

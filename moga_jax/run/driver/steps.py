@@ -1,15 +1,18 @@
 """The pure functions that the driver compiles. Each takes the algorithm first."""
 
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Function, draws
+from moga_jax.backend import Function, PyTree, draws, take, total
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
 from moga_jax.model import Options, Problem, State, Status
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
-
-MOST_GENERATIONS = 512  # in one chunk: the length of its log
 
 
 def prepare(algorithm: Factory, problem: Problem, options: Options, key: Array) -> State:
@@ -21,14 +24,14 @@ def ask(algorithm: Factory, problem: Problem, options: Options, key: Array, stat
 
 
 def tell(
-    algorithm: Factory, problem: Problem, options: Options, state: State, *told: Array
+    algorithm: Factory, problem: Problem, options: Options, state: State, *told: PyTree
 ) -> tuple[State, Log]:
     state = algorithm(problem, options).tell(state, *told)
-    return state, log.entry(problem, state)
+    return state, log.entry(problem, options, state)
 
 
 def tell_and_ask(
-    algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, *told: Array
+    algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, *told: PyTree
 ) -> tuple[State, Log, Array]:
     state, entry = tell(algorithm, problem, options, state, *told)
     return state, entry, ask(algorithm, problem, options, key, state)
@@ -41,18 +44,53 @@ def finish(algorithm: Factory, problem: Problem, options: Options, state: State)
 def chunk(
     algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, until: Array
 ) -> tuple[State, Log]:
-    step, first = algorithm(problem, options).step, state.generation + 1
-
-    def going(carry: tuple[State, Log]) -> Array:
-        return (carry[0].status == Status.RUNNING.value) & (carry[0].generation < until)
+    step = algorithm(problem, options).step
 
     def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
         state = step(carry[0], draws.fold_in(key, carry[0].generation + 1))
-        pairs = zip(carry[1], log.entry(problem, state), strict=True)
-        row = state.generation - first
-        return state, Log(*(lax.dynamic_update_index_in_dim(*pair, row, 0) for pair in pairs))
+        return state, _logged(problem, options, state, carry[1])
 
-    return lax.while_loop(going, breed, (state, log.blank(MOST_GENERATIONS, state)))
+    return lax.while_loop(lambda c: _going(c[0], until), breed, (state, log.blank(options, state)))
+
+
+def _going(state: State, until: Array) -> Array:
+    return (state.status == Status.RUNNING.value) & (state.generation < until)
+
+
+def _logged(problem: Problem, options: Options, state: State, rings: Log) -> Log:
+    return log.written(rings, options, state.generation, log.entry(problem, options, state))
+
+
+def wide_chunk(
+    algorithm: Factory,
+    join: Callable[[PyTree], tuple[Problem, Options]],
+    fewest: Array,
+    own: PyTree,
+    keys: Array,
+    states: State,
+    until: Array,
+) -> tuple[State, Log]:
+    """`chunk` for many runs side by side, until only `fewest` go on. `join` makes a run's problem
+    and options from its row of `own`.
+
+    Under `vmap` an inner loop goes on for as long as any run needs it. So a run that has ended, or
+    is mere padding, does the work of one that has not, and throws that away.
+    """
+
+    def step(own: PyTree, key: Array, state: State) -> State:
+        return algorithm(*join(own)).step(state, draws.fold_in(key, state.generation + 1))
+
+    def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
+        states, going = carry[0], _going(carry[0], until)
+        stand_in = jnp.where(going, lax.iota(np.int32, len(going)), lax.argmax(going, 0, np.int32))
+        new = jax.vmap(step)(*jax.tree.map(lambda rows: take(rows, stand_in), (own, keys, states)))
+        states = jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: going, new), new, states)
+        return states, jax.vmap(lambda own, *rest: _logged(*join(own), *rest))(
+            own, states, carry[1]
+        )
+
+    rings = jax.vmap(lambda own, state: log.blank(join(own)[1], state))(own, states)
+    return lax.while_loop(lambda c: total(_going(c[0], until)) > fewest, breed, (states, rings))
 
 
 # The operators that each of them calls, any of which may be ordinary Python.

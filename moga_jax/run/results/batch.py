@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import jax
 import numpy as np
 
-from moga_jax.backend import context
-from moga_jax.model import validation
+from moga_jax.backend import PyTree, context
+from moga_jax.model import stacking, validation
+from moga_jax.model.outline import FLAT, filled
 from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
 from moga_jax.ranking.survival import choose
-from moga_jax.run.results.result import Result, counted, missing_attribute
+from moga_jax.run.results import tables
+from moga_jax.run.results.result import Result, column_name, counted, missing_attribute
 
 _FLAGS = {
     1: "converged",
@@ -23,13 +25,27 @@ _FLAGS = {
 _MOST_MEASURED = 500_000  # points; for more, printing would be slow
 
 
-class Front(NamedTuple):
-    """The best points of several runs, sorted by the first objective, and the run of each."""
-
+class _Points(NamedTuple):
     x: np.ndarray
     f: np.ndarray
     run: np.ndarray
     maximize: tuple[int, ...]
+
+
+class Front(_Points):
+    """The best points of several runs, sorted by the first objective, and the run of each. The
+    other attributes are those of a `Result`."""
+
+    objectives: tuple[str, ...] | None = None
+    aux: PyTree = None
+    outline: str = FLAT
+
+    @property
+    def variables(self) -> PyTree:
+        return filled(self.outline, self.x)
+
+    def table(self) -> dict[str, np.ndarray]:
+        return {"run": self.run} | tables.of_points(self)
 
 
 class Batch(Sequence[Result]):
@@ -61,7 +77,7 @@ class Batch(Sequence[Result]):
     def merge(self, size: int | None = None) -> Front:
         """The feasible points that no point of any run dominates, thinned evenly to `size`."""
         size = None if size is None else validation.whole("size", size, 2)
-        runs = [(i, run) for i, run in enumerate(self) if run.exitflag != -2 and len(run.x)]
+        runs = [(i, run) for i, run in enumerate(self) if run and run.exitflag != -2 and len(run.x)]
         if len({(run.x.shape[1], run.f.shape[1], run.maximize) for _, run in runs}) != 1:
             raise ValueError(
                 "merge needs feasible runs, all with the same variables and objectives."
@@ -80,7 +96,12 @@ class Batch(Sequence[Result]):
                 )
             kept = kept[np.asarray(chosen.kept)]
         kept = kept[np.lexsort(f[kept].T[::-1])]
-        return Front(x[kept], f[kept], origin[kept], maximize)
+        front = Front(x[kept], f[kept], origin[kept], maximize)
+        front.objectives, front.outline = runs[0][1].objectives, runs[0][1].outline
+        if runs[0][1].aux is not None:
+            points = [(run.aux, row) for _, run in runs for row in range(len(run.x))]
+            front.aux = stacking.stacked([stacking.rows_of(*points[i]) for i in kept])
+        return front
 
     def __repr__(self) -> str:
         lines = [f"Batch: {counted(len(self), 'run')}"]
@@ -124,6 +145,7 @@ def _agreement(runs: list[Result]) -> list[str]:
         (np.percentile(best, [0, 50, 100], axis=0) * sign).T[:8]
     ):
         lines.append(
-            f"best f[:, {j}] of a run: median {median:.4g}, from {least:.4g} to {worst:.4g}"
+            f"best {column_name(runs[0], j)} of a run: median {median:.4g}, from {least:.4g} to "
+            f"{worst:.4g}"
         )
     return lines

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from moga_jax.backend import PyTree
 from moga_jax.model import State
 
 
@@ -30,3 +31,8 @@ def _maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
     same = (np.abs(f)[:, None] == np.abs(extremes)[None]).all(2)
     kept = (same[..., None] & (f[:, None] == extremes[None])).any(0).all(0)
     return tuple(np.flatnonzero(~kept).tolist())
+
+
+def names_of(source: PyTree) -> tuple[str, ...] | None:
+    """Of the objectives of a result or a state."""
+    return source.names if isinstance(source, State) else getattr(source, "objectives", None)

@@ -1,41 +1,122 @@
 """The few figures that are kept from each generation."""
 
+import dataclasses
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from moga_jax.backend import xla
-from moga_jax.model import Problem, State, signs
-from moga_jax.run.results.result import History
+from moga_jax.backend import Numbers, PyTree, xla
+from moga_jax.model import Options, Problem, State, signs
+from moga_jax.model.state import elite_of
+from moga_jax.run.results.evaluated import Block, of_block
+from moga_jax.run.results.result import Fronts, History, Result
+
+MOST_GENERATIONS = 512  # in one chunk: the length of a ring
+_RING_ENTRIES, _MOST_FRONTS = 2**17, 64
 
 
 class Log(NamedTuple):
-    """One generation's figures, or a row for each of several."""
+    """One generation's figures, a row for each of several, or rings of such rows."""
 
     evaluations: Any
     figures: Any  # front size, spread, violation, and the best value of each objective
+    front: Any = None  # the elite's objectives, NaN off the front, with `record_every`
 
 
-def entry(problem: Problem, state: State) -> Log:
+def entry(problem: Problem, options: Options, state: State) -> Log:
     front = (state.rank == 1) & (state.violation == 0)
     best = jnp.diagonal(state.stall.extremes) * signs(problem, state.f.shape[1])
     scalars = jnp.stack([xla.total(front.astype(best.dtype)), state.spread, state.violation[0]])
-    return Log(state.evaluations, jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)]))
+    found = Log(state.evaluations, jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)]))
+    if options.record_every is None:
+        return found
+    elite = elite_of(state)
+    on_front = (elite.rank == 1) & (elite.violation == 0)
+    return found._replace(front=jnp.where(on_front[:, None], elite.f, np.nan))
 
 
-def blank(rows: int, state: State, xp: ModuleType = jnp) -> Log:
-    return Log(xp.zeros(rows, np.int32), xp.zeros((rows, 3 + state.f.shape[1]), state.f.dtype))
+def fronts_in_a_ring(options: Options) -> int:
+    """Fewer for a large population, so that recording takes little of a device's memory."""
+    size = options.archive_size or options.population_size
+    return int(np.clip(_RING_ENTRIES // size, 2, _MOST_FRONTS))
 
 
-def joined(logs: Sequence[Log], state: State) -> Log:
+def longest_chunk(options: Options) -> int:
+    """The generations that the rings hold."""
+    if options.record_every is None:
+        return MOST_GENERATIONS
+    return min((fronts_in_a_ring(options) - 1) * int(options.record_every), MOST_GENERATIONS)
+
+
+def blank(options: Options, state: State, xp: ModuleType = jnp) -> Log:
+    """Empty rings."""
+    f, rows = elite_of(state).f, MOST_GENERATIONS
+    rings = Log(xp.zeros(rows, np.int32), xp.zeros((rows, 3 + f.shape[1]), f.dtype))
+    if options.record_every is None:
+        return rings
+    return rings._replace(front=xp.zeros((fronts_in_a_ring(options), *f.shape), f.dtype))
+
+
+def written(rings: Log, options: Options, generation: Array, new: Log, *slot: Array) -> Log:
+    """The rings with one more generation. A front is overwritten by those that follow it until one
+    is due, which costs less than a branch. With a `slot`, the rings have a leading axis of
+    those."""
+
+    def write(ring: Array, place: Array, row: Array) -> Array:
+        start: PyTree = (
+            *slot,
+            lax.rem(place, np.int32(ring.shape[len(slot)])),
+            *[np.int32(0)] * row.ndim,
+        )
+        return lax.dynamic_update_slice(
+            ring, row.reshape((1,) * (len(slot) + 1) + row.shape), start
+        )
+
+    due = None if new.front is None else -(-generation // options.record_every)
+    places = Log(generation, generation, due)
+    return jax.tree.map(write, rings, places, new)
+
+
+def read(rings: Log, options: Options, old: int, new: int) -> Log:
+    """The rows after generation `old`, up to `new`."""
+    generations, due = np.arange(old + 1, new + 1), None
+    if rings.front is not None:
+        every = int(options.record_every)
+        due = generations[generations % every == 0] // every
+    places = Log(generations, generations, due)
+    return jax.tree.map(lambda ring, rows: np.asarray(ring)[rows % len(ring)], rings, places)
+
+
+def joined(logs: Sequence[Log], options: Options, state: State) -> Log:
     """The rows up to the state's generation."""
-    rows = np.asarray(state.generation).item() + 1
-    return Log(*(np.concatenate(part)[:rows] for part in zip(*logs, strict=True)))
+    last = np.asarray(state.generation).item()
+    fronts = None if logs[0].front is None else last // int(options.record_every) + 1
+    counts = Log(last + 1, last + 1, fronts)
+    return jax.tree.map(lambda count, *parts: np.concatenate(parts)[:count], counts, *logs)
 
 
 def history(log: Log) -> History:
-    evaluations, rows = log
+    evaluations, rows, _ = log
     return History(evaluations, rows[:, 0].astype(np.int32), rows[:, 1], rows[:, 2], rows[:, 3:])
+
+
+def with_records(result: Result, log: Log, every: Numbers | None, seen: Block | None) -> Result:
+    """With the points that were `seen`, and the fronts, which end with the one that is returned."""
+    if seen is not None:
+        result = dataclasses.replace(
+            result, evaluated=of_block(seen, result.objectives, result.outline)
+        )
+    if log.front is None or every is None:
+        return result
+    generations = np.arange(0, result.generations, int(every))
+    fronts = [f[~np.isnan(f).any(1)] for f in log.front[: len(generations)]]
+    fronts.append(result.f[: 0 if result.exitflag == -2 else None])
+    evaluations = np.r_[log.evaluations[generations], result.evaluations]
+    return dataclasses.replace(
+        result, fronts=Fronts(np.r_[generations, result.generations], evaluations, fronts)
+    )

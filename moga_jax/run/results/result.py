@@ -7,10 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from moga_jax.backend import PyTree
 from moga_jax.constraints.region import OutOfTime
 from moga_jax.evaluation.calls import structured
-from moga_jax.model import Problem, State, Status
+from moga_jax.model import Problem, State, Status, stacking
+from moga_jax.model.outline import FLAT, of_problem
+from moga_jax.model.problem import awaits_names
 from moga_jax.ranking.indicators import nondominated
+from moga_jax.run.results import tables
+from moga_jax.run.results.evaluated import Evaluated
 
 
 class Population(NamedTuple):
@@ -47,6 +52,20 @@ class History(NamedTuple):
     best: np.ndarray
 
 
+class Fronts(NamedTuple):
+    """The front of every `record_every` generations, and the last one.
+
+    Attributes:
+        generations: The generation of each.
+        evaluations: The evaluations up to each.
+        f: For each, the objectives of its feasible points, (points, objectives).
+    """
+
+    generations: np.ndarray
+    evaluations: np.ndarray
+    f: list[np.ndarray]
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of one run.
@@ -68,6 +87,14 @@ class Result:
         population: The whole last generation.
         history: A few figures for each generation.
         credit: For `adaptive`, each kind of step's share of the front's gains, largest first.
+        objectives: Their names, if `fun` returns a dict.
+        aux: With `has_aux`, the extra outputs, with a leading axis of points.
+        standard_errors: With `stochastic`, those of `f`, which is a mean of fresh evaluations.
+        evaluated: With `keep_evaluations`, every point that `fun` was called at.
+        fronts: With `record_every`, the fronts on the way.
+        seconds: The run's time, without compilation.
+        interrupted: Whether the run was cut short by Ctrl-C or an exception, or is still going on.
+        outline: The structure of the variables, as a file holds it.
     """
 
     x: np.ndarray
@@ -84,6 +111,18 @@ class Result:
     maximize: tuple[int, ...]
     variables: Any
     credit: dict[str, float] | None = None
+    objectives: tuple[str, ...] | None = None
+    aux: PyTree = None
+    standard_errors: np.ndarray | None = None
+    evaluated: Evaluated | None = None
+    fronts: Fronts | None = None
+    seconds: float = np.nan
+    interrupted: bool = False
+    outline: str = FLAT
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A column for each variable, objective and extra output. pandas takes it as it is."""
+        return tables.of_points(self, self.standard_errors)
 
     if not TYPE_CHECKING:  # or a type checker would accept any name
 
@@ -98,9 +137,14 @@ class Result:
             self.message,
         ]
         if len(self.f):
-            lines += [
-                f"f[:, {j}] from {c.min():.6g} to {c.max():.6g}" for j, c in enumerate(self.f.T)
-            ]
+            for j, column in enumerate(self.f.T):
+                lines.append(
+                    f"{column_name(self, j)} from {column.min():.6g} to {column.max():.6g}"
+                )
+                if self.standard_errors is not None:
+                    lines[-1] += (
+                        f", standard error about {np.median(self.standard_errors[:, j]):.2g}"
+                    )
         if self.credit:
             lines.append(
                 "gains by kind of step: "
@@ -109,7 +153,12 @@ class Result:
         return "\n  ".join(lines)
 
 
+def column_name(result: Result, j: int) -> str:
+    return result.objectives[j] if result.objectives else f"f[:, {j}]"
+
+
 _ENDINGS = {
+    Status.RUNNING: (0, "No stop condition holds yet. This is the front so far."),
     Status.CONVERGED: (
         1,
         "Converged: the front has stopped improving. That does not show that no better front "
@@ -147,7 +196,9 @@ def make_result(
     status: Status,
     history: History,
     sign: np.ndarray,
-    structure: Callable[[Any], Any],
+    outline: str,
+    structure: Callable[[np.ndarray], PyTree],
+    seconds: float = np.nan,
 ) -> Result:
     """`sign` turns the objectives into ones to minimise, and `structure` turns x into variables."""
     population = Population.of(state)
@@ -192,7 +243,11 @@ def make_result(
     if 0 < failures < evaluations:
         message += f" {failures:,} of {evaluations:,} evaluations gave NaN or failed, "
         message += "and were ranked last."
-    counts = len(history.evaluations) - 1, evaluations, failures
+    errors = None if state.noise is None else np.asarray(state.noise.error)[front]
+    if errors is not None and errors.size and np.isnan(errors).all():
+        message += " The front was not scored afresh, so lucky draws flatter it."
+    counts = np.asarray(state.generation).item(), evaluations, failures
+    aux = stacking.rows_of(state.aux, front + (0 if state.archive is None else len(population.x)))
     rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
     x, f = x[front], f[front]
     return Result(
@@ -207,6 +262,12 @@ def make_result(
         *rest,
         structure(x),
         _shares(state.credit) if state.credit else None,
+        objectives=tuple(state.names) if state.names else None,
+        aux=stacking.for_users(aux),
+        standard_errors=errors,
+        seconds=seconds,
+        interrupted=status == Status.INTERRUPTED,
+        outline=outline,
     )
 
 
@@ -236,8 +297,10 @@ def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
         population,
         history,
         0,
-        problem.maximize,
+        () if awaits_names(problem) else problem.maximize,
         structured(problem, x),
+        seconds=0.0,
+        outline=of_problem(problem),
     )
 
 

@@ -10,15 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.backend import FilePath, Numbers
+from moga_jax.backend import FilePath, Numbers, PyTree
 from moga_jax.engine import stopping
-from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation import host
-from moga_jax.evaluation.calls import evaluate, structured
-from moga_jax.model import Members, Scores, State, Status, signs, validation
-from moga_jax.run.results import log
-from moga_jax.run.results.log import Log
+from moga_jax.evaluation.calls import evaluate
+from moga_jax.model import Members, Scores, State, Status, outline, signs, validation
+from moga_jax.model.problem import named
+from moga_jax.run.results import evaluated, log
+from moga_jax.run.results.log import Log, with_records
 from moga_jax.run.results.result import Result, make_result
 from moga_jax.run.runs import Run, Snapshot
 from moga_jax.run.storage import files, identity, rows
@@ -37,6 +37,7 @@ class Checkpoint:
         self.path = files.checked_path("checkpoint", path)
         self.interval = validation.number("checkpoint_interval", interval, 0)
         self._settings = settings
+        self.study: dict[str, PyTree] | None = None  # what `load` needs to make a sweep's `Study`
         self._runs: Sequence[Run] = ()
         self._header: dict[str, Any] = {}
         self._probes: dict[Task, Row] = {}
@@ -59,27 +60,29 @@ class Checkpoint:
             f"{remedy}To start a new run, name another file."
         )
 
-    def open(
-        self, jobs: Sequence[Job], algorithm: Factory, runs: Sequence[Run], single: bool
-    ) -> None:
+    def open(self, jobs: Sequence[Job], runs: Sequence[Run], single: bool) -> None:
         """Put each of `runs` where the file left it."""
-        call = identity.of_call(jobs, algorithm, self._settings)
-        if self.stored and (differs := identity.difference(self.stored.header["call"], call)):
+        call = identity.of_call(jobs, self._settings)
+        places = identity.places(self.stored.header["call"], call) if self.stored else []
+        if len(runs) < len(jobs) and places not in ([], [*range(len(jobs))]):
+            places = places if isinstance(places, str) else "processes cannot take on more runs"
+        if isinstance(places, str):
             raise self._refusal(
-                f"was made by another call ({differs})",
-                "To resume, repeat that call; only its limits may be raised. ",
+                f"was made by another call ({places})",
+                "To resume, repeat that call. Its limits may be raised, and runs may be added. ",
             )
         files.check_writable("checkpoint", self.path)
         self._runs, self._jobs = runs, jobs
-        self._header = {"kind": "checkpoint", "single": single, "call": call}
+        self._header = {"kind": "checkpoint", "single": single, "call": call, "study": self.study}
         for task in {job.task for job in jobs}:
             self._code[task] = identity.of_host_functions(task.problem) if task.problem.host else ""
         if self.stored:
             by_index = {run.index: run for run in runs}
             for probe in self.stored.tables["probes"]:
-                self._recognise(jobs[probe["run"].item()].task, probe)
+                place = places[probe["run"].item()]
+                self._recognise(jobs[place].task, probe | {"run": np.array(place)})
             for row in self.stored.tables["runs"]:
-                self._restore(by_index[row["run"].item()], row)
+                self._restore(by_index[places[row["run"].item()]], row)
         self._saved = [run.snapshot for run in runs]
         if any(run.snapshot and run.snapshot.steered for run in runs):
             validation.warn(
@@ -97,10 +100,13 @@ class Checkpoint:
                     "Raise the limit, or read the file with moga_jax.load. ",
                 )
         with precision(task.problem):
-            status: Any = np.asarray(stopping.status(state, stopping.limits(task.options)))
+            status: Any = np.asarray(
+                stopping.status(state._replace(aux=None), stopping.limits(task.options, state))
+            )
         # What the last search may spend depends on the budget.
         final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
         run.logs = [Log(**rows.part(row, "log"))]
+        run.evaluated[:] = [rows.block_from(seen)] if (seen := rows.part(row, "evaluated")) else []
         run.snapshot = Snapshot(
             state._replace(status=status),
             row["seconds"].item(),
@@ -111,7 +117,13 @@ class Checkpoint:
 
     def _recognise(self, task: Task, probe: Row) -> None:
         """Functions are the same if they give the same answers."""
-        if not task.problem.host or probe["code"] != self._code[task]:
+        changed = not task.problem.host or probe["code"] != self._code[task]
+        if changed and task.problem.host and task.problem.stochastic:
+            validation.warn(
+                "The function's code has changed since the checkpoint was written. It is "
+                "stochastic, so its answers cannot show whether it is the same. The run goes on."
+            )
+        elif changed:
             tolerance = float(np.finfo(task.problem.dtype).eps) ** 0.7
             for name, new in _answers(task, probe["x"])._asdict().items():
                 old = probe[name]
@@ -168,16 +180,15 @@ class Checkpoint:
 
     def _row(self, run: Run, snapshot: Snapshot) -> Row:
         task = self._jobs[run.index].task
-        problem, state = task.problem, snapshot.state
-        nothing = np.zeros((0, problem.n_var))
+        state, seen = snapshot.state, run.evaluated.copy()
         fields = {
             "run": run.index,
             "budget": task.options.max_evaluations,
-            "signs": signs(problem, state.f.shape[1]),
-            "variables": rows.outline(structured(problem, nothing))
-            if problem.variables
-            else "null",
-            "log": log.joined(run.logs, state),
+            "signs": signs(named(task.problem, state.names), state.f.shape[1]),
+            "variables": task.outline,
+            "log": log.joined(run.logs, task.options, state),
+            "record_every": task.options.record_every,
+            "evaluated": evaluated.joined(seen, state) if seen else None,
         }
         return rows.flatten(fields | snapshot._asdict())
 
@@ -202,10 +213,17 @@ def checkpoint_for(
 def result_so_far(row: Row) -> Result:
     """What a run in a checkpoint has found. It needs neither the problem nor the options."""
     state = rows.state_from(rows.part(row, "final") or rows.part(row, "state"))
-    return make_result(
+    logs, structure = Log(**rows.part(row, "log")), row["variables"].item()
+    result = make_result(
         state,
         Status(state.status.item()) or Status.INTERRUPTED,
-        log.history(Log(**rows.part(row, "log"))),
+        log.history(logs),
         row["signs"],
-        functools.partial(rows.filled, row["variables"].item()),
+        structure,
+        functools.partial(outline.filled, structure),
+        row["seconds"].item(),
+    )
+    seen = rows.part(row, "evaluated")
+    return with_records(
+        result, logs, row.get("record_every"), rows.block_from(seen) if seen else None
     )

@@ -16,7 +16,7 @@ import numpy as np
 
 from moga_jax.backend import FilePath
 
-FORMAT, VERSION = "moga-jax", 2
+FORMAT, VERSION = "moga-jax", 3
 
 Row = dict[str, np.ndarray]
 

@@ -4,6 +4,7 @@ They are stored, so they must not change between releases. A setting at its defa
 which lets a release add settings.
 """
 
+import collections
 import functools
 import hashlib
 import inspect
@@ -14,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.engine.algorithm import Factory
+from moga_jax.backend import PyTree
 from moga_jax.evaluation.calls import functions_of
 from moga_jax.model import Problem
 from moga_jax.model.options import changed_settings
@@ -23,6 +24,7 @@ from moga_jax.run.task import Job, seed_number
 
 LIMITS = ("max_generations", "max_evaluations", "max_time")
 _PROBLEM = ("n_var", "dtype", "host", "lb", "ub", "A", "b", "A_eq", "b_eq", "integers", "maximize")
+Call = dict[str, PyTree]
 _DEEPEST = 8
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic)
 
@@ -85,37 +87,66 @@ def of_problem(problem: Problem) -> dict[str, str]:
     fields = {name: getattr(problem, name) for name in _PROBLEM}
     if not problem.host:
         fields["args"] = jax.tree.leaves(problem.args)
+    fields |= {"has_aux": problem.has_aux, "stochastic": problem.stochastic, "steps": problem.steps}
+    if problem.kinds and problem.variables:
+        fields["variables"] = [getattr(form, "labels", form) for _, form in problem.variables.forms]
     described = {name: describe(value) for name, value in fields.items()}
     return {name: text for name, text in described.items() if text not in ("None", "[]", "False")}
 
 
-def of_call(
-    jobs: Sequence[Job], algorithm: Factory, settings: Mapping[str, object] | None = None
-) -> dict[str, Any]:
-    """`settings` stands for the options, where the user gave them under other names."""
+def of_call(jobs: Sequence[Job], settings: Mapping[str, object] | None = None) -> Call:
+    """Each task, and each run's task and seed. `settings` stands for the options, where the user
+    gave them under other names."""
     tasks = {task: i for i, task in enumerate(dict.fromkeys(job.task for job in jobs))}
     return {
-        "algorithm": describe(algorithm),
-        "number of runs": str(len(jobs)),
-        "seeds": describe([seed_number(job.key) for job in jobs]),
         "tasks": [
-            of_problem(task.problem)
+            {"algorithm": describe(task.algorithm)}
+            | ({} if task.name is None else {"problem": task.name})
+            | of_problem(task.problem)
             | of_settings(changed_settings(task.options) if settings is None else settings)
             for task in tasks
         ],
-        "order of the runs": digest(str([tasks[job.task] for job in jobs])),
+        "runs": [[tasks[job.task], seed_number(job.key)] for job in jobs],
     }
 
 
-def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """The first thing in which two results of `of_call` differ, in words."""
-    pairs = [({**stored, "tasks": None}, {**now, "tasks": None})]
-    for old, new in [*pairs, *zip(stored["tasks"], now["tasks"], strict=False)]:
-        for name in {**old, **new}:
-            if old.get(name) != new.get(name):
-                there, here = (side.get(name, "the default") for side in (old, new))
-                return f"{name}: {there} there, {here} here"
-    return None
+def places(stored: Call, now: Call) -> list[int] | str:
+    """Where each run of a `stored` call is in this one, or in words why some are not."""
+    if "runs" not in stored:
+        stored = _upgraded(stored, now)
+    for old in (task for task in stored["tasks"] if task not in now["tasks"]):
+        new = min(now["tasks"], key=lambda task: len(task.items() ^ old.items()))
+        name = next(name for name in old | new if old.get(name) != new.get(name))
+        there, here = (side.get(name, "the default") for side in (old, new))
+        return f"{name}: {there} there, {here} here"
+    known = {key: i for i, key in enumerate(_keys(now))}
+    if stored["runs"] and all(key in known for key in _keys(stored)):
+        return [known[key] for key in _keys(stored)]
+    there, here = (describe([seed for _, seed in call["runs"]]) for call in (stored, now))
+    return f"seeds: {stored.get('seeds', there)} there, {here} here"
+
+
+def _keys(call: Call) -> Iterator[tuple[object, ...]]:
+    """Runs that are described alike are told apart by their order."""
+    tasks, seen = [frozenset(task.items()) for task in call["tasks"]], collections.Counter[object]()
+    for task, seed in call["runs"]:
+        seen[tasks[task], seed] += 1
+        yield tasks[task], seed, seen[tasks[task], seed]
+
+
+def _upgraded(stored: Call, now: Call) -> Call:
+    """Versions 1 and 2 hold only digests of the runs. They are taken to be the first runs of this
+    call, or its first seeds for every task, if that gives the same digests."""
+    tasks = [{"algorithm": stored["algorithm"]} | task for task in stored["tasks"]]
+    count, seeds = int(stored["number of runs"]), [seed for _, seed in now["runs"]]
+    crossed = [[i, seed] for i in range(len(tasks)) for seed in seeds[: count // len(tasks)]]
+    fitting = (
+        runs
+        for runs in (now["runs"][:count], crossed)
+        if describe([seed for _, seed in runs]) == stored["seeds"]
+        and digest(str([task for task, _ in runs])) == stored["order of the runs"]
+    )
+    return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}
 
 
 def of_host_functions(problem: Problem) -> str:

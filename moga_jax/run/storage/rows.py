@@ -2,15 +2,17 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from moga_jax.model import Archive, State
-from moga_jax.model.state import Stall
-from moga_jax.run.results.result import History, Population, Result
+from moga_jax.backend import PyTree
+from moga_jax.model import Archive, Scores, State, outline, stacking, text
+from moga_jax.model.state import Names, Noise, Stall
+from moga_jax.run.results.evaluated import Block, of_block
+from moga_jax.run.results.result import Fronts, History, Population, Result
 from moga_jax.run.storage.files import Row
 
 
@@ -18,7 +20,9 @@ def flatten(fields: Any, prefix: str = "") -> Row:
     """Nested named tuples and dicts, with dots between the names. None is left out."""
     row: Row = {}
     for name, value in (fields if isinstance(fields, Mapping) else fields._asdict()).items():
-        if isinstance(value, Mapping) or hasattr(value, "_asdict"):
+        if name == "aux" and value is not None and not prefix.endswith("memory."):
+            row |= flatten(_of_aux(value), f"{prefix}aux.")
+        elif isinstance(value, Mapping) or hasattr(value, "_asdict"):
             row |= flatten(value, f"{prefix}{name}.")
         elif value is not None:
             row[prefix + name] = np.asarray(value)
@@ -35,8 +39,13 @@ def state_from(row: Row) -> State:
     stall: Any = part(row, "stall")
     archive: Any = part(row, "archive")
     credit: Any = part(row, "credit")
+    noise: Any = part(row, "noise")
+    if "names" in fields:
+        fields["names"] = Names(fields["names"].tolist())
     return State(
         **fields,
+        aux=aux_from(row),
+        noise=Noise(**noise) if noise else None,
         stall=Stall(**stall),
         archive=Archive(**archive) if archive else None,
         memory=part(row, "memory") or None,
@@ -44,9 +53,41 @@ def state_from(row: Row) -> State:
     )
 
 
+def _of_aux(aux: PyTree) -> Row:
+    """Its structure, and its leaves by number. Python's objects are a JSON text each."""
+    row = {"structure": np.asarray(outline.of_tree(aux))}
+    for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(aux))):
+        if leaf.dtype == object:
+            row[f"json.{i}"] = np.array([json.dumps(text.as_json(item)) for item in leaf], str)
+        else:
+            row[str(i)] = leaf if leaf.dtype.kind != "V" else leaf.astype(np.float32)
+    return row
+
+
+def aux_from(row: Row) -> PyTree:
+    if not (row := part(row, "aux")):
+        return None
+
+    def leaf(node: dict[str, int]) -> np.ndarray:
+        if (texts := row.get(f"json.{node['start']}")) is None:
+            return row[str(node["start"])]
+        return stacking.objects([text.from_json(json.loads(item)) for item in texts])
+
+    return outline.rebuilt(json.loads(row["structure"].item()), leaf)
+
+
 def of_result(result: Result) -> Row:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    structure = "null" if result.variables is result.x else outline(result.variables)
+    structure, fronts, evaluated = fields.pop("outline"), result.fronts, result.evaluated
+    if structure == outline.FLAT and getattr(result.variables, "shape", None) != result.x.shape:
+        structure = outline.of_variables(result.variables)
+    if fronts is not None:
+        fields["fronts"] = fronts._asdict() | {
+            "f": np.concatenate(fronts.f),
+            "sizes": [*map(len, fronts.f)],
+        }
+    if evaluated is not None:
+        fields["evaluated"] = vars(evaluated) | {"objectives": None, "outline": None}
     return flatten(
         fields | {"maximize": np.array(result.maximize, np.int64), "variables": structure}
     )
@@ -54,55 +95,21 @@ def of_result(result: Result) -> Row:
 
 def result_from(row: Row) -> Result:
     fields: dict[str, Any] = {n: a if a.ndim else a.item() for n, a in row.items() if "." not in n}
-    fields["maximize"] = tuple(fields["maximize"].tolist())
-    fields["variables"] = filled(fields["variables"], fields["x"])
+    for name in fields.keys() & {"maximize", "objectives"}:
+        fields[name] = tuple(fields[name].tolist())
+    structure = fields["outline"] = fields["variables"]
+    fields["variables"] = outline.filled(structure, fields["x"])
     population, history = Population(**part(row, "population")), History(**part(row, "history"))
     fields["credit"] = {name: a.item() for name, a in part(row, "credit").items()} or None
-    return Result(**fields, population=population, history=history)
+    if fronts := part(row, "fronts"):
+        f = np.split(fronts["f"], np.cumsum(fronts["sizes"])[:-1])
+        fields["fronts"] = Fronts(fronts["generations"], fronts["evaluations"], f)
+    if seen := part(row, "evaluated"):
+        scores = Scores(seen["f"], seen["ineq"], seen["eq"])
+        block = Block(seen["generation"], seen["x"], scores, aux_from(seen))
+        fields["evaluated"] = of_block(block, fields.get("objectives"), structure)
+    return Result(**fields, population=population, history=history, aux=aux_from(row))
 
 
-def outline(variables: Any) -> str:
-    """The structure of pytree variables, as JSON. A container of another class becomes a dict,
-    because a file holds no code."""
-
-    def leaves() -> Iterator[dict[str, Any]]:
-        start = 0
-        for leaf in (a for a in jax.tree.leaves(variables) if isinstance(a, np.ndarray)):
-            yield {"start": start, "shape": leaf.shape[1:]}
-            start += int(np.prod(leaf.shape[1:]))
-
-    places = leaves()
-
-    def describe(node: Any) -> Any:
-        if isinstance(node, np.ndarray):
-            return next(places)
-        children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
-        if type(node) in (list, tuple):
-            return {type(node).__name__: [describe(child) for _, child in children]}
-        if node is None or jax.tree_util.all_leaves([node]):
-            return {"none": []}
-        return {"dict": [[_label(path[0]), describe(child)] for path, child in children]}
-
-    return json.dumps(describe(variables))
-
-
-def _label(step: Any) -> Any:
-    label = next(getattr(step, name) for name in ("key", "name", "idx") if hasattr(step, name))
-    return label if isinstance(label, str | int | float) else str(label)
-
-
-def filled(structure: str, x: np.ndarray) -> Any:
-    """The rows of `x` in the structure that `outline` wrote down."""
-
-    def build(node: Any) -> Any:
-        if "shape" in node:
-            columns = x[:, node["start"] : node["start"] + int(np.prod(node["shape"]))]
-            return columns.reshape(len(x), *node["shape"])
-        ((kind, children),) = node.items()
-        if kind == "dict":
-            return {label: build(child) for label, child in children}
-        return (
-            None if kind == "none" else {"list": list, "tuple": tuple}[kind](map(build, children))
-        )
-
-    return x if (root := json.loads(structure)) is None else build(root)
+def block_from(row: Row) -> Block:
+    return Block(row["generation"], row["x"], Scores(**part(row, "scores")), aux_from(row))

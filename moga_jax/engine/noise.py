@@ -1,0 +1,213 @@
+"""Stochastic functions. A point's scores are the mean of all its evaluations.
+
+Part of each generation evaluates good members again, so that a lucky draw does not last (after
+Fieldsend and Everson, 2015). Whatever was selected is still flattered by its draws, so at the end
+the front is chosen first, and then scored by draws that took no part in that choice.
+"""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Key, Numbers, PerMember, Points, PyTree, draws, take, total
+from moga_jax.constraints.rules import standing
+from moga_jax.engine import survival
+from moga_jax.engine.stopping import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.model import Archive, Members, Options, Problem, Scores, State, is_traced
+from moga_jax.model.state import Noise, elite_of, held
+from moga_jax.ranking.elitism import first_rank_cap
+from moga_jax.ranking.equal import first_equal, places_in
+from moga_jax.ranking.public import rank_of
+
+_AGAIN = float(
+    os.environ.get("AG", 0.5)
+)  # the share of each generation that evaluates members again
+Score = Callable[[Points, Array], Scores]  # of points, and the number of the first evaluation
+
+
+def blank(key: Key, state: State) -> Noise:
+    size = len(state.x) + (0 if state.archive is None else len(state.archive.x))
+    error = np.zeros((len(elite_of(state).x), 0), state.x.dtype)
+    return Noise(draws.key_words(draws.streams(key, 11)[10]), np.zeros(size, np.int32), error)
+
+
+def key_at(state: State, evaluations: Numbers | None = None) -> Key | None:
+    """For the next points to evaluate. None where the function takes no key."""
+    if state.noise is None:
+        return None
+    return draws.fold_in(state.noise.key, state.evaluations if evaluations is None else evaluations)
+
+
+def with_second_looks(state: State, x: Points) -> Points:
+    """The children `x`, of which the last give way to members with good ranks and few samples."""
+    assert state.noise is not None
+    count, size = max(int(_AGAIN * len(x)), 1), len(state.x)
+    wait = state.noise.samples[:size].astype(x.dtype) * state.rank.astype(x.dtype) ** float(
+        os.environ.get("EX", 2)
+    )
+    again = take(state.x, jnp.argsort(jnp.where(state.violation < np.inf, wait, np.inf))[:count])
+    return jnp.concatenate([x[: len(x) - count], again])
+
+
+def _values(members: Members | Scores) -> Array:
+    return jnp.concatenate([members.f, members.ineq, members.eq], 1)
+
+
+def _with_values(members: PyTree, values: Array) -> PyTree:
+    f, ineq, eq = jnp.split(values, np.cumsum([members.f.shape[1], members.ineq.shape[1]]), 1)
+    return members._replace(f=f, ineq=ineq, eq=eq)
+
+
+def averaged(state: State, children: Members) -> tuple[State, Members, PerMember]:
+    """The state and the children with the mean scores of each point, and the children's counts of
+    samples. A failed evaluation is left out of a mean."""
+    assert state.noise is not None
+    everyone, told = survival.merge(children, held(state)), len(children.x)
+    values, group = _values(everyone), first_equal(everyone.x)
+
+    def summed(rows: Array) -> Array:
+        return take(jax.ops.segment_sum(rows, group, len(group)), group)
+
+    sound, old = ~jnp.isnan(values).any(1), np.arange(len(group)) >= told
+    copies = jnp.maximum(summed((sound & old).astype(values.dtype)), 1)
+    samples = jnp.pad(state.noise.samples, (told, 0)).astype(values.dtype)
+    weight = jnp.where(sound, jnp.where(old, samples / copies, 1), 0)[:, None]
+    # From one of the draws, so that rounding leaves a mean without new draws as it is.
+    base, count = jnp.nan_to_num(take(values, group), posinf=0, neginf=0), summed(weight)
+    mean = base + summed(jnp.where(weight > 0, weight * (values - base), 0)) / jnp.maximum(count, 1)
+    mean = jnp.where(count > 0, mean, values)
+
+    def updated(part: PyTree, rows: PerMember | None = None) -> PyTree:
+        if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
+            return part
+        rows, own = (
+            places_in(everyone.x, part.x) if rows is None else rows,
+            _values(Members.of(part)),
+        )
+        known = (rows < len(group)) & ~jnp.isnan(own).any(1)
+        return _with_values(part, jnp.where(known[:, None], mean.at[rows].get(mode="clip"), own))
+
+    rows, counts = jnp.arange(told, len(group)), jnp.round(count[:, 0]).astype(np.int32)
+    new = updated(state, rows[: len(state.x)])._replace(
+        archive=updated(state.archive, rows[len(state.x) :]),
+        memory=jax.tree.map(updated, state.memory, is_leaf=lambda part: isinstance(part, Members)),
+        noise=Noise(state.noise.key, counts[told:], jnp.full_like(state.noise.error, np.nan)),
+    )
+    found = mean[:told]
+    if state.island.size:  # or a second look would carry a member to another island
+        again = (summed((sound & old).astype(np.int32)) > 0)[:told]
+        found = jnp.where(again[:, None], np.nan, found)
+    return new, _with_values(children, found), counts[:told]
+
+
+class _Tally(NamedTuple):
+    """For each point: its sound draws, and the sums of their distances from an earlier mean."""
+
+    sound: Array
+    sums: Array
+    squares: Array
+    failures: Array
+
+
+@jax.jit
+def _added(tally: _Tally, rows: PerMember, base: Array, scores: Scores) -> _Tally:
+    values = _values(scores)
+    sound = ~jnp.isnan(values).any(1, keepdims=True)
+    away = jnp.where(sound, values - take(base, rows), 0)
+    parts = zip(tally, (sound.astype(away.dtype), away, away**2), strict=False)
+    failures = tally.failures + total(jnp.isnan(scores.f).any(1))
+    return _Tally._make((*(sums.at[rows].add(new) for sums, new in parts), failures))
+
+
+def _sampled(
+    score: Score, members: Members, among: Array, first: Array, rounds: Array
+) -> tuple[Array, _Tally]:
+    """Evaluate the first `among` members in turn. The tally is of distances from the first
+    answer."""
+    size, base = len(members.x), jnp.nan_to_num(_values(members), posinf=0, neginf=0)
+
+    def one_round(number: Array, tally: _Tally) -> _Tally:
+        rows = (number * size + np.arange(size, dtype=np.int32)) % among
+        return _added(tally, rows, base, score(take(members.x, rows), first + number * size))
+
+    tally = _Tally(base[:, :1] * 0, base * 0, base * 0, jnp.int32(0))
+    if is_traced(tally, rounds):
+        return base, lax.fori_loop(np.int32(0), rounds, one_round, tally)
+    for number in range(int(rounds)):  # the function may be ordinary Python
+        tally = one_round(jnp.int32(number), tally)
+    return base, tally
+
+
+@jax.jit
+def _chosen(
+    problem: Problem,
+    options: Options,
+    members: Members,
+    samples: PerMember,
+    base: Array,
+    tally: _Tally,
+) -> tuple[Archive, PerMember, Array]:
+    """The members by their means so far, best first; their order; and how many are on the front."""
+    old, weight = _values(members), samples.astype(base.dtype)[:, None] + tally.sound
+    members = _with_values(
+        members, old + jnp.where(jnp.isfinite(old), tally.sums / jnp.maximum(weight, 1), 0)
+    )
+    # Of two copies, the luckier would be chosen.
+    members = members.take(first_equal(members.x))
+    elite, order = survival.ranked(problem, options, members)
+    leading = (elite.rank == 1) & (first_equal(elite.x) == lax.iota(np.int32, len(order)))
+    count = total(jnp.cumsum(~leading, dtype=np.int32) == 0)
+    if options.archive_size is None:
+        count = jnp.minimum(count, first_rank_cap(options.pareto_fraction, len(order)))
+    return elite, order, jnp.maximum(count, 1)
+
+
+@jax.jit
+def _concluded(
+    problem: Problem,
+    options: Options,
+    state: State,
+    elite: Archive,
+    rows: PerMember,
+    count: Array,
+    base: Array,
+    tally: _Tally,
+) -> State:
+    assert state.noise is not None
+    scored, mean = lax.iota(np.int32, len(rows)) < count, tally.sums / tally.sound
+    members = Members.of(elite)
+    members = _with_values(members, jnp.where(scored[:, None], base + mean, _values(members)))
+    variance = jnp.maximum(tally.squares - tally.sound * mean**2, 0) / (tally.sound - 1)
+    error = jnp.sqrt(variance / tally.sound)[:, : elite.f.shape[1]]
+    f, violation = standing(problem, options, members, "domination")
+    rank = rank_of(jnp.where(scored[:, None], f, np.nan), violation)
+    rank = jnp.where(scored, rank, elite.rank + jnp.where(scored, rank, 0).max())
+    order = jnp.argsort(rank, stable=True)
+    new = survival.with_elite(problem, options, state, members, rank, elite.distance, order, rows)
+    return new._replace(noise=state.noise._replace(error=error[order]))
+
+
+def rescored(problem: Problem, options: Options, state: State, score: Score) -> State:
+    """The state with a front that is scored afresh. A state without the budget for that stays."""
+    assert state.noise is not None
+    problem, members = without_functions(problem), Members.of(elite_of(state))
+    size, spent = len(members.x), state.evaluations
+    rounds = jnp.clip(spent // ((LAST_SHARE - 1) * size) + 1, LEAST_ROUNDS, MOST_ROUNDS)
+    rounds = jnp.minimum(rounds, (options.max_evaluations - spent) // size)
+    rounds = jnp.where(rounds < LEAST_ROUNDS, 0, rounds)
+    half = rounds // 2
+    base, early = _sampled(score, members, jnp.int32(size), spent, half)
+    elite, rows, count = _chosen(
+        problem, options, members, state.noise.samples[-size:], base, early
+    )
+    base, late = _sampled(score, Members.of(elite), count, spent + half * size, rounds - half)
+    new = _concluded(problem, options, state, elite, rows, count, base, late)._replace(
+        evaluations=spent + rounds * size, failures=state.failures + early.failures + late.failures
+    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(rounds > 0, a, b), new, state)

@@ -1,0 +1,37 @@
+"""What a run's calls of a host function need, and leave behind, beyond their scores."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from moga_jax.evaluation.calls import Answer
+from moga_jax.model.state import Names
+
+
+@dataclasses.dataclass
+class Ledger:
+    key: tuple[int, ...] = ()  # with an evaluation's number, the seed of its generator
+    count: int = 0  # the number of the next evaluation
+    names: Names | None = None
+    note: Callable[[np.ndarray, Answer], None] | None = None  # gets each answer as it comes
+
+    def seeds(self, sizes: list[int]) -> list[tuple[int, ...]]:
+        """One for each block of so many points."""
+        starts = self.count + np.cumsum([0, *sizes])
+        self.count = int(starts[-1])
+        return [(*self.key, int(start) % 2**32) for start in starts[:-1]]
+
+    def in_order(self, found: Answer) -> Answer:
+        """With the objectives in the order of the first answer."""
+        if found.names is None or found.names == (self.names or found.names):
+            self.names = self.names or found.names
+            return found
+        assert self.names is not None
+        if set(found.names) != set(self.names):
+            raise ValueError(
+                f"fun returned the objectives {list(self.names)} for one point and "
+                f"{list(found.names)} for another. Return the same ones each time."
+            )
+        f = found.scores.f[:, [found.names.index(name) for name in self.names]]
+        return Answer(found.scores._replace(f=f), found.aux, self.names)

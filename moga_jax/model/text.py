@@ -1,0 +1,70 @@
+"""Values as text: short labels, and JSON. Code leaves only its name."""
+
+import collections
+import functools
+import inspect
+from collections.abc import Iterable, Mapping
+
+import jax
+import numpy as np
+
+from moga_jax.backend import PyTree
+
+_MOST_SHOWN = 4  # entries of an array
+
+
+def label(value: PyTree) -> str:
+    """A function shows the numbers that are bound to it."""
+    if isinstance(value, functools.partial):
+        bound = [*map(label, value.args), *(f"{n}={label(v)}" for n, v in value.keywords.items())]
+        return label(getattr(value.func, "fun", value.func)) + f"({', '.join(bound)})" * bool(bound)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return f"<array {value.shape}>" if value.size > _MOST_SHOWN else str(value)
+    if callable(value) and hasattr(value, "__name__"):
+        return value.__name__ + _closure(inspect.unwrap(value))
+    text = str(value)
+    return (
+        type(value).__name__ if " at 0x" in text else text if len(text) < 90 else f"{text[:80]}..."
+    )
+
+
+def _closure(function: object) -> str:
+    if not inspect.isfunction(function):
+        return ""
+    try:
+        bound = dict(inspect.getclosurevars(function).nonlocals)
+    except ValueError:
+        return ""  # a variable has no value yet
+    if function.__name__ == "<lambda>":
+        bound |= {n: p.default for n, p in inspect.signature(function).parameters.items()}
+    numbers = [f"{n}={v}" for n, v in bound.items() if isinstance(v, int | float | np.number)]
+    return f"({', '.join(numbers)})" if numbers else ""
+
+
+def unique(labels: Iterable[str]) -> list[str]:
+    """The labels, with a number after any that came before."""
+    found, counts = list[str](), collections.Counter[str]()
+    for first in labels:
+        counts[first] += 1
+        found.append(first if counts[first] == 1 else f"{first} #{counts[first]}")
+    return found if len(set(found)) == len(found) else unique(found)
+
+
+def as_json(value: PyTree) -> PyTree:
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim and value.dtype.kind in "biufU":
+        return {"array": value.tolist()}
+    if isinstance(value, Mapping):
+        return {"dict": {str(name): as_json(item) for name, item in value.items()}}
+    if isinstance(value, list | tuple):
+        items = [as_json(item) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return value if isinstance(value, int | float | str | None) else label(value)
+
+
+def from_json(value: PyTree) -> PyTree:
+    if isinstance(value, Mapping) and "dict" in value:
+        return {name: from_json(item) for name, item in value["dict"].items()}
+    if isinstance(value, Mapping):
+        return np.array(value["array"]) if "array" in value else tuple(from_json(value["tuple"]))
+    return [from_json(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,231 @@
+"""The types of variables, for `Problem(variables=...)`."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from moga_jax.backend import Given, Numbers, PyTree
+from moga_jax.model import stacking, text, validation
+
+Shape = int | Sequence[int] | None
+_MOST_ORDERED = 100_000
+
+
+class Grid(NamedTuple):
+    low: float
+    step: float
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Real:
+    """A number from `low` to `high`, or an array of them with this `shape`.
+
+    With `log`, each decade gets the same attention. With `step`, the values are `low`,
+    `low + step` and so on, up to `high`.
+
+    >>> Real(0.5, 4.1, step=0.25)
+    Real(low=0.5, high=4.0, log=False, step=0.25, shape=())
+    """
+
+    low: Numbers
+    high: Numbers
+    log: bool
+    step: float | None
+    shape: tuple[int, ...]
+
+    def __init__(
+        self,
+        low: Given,
+        high: Given,
+        *,
+        log: bool = False,
+        step: float | None = None,
+        shape: Shape = None,
+    ) -> None:
+        start, end, shape = _ends("Real", low, high, shape)
+        known = not validation.is_traced(start, end)
+        finite = not known or np.isfinite(end - start).all()
+        if validation.flag("log", log) and known and not (finite and np.all(start > 0)):
+            raise ValueError(f"log=True needs 0 < low and a finite high, not {low!s} and {high!s}.")
+        if step is not None:
+            step = validation.number("step", step, 0, 1e300, above=True)
+            if log or not known or validation.is_traced(step) or not finite or np.ndim(start):
+                raise ValueError(
+                    "step needs one plain number as low, a finite high, and no log. For other "
+                    "spacings, list the values in a Categorical."
+                )
+            if np.any((end - start > 0) & (end - start < step * (1 - 1e-9))):
+                raise ValueError(f"step={step} is more than the range from {low!s} to {high!s}.")
+            end = _plain(start + np.floor((end - start) / step + 1e-9) * step)
+        vars(self).update(low=start, high=end, log=bool(log), step=step, shape=shape)
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Integer:
+    """A whole number from `low` to `high`, both included, or an array of them with this `shape`."""
+
+    low: Numbers
+    high: Numbers
+    shape: tuple[int, ...]
+
+    def __init__(self, low: Given, high: Given, *, shape: Shape = None) -> None:
+        start, end, shape = _ends("Integer", low, high, shape)
+        if not validation.is_traced(start, end) and np.any(np.ceil(start) > np.floor(end)):
+            raise ValueError(f"Integer({low!s}, {high!s}) holds no whole number. Widen it.")
+        vars(self).update(low=start, high=end, shape=shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Permutation:
+    """The numbers 0 to `size` - 1, in some order."""
+
+    size: int
+
+    def __post_init__(self) -> None:
+        vars(self)["size"] = validation.whole("size", self.size, 2, _MOST_ORDERED, static=True)
+
+
+class Categorical:
+    """One of some values that have no order: a list of them, or a dict from labels to values.
+
+    The function gets the value. Under JAX the values are numbers, or pytrees of one structure.
+    With `host=True` they may be anything.
+
+    >>> Categorical({"oak": 0.75, "ash": 0.68})
+    Categorical('oak', 'ash')
+    """
+
+    def __init__(self, values: Iterable[PyTree] | Mapping[Hashable, PyTree]) -> None:
+        if isinstance(values, str | set | frozenset) or not isinstance(values, Iterable):
+            raise TypeError(f"values must be a list, or a dict from labels to values: {values!r}.")
+        if hasattr(values, "columns"):
+            raise TypeError('values is a DataFrame. Pass its .to_dict("index"), for a row each.')
+        named: PyTree = values
+        self.values = tuple(named.values() if isinstance(values, Mapping) else values)
+        if not self.values:
+            raise ValueError("values is empty. Give at least one.")
+        labelled = isinstance(values, Mapping) or hasattr(values, "keys")
+        labels = [*map(_as_label, named.keys() if labelled else self.values)]
+        if len({(type(one), one) for one in labels}) < len(labels):
+            labels = [*text.unique(map(str, labels))]
+        self.labels: tuple[Hashable, ...] = tuple(labels)
+
+    @functools.cached_property
+    def table(self) -> PyTree:
+        """The values, with a leading axis of categories."""
+        if validation.is_traced(self.values):
+            return jax.tree.map(lambda *row: jax.numpy.stack(row), *self.values)
+        return stacking.stacked(self.values)
+
+    def place(self, name: str, given: PyTree) -> int:
+        """Of a label, or else of a value."""
+        found = [i for i, label in enumerate(self.labels) if label == _as_label(given)]
+        found += [i for i, value in enumerate(self.values) if _alike(value, given)]
+        if not found:
+            hint = validation.suggestion(given, map(str, self.labels))
+            raise ValueError(f"{name} is {given!r}, which is not one of its categories. {hint}")
+        return found[0]
+
+    @functools.cached_property
+    def _identity(self) -> Hashable:
+        """Equal values share a compiled program."""
+        if validation.is_traced(self.values) or not stacking.is_numeric(self.table):
+            return self.labels, *map(id, self.values)
+        leaves, tree = jax.tree.flatten(self.table)
+        return self.labels, tree, *((a.dtype, a.shape, a.tobytes()) for a in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Categorical) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self.labels)
+
+    def __repr__(self) -> str:
+        return f"Categorical({', '.join(map(repr, self.labels))})"
+
+
+Type = Real | Integer | Permutation | Categorical
+Form = str | Grid | Categorical  # what a function's view of a variable depends on
+
+
+def form_of(variable: Type) -> Form:
+    if isinstance(variable, Real):
+        if variable.step is not None:
+            return Grid(float(variable.low), variable.step)
+        return "log" if variable.log else "real"
+    if isinstance(variable, Categorical):
+        return variable
+    return "integer" if isinstance(variable, Integer) else "permutation"
+
+
+def range_of(variable: Type) -> tuple[PyTree, PyTree, tuple[int, ...]]:
+    """The bounds of its columns in `x`, and its shape. A category is held as its place."""
+    if isinstance(variable, Permutation):
+        return 0, variable.size - 1, (variable.size,)
+    if isinstance(variable, Categorical):
+        return 0, len(variable.values) - 1, ()
+    return variable.low, variable.high, variable.shape
+
+
+def natural(form: Form, x: Numbers, labels: bool = False) -> PyTree:
+    """The columns `x` of one variable, as arrays of its own type."""
+    traced = isinstance(x, jax.Array)
+    if isinstance(form, Grid) and not traced:
+        digits = 12 - math.ceil(math.log10(max(abs(form.low), form.step)))
+        steps = np.round((np.asarray(x, np.float64) - form.low) / form.step)
+        return np.round(form.low + steps * form.step, digits)  # 0.3, and not 0.30000000000000004
+    if isinstance(form, Grid) or form in ("real", "log"):
+        return x
+    whole = x.round().astype(f"int{8 * x.dtype.itemsize}" if traced else np.int64)
+    if not isinstance(form, Categorical):
+        return whole
+    if not traced:
+        return stacking.rows_of(stacking.stacked(form.labels) if labels else form.table, whole)
+
+    def pick(column: Numbers) -> Numbers:
+        return jax.numpy.asarray(column, x.dtype if column.dtype.kind == "f" else None)[whole]
+
+    return jax.tree.map(pick, form.table)
+
+
+def _ends(
+    kind: str, low: Given, high: Given, shape: Shape
+) -> tuple[PyTree, PyTree, tuple[int, ...]]:
+    start, end = validation.array(f"{kind}'s low", low), validation.array(f"{kind}'s high", high)
+    sizes = () if shape is None else np.atleast_1d(shape).tolist()
+    wanted = tuple(validation.whole("Each entry of shape", n, 1, static=True) for n in sizes)
+    try:
+        found = np.broadcast_shapes(start.shape, end.shape, wanted)
+    except ValueError:
+        found = None
+    if found is None or (shape is not None and found != wanted):
+        raise ValueError(
+            f"{kind} has low of shape {start.shape}, high of shape {end.shape} and shape={shape}. "
+            "Give one number for each end, or arrays of that shape."
+        )
+    if not validation.is_traced(start, end) and np.any(start > end):
+        raise ValueError(f"{kind} has low={low!s} above high={high!s}. Swap them.")
+    return _plain(start), _plain(end), found
+
+
+def _plain(end: PyTree) -> PyTree:
+    return end if validation.is_traced(end) or np.ndim(end) else float(end)
+
+
+def _as_label(value: PyTree) -> Hashable:
+    if getattr(value, "shape", None) == () and not validation.is_traced(value):
+        value = value.item()
+    return value if isinstance(value, str | int | float | None) else text.label(value)
+
+
+def _alike(value: PyTree, given: PyTree) -> bool:
+    try:
+        pairs = jax.tree.map(lambda a, b: np.allclose(a, b, rtol=1e-6, atol=0), value, given)
+    except (TypeError, ValueError):
+        return value is given
+    return bool(jax.tree.leaves(pairs)) and jax.tree.all(pairs)

@@ -1,0 +1,193 @@
+"""Pictures of runs as they go."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from moga_jax.backend import PyTree
+from moga_jax.model import validation
+from moga_jax.plot import extras
+from moga_jax.plot.fronts import batched, new_axes
+from moga_jax.ranking import indicators
+from moga_jax.run.results import volumes
+from moga_jax.run.results.batch import Batch
+from moga_jax.run.results.result import History, Result
+from moga_jax.run.results.study import Study, grid_of, quartiles, reference_points, runs_of
+from moga_jax.run.results.tables import objective_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Curve = tuple[np.ndarray, np.ndarray]  # where it was measured, and the values
+Groups = dict[str, Sequence[Result]]
+_OF_FRONTS = ("hypervolume", "igd")
+_DASHES = ("-", "--", ":", "-.")
+_COLOURS, _FEW = 10, 5
+_MOST_STEPS = 2000
+
+
+def convergence(
+    runs: PyTree,
+    measure: str = "best",
+    *,
+    by: str = "generations",
+    objective: int | str | None = None,
+    problem: str | None = None,
+    reference_point: PyTree = None,
+    true_front: PyTree = None,
+    ax: "Axes | None" = None,
+) -> PyTree:
+    """The median of a measure as the runs go on, in a band between the quartiles over the seeds.
+
+    Args:
+        runs: A `Result`, a `Batch`, or a `Study`, which gets a line for each setting. A sequence of
+            your own curves, one for each run, works too; `measure` is then just their name.
+        measure: A field of `Result.history`; or "hypervolume" or "igd", which need `record_every`.
+        by: "generations" or "evaluations".
+        objective: For "best", the one objective to show. The default shows each.
+        problem: The one problem of a study to show. The default has a panel for each, and gives an
+            array of axes.
+        reference_point: For "hypervolume". The default is the study's, or lies beyond the last
+            fronts.
+        true_front: For "igd"; a dict for several problems. The default is the best of all last
+            fronts.
+        ax: Axes to draw into, or one for each problem.
+
+    A run that has stopped keeps its last value. The line starts once every run has a value.
+    """
+    validation.choice("by", by, ("generations", "evaluations"))
+    runs = runs if isinstance(runs, Study) else batched(runs)
+    for argument, value, goes_with in (
+        ("objective", objective, "best"),
+        ("reference_point", reference_point, "hypervolume"),
+        ("true_front", true_front, "igd"),
+    ):
+        if value is not None and measure != goes_with:
+            raise ValueError(f'{argument} goes with measure="{goes_with}" only. Leave it out.')
+    if not isinstance(runs, Result | Batch | Study):
+        own = [np.ravel(np.asarray(curve, float)) for curve in runs]
+        return _drawn(new_axes(ax), {"": [(np.arange(len(c)), c) for c in own]}, by, measure, True)
+    validation.choice("measure", measure, (*History._fields, *_OF_FRONTS))
+    panels, found = _panels(runs, problem), {}
+    for name, groups in panels.items():
+        if measure not in _OF_FRONTS:
+            found[name] = _of_history(groups, measure, objective, by)
+            continue
+        given = reference_point if measure == "hypervolume" else true_front
+        given = given.get(name) if isinstance(given, Mapping) and name is not None else given
+        if given is None and measure == "hypervolume" and isinstance(runs, Study):
+            given = reference_points(runs)[name]
+        score = _scorer([run for group in groups.values() for run in group], measure, given)
+        found[name] = {
+            n: [_of_fronts(run, score, by) for run in group] for n, group in groups.items()
+        }
+    axes = _axes(ax, len(panels))
+    label = measure if measure != "igd" else "IGD" + " to the best found" * (true_front is None)
+    for one, (name, lines) in zip(axes, found.items(), strict=True):
+        _drawn(one, lines, by, label, one is axes[-1]).set_title(name or one.get_title())
+        if measure == "igd":
+            one.set_yscale("log")
+    return axes[0] if len(axes) == 1 else axes
+
+
+def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | None, Groups]:
+    names = grid_of(runs).problems() if isinstance(runs, Study) else {None: []}
+    if problem is not None:
+        if None in names:
+            raise ValueError("problem picks one of a sweep's named problems. Leave it out.")
+        names = {problem: names[validation.choice("problem", problem, map(str, names))]}
+    if not isinstance(runs, Study):
+        return {None: {"": runs if isinstance(runs, Batch) else [runs]}}
+    title = grid_of(runs).title
+    return {name: {title(i): runs_of(runs, [i]) for i in rows} for name, rows in names.items()}
+
+
+def _axes(ax: PyTree, count: int) -> np.ndarray:
+    if ax is None:
+        columns = min(count, 3) if count != 4 else 2
+        rows = math.ceil(count / columns)
+        size = None if count == 1 else (4 * columns + 1, 3.4 * rows)
+        figure = extras.pyplot().figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    if np.size(ax) != count:
+        raise ValueError(
+            f"There are {count} problems. Give as many axes as ax, or pick one with problem=."
+        )
+    return np.ravel(ax)
+
+
+def _of_history(
+    groups: Groups, measure: str, objective: int | str | None, by: str
+) -> dict[str, list[Curve]]:
+    lines = {}
+    for name, runs in groups.items():
+        steps = [run.history.evaluations for run in runs]
+        steps = steps if by == "evaluations" else [np.arange(len(counts)) for counts in steps]
+        values = [getattr(run.history, measure) for run in runs]
+        if measure != "best" or not runs:
+            lines[name] = list(zip(steps, values, strict=True))
+            continue
+        names = objective_names(runs[0].objectives, values[0].shape[1])
+        if isinstance(objective, str):
+            objective = names.index(validation.choice("objective", objective, names))
+        chosen = (
+            range(len(names))
+            if objective is None
+            else [validation.whole("objective", objective, 0, len(names) - 1)]
+        )
+        for j in chosen:
+            lines[f"{name} {names[j]}".strip()] = [
+                (s, v[:, j]) for s, v in zip(steps, values, strict=True)
+            ]
+    return lines
+
+
+def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Callable[[np.ndarray], float]:
+    if any(run.fronts is None and len(run.history.spread) for run in runs):
+        raise ValueError(
+            f"{measure} needs the fronts on the way. Run with Options(record_every=10)."
+        )
+    if measure == "hypervolume":
+        point = volumes.reference_for(runs, given)
+        return lambda f: indicators.hypervolume(f, point, runs[0].maximize)
+    truth = Batch(runs).merge().f if given is None and runs else given
+    return lambda f: indicators.igd(f, truth)
+
+
+def _of_fronts(run: Result, score: Callable[[np.ndarray], float], by: str) -> Curve:
+    if run.fronts is None:
+        return np.zeros(0), np.zeros(0)
+    return getattr(run.fronts, by), np.array([*map(score, run.fronts.f)])
+
+
+def _drawn(
+    ax: "Axes", lines: Mapping[str, Sequence[Curve]], by: str, measure: str, legend: bool
+) -> "Axes":
+    many = len(lines) > _FEW
+    for i, (name, curves) in enumerate(lines.items()):
+        curves = [curve for curve in curves if len(curve[0])]
+        steps = np.unique(np.concatenate([np.zeros(0), *(at for at, _ in curves)]))
+        steps = steps[steps >= max((at[0] for at, _ in curves), default=0)]
+        steps = steps[np.linspace(0, len(steps) - 1, min(len(steps), _MOST_STEPS)).astype(int)]
+        held = np.zeros((len(steps), max(len(curves), 1)))
+        for column, (at, values) in zip(held.T, curves, strict=False):
+            column[:] = np.interp(steps, at, values)
+        low, middle, high = np.where(np.isnan(held).any(1), np.nan, quartiles(held).reshape(3, -1))
+        # Beyond a few lines, colour alone no longer tells them apart, and bands would hide them.
+        style: PyTree = (
+            {"color": f"C{i % _COLOURS}", "linestyle": _DASHES[(i + i // _COLOURS) % 4]}
+            if many
+            else {}
+        )
+        (line,) = ax.plot(steps, middle, label=name, **style)
+        ax.fill_between(
+            steps, low, high, color=line.get_color(), alpha=0.1 if many else 0.25, linewidth=0
+        )
+    ax.set(xlabel="generation" if by == "generations" else by, ylabel=measure.replace("_", " "))
+    if legend and any(lines):
+        ax.legend(
+            **{"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if many else {}
+        )
+    return ax

@@ -1,0 +1,55 @@
+"""Whether two settings differ, from their runs on the same seeds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_EXACT = 200  # seeds
+
+
+class Difference(NamedTuple):
+    difference: float  # Hodges and Lehmann's estimate of the typical difference on a seed
+    low: float
+    high: float
+    effect_size: float  # the rank-biserial correlation: 1 if larger on every seed, -1 if smaller
+    p_unadjusted: float
+    pairs: int
+
+
+def paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
+    """Wilcoxon's signed-rank test, on the seeds where neither value is NaN."""
+    from scipy import stats
+
+    known = ~np.isnan(values) & ~np.isnan(others)
+    with np.errstate(invalid="ignore"):  # two infinite volumes are a tie
+        gaps = np.nan_to_num(values[known] - others[known], posinf=1e300, neginf=-1e300)
+    if not len(gaps):
+        return Difference(np.nan, -np.inf, np.inf, np.nan, np.nan, 0)
+    means = np.sort((gaps[:, None] / 2 + gaps[None] / 2)[np.triu_indices(len(gaps))])
+    cut, unequal = _beyond_chance(len(gaps), alpha), gaps[gaps != 0]
+    low, high = (means[cut - 1], means[-cut]) if cut else (-np.inf, np.inf)
+    effect, p = 0.0, 1.0
+    if len(unequal):
+        ranks = stats.rankdata(np.abs(unequal))
+        effect, p = ranks @ np.sign(unequal) / ranks.sum(), stats.wilcoxon(unequal).pvalue
+    return Difference(float(np.median(means)), low, high, effect, float(p), len(gaps))
+
+
+def _beyond_chance(n: int, alpha: float) -> int:
+    """How many of the least signed-rank sums have a chance of at most `alpha` / 2 together."""
+    if n > _MOST_EXACT:
+        from scipy import stats
+
+        deviation = np.sqrt(n * (n + 1) * (2 * n + 1) / 24)
+        return int(n * (n + 1) / 4 + 0.5 + stats.norm.ppf(alpha / 2) * deviation)
+    chances = np.ones(1)
+    for rank in range(1, n + 1):
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    return int((np.cumsum(chances) <= alpha / 2).sum())
+
+
+def holm(p: np.ndarray, family: int) -> np.ndarray:
+    """Holm's correction, for tests that are among a `family` of so many."""
+    order, adjusted = np.argsort(p), np.empty(len(p))
+    adjusted[order] = np.maximum.accumulate(p[order] * (family - np.arange(len(p))))
+    return np.minimum(adjusted, 1)

@@ -1,0 +1,104 @@
+"""The settings of a sweep, and their labels."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from moga_jax.backend import PyTree
+from moga_jax.model import stacking, text, validation
+
+Setting = dict[str, PyTree]
+Labels = dict[str, str]
+
+
+class Grid(NamedTuple):
+    """Every combination of the axes' values. The last axis changes fastest."""
+
+    settings: tuple[Setting, ...]
+    labels: tuple[Labels, ...]
+
+    @classmethod
+    def of(cls, axes: Mapping[str, Mapping[str, PyTree]]) -> "Grid":
+        """From each axis's values by their labels."""
+        rows = list(itertools.product(*(axis.items() for axis in axes.values())))
+        labels, settings = (
+            tuple({name: pair[i] for name, pair in zip(axes, row, strict=True)} for row in rows)
+            for i in (0, 1)
+        )
+        return cls(settings, labels)
+
+    def plain(self) -> tuple[Setting, ...]:
+        """The settings with labels for the values of each axis that are not their own."""
+        own = {
+            name
+            for name in self.labels[0]
+            if all(_is_plain(s[name], row[name]) for s, row in zip(*self, strict=True))
+        }
+        pairs = zip(*self, strict=True)
+        return tuple({n: s[n] if n in own else row[n] for n in row} for s, row in pairs)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        settings, found = self.plain(), {}
+        for name in settings[0]:
+            values = [setting[name] for setting in settings]
+            numbers = all(isinstance(value, int | float | np.number) for value in values)
+            found[name] = np.array(values) if numbers else stacking.objects(values)
+        return found
+
+    def named(self, wanted: Mapping[str, PyTree]) -> Labels:
+        """The labels that some values, or labels, stand for."""
+        validation.check_names("This study", wanted, self.labels[0])
+        found = {}
+        for name, value in wanted.items():
+            axis = {row[name]: s[name] for s, row in zip(*self, strict=True)}
+            same = (label for label, known in axis.items() if _equal(known, value))
+            label = (
+                value if isinstance(value, str) and value in axis else next(same, text.label(value))
+            )
+            found[name] = validation.choice(name, label, axis)
+        return found
+
+    def matching(self, wanted: Labels) -> list[int]:
+        return [i for i, row in enumerate(self.labels) if wanted.items() <= row.items()]
+
+    def problems(self) -> dict[str | None, list[int]]:
+        """The settings of each problem. A single problem has no name."""
+        names = dict.fromkeys(row.get("problem") for row in self.labels)
+        return {name: self.matching({} if name is None else {"problem": name}) for name in names}
+
+    def title(self, index: int, without: Sequence[str] = ("problem",)) -> str:
+        row = self.labels[index]
+        parts = (
+            v if n in ("problem", "algorithm") else f"{n}={v}"
+            for n, v in row.items()
+            if n not in without
+        )
+        return ", ".join(parts)
+
+
+def labelled(name: str, values: PyTree) -> dict[str, PyTree]:
+    """An axis's values by their labels, of which no two are alike. A dict gives its own."""
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
+        raise TypeError(
+            f"{name} must list the values to try, such as {name}=[...], not {values!r}."
+        )
+    if isinstance(values, Mapping):
+        return dict(zip(text.unique(map(str, listed)), values.values(), strict=True))
+    listed = [value.item() if getattr(value, "ndim", None) == 0 else value for value in listed]
+    labels = [*map(text.label, listed)]
+    for i, value in enumerate(listed):
+        if _is_plain(value, labels[i]) and labels[i] in labels[:i]:
+            validation.warn(f"{name} lists {value!r} twice, so the same runs are made twice.")
+    return dict(zip(text.unique(labels), listed, strict=True))
+
+
+def _is_plain(value: PyTree, label: str) -> bool:
+    return isinstance(value, int | float | str | None) and str(value) == label
+
+
+def _equal(a: PyTree, b: PyTree) -> bool:
+    return a is b or (
+        isinstance(a, int | float) and isinstance(b, int | float | np.number) and a == b
+    )

@@ -1,0 +1,37 @@
+"""Points as a dict of columns."""
+
+import jax
+import numpy as np
+
+from moga_jax.backend import PyTree
+from moga_jax.model import outline, stacking
+
+Table = dict[str, np.ndarray]
+
+
+def objective_names(names: tuple[str, ...] | None, count: int) -> list[str]:
+    return [f"f[{j}]" for j in range(count)] if names is None else list(names)
+
+
+def of_points(source: PyTree, errors: np.ndarray | None = None) -> Table:
+    """The variables, objectives and extra outputs of a result or the like. A name that is taken
+    gets "f." or "aux." before it."""
+    table, names = (
+        outline.columns(source.outline, source.x),
+        objective_names(source.objectives, source.f.shape[1]),
+    )
+
+    def add(prefix: str, name: str, column: np.ndarray) -> None:
+        while name in table:
+            name = f"{prefix}.{name}"
+        table[name] = column if column.ndim == 1 else stacking.objects(list(column))
+
+    for name, column in zip(names, source.f.T, strict=True):
+        add("f", name, column)
+    for name, column in zip(names, () if errors is None else errors.T, strict=False):
+        add("f", f"{name}_standard_error", column)
+    for path, column in jax.tree.leaves_with_path(source.aux):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
+        add("aux", f"aux.{name}".rstrip(".") if unnamed else name, column)
+    return table
