@@ -21,9 +21,10 @@ def pickled():
     return pickle.loads((DATA / "first-release.pickle").read_bytes())
 
 
-def test_every_released_name_and_signature_remains():
+@pytest.mark.parametrize("release", ["first", "second"])
+def test_every_released_name_and_signature_remains(release):
     now = public_names.describe()
-    for name, before in json.loads((DATA / "first-release.json").read_text()).items():
+    for name, before in json.loads((DATA / f"{release}-release.json").read_text()).items():
         assert set(before) <= set(now[name]), name
         positional = [parameter for parameter in before if " POSITIONAL" in parameter]
         assert now[name][: len(positional)] == positional, name
@@ -67,6 +68,51 @@ def test_a_version_1_checkpoint_with_a_memory_resumes(tmp_path):
     )
     assert (result.generations, result.evaluations) == (9, 200)
     np.testing.assert_array_equal(result.history.best[:6], before.history.best)
+
+
+def test_the_second_releases_pickles_and_study_open(tmp_path):
+    pickled = pickle.loads((DATA / "second-release.pickle").read_bytes())
+    moga.save(tmp_path / "study.npz", pickled["study"])
+    for study in (
+        pickled["study"],
+        *map(moga.load, (tmp_path / "study.npz", DATA / "version-2-study.npz")),
+    ):
+        assert set(study.table()["pareto_fraction"]) == {0.5, 1} and "p_value" in study.compare()
+        run = study.select(pareto_fraction=1)[0]
+        np.testing.assert_allclose(run.f[:, 1], (1 + run.x[:, 1]) / run.x[:, 0], rtol=1e-6)
+    assert repr(pickled["result"]) and pickled["result"].table()
+    assert (
+        moga.minimize(pickled["problem"], pickled["options"].replace(max_generations=1)).generations
+        == 1
+    )
+
+
+def test_a_version_2_checkpoint_resumes(tmp_path):
+    file = shutil.copy(DATA / "version-2-host.npz", tmp_path)
+    problem = moga.Problem(
+        lambda v: (v["a"], 1 - v["a"] + v["b"]), lb={"a": 0, "b": 0}, ub=1, host=True
+    )
+    before, result = moga.load(file), moga.minimize(problem, SMALL, checkpoint=file)
+    np.testing.assert_array_equal(before.table()["a"], before.variables["a"])
+    np.testing.assert_array_equal(result.history.best[:6], before.history.best)
+    assert result.generations == moga.load(file).generations == 30
+
+
+@pytest.mark.slow
+def test_a_version_2_sweep_resumes_with_more_seeds(tmp_path):
+    file = shutil.copy(DATA / "version-2-sweep.npz", tmp_path)
+    before = moga.load(file)
+    study = moga.sweep(
+        moga.problems.constr(),
+        SMALL,
+        seeds=range(30, 34),
+        pareto_fraction=[0.5, 1],
+        algorithm=moga.adaptive,
+        checkpoint=file,
+    )
+    assert len(before) == 6 and len(before.merge().f)
+    for old, new in zip(before, (*study.runs[:3], *study.runs[4:7]), strict=True):
+        np.testing.assert_array_equal(new.history.best[:6], old.history.best)
 
 
 def test_the_first_manuals_algorithm_runs():

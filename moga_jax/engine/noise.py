@@ -5,7 +5,6 @@ Fieldsend and Everson, 2015). Whatever was selected is still flattered by its dr
 the front is chosen first, and then scored by draws that took no part in that choice.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,9 +24,9 @@ from moga_jax.ranking.elitism import first_rank_cap
 from moga_jax.ranking.equal import first_equal, places_in
 from moga_jax.ranking.public import rank_of
 
-_AGAIN = float(
-    os.environ.get("AG", 0.5)
-)  # the share of each generation that evaluates members again
+# The share of a generation that evaluates members again grows between these. Early gains are far
+# larger than the noise, so new points pay more then.
+_LEAST_AGAIN, _MOST_AGAIN, _GROWTH = 0.1, 0.5, 0.004
 Score = Callable[[Points, Array], Scores]  # of points, and the number of the first evaluation
 
 
@@ -47,12 +46,11 @@ def key_at(state: State, evaluations: Numbers | None = None) -> Key | None:
 def with_second_looks(state: State, x: Points) -> Points:
     """The children `x`, of which the last give way to members with good ranks and few samples."""
     assert state.noise is not None
-    count, size = max(int(_AGAIN * len(x)), 1), len(state.x)
-    wait = state.noise.samples[:size].astype(x.dtype) * state.rank.astype(x.dtype) ** float(
-        os.environ.get("EX", 2)
-    )
-    again = take(state.x, jnp.argsort(jnp.where(state.violation < np.inf, wait, np.inf))[:count])
-    return jnp.concatenate([x[: len(x) - count], again])
+    share = jnp.clip(_GROWTH * state.generation.astype(x.dtype), _LEAST_AGAIN, _MOST_AGAIN)
+    wait = state.noise.samples[: len(state.x)].astype(x.dtype) * state.rank.astype(x.dtype) ** 2
+    order = jnp.argsort(jnp.where(state.violation < np.inf, wait, np.inf))[: len(x)]
+    again = np.arange(len(x), dtype=x.dtype) < share * len(x)
+    return jnp.where(again[::-1, None], take(state.x, order[::-1]), x)
 
 
 def _values(members: Members | Scores) -> Array:

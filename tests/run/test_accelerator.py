@@ -1,0 +1,89 @@
+"""The code for a GPU or TPU, run on the CPU through the whole driver."""
+
+import jax
+import numpy as np
+import pytest
+from accelerator_forms import as_an_accelerator, named_loops, planned_for_an_accelerator
+from support import SMALL, assert_same_run, brute_rank, two_bowls
+
+import moga_jax as moga
+from moga_jax.ranking import survival
+from moga_jax.run.driver import devices, groups
+from moga_jax.run.task import Job, Task
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "name", "most_for_a_matrix"),
+    [
+        (moga.nsga2, "zdt1", 2048),
+        (moga.nsga2, "dtlz2", 0),
+        (moga.adaptive, "dtlz2", 2048),
+        (moga.adaptive, "tnk", 0),
+    ],
+)
+def test_the_same_ranks_and_as_good_fronts(algorithm, name, most_for_a_matrix, monkeypatch):
+    monkeypatch.setattr(survival, "MOST_FOR_A_MATRIX", most_for_a_matrix)
+    problem, options = moga.problems.get(name), moga.Options(max_generations=150)
+    on_cpu = moga.minimize_batch(problem, options, seeds=range(7), algorithm=algorithm)
+    with as_an_accelerator():
+        runs = moga.minimize_batch(problem, options, seeds=range(7), algorithm=algorithm)
+        early = moga.minimize_batch(
+            problem, options.replace(max_generations=1), seeds=range(7), algorithm=algorithm
+        )
+    for members in (run.population for run in early):
+        np.testing.assert_array_equal(members.rank, brute_rank(members.f, members.violation))
+    point = 1.1 * moga.problems.true_front(name).max(0)
+    here, there = (
+        np.median([moga.hypervolume(run.f, point) for run in batch]) for batch in (runs, on_cpu)
+    )
+    assert here == pytest.approx(there, rel=0.01)
+
+
+def test_finished_runs_make_room_and_drive_no_loop(monkeypatch):
+    monkeypatch.setattr(devices, "runs_per_device", lambda task, runs: 4)
+    options = SMALL.replace(thinning="iterative", max_stall_generations=None)
+    with as_an_accelerator(), named_loops(count=True) as trips:
+
+        def counted(**axes):
+            trips.clear()
+            runs = moga.sweep(two_bowls(), options, **axes).runs
+            jax.effects_barrier()
+            return runs, dict(trips)
+
+        (alone,), of_one = counted(seeds=[0])
+        assert of_one == counted(seeds=[0] * 4)[1]
+        limits = [30, *range(1, 9)]
+        runs, of_all = counted(seeds=[0], max_generations=limits)
+    assert [run.generations for run in runs] == limits and of_all["loop_wide_chunk"] == 31
+    assert_same_run(runs[0], alone)
+
+
+def test_a_run_that_stops_before_a_gradient_generation_takes_no_steps():
+    options = SMALL.replace(local_search=moga.GradientSearch(interval=10, steps=7, final_steps=0))
+    with as_an_accelerator(), named_loops(count=True) as trips:
+        moga.sweep(two_bowls(), options, seeds=[0], max_generations=[9, 30])
+        jax.effects_barrier()
+    assert trips["loop_attain"] == 3 * 7
+
+
+def test_shared_data_is_on_the_device_once():
+    data, placed = np.ones((1000, 250), np.float32), {}
+    problem = moga.Problem(lambda x, data: x * data.mean(), n_var=2, lb=0, ub=1, args=data)
+    with planned_for_an_accelerator():
+        tasks = [
+            Task.of(problem, SMALL.replace(pareto_fraction=n / 64), placed=placed)
+            for n in range(1, 65)
+        ]
+        group = groups.Group(
+            [Job(task, np.zeros(2, np.uint32)) for task in tasks], devices.plan(tasks[0], 64)
+        )
+    assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes
+
+
+def test_the_report_for_a_real_device(capsys):
+    import accelerator
+
+    assert not accelerator.on_a_device(jax.devices()[0], ["nsga2, ZDT1, 256"], shrink=32)
+    assert "| 1.000 |" in capsys.readouterr().out
