@@ -276,6 +276,24 @@ def batch(arguments):
                 )
 
 
+def records(arguments):
+    import moga_jax as moga
+
+    print("\nZDT1, 64 seeds, warm: watching the fronts")
+    options = moga.Options(**SETTINGS | {"thinning": "iterative"})
+    run = functools.partial(moga.minimize_batch, moga.problems.zdt1(), progress=False)
+    contestants = {
+        "plain": functools.partial(run, options, seeds=range(64)),
+        "record_every": functools.partial(run, options.replace(record_every=10), seeds=range(64)),
+    }
+    for work in contestants.values():
+        warm_up(functools.partial(work, seeds=[0]))
+    seconds = race(contestants, 2 * arguments.rounds)[0]
+    watched = functools.partial(run, options, seeds=range(8), callback=lambda progress: None)
+    watched(seeds=[0])
+    show(seconds | {"a callback": 8 * race({"": watched}, 1)[0][""]}, "plain")
+
+
 def single(arguments):
     for name in peers.VARIABLES:
         print(f"\n{name}, one run, warm")
@@ -340,7 +358,8 @@ def chart(path):
 def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
     parts = {
-        part.__name__: part for part in (cold, seeds, large, edited, batch, single, host, rows)
+        part.__name__: part
+        for part in (cold, seeds, large, edited, batch, records, single, host, rows)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")

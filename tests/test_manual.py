@@ -17,7 +17,7 @@ DOCS = Path(__file__).parents[1] / "docs"
         (inspect.signature(moga.Problem).parameters.keys() - {"unknown"}, "reference"),
         (dir(moga.optimoptions()), "matlab"),
         *((getattr(moga, name).__all__, name) for name in ("operators", "problems", "baselines")),
-        (moga.plot.__all__, "plots"),
+        (moga.plot.__all__, "studies"),
         (moga.engine.__all__, "own-algorithm"),
     ],
 )

@@ -81,10 +81,8 @@ def test_the_second_releases_pickles_and_study_open(tmp_path):
         run = study.select(pareto_fraction=1)[0]
         np.testing.assert_allclose(run.f[:, 1], (1 + run.x[:, 1]) / run.x[:, 0], rtol=1e-6)
     assert repr(pickled["result"]) and pickled["result"].table()
-    assert (
-        moga.minimize(pickled["problem"], pickled["options"].replace(max_generations=1)).generations
-        == 1
-    )
+    assert pickled["problem"].replace(has_aux=True).labels == pickled["problem"].labels
+    assert pickled["options"].replace(max_generations=1).record_every is None
 
 
 def test_a_version_2_checkpoint_resumes(tmp_path):

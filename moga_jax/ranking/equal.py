@@ -23,7 +23,7 @@ def _bits(x: Points) -> Array:
 def _digits(x: Points) -> Array:
     """`_bits` by arithmetic, since a TPU cannot show the bits of a float64."""
     exponent = jnp.clip(jnp.floor(jnp.log2(jnp.abs(x))), -990, 1023)
-    shifted = x * 2.0 ** (28 - exponent)
+    shifted = x * jnp.full_like(x, 2) ** (28 - exponent)
     high = jnp.floor(shifted)
     words = jnp.concatenate([exponent, high, (shifted - high) * 2.0**28], 1)
     return words.astype(np.int32).astype(np.uint32)

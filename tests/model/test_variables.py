@@ -30,6 +30,17 @@ EVERY_TYPE = {
 }
 
 
+def with_usual_promotion(fun):
+    """Users multiply an Integer by a Real, which the suite's strict rules would refuse."""
+
+    def wrapped(v):
+        with jax.numpy_dtype_promotion("standard"):
+            return fun(v)
+
+    return wrapped
+
+
+@with_usual_promotion
 def panel(v):
     thickness = v["sheet"] * v["plies"]
     detour = sum(abs(a - b) for a, b in itertools.pairwise(v["order"]))
@@ -70,7 +81,7 @@ def test_a_plain_function_gets_values_that_json_takes():
     assert moga.choose(result, "weighted_sum", weights={"mass": 1}) == result.f[:, 1].argmin()
 
 
-@pytest.mark.parametrize("host", [True, False], ids=["host", "compiled"])
+@pytest.mark.parametrize("host", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_names_and_extra_outputs_pass_through_files(host, tmp_path):
     problem, file = panels(host=host), tmp_path / "run.npz"
     moga.minimize(problem, SMALL.replace(max_generations=7), checkpoint=file)
@@ -143,6 +154,7 @@ def test_a_catalogue_gives_its_enumerated_front(algorithm):
     metals = {"steel": (7.8, 210, 1), "titanium": (4.5, 115, 30), "aluminium": (2.7, 70, 3)}
     shapes = {"box": (1.0, 1.0), "tube": (0.8, 0.6), "channel": (0.7, 0.45), "beam": (0.75, 1.1)}
 
+    @with_usual_promotion
     def shelf(v):
         (density, modulus, price), (area, inertia) = v["metal"], v["shape"]
         mass = density * area * v["wall"] * v["ribs"]
@@ -253,7 +265,7 @@ def test_a_category_has_no_neighbours_and_an_order_stays_one():
     )
 )
 def test_equal_rows_are_found_by_bits_and_by_digits(values):
-    x = np.reshape(values, (12, 2))
+    x = np.array(values, float).reshape(12, 2)
     expected = (x[:, None] == x[None]).all(2).argmax(0)
     with jax.enable_x64():
         np.testing.assert_array_equal(equal.first_equal(x), expected)
