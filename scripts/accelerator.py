@@ -87,7 +87,7 @@ def without_a_device(names, measure):
                 continue
             found, trips = counts.compiled(*case), None
             if is_main and measure:
-                trips = counts.measured_trips(*case, samples=10 if case[3] > 1 else 4)
+                trips = counts.measured_trips(*case, samples=5 if case[3] > 1 else 2)
             kernels, waits = counts.executed(found.generation, trips)
             shown = ", ".join(f"{n[5:]} {t:.1f}" for n, t in (trips or {}).items()) or "one each"
             sizes = f"{found.memory / 1e6:.0f} | {found.estimate / 1e6:.0f}"

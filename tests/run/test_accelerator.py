@@ -58,6 +58,11 @@ def test_finished_runs_make_room_and_drive_no_loop(monkeypatch):
         runs, of_all = counted(seeds=[0], max_generations=limits)
     assert [run.generations for run in runs] == limits and of_all["loop_wide_chunk"] == 31
     assert_same_run(runs[0], alone)
+    for run in runs:
+        assert run.evaluations == 20 * len(run.history.spread)
+        np.testing.assert_array_equal(
+            run.history.spread, alone.history.spread[: run.generations + 1]
+        )
 
 
 def test_a_run_that_stops_before_a_gradient_generation_takes_no_steps():

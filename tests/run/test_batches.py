@@ -14,7 +14,7 @@ import pytest
 from support import ROOT, SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.run.driver import devices, loop
+from moga_jax.run.driver import loop
 from moga_jax.run.results import log
 
 
@@ -60,18 +60,6 @@ def test_a_new_process_gives_the_same_result():
     code = "from support import *; print(moga.minimize(two_bowls(), SMALL).x.tobytes().hex())"
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "tests", text=True)
     assert output.strip() == moga.minimize(two_bowls(), SMALL).x.tobytes().hex()
-
-
-@pytest.mark.slow
-def test_wide_tiles_as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(devices, "runs_per_device", lambda task, runs: 4)
-    limits = [3, 30, 7, 12, 5, 9]
-
-    study = moga.sweep(two_bowls(), SMALL, seeds=[0], max_generations=limits)
-    assert study.table()["generations"].tolist() == limits
-    for run in study.runs:
-        assert run.evaluations == 20 * len(run.history.spread)
-        np.testing.assert_array_equal(run.history.spread[:4], study.runs[0].history.spread)
 
 
 def test_ctrl_c_hands_over_every_run_so_far():

@@ -12,9 +12,8 @@ from moga_jax.backend import PyTree, machine
 from moga_jax.run.driver import memory
 from moga_jax.run.task import Task, platform
 
-# On an accelerator, the dominance matrices of one group hold at most this many entries.
+# On an accelerator, a group compares at most this many pairs at once, which fills any device.
 _GROUP_ENTRIES = 2**28
-
 
 T = TypeVar("T")
 
@@ -57,15 +56,18 @@ def _spec(shared: bool) -> PartitionSpec:
     return PartitionSpec() if shared else PartitionSpec("runs")
 
 
-def plan(task: Task, runs: int) -> Plan:
-    """For `runs` runs of one shape."""
+def plan(task: Task, runs: int, own_data: bool = False) -> Plan:
+    """For `runs` runs of one shape, whose `args` differ if they have their `own_data`."""
     # A device that the user has chosen is the only one used.
     chosen = jax.default_device.value is not None
     devices = [] if chosen else jax.local_devices()[:runs]
     if platform() == "cpu":
         devices = devices[: memory.runs_at_once(task)]
     mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
-    return Plan(runs_per_device(task, math.ceil(runs / max(len(devices), 1))), mesh)
+    each = min(
+        math.ceil(runs / max(len(devices), 1)), _power_of_two(memory.runs_at_once(task, own_data))
+    )
+    return Plan(runs_per_device(task, each), mesh)
 
 
 def runs_per_device(task: Task, runs: int) -> int:
@@ -74,9 +76,12 @@ def runs_per_device(task: Task, runs: int) -> int:
         return 1
     size = task.options.population_size
     most = _GROUP_ENTRIES // (2 * size * max(2 * size, 8 * task.problem.n_var))
-    most = max(1, min(most, memory.runs_at_once(task)))
     # Powers of two, so that nearby batch sizes share a program.
-    return min(2 ** math.ceil(math.log2(runs)), 2 ** int(math.log2(most)), 1024)
+    return min(2 ** math.ceil(math.log2(runs)), _power_of_two(most), 1024)
+
+
+def _power_of_two(most: int) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
 
 
 def threads(task: Task, layout: Plan) -> int:

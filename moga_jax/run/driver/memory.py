@@ -8,7 +8,8 @@ from moga_jax.backend import machine
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.model import INT_MAX
-from moga_jax.ranking.survival import MOST_FOR_ALL_PAIRS
+from moga_jax.ranking.survival import MOST_FOR_A_MATRIX, MOST_FOR_ALL_PAIRS, MOST_FOR_BITS
+from moga_jax.run.results import log
 from moga_jax.run.task import Task, platform
 
 _LIBRARIES = 400e6  # JAX, its compiler and one program
@@ -25,24 +26,34 @@ def _members(task: Task) -> int:
     return task.options.population_size + (task.options.archive_size or 0)
 
 
+def _largest(task: Task) -> int:
+    return max(task.options.population_size, task.options.archive_size or 0)
+
+
 def for_a_run(task: Task) -> float:
     """Bytes while one run is under way. The factors lie above what XLA reports for the loop."""
     problem, options = task.problem, task.options
     n, values = problem.n_var, sum(task.score_widths)
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
-    numbers = 14 * n + 12 * values + 6 * task.aux_width + 280 + linear * (n + 3 * linear)
-    if options.local_search is not None:
-        numbers += 4 * values * n
-    total = _members(task) * numbers * problem.dtype.itemsize
-    if options.distance_space == "variables":
-        total += 16 * n * min(2 * _members(task), MOST_FOR_ALL_PAIRS) ** 2 // 32
-    return total + task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
+    slopes, pool = values * n * (options.local_search is not None), 2 * _largest(task)
+    numbers = 6 * task.aux_width + linear * (n + 3 * linear)
+    if platform() != "cpu" and pool <= MOST_FOR_BITS:
+        numbers += 7 * n + 8 * values + 40 + 2 * slopes
+        pairs = pool**2 * (1.5 if pool <= MOST_FOR_A_MATRIX else 3 / 8)
+    else:
+        numbers += 14 * n + 12 * values + 280 + 4 * slopes
+        pairs = (options.distance_space == "variables") * n * min(pool, MOST_FOR_ALL_PAIRS) ** 2 / 2
+    rings = log.MOST_GENERATIONS * (4 + task.score_widths[0])
+    if options.record_every is not None:
+        rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]
+    own = task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
+    return (_members(task) * numbers + rings) * problem.dtype.itemsize + pairs + own
 
 
 def for_data(tasks: Iterable[Task]) -> float:
     """Bytes of the problems' `args`, of which the device has each array once."""
-    compiled = (task.inputs[0].args for task in tasks)
-    return sum({id(leaf): leaf.nbytes for leaf in jax.tree.leaves(list(compiled))}.values())
+    leaves = jax.tree.leaves([task.inputs[0].args for task in tasks])
+    return sum({id(leaf): leaf.nbytes for leaf in leaves}.values())
 
 
 def _for_the_function(task: Task) -> float:
@@ -78,9 +89,11 @@ def for_a_result(task: Task) -> float:
     return (numbers + generations * (m + 4)) * task.problem.dtype.itemsize + 4000
 
 
-def runs_at_once(task: Task) -> int:
-    """How many runs fit side by side, with half of the memory left for their results."""
-    return max(1, int(_of_device() / 2 / for_a_run(task)))
+def runs_at_once(task: Task, own_data: bool = False) -> int:
+    """How many runs fit side by side, with half of the memory left for their results. With
+    `own_data`, each has a copy of its `args` in the group."""
+    data = for_data([task])
+    return max(1, int((_of_device() - data) / 2 / (for_a_run(task) + own_data * data)))
 
 
 def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
@@ -89,12 +102,12 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
     if not tasks:
         return
     largest = max(tasks, key=for_a_run)
-    if (working := for_a_run(largest)) > _of_device():
+    if (working := for_a_run(largest) + for_data(tasks)) > _of_device():
         raise ValueError(
             f"One run with population_size={largest.options.population_size:,} and "
             f"{largest.problem.n_var:,} variables needs about {_size(working)} of memory, "
             f"but there is {_size(_of_device())}. Lower population_size, or make the arrays in "
-            "fun smaller."
+            "fun and args smaller."
         )
     # A checkpoint holds each run's last state beside its result.
     results = sum(for_a_result(task) * runs[task] for task in tasks) * (2 if checkpoint else 1)

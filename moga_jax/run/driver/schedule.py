@@ -8,7 +8,7 @@ import jax
 
 from moga_jax.engine import operator_calls
 from moga_jax.engine.algorithm import SEPARABLE
-from moga_jax.run.driver import devices, fusion, interleaved
+from moga_jax.run.driver import devices, fusion, interleaved, memory
 from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.hosted import PythonGroup
@@ -47,10 +47,11 @@ def _interleaves(task: Task, plan: Plan) -> bool:
 def parts(alike: list[Run], serial: bool) -> list[Part]:
     """For runs of one shape."""
     first = alike[0].job.task
-    plan = Plan() if serial else devices.plan(first, len(alike))
-    # Gradient generations and what follows the last one are dear, so those runs keep in step.
+    own_data = memory.for_data({run.job.task for run in alike}) > memory.for_data([first])
+    plan = Plan() if serial else devices.plan(first, len(alike), own_data)
     if plan.runs_per_device > 1:
         plan = plan._replace(shared=devices.shared_leaves(run.job.task for run in alike))
+        # Gradient generations and what follows the last one are dear, so those runs keep in step.
         if not first.finishes:
             return [Part(alike, plan)]
     if serial or not _interleaves(first, plan):
