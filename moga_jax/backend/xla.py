@@ -19,12 +19,21 @@ set_xla_metadata = optional("jax.experimental.xla_metadata", "set_xla_metadata")
 _check_indices = optional("jax._src.config", "check_static_indices")
 
 
+def platform() -> str:
+    """Where new work runs."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def stored(arrays: T) -> T:
     """The same arrays, computed once and written to memory before anything reads them.
 
     XLA otherwise fuses a gather or a concatenation into the arithmetic that follows, or copies a
-    long kernel into each of its readers. Either makes a generation several times slower.
+    long kernel into each of its readers. Either makes a generation several times slower on a CPU.
+    An accelerator pays for each kernel instead, so there this does nothing.
     """
+    if platform() != "cpu":
+        return arrays
     if jax.__version_info__ >= (0, 12, 1) or set_xla_metadata is None:
         return lax.optimization_barrier(arrays)
     # Older compilers drop the barrier before they fuse, but cannot fuse across a call.
@@ -135,6 +144,6 @@ def loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T, at_once:
     harm. An accelerator waits for the host at each test."""
 
     def several(carry: T) -> T:
-        return lax.scan(lambda carry, _: (body(carry), None), carry, length=at_once)[0]
+        return lax.scan(lambda carry, _: (body(carry), None), carry, length=at_once, unroll=True)[0]
 
     return lax.while_loop(going, body if at_once == 1 else several, carry)

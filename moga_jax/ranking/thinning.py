@@ -45,6 +45,7 @@ def thin(
     nearest neighbours, where a round is dear, that saves rounds at no measured cost in evenness.
     """
     movable, at_once = distance < np.inf, pairs.THINNINGS_AT_ONCE
+    at_once -= at_once // 4 * look_ahead  # it needs fewer rounds
 
     def one_round(carry: PyTree) -> PyTree:
         memory, alive, excess, before, rounds = carry

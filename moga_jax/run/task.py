@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, PyTree, context, xla
 from moga_jax.backend.context import Settings
+from moga_jax.backend.xla import platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine import scoring, settings
 from moga_jax.engine.algorithm import Factory
@@ -30,11 +31,6 @@ _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several
 
 
 Placed = dict[Hashable, Array]
-
-
-def platform() -> str:
-    device = jax.default_device.value
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

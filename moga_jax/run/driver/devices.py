@@ -9,8 +9,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moga_jax.backend import PyTree, machine
+from moga_jax.backend.xla import platform
 from moga_jax.run.driver import memory
-from moga_jax.run.task import Task, platform
+from moga_jax.run.task import Task
 
 # On an accelerator, a group compares at most this many pairs at once, which fills any device.
 _GROUP_ENTRIES = 2**28

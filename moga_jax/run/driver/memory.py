@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping
 import jax
 
 from moga_jax.backend import machine
+from moga_jax.backend.xla import platform
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.model import INT_MAX
 from moga_jax.ranking.survival import MOST_FOR_A_MATRIX, MOST_FOR_ALL_PAIRS, MOST_FOR_BITS
 from moga_jax.run.results import log
-from moga_jax.run.task import Task, platform
+from moga_jax.run.task import Task
 
 _LIBRARIES = 400e6  # JAX, its compiler and one program
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 
+from moga_jax.backend.xla import platform
 from moga_jax.engine import operator_calls
 from moga_jax.engine.algorithm import SEPARABLE
 from moga_jax.run.driver import devices, fusion, interleaved, memory
@@ -13,7 +14,7 @@ from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.hosted import PythonGroup
 from moga_jax.run.runs import Run
-from moga_jax.run.task import Job, Task, platform
+from moga_jax.run.task import Job, Task
 
 
 class Part(NamedTuple):
