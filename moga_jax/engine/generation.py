@@ -11,11 +11,11 @@ from jax import Array, lax
 from moga_jax.backend import Key, Points, PyTree, draws, stored, total
 from moga_jax.engine import breeding, carried, equalities, islands, noise, scoring, stopping
 from moga_jax.engine.equalities import options_at
+from moga_jax.engine.initial import scored_rows
 from moga_jax.engine.programs import Programs
-from moga_jax.engine.settings import scored_rows
 from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
-from moga_jax.model.state import elite_of, restored
+from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import FIRST_STEP
 
 
@@ -264,33 +264,3 @@ def _check_state(problem: Problem, options: Options, state: State) -> None:
             f"{problem.dtype}{shape}. For a batch of states use jax.vmap; for float64 under your "
             "own transformations, call them inside `with jax.enable_x64():`."
         )
-
-
-def upgraded(state: State, like: State) -> State:
-    """A state from a file, with the fields and the classes of the new state `like`."""
-    stall, scale = state.stall, state.eq_scale
-    if stall.first is None:
-        first = np.full(state.f.shape[1], np.inf, state.x.dtype)
-        stall = stall._replace(first=first, leader=np.asarray(state.x)[0])
-    if scale is None and like.eq_scale is not None:
-        scale = np.ones(state.eq.shape[1], state.x.dtype)
-    aux = jax.tree.unflatten(jax.tree.structure(like.aux), _in_order(state.aux, like.aux))
-    return restored(state, like.memory)._replace(
-        stall=stall, eq_scale=scale, names=like.names, aux=aux
-    )
-
-
-def _in_order(stored: PyTree, like: PyTree) -> list[PyTree]:
-    """The leaves of extra outputs whose classes a file has turned into dicts, as `like` has
-    them."""
-
-    def by_path(tree: PyTree) -> dict[str, PyTree]:
-        pairs = jax.tree.leaves_with_path(tree)
-        return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in pairs}
-
-    found, wanted = by_path(stored), by_path(like)
-    if {n: a.shape[1:] for n, a in found.items()} != {n: a.shape[1:] for n, a in wanted.items()}:
-        raise ValueError(
-            "fun's extra outputs are not those of the stored run. Return the same ones."
-        )
-    return [found[name] for name in wanted]

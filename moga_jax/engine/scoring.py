@@ -10,8 +10,8 @@ from jax import lax
 
 from moga_jax.backend import Numbers, Points, stored
 from moga_jax.engine import noise
+from moga_jax.engine.initial import scored_rows
 from moga_jax.engine.programs import Programs, precision
-from moga_jax.engine.settings import scored_rows
 from moga_jax.evaluation.calls import Answer, absent, answer, evaluate
 from moga_jax.model import Options, Problem, Scores, State
 from moga_jax.model.problem import awaits_names, named

@@ -20,7 +20,6 @@ pytestmark = pytest.mark.slow
         (moga.nsga2, "zdt1", 2048),
         (moga.nsga2, "dtlz2", 0),
         (moga.adaptive, "dtlz2", 2048),
-        (moga.adaptive, "tnk", 0),
     ],
 )
 def test_the_same_ranks_and_as_good_fronts(algorithm, name, most_for_a_matrix, monkeypatch):

@@ -6,6 +6,7 @@ import contextlib
 import os
 import signal
 import threading
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from support import SMALL, line, on_host, two_bowls
 
 import moga_jax as moga
 from moga_jax.ranking import indicators
+from moga_jax.run.driver import memory
+from moga_jax.run.task import Task
 
 ENDLESS = SMALL.replace(max_generations=np.inf, max_stall_generations=None)
 
@@ -124,3 +127,19 @@ def test_a_state_is_read_as_its_feasible_front_in_the_users_signs():
     assert state.f[moga.choose(state)].tolist() == [1, 5]
     assert state.f[moga.choose(state, "weighted_sum", weights=(0, 1))].tolist() == [4, 6]
     assert len(moga.plot.front(state).collections[0].get_offsets()) == 3
+
+
+def test_the_chosen_device_sets_the_memory(monkeypatch):
+    small = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 50_000})
+    task = Task.of(two_bowls(), moga.Options())
+    memory.check({task: 1}, False)
+    monkeypatch.setattr(jax, "default_device", mock.Mock(value=small))
+    with pytest.raises(ValueError, match="Lower population_size"):
+        memory.check({task: 1}, False)
+
+
+def test_processes_that_cannot_share_each_do_everything(monkeypatch):
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    with pytest.warns(UserWarning, match="each does all"):
+        assert len(moga.minimize_batch(two_bowls(), SMALL, seeds=range(3))) == 3

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, Numbers, PyTree, context
-from moga_jax.engine import generation, stopping
+from moga_jax.engine import stopping
 from moga_jax.engine.algorithm import Factory
 from moga_jax.model import INT_MAX, Options, Problem, State, unchecked
 from moga_jax.run.driver import devices, steps
@@ -22,6 +22,7 @@ from moga_jax.run.driver.devices import Plan
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.runs import Snapshot
+from moga_jax.run.storage.upgrade import upgraded
 from moga_jax.run.task import Job
 
 _TRIAL_STEPS = 3  # gradient steps that are timed, and thrown away, under a time limit
@@ -144,7 +145,7 @@ class Group:
         created = [] if all(snapshots) else self._split(self._call(steps.prepare, self._keys))
         like = self.compile()
         self.states = [
-            generation.upgraded(at.state, like or at.state) if at else created[i]
+            upgraded(at.state, like or at.state) if at else created[i]
             for i, at in enumerate(snapshots)
         ]
         self._state = self._join(self.states)

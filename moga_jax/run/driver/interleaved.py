@@ -26,6 +26,7 @@ from moga_jax.run.driver.groups import Group
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.runs import Snapshot
+from moga_jax.run.storage.upgrade import upgraded
 from moga_jax.run.task import Job, Task
 
 T = TypeVar("T")
@@ -244,7 +245,7 @@ class InterleavedGroup(Group):
             if at is None:
                 x = (state := self._first_state(self._compiled.prepare, i)).x
             else:
-                state, x = generation.upgraded(at.state, self._compiled.blank), at.asked
+                state, x = upgraded(at.state, self._compiled.blank), at.asked
                 if x is None:
                     x = self._of_engine(steps.ask, *self._given[i], state)(*self._given[i], state)
             self.states.append(state)
