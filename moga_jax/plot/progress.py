@@ -83,7 +83,7 @@ def convergence(
         found[name] = {
             n: [_of_fronts(run, score, by) for run in group] for n, group in groups.items()
         }
-    axes = _axes(ax, len(panels))
+    axes = _axes(ax, len(panels), max(map(len, found.values())) > _FEW)
     label = measure if measure != "igd" else "IGD" + " to the best found" * (true_front is None)
     for one, (name, lines) in zip(axes, found.items(), strict=True):
         _drawn(one, lines, by, label, one is axes[-1]).set_title(name or one.get_title())
@@ -104,11 +104,12 @@ def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | Non
     return {name: {title(i): runs_of(runs, [i]) for i in rows} for name, rows in names.items()}
 
 
-def _axes(ax: PyTree, count: int) -> np.ndarray:
+def _axes(ax: PyTree, count: int, legend_beside: bool) -> np.ndarray:
     if ax is None:
         columns = min(count, 3) if count != 4 else 2
         rows = math.ceil(count / columns)
-        size = None if count == 1 else (4 * columns + 1, 3.4 * rows)
+        width, height = (6.4, 4.8) if count == 1 else (4 * columns + 1, 3.4 * rows)
+        size = width + 3 * legend_beside, height
         figure = extras.pyplot().figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     if np.size(ax) != count:
