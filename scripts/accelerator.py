@@ -70,6 +70,7 @@ def other_cases():
         ),
         "GradientSearch": (zdt1, once.replace(local_search=moga.GradientSearch()), nsga2),
         "nsga3": (problems.dtlz2(), None, moga.nsga3),
+        "iterative thinning of five objectives": (problems.dtlz2(n_objectives=5), None, nsga2),
     }
     for name, case in cases.items():
         yield name, (*case, 256)

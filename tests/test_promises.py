@@ -113,6 +113,7 @@ def test_a_version_2_sweep_resumes_with_more_seeds(tmp_path):
         np.testing.assert_array_equal(new.history.best[:6], old.history.best)
 
 
+@pytest.mark.slow
 def test_the_first_manuals_algorithm_runs():
     from moga_jax.algorithm import assemble
     from moga_jax.generation import Rules

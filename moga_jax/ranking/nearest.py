@@ -5,7 +5,7 @@ share one word, so that a plain minimum finds both: positive floats are in the o
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -39,26 +39,38 @@ def afresh(points: Array, shifted: bool = False) -> Search:
     """For an accelerator, which works a distance out faster than it could read it."""
 
     def search(alive: Array) -> tuple[Array, Array]:
-        return _two_smallest(_indexed(_squares(points, points, shifted), True), alive)
+        return _two_smallest(
+            _indexed(_squares(_rivals(points, alive), points, shifted), True), alive
+        )
 
     return search
 
 
+def _rivals(points: Array, alive: Array) -> Array:
+    """They differ in each round, or XLA would work all distances out once and store them."""
+    return jnp.where(alive[None], points, 0)
+
+
 def along_axes(points: Array, held: bool = True) -> Search:
     """How far each member can move along each axis before another dominates it, and which that
-    is."""
+    is. Unless the answers for all pairs are `held`, each search works them out afresh."""
     size = points.shape[1]
     points = stored(jnp.pad(points, ((0, 0), (0, -size % 32))))
-    gaps = points[:, :, None] - points[:, None, :]
-    others = [functools.reduce(jnp.maximum, [*gaps[:k], *gaps[k + 1 :]]) for k in range(len(gaps))]
-    sides = (
-        jnp.where(aside <= 0, jnp.abs(gap), 2) for gap, aside in zip(gaps, others, strict=True)
-    )
-    words = [stored(_indexed(side, True)) for side in sides]
-    smallest = functools.partial(_smallest, count=1) if held else _two_smallest
+
+    def sides(rivals: Array) -> Iterator[Array]:
+        gaps = rivals[:, :, None] - points[:, None, :]
+        for k, gap in enumerate(gaps):
+            aside = functools.reduce(jnp.maximum, [*gaps[:k], *gaps[k + 1 :]])
+            yield stored(_indexed(jnp.where(aside <= 0, jnp.abs(gap), 2), True))
+
+    words = list(sides(points)) if held else None
 
     def search(alive: Array) -> tuple[Array, Array]:
-        found = [smallest(part, jnp.pad(alive, (0, -size % 32))) for part in words]
+        alive = jnp.pad(alive, (0, -size % 32))
+        if words:
+            found = [_smallest(part, alive, 1) for part in words]
+        else:
+            found = [_two_smallest(part, alive) for part in sides(_rivals(points, alive))]
         lengths, index = (
             jnp.stack([a[0, :size] for a in parts]) for parts in zip(*found, strict=True)
         )

@@ -58,6 +58,7 @@ def test_run_equals_a_scan_of_steps_and_starts_like_minimize(ga, start):
     assert_close(first.population.x, start.x)
 
 
+@pytest.mark.slow
 def test_a_stopped_state_goes_on_under_a_higher_limit(ga, start):
     state = start
     for limit in (10, 20, 30):

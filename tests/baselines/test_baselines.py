@@ -38,9 +38,7 @@ CASES = {name: (getattr(baselines, name), {}) for name in NAMES} | {
 EVERY_ALGORITHM = pytest.mark.parametrize(
     ("algorithm", "settings"),
     [
-        pytest.param(
-            *case, id=name, marks=[] if name in ("nsga", "spea", "paes") else pytest.mark.slow
-        )
+        pytest.param(*case, id=name, marks=[] if name in ("nsga", "paes") else pytest.mark.slow)
         for name, case in CASES.items()
     ],
 )

@@ -26,6 +26,7 @@ def solve(case, weight=0.0, lb=0, ub=1, **settings):
     return moga.minimize(problem, SMALL.replace(max_generations=1000, **settings))
 
 
+@pytest.mark.slow
 def test_a_nan_constraint_is_the_worst_violation():
     result = solve("root", lb=-1, ub=4)
     assert 0 <= result.x[:, 0].min() < 0.05 and 0.95 < result.x[:, 0].max() <= 1 + 1e-6
@@ -56,6 +57,7 @@ def test_the_tolerance_applies_to_inequalities():
     assert solve("never", constraint_tolerance=1.0).exitflag >= 0
 
 
+@pytest.mark.slow
 def test_separate_vectorised_constraint_functions():
     problem = moga.Problem(
         lambda x: x, n_var=2, lb=0, ub=1, ineq=lambda x: 1 - x.sum(1), vectorized=True

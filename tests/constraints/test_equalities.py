@@ -146,6 +146,7 @@ def test_a_run_with_equalities_resumes(tmp_path):
     assert_same_run(resumed, moga.minimize(problem, SMALL))
 
 
+@pytest.mark.slow
 def test_starting_on_the_equality_does_not_tighten_it():
     problem = on_host(lambda x: x, eq=circle)
     first = moga.minimize(problem, SMALL).population.x
@@ -189,6 +190,7 @@ def volume(x):
     return np.pi * x[0] ** 2 * x[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 @pytest.mark.parametrize("wanted", [3.3e-4, 2e-7])
 def test_the_scale_follows_a_population_that_starts_far_away(host, wanted):

@@ -214,6 +214,7 @@ def test_integer_values_get_equal_shares_of_tightened_bounds():
         assert found.tolist() == values and stats.chisquare(counts).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_two_bits_from_all_zeros():
     problem = on_host(lambda x: (x @ [1, 2], -x @ [1, 2]), integers=[0, 1])
     result = moga.minimize(problem, SMALL.replace(initial_population=np.zeros((20, 2))))

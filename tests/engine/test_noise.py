@@ -51,6 +51,7 @@ def test_a_checkpoint_changes_nothing(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_each_call_has_its_own_generator_in_any_worker():
     firsts = []
 
@@ -65,6 +66,7 @@ def test_each_call_has_its_own_generator_in_any_worker():
         assert_same_run(moga.minimize(on_host(fun, stochastic=True, parallel=pool), options), alone)
 
 
+@pytest.mark.slow
 def test_a_lucky_draw_does_not_last():
     calls = []
 

@@ -38,6 +38,7 @@ def test_a_failure_counts_like_nan(fun, parallel, kind):
     assert result.failures > 0 and f"{result.failures} of" in result.message
 
 
+@pytest.mark.slow
 def test_a_dead_worker_hands_over_the_front(tmp_path):
     flag = str(tmp_path / "die")
 

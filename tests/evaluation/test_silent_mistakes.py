@@ -100,6 +100,7 @@ def test_state_that_workers_would_replay_warns():
             moga.minimize(on_host(fun, parallel=2), ONE)
 
 
+@pytest.mark.slow
 def test_an_executor_gets_a_block_for_each_worker_and_the_callers_settings():
     blocks = []
 
@@ -206,6 +207,7 @@ def test_tell_takes_scores_and_a_key_may_be_raw():
     assert state.x[0, 0] >= 0.5 and state.ineq.shape == (20, 1)
 
 
+@pytest.mark.slow
 def test_a_model_with_functions_among_its_leaves(tmp_path):
     eqx = pytest.importorskip("equinox")
     model = eqx.nn.MLP(1, 2, 1, 1, activation=jnp.tanh, key=jax.random.key(0))

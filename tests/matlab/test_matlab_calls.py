@@ -99,6 +99,7 @@ def test_plain_python_behaves_as_written():
     assert solve(branching).output.generations == 10
 
 
+@pytest.mark.slow
 def test_a_jax_function_is_compiled():
     calls = []
 
@@ -127,6 +128,7 @@ def test_use_parallel_takes_a_lambda():
     np.testing.assert_array_equal(run.scores, solve().scores)
 
 
+@pytest.mark.slow
 def test_given_scores_are_not_evaluated_again():
     fun, nonlcon = Recorder(), Recorder(lambda x: ([x[0] - 2], []))
     rows = [(0.1, 0.2), (0.3, 0.4), (0.5, 0.6)]
@@ -222,6 +224,7 @@ def test_every_builtin_operator_keeps_linear_constraints(option, name):
     assert not np.isin(x, state.x).all()
 
 
+@pytest.mark.slow
 def test_custom_functions_have_matlabs_signatures():
     used = set()
 
@@ -259,6 +262,7 @@ def test_custom_functions_have_matlabs_signatures():
     assert used == set(range(10)) and run.x[:, 0].max() < 0.2
 
 
+@pytest.mark.slow
 def test_permutations_as_a_custom_population():
     rng = np.random.default_rng(0)
 
@@ -290,6 +294,7 @@ def test_permutations_as_a_custom_population():
     assert (run.x[0], run.x[-1]) == (list("abcde"), list("edcba")) and len(run.population) == 20
 
 
+@pytest.mark.slow
 def test_bit_strings_honour_nonlcon():
     weights = np.arange(1, 7)
     options = short(

@@ -50,6 +50,7 @@ def test_a_matrix_as_a_bound_warns():
         moga.gamultiobj(spheres, 4, lb=[[0, 1], [2, 3]], options=SHORT | {"MaxGenerations": 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-5, 1, 1e5])
 def test_the_last_search_in_any_unit(unit):
     options = SHORT | {"HybridFcn": "fgoalattain", "PlotFcn": "gaplotpareto"}

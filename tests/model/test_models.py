@@ -41,6 +41,7 @@ def test_a_model_is_the_variables_and_the_start(name):
     assert result.f[0, 0] < 0.01
 
 
+@pytest.mark.slow
 def test_a_result_is_a_start():
     problem = on_host(line)
     first = moga.minimize(problem, SMALL)

@@ -202,6 +202,7 @@ def test_every_type_in_your_own_vmap(algorithm):
         assert run.generations == 30 and run.maximize == (0,)
 
 
+@pytest.mark.slow
 def test_ask_proposes_nothing_that_the_population_holds():
     recipe = {
         "heat": Integer(1, 9),

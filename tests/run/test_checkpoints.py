@@ -41,6 +41,7 @@ def test_nothing_is_evaluated_twice(file):
     assert len(fun.seen) == result.evaluations > 350
 
 
+@pytest.mark.slow
 def test_the_last_search_is_not_part_of_a_longer_run(file):
     options = SMALL.replace(local_search=moga.GradientSearch(interval=None, final_steps=2))
     fun = Recorder()

@@ -30,6 +30,7 @@ def test_maximised_objectives_keep_the_users_signs():
     np.testing.assert_array_equal(high.history.best, low.history.best * [1, -1])
 
 
+@pytest.mark.slow
 def test_one_objective_and_a_one_point_front():
     for fun, columns in ((lambda x: x[0], 1), (lambda x: (x[0], x[0]), 2)):
         result = moga.minimize(on_host(fun, ub=[1, 0]), LONGER)
@@ -116,18 +117,22 @@ def test_initial_rows_come_first_and_are_clipped_with_a_warning():
     assert fun.points[0].tolist() == [0.25, 1] and len(np.unique(fun.points[:20], axis=0)) == 20
 
 
+@pytest.mark.slow
 def test_identical_initial_rows_spread_out():
     result = moga.minimize(on_host(line), LONGER.replace(initial_population=np.full((20, 2), 0.5)))
     assert np.ptp(result.x[:, 0]) > 0.9
 
 
+@pytest.mark.slow
 def test_initial_range():
     fun = Recorder()
     moga.minimize(on_host(fun), SMALL.replace(initial_range=([0.2, -5], [0.3, 0.1])))
     assert ((fun.points[:20] >= [0.2, 0]) & (fun.points[:20] <= [0.3, 0.1])).all()
 
 
-@pytest.mark.parametrize("size", [2, 3, 7, 25])
+@pytest.mark.parametrize(
+    "size", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 7, 25))]
+)
 def test_any_population_size(size):
     result = moga.minimize(on_host(line), SMALL.replace(population_size=size, pareto_fraction=0.5))
     assert result.population.x.shape == (size, 2) and len(result.x) >= 1
