@@ -53,6 +53,13 @@ def test_the_time_limit_holds_in_a_gradient_search(search):
     )
 
 
+@pytest.mark.slow
+def test_a_last_search_that_gets_no_time_is_reported():
+    search = moga.GradientSearch(interval=None)
+    options = SMALL.replace(max_generations=0, max_time=0, local_search=search)
+    assert moga.minimize(two_bowls(), options).exitflag == -5
+
+
 def test_the_time_limit_holds_in_the_search_for_a_first_point():
     result = moga.minimize(market_split(), SMALL.replace(max_time=0.3))
     assert (result.exitflag, result.evaluations) == (

@@ -236,6 +236,9 @@ class Driver:
             for run, state in zip(runs, finals, strict=True):
                 run.snapshot = run.snapshot and run.snapshot._replace(final=state)
                 run.ending = run.ending if whole else Status.MAX_TIME
+        elif task.finishes:
+            for run in (run for run in runs if run.job.task.options.local_search.final_steps):
+                run.ending = Status.MAX_TIME  # none was left for the last search
         for run in runs:
             if not self._closed:
                 self._collect(run)
