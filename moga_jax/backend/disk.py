@@ -120,6 +120,8 @@ def load(name: str, args: tuple[PyTree, ...]) -> Function | None:
             private, digest, data = _is_private(os.fstat(file.fileno())), file.read(32), file.read()
         if private and digest == hashlib.sha256(name.encode() + data).digest():
             code, answer = pickle.loads(data)
+            if b"lapack" in code:
+                _link_lapack()
             revive = optional("jax.experimental.serialize_executable", "deserialize_and_load")
             program = revive(
                 code, jax.tree.structure((args, {})), answer, _device().client, [_device()]
@@ -128,6 +130,15 @@ def load(name: str, args: tuple[PyTree, ...]) -> Function | None:
                 os.utime(home / name)  # the least recently used go first
             return program
     return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call of one. A stored program that calls
+    one before that crashes the process."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
+        lowering_platforms=("cpu",)
+    )
 
 
 def save(name: str, program: Function) -> None:

@@ -97,6 +97,23 @@ def test_a_later_process_compiles_only_the_function(tmp_path):
     assert output(start("off")).split() == ["3", x] and not (tmp_path / "usual").exists()
 
 
+SOLVE = """
+from moga_jax.backend import disk
+name, args = disk.name_of("solve"), (np.diag(np.float32([2, 4])), np.ones(2, np.float32))
+if program := disk.load(name, args):
+    print(*np.asarray(program(*args)))
+else:
+    disk.save(name, jax.jit(jnp.linalg.solve).lower(*args).compile())
+"""
+
+
+@pytest.mark.slow
+def test_a_later_process_can_run_a_stored_program_that_calls_lapack(tmp_path):
+    """The engine does for linear constraints, and in `nsga3`."""
+    printed = [output(python(SOLVE, MOGA_JAX_CACHE=str(tmp_path / "cache"))) for _ in range(2)]
+    assert printed == ["", "0.5 0.25\n"]
+
+
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     monkeypatch.setenv("MOGA_JAX_CACHE", str(tmp_path / "cache"))
