@@ -9,7 +9,7 @@ from moga_jax.backend import Key, Objectives, PerMember, Points, draws
 from moga_jax.constraints.linear import product
 from moga_jax.constraints.rules import standing
 from moga_jax.engine.algorithm import Algorithm, separable
-from moga_jax.model import Members, Options, Problem, State
+from moga_jax.model import Members, Options, Problem, State, unchecked
 from moga_jax.problems.fronts import simplex_lattice
 from moga_jax.ranking import rounding
 from moga_jax.ranking.public import rank_of
@@ -24,6 +24,7 @@ def nsga3(problem: Problem, options: Options | None = None) -> Algorithm:
 
     `Options(reference_directions=...)` gives the directions. The default is as many of Das and
     Dennis's as the population holds, with an inner layer where they would all lie on the boundary.
+    `crossover_rate` and `crossover_index` are the paper's 1 and 30, unless you set them.
     """
     return engine.assemble(_RULES, problem, options)
 
@@ -74,6 +75,12 @@ def _propose(problem: Problem, options: Options, state: State, key: Key) -> Poin
     # Mating is at random, except that the smaller violation wins.
     equals = state._replace(rank=state.rank * 0, distance=-state.violation)
     parents = engine.select(problem, options, equals, key)
+    # With NSGA-II's rate, the uncrossed copies take over while the front is still a local one.
+    options = unchecked(
+        options,
+        crossover_rate=jnp.where(options.sbx_unset[0], 1, options.crossover_rate),
+        crossover_index=jnp.where(options.sbx_unset[1], 30, options.crossover_index),
+    )
     x = engine.cross(problem, options, state, key, parents)
     return engine.mutate(problem, options, state, key, parents, x)
 

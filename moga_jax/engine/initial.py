@@ -12,12 +12,12 @@ from moga_jax.model.validation import cast
 from moga_jax.operators.creation import creation_around
 
 
-def fitted(problem: Problem, options: Options) -> dict[str, PyTree]:
-    """The options of the first population, as checked arrays."""
+def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str, PyTree]:
+    """The options of the first population, as checked arrays. `start` is `structured_start`'s."""
     fields: dict[str, PyTree] = {}
     if problem.has_aux and options.initial_scores is not None:
         raise ValueError("initial_scores lacks the extra outputs of has_aux=True. Leave it out.")
-    if start := structured_start(problem, options):
+    if start:
         rows = starts.rows_of(problem, start.points, options.population_size)
         rows = fields["initial_population"] = _initial_rows(problem, options, rows)
         if options.creation is None and options.initial_range is None:

@@ -11,7 +11,7 @@ from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
 from moga_jax.engine import initial, stopping
 from moga_jax.model import INT_MAX, Options, Problem, coding, has_linear, is_traced, unchecked
-from moga_jax.model.options import Tolerance, changed_settings, island_sizes
+from moga_jax.model.options import Tolerance, changed_settings, is_unset, island_sizes
 from moga_jax.model.validation import cast
 from moga_jax.operators.mutation import default_rate
 
@@ -105,8 +105,10 @@ def _resolve(problem: Problem, options: Options) -> Options:
             )
         fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
     chosen = changed_settings(options)
-    fields |= initial.fitted(problem, options)
-    if initial.structured_start(problem, options):
+    fields["sbx_unset"] = np.array([is_unset(options, f"crossover_{n}") for n in ("rate", "index")])
+    start = initial.structured_start(problem, options)
+    fields |= initial.fitted(problem, options, start)
+    if start:
         chosen = chosen | {"initial_population": fields["initial_population"]}
     if options.record_every is not None:
         fields["record_every"] = cast(options.record_every, np.int32)

@@ -253,8 +253,9 @@ class Options(Record):
     grid_depth: Number = Setting(4, _whole(1, 20), "How often `paes` halves each range.")
 
     # Filled in by `settings.fit`. Compiled code does not get `chosen`, what the user had changed.
-    _derived: ClassVar = ("tolerance",)
+    _derived: ClassVar = ("tolerance", "sbx_unset")
     tolerance: ClassVar[Tolerance] = None  # type: ignore[assignment]
+    sbx_unset: ClassVar[Array] = None  # type: ignore[assignment]  # (2,) its rate, and its index
     chosen: ClassVar[dict[str, object] | None] = None
 
     def _check_together(self) -> None:
@@ -286,6 +287,11 @@ def changed_settings(options: Record) -> dict[str, object]:
         for n, (v, d) in values.items()
         if (v != d if isinstance(v, int | float | str) else v is not d)
     }
+
+
+def is_unset(options: Options, name: str) -> bool:
+    """Whether an algorithm may put a default of its own in this setting's place."""
+    return name not in (changed_settings(options) if options._named is None else options._named)
 
 
 @functools.cache

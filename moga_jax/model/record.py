@@ -27,6 +27,8 @@ class Record:
     _implied: ClassVar[tuple[str, ...]] = ()
     # Arguments as the user gave them, where cleaning loses something that `replace` needs.
     _given: dict[str, object]
+    # The settings that the user named, even at their defaults. JAX's copies do not know them.
+    _named: frozenset[str] | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
@@ -58,7 +60,9 @@ class Record:
     def replace(self, **changes: object) -> Self:
         """A copy with some settings changed, checked like a new one."""
         fields = {name: getattr(self, name) for name in self._static + self._traced}
-        return type(self)(**(fields | self._given | changes))
+        new = type(self)(**(fields | self._given | changes))
+        new._fill(_named=None if self._named is None else self._named.union(changes))
+        return new
 
     def __setattr__(self, name: str, value: object) -> None:
         kind = type(self).__name__
@@ -102,7 +106,7 @@ def from_settings(cls: type[R]) -> type[R]:
         clean = {n: declared[n].check(n, v) for n, v in given.items() if v is not values[n]}
         # Labels can be matched only once there is a problem.
         tables = {n: copy.deepcopy(v) for n, v in given.items() if labels.of_table(v)}
-        self._fill(_given=tables, **values | clean)
+        self._fill(_given=tables, _named=frozenset(given), **values | clean)
         self._check_together()
 
     kind = inspect.Parameter.KEYWORD_ONLY

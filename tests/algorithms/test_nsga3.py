@@ -54,6 +54,25 @@ def test_it_puts_a_point_on_each_given_direction():
     assert moga.igd(f, directions / np.linalg.norm(directions, axis=1)[:, None]) < 0.02
 
 
+def test_it_crosses_as_the_paper_does_unless_told_otherwise():
+    def children(options):
+        ga = moga.nsga3(two_bowls(), options)
+        return ga.ask(ga.prepare(key)._replace(generation=np.int32(0)), key)
+
+    key = jax.random.key(0)
+    usual = children(SMALL.replace(thinning="iterative"))
+    sized = moga.Options(population_size=20)
+    np.testing.assert_array_equal(
+        usual, children(sized.replace(crossover_rate=1, crossover_index=30))
+    )
+    # NSGA-II's values count as choices, though they are the defaults of Options.
+    for chosen in (
+        moga.Options(population_size=20, crossover_rate=0.9, crossover_index=20.0),
+        sized.replace(crossover_index=20.0).replace(max_generations=3),
+    ):
+        assert (children(chosen) != usual).any()
+
+
 def test_faulty_directions_are_refused():
     for directions, cause in (
         ([(1, -1)], "negative"),
