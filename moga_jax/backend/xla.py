@@ -131,11 +131,12 @@ def joined(first: T, second: T) -> T:
 def small_step(function: Callable[[Array], T], key: Array) -> T:
     """`function(key)`, for a few microseconds of the package's own code."""
     jitted = jax.jit(function)  # traced once for both
-    return lax.platform_dependent(key, cpu=functools.partial(as_one_kernel, jitted), default=jitted)
+    return by_device(functools.partial(as_one_kernel, jitted), jitted, key)
 
 
 def by_device(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arrays: PyTree) -> T:
-    """One of two ways to the same end. A wide device prefers much work in few kernels."""
+    """One of two ways to the same end. A wide device prefers much work in few kernels. Unlike
+    `platform`, this also follows arrays that the user placed on another device."""
     return lax.platform_dependent(*arrays, cpu=on_cpu, default=elsewhere)
 
 

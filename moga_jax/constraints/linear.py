@@ -80,10 +80,7 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
     damping = 1e-5 if x.dtype == np.float32 else 1e-11
     solve = _solve
     if len(scaled) > max(2 * x.shape[1], _MOST_ELIMINATED):
-        solve, damping = (
-            _solve_by_variables,
-            damping * 10,
-        )  # it divides by the damping
+        solve, damping = _solve_by_variables, damping * 10  # it divides by the damping
 
     def unmet(free_x: Array) -> Array:
         return (excess(rows, jnp.clip(free_x, lb, ub), 0.5) > 0).any(1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from moga_jax.backend import Key, Numbers, PerMember, Points, draws, stored, take
 from moga_jax.backend.xla import small_step
@@ -15,6 +15,7 @@ from moga_jax.engine import islands, typed
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.evaluation.calls import without_functions
 from moga_jax.model import Options, Problem, State, coding, has_linear, is_traced
+from moga_jax.operators.hosted import repeat_while
 from moga_jax.ranking.equal import places_in
 
 _SMALL = 50_000  # entries in a population that is bred too quickly to be worth a second thread
@@ -161,12 +162,8 @@ def without_repeats(
     def going(carry: tuple[Points, PerMember, Array]) -> Array:
         return carry[1].any() & (carry[2] < tries)
 
-    carry = x, repeats(x), jnp.int32(0)
-    if is_traced(carry):
-        carry = lax.while_loop(going, retry, carry)
-    while not is_traced(carry) and going(carry):  # the mutation may be ordinary Python
-        carry = retry(carry)
-    return jnp.where(carry[1][:, None], x, carry[0])
+    new, repeated, _ = repeat_while(going, retry, (x, repeats(x), jnp.int32(0)))
+    return jnp.where(repeated[:, None], x, new)
 
 
 def crossover_count(options: Options, size: int) -> Array:

@@ -1,5 +1,6 @@
 """What every algorithm's generation shares: its start, its checks, evaluation and the loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -171,12 +172,13 @@ def tell(setup: Setup, state: State, x: Array, told: Scores, aux: PyTree) -> Sta
     if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
         raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
     known, parts = state.f.shape[1] > 0, {}
+    own = functools.cache(lambda: programs.jit(answer)(problem, x, noise.key_at(state)))
     for name, part in zip(Scores._fields, told, strict=True):
         width = getattr(state, name).shape[1]
         if part is None and (width or getattr(problem, name, None) is not None):
             if problem.host:
                 raise ValueError(f"tell needs {name}= too, since it cannot call a host function.")
-            part = getattr(programs.jit(answer)(problem, x, noise.key_at(state)).scores, name)
+            part = getattr(own().scores, name)
         part = x[:, :0] if part is None else part[:, None] if part.ndim == 1 else part
         if part.ndim != 2 or len(part) != len(x) or (known and part.shape[1] != width):
             wanted = f"({len(x)}, {width if known else 'values'})"
@@ -188,7 +190,7 @@ def tell(setup: Setup, state: State, x: Array, told: Scores, aux: PyTree) -> Sta
     scores = Scores(**parts)
     state = state if known else with_columns(state, scores)
     if aux is None and problem.has_aux and not problem.host:
-        aux = programs.jit(answer)(problem, x, noise.key_at(state)).aux
+        aux = own().aux
     state = state if known or state.aux is not None else carried.with_room(state, aux)
     if jax.tree.map(lambda a: (len(x), *a.shape[1:]), state.aux) != jax.tree.map(np.shape, aux):
         raise ValueError(

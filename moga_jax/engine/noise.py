@@ -18,8 +18,9 @@ from moga_jax.constraints.rules import standing
 from moga_jax.engine import survival
 from moga_jax.engine.stopping import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS
 from moga_jax.evaluation.calls import without_functions
-from moga_jax.model import Archive, Members, Options, Problem, Scores, State, is_traced
+from moga_jax.model import Archive, Members, Options, Problem, Scores, State
 from moga_jax.model.state import Noise, elite_of, held
+from moga_jax.operators.hosted import repeat_while
 from moga_jax.ranking.elitism import first_rank_cap
 from moga_jax.ranking.equal import first_equal, places_in
 from moga_jax.ranking.public import rank_of
@@ -130,16 +131,14 @@ def _sampled(
     answer."""
     size, base = len(members.x), jnp.nan_to_num(_values(members), posinf=0, neginf=0)
 
-    def one_round(number: Array, tally: _Tally) -> _Tally:
-        rows = (number * size + np.arange(size, dtype=np.int32)) % among
-        return _added(tally, rows, base, score(take(members.x, rows), first + number * size))
+    def one_round(carry: tuple[Array, _Tally]) -> tuple[Array, _Tally]:
+        done, tally = carry
+        rows = (done * size + np.arange(size, dtype=np.int32)) % among
+        scores = score(take(members.x, rows), first + done * size)
+        return done + 1, _added(tally, rows, base, scores)
 
-    tally = _Tally(base[:, :1] * 0, base * 0, base * 0, jnp.int32(0))
-    if is_traced(tally, rounds):
-        return base, lax.fori_loop(np.int32(0), rounds, one_round, tally)
-    for number in range(int(rounds)):  # the function may be ordinary Python
-        tally = one_round(jnp.int32(number), tally)
-    return base, tally
+    start = rounds * 0, _Tally(base[:, :1] * 0, base * 0, base * 0, jnp.int32(0))
+    return base, repeat_while(lambda carry: carry[0] < rounds, one_round, start)[1]
 
 
 @jax.jit

@@ -12,8 +12,9 @@ import numpy as np
 
 from moga_jax.backend import Function, Key, Numbers, PyTree, xla
 from moga_jax.model import Problem, Scores, unchecked, validation
+from moga_jax.model.functions import wants_key
 from moga_jax.model.layout import entries
-from moga_jax.model.problem import named, wants_key
+from moga_jax.model.problem import named
 from moga_jax.model.state import Names
 
 _UNTRACEABLE = (

@@ -24,7 +24,8 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None
     Where every evaluation fails, only the scores `like` can tell how many values there are.
     """
     functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
-    data, ledger = () if problem.args is None else (problem.args,), problem.ledger or Ledger()
+    data = () if problem.args is None else (problem.args,)
+    ledger = problem.ledger if isinstance(problem.ledger, Ledger) else Ledger()
     x = x if isinstance(x, list) else np.asarray(x)
 
     # A local function is pickled whole, so a worker process need not import this package.

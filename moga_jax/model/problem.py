@@ -1,7 +1,5 @@
 """What to optimise."""
 
-import inspect
-import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
@@ -11,14 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Function, Given, Indices, Numbers, PyTree
-from moga_jax.model import bounds, labels, layout, validation
-from moga_jax.model.kinds import Kinds, kinds_of, refuse_sums, refuse_untraceable, steps_of
+from moga_jax.backend import Function, Given, Indices, PyTree
+from moga_jax.model import functions, labels, layout, space, validation
+from moga_jax.model.kinds import Kinds
 from moga_jax.model.labels import Columns, Labels
-from moga_jax.model.linear_input import clean_rows
 from moga_jax.model.record import Record, unchecked
-
-MOST_VARIABLES = 500_000_000
 
 
 class Region(NamedTuple):
@@ -98,7 +93,7 @@ class Problem(Record):
     steps: Array | None = None  # (n,) where a variable has one
     region: Region | None = None
     labels: Labels | None = None  # the variables' names; compiled code does not get them
-    ledger: Any = None  # an `evaluation.ledger.Ledger`, in the driver's copy of a host problem
+    ledger: object = None  # an `evaluation.ledger.Ledger`, in the driver's copy of a host problem
     _typed: dict[str, object] | None = None  # the arguments that typed variables add to
 
     def __init__(
@@ -128,90 +123,19 @@ class Problem(Record):
         **unknown: object,
     ) -> None:
         validation.check_names("Problem", unknown, self._static + self._traced)
-        if n_var is not None:
-            n_var = validation.whole("n_var", n_var, 1, static=True)
-        if n_var is not None and n_var > MOST_VARIABLES:
-            raise ValueError(f"n_var is {n_var:,}, but the limit is {MOST_VARIABLES:,}. Lower it.")
-        written = {"variables": variables, "n_var": n_var, "lb": lb, "ub": ub, "integers": integers}
-        copied = isinstance(variables, layout.Layout)
-        variables = layout.layout_of(variables, lb, ub)
-        if variables is not None and variables.forms and written["variables"] is None:
-            raise TypeError(
-                "lb and ub hold numbers. Pass Real, Integer and the like as variables=."
-            )
-        typed = variables is not None and bool(variables.forms)
-        tables = (labels.of_table(table) for table in (lb, ub, A, A_eq))
-        columns = Columns(next(filter(None, tables), None))
-        if variables is not None:
-            if n_var not in (None, variables.size):
-                raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
-            n_var, columns = (
-                variables.size,
-                Columns(variables.labels(), variables.reordered and not copied),
-            )
-        lb, ub = (
-            layout.flat(variables, "lb", lb, columns),
-            layout.flat(variables, "ub", ub, columns),
-        )
-        if variables is not None and isinstance(integers, Mapping):
-            integers = variables.flatten("integers", integers)
-        else:
-            integers = columns.selected("integers", integers)
-        b, b_eq = labels.by_rows(A, b), labels.by_rows(A_eq, b_eq)
-        A, A_eq = columns.arranged("A", A, 0), columns.arranged("A_eq", A_eq, 0)
         dtype, host = _float_type(dtype), validation.flag("host", host)
-        chosen, kinds = validation.selection("integers", integers), kinds_of(variables)
-        if typed and not copied:
-            lb, ub = layout.typed_bounds(variables, written["variables"], lb, ub)
-        if typed and not host:
-            refuse_untraceable(variables)
-        # Bounds that are alike for all variables are checked once, so a huge n_var costs nothing.
-        alike = (
-            bool(n_var)
-            and not chosen
-            and all(side is None or np.isscalar(side) for side in (lb, ub))
-        )
-        low, high, size = bounds.clean_bounds(lb, ub, 1 if alike else n_var)
-        given = {"n_var": n_var, "lb": _as_given(lb, low), "ub": _as_given(ub, high)}
-        whole = validation.mask("integers", chosen, size, "variables")
-        if kinds:
-            whole[list(kinds.discrete)] = True
-        counts = whole & ~np.isin(np.arange(size), kinds.stepped) if kinds else whole
-        low, high = bounds.round_inward(*bounds.tighten(low, high, counts, dtype), dtype)
-        if alike and n_var:
-            low, high, size = np.broadcast_to(low, n_var), np.broadcast_to(high, n_var), n_var
-        rows = clean_rows(("A", "b"), A, b, size, dtype) | clean_rows(
-            ("A_eq", "b_eq"), A_eq, b_eq, size, dtype
-        )
-        for name in ("A", "A_eq"):
-            if kinds:
-                refuse_sums(kinds, columns.labels or (), name, rows[name])
         stochastic = validation.flag("stochastic", stochastic)
         self._fill(
-            _given=given | rows,
-            _typed=written if typed and not copied else None,
-            kinds=kinds,
-            steps=steps_of(variables, high, dtype) if typed else None,
+            **space.fields(n_var, variables, lb, ub, A, b, A_eq, b_eq, integers, dtype, host),
             has_aux=validation.flag("has_aux", has_aux),
             stochastic=stochastic,
-            labels=columns.labels,
-            **{name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()},
-            integers=tuple(np.flatnonzero(whole).tolist()),
-            parallel=_parallel(parallel, host),
-            on_error=_on_error(on_error, host),
-            fun=_function("fun", fun, args, stochastic),
-            n_var=size,
-            variables=variables,
-            lb=low,
-            ub=high,
-            ineq=None
-            if ineq is None
-            else _function("ineq", ineq, args, stochastic and wants_key(ineq, args)),
-            eq=None
-            if eq is None
-            else _function("eq", eq, args, stochastic and wants_key(eq, args)),
+            parallel=functions.checked_parallel(parallel, host),
+            on_error=functions.checked_on_error(on_error, host),
+            fun=functions.checked_function("fun", fun, args, stochastic),
+            ineq=functions.checked_constraint("ineq", ineq, args, stochastic),
+            eq=functions.checked_constraint("eq", eq, args, stochastic),
             maximize=_objectives(maximize),
-            args=args if host else jax.tree_util.tree_map_with_path(_data, args),
+            args=args if host else jax.tree_util.tree_map_with_path(functions.traceable, args),
             vectorized=validation.flag("vectorized", vectorized),
             host=host,
             dtype=dtype,
@@ -274,10 +198,6 @@ def _is_positional(value: PyTree) -> bool:
     return labels.of_table(value) is None and not any(isinstance(p, str | Mapping) for p in parts)
 
 
-def _as_given(side: PyTree, clean: Numbers) -> object:
-    return clean if np.ndim(side) else side
-
-
 def _objectives(chosen: PyTree) -> tuple[int, ...] | tuple[str, ...]:
     names = [chosen] if isinstance(chosen, str) else chosen
     if isinstance(names, list | tuple | set) and names and all(isinstance(n, str) for n in names):
@@ -308,48 +228,6 @@ def has_linear(problem: Problem) -> bool:
     return problem.A is not None or problem.A_eq is not None
 
 
-def _parallel(parallel: object, host: bool) -> bool | int | Executor:
-    if not isinstance(parallel, Executor):
-        plain = isinstance(parallel, bool | np.bool_)
-        parallel = bool(parallel) if plain else validation.whole("parallel", parallel, 1)
-    if parallel is not False and not host:
-        raise ValueError(
-            "parallel is for host=True functions. Compiled ones use every core already."
-        )
-    return parallel
-
-
-def _on_error(on_error: object, host: bool) -> str:
-    if validation.choice("on_error", on_error, ("raise", "continue")) != "raise" and not host:
-        raise ValueError(
-            "on_error is for host=True functions. A compiled one returns NaN where it fails."
-        )
-    return str(on_error)
-
-
-def wants_key(constraint: Function, args: PyTree) -> bool:
-    """Whether a constraint of a stochastic problem takes the key too."""
-    try:
-        parameters = list(inspect.signature(constraint, follow_wrapped=True).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    return any(
-        p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        and (p.default is p.empty or p.name in ("key", "rng"))
-        for p in parameters[1 + (args is not None) :][:1]
-    )
-
-
-def _function(name: str, function: Function, args: PyTree, stochastic: bool) -> Function:
-    try:
-        validation.takes(name, function, "x", *["args"] * (args is not None), *["key"] * stochastic)
-    except TypeError as error:
-        if callable(function) and not stochastic and re.search(r"\b(key|rng)\b", str(error)):
-            error.add_note("For a function that takes a key or a generator, pass stochastic=True.")
-        raise
-    return validation.hashable(function)
-
-
 def _float_type(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None:
         return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -358,16 +236,3 @@ def _float_type(dtype: DTypeLike | None) -> np.dtype:
     except TypeError:
         name = str(dtype)
     return np.dtype(validation.choice("dtype", name, ("float32", "float64")))
-
-
-def _data(path: tuple[object, ...], leaf: Any) -> Any:
-    """One leaf of `args`, as something that JAX can trace."""
-    if isinstance(leaf, jax.Array | bool | int | float | complex):
-        return leaf
-    data = np.asarray(leaf)
-    if data.dtype.kind in "OUS":
-        raise TypeError(
-            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args is traced and "
-            "holds only numbers and arrays. Bind it with functools.partial, or pass host=True."
-        )
-    return data

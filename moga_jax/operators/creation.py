@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from moga_jax.backend import Scalar, draws
-from moga_jax.model import is_traced
+from moga_jax.operators.hosted import repeat_while
 
 
 def uniform_creation(key: Array, count: int, low: Array, high: Array) -> Array:
@@ -90,11 +90,7 @@ def nonlinear_feasible_creation(
         return (carry[1] > 0).any() & (carry[3] < rounds)
 
     carry: tuple[Array, ...] = (x, violation(x), jnp.full(count, 0.1, x.dtype), jnp.int32(0))
-    if is_traced(carry):
-        return lax.while_loop(going, improve, carry)[0]
-    while going(carry):  # the constraints may be ordinary Python
-        carry = improve(carry)
-    return carry[0]
+    return repeat_while(going, improve, carry)[0]
 
 
 def creation_around(

@@ -21,9 +21,8 @@ def neighbours(key: Key, x: Points, population: Points, span: Numbers) -> Array:
         return total + (pair[1][:, None] - pair[0][None]) ** 2, None
 
     def in_turn(own: Array, others: Array) -> Array:
-        return lax.scan(add, jnp.zeros((len(groups), len(x)), x.dtype), (own, others.T), unroll=6)[
-            0
-        ]
+        nothing = jnp.zeros((len(groups), len(x)), x.dtype)
+        return lax.scan(add, nothing, (own, others.T), unroll=6)[0]
 
     squares = xla.by_device(
         in_turn, lambda a, b: ((b[:, :, None] - a[None]) ** 2).sum(1), own, others

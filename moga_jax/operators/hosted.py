@@ -1,13 +1,16 @@
 """Operators written as ordinary Python."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from moga_jax.backend import Function, draws
-from moga_jax.model import validation
+from moga_jax.model import is_traced, validation
+
+T = TypeVar("T")
 
 
 def on_host(operator: Function) -> Function:
@@ -30,6 +33,16 @@ def runs_on_host(operator: Any) -> bool:
     while operator is not None and not hasattr(operator, "runs_on_host"):
         operator = getattr(operator, "func", getattr(operator, "fun", None))  # through partials
     return operator is not None
+
+
+def repeat_while(going: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, but in Python while `carry` is not traced, since `body` may then call
+    ordinary Python."""
+    while not is_traced(carry):
+        if not going(carry):
+            return carry
+        carry = body(carry)
+    return jax.lax.while_loop(going, body, carry)
 
 
 def _for_numpy(leaf: Any) -> Any:

@@ -24,10 +24,13 @@ def every(rival: Array, own: Array, relation: Callable[[Array, Array], Array]) -
     return functools.reduce(jnp.logical_and, map(relation, rival, own))
 
 
+def dominates(rival: Array, own: Array) -> Array:
+    return every(rival, own, jnp.less_equal) & ~every(rival, own, jnp.greater_equal)
+
+
 def dominators(objectives: Array) -> Array:
     """The dominance matrix: entry (j, i) says that member j dominates member i."""
-    rival, own = objectives[:, :, None], objectives[:, None, :]
-    return every(rival, own, jnp.less_equal) & ~every(rival, own, jnp.greater_equal)
+    return dominates(objectives[:, :, None], objectives[:, None, :])
 
 
 def earlier_twins(keys: Array) -> Array:

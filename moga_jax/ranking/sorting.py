@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from moga_jax.backend import Numbers, put, stored, take
-from moga_jax.backend.xla import read, write
+from moga_jax.backend.xla import by_device, read, write
 
 _DIGIT = 11  # bits in one pass: its counts stay in the fastest cache
 
@@ -27,16 +27,14 @@ def inverse(order: Array) -> Array:
 def argsort(values: Array) -> Array:
     """The indices that sort a vector of floats. Equal values, 0 and -0 too, keep their order."""
     values = lax.stop_gradient(jnp.where(values == 0, 0, values))
-    return lax.platform_dependent(values, cpu=_by_radix, default=_by_comparing)
+    return by_device(_by_radix, _by_comparing, values)
 
 
 @jax.jit
 def places(levels: Array) -> Array:
     """Where each entry goes in a stable sort of whole numbers that are below their own count."""
     by_counting = sequential_vmap(functools.partial(_by_counting, buckets=len(levels)))
-    return lax.platform_dependent(
-        levels, cpu=by_counting, default=lambda levels: inverse(_by_comparing(levels))
-    )
+    return by_device(by_counting, lambda levels: inverse(_by_comparing(levels)), levels)
 
 
 def _by_comparing(values: Array) -> Array:

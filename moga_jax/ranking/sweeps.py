@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from moga_jax.backend import stored
-from moga_jax.backend.xla import read, write
+from moga_jax.backend.xla import by_device, read, write
 from moga_jax.model import INT_MAX
 
 
@@ -24,7 +24,7 @@ def ranks(twins: Array, rest: Array, counted: Array) -> Array:
     # A loop over scalars would leave an accelerator idle.
     elsewhere = functools.partial(in_blocks, block=min(4096, 2 ** (len(twins) - 1).bit_length()))
     cpu = sequential_vmap(along_staircase if len(rest) == 1 else on_cpu)
-    return lax.platform_dependent(twins, rest, counted, cpu=cpu, default=elsewhere)
+    return by_device(cpu, elsewhere, twins, rest, counted)
 
 
 def along_staircase(twins: Array, rest: Array, counted: Array) -> Array:
@@ -102,4 +102,4 @@ def running_max(values: Array) -> Array:
 
         return lax.fori_loop(np.int32(1), np.int32(len(values)), onward, values)
 
-    return lax.platform_dependent(stored(values), cpu=by_loop, default=lax.cummax)
+    return by_device(by_loop, lax.cummax, stored(values))

@@ -33,10 +33,7 @@ def _sets(keys: Array, relation: Callable[[Array, Array, Array], Array]) -> Arra
 
 
 def dominators(objectives: Array) -> Array:
-    return _sets(
-        objectives,
-        lambda a, b, _: plain.every(a, b, jnp.less_equal) & ~plain.every(a, b, jnp.greater_equal),
-    )
+    return _sets(objectives, lambda rival, own, _: plain.dominates(rival, own))
 
 
 def earlier_twins(keys: Array) -> Array:

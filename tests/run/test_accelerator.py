@@ -8,7 +8,7 @@ from support import SMALL, assert_same_run, brute_rank, two_bowls
 
 import moga_jax as moga
 from moga_jax.ranking import survival
-from moga_jax.run.driver import devices, groups
+from moga_jax.run.driver import devices, fused
 from moga_jax.run.task import Job, Task
 
 pytestmark = pytest.mark.slow
@@ -80,7 +80,7 @@ def test_shared_data_is_on_the_device_once():
             Task.of(problem, SMALL.replace(pareto_fraction=n / 64), placed=placed)
             for n in range(1, 65)
         ]
-        group = groups.Group(
+        group = fused.FusedGroup(
             [Job(task, np.zeros(2, np.uint32)) for task in tasks], devices.plan(tasks[0], 64)
         )
     assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes

@@ -12,7 +12,7 @@ import numpy as np
 from moga_jax.backend import context
 from moga_jax.evaluation.calls import answer
 from moga_jax.run.driver.devices import Plan
-from moga_jax.run.driver.groups import Group
+from moga_jax.run.driver.fused import FusedGroup
 from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.results import log
 from moga_jax.run.task import Job, Task
@@ -65,7 +65,7 @@ def fuse(job: Job) -> None:
         ):
             return False
         found = []
-        for group in (InterleavedGroup([job]), Group([job], Plan())):
+        for group in (InterleavedGroup([job]), FusedGroup([job], Plan())):
             group.start([None])
             length = log.longest_chunk(job.task.options)
             logs = [

@@ -19,14 +19,14 @@ from moga_jax.model.state import elite_of
 from moga_jax.run.driver import polish, secant, steps
 from moga_jax.run.driver.calling import Caller
 from moga_jax.run.driver.devices import Plan
-from moga_jax.run.driver.groups import Group
+from moga_jax.run.driver.fused import FusedGroup
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.runs import Snapshot
 from moga_jax.run.task import Job, Task
 
 
-class PythonGroup(Group):
+class PythonGroup(FusedGroup):
     """One run that calls ordinary Python. The parts between those calls are still compiled."""
 
     _advanced = 0  # generations, of which the first two compile

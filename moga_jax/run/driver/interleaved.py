@@ -21,7 +21,6 @@ from moga_jax.engine.programs import Programs
 from moga_jax.evaluation.calls import Answer, without_functions
 from moga_jax.model import Options, Scores, State, Status, unchecked
 from moga_jax.run.driver import steps
-from moga_jax.run.driver.devices import Plan
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
@@ -169,8 +168,8 @@ class InterleavedGroup(Group):
     sequential = True
 
     def __init__(self, jobs: Sequence[Job]) -> None:
-        super().__init__(jobs[:1], Plan())
-        self.jobs, self._task, self._count = list(jobs), jobs[0].task, slots_for(jobs[0].task)
+        super().__init__(jobs)
+        self._task, self._count = jobs[0].task, slots_for(jobs[0].task)
         self._given = [
             (without_functions(job.task.inputs[0]), job.task.inputs[1], job.key) for job in jobs
         ]
@@ -291,5 +290,8 @@ class InterleavedGroup(Group):
         ]
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
-        finish, pairs = self._jitted(steps.finish), zip(self.jobs, self.states, strict=True)
+        task, pairs = self._task, zip(self.jobs, self.states, strict=True)
+        finish = task.programs.jit(
+            steps.finish, self._algorithm, compiler_options=task.compiler_options
+        )
         return [finish(*job.task.inputs, state) for job, state in pairs], True

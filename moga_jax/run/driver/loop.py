@@ -20,6 +20,7 @@ from moga_jax.model import Options, State, Status
 from moga_jax.model.options import island_sizes
 from moga_jax.run.driver import devices, fusion, schedule
 from moga_jax.run.driver.devices import Plan
+from moga_jax.run.driver.fused import FusedGroup
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.driver.progress import Bar, Progress, report
@@ -179,7 +180,7 @@ class Driver:
         if self._fuses(group):
             return self._one_by_one(part)
         group.start([run.snapshot for run in runs])
-        if make_room:
+        if make_room and isinstance(group, FusedGroup):
             group.make_room()
         last, group.compile_seconds = time.perf_counter(), 0.0
         while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():

@@ -11,6 +11,7 @@ from moga_jax.engine import operator_calls
 from moga_jax.engine.algorithm import SEPARABLE
 from moga_jax.run.driver import devices, fusion, interleaved, memory
 from moga_jax.run.driver.devices import Plan
+from moga_jax.run.driver.fused import FusedGroup
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.hosted import PythonGroup
 from moga_jax.run.runs import Run
@@ -29,7 +30,7 @@ def make_group(jobs: Sequence[Job], plan: Plan) -> Group:
         return PythonGroup(jobs, plan)
     if len(jobs) > plan.width or _interleaves(jobs[0].task, plan):
         return interleaved.InterleavedGroup(jobs)
-    return Group(jobs, plan)
+    return FusedGroup(jobs, plan)
 
 
 def _interleaves(task: Task, plan: Plan) -> bool:

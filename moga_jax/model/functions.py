@@ -1,0 +1,74 @@
+"""Checking a problem's functions, their data, and how they are to be called."""
+
+import inspect
+import re
+from concurrent.futures import Executor
+
+import jax
+import numpy as np
+
+from moga_jax.backend import Function, PyTree
+from moga_jax.model import validation
+
+
+def checked_parallel(parallel: object, host: bool) -> bool | int | Executor:
+    if not isinstance(parallel, Executor):
+        plain = isinstance(parallel, bool | np.bool_)
+        parallel = bool(parallel) if plain else validation.whole("parallel", parallel, 1)
+    if parallel is not False and not host:
+        raise ValueError(
+            "parallel is for host=True functions. Compiled ones use every core already."
+        )
+    return parallel
+
+
+def checked_on_error(on_error: object, host: bool) -> str:
+    if validation.choice("on_error", on_error, ("raise", "continue")) != "raise" and not host:
+        raise ValueError(
+            "on_error is for host=True functions. A compiled one returns NaN where it fails."
+        )
+    return str(on_error)
+
+
+def wants_key(constraint: Function, args: PyTree) -> bool:
+    """Whether a constraint of a stochastic problem takes the key too."""
+    try:
+        parameters = list(inspect.signature(constraint, follow_wrapped=True).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    return any(
+        p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        and (p.default is p.empty or p.name in ("key", "rng"))
+        for p in parameters[1 + (args is not None) :][:1]
+    )
+
+
+def checked_constraint(
+    name: str, function: Function | None, args: PyTree, stochastic: bool
+) -> Function | None:
+    if function is None:
+        return None
+    return checked_function(name, function, args, stochastic and wants_key(function, args))
+
+
+def checked_function(name: str, function: Function, args: PyTree, stochastic: bool) -> Function:
+    try:
+        validation.takes(name, function, "x", *["args"] * (args is not None), *["key"] * stochastic)
+    except TypeError as error:
+        if callable(function) and not stochastic and re.search(r"\b(key|rng)\b", str(error)):
+            error.add_note("For a function that takes a key or a generator, pass stochastic=True.")
+        raise
+    return validation.hashable(function)
+
+
+def traceable(path: tuple[object, ...], leaf: PyTree) -> PyTree:
+    """One leaf of `args`, as something that JAX can trace."""
+    if isinstance(leaf, jax.Array | bool | int | float | complex):
+        return leaf
+    data = np.asarray(leaf)
+    if data.dtype.kind in "OUS":
+        raise TypeError(
+            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args is traced and "
+            "holds only numbers and arrays. Bind it with functools.partial, or pass host=True."
+        )
+    return data
