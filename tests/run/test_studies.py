@@ -88,6 +88,20 @@ def test_compare_finds_the_real_difference_alone(study):
     assert study.compare(pareto_fraction=0.1)["effect_size"].tolist() == [0, 1] * 4
 
 
+@pytest.mark.parametrize("seeds", [5, 6])
+def test_a_study_says_when_its_seeds_are_too_few(seeds):
+    study = moga.sweep(two_bowls(), SMALL, seeds=range(seeds), pareto_fraction=[0.1, 1])
+    assert ("Run at least 6" in repr(study)) == (seeds == 5)
+    assert study.compare()["significant"].any() == (seeds == 6)
+
+
+@pytest.mark.parametrize("family", [1, 3, 6, 66])
+def test_the_seeds_needed_are_the_fewest_that_can_show_a_difference(family):
+    needed = comparison.seeds_needed(family, 0.05)
+    p = [family * stats.wilcoxon(np.arange(1, n + 1)).pvalue for n in (needed - 1, needed)]
+    assert p[0] >= 0.05 > p[1]
+
+
 def test_a_case_from_the_textbook():
     """Hollander and Wolfe's depression scores: p is 20 / 512, and the estimate 0.46."""
     before = np.array([1.83, 0.50, 1.62, 2.48, 1.68, 1.88, 1.55, 3.06, 1.30])

@@ -1,5 +1,6 @@
 """Whether two settings differ, from their runs on the same seeds."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,11 @@ def _beyond_chance(n: int, alpha: float) -> int:
     for rank in range(1, n + 1):
         chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
     return int((np.cumsum(chances) <= alpha / 2).sum())
+
+
+def seeds_needed(family: int, alpha: float) -> int:
+    """The fewest seeds on which winning every time is significant, in a `family` of tests."""
+    return math.floor(math.log2(family / alpha)) + 2
 
 
 def holm(p: np.ndarray, family: int) -> np.ndarray:

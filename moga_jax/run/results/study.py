@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -16,6 +17,7 @@ from moga_jax.run.results.grid import Grid, Labels, Setting
 from moga_jax.run.results.result import Result
 from moga_jax.run.results.tables import Table
 
+_ALPHA = 0.05
 _SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations", "seconds")
 _OF_A_RUN = (
     "generations",
@@ -94,7 +96,7 @@ class Study:
         against: PyTree = None,
         *,
         measure: str = "hypervolume",
-        alpha: float = 0.05,
+        alpha: float = _ALPHA,
         **settings: PyTree,
     ) -> Table:
         """Test each setting against the best one on its problem, or against one that you name.
@@ -133,7 +135,7 @@ class Study:
         )
         for rows in grid.problems().values():
             tested = [i for i in rows if rivals[i] != i]
-            family = len(tested) if wanted else len(rows) * (len(rows) - 1) // 2
+            family = len(tested) if wanted else math.comb(len(rows), 2)
             p[tested] = comparison.holm(columns["p_unadjusted"][tested], family)
         titles = stacking.objects([grid.title(j) for j in rivals])
         return (
@@ -172,6 +174,9 @@ class Study:
             notes.append(
                 "* is the best, or cannot be told from it with these seeds; see compare()."
             )
+            pairs = math.comb(len(grid.labels) // len(grid.problems()), 2)
+            if len(self.seeds) < (needed := comparison.seeds_needed(pairs, _ALPHA)):
+                notes.append(f"No difference can show with so few seeds. Run at least {needed}.")
         for name in ("front_size", "generations"):
             columns[name] = [f"{value:g}" for value in summary[f"{name}_median"]]
         if (summary["feasible_runs"] < len(self.seeds)).any():
