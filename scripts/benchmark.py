@@ -349,6 +349,7 @@ def chart(path):
         bars = axes.barh(places, ratios, 0.4, label=f'thinning="{thinning}"')
         axes.bar_label(bars, fmt="%.1f", padding=2)
     axes.axvline(1, color="0.2", linestyle=":", label="genoxide")
+    axes.margins(x=0.08)  # room for the longest bar's label
     axes.set_yticks(range(len(RATIOS)), RATIOS)
     axes.set(xlabel="speed, as a multiple of genoxide's", ylim=(len(RATIOS) - 0.4, -0.6))
     axes.legend()
