@@ -44,7 +44,7 @@ def main():
             text = made if isinstance(made, str) else markdown(made)
             print(f"\n{name}\n{text}", flush=True)
             block = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            page = re.sub(block, f"\n{text}\n\n", page, count=1, flags=re.DOTALL)
+            page = re.sub(block, f"{text}\n", page, count=1, flags=re.DOTALL)
     (arguments.out / "papers.md").write_text(page)
     print(f"\n{(time.perf_counter() - started) / 60:.1f} minutes")
 
