@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Key, Numbers, PerMember, Points, draws, take, total
+from moga_jax.backend import Key, PerMember, Points, draws, take, total
 from moga_jax.constraints import equalities, repair
 from moga_jax.engine import credit, local_search
 from moga_jax.engine.algorithm import Algorithm, bind, separable
@@ -27,6 +27,9 @@ KINDS = {
     "far_difference": 0.04,
     "sparse_difference": 0.04,
 }
+# So many more have one variable drawn anew, since no difference leads back to a valley that the
+# whole population has left. That pays too seldom to be learned, and counts as SBX's mutation.
+_REDRAWN = 0.04
 _RELAXED_SHARE = 0.4  # of the children, where there are constraints
 _FOR_EACH_END, _MOST_FOR_ENDS = 3, 0.3  # pairs, and as a share of all pairs
 
@@ -51,7 +54,9 @@ def _constrained(state: State) -> bool:
 
 
 def _kinds(state: State[Memory]) -> PerMember:
-    return credit.dealt(state.memory.success, tuple(KINDS.values()), len(state.x), state.generation)
+    """For each child its place in KINDS, or the next number for a redraw."""
+    success, least = jnp.pad(state.memory.success, (0, 1)), (*KINDS.values(), _REDRAWN)
+    return credit.dealt(success, least, len(state.x), state.generation)
 
 
 def _mating(
@@ -78,11 +83,6 @@ def _mating(
     )
 
 
-def _span(problem: Problem, state: State) -> Numbers:
-    lb, ub = (coding.encoded(problem, side) for side in (problem.lb, problem.ub))
-    return equalities.span_for(unchecked(problem, lb=lb, ub=ub), state.x)
-
-
 def _propose(problem: Problem, options: Options, state: State[Memory], key: Key) -> Points:
     size, (near_key, factor_key, sparse_key, repair_key) = (
         len(state.x),
@@ -91,7 +91,9 @@ def _propose(problem: Problem, options: Options, state: State[Memory], key: Key)
     breeders, parents, others = _mating(problem, options, state, key)
     x = take(breeders, parents.by_child(size)[:, 0])
     z, codes = (jnp.asarray(coding.encoded(problem, rows)) for rows in (x, breeders))
-    near = differential.neighbours(near_key, z, codes, _span(problem, state))
+    lb, ub = (coding.encoded(problem, side) for side in (problem.lb, problem.ub))
+    span = equalities.span_for(unchecked(problem, lb=lb, ub=ub), state.x)
+    near = differential.neighbours(near_key, z, codes, span)
     u, v = draws.uniform(factor_key, (2, size, 1), x.dtype)
     factor, difference = 0.2 + 0.8 * u, take(codes, others[0]) - take(codes, others[1])
     few = differential.some_variables(sparse_key, x.shape, 0.1)
@@ -100,6 +102,7 @@ def _propose(problem: Problem, options: Options, state: State[Memory], key: Key)
         factor * difference,
         # A whole difference leads from one local optimum of a variable to another.
         jnp.where(few, jnp.where(v < 0.5, 1, factor) * difference, 0),
+        differential.redraw(z, lb, ub, span, u, v),
     )
     children = cross(problem, options, state._replace(x=breeders), key, parents)[:size]
     children, kinds = mutate(problem, options, state, key, parents, children), _kinds(state)
@@ -133,7 +136,7 @@ def _accept(problem: Problem, options: Options, state: State[Memory], children: 
     # Other points than those of `ask` say nothing of its steps.
     if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
         gain = credit.gains(problem, state, children, survivors.rows)
-        success, gained = credit.learned(success, _kinds(state), gain)
+        success, gained = credit.learned(success, _kinds(state) % len(KINDS), gain)
         state = state._replace(credit={k: state.credit[k] + gained[i] for i, k in enumerate(KINDS)})
     state = state._replace(memory=Memory(success, relaxed))
     state = next_generation(problem, options, state, children, survivors)

@@ -42,6 +42,15 @@ def some_variables(key: Key, shape: tuple[int, ...], rate: Scalar) -> Array:
     return certain | (draws.unit(bits[:, 1:], np.float32) < rate)
 
 
+def redraw(x: Points, lb: Numbers, ub: Numbers, span: Numbers, which: Array, to: Array) -> Points:
+    """A step that takes one variable of each row anywhere in its range, or without a range up to
+    half of its `span` away. `which` and `to` are uniform in (0, 1)."""
+    n = x.shape[1]
+    chosen = jnp.minimum(which * n, n - 1).astype(np.int32) == np.arange(n, dtype=np.int32)[None]
+    start = jnp.where(jnp.isfinite(ub - lb)[None], lb[None] - x, -span[None] / 2)
+    return jnp.where(chosen, start + to * span[None], 0)
+
+
 def short_of_bounds(x: Points, moved: Points, lb: Array, ub: Array, luck: Array) -> Points:
     """`moved`, except that a step from `x` past a bound ends just short of it, since functions
     often divide by a variable whose bound is 0. `luck` is uniform in (0, 1)."""

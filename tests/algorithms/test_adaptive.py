@@ -3,10 +3,12 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
+from scipy import stats
 from support import SMALL, Recorder, line, on_host, two_bowls
 
 import moga_jax as moga
 from moga_jax.engine import credit
+from moga_jax.operators import differential
 from moga_jax.ranking import nearest, plain, survival
 
 KEY = jax.random.key(0)
@@ -33,6 +35,30 @@ def test_it_learns_that_differences_suit_coupled_variables():
 @pytest.mark.slow
 def test_it_still_crosses_local_fronts():
     assert share_of_true_front("zdt4")[0] > 0.9895
+
+
+@pytest.mark.slow
+def test_it_returns_to_a_valley_that_the_population_has_left():
+    def two_valleys(x):  # the better one is narrow, and far from the other
+        far = jnp.minimum(0.1 + (x[1:] - 0.9) ** 2, 100 * (x[1:] - 0.1) ** 2).sum()
+        return x[0] + far, 1 - x[0] + far
+
+    start = np.random.default_rng(0).uniform(0.85, 0.95, (100, 6))
+    problem = moga.Problem(two_valleys, n_var=6, lb=0, ub=1)
+    options = FIXED.replace(initial_population=start)
+    runs = moga.minimize_batch(problem, options, seeds=range(5), algorithm=moga.adaptive)
+    assert all(np.median(run.f.sum(1)) < 1.1 for run in runs)  # each wrong valley adds 0.2
+
+
+def test_a_redraw_takes_one_variable_anywhere_in_its_range():
+    which, to = np.random.default_rng(0).random((2, 3000, 1), np.float32)
+    x, span = np.full((3000, 3), 4, np.float32), np.float32([5, 20, 6])
+    lb, ub = np.float32([(0, -10, 0), (5, 10, np.inf)])
+    step = np.asarray(differential.redraw(x, lb, ub, span, which, to))
+    assert ((step != 0).sum(1) == 1).all()
+    for moves, low, width in zip(step.T, (0, -10, 1), span, strict=True):
+        assert len(found := 4 + moves[moves != 0]) == pytest.approx(1000, rel=0.1)
+        assert stats.kstest(found, stats.uniform(low, width).cdf).pvalue > 0.01
 
 
 def test_the_credit_is_shown_and_saved(tmp_path):
