@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 from jax import lax
 
+from moga_jax.backend import xla
 from moga_jax.engine import programs
 
 
@@ -31,12 +32,17 @@ def planned_for_an_accelerator():
 
 @contextlib.contextmanager
 def as_an_accelerator():
-    """That, and every choice by platform goes the accelerator's way."""
+    """That, and every choice by platform goes the accelerator's way. Only `xla.stored` stays as on
+    a CPU: it changes no value, and without it LLVM can stall on a cipher fused into a loop."""
 
     def other_branch(*arrays, default, **platforms):
         return default(*arrays)
 
-    with planned_for_an_accelerator(), mock.patch.object(lax, "platform_dependent", other_branch):
+    with (
+        planned_for_an_accelerator(),
+        mock.patch.object(lax, "platform_dependent", other_branch),
+        mock.patch.object(xla, "platform", lambda: "cpu"),
+    ):
         yield
 
 
