@@ -41,6 +41,7 @@ def as_an_accelerator():
     with (
         planned_for_an_accelerator(),
         mock.patch.object(lax, "platform_dependent", other_branch),
+        # The driver imported `platform` by name, so it still sees a GPU.
         mock.patch.object(xla, "platform", lambda: "cpu"),
     ):
         yield
