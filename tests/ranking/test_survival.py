@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
-from support import EVERY_FORM, brute_crowding, brute_places, brute_rank
+from support import EVERY_FORM, brute_crowding, brute_places, brute_rank, sphere
 
 import moga_jax as moga
 from moga_jax.ranking import elitism, ordered, packed, plain, survival
@@ -108,11 +108,6 @@ def one_at_a_time(f, keep, room):
             alive, np.where([i in extremes for i in alive], np.inf, room(f[alive])).argmin()
         )
     return set(alive.tolist())
-
-
-def sphere(seed, size, objectives):
-    f = np.abs(np.random.default_rng(seed).normal(size=(size, objectives)))
-    return f / np.linalg.norm(f, axis=1, keepdims=True)
 
 
 @EVERY_FORM

@@ -1,0 +1,114 @@
+"""Each rule of thinning, against its statement in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from support import brute_crowding, sphere
+
+from moga_jax.ranking import survival
+
+
+def _by_volume(pool):
+    fronts = survival.rank(pool)
+    return survival.truncate(pool, fronts, survival.crowd(pool, fronts), by_volume=True)
+
+
+def thinned(f, size, by_volume=False):
+    rule = _by_volume if by_volume else survival.by_rank_and_crowding
+    with jax.enable_x64():
+        cut = survival.choose(f, None, None, None, None, np.float64(1), size, True, rule)
+    return np.asarray(cut.kept), np.asarray(cut.distance)[np.asarray(cut.kept)]
+
+
+def scaled(f):
+    return (f - f.min(0)) / np.ptp(f, axis=0)
+
+
+def corners(f):
+    z = scaled(f)
+    return np.unique(((z**2).sum(1, keepdims=True) - 0.999 * z**2).argmin(0))
+
+
+def extremes(f):
+    return np.unique([f.argmin(0), f.argmax(0)])
+
+
+def squares(z, shifted):
+    gaps = z[None] - z[:, None]
+    return ((np.maximum(gaps, 0) if shifted else gaps) ** 2).sum(2) + np.diag([np.inf] * len(z))
+
+
+def by_nearest(z, shifted):
+    """Each point's room, and the points that set it."""
+    nearest = np.argsort(found := squares(z, shifted), 1)[:, :2]
+    return np.take_along_axis(found, nearest, 1).prod(1) ** 0.25, nearest
+
+
+def by_boxes(z):
+    found, gaps = squares(z, True), z[None] - z[:, None]
+    box, limits = 1, [found.argmin(1)]
+    for k in range(3):
+        blocks = (np.delete(gaps, k, 2) <= 0).all(2) & ~np.eye(len(z), dtype=bool)
+        lengths = np.where(blocks, np.abs(gaps[..., k]), np.inf)
+        box = box * np.minimum(lengths.min(1), 1.1 - z[:, k])
+        limits.append(np.where(blocks.any(1), lengths.argmin(1), limits[0]))
+    return (box ** (1 / 3)) ** 0.6 * found.min(1) ** (0.4 / 2), np.transpose(limits)
+
+
+def in_rounds(f, size, measure, fixed):
+    """The members that stay, and their room in the last round."""
+    alive, z = np.arange(len(f)), scaled(f)
+    while excess := len(alive) - size:
+        room, neighbours = measure(z[alive])
+        room[np.isin(alive, fixed)] = np.inf
+        place = np.argsort(np.argsort(room, kind="stable"))
+        tightest = (place[:, None] < place[neighbours]).all(1) & (room < np.inf)
+        wide = excess + 3 * excess // 4 + 1
+        drop = tightest & (
+            place < (wide if (tightest & (place < wide)).sum() <= excess else excess)
+        )
+        alive, room = alive[~drop], room[~drop]
+    return alive, room
+
+
+@pytest.mark.parametrize(
+    ("objectives", "by_volume", "measure", "fixed"),
+    [
+        (3, False, lambda z: by_nearest(z, False), extremes),
+        (5, False, lambda z: by_nearest(z, True), corners),
+        (3, True, by_boxes, corners),
+        (4, True, lambda z: by_nearest(z, True), corners),
+    ],
+    ids=["nearest", "shifted, with corners", "boxes, with corners", "by volume past three"],
+)
+def test_rounds_drop_what_the_rule_says(objectives, by_volume, measure, fixed):
+    for seed in range(5):
+        f = sphere(seed, 60, objectives) * 10.0 ** np.arange(objectives)
+        kept, distance = thinned(f, 25, by_volume)
+        expected, room = in_rounds(f, 25, measure, fixed(f))
+        np.testing.assert_array_equal(np.sort(kept), expected)
+        np.testing.assert_allclose(distance[np.argsort(kept)], room, rtol=1e-3)
+        assert set(kept[distance == np.inf]) == set(fixed(f))
+
+
+@pytest.mark.parametrize(("count", "boxes"), [(448, True), (449, False)])
+def test_boxes_serve_up_to_448_members(count, boxes):
+    f = sphere(0, count, 3)
+    measure = by_boxes if boxes else lambda z: by_nearest(z, True)
+    expected = in_rounds(f, 440, measure, corners(f))[0]
+    np.testing.assert_array_equal(np.sort(thinned(f, 440, True)[0]), expected)
+
+
+def test_what_is_left_after_100_rounds_is_cut_once():
+    t = np.cumsum(1.003 ** np.arange(2000))  # room grows along the front, so a round drops few
+    f = np.c_[t, -t]
+    alive = np.arange(len(f))
+    for _ in range(100):
+        room = brute_crowding(f[alive], np.ones(len(alive)))
+        place = np.argsort(np.argsort(room, kind="stable"))
+        drop = (place < np.roll(place, 1)) & (place < np.roll(place, -1))
+        drop &= place < len(alive) - 500
+        alive, room = alive[~drop], room[~drop]
+    assert len(alive) > 500
+    kept = thinned(f, 500)[0]
+    np.testing.assert_array_equal(np.sort(kept), np.sort(alive[np.argsort(-room)[:500]]))
