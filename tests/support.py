@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import moga_jax as moga
-from moga_jax.ranking import ordered, packed, plain, wide
+from moga_jax.kernels.ranking import ordered, packed, plain, wide
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Key, PerMember, Points, draws, take, total
+from moga_jax.backend import Key, PerMember, Points, take, total
 from moga_jax.constraints import equalities, repair
 from moga_jax.engine import credit, local_search
-from moga_jax.engine.algorithm import Algorithm, bind, separable
+from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.breeding import Parents, cross, mutate, select
 from moga_jax.engine.generation import Rules
 from moga_jax.engine.relaxed import Relaxed, next_relaxed
 from moga_jax.engine.survival import merge, next_generation, survive
 from moga_jax.evaluation.calls import without_functions
+from moga_jax.kernels import differential, draws
+from moga_jax.kernels.ranking.survival import by_rank_and_volume
 from moga_jax.model import Members, Options, Problem, State, coding, has_linear, unchecked
-from moga_jax.operators import differential
-from moga_jax.ranking.survival import Cut, Pool, crowd, rank, truncate
 
 # The least share of the children that each kind of step makes. Only SBX leaves a local front, and
 # that pays too seldom to earn its share.
@@ -39,7 +39,6 @@ class Memory(NamedTuple):
     relaxed: Relaxed
 
 
-@separable
 def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm for problems of an unknown kind. It has no settings to tune.
 
@@ -84,34 +83,22 @@ def _mating(
 
 
 def _propose(problem: Problem, options: Options, state: State[Memory], key: Key) -> Points:
-    size, (near_key, factor_key, sparse_key, repair_key) = (
-        len(state.x),
-        draws.streams(key, 9)[5:],
-    )
+    size, (step_key, repair_key) = len(state.x), draws.streams(key, 9)[7:]
     breeders, parents, others = _mating(problem, options, state, key)
     x = take(breeders, parents.by_child(size)[:, 0])
     z, codes = (jnp.asarray(coding.encoded(problem, rows)) for rows in (x, breeders))
     lb, ub = (coding.encoded(problem, side) for side in (problem.lb, problem.ub))
     span = equalities.span_for(unchecked(problem, lb=lb, ub=ub), state.x)
-    near = differential.neighbours(near_key, z, codes, span)
-    u, v = draws.uniform(factor_key, (2, size, 1), x.dtype)
-    factor, difference = 0.2 + 0.8 * u, take(codes, others[0]) - take(codes, others[1])
-    few = differential.some_variables(sparse_key, x.shape, 0.1)
-    steps = (
-        factor * (near[0] - near[1]),
-        factor * difference,
-        # A whole difference leads from one local optimum of a variable to another.
-        jnp.where(few, jnp.where(v < 0.5, 1, factor) * difference, 0),
-        differential.redraw(z, lb, ub, span, u, v),
-    )
+    kinds, limits = _kinds(state), map(jnp.asarray, (lb, ub, span))
+    moved, luck = differential.stepped(draws.key_words(step_key), z, kinds, codes, others, *limits)
     children = cross(problem, options, state._replace(x=breeders), key, parents)[:size]
-    children, kinds = mutate(problem, options, state, key, parents, children), _kinds(state)
+    children = mutate(problem, options, state, key, parents, children)
     ordered = ~coding.flags(problem, "unordered")[None]  # the others have no differences
-    for kind, step in enumerate(steps, 1):
-        moved = coding.decoded(problem, z + step, x)
-        children = jnp.where((kinds[:, None] == kind) & ordered, moved, children)
+    children = jnp.where(
+        (kinds[:, None] > 0) & ordered, coding.decoded(problem, moved, x), children
+    )
     if not has_linear(problem):
-        children = differential.short_of_bounds(x, children, problem.lb, problem.ub, v)
+        children = differential.short_of_bounds(x, children, problem.lb, problem.ub, luck)
     children = repair.repair(without_functions(problem), repair_key, children, x)
     return local_search.refine(problem, options, state, key, children)
 
@@ -123,13 +110,8 @@ def _parents(problem: Problem, options: Options, state: State[Memory], key: Key)
     return jnp.where(known, pairs, -1)
 
 
-def _fittest(pool: Pool) -> Cut:
-    fronts = rank(pool)
-    return truncate(pool, fronts, crowd(pool, fronts), by_volume=True)
-
-
 def _accept(problem: Problem, options: Options, state: State[Memory], children: Members) -> State:
-    survivors = survive(problem, options, state, merge(children, state), _fittest)
+    survivors = survive(problem, options, state, merge(children, state), by_rank_and_volume)
     success, relaxed = state.memory
     if _constrained(state):
         relaxed = next_relaxed(problem, options, relaxed, children)

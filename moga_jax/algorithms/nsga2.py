@@ -5,16 +5,26 @@ from jax import Array
 
 from moga_jax.backend import Key, Points
 from moga_jax.engine import local_search
-from moga_jax.engine.algorithm import Algorithm, bind, separable
-from moga_jax.engine.breeding import cross, mutate, on_each_island, parentage, repair, select
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine.breeding import (
+    at_once,
+    by_default,
+    cross,
+    mutate,
+    on_each_island,
+    parentage,
+    repair,
+    select,
+)
 from moga_jax.engine.generation import Rules
 from moga_jax.engine.survival import Fitness, merge, next_generation, survive
 from moga_jax.model import Members, Options, Problem, State
-from moga_jax.ranking.survival import Cut, Pool, crowd, rank, truncate
 
 
 @on_each_island
 def offspring(problem: Problem, options: Options, state: State, key: Key) -> Points:
+    if by_default(problem, options):
+        return at_once(problem, options, state, key)
     parents = select(problem, options, state, key)
     x = cross(problem, options, state, key, parents)
     x = mutate(problem, options, state, key, parents, x)
@@ -31,18 +41,11 @@ def _propose(problem: Problem, options: Options, state: State, key: Key) -> Poin
 
 def _accept(problem: Problem, options: Options, state: State, children: Members) -> State:
     pool = merge(children, state)  # children win ties, so the population drifts across a plateau
-    survivors = survive(problem, options, state, pool, _fittest)
+    survivors = survive(problem, options, state, pool)  # ranks, crowds and truncates
     state = next_generation(problem, options, state, children, survivors)  # measures the spread
     return local_search.counted(problem, options, state, len(children.x))
 
 
-def _fittest(pool: Pool) -> Cut:
-    fronts = rank(pool)
-    distance = crowd(pool, fronts)
-    return truncate(pool, fronts, distance)
-
-
-@separable
 def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm as pure functions, for your own `jit`, `vmap` and `scan`.
 

@@ -5,20 +5,20 @@ import numpy as np
 from jax import Array
 
 from moga_jax import engine
-from moga_jax.backend import Key, Objectives, PerMember, Points, draws
+from moga_jax.backend import Key, Objectives, PerMember, Points
 from moga_jax.constraints.linear import product
 from moga_jax.constraints.rules import standing
-from moga_jax.engine.algorithm import Algorithm, separable
+from moga_jax.engine.algorithm import Algorithm
+from moga_jax.kernels import draws
+from moga_jax.kernels.ranking import rounding
+from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import Members, Options, Problem, State, unchecked
 from moga_jax.problems.fronts import simplex_lattice
-from moga_jax.ranking import rounding
-from moga_jax.ranking.public import rank_of
 
 MAX_POPULATION = 5000  # every member is compared with every direction
 _MOST_OBJECTIVES = 50
 
 
-@separable
 def nsga3(problem: Problem, options: Options | None = None) -> Algorithm:
     """NSGA-II with reference directions in place of crowding, for three or more objectives.
 

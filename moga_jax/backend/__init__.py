@@ -15,4 +15,4 @@ from moga_jax.backend.aliases import (
     Seed,
     Values,
 )
-from moga_jax.backend.xla import put, stored, take, total
+from moga_jax.backend.xla import put, take, total

@@ -1,9 +1,14 @@
 """The switch for JAX's persistent compilation cache."""
 
+import functools
+import hashlib
+import os
+import warnings
 from pathlib import Path
 
 import jax
 
+from moga_jax.backend import machine
 from moga_jax.backend.aliases import FilePath
 from moga_jax.backend.internals import optional
 
@@ -14,6 +19,11 @@ def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None
     It sets JAX's own cache, so it applies to all JAX code in this process. The folder holds machine
     code: keep it private, and do not share it between kinds of processor. None turns it off.
     """
+    follow_environment()  # so that it cannot override this later
+    _use(folder)
+
+
+def _use(folder: FilePath | None) -> None:
     if folder is not None:
         try:
             folder = Path(folder).expanduser().absolute()
@@ -26,3 +36,27 @@ def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None
         reset()  # JAX looks for a cache only once
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@functools.cache
+def follow_environment() -> None:
+    """Use the folder in `MOGA_JAX_CACHE`, unless JAX has one already."""
+    chosen = os.environ.get("MOGA_JAX_CACHE", "").strip()
+    if chosen.lower() in ("", "off", "0") or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    # Machines of several kinds may share one folder.
+    kind = hashlib.sha256(str(machine.processor()).encode()).hexdigest()[:12]
+    try:
+        folder = Path(chosen).expanduser()
+        for part in (folder, folder / kind):
+            part.mkdir(0o700, parents=True, exist_ok=True)
+        status = (folder / kind).stat()
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            raise PermissionError("it holds machine code, and others may write to it")
+        _use(folder / kind)
+    except (OSError, RuntimeError) as error:
+        warnings.warn(
+            f"MOGA_JAX_CACHE={chosen} is not used: {error}. Name a folder of your own.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

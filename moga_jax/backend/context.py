@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -27,6 +27,16 @@ def _switches() -> dict[str, Any]:
 
 def current() -> Settings:
     return {name: switch.value for name, switch in _switches().items()}
+
+
+def comparable() -> Hashable:
+    """Equal while the settings are."""
+    values = tuple([switch.value for switch in _switches().values()])
+    try:
+        hash(values)
+    except TypeError:
+        return str(values)
+    return values
 
 
 def portable() -> Settings:

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend.aliases import Numbers, PyTree
+from moga_jax.backend.aliases import Numbers
 from moga_jax.backend.internals import optional
 
 T = TypeVar("T")
 _NEWEST_TESTED = (0, 12, 1)
-set_xla_metadata = optional("jax.experimental.xla_metadata", "set_xla_metadata")
 _check_indices = optional("jax._src.config", "check_static_indices")
 
 
@@ -23,41 +22,6 @@ def platform() -> str:
     """Where new work runs."""
     device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
-
-
-def stored(arrays: T) -> T:
-    """The same arrays, computed once and written to memory before anything reads them.
-
-    XLA otherwise fuses a gather or a concatenation into the arithmetic that follows, or copies a
-    long kernel into each of its readers. Either makes a generation several times slower on a CPU.
-    An accelerator pays for each kernel instead, so there this does nothing.
-    """
-    if platform() != "cpu":
-        return arrays
-    if jax.__version_info__ >= (0, 12, 1) or set_xla_metadata is None:
-        return lax.optimization_barrier(arrays)
-    # Older compilers drop the barrier before they fuse, but cannot fuse across a call.
-    return jax.tree.map(lambda array: set_xla_metadata(_call(array), inlineable="false"), arrays)
-
-
-@jax.jit
-def _call(array: Array) -> Array:
-    return array
-
-
-def as_one_kernel(function: Callable[..., T], *arrays: Any) -> T:
-    """`function(*arrays)`, compiled for a CPU as one piece of machine code.
-
-    XLA otherwise makes each fusion a task of its own, to be compiled, scheduled and perhaps handed
-    to another thread, which costs more than a few microseconds of work. It marks small loops in
-    this way itself. The function must hold no sort, matrix product or user's code, and its first
-    output must be a new array. Other versions of XLA cannot do this, or are not known to.
-    """
-    if jax.__version_info__ != _NEWEST_TESTED or set_xla_metadata is None:
-        return function(*arrays)
-    (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arrays))
-    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(tree, [first, *rest])
 
 
 def take(array: Numbers, index: Any) -> Array:
@@ -73,16 +37,6 @@ def put(array: Array, index: Any, values: Array, scatter: Any = lax.scatter) -> 
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
     layout = lax.ScatterDimensionNumbers(rows, (0,), (0,))
     return scatter(array, lax.expand_dims(index, [-1]), values, layout, mode="drop")
-
-
-def read(vector: Array, index: Any) -> Array:
-    """One entry, in the form that lets XLA compile a loop over scalars to plain machine code."""
-    return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
-
-
-def write(vector: Array, index: Any, value: Array) -> Array:
-    """The counterpart of `read`."""
-    return lax.dynamic_update_index_in_dim(vector, value, index, 0, allow_negative_indices=False)
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:
@@ -125,19 +79,7 @@ def cpu_options(*, split_loops: bool) -> dict[str, Any]:
 
 def joined(first: T, second: T) -> T:
     """Two pytrees of one structure, joined by rows."""
-    return jax.tree.map(lambda *pair: stored(jnp.concatenate(pair)), first, second)
-
-
-def small_step(function: Callable[[Array], T], key: Array) -> T:
-    """`function(key)`, for a few microseconds of the package's own code."""
-    jitted = jax.jit(function)  # traced once for both
-    return by_device(functools.partial(as_one_kernel, jitted), jitted, key)
-
-
-def by_device(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arrays: PyTree) -> T:
-    """One of two ways to the same end. A wide device prefers much work in few kernels. Unlike
-    `platform`, this also follows arrays that the user placed on another device."""
-    return lax.platform_dependent(*arrays, cpu=on_cpu, default=elsewhere)
+    return jax.tree.map(lambda *pair: jnp.concatenate(pair), first, second)
 
 
 def loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T, at_once: int) -> T:

@@ -12,14 +12,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from moga_jax.algorithms.nsga2 import RULES
-from moga_jax.backend import Scalar, draws, stored
+from moga_jax.backend import Scalar
 from moga_jax.baselines.shared import limited
-from moga_jax.engine.algorithm import Algorithm, bind, separable
+from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, unchecked, validation
 from moga_jax.operators import uniform_creation
 
 
-@separable
 def binary_nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     """NSGA-II on bit strings, with one-point crossover and bitwise mutation.
 
@@ -47,7 +47,7 @@ def coded(problem: Problem, options: Options) -> Options:
 def encode(x: Array, lb: Array, ub: Array, bits: int) -> Array:
     share = jnp.where((ub > lb)[None], (x - lb[None]) / (ub - lb)[None], 0)
     code = jnp.round(jnp.clip(share, 0, 1) * float(2**bits - 1)).astype(np.uint32)
-    return stored(jnp.minimum(code, np.uint32(2**bits - 1)))
+    return jnp.minimum(code, np.uint32(2**bits - 1))
 
 
 def decode(code: Array, lb: Array, ub: Array, bits: int) -> Array:
@@ -71,7 +71,7 @@ def one_point(
     cut = 1 + draws.below(words[:pairs], max(n * bits - 1, 1))
     cut = jnp.where(draws.unit(words[pairs:], first.dtype) < crossover_rate, cut, n * bits)
     head = jnp.clip(cut[:, None] - bits * np.arange(n, dtype=np.int32)[None], 0, bits)
-    tail = stored(jnp.where(head < bits, np.uint32(2**bits - 1) >> head.astype(np.uint32), 0))
+    tail = jnp.where(head < bits, np.uint32(2**bits - 1) >> head.astype(np.uint32), 0)
     a, b = encode(first, lb, ub, bits), encode(second, lb, ub, bits)
 
     def child(code: Array) -> Array:
@@ -86,7 +86,7 @@ def bitwise(key: Array, x: Array, lb: Array, ub: Array, mutation_rate: Scalar, b
     """Flip each bit with chance `mutation_rate / bits`."""
     chance = jnp.asarray(mutation_rate / bits * 2.0**32).astype(np.uint32)
     words = draws.words(key, bits * x.size).reshape(bits, *x.shape)
-    flips = stored(sum((words[i] < chance).astype(np.uint32) << i for i in range(bits)))
+    flips = sum((words[i] < chance).astype(np.uint32) << i for i in range(bits))
     return jnp.where(flips == 0, x, decode(encode(x, lb, ub, bits) ^ flips, lb, ub, bits))
 
 

@@ -4,17 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import draws, take
+from moga_jax.backend import take
 from moga_jax.baselines import shared
 from moga_jax.constraints.violation import misses
 from moga_jax.engine import survival
-from moga_jax.engine.algorithm import Algorithm, bind, separable
+from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.generation import Rules
+from moga_jax.kernels import draws
+from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import INT_MAX, Members, Options, Problem, State
-from moga_jax.ranking.public import rank_of
 
 
-@separable
 def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
     """Rudolph's elitist GA, as Deb et al. (2002) describe it. Nothing in it spreads the front.
 
@@ -26,7 +26,6 @@ def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
     return bind(_RUDOLPH, problem, options)
 
 
-@separable
 def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
     """Ray, Tai and Seow's handling of constraints, as Deb et al. (2002) outline it.
 

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import draws, put, take
+from moga_jax.backend import put, take
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.constraints.repair import span_of
-from moga_jax.engine.algorithm import Algorithm, bind, separable
+from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.generation import Rules
+from moga_jax.kernels import draws
+from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import Options, Problem, State
-from moga_jax.ranking.public import rank_of
 
 _STEP_DOWN = 0.99
 
 
-@separable
 def nsga(problem: Problem, options: Options | None = None) -> Algorithm:
     """NSGA (Srinivas and Deb, 1994): each front shares a dummy fitness among nearby variables.
 
@@ -31,7 +31,6 @@ def nsga(problem: Problem, options: Options | None = None) -> Algorithm:
     return bind(_NSGA, problem, options)
 
 
-@separable
 def vega(problem: Problem, options: Options | None = None) -> Algorithm:
     """VEGA (Schaffer, 1984): each objective fills an equal share of the mating pool.
 
@@ -41,7 +40,6 @@ def vega(problem: Problem, options: Options | None = None) -> Algorithm:
     return bind(_VEGA, problem, options)
 
 
-@separable
 def fonseca_fleming(problem: Problem, options: Options | None = None) -> Algorithm:
     """MOGA (Fonseca and Fleming, 1993): a member's rank is one more than its dominators.
 
@@ -52,7 +50,6 @@ def fonseca_fleming(problem: Problem, options: Options | None = None) -> Algorit
     return bind(_MOGA, problem, options)
 
 
-@separable
 def npga(problem: Problem, options: Options | None = None) -> Algorithm:
     """NPGA (Horn, Nafpliotis and Goldberg, 1994): tournaments against a random comparison set.
 

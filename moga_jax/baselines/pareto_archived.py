@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import PerMember, Scalar, draws, put, stored
+from moga_jax.backend import PerMember, Scalar, put
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.engine import breeding, survival
 from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.generation import Rules
+from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, State
 
 
@@ -40,22 +41,20 @@ def decide(
     becomes the parent, its place in the archive or one past the end, and the new flags."""
     size, present = len(archived), jnp.pad(archived, (0, 2), constant_values=True)
     everyone, child = (f, infeasibility), (f[-1:], infeasibility[-1:])
-    covering, covered = stored(
-        (
-            shared.covers(everyone, child)[:, 0] & present,
-            shared.covers(child, everyone)[0] & present,
-        )
+    covering, covered = (
+        shared.covers(everyone, child)[:, 0] & present,
+        shared.covers(child, everyone)[0] & present,
     )
     beaten, beats = (covering & ~covered).any(), covered & ~covering
     left = archived & ~beats[:size]
 
     parts = 2.0**depth
     cells = jnp.minimum(jnp.floor(shared.in_unit_box(f, present) * parts), parts - 1)
-    cells = stored(cells.T)
+    cells = cells.T
     together: Any = left[:, None]
     for cell in cells:
         together &= cell[:size, None] == cell[None]
-    crowd = stored(together.sum(0, dtype=np.int32))
+    crowd = together.sum(0, dtype=np.int32)
     # A free place, or else one in the fullest cell.
     claim = jnp.where(left, crowd[:size], size + 1)
     place = lax.argmax(claim, 0, np.int32)

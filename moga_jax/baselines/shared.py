@@ -8,11 +8,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from moga_jax.algorithms import nsga2
-from moga_jax.backend import draws, stored, take
+from moga_jax.backend import take
 from moga_jax.constraints.rules import standing
 from moga_jax.engine import survival
+from moga_jax.kernels import draws
+from moga_jax.kernels.ranking import fronts
 from moga_jax.model import Members, Options, Problem, State, unchecked
-from moga_jax.ranking import fronts
 
 MAX_POPULATION = 5000
 CROSSING = ("crossover", "crossover_rate", "crossover_index", "archive_size")
@@ -31,7 +32,7 @@ def limited(problem: Problem, options: Options) -> Options:
 def judged(problem: Problem, options: Options, members: Members | State) -> tuple[Array, Array]:
     """Objectives to minimise, and the infeasibility that outranks them, by the chosen rule."""
     f, violation = standing(problem, options, Members.of(members), options.constraint_handling)
-    return stored((f, fronts.infeasibility(f, violation)))
+    return (f, fronts.infeasibility(f, violation))
 
 
 def covers(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
@@ -45,12 +46,12 @@ def covers(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
 
 def dominates(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
     """Entry (i, j): member i of `first` dominates member j of `second`."""
-    return stored(covers(first, second) & ~covers(second, first).T)
+    return covers(first, second) & ~covers(second, first).T
 
 
 def distinct_front(judgement: tuple[Array, Array]) -> Array:
     """The members that none dominates, without those that equal an earlier one."""
-    cover = stored(covers(judgement, judgement))
+    cover = covers(judgement, judgement)
     return ~(cover & (~cover.T | np.triu(np.ones(cover.shape, bool), 1))).any(0)
 
 
@@ -59,12 +60,12 @@ def in_unit_box(f: Array, among: Any = True) -> Array:
     known = jnp.isfinite(f) & jnp.reshape(among, (-1, 1))
     low = jnp.where(known, f, np.inf).min(0, keepdims=True)
     high = jnp.where(known, f, -np.inf).max(0, keepdims=True)
-    return stored(jnp.fmin(jnp.fmax((f / 2 - low / 2) / (high / 2 - low / 2), 0), 1))
+    return jnp.fmin(jnp.fmax((f / 2 - low / 2) / (high / 2 - low / 2), 0), 1)
 
 
 def distances(points: Array) -> Array:
-    columns = stored(points.T)
-    return stored(jnp.sqrt(((columns[:, :, None] - columns[:, None, :]) ** 2).sum(0)))
+    columns = points.T
+    return jnp.sqrt(((columns[:, :, None] - columns[:, None, :]) ** 2).sum(0))
 
 
 def shuffled(key: Array, values: Array) -> Array:
@@ -90,7 +91,7 @@ def _in_order(key: Array, count: int, state: State) -> Any:
 def offspring(problem: Problem, options: Options, state: State, key: Array, pool: Array) -> Array:
     """A child for each row of the mating `pool`, whose first half mates with its second."""
     options = unchecked(options, selection=Partial(_in_order))
-    return nsga2.offspring(problem, options, state._replace(x=stored(pool)), key)
+    return nsga2.offspring(problem, options, state._replace(x=(pool)), key)
 
 
 def replaced(

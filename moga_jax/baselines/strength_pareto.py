@@ -4,16 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import draws, stored, take, total
+from moga_jax.backend import take, total
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.engine import survival
-from moga_jax.engine.algorithm import Algorithm, bind, separable
+from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.generation import Rules
+from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, State, unchecked
 
 
-@separable
 def spea(problem: Problem, options: Options | None = None) -> Algorithm:
     """SPEA (Zitzler and Thiele, 1999), on bit strings.
 
@@ -42,10 +42,10 @@ def representatives(points: Array, among: Array, count: int) -> Array:
 
     def merge(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         linkage, sizes, cluster = carry
-        a = lax.argmin(stored(linkage.min(0)), 0, np.int32)
+        a = lax.argmin((linkage.min(0)), 0, np.int32)
         b = lax.argmin(linkage[a], 0, np.int32)
         joint = sizes[a] + sizes[b]
-        row = stored((sizes[a] * linkage[a] + sizes[b] * linkage[b]) / joint)  # inf at a and at b
+        row = (sizes[a] * linkage[a] + sizes[b] * linkage[b]) / joint  # inf at a and at b
         linkage = jnp.where(
             index[:, None] == a, row[None], jnp.where(index[None] == a, row[:, None], linkage)
         )

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import draws
 from moga_jax.constraints import linear
+from moga_jax.kernels import draws
 
 _WALK_STEPS = 40
 

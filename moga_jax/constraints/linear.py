@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import stored
-
 # A row holds when it misses by at most this many roundings of its terms.
 ROUNDINGS = 4
 _NEWTON_STEPS = 60
@@ -132,7 +130,7 @@ def _solve(rows: Array, weights: Array, diagonal: Array, vectors: Array) -> Arra
     system = jnp.concatenate([matrices + diagonal.T[None] * eye[..., None], vectors.T[:, None]], 1)
 
     def eliminate(i: Array, system: Array) -> Array:
-        pivot_row, column = stored((system[i] / system[i, i][None], system[:, i]))
+        pivot_row, column = (system[i] / system[i, i][None], system[:, i])
         here = (lax.iota(np.int32, k) == i)[:, None, None]
         return jnp.where(here, pivot_row[None], system - column[:, None] * pivot_row[None])
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import draws
 from moga_jax.constraints import integers, linear
+from moga_jax.kernels import draws
 from moga_jax.model import Problem, bounds, coding, has_linear, integer_mask
 from moga_jax.operators.unordered import as_permutations
 

@@ -5,8 +5,8 @@ from jax import Array
 
 from moga_jax.constraints.violation import misses, total_violation
 from moga_jax.evaluation.calls import without_functions
+from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import Members, Options, Problem, has_linear, signs
-from moga_jax.ranking.public import rank_of
 
 
 def standing(

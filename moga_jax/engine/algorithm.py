@@ -12,7 +12,7 @@ from moga_jax.backend.shards import on_each_shard
 from moga_jax.engine import generation, operator_calls, scoring, settings
 from moga_jax.engine.generation import Rules, Setup
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
-from moga_jax.engine.programs import Programs, precision, programs_for
+from moga_jax.engine.programs import Programs, precision
 from moga_jax.evaluation.calls import Answer, by_name, for_compiled_code
 from moga_jax.evaluation.ledger import Ledger
 from moga_jax.model import Options, Problem, Scores, State, has_linear, unchecked
@@ -21,7 +21,6 @@ from moga_jax.model.problem import awaits_names, named
 from moga_jax.model.state import restored, stored_names
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., "Algorithm"])
 _READ_BY_ALL = (
     *("population_size", "max_generations", "max_evaluations", "max_time", "thinning"),
     *("max_stall_generations", "function_tolerance", "advance_tolerance", "constraint_tolerance"),
@@ -117,9 +116,8 @@ def _refuse_unread(rules: Rules, options: Options) -> None:
 def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     """Check the problem and options, and bind them to the compiled functions."""
     problem, options = settings.checked_pair(problem, options)
-    tries = _tries(problem, by_user=options.tolerance is None)
-    if options.tolerance is None:
-        programs_for(problem, options)  # looks for changes that only a fresh trace shows
+    by_user = options.tolerance is None  # the driver's options are fitted already
+    tries, programs = _tries(problem, by_user), Programs() if by_user else Programs.of_the_call()
     problem, fitted = settings.fit(problem, options)
     fitted = rules.configure(problem, fitted)
     if problem.stochastic:
@@ -128,12 +126,11 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         _refuse_unread(rules, fitted)
         operator_calls.check(problem, fitted)
     timed, fitted = fitted.max_time is not None, unchecked(fitted, max_time=None)
-    if options.tolerance is None and (options.keep_evaluations or options.record_every is not None):
+    if by_user and (options.keep_evaluations or options.record_every is not None):
         raise ValueError(
             "record_every and keep_evaluations are for minimize, minimize_batch and sweep. Your "
             "own loop sees every state and point, so leave them out."
         )
-    programs = programs_for(problem, fitted)
     if scoring.is_compiled(problem):
         problem = named(problem, scoring.answer_shapes(programs, problem, fitted).names)
     compiled = for_compiled_code(problem)
@@ -141,7 +138,8 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     def call(function: Callable[..., T], roles: tuple[str, ...], *args: PyTree) -> T:
         with precision(problem), context.unchecked_numbers():
             if needs_python(problem, fitted, *roles):
-                return _with_setup(function, rules, programs, tries, problem, fitted, *args)
+                with programs.active():
+                    return _with_setup(function, rules, programs, tries, problem, fitted, *args)
             jitted = programs.jit(_with_setup, function, rules, programs, tries)
             return on_each_shard(jitted, compiled, fitted, *args)
 
@@ -184,11 +182,3 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
 
 
 Factory = Callable[[Problem, Options], Algorithm]
-# The algorithms whose step is exactly one ask, evaluation and tell, and whose rules never call the
-# user's functions. The driver may then compile the engine and the function apart.
-SEPARABLE: set[Factory] = set()
-
-
-def separable(algorithm: F) -> F:
-    SEPARABLE.add(algorithm)
-    return algorithm

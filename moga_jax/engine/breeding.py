@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, PerMember, Points, draws, stored, take
-from moga_jax.backend.xla import small_step
+from moga_jax.backend import Key, Numbers, PerMember, Points, take
 from moga_jax.constraints import repair as repairs
 from moga_jax.engine import islands, typed
-from moga_jax.engine.operator_calls import call, shaped
+from moga_jax.engine.operator_calls import call, population_of, shaped
 from moga_jax.evaluation.calls import without_functions
-from moga_jax.model import Options, Problem, State, coding, has_linear, is_traced
+from moga_jax.kernels import breeding, draws
+from moga_jax.kernels.equal import places_in
+from moga_jax.model import Options, Problem, State, bounds, coding, has_linear, is_traced
 from moga_jax.operators.hosted import repeat_while
-from moga_jax.ranking.equal import places_in
-
-_SMALL = 50_000  # entries in a population that is bred too quickly to be worth a second thread
+from moga_jax.operators.mutation import default_rate
 
 Breed = Callable[[Problem, Options, State, Key], Points]
 
@@ -55,7 +54,7 @@ def select(problem: Problem, options: Options, state: State, key: Key) -> Parent
     chosen = call("selection", problem, options, draws.streams(key, 1)[0], 2 * pairs, state=state)
     if not is_traced(chosen) and not np.isin(chosen, np.arange(size)).all():
         raise ValueError(f"selection must return indices from 0 to {size - 1}, not {chosen}.")
-    chosen = stored(jnp.clip(shaped("selection", chosen, (2 * pairs,), np.int32), 0, size - 1))
+    chosen = jnp.clip(shaped("selection", chosen, (2 * pairs,), np.int32), 0, size - 1)
     return Parents(chosen[:pairs], chosen[pairs:])
 
 
@@ -101,7 +100,25 @@ def repair(
     if not (options.crossover or options.mutation or problem.integers or has_linear(problem)):
         return x  # the default operators keep to the bounds by themselves
     spare = take(state.x, parents.by_child(len(x))[:, 0])
-    return repairs.repair(without_functions(problem), draws.streams(key, 4)[3], stored(x), spare)
+    return repairs.repair(without_functions(problem), draws.streams(key, 4)[3], (x), spare)
+
+
+def by_default(problem: Problem, options: Options) -> bool:
+    """Whether `at_once` does all that `select`, `cross`, `mutate` and `repair` would."""
+    own = options.selection or options.crossover or options.mutation
+    special = problem.integers or problem.kinds or has_linear(problem)
+    return not (own or special) and options.crossover_fraction is None
+
+
+def at_once(problem: Problem, options: Options, state: State, key: Key) -> Points:
+    """The very children of those four steps, from one kernel."""
+    lb, ub, dtype = problem.lb, problem.ub, state.x.dtype
+    limits = breeding.Limits(lb, ub, *bounds.finite_range(lb, ub, options.initial_range))
+    rate = default_rate(problem.n_var) if options.mutation_rate is None else options.mutation_rate
+    rates = (options.crossover_rate, options.crossover_index), (rate, options.mutation_index)
+    crossover, mutation = (breeding.Rates(*(jnp.asarray(a, dtype) for a in two)) for two in rates)
+    numbers = lax.stop_gradient((limits, crossover, mutation))
+    return breeding.breed(draws.key_words(key), population_of(state), *numbers)
 
 
 def on_each_island(breed: Breed) -> Breed:
@@ -111,10 +128,6 @@ def on_each_island(breed: Breed) -> Breed:
     def everywhere(problem: Problem, options: Options, state: State, key: Key) -> Points:
         if state.island.size:
             return islands.breed(options, functools.partial(breed, problem, options), state, key)
-        own_code = options.selection or options.crossover or options.mutation
-        plain = not (own_code or problem.integers or has_linear(problem))
-        if plain and state.x.size <= _SMALL and is_traced(state.x):
-            return small_step(functools.partial(breed, problem, options, state), key)
         return breed(problem, options, state, key)
 
     return everywhere

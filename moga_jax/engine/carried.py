@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers, Points, PyTree
+from moga_jax.kernels.equal import places_in
 from moga_jax.model import State
 from moga_jax.model.state import held
-from moga_jax.ranking.equal import places_in
 
 
 def with_room(state: State, aux: PyTree) -> State:

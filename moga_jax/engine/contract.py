@@ -2,12 +2,13 @@
 
 import functools
 
-from moga_jax.backend import Key, Points, draws
+from moga_jax.backend import Key, Points
 from moga_jax.constraints import repair
 from moga_jax.engine import equalities, local_search
 from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.generation import Rules
 from moga_jax.evaluation.calls import without_functions
+from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, State, unchecked, validation
 
 

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import PerMember, put, take, total
+from moga_jax.kernels.differential import leads
+from moga_jax.kernels.ranking import rounding
 from moga_jax.model import Members, Problem, State, signs
-from moga_jax.ranking import nearest, rounding
 
 _MEMORY = 0.85  # the weight of earlier generations
 _MOST_COMPARED = 256  # members of the front
@@ -23,7 +24,7 @@ def gains(problem: Problem, state: State, children: Members, rows: PerMember) ->
     count = min(size, _MOST_COMPARED)
     sample = lax.iota(np.int32, count) * jnp.maximum(total(front), count) // count
     old = take(jnp.where(front[:, None], state.f * scale, np.nan), sample)
-    beyond, ahead = nearest.leads(old, children.f * scale)
+    beyond, ahead = leads(old, children.f * scale)
     reach = jnp.sqrt(jnp.clip(jnp.where(beyond < np.inf, jnp.maximum(beyond, 0), 0) + ahead, 0, 1))
     kept = put(jnp.zeros(size, bool), rows, jnp.ones(len(rows), bool)) & (state.generation >= 0)
     return lax.stop_gradient(jnp.where(kept, jnp.where(front[0], reach, 1), 0))

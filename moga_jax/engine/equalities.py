@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import operators
-from moga_jax.backend import Key, Numbers, Points, draws
+from moga_jax.backend import Key, Numbers, Points
 from moga_jax.constraints import equalities, repair
 from moga_jax.evaluation.calls import absent, evaluate, without_functions
 from moga_jax.gradient.derivatives import NoDerivative, jacobian
+from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, State, has_linear, unchecked
 
 _RANDOM_CREATIONS = (

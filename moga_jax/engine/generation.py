@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Points, PyTree, draws, stored, total
-from moga_jax.engine import breeding, carried, equalities, islands, noise, scoring, stopping
+from moga_jax.backend import Key, Points, PyTree, total
+from moga_jax.engine import breeding, carried, equalities, islands, noise, scoring
 from moga_jax.engine.equalities import options_at
 from moga_jax.engine.initial import scored_rows
 from moga_jax.engine.programs import Programs
 from moga_jax.evaluation.calls import Answer, answer
+from moga_jax.kernels import draws, stop
 from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
 from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import FIRST_STEP
@@ -83,7 +84,7 @@ def _blank_state(options: Options, x: Array, memory: object) -> State:
         failures=filled((), 0, np.int32),
         spread=filled((), 0, dtype),
         step=filled((), FIRST_STEP, dtype),
-        stall=stopping.blank_stall(x, 0),
+        stall=stop.blank_stall(x, 0),
         status=filled((), Status.RUNNING, np.int32),
         memory=memory,
     )
@@ -108,7 +109,7 @@ def with_columns(state: State, shapes: Scores) -> State:
     return unscored(state)._replace(
         archive=unscored(state.archive),
         eq_scale=np.ones(count, state.x.dtype) if count and state.eq_scale is not None else None,
-        stall=stopping.blank_stall(state.x, shapes.f.shape[1]),
+        stall=stop.blank_stall(state.x, shapes.f.shape[1]),
         memory=jax.tree.map(unscored, state.memory, is_leaf=lambda part: isinstance(part, Members)),
     )
 
@@ -223,13 +224,13 @@ def step(setup: Setup, state: State, key: Array) -> State:
 
 def _iterate(setup: Setup, state: State, key: Array) -> State:
     _, programs, problem, options, _ = setup
-    x = stored(ask(setup, state, key))
+    x = ask(setup, state, key)
     return _accept(setup, state, x, scoring.answer_to(programs, problem, options, state, x))
 
 
 def run(setup: Setup, state: State, key: Array) -> State:
     # The state may have stopped under other limits.
-    state = state._replace(status=stopping.status(state, stopping.limits(setup.options, state)))
+    state = state._replace(status=stop.status(state, stop.limits(setup.options, state)))
     state = lax.while_loop(
         lambda state: state.status == Status.RUNNING.value,
         lambda state: step(setup, state, draws.fold_in(key, state.generation + 1)),

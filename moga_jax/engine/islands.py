@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, PyTree, draws, take
+from moga_jax.backend import Key, PyTree, take
+from moga_jax.kernels import draws
 from moga_jax.model import Archive, Options, State, is_traced
 from moga_jax.model.options import island_sizes
 

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Key, Points, draws
+from moga_jax.backend import Key, Points
 from moga_jax.constraints.equalities import STEPS
 from moga_jax.engine import equalities, noise, survival
 from moga_jax.gradient import search
+from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, State
 from moga_jax.model.state import elite_of
 

@@ -13,17 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, PerMember, Points, PyTree, draws, take, total
+from moga_jax.backend import Key, Numbers, PerMember, Points, PyTree, take, total
 from moga_jax.constraints.rules import standing
 from moga_jax.engine import survival
-from moga_jax.engine.stopping import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS
+from moga_jax.engine.programs import Programs
 from moga_jax.evaluation.calls import without_functions
+from moga_jax.kernels import draws
+from moga_jax.kernels.equal import first_equal, places_in
+from moga_jax.kernels.ranking.elitism import first_rank_cap
+from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels.stop import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS
 from moga_jax.model import Archive, Members, Options, Problem, Scores, State
 from moga_jax.model.state import Noise, elite_of, held
 from moga_jax.operators.hosted import repeat_while
-from moga_jax.ranking.elitism import first_rank_cap
-from moga_jax.ranking.equal import first_equal, places_in
-from moga_jax.ranking.public import rank_of
 
 # The share of a generation that evaluates members again grows between these. Early gains are far
 # larger than the noise, so new points pay more then.
@@ -141,7 +143,6 @@ def _sampled(
     return base, repeat_while(lambda carry: carry[0] < rounds, one_round, start)[1]
 
 
-@jax.jit
 def _chosen(
     problem: Problem,
     options: Options,
@@ -165,7 +166,6 @@ def _chosen(
     return elite, order, jnp.maximum(count, 1)
 
 
-@jax.jit
 def _concluded(
     problem: Problem,
     options: Options,
@@ -198,13 +198,13 @@ def rescored(problem: Problem, options: Options, state: State, score: Score) -> 
     rounds = jnp.clip(spent // ((LAST_SHARE - 1) * size) + 1, LEAST_ROUNDS, MOST_ROUNDS)
     rounds = jnp.minimum(rounds, (options.max_evaluations - spent) // size)
     rounds = jnp.where(rounds < LEAST_ROUNDS, 0, rounds)
-    half = rounds // 2
+    half, jit = rounds // 2, Programs.of_the_call().jit
     base, early = _sampled(score, members, jnp.int32(size), spent, half)
-    elite, rows, count = _chosen(
+    elite, rows, count = jit(_chosen)(
         problem, options, members, state.noise.samples[-size:], base, early
     )
     base, late = _sampled(score, Members.of(elite), count, spent + half * size, rounds - half)
-    new = _concluded(problem, options, state, elite, rows, count, base, late)._replace(
+    new = jit(_concluded)(problem, options, state, elite, rows, count, base, late)._replace(
         evaluations=spent + rounds * size, failures=state.failures + early.failures + late.failures
     )
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(rounds > 0, a, b), new, state)

@@ -4,17 +4,20 @@ import functools
 import inspect
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from moga_jax import operators
-from moga_jax.backend import Function, Numbers
+from moga_jax.backend import Function, Numbers, PyTree
 from moga_jax.constraints import repair
 from moga_jax.constraints.violation import total_violation
+from moga_jax.engine.programs import warn_of_frozen_noise
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import evaluate, without_functions
+from moga_jax.kernels import breeding
 from moga_jax.model import (
     Options,
     Problem,
@@ -77,10 +80,9 @@ def wanted(problem: Problem, options: Options, role: str) -> tuple[str, ...]:
     while isinstance(function := getattr(function, "fun", function), functools.partial):
         bound, skipped = bound | set(function.keywords), skipped + len(function.args)
         function = function.func
-    return _wanted(role, validation.hashable(function), frozenset(bound), skipped)
+    return _wanted(role, function, frozenset(bound), skipped)
 
 
-@functools.lru_cache(256)
 def _wanted(role: str, function: Any, bound: frozenset[str], skipped: int) -> tuple[str, ...]:
     positional, offered = _ROLES[role]
     signature = inspect.signature(function)
@@ -157,6 +159,12 @@ def needs_python(problem: Problem, options: Options, *roles: str) -> bool:
     return any(runs_on_host(getattr(options, role)) for role in roles)
 
 
+def population_of(state: State) -> breeding.Population:
+    """What breeding reads. A child has no derivative, since it comes of random choices."""
+    parts = (getattr(state, name) for name in breeding.Population._fields)
+    return breeding.Population._make(lax.stop_gradient(tuple(parts)))
+
+
 def _limits(
     problem: Problem, options: Options, operator: Function, state: State | None
 ) -> dict[str, Array]:
@@ -164,7 +172,7 @@ def _limits(
     low, high = bounds.finite_range(lb, ub, options.initial_range)
     function = getattr(operator, "func", operator)
     if state is not None and function in _FOLLOWING:
-        low, high = bounds.following(lb, ub, low, high, state)
+        low, high = breeding.following(population_of(state), breeding.Limits(lb, ub, low, high))
     lb, ub, low, high = (jnp.asarray(coding.encoded(problem, side)) for side in (lb, ub, low, high))
     if has_linear(problem) and function in _SHY_OF_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
@@ -211,7 +219,19 @@ def call(role: str, problem: Problem, options: Options, *positional: Any, **offe
         "violation": violation,
         "anchors": anchors,
     }
-    return operator(*positional, **{name: offer[name] for name in names})
+
+    def answer() -> PyTree:
+        return operator(*positional, **{name: offer[name] for name in names})
+
+    def trace() -> PyTree:
+        return jax.make_jaxpr(lambda: jax.tree.leaves(answer()))()
+
+    ours = str(getattr(getattr(operator, "func", operator), "__module__", "")).startswith(
+        "moga_jax."
+    )
+    if not ours and not runs_on_host(operator) and is_traced(positional):
+        warn_of_frozen_noise(trace, trace)
+    return answer()
 
 
 def shaped(role: str, value: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -1,72 +1,52 @@
-"""Compiled programs, kept for as long as the user's functions would trace the same."""
+"""The programs of one call, such as `minimize` or `nsga2`.
+
+The user's code is traced once in each call, and never by a `jax.jit` that outlives the call.
+"""
 
 import collections
 import contextlib
-import hashlib
+import contextvars
+import pickle
+import random
 import threading
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, PyTree, captured, context, disk
-from moga_jax.backend.packing import Packing
-from moga_jax.evaluation.calls import absent, answer
-from moga_jax.model import Options, Problem, is_traced, validation
-from moga_jax.model.options import OPERATORS
-from moga_jax.operators.hosted import runs_on_host
+from moga_jax.backend import Function, PyTree
+from moga_jax.backend.reuse import CompilerOptions, Program
+from moga_jax.backend.traces import fingerprint
+from moga_jax.model import Problem, validation
 
-# Each set of functions holds some tens of megabytes of machine code.
-_MOST_KEPT = 32
-_FROZEN = (
-    "A compiled function draws random numbers with NumPy or Python. It is traced only once, so "
-    "they are frozen into constants. Pass host=True to Problem, or draw them outside the function."
-)
 T = TypeVar("T")
+_FROZEN = (
+    "A compiled function draws random numbers with NumPy or Python, or gives other numbers each "
+    "time for another reason. It is traced only once, so they are frozen into constants. Pass "
+    "host=True to Problem, or draw them outside the function."
+)
+_active: contextvars.ContextVar["Programs | None"] = contextvars.ContextVar("call", default=None)
+_steady = collections.deque[bytes](maxlen=256)  # traces that came out the same twice
 
 
 class Programs:
-    """The jitted functions for one set of the user's functions."""
-
-    def __init__(self, functions: tuple[object, ...]) -> None:
-        self._functions = functions
-        self._snapshot = captured.snapshot(functions)
-        # What the functions change themselves, such as a counter, is no reason to trace again.
-        self._own: set[tuple[object, ...]] = set()
-        self._made: dict[Hashable, Any] = {}
+    def __init__(self) -> None:
+        self._made: dict[Hashable, object] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
-        self._texts: dict[object, bytes] = {}
 
-    def stale(self) -> bool:
-        changed = captured.differences(self._snapshot, captured.snapshot(self._functions))
-        return any(not self._own.intersection(p[:n] for n in range(len(p) + 1)) for p in changed)
+    @classmethod
+    def of_the_call(cls) -> "Programs":
+        """The driver calls an algorithm with only a problem and options. This is how it shares."""
+        return _active.get() or cls()
 
-    def still_fits(self, problem: Problem, rows: int) -> bool:
-        """Where the snapshot cannot see all that the functions read, whether a fresh trace gives
-        the same program."""
-        if problem.host or captured.is_complete(self._snapshot):
-            return True
-        leaves, tree = jax.tree.flatten(problem)
-        shape = (
-            rows,
-            tree,
-            *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves),
-        )
-        text = self._text(problem, rows)
-        if (
-            shape not in self._texts
-            and captured.makes_generators(self._snapshot)
-            and text != self._text(problem, rows)
-        ):
-            validation.warn(_FROZEN)
-        return self._texts.setdefault(shape, text) == text
-
-    def _text(self, problem: Problem, rows: int) -> bytes:
-        x = jax.ShapeDtypeStruct((rows, problem.n_var), problem.dtype)
-        with precision(problem):
-            text = jax.jit(self._watched(answer)).lower(problem, x).as_text()
-        return hashlib.sha1(text.encode(), usedforsecurity=False).digest()
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        token = _active.set(self)
+        try:
+            yield
+        finally:
+            _active.reset(token)
 
     def knows(self, key: Hashable) -> bool:
         return key in self._made
@@ -77,99 +57,33 @@ class Programs:
             with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._made:
                     self._made[key] = make()
-        return self._made[key]
+        return cast(T, self._made[key])
 
-    def compiled(
-        self,
-        function: Function,
-        bound: tuple[Hashable, ...],
-        args: tuple[PyTree, ...],
-        compiler_options: dict[str, object] | None,
-        donated: tuple[int, ...] = (),
-    ) -> Any:
-        """`function` with its first arguments `bound`, compiled for others like `args`. On a CPU, a
-        program of nothing but the package's code is kept on disk."""
-        types = Packing.of(args)
+    def jit(self, function: Function, *bound: Hashable, options: CompilerOptions = None) -> Program:
+        """`function` with its first, hashable arguments `bound`."""
 
-        def make() -> Function:
-            on_cpu = compiler_options is not None
-            name = on_cpu and disk.name_of((function, bound, types, compiler_options, donated))
-            if name and (program := disk.load(name, args)):
-                return program
-            jitted = jax.jit(
-                self._watched(function, *bound),
-                donate_argnums=donated,
-                compiler_options=compiler_options,
-            )
-            program = jitted.lower(*args).compile()
-            if name:
-                disk.save(name, program)
-            return program
-
-        return self.remember(
-            (function, bound, types, str(compiler_options), str(context.current())), make
-        )
-
-    def jit(
-        self,
-        function: Function,
-        *bound: Hashable,
-        compiler_options: dict[str, object] | None = None,
-    ) -> Any:
-        """`function` with its first, hashable arguments `bound`, jitted once."""
-        return self.remember(
-            (function, bound, str(compiler_options)),
-            lambda: jax.jit(self._watched(function, *bound), compiler_options=compiler_options),
-        )
-
-    def _watched(self, function: Function, *bound: Hashable) -> Function:
-        # JAX caches traces by function, so a new wrapper is what makes it read new values.
-        def traced(*args: object) -> object:
-            before, drawn = captured.snapshot(self._functions), captured.shared_generators()
-            try:
-                answer = function(*bound, *args)
-            finally:
-                after = captured.snapshot(self._functions)
-                self._own |= captured.differences(before, after)
-            if self._functions and (
-                drawn != captured.shared_generators()
-                or captured.generators(before) != captured.generators(after)
-            ):
-                validation.warn(_FROZEN)
-            return answer
+        def traced(*args: PyTree) -> PyTree:
+            with self.active():
+                return function(*bound, *args)
 
         traced.__name__ = function.__name__
-        return traced
+        return self.remember((function, bound, str(options)), lambda: Program(traced, options))
 
 
-_kept: collections.OrderedDict[Hashable, Programs] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-def programs_for(problem: Problem, options: Options) -> Programs:
-    alone = problem.host or problem.fun is absent
-    functions: tuple[object, ...] = () if alone else (problem.fun, problem.ineq, problem.eq)
-    operators = (getattr(options, name) for name in OPERATORS)
-    functions += tuple(
-        operator.func for operator in operators if operator and not runs_on_host(operator)
-    )
-    with _lock:
-        programs = _kept.pop(functions, None)
-        if programs is None or programs.stale():
-            programs = Programs(functions)
-        _kept[functions] = programs
-        if len(_kept) > _MOST_KEPT:
-            _kept.popitem(last=False)
-    # Fitted options come from a call that has been here already.
-    if (
-        options.tolerance is None
-        and not is_traced(problem)
-        and not programs.still_fits(problem, options.population_size)
+def warn_of_frozen_noise(trace: Callable[[], PyTree], again: Callable[[], PyTree]) -> None:
+    """Each gives a new trace of the same code of the user's."""
+    before = _shared_generators()
+    digest = fingerprint(trace()).digest
+    if before != _shared_generators() or (
+        digest not in _steady and digest != fingerprint(again()).digest
     ):
-        _kept.pop(functions, None)
-        programs = _kept[functions] = Programs(functions)
-        programs.still_fits(problem, options.population_size)
-    return programs
+        validation.warn(_FROZEN)
+    elif digest not in _steady:
+        _steady.append(digest)
+
+
+def _shared_generators() -> list[object]:
+    return [random.getstate(), pickle.dumps(np.random.get_state())]
 
 
 def precision(problem: Problem) -> contextlib.AbstractContextManager[object]:

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import take
 from moga_jax.constraints.rules import standing
-from moga_jax.engine import stopping
 from moga_jax.engine.survival import merge
+from moga_jax.kernels import stop
+from moga_jax.kernels.ranking.survival import Standing, choose
 from moga_jax.model import Members, Options, Problem
-from moga_jax.ranking.survival import choose
 
 _SETTLED = 0.003  # the advance in a generation, as a share of the range, below which it tightens
 _TIGHTENING = 0.85  # in each generation
@@ -41,14 +40,15 @@ def next_relaxed(
     f, violation = lax.stop_gradient(standing(problem, options, pool, "domination"))
     assert violation is not None  # only a problem with constraints has this population
     excess = jnp.where((violation <= relaxed.tolerance) & (violation < np.inf), 0, violation)
-    kept = choose(f, excess, None, None, None, np.ones((), f.dtype), size, False).kept
-    advance = stopping.advance(f[len(children.x) :], take(f, kept))
+    chosen = choose(Standing(f, excess), size, False, tables=(f, violation[:, None], *pool))
+    kept_f, kept_violation, *members = chosen.tables
+    advance = stop.advance(f[len(children.x) :], kept_f)
     pace = 0.9 * relaxed.pace + 0.1 * jnp.fmin(advance, 1)
-    worst = take(jnp.where(violation < np.inf, violation, 0), kept).max()
+    worst = jnp.where(kept_violation < np.inf, kept_violation, 0).max()
     settled = (relaxed.tolerance == np.inf) & (pace < _SETTLED) & (worst > 0)
     start = jnp.where(settled, worst, relaxed.start)
     tolerance = jnp.where(settled, worst, relaxed.tolerance * _TIGHTENING)
     again = tolerance < _TIGHTEST * start
     return Relaxed(
-        pool.take(kept), jnp.where(again, np.inf, tolerance), start, jnp.where(again, 1, pace)
+        Members(*members), jnp.where(again, np.inf, tolerance), start, jnp.where(again, 1, pace)
     )

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from moga_jax.backend import Numbers, Points, stored
+from moga_jax.backend import Numbers, Points
 from moga_jax.engine import noise
 from moga_jax.engine.initial import scored_rows
-from moga_jax.engine.programs import Programs, precision
+from moga_jax.engine.programs import Programs, precision, warn_of_frozen_noise
 from moga_jax.evaluation.calls import Answer, absent, answer, evaluate
-from moga_jax.model import Options, Problem, Scores, State
+from moga_jax.model import Options, Problem, Scores, State, is_traced
 from moga_jax.model.problem import awaits_names, named
 
 
@@ -25,12 +25,18 @@ def is_compiled(problem: Problem) -> bool:
 def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Answer:
     """The shapes of a population's answer. This is where a faulty function is found out."""
     x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
+    program = programs.jit(answer).jitted
     with precision(problem):
-        shapes = programs.jit(answer).eval_shape(problem, x, None)
+        # Inside a program, the call has done this already.
+        if not is_traced(problem):
+            warn_of_frozen_noise(
+                lambda: program.trace(problem, x, None).jaxpr,
+                lambda: Programs().jit(answer).jitted.trace(problem, x, None).jaxpr,
+            )
+        shapes = program.eval_shape(problem, x, None)
         if problem.vectorized and x.shape[0] in [part.shape[1] for part in shapes.scores]:
             # A square answer would hide it if the function gave columns for rows.
-            longer = x.update(shape=(x.shape[0] + 1, problem.n_var))
-            programs.jit(answer).eval_shape(problem, longer, None)
+            program.eval_shape(problem, x.update(shape=(x.shape[0] + 1, problem.n_var)), None)
     _check_initial_scores(problem, options, shapes.scores)
     return shapes
 
@@ -83,4 +89,4 @@ def answer_to(
     def first() -> Answer:
         return Answer(first_scores(problem, options, x, functools.partial(evaluate, key=key), jnp))
 
-    return stored(lax.cond(state.generation < 0, first, later) if scored_rows(options) else later())
+    return lax.cond(state.generation < 0, first, later) if scored_rows(options) else later()

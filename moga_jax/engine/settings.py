@@ -9,7 +9,8 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
-from moga_jax.engine import initial, stopping
+from moga_jax.engine import initial
+from moga_jax.kernels import stop
 from moga_jax.model import INT_MAX, Options, Problem, coding, has_linear, is_traced, unchecked
 from moga_jax.model.options import Tolerance, changed_settings, is_unset, island_sizes
 from moga_jax.model.validation import cast
@@ -133,7 +134,7 @@ def check_for_noise(algorithm: str, steady_state: bool, options: Options) -> Non
             "take stochastic=True. Choose another algorithm."
         )
     budget, size = options.max_evaluations, options.archive_size or options.population_size
-    needed = options.population_size + stopping.LEAST_ROUNDS * size
+    needed = options.population_size + stop.LEAST_ROUNDS * size
     if not is_traced(budget) and budget < needed:
         raise ValueError(
             f"With stochastic=True, max_evaluations must cover the first population and the fresh "

@@ -4,21 +4,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from moga_jax.backend import Numbers, PerMember, Scalar, take
 from moga_jax.backend.xla import joined
 from moga_jax.constraints import repair
 from moga_jax.constraints.rules import standing
 from moga_jax.constraints.violation import total_violation
-from moga_jax.engine import islands, stopping
+from moga_jax.engine import islands
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.evaluation.calls import without_functions
+from moga_jax.kernels import stop
+from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels.ranking.survival import Rule, Standing, by_rank_and_crowding, choose
 from moga_jax.model import Archive, Members, Options, Problem, State, signs, unchecked
 from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import adapted_step
-from moga_jax.ranking.public import rank_of
-from moga_jax.ranking.survival import Rule, by_rank_and_crowding, choose
 
 
 class Fitness(NamedTuple):
@@ -76,8 +77,8 @@ def next_generation(
         generation=state.generation + 1,
     )
     sign = signs(problem, new.f.shape[1])[None]
-    seen = lax.stop_gradient((new, new.f * sign, repair.span_of(problem)))
-    spread, stall, status = stopping.observe(*seen, stopping.limits(options, new))
+    seen = new, new.f * sign, repair.span_of(problem)
+    spread, stall, status = stop.observe(*seen, stop.limits(options, new))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
         new = new._replace(step=adapted_step(state.step, _improved(state, new)))
@@ -139,7 +140,7 @@ def with_elite(
     if isinstance(memory, Fitness):
         memory = Fitness(memory.rank[rows], memory.distance[rows])
     front = (new.rank == 1) & (new.violation == 0)
-    extremes = stopping.extremes_of(new.f * signs(problem, f.shape[1])[None], front)
+    extremes = stop.extremes_of(new.f * signs(problem, f.shape[1])[None], front)
     stall = state.stall._replace(extremes=extremes)
     return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 
@@ -203,13 +204,8 @@ def _best(
     signed, violation = standing(problem, options, members, handling)
     if options.crowding is not None:
         measured = call("crowding", problem, options, x, f, rank_of(signed, violation))
-        measured = jnp.fmax(shaped("crowding", measured, (len(x),), x.dtype), -np.inf)
+        measured = shaped("crowding", measured, (len(x),), x.dtype)
     space = x if options.distance_space == "variables" else None
-    iterative = options.thinning == "iterative"
-    kept, rank, distance = choose(
-        signed, violation, space, measured, front, fraction, size, iterative, rule
-    )
-    best = members.take(kept)
-    violation = jnp.zeros(size, x.dtype) if violation is None else take(violation, kept)
-    violation = jnp.where(jnp.isnan(best.f).any(1), np.inf, violation)
-    return Archive(*best, violation, take(rank, kept), take(distance, kept)), kept
+    judged = Standing(signed, violation, space, measured, fraction, front)
+    best = choose(judged, size, options.thinning == "iterative", rule, members)
+    return Archive._make((*best.tables, best.violation, best.rank, best.distance)), best.rows

@@ -4,7 +4,8 @@ own."""
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Key, Points, draws
+from moga_jax.backend import Key, Points
+from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, coding
 from moga_jax.operators import unordered
 from moga_jax.operators.permutations import order_crossover

@@ -2,14 +2,21 @@
 
 import contextlib
 import inspect
+import io
 import math
 import os
+import random
 import time
+import types
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from moga_jax.backend import Function, captured, context, machine
+import cloudpickle
+import jax
+import numpy as np
+
+from moga_jax.backend import Function, context, machine
 from moga_jax.model import validation
 
 T = TypeVar("T")
@@ -81,11 +88,33 @@ def _remote(function: Callable[[T], object], catch: bool, watch: bool) -> Callab
     return call
 
 
+def _holds_a_generator(function: Function) -> bool:
+    """Whether the copy of `function` that a worker gets has one in it."""
+    found = False
+
+    class Search(cloudpickle.Pickler):
+        def persistent_id(self, value: object) -> int | None:
+            nonlocal found
+            found |= isinstance(value, np.random.Generator | np.random.RandomState | random.Random)
+            return 0 if isinstance(value, np.ndarray | jax.Array) else None
+
+        def reducer_override(self, value: object) -> object:
+            # A function from a module travels by name, but a worker has a copy of its globals.
+            if isinstance(value, types.FunctionType) and value.__module__ != "random":
+                for other in inspect.getclosurevars(value).globals.values():
+                    self.persistent_id(other)
+            return super().reducer_override(value)
+
+    with contextlib.suppress(Exception):  # a pool of threads needs no pickle
+        Search(io.BytesIO()).dump(function)
+    return found
+
+
 def _unpacked(
     function: Function, answers: Sequence[Any], parallel: Parallel, first: bool
 ) -> list[object]:
     if first and not isinstance(parallel, ThreadPoolExecutor):
-        if captured.generators(captured.snapshot((inspect.getclosurevars(function).nonlocals,))):
+        if _holds_a_generator(function):
             validation.warn(_COPIED.format("holds a random number generator"))
         elif any(isinstance(answer, tuple) and answer[1] for answer in answers):
             validation.warn(_COPIED.format("changes a value of its own, such as a counter"))

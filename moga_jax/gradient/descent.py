@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, PyTree, draws
+from moga_jax.backend import Key, PyTree
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation.calls import evaluate, without_functions
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.derivatives import derivative
+from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, Scores, integer_mask, signs
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Key, Objectives, Points, draws
+from moga_jax.backend import Key, Objectives, Points
 from moga_jax.constraints import repair
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.descent import Best, attain
+from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, State, coding, signs
 from moga_jax.ranking.indicators import shares_of_lead
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from moga_jax.backend import Function
-from moga_jax.engine.programs import programs_for
+from moga_jax.engine.programs import Programs
 from moga_jax.engine.scoring import answer_shapes
 from moga_jax.model import Options, Problem, unchecked
 
@@ -41,7 +41,7 @@ def watched(problem: Problem, options: Options) -> Problem:
 def _traces(problem: Problem, options: Options) -> bool:
     compiled = problem.replace(host=False)
     try:
-        answer_shapes(programs_for(compiled, options), compiled, options)
+        answer_shapes(Programs(), compiled, options)
     except Exception:
         return False  # it has just worked on real numbers, so it can go on that way
     return True

@@ -1,6 +1,5 @@
 """From `gamultiobj`'s arguments and options to a `Problem` and `Options`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,10 +32,7 @@ _ROLES = {
 }
 
 
-@functools.lru_cache(32)
 def _constraints(nonlcon: Function) -> Callable[..., Scores]:
-    """Cached, so that a second call with the same function finds its compiled program."""
-
     def constraints(x: Any) -> Scores:
         answer = nonlcon(x)
         if not isinstance(answer, tuple | list) or len(answer) != 2:

@@ -4,15 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from moga_jax.backend import Given
 from moga_jax.model import validation
-from moga_jax.model.state import State
 
 # An unbounded variable starts in [-10, 10]; a one-sided one within 20 of its bound.
 OPEN_WIDTH = 20.0
-_DECADES = 9
 
 
 def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int]:
@@ -91,26 +89,3 @@ def finite_range(lb: Array, ub: Array, preferred: Array | None = None) -> tuple[
     low = jnp.where(has_low, lb, jnp.where(has_high, ub - width, -OPEN_WIDTH / 2))
     high = jnp.where(has_high, ub, jnp.where(has_low, lb + width, OPEN_WIDTH / 2))
     return low, high
-
-
-def following(lb: Array, ub: Array, low: Array, high: Array, state: State) -> tuple[Array, Array]:
-    """The range that sets the size of mutations. For a variable that lacks a bound it follows the
-    population, and is alternately as wide as its values are large and far narrower."""
-    unbounded = ~jnp.isfinite(ub - lb)
-
-    def moved() -> tuple[Array, Array]:
-        origin = jnp.where(jnp.isfinite(lb), lb, jnp.where(jnp.isfinite(ub), ub, (low + high) / 2))
-        away = jnp.abs(state.x - origin[None])
-        # Not the largest of all: that would feed on itself in a variable that has no effect.
-        ends = ((state.rank == 1) & (state.distance == np.inf))[:, None]
-        size = jnp.maximum(away.mean(0), jnp.where(ends, away, 0).max(0))
-        wide = jnp.clip(4 * size, high - low, float(jnp.finfo(lb.dtype).max) ** 0.5)
-        narrow = jnp.minimum(4 * (state.x.max(0) - state.x.min(0)), wide)
-        # Where all members sit on a bound, nothing shows a small scale, so each decade gets a try.
-        decade = 0.1 ** (1 + state.generation // 4 % _DECADES).astype(lb.dtype)
-        narrow = jnp.where((state.generation % 4 == 1) & (narrow > 0), narrow, wide * decade)
-        width = jnp.where(state.generation % 2 == 0, wide, narrow)
-        start = jnp.clip(state.x.mean(0) - width / 2, lb, ub - width)
-        return jnp.where(unbounded, start, low), jnp.where(unbounded, start + width, high)
-
-    return lax.cond(unbounded.any(), moved, lambda: (low, high))

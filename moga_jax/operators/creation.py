@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Scalar, draws
+from moga_jax.backend import Scalar
+from moga_jax.kernels import draws
 from moga_jax.operators.hosted import repeat_while
 
 

@@ -2,11 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from moga_jax.backend import Scalar, draws, stored
-from moga_jax.backend.power import power
+from moga_jax.backend import Scalar
+from moga_jax.kernels import breeding, draws
 
 
 @jax.jit
@@ -29,24 +28,12 @@ def sbx(
     child's bound. With `exchange` a coin decides which child takes which side; without, each
     stays on its own parent's side.
     """
-    first, second = jnp.asarray(first), jnp.asarray(second)
-    shape, size, dtype = first.shape, first.size, first.dtype
-    bits = draws.words(key, size + shape[0])
-    mated = draws.unit(bits[size:], dtype) < crossover_rate
-    bits = jnp.where(mated[:, None], bits[:size].reshape(shape), 0)
-    # Flat arrays fill every vector lane, whatever the number of variables.
-    tiled = (jnp.broadcast_to(jnp.asarray(a, dtype), shape) for a in (first, second, lb, ub))
-    bits, a, b, lb, ub = (stored(array).ravel() for array in (bits, *tiled))
-    # Both children in one array, so that the arithmetic is compiled once.
-    sibling = lax.broadcasted_iota(np.int32, (2, size), 0) == 1
-    bits, a, b, lb, ub = (array[None] for array in (bits, a, b, lb, ub))
-    upper = jnp.where(exchange, bits & 2 == 2, a > b) ^ sibling
-    width, exponent = jnp.abs(a - b), jnp.asarray(crossover_index + 1, dtype)
-
-    room = jnp.where(upper, ub - jnp.maximum(a, b), jnp.minimum(a, b) - lb)
-    t = draws.unit(bits, dtype) * (2 - power(1 + 2 * room / width, -exponent))
-    beta = power(jnp.minimum(t, 2 - t), jnp.where(t <= 1, 1 / exponent, -1 / exponent))
-    moved = jnp.clip(0.5 * (a + b + jnp.where(upper, beta, -beta) * width), lb, ub)
-    crossed = (bits & 1 == 1) & (width > 0)
-    children = stored(jnp.where(crossed, moved, jnp.where(sibling, b, a))).reshape(-1, shape[1])
-    return children[: shape[0]], children[shape[0] :]
+    first = jnp.asarray(first)
+    second, lb, ub, rate, index = (
+        jnp.asarray(a, first.dtype) for a in (second, lb, ub, crossover_rate, crossover_index)
+    )
+    lb, ub = (jnp.broadcast_to(side, side.shape or first.shape[1:]) for side in (lb, ub))
+    rates, exchange = breeding.Rates(rate, index), jnp.asarray(exchange, bool)
+    fits = lb.shape == ub.shape == first.shape[1:] and second.shape == first.shape
+    cross = breeding.sbx.where(fits and not (rate.ndim or index.ndim or exchange.ndim))
+    return cross(draws.key_words(key), first, second, lb, ub, rates, exchange)

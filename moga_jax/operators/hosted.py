@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, draws
+from moga_jax.backend import Function
+from moga_jax.kernels import draws
 from moga_jax.model import is_traced, validation
 
 T = TypeVar("T")

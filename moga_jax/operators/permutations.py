@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import draws
+from moga_jax.kernels import draws
 
 
 def permutation_creation(key: Array, count: int, lb: Array) -> Array:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Scalar, draws, take
-from moga_jax.backend.power import power
+from moga_jax.backend import Numbers, Scalar, take
+from moga_jax.kernels import draws
 from moga_jax.model import Options, State
-from moga_jax.operators.mutation import finite_limits, mutate_sparsely
+from moga_jax.operators.mutation import finite_limits
 
 
 @jax.jit
@@ -44,18 +44,14 @@ def uniform_mutation(
     mutation_rate: Scalar = 0.01,
 ) -> Array:
     """Redraw each variable over its range with chance `mutation_rate`. A 0/1 variable flips."""
-    start, stop = finite_limits(lb, ub, low, high)
-    whole = jnp.zeros_like(start) if integers is None else jnp.asarray(integers, x.dtype)
-    table = jnp.stack([start, stop, whole], 1)
-
-    def redraw(value: Array, column: Array, bits: Array) -> Array:
-        start, stop, whole = take(table, column).T
-        new = start + draws.unit(bits, x.dtype) * (stop - start)
+    start, stop = (side[None] for side in finite_limits(lb, ub, low, high))
+    chance, where = draws.uniform(key, (2, *x.shape), x.dtype)
+    new = start + where * (stop - start)
+    if integers is not None:
         # The limits of an integer lie half a unit outside its values.
-        new_whole = jnp.where(stop - start == 2, start + stop - value, jnp.round(new))
-        return jnp.where(whole > 0, new_whole, new)
-
-    return mutate_sparsely(key, x, mutation_rate, redraw)
+        whole = jnp.where(stop - start == 2, start + stop - x, jnp.round(new))
+        new = jnp.where(jnp.asarray(integers, bool)[None], whole, new)
+    return jnp.where(chance < mutation_rate, new, x)
 
 
 @jax.jit
@@ -81,7 +77,7 @@ def power_mutation(
         exponent = jnp.where(integers[None], integer_exponent, exponent)
     size, side = draws.uniform(key, (2, *x.shape), x.dtype)
     target = jnp.where(side * (stop - start) < x - start, start, stop)
-    return x + power(size, jnp.asarray(exponent, x.dtype)) * (target - x)
+    return x + size ** jnp.asarray(exponent, x.dtype) * (target - x)
 
 
 FIRST_STEP = 0.05

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, Scalar, draws
+from moga_jax.backend import Numbers, Scalar
+from moga_jax.kernels import draws
 
 Children = tuple[Array, Array]
 

@@ -3,10 +3,10 @@
 import functools
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from moga_jax.backend import draws, stored, take
+from moga_jax.kernels import breeding, draws
 
 
 @functools.partial(jax.jit, static_argnames=("count", "size"))
@@ -17,7 +17,7 @@ def tournament(key: Array, count: int, rank: Array, distance: Array, *, size: in
     sets a shape, so bind it with `functools.partial`.
     """
     rivals = draws.distinct_pairs(key, count * ((size + 1) // 2), len(rank)).reshape(-1, count)
-    return _winners(rivals[:size], rank, distance)
+    return breeding.winners(rivals[:size], rank, distance)
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -27,15 +27,7 @@ def shuffled_tournament(key: Array, count: int, rank: Array, distance: Array) ->
     For as many winners as members, every member competes twice, so the best are never passed over
     by chance. That converges a little sooner than `tournament`.
     """
-    pairs = len(rank) // 2
-    orders = draws.shuffles(key, -(-count // pairs), len(rank))[:, : 2 * pairs]
-    return _winners(stored(orders.reshape(-1, 2)[:count].T), rank, distance)
-
-
-def _winners(rivals: Array, rank: Array, distance: Array) -> Array:
-    best = rivals[0]
-    for other in rivals[1:]:
-        roomier = take(distance, best) >= take(distance, other)
-        lead = take(rank, other) - take(rank, best)
-        best = jnp.where((lead > 0) | ((lead == 0) & roomier), best, other)
-    return best
+    if len(rank) < 2:
+        raise ValueError("A tournament needs at least two members.")
+    select = breeding.shuffled_tournament.where(rank.dtype == np.int32)
+    return select(draws.key_words(key), rank, lax.stop_gradient(distance), count=count)

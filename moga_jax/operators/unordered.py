@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Key, Numbers, Points, Scalar, draws
+from moga_jax.backend import Key, Numbers, Points, Scalar
+from moga_jax.kernels import draws
 
 
 def other_categories(key: Key, x: Points, last: Numbers, rate: Scalar) -> Points:

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend.shards import on_each_shard
+from moga_jax.kernels.ranking.crowding import crowding
+from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import validation
 from moga_jax.model.options import MAX_POPULATION
-from moga_jax.ranking import crowding, fronts
-from moga_jax.ranking.fronts import Pairs
-from moga_jax.ranking.survival import on_this_platform
 
 
 def nondominated_rank(f: Any, violation: Any = None) -> Array:
@@ -46,7 +45,7 @@ def crowding_distance(f: Any, rank: Any = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0)
     with precision:
-        distance = on_each_shard(_distance, f, rank)
+        distance = on_each_shard(crowding, f, rank)
     # Outside the 64-bit mode JAX warns about every operation on a float64 array.
     wanted = jax.dtypes.canonicalize_dtype(distance.dtype)
     return distance if distance.dtype == wanted else distance.astype(wanted)
@@ -72,27 +71,3 @@ def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
     precision = contextlib.nullcontext() if traced else jax.enable_x64(dtype == np.float64)
     return f.astype(dtype), None if column is None else column.ravel().astype(dtype), precision
-
-
-def rank_with(pairs: Pairs, f: Array, violation: Array | None) -> Array:
-    infeasibility = fronts.infeasibility(f, violation)
-    return fronts.rank(pairs, pairs.compare(f.T), infeasibility, violation is not None, len(f))
-
-
-def distance_with(pairs: Pairs, f: Array, rank: Array | None) -> Array:
-    failed = jnp.isnan(f).any(1)
-    groups = jnp.where(failed, np.inf, 0 if rank is None else rank).astype(f.dtype)
-    values = jnp.where(failed[None], 0, f.T)
-    groups = pairs.compare(groups[None])
-    place = pairs.place(groups, pairs.compare(values))
-    return jnp.where(failed, 0, crowding.distance(values, place, *pairs.extent(groups)))
-
-
-@jax.jit
-def rank_of(f: Array, violation: Array | None) -> Array:
-    return on_this_platform(rank_with, f, violation)
-
-
-@jax.jit
-def _distance(f: Array, rank: Array | None) -> Array:
-    return on_this_platform(distance_with, f, rank)

@@ -36,7 +36,7 @@ def run_jobs(
     memory.check(tasks, checkpoint is not None)
     for task in tasks:
         if not task.contradiction:
-            task.algorithm(task.problem, task.options)  # refuses a faulty function now
+            task.check()
     shared = not single and processes.count() > 1
     if shared:
         processes.agree(identity.of_call(jobs))

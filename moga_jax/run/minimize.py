@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, Seed, draws
+from moga_jax.backend import FilePath, Seed
 from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.programs import Programs
+from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem
 from moga_jax.run.driver import memory
 from moga_jax.run.driver.loop import Callback
@@ -19,7 +21,7 @@ from moga_jax.run.launch import run_jobs
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Job, Placed, Task
+from moga_jax.run.task import Job, Task
 
 
 def minimize(
@@ -102,8 +104,10 @@ def minimize_batch(
             "one seed for each problem, repeating a problem to run it with several."
         )
     tasks = {id(each): each for each in problems}
-    placed: Placed = {}
-    made = {identity: Task.of(each, options, algorithm, placed) for identity, each in tasks.items()}
+    programs = Programs()
+    made = {
+        identity: Task.of(each, options, algorithm, programs) for identity, each in tasks.items()
+    }
     jobs = [Job(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
     return run_jobs(jobs, callback, progress, file)
 

@@ -9,6 +9,7 @@ from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Given, PyTree, Seed
 from moga_jax.engine import settings
 from moga_jax.engine.algorithm import Algorithm, Factory
+from moga_jax.engine.programs import Programs
 from moga_jax.model import Options, Problem, text, validation
 from moga_jax.run.driver.loop import Callback
 from moga_jax.run.launch import keeping, run_jobs
@@ -18,7 +19,7 @@ from moga_jax.run.results.grid import Grid, labelled
 from moga_jax.run.results.study import Study
 from moga_jax.run.storage import studies
 from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Job, Placed, Task, seed_number
+from moga_jax.run.task import Job, Task, seed_number
 
 
 def sweep(
@@ -61,13 +62,13 @@ def sweep(
         {name: {label: label for label in axis} for name, axis in named.items() if None not in axis}
         | {name: labelled(name, values) for name, values in axes.items()}
     )
-    placed: Placed = {}
+    programs = Programs()
     tasks = [
         Task.of(
             problems[setting.get("problem")],
             options.replace(**{name: setting[name] for name in axes}),
             algorithms[setting.get("algorithm")],
-            placed,
+            programs,
             setting.get("problem"),
         )
         for setting in grid.settings

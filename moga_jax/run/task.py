@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,22 +15,20 @@ from jax.tree_util import Partial
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, PyTree, context, xla
 from moga_jax.backend.context import Settings
+from moga_jax.backend.traces import array_sizes
 from moga_jax.backend.xla import platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine import scoring, settings
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
-from moga_jax.engine.programs import Programs, precision, programs_for
-from moga_jax.engine.stopping import LAST_SHARE
-from moga_jax.evaluation.calls import Answer, absent, answer, for_compiled_code, without_functions
+from moga_jax.engine.programs import Programs, precision
+from moga_jax.evaluation.calls import Answer, absent, answer, for_compiled_code
+from moga_jax.kernels.stop import LAST_SHARE
 from moga_jax.model import Options, Problem, Scores, has_linear, outline, unchecked, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
-
-
-Placed = dict[Hashable, Array]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,10 +38,9 @@ class Task:
     problem: Problem
     options: Options
     max_time: float
-    programs: Programs
+    programs: Programs  # shared by the tasks of a call
     algorithm: Factory
     keeps: bool | FilePath  # `Options.keep_evaluations`
-    placed: Placed  # the call's data on the device, by the identity of the user's arrays
     name: str | None = None  # of the problem, in a sweep over several
     contradiction: Exception | None = None  # why it cannot start
     debugging: Settings = dataclasses.field(default_factory=context.debugging)
@@ -54,7 +51,7 @@ class Task:
         problem: Problem,
         options: Options | None,
         algorithm: Factory = nsga2,
-        placed: Placed | None = None,
+        programs: Programs | None = None,
         name: str | None = None,
     ) -> "Task":
         if not callable(algorithm):
@@ -66,10 +63,10 @@ class Task:
         if validation.is_traced(problem, options):
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
-        programs = programs_for(problem, options)
+        programs = programs or Programs()
         max_time *= 1 - problem.stochastic / LAST_SHARE  # the rest is for the fresh scoring
         problem = scoring.with_names(programs, problem, options)
-        rest = programs, algorithm, options.keep_evaluations, {} if placed is None else placed, name
+        rest = programs, algorithm, options.keep_evaluations, name
         started = time.monotonic()
         try:
             problem, options = settings.fit(problem, options)
@@ -101,10 +98,13 @@ class Task:
         return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
 
     def _on_device(self, leaf: PyTree) -> Array:
-        key = id(leaf), self.problem.dtype
-        if key not in self.placed:
-            self.placed[key] = jax.device_put(leaf)
-        return self.placed[key]
+        key = "data", id(leaf), self.problem.dtype
+        return self.programs.remember(key, lambda: (leaf, jax.device_put(leaf)))[1]
+
+    def check(self) -> None:
+        """Refuse a faulty function, or options that the algorithm does not take."""
+        with self.programs.active():
+            self.algorithm(self.problem, self.options)
 
     @property
     def finishes(self) -> bool:
@@ -123,11 +123,6 @@ class Task:
         return scoring.answer_shapes(self.programs, self.problem, self.options)
 
     @functools.cached_property
-    def engine(self) -> Programs:
-        """The programs that do not depend on the problem's functions."""
-        return programs_for(without_functions(self.problem), self.options)
-
-    @functools.cached_property
     def shape(self) -> tuple[object, ...]:
         """Equal for tasks that one compiled program serves."""
         leaves, tree = jax.tree.flatten(self.inputs)
@@ -140,13 +135,6 @@ class Task:
             return None
         entries = max(self.options.population_size * self.problem.n_var, self.largest_array)
         return xla.cpu_options(split_loops=entries > _SPLIT_ENTRIES)
-
-    @functools.cached_property
-    def engine_options(self) -> dict[str, object] | None:
-        """`compiler_options` for a program without the user's functions."""
-        return xla.cpu_options(
-            split_loops=self.options.population_size * self.problem.n_var > _SPLIT_ENTRIES
-        )
 
     def n_objectives(self) -> int:
         """0 for a host function, whose answer is not known before it is called."""
@@ -170,18 +158,10 @@ class Task:
             shape = self.options.population_size, self.problem.n_var
             with precision(self.problem):
                 x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
-                return _largest_array(self.programs.jit(answer).trace(self.problem, x, None).jaxpr)
+                traced = self.programs.jit(answer).jitted.trace(self.problem, x, None)
+            return max(array_sizes(traced.jaxpr), default=0)
 
         return 0 if self.problem.host else self.programs.remember(("largest", self.shape), measure)
-
-
-def _largest_array(jaxpr: Any) -> int:
-    sizes = [0]
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        sizes += [getattr(variable.aval, "size", 0) for variable in equation.outvars]
-        inner = jax.tree.leaves(list(equation.params.values()))
-        sizes += [_largest_array(part) for part in inner if hasattr(part, "eqns")]
-    return max(sizes)
 
 
 def seed_number(words: np.ndarray) -> int:

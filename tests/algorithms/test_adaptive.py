@@ -8,8 +8,8 @@ from support import SMALL, Recorder, line, on_host, two_bowls
 
 import moga_jax as moga
 from moga_jax.engine import credit
+from moga_jax.kernels.ranking import nearest, plain, survival
 from moga_jax.operators import differential
-from moga_jax.ranking import nearest, plain, survival
 
 KEY = jax.random.key(0)
 FIXED = moga.Options(max_generations=249, max_stall_generations=None)

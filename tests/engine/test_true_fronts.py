@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import SMALL, brute_rank, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.ranking import nearest, rounding
+from moga_jax.kernels.ranking import nearest, rounding
 
 FIXED = moga.Options(max_generations=250, max_stall_generations=None)
 QUIET = {"Display": "off"}

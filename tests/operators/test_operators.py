@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from moga_jax.backend.power import power
 from scipy import stats
 
 from moga_jax import operators
-from moga_jax.backend import draws
-from moga_jax.backend.power import power
+from moga_jax.kernels import draws
 
 KEY = jax.random.key(7)
 ROWS = 20_000

@@ -10,7 +10,7 @@ from support import SMALL, Recorder, on_host, two_bowls
 
 import moga_jax as moga
 from moga_jax.backend import machine
-from moga_jax.ranking import nearest, ordered, plain, sorting, survival
+from moga_jax.kernels.ranking import nearest, ordered, plain, sorting, survival
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from support import EVERY_FORM, brute_crowding, brute_places, brute_rank, sphere
 
 import moga_jax as moga
-from moga_jax.ranking import elitism, ordered, packed, plain, survival
+from moga_jax.kernels.ranking import elitism, ordered, packed, plain, survival
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))

@@ -9,24 +9,25 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Function, Points, context
-from moga_jax.engine import carried, equalities, generation, noise, scoring, stopping, survival
+from moga_jax.engine import carried, equalities, generation, noise, scoring, survival
 from moga_jax.engine.equalities import options_at
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.evaluation import host
+from moga_jax.kernels import stop
 from moga_jax.model import Members, Options, Problem, Scores, State, unchecked
 from moga_jax.model.problem import awaits_names
 from moga_jax.model.state import elite_of
 from moga_jax.run.driver import polish, secant, steps
 from moga_jax.run.driver.calling import Caller
 from moga_jax.run.driver.devices import Plan
-from moga_jax.run.driver.fused import FusedGroup
+from moga_jax.run.driver.groups import Group
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log
 from moga_jax.run.runs import Snapshot
 from moga_jax.run.task import Job, Task
 
 
-class PythonGroup(FusedGroup):
+class PythonGroup(Group):
     """One run that calls ordinary Python. The parts between those calls are still compiled."""
 
     _advanced = 0  # generations, of which the first two compile
@@ -59,13 +60,16 @@ class PythonGroup(FusedGroup):
     def _call(self, function: Function, *args: Any) -> Any:
         task, started = self.jobs[0].task, time.perf_counter()
         if self._needs_python(function):
-            return function(self._algorithm, self._caller.problem, task.options, *args)
+            with task.programs.active():
+                return function(self._algorithm, self._caller.problem, task.options, *args)
         # A state that has not been told anything yet has no columns, and so its own program.
         key = function, *(part.f.shape for part in args if isinstance(part, State))
         if key not in self._ready:
-            given = (function, (self._algorithm,), (*self._inputs, *args), task.compiler_options)
-            self._ready[key] = context.interruptibly(lambda: task.programs.compiled(*given))
-        answer = self._ready[key](*self._inputs, *args)
+            program = self._program(function)
+            self._ready[key] = program.ready(*self._inputs, *args)
+            answer = context.interruptibly(lambda: self._ready[key](*self._inputs, *args))
+        else:
+            answer = self._ready[key](*self._inputs, *args)
         if self._advanced < 2:
             self.compile_seconds += time.perf_counter() - started
         return answer
@@ -133,14 +137,15 @@ class PythonGroup(FusedGroup):
             return caller.scores(caller.problem, x)
 
         if state.noise is not None:
-            new = noise.rescored(self._inputs[0], options, state, score)
+            with task.programs.active():
+                new = noise.rescored(self._inputs[0], options, state, score)
             aux = jax.tree.map(lambda rows: rows[:0], state.aux)
             state = carried.carried(state, new, state.x[:0], aux, np.ones(0, np.int32))
         return [caller.annotated(state)], whole
 
     def _polished(self, state: State, options: Options, deadline: float) -> tuple[State, bool]:
         task, elite = self.jobs[0].task, elite_of(state)
-        budget = int(stopping.limits(task.options, state).max_evaluations - state.evaluations)
+        budget = int(stop.limits(task.options, state).max_evaluations - state.evaluations)
         front = (elite.rank == 1) & (elite.violation == 0) & (self._search.final_steps > 0)
         members, spent = polish.polished(
             self._caller.problem,
@@ -164,9 +169,7 @@ def _evaluated_on_host(
     held, tried = Members._make(map(np.asarray, Members.of(state))), list[Members]()
     evaluations, failures = np.asarray(state.evaluations), np.asarray(state.failures)
     if state.eq_scale is not None:
-        budget = (
-            int(stopping.limits(task.options, state).max_evaluations) - int(evaluations) - len(x)
-        )
+        budget = int(stop.limits(task.options, state).max_evaluations) - int(evaluations) - len(x)
         x, tried, terms = secant.onto_equalities(problem, task.options, state, x, budget)
         if np.isfinite(terms).any():
             state = equalities.rescaled(task.options, jax.device_get(state), terms, np)

@@ -18,11 +18,9 @@ from moga_jax.backend import context, machine
 from moga_jax.engine.programs import precision
 from moga_jax.model import Options, State, Status
 from moga_jax.model.options import island_sizes
-from moga_jax.run.driver import devices, fusion, schedule
+from moga_jax.run.driver import devices, schedule
 from moga_jax.run.driver.devices import Plan
-from moga_jax.run.driver.fused import FusedGroup
 from moga_jax.run.driver.groups import Group
-from moga_jax.run.driver.interleaved import InterleavedGroup
 from moga_jax.run.driver.progress import Bar, Progress, report
 from moga_jax.run.driver.schedule import Part
 from moga_jax.run.results import log
@@ -106,7 +104,6 @@ class Driver:
             parts = schedule.parts(alike, in_order)
             (serial if in_order else parallel).extend(parts)
             firsts.append(parts[0])
-            fusion.account(alike[0].job.task).begin_call()
         workers = []
         try:
             ahead = iter(firsts[1:])
@@ -139,30 +136,11 @@ class Driver:
                 context.interruptibly(group.compile)
         return group
 
-    def _fuses(self, group: Group) -> bool:
-        """Whether the runs of this group are better served by one loop, which is then compiled."""
-        if not isinstance(group, InterleavedGroup) or self._callback is not None:
-            return False
-        account = fusion.account(group.jobs[0].task)
-        if account.is_due():
-            with self._bar.compiling():
-                fusion.fuse(group.jobs[0])
-        return bool(account.fused)
-
-    def _one_by_one(self, part: Part) -> None:
-        self._work((Part([run], part.plan) for run in part.runs), self._advance_to_end)
-
-    def _next_chunk(self, group: Group, going: list[Run]) -> tuple[list[Run], int]:
-        """The runs to advance, and by how many generations."""
+    def _chunk_length(self, going: list[Run]) -> int:
         pace = self._pace.get(going[0].job.task, math.inf)
         length = int(min(self._chunk_seconds, _spare_seconds(going)) / pace)
-        if group.sequential:
-            going = going[: max(length, 1)]
-            length //= len(going)
-        longest = min(
-            map(log.longest_chunk, {run.job.task: run.job.task.options for run in going}.values())
-        )
-        return going, 1 if self._callback else min(max(length, 1), longest)
+        longest = min(log.longest_chunk(task.options) for task in {run.job.task for run in going})
+        return 1 if self._callback else min(max(length, 1), longest)
 
     def _advance_to_end(self, part: Part) -> None:
         if part.plan.runs_per_device == 1:
@@ -177,14 +155,12 @@ class Driver:
     def _advance(self, part: Part, make_room: bool = False) -> None:
         """To the runs' ends, or with `make_room` until a chunk has ended some."""
         runs, group = part.runs, self._compile(part)
-        if self._fuses(group):
-            return self._one_by_one(part)
         group.start([run.snapshot for run in runs])
-        if make_room and isinstance(group, FusedGroup):
+        if make_room:
             group.make_room()
         last, group.compile_seconds = time.perf_counter(), 0.0
         while (going := [run for run in runs if not run.ending]) and not self._halt.is_set():
-            (going, length), before = self._next_chunk(group, going), time.perf_counter()
+            length, before = self._chunk_length(going), time.perf_counter()
             # A generation of gradient steps takes far longer than the rest, so it goes alone.
             chosen = {run.index for run in going}
             if not (plain := group.plain_generations([run.index in chosen for run in runs])):
@@ -192,23 +168,19 @@ class Driver:
             logs = group.advance(
                 [max(min(length, plain), 1) * (run.index in chosen) for run in runs]
             )
-            now, share = time.perf_counter(), 1 / len(going) if group.sequential else 1
+            now = time.perf_counter()
             if self._closed:
                 return
-            pace = max(now - before, 1e-9) * share / max(len(new.figures) for new in logs)
+            pace = max(now - before, 1e-9) / max(len(new.figures) for new in logs)
             if plain:
                 self._pace.update(dict.fromkeys((run.job.task for run in runs), pace))
-            seconds = (now - last - group.compile_seconds) * share
+            seconds = now - last - group.compile_seconds
             last, group.compile_seconds = now, 0.0
             for i, run in enumerate(runs):
                 if run.index in chosen:
                     group = self._record(run, group, i, logs[i], seconds)
             if self._checkpoint:
                 self._checkpoint.save_if_due()
-            if isinstance(group, InterleavedGroup) and self._callback is None:
-                fusion.account(runs[0].job.task).charge(group, pace)
-                if not all(run.ending for run in runs) and self._fuses(group):
-                    return self._one_by_one(part)
             if make_room and any(run.ending for run in runs):
                 break
         if not self._halt.is_set():
@@ -261,8 +233,8 @@ class Driver:
                     "A callback cannot change population_size, subpopulations, archive_size, "
                     "external_size, constraint_handling, record_every or keep_evaluations."
                 )
-            new = Task.of(old.problem, answer, old.algorithm, old.placed, old.name)
-            new.algorithm(new.problem, new.options)  # it may refuse them
+            new = Task.of(old.problem, answer, old.algorithm, old.programs, old.name)
+            new.check()
             earlier, jobs = group, [run.job._replace(task=new)]
             group = schedule.make_group(jobs, Plan())
             group.take_over(snapshot.state, earlier)

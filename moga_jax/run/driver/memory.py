@@ -8,8 +8,9 @@ from moga_jax.backend import machine
 from moga_jax.backend.xla import platform
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation.calls import evaluate
+from moga_jax.kernels import library
+from moga_jax.kernels.ranking.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
-from moga_jax.ranking.survival import MOST_FOR_A_MATRIX, MOST_FOR_ALL_PAIRS, MOST_FOR_BITS
 from moga_jax.run.results import log
 from moga_jax.run.task import Task
 
@@ -38,12 +39,13 @@ def for_a_run(task: Task) -> float:
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
     slopes, pool = values * n * (options.local_search is not None), 2 * _largest(task)
     numbers = 6 * task.aux_width + linear * (n + 3 * linear)
-    if platform() != "cpu" and pool <= MOST_FOR_BITS:
+    if platform() == "cpu" and library.chosen():
+        numbers, pairs = numbers + 14 * n + 12 * values + 120 + 4 * slopes, 0.0
+    elif pool <= MOST_FOR_BITS:
         numbers += 7 * n + 8 * values + 40 + 2 * slopes
         pairs = pool**2 * (1.5 if pool <= MOST_FOR_A_MATRIX else 3 / 8)
     else:
-        numbers += 14 * n + 12 * values + 280 + 4 * slopes
-        pairs = (options.distance_space == "variables") * n * min(pool, MOST_FOR_ALL_PAIRS) ** 2 / 2
+        numbers, pairs = numbers + 14 * n + 12 * values + 280 + 4 * slopes, 0
     rings = log.MOST_GENERATIONS * (4 + task.score_widths[0])
     if options.record_every is not None:
         rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]
@@ -66,7 +68,7 @@ def _for_the_function(task: Task) -> float:
     # Fusion may never store so large an array, and only the compiler knows.
     x = jax.ShapeDtypeStruct((task.options.population_size, task.problem.n_var), task.problem.dtype)
     with precision(task.problem):
-        compiled = task.programs.jit(evaluate).lower(task.problem, x).compile()
+        compiled = task.programs.jit(evaluate).jitted.lower(task.problem, x).compile()
     return getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, draws
+from moga_jax.backend import Numbers
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.programs import precision
+from moga_jax.kernels import draws
 from moga_jax.model import INT_MAX, Options, Problem, State
 from moga_jax.run.results.result import Population
 from moga_jax.run.runs import Run
@@ -58,7 +59,7 @@ def report(run: Run, previous: State | None) -> Progress:
         if previous is None:
             return np.zeros((0, 2), np.int32)
         task, arguments = job.task, (previous._replace(aux=None), job.key)
-        with precision(task.problem):
+        with precision(task.problem), task.programs.active():
             if needs_python(task.problem, task.options, "selection"):
                 return np.array(_parents(algorithm, task.problem, task.options, *arguments))
             return np.array(task.programs.jit(_parents, algorithm)(*task.inputs, *arguments))

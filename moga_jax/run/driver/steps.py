@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Function, PyTree, draws, take, total
+from moga_jax.backend import Function, PyTree, take, total
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
+from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, State, Status
 from moga_jax.run.results import log
 from moga_jax.run.results.log import Log

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree, context
+from moga_jax.kernels.ranking.survival import Standing, choose
 from moga_jax.model import stacking, validation
 from moga_jax.model.outline import FLAT, filled
 from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
-from moga_jax.ranking.survival import choose
 from moga_jax.run.results import tables
 from moga_jax.run.results.result import Result, column_name, counted, missing_attribute
 
@@ -91,10 +91,8 @@ class Batch(Sequence[Result]):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
             with jax.enable_x64(f.dtype == np.float64), context.for_the_driver():
-                chosen = choose(
-                    signed[kept], None, None, None, None, np.ones((), f.dtype), size, True
-                )
-            kept = kept[np.asarray(chosen.kept)]
+                chosen = choose(Standing(signed[kept]), size, True)
+            kept = kept[np.asarray(chosen.rows)]
         kept = kept[np.lexsort(f[kept].T[::-1])]
         front = Front(x[kept], f[kept], origin[kept], maximize)
         front.objectives, front.outline = runs[0][1].objectives, runs[0][1].outline

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, PyTree, xla
+from moga_jax.backend import Numbers, xla
 from moga_jax.model import Options, Problem, State, signs
 from moga_jax.model.state import elite_of
 from moga_jax.run.results.evaluated import Block, of_block
@@ -53,29 +52,22 @@ def longest_chunk(options: Options) -> int:
     return min((fronts_in_a_ring(options) - 1) * int(options.record_every), MOST_GENERATIONS)
 
 
-def blank(options: Options, state: State, xp: ModuleType = jnp) -> Log:
+def blank(options: Options, state: State) -> Log:
     """Empty rings."""
     f, rows = elite_of(state).f, MOST_GENERATIONS
-    rings = Log(xp.zeros(rows, np.int32), xp.zeros((rows, 3 + f.shape[1]), f.dtype))
+    rings = Log(jnp.zeros(rows, np.int32), jnp.zeros((rows, 3 + f.shape[1]), f.dtype))
     if options.record_every is None:
         return rings
-    return rings._replace(front=xp.zeros((fronts_in_a_ring(options), *f.shape), f.dtype))
+    return rings._replace(front=jnp.zeros((fronts_in_a_ring(options), *f.shape), f.dtype))
 
 
-def written(rings: Log, options: Options, generation: Array, new: Log, *slot: Array) -> Log:
+def written(rings: Log, options: Options, generation: Array, new: Log) -> Log:
     """The rings with one more generation. A front is overwritten by those that follow it until one
-    is due, which costs less than a branch. With a `slot`, the rings have a leading axis of
-    those."""
+    is due, which costs less than a branch."""
 
     def write(ring: Array, place: Array, row: Array) -> Array:
-        start: PyTree = (
-            *slot,
-            lax.rem(place, np.int32(ring.shape[len(slot)])),
-            *[np.int32(0)] * row.ndim,
-        )
-        return lax.dynamic_update_slice(
-            ring, row.reshape((1,) * (len(slot) + 1) + row.shape), start
-        )
+        place = lax.rem(place, np.int32(len(ring)))
+        return lax.dynamic_update_index_in_dim(ring, row, place, 0, allow_negative_indices=False)
 
     due = None if new.front is None else -(-generation // options.record_every)
     places = Log(generation, generation, due)

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from moga_jax.backend import FilePath, Numbers, PyTree
-from moga_jax.engine import stopping
 from moga_jax.engine.programs import precision
 from moga_jax.evaluation import host
 from moga_jax.evaluation.calls import evaluate
+from moga_jax.kernels import stop
 from moga_jax.model import Members, Scores, State, Status, outline, signs, validation
 from moga_jax.model.problem import named
 from moga_jax.run.results import evaluated, log
@@ -101,7 +101,7 @@ class Checkpoint:
                 )
         with precision(task.problem):
             status: Any = np.asarray(
-                stopping.status(state._replace(aux=None), stopping.limits(task.options, state))
+                stop.status(state._replace(aux=None), stop.limits(task.options, state))
             )
         # What the last search may spend depends on the budget.
         final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}

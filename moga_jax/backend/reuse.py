@@ -1,0 +1,93 @@
+"""`jax.jit`, except that it never trusts an earlier trace, and yet seldom compiles.
+
+JAX keeps a trace for as long as the function is the same object, whatever has become of its code or
+of the values that it reads. A `Program` is traced anew. It shares machine code with an earlier one
+only if the two traces are the same, number for number.
+"""
+
+import collections
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from moga_jax.backend import cache, context
+from moga_jax.backend.aliases import Function, PyTree
+from moga_jax.backend.traces import fingerprint
+
+CompilerOptions = Mapping[str, object] | None
+_MOST_KEPT = 128  # each holds a few megabytes
+_kept: collections.OrderedDict[Hashable, tuple[PyTree, PyTree]] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Ready(NamedTuple):
+    """A program for arguments of certain types, which it does not check."""
+
+    of_leaves: PyTree
+    answer: PyTreeDef
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.answer.unflatten(self.of_leaves(*jax.tree.leaves(args)))
+
+
+class Program:
+    def __init__(self, function: Function, options: CompilerOptions = None) -> None:
+        cache.follow_environment()
+
+        def fresh(*args: PyTree) -> PyTree:
+            return function(*args)
+
+        fresh.__name__ = function.__name__
+        self.jitted, self._options = jax.jit(fresh), options
+        self._ready: dict[Hashable, Function] = {}
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        leaves, tree = jax.tree.flatten(args)
+        if _any_traced(leaves):  # whoever traces it compiles it, and may differentiate it
+            return self.jitted(*args)
+        key = tree, context.comparable(), *map(_type, leaves)
+        if key not in self._ready:
+            self._ready[key] = self.ready(*args)
+        return self._ready[key](*args)
+
+    def ready(self, *args: PyTree) -> Function:
+        """Trace it for arguments like these."""
+        if context.debugging() or context.current().get("jax_disable_jit"):
+            return self.jitted
+        jaxpr, shapes = jax.make_jaxpr(self.jitted, return_shape=True)(*args)
+        if _any_traced(jaxpr.consts):
+            return self.jitted
+        return Ready(
+            _shared(jaxpr, self.jitted.__name__, self._options), jax.tree.structure(shapes)
+        )
+
+
+def _any_traced(leaves: list[PyTree]) -> bool:
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)))
+
+
+def _type(leaf: PyTree) -> Hashable:
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
+        return leaf.shape, leaf.dtype
+    return getattr(leaf, "aval", None) or jax.typeof(leaf)
+
+
+def _shared(jaxpr: PyTree, name: str, options: CompilerOptions) -> Callable[..., list[jax.Array]]:
+    def of_leaves(*leaves: PyTree) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *leaves)
+
+    of_leaves.__name__, mark = name, fingerprint(jaxpr)
+    key = mark, str(options)
+    with _lock:
+        earlier = _kept.pop(key, None)
+        # A trace does not copy NumPy's arrays, so the user may have changed one since.
+        if earlier is None or fingerprint(earlier[0]).digest != mark.digest:
+            earlier = jaxpr, jax.jit(of_leaves, compiler_options=options and dict(options))
+        _kept[key] = earlier
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return earlier[1]

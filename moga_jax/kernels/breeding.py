@@ -1,0 +1,142 @@
+"""The default operators. `operators` explains them, and `cpp/breeding.h` is their C++ form.
+
+The two forms draw different random numbers, from the same distributions. `key` is two words.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import PerMember, Points, take
+from moga_jax.kernels import draws
+from moga_jax.kernels.native import Shape, kernel, like
+
+_DECADES = 9
+
+
+class Population(NamedTuple):
+    x: Points
+    rank: PerMember
+    distance: PerMember
+    generation: Array
+
+
+class Limits(NamedTuple):
+    """The bounds, and a finite range that stands in where they are infinite."""
+
+    lb: Array
+    ub: Array
+    low: Array
+    high: Array
+
+    def span(self) -> Array:
+        return jnp.where(jnp.isfinite(self.ub - self.lb), self.ub - self.lb, self.high - self.low)
+
+
+class Rates(NamedTuple):
+    rate: Array
+    index: Array
+
+
+@kernel(lambda key, population, *_: like(population.x))
+def breed(
+    key: Array, population: Population, limits: Limits, crossover: Rates, mutation: Rates
+) -> Points:
+    """As many children as there are members: the four kernels below, one after another."""
+    x, (lb, ub, _, _), pairs = population.x, limits, (len(population.x) + 1) // 2
+    keys = [draws.key_words(stream) for stream in draws.streams(key, 3)]
+    chosen = shuffled_tournament(keys[0], population.rank, population.distance, count=2 * pairs)
+    first, second = take(x, chosen[:pairs]), take(x, chosen[pairs:])
+    children = jnp.concatenate(sbx(keys[1], first, second, lb, ub, crossover, jnp.bool_(True)))
+    span = Limits(lb, ub, *following(population, limits)).span()
+    return polynomial_mutation(keys[2], children[: len(x)], lb, ub, span, None, mutation)
+
+
+@kernel(lambda key, rank, distance, count: Shape((count,), np.int32))
+def shuffled_tournament(key: Array, rank: PerMember, distance: PerMember, *, count: int) -> Array:
+    pairs = len(rank) // 2
+    orders = draws.shuffles(key, -(-count // pairs), len(rank))[:, : 2 * pairs]
+    return winners(orders.reshape(-1, 2)[:count].T, rank, distance)
+
+
+def winners(rivals: Array, rank: PerMember, distance: PerMember) -> Array:
+    """The best of each column of `rivals`. A tie goes to the earlier row."""
+    best = rivals[0]
+    for other in rivals[1:]:
+        roomier = take(distance, best) >= take(distance, other)
+        lead = take(rank, other) - take(rank, best)
+        best = jnp.where((lead > 0) | ((lead == 0) & roomier), best, other)
+    return best
+
+
+@kernel(lambda key, first, *_: (like(first), like(first)))
+def sbx(
+    key: Array, first: Points, second: Points, lb: Array, ub: Array, rates: Rates, exchange: Array
+) -> tuple[Points, Points]:
+    bits = draws.words(key, first.size + len(first))
+    mated = draws.unit(bits[first.size :], first.dtype) < rates.rate
+    bits = jnp.where(mated[:, None], bits[: first.size].reshape(first.shape), 0)
+    # Both children in one array, so that the arithmetic is compiled once.
+    sibling = np.array([False, True])[:, None, None]
+    bits, a, b, lb, ub = (
+        jnp.broadcast_to(v, first.shape)[None] for v in (bits, first, second, lb, ub)
+    )
+    upper = jnp.where(exchange, bits & 2 == 2, a > b) ^ sibling
+    width, exponent = jnp.abs(a - b), rates.index + 1
+
+    room = jnp.maximum(jnp.where(upper, ub - jnp.maximum(a, b), jnp.minimum(a, b) - lb), 0)
+    t = draws.unit(bits, first.dtype) * (2 - (1 + 2 * room / width) ** -exponent)
+    beta = jnp.minimum(t, 2 - t) ** jnp.where(t <= 1, 1 / exponent, -1 / exponent)
+    moved = jnp.clip(0.5 * (a + b + jnp.where(upper, beta, -beta) * width), lb, ub)
+    children = jnp.where((bits & 1 == 1) & (width > 0), moved, jnp.where(sibling, b, a))
+    return children[0], children[1]
+
+
+@kernel(lambda key, x, *_: like(x))
+def polynomial_mutation(
+    key: Array, x: Points, lb: Array, ub: Array, span: Array, integers: Array | None, rates: Rates
+) -> Points:
+    chance, bits = draws.words(key, 2 * x.size).reshape(2, *x.shape)
+    lb, ub, span, exponent = lb[None], ub[None], span[None], rates.index + 1
+    down, u = bits & 1 == 1, draws.unit(bits, x.dtype)
+    room = jnp.clip(jnp.where(down, x - lb, ub - x) / span, 0, 1)
+    step = 1 - (u + (1 - u) * (1 - room) ** exponent) ** (1 / exponent)
+    # Very near a bound 1 - room rounds to 1, and the variable could never get any nearer.
+    series = (1 - u) * room * (1 - u * room * rates.index / 2)
+    step = jnp.where(room * exponent < 0.01, series, step)
+    # At last it arrives. Endless tiny gains at an end of the front keep poor points alive.
+    step = jnp.where(room < jnp.finfo(x.dtype).eps, 1, step)
+    moved = jnp.clip(x + jnp.where(down, -step, step) * span, lb, ub)
+    if integers is not None:
+        start, length = jnp.round(x), jnp.maximum(jnp.round(step * span), 1)
+        down = jnp.where(down, start - 1 >= lb, start + 1 > ub)  # turn back at a bound
+        jumped = jnp.clip(start + jnp.where(down, -length, length), jnp.ceil(lb), jnp.floor(ub))
+        moved = jnp.where(integers[None], jumped, moved)
+    return jnp.where((draws.unit(chance, x.dtype) < rates.rate) & (span > 0), moved, x)
+
+
+@kernel(lambda population, limits: (like(limits.low), like(limits.high)))
+def following(state: Population, limits: Limits) -> tuple[Array, Array]:
+    """The range that sets the size of mutations. For a variable that lacks a bound it follows the
+    population, and is alternately as wide as its values are large and far narrower."""
+    lb, ub, low, high = limits
+    unbounded = ~jnp.isfinite(ub - lb)
+
+    def moved() -> tuple[Array, Array]:
+        origin = jnp.where(jnp.isfinite(lb), lb, jnp.where(jnp.isfinite(ub), ub, (low + high) / 2))
+        away = jnp.abs(state.x - origin[None])
+        # Not the largest of all: that would feed on itself in a variable that has no effect.
+        ends = ((state.rank == 1) & (state.distance == np.inf))[:, None]
+        size = jnp.maximum(away.mean(0), jnp.where(ends, away, 0).max(0))
+        wide = jnp.clip(4 * size, high - low, float(jnp.finfo(lb.dtype).max) ** 0.5)
+        narrow = jnp.minimum(4 * (state.x.max(0) - state.x.min(0)), wide)
+        # Where all members sit on a bound, nothing shows a small scale, so each decade gets a try.
+        decade = 0.1 ** (1 + state.generation // 4 % _DECADES).astype(lb.dtype)
+        narrow = jnp.where((state.generation % 4 == 1) & (narrow > 0), narrow, wide * decade)
+        width = jnp.where(state.generation % 2 == 0, wide, narrow)
+        start = jnp.clip(state.x.mean(0) - width / 2, lb, ub - width)
+        return jnp.where(unbounded, start, low), jnp.where(unbounded, start + width, high)
+
+    return lax.cond(unbounded.any(), moved, lambda: (low, high))

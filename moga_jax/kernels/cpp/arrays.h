@@ -1,0 +1,135 @@
+// Views of memory, and scratch arrays.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <vector>
+
+namespace moga {
+
+using Size = std::int64_t;
+using Index = std::int32_t;  // of a member
+
+template <class Real>
+constexpr Real kInf = std::numeric_limits<Real>::infinity();
+template <class Real>
+constexpr Real kNaN = std::numeric_limits<Real>::quiet_NaN();
+template <class Real>
+constexpr Real kEps = std::numeric_limits<Real>::epsilon();
+
+// An argument that was left out has no data.
+template <class T>
+struct Span {
+  T* data = nullptr;
+  Size size = 0;
+
+  explicit operator bool() const { return data != nullptr; }
+  operator Span<const T>() const { return {data, size}; }
+  T& operator[](Size i) const { return data[i]; }
+  T* begin() const { return data; }
+  T* end() const { return data + size; }
+  Span part(Size start, Size stop) const { return {data + start, stop - start}; }
+};
+
+template <class T>
+struct Table {
+  T* data = nullptr;
+  Size rows = 0, columns = 0;
+
+  explicit operator bool() const { return data != nullptr; }
+  operator Table<const T>() const { return {data, rows, columns}; }
+  T* operator[](Size row) const { return data + row * columns; }
+  Span<T> flat() const { return {data, rows * columns}; }
+};
+
+// Unlike a vector it is not cleared first, and `push` does not check for room.
+template <class T>
+class Array : public Span<T> {
+ public:
+  explicit Array(Size size) : Span<T>{new T[size], size}, owner_(this->data) {}
+  Array(Size size, T value) : Array(size) { std::fill(this->begin(), this->end(), value); }
+
+  static Array with_room(Size room) {
+    Array array(room + 1);
+    array.size = 0;
+    return array;
+  }
+  // Writing in any case, to the spare place if need be, saves a branch that is hard to predict.
+  void push(T value, bool wanted = true) {
+    this->data[this->size] = value;
+    this->size += wanted;
+  }
+
+ private:
+  std::unique_ptr<T[]> owner_;
+};
+
+template <class T>
+class Matrix : public Table<T> {
+ public:
+  Matrix(Size rows, Size columns)
+      : Table<T>{new T[rows * columns], rows, columns}, owner_(this->data) {}
+
+ private:
+  std::unique_ptr<T[]> owner_;
+};
+
+// 0, 1, 2, ... where `wanted(i)` holds.
+template <class Wanted>
+Array<Index> indices(Size count, Wanted wanted) {
+  auto found = Array<Index>::with_room(count);
+  for (Index i = 0; i < count; ++i) found.push(i, wanted(i));
+  return found;
+}
+
+template <class Wanted>
+void keep_if(Span<Index>& items, Wanted wanted) {
+  Size kept = 0;
+  for (Index item : items) items[kept] = item, kept += wanted(item);
+  items.size = kept;
+}
+
+template <class To, class From>
+To bits_as(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+// These serve lanes too. Where `b` is NaN they give `a`.
+template <class T>
+T least(T a, T b) {
+  return b < a ? b : a;
+}
+template <class T>
+T most(T a, T b) {
+  return b > a ? b : a;
+}
+template <class T>
+T clip(T value, T low, T high) {
+  return least(most(value, low), high);
+}
+
+template <class Real>
+bool finite(Real value) {
+  return std::abs(value) < kInf<Real>;
+}
+
+// The least and the greatest of the finite values that it has been shown.
+template <class Real>
+struct Extent {
+  Real low = kInf<Real>, high = -kInf<Real>;
+
+  void add(Real value) {
+    if (finite(value)) low = least(low, value), high = most(high, value);
+  }
+  // Halves, so that no difference overflows.
+  Real half_span() const { return high > low ? high / 2 - low / 2 : 0; }
+};
+
+}  // namespace moga

@@ -1,0 +1,86 @@
+// A generation's children by the default operators. `breeding.py` defines it.
+#pragma once
+
+#include <tuple>
+
+#include "crossover.h"
+#include "mutation.h"
+#include "selection.h"
+
+namespace moga {
+
+template <class Real>
+struct Population {
+  Table<const Real> x;
+  Span<const Index> rank;
+  Span<const Real> distance;
+  Index generation;
+
+  explicit Population(Arguments& arguments)
+      : x(arguments.table<Real>()),
+        rank(arguments.vector<Index>(x.rows)),
+        distance(arguments.vector<Real>(x.rows)),
+        generation(arguments.scalar<Index>()) {}
+
+  // The range that sets the size of mutations in variable `k`, as `ranges.following` defines it.
+  std::pair<Real, Real> following(Size k, Real lb, Real ub, Real low, Real high) const {
+    if (finite(ub - lb)) return {low, high};
+    const Real origin = finite(lb) ? lb : finite(ub) ? ub : (low + high) / 2;
+    double sum = 0, away = 0;
+    Real ends = 0, smallest = kInf<Real>, largest = -kInf<Real>;
+    for (Size i = 0; i < x.rows; ++i) {
+      const Real value = x[i][k], gap = std::abs(value - origin);
+      sum += value, away += gap, smallest = least(smallest, value), largest = most(largest, value);
+      if (distance[i] == kInf<Real> && rank[i] == 1) ends = most(ends, gap);
+    }
+    const Real size = most<Real>(away / x.rows, ends);
+    const Real wide = clip(4 * size, high - low, std::sqrt(std::numeric_limits<Real>::max()));
+    const Index turn = (generation % 36 + 36) % 36;
+    Real narrow = least(4 * (largest - smallest), wide);
+    if (turn % 4 != 1 || !(narrow > 0)) narrow = wide * Real(std::pow(0.1, 1 + turn / 4));
+    const Real width = turn % 2 ? narrow : wide;
+    const Real start = clip(Real(sum / x.rows) - width / 2, lb, ub - width);
+    return {start, start + width};
+  }
+};
+
+template <class Real>
+void following(Arguments& arguments, Results& results) {
+  const Population<Real> population(arguments);
+  const Size n = population.x.columns;
+  const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
+  const auto low = arguments.vector<Real>(n), high = arguments.vector<Real>(n);
+  const auto new_low = results.vector<Real>(n), new_high = results.vector<Real>(n);
+  for (Size k = 0; k < n; ++k) {
+    std::tie(new_low[k], new_high[k]) = population.following(k, lb[k], ub[k], low[k], high[k]);
+  }
+}
+
+template <class Real>
+void breed(Arguments& arguments, Results& results) {
+  const Key key = Key::from(arguments);
+  const Population<Real> population(arguments);
+  const auto x = population.x;
+  const Size n = x.columns, pairs = (x.rows + 1) / 2;
+  const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
+  const auto low = arguments.vector<Real>(n), high = arguments.vector<Real>(n);
+  Array<Real> span(n), spare(n);
+  const Sbx<Real> sbx{lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
+  const PolynomialMutation<Real> mutation{
+      lb, ub, span, {}, arguments.scalar<Real>(), arguments.scalar<Real>()};
+  const auto children = results.table<Real>(x.rows, n);
+
+  Array<Index> parents(2 * pairs);
+  select(key.stream(1), population.rank, population.distance, parents);
+  sbx.cross(key.stream(2), pairs, [&](Size i) {
+    return Family<Real>{{x[parents[i]], x[parents[pairs + i]]},
+                        {children[i], pairs + i < x.rows ? children[pairs + i] : spare.data}};
+  });
+  for (Size k = 0; k < n; ++k) {
+    const auto [start, end] = population.following(k, lb[k], ub[k], low[k], high[k]);
+    span[k] = finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;
+  }
+  mutation.mutate(key.stream(3), children);
+}
+
+}  // namespace moga

@@ -1,0 +1,168 @@
+// A call from XLA. It uses the C interface alone, which later versions of JAX keep.
+#pragma once
+
+#include <cstdio>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+
+#include "threads.h"
+
+namespace moga {
+
+constexpr Size kAny = -1;
+
+template <class T>
+constexpr XLA_FFI_DataType type_of() {
+  if (std::is_same_v<T, bool>) return XLA_FFI_DataType_PRED;
+  if (std::is_same_v<T, Index>) return XLA_FFI_DataType_S32;
+  if (std::is_same_v<T, std::uint32_t>) return XLA_FFI_DataType_U32;
+  return std::is_same_v<T, float> ? XLA_FFI_DataType_F32 : XLA_FFI_DataType_F64;
+}
+
+inline void require(bool holds, const char* message) {
+  if (!holds) throw std::invalid_argument(message);
+}
+
+// One run's arguments or results, which a kernel takes in order. Each is checked as it is taken.
+// Under vmap an array has a leading axis of runs, unless it is an argument that they share.
+template <bool kResults>
+class Buffers {
+  template <class T>
+  using Entry = std::conditional_t<kResults, T, const T>;
+
+ public:
+  Buffers(void** buffers, Size count, Size runs, Size run)
+      : buffers_(buffers), count_(count), runs_(runs), run_(run) {}
+
+  bool any_left() const { return next_ < count_; }
+
+  // Whether the next one is there. What is left out is an empty vector of bytes.
+  bool given() {
+    const bool left_out = peek().dtype == XLA_FFI_DataType_S8;
+    next_ += left_out;
+    return !left_out;
+  }
+
+  template <class T>
+  Entry<T>& scalar() {
+    return *take<T>(0, nullptr);
+  }
+
+  template <class T>
+  Span<Entry<T>> vector(Size size = kAny) {
+    T* data = take<T>(1, &size);
+    return {data, size};
+  }
+
+  template <class T>
+  Table<Entry<T>> table(Size rows = kAny, Size columns = kAny) {
+    Size shape[] = {rows, columns};
+    T* data = take<T>(2, shape);
+    return {data, shape[0], shape[1]};
+  }
+
+  template <class T>
+  Span<Entry<T>> optional_vector(Size size) {
+    return given() ? vector<T>(size) : Span<Entry<T>>();
+  }
+
+  template <class T>
+  Table<Entry<T>> optional_table(Size rows, Size columns = kAny) {
+    return given() ? table<T>(rows, columns) : Table<Entry<T>>();
+  }
+
+ private:
+  const XLA_FFI_Buffer& peek() const {
+    require(any_left(), "it got too few arrays");
+    return *static_cast<const XLA_FFI_Buffer*>(buffers_[next_]);
+  }
+
+  template <class T>
+  T* take(Size rank, Size* shape) {
+    const XLA_FFI_Buffer& buffer = peek();
+    const bool mapped = buffer.rank == rank + 1 && buffer.dims[0] == runs_;
+    bool fits = mapped || (buffer.rank == rank && (!kResults || runs_ == 1));
+    Size entries = 1;
+    for (Size axis = 0; fits && axis < rank; ++axis) {
+      const Size length = buffer.dims[axis + mapped];
+      fits = (shape[axis] == kAny || shape[axis] == length) && length <= INT32_MAX;
+      entries *= shape[axis] = length;
+    }
+    if (!fits || buffer.dtype != type_of<T>()) {
+      throw std::invalid_argument((kResults ? "result " : "argument ") + std::to_string(next_) +
+                                  (fits ? " has the wrong dtype" : " has the wrong shape"));
+    }
+    ++next_;
+    static T nothing;  // XLA may give an empty array no address
+    return entries ? static_cast<T*>(buffer.data) + mapped * run_ * entries : &nothing;
+  }
+
+  void** buffers_;
+  Size count_, runs_, run_, next_ = 0;
+};
+
+inline Size setting(std::string_view name) {
+  const XLA_FFI_Attrs& all = current_frame->attrs;
+  for (Size i = 0; i < all.size; ++i) {
+    if (name != std::string_view(all.names[i]->ptr, all.names[i]->len)) continue;
+    const auto* scalar = static_cast<const XLA_FFI_Scalar*>(all.attrs[i]);
+    if (all.types[i] != XLA_FFI_AttrType_SCALAR || scalar->dtype != XLA_FFI_DataType_S64) break;
+    return *static_cast<const Size*>(scalar->value);
+  }
+  throw std::invalid_argument("it lacks the setting " + std::string(name));
+}
+
+using Arguments = Buffers<false>;
+using Results = Buffers<true>;
+using Kernel = void(Arguments&, Results&);
+
+inline void for_each_run(Kernel* kernel) {
+  const XLA_FFI_CallFrame& frame = *current_frame;
+  const Size runs = setting("runs");
+  Size entries = 0;  // each takes about a nanosecond
+  for (Size i = 0; runs > 1 && i < frame.rets.size; ++i) {
+    const auto& buffer = *static_cast<const XLA_FFI_Buffer*>(frame.rets.rets[i]);
+    Size size = 1;
+    for (Size axis = 0; axis < buffer.rank; ++axis) size *= buffer.dims[axis];
+    entries += size;
+  }
+  in_parallel(runs, 2 * entries, [&](Size run) {
+    Arguments arguments(frame.args.args, frame.args.size, runs, run);
+    Results results(frame.rets.rets, frame.rets.size, runs, run);
+    kernel(arguments, results);
+    require(!arguments.any_left() && !results.any_left(), "it got too many arrays");
+  });
+}
+
+inline XLA_FFI_Error* error(XLA_FFI_Error_Code code, const char* message) {
+  XLA_FFI_Error_Create_Args args{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message, code};
+  return current_frame->api->XLA_FFI_Error_Create(&args);
+}
+
+template <Kernel* kSingle, Kernel* kDouble = kSingle>
+XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
+  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
+    auto* metadata =
+        reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
+    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                             XLA_FFI_API_MINOR};
+    metadata->traits = 0;
+    return nullptr;
+  }
+  current_frame = frame;
+  try {
+    for_each_run(setting("float64") ? kDouble : kSingle);
+    return nullptr;
+  } catch (const std::bad_alloc&) {
+    return error(XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
+                 "A kernel of moga-jax ran out of memory. Use a smaller population or fewer runs.");
+  } catch (const std::exception& refusal) {
+    char message[200];
+    std::snprintf(message, sizeof message, "A kernel of moga-jax refused its call: %s.",
+                  refusal.what());
+    return error(XLA_FFI_Error_Code_INVALID_ARGUMENT, message);
+  }
+}
+
+}  // namespace moga

@@ -1,0 +1,47 @@
+// Crowding distance.
+#pragma once
+
+#include "call.h"
+#include "sorting.h"
+
+namespace moga {
+
+// The distance of each of one rank's `members`, which it leaves in another order.
+template <class Real>
+void crowd(Table<const Real> values, Span<Index> members, Span<Real> distance) {
+  const Size last = members.size - 1;
+  for (Index i : members) distance[i] = last ? 0 : kInf<Real>;
+  for (Size k = 0; last && k < values.columns; ++k) {
+    sort_by(members, [&](Index i) { return values[i][k]; });
+    auto half = [&](Size place) { return values[members[place]][k] / 2; };  // no gap overflows
+    if (half(0) == half(last)) continue;
+    Size low = 0, high = last;
+    while (low < high && !finite(half(low))) ++low;
+    while (low < high && !finite(half(high))) --high;
+    const Real span = low < high ? half(high) - half(low) : 0;
+    for (Size place = 1; place < last; ++place) {
+      const Real gap = half(place + 1) - half(place - 1);
+      distance[members[place]] += gap > 0 ? gap / span : 0;
+    }
+    distance[members[0]] = distance[members[last]] = kInf<Real>;
+  }
+}
+
+template <class Real>
+void crowding(Arguments& arguments, Results& results) {
+  const auto f = arguments.table<Real>();
+  const auto rank = arguments.optional_vector<Real>(f.rows);
+  const auto distance = results.vector<Real>(f.rows);
+  auto group = [&](Index i) { return rank ? least(kInf<Real>, rank[i]) : 0; };
+  std::fill(distance.begin(), distance.end(), 0);
+  auto members = indices(f.rows, [&](Index i) {
+    return std::none_of(f[i], f[i + 1], [](Real value) { return std::isnan(value); });
+  });
+  sort_by(members, group);
+  for (Size start = 0, stop = 0; start < members.size; start = stop) {
+    while (stop < members.size && group(members[stop]) == group(members[start])) ++stop;
+    crowd(f, members.part(start, stop), distance);
+  }
+}
+
+}  // namespace moga

@@ -1,0 +1,37 @@
+// Finding rows that are equal.
+#pragma once
+
+#include "random.h"
+
+namespace moga {
+
+// `found(row, first)` for each of `rows` in turn, with the first of them that has the same bits.
+// Adding 0 turns -0 into 0.
+template <class Real, class Found>
+void match_rows(Table<const Real> x, Span<const Index> rows, Found found) {
+  auto bits = [](Real value) { return bits_as<typename Format<Real>::Word>(value + Real(0)); };
+  auto same = [&](Real a, Real b) { return bits(a) == bits(b); };
+  Size slots = 16;
+  while (slots < 2 * rows.size) slots *= 2;
+  Array<Index> table(slots, -1);
+  for (Index row : rows) {
+    std::uint64_t hash = 0;
+    for (Size k = 0; k < x.columns; ++k) hash += mixed(bits(x[row][k]) + 0x9E3779B97F4A7C15u * k);
+    Size slot = hash & (slots - 1);
+    while (table[slot] >= 0 && !std::equal(x[row], x[row + 1], x[table[slot]], same)) {
+      slot = (slot + 1) & (slots - 1);
+    }
+    if (table[slot] < 0) table[slot] = row;
+    found(row, table[slot]);
+  }
+}
+
+template <class Real>
+void first_equal(Arguments& arguments, Results& results) {
+  const auto x = arguments.table<Real>();
+  const auto firsts = results.vector<Index>(x.rows);
+  match_rows(x, indices(x.rows, [](Index) { return true; }),
+             [&](Index row, Index first) { firsts[row] = first; });
+}
+
+}  // namespace moga

@@ -1,0 +1,188 @@
+// Non-dominated ranks under constrained domination.
+//
+// In lexicographic order, only earlier points can dominate a point, and the first objective need
+// not be compared. So one pass ranks all the distinct points.
+#pragma once
+
+#include <map>
+
+#include "equal.h"
+#include "sorting.h"
+
+namespace moga {
+
+// Distinct points in lexicographic order. One that is not counted gets a rank, but has no effect.
+template <class Real>
+struct Points {
+  Table<const Real> f;
+  Array<Index> rows, rank;
+  Array<bool> counted;
+};
+
+// For one or two objectives, a front's last point speaks for all of it (Jensen, 2003).
+template <class Real>
+void rank_by_tails(Points<Real>& points) {
+  auto tails = Array<Real>::with_room(points.rows.size);
+  for (Size i = 0; i < points.rows.size; ++i) {
+    const Real own = points.f[points.rows[i]][points.f.columns - 1];
+    Size front = 0;
+    for (Size left = tails.size; left > 0; left /= 2) {
+      front += tails[front + left / 2] <= own ? left - left / 2 : 0;
+    }
+    points.rank[i] = front + 1;
+    if (points.counted[i]) tails[front] = own, tails.size = most(tails.size, front + 1);
+  }
+}
+
+// For three, a front is a staircase in the last two (Kung, Luccio and Preparata, 1975).
+template <class Real>
+void rank_by_staircases(Points<Real>& points) {
+  using Staircase = std::map<Real, Real>;
+  std::vector<Staircase> fronts;
+  for (Size i = 0; i < points.rows.size; ++i) {
+    const Real y = points.f[points.rows[i]][1], z = points.f[points.rows[i]][2];
+    auto dominates = [&](const Staircase& steps) {
+      const auto beyond = steps.upper_bound(y);
+      return beyond != steps.begin() && std::prev(beyond)->second <= z;
+    };
+    const Size front =
+        std::partition_point(fronts.begin(), fronts.end(), dominates) - fronts.begin();
+    points.rank[i] = front + 1;
+    if (!points.counted[i]) continue;
+    if (front == Size(fronts.size())) fronts.emplace_back();
+    auto step = fronts[front].lower_bound(y);
+    while (step != fronts[front].end() && step->second >= z) step = fronts[front].erase(step);
+    fronts[front].emplace_hint(step, y, z);
+  }
+}
+
+// For any number: a point's rank is one more than the worst among those that dominate it.
+template <class Real, class Count>
+void rank_by_all_pairs(Points<Real>& points, Count others) {
+  constexpr Size kWidth = kLanes<Real>, kBlock = 1024;
+  const Size count = points.rows.size, padded = in_whole_lanes<Real>(count);
+  Matrix<Real> values(others, padded);
+  for (Size k = 0; k < others; ++k) {
+    for (Size i = 0; i < padded; ++i)
+      values[k][i] = points.f[points.rows[least(i, count - 1)]][k + 1];
+  }
+  Array<Real> worst(padded, 0), effect(padded);  // ranks as floats, to share the values' lanes
+  auto meet = [&](Size own, Size start, Size stop) {
+    Lanes<Real> found = load(&worst[own]);
+#pragma GCC unroll 2
+    for (Size rival = start; rival < stop; ++rival) {
+      auto dominated = values[0][rival] <= load(values[0] + own);
+      for (Size k = 1; k < others; ++k) dominated &= values[k][rival] <= load(values[k] + own);
+      found = most(found, dominated ? in_all_lanes(effect[rival]) : Lanes<Real>{});
+    }
+    store(&worst[own], found);
+  };
+  for (Size block = 0; block < count; block += kBlock) {
+    const Size end = least(block + kBlock, count);
+    in_parallel(parts_of(end - block, kWidth), block * (end - block) / kWidth,
+                [&](Size part) { meet(block + part * kWidth, 0, block); });
+    for (Size own = block; own < end; own += kWidth) {
+      meet(own, block, own);
+      for (Size i = own; i < least(own + kWidth, end); ++i) {
+        points.rank[i] = worst[i] + 1;
+        effect[i] = points.counted[i] ? worst[i] + 1 : 0;
+        meet(own, i, i + 1);
+      }
+    }
+  }
+}
+
+template <class Real>
+void rank_points(Points<Real>& points) {
+  constexpr Size kMostForAllPairs = 4096;
+  const Size objectives = points.f.columns;
+  if (objectives <= 2) return rank_by_tails(points);
+  if (objectives == 3 && points.rows.size > kMostForAllPairs) return rank_by_staircases(points);
+  with_constant(objectives - 1, [&](auto others) { rank_by_all_pairs(points, others); });
+}
+
+// 0 if feasible, else the violation, and inf for a NaN in `f`.
+template <class Real>
+Array<Real> infeasibility_of(Table<const Real> f, Span<const Real> violation) {
+  Array<Real> found(f.rows, 0);
+  for (Size i = 0; i < violation.size; ++i) {
+    found[i] = most<Real>(0, least(std::numeric_limits<Real>::max(), violation[i]));
+  }
+  for (Size i = 0; i < f.rows; ++i) {
+    for (Size k = 0; k < f.columns; ++k) found[i] = std::isnan(f[i][k]) ? kInf<Real> : found[i];
+  }
+  return found;
+}
+
+// Ranks from 1. A member is usable unless it failed, or is feasible and a copy of an earlier one:
+// in `space` if there is one, or else in `f`.
+template <class Real>
+struct Ranking {
+  Array<Real> infeasibility;
+  Array<Index> rank;
+  Array<bool> usable;
+  Array<Index> order;  // the feasible in lexicographic order, then the rest by infeasibility
+
+  Ranking(Table<const Real> f, Span<const Real> violation, Table<const Real> space)
+      : infeasibility(infeasibility_of(f, violation)),
+        rank(f.rows),
+        usable(f.rows, true),
+        order(Array<Index>::with_room(f.rows)) {
+    for (Index i = 0; i < f.rows; ++i) order.push(i, infeasibility[i] == 0);
+    const Size feasible = order.size;
+    for (Index i = 0; feasible < f.rows && i < f.rows; ++i) order.push(i, infeasibility[i] > 0);
+    if (space) {
+      match_rows(space, order.part(0, feasible),
+                 [&](Index i, Index first) { usable[i] = i == first; });
+    }
+    rank_infeasible(order.part(feasible, f.rows),
+                    rank_feasible(f, order.part(0, feasible), !space));
+  }
+
+ private:
+  // Gives the worst rank of a usable member.
+  Index rank_feasible(Table<const Real> f, Span<Index> members, bool twins_are_copies) {
+    auto difference = [&](Index a, Index b) { return std::mismatch(f[a], f[a + 1], f[b]); };
+    sort_by(
+        members, [&](Index i) { return f[i][0]; },
+        [&](Index a, Index b) {
+          const auto [own, other] = difference(a, b);
+          return own == f[a + 1] ? a < b : *own < *other;
+        });
+    Points<Real> points{f, Array<Index>::with_room(members.size), Array<Index>(members.size),
+                        Array<bool>(members.size, false)};
+    for (Size i = 0; i < members.size; ++i) {
+      const Index own = members[i];
+      const bool twin = i > 0 && difference(own, members[i - 1]).first == f[own + 1];
+      points.rows.push(own, !twin);
+      usable[own] &= !(twin && twins_are_copies);
+      rank[own] = points.rows.size - 1;  // for now, its point
+      points.counted[rank[own]] |= usable[own];
+    }
+    rank_points(points);
+    Index worst = 0;
+    for (Index i : members)
+      rank[i] = points.rank[rank[i]], worst = most(worst, usable[i] * rank[i]);
+    return worst;
+  }
+
+  void rank_infeasible(Span<Index> members, Index worst) {
+    sort_by(members, [&](Index i) { return infeasibility[i]; });
+    Real level = 0;
+    for (Index i : members) {
+      rank[i] = worst += infeasibility[i] > level;
+      level = infeasibility[i];
+      usable[i] = level < kInf<Real>;
+    }
+  }
+};
+
+template <class Real>
+void rank(Arguments& arguments, Results& results) {
+  const auto f = arguments.table<Real>();
+  require(f.columns > 0, "there is no objective");
+  const Ranking<Real> ranking(f, arguments.optional_vector<Real>(f.rows), {});
+  std::copy_n(ranking.rank.data, f.rows, results.vector<Index>(f.rows).data);
+}
+
+}  // namespace moga

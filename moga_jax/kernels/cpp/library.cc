@@ -1,0 +1,64 @@
+// The kernels by name. This is compiled once for each instruction set.
+#include "breeding.h"
+#include "differential.h"
+#include "stop.h"
+#include "survival.h"
+
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
+#if defined(_WIN32)
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
+
+namespace moga {
+
+struct Entry {
+  const char* name;
+  XLA_FFI_Handler* handler;
+};
+
+#define IN_BOTH_PRECISIONS(kernel) {#kernel, handler<kernel<float>, kernel<double>>}
+
+constexpr Entry kEntries[] = {
+    {"fold_in", handler<fold_in>},
+    {"words", handler<words>},
+    IN_BOTH_PRECISIONS(shuffled_tournament),
+    IN_BOTH_PRECISIONS(sbx),
+    IN_BOTH_PRECISIONS(polynomial_mutation),
+    IN_BOTH_PRECISIONS(following),
+    IN_BOTH_PRECISIONS(breed),
+    IN_BOTH_PRECISIONS(stepped),
+    IN_BOTH_PRECISIONS(leads),
+    IN_BOTH_PRECISIONS(first_equal),
+    IN_BOTH_PRECISIONS(rank),
+    IN_BOTH_PRECISIONS(crowding),
+    IN_BOTH_PRECISIONS(survive),
+    IN_BOTH_PRECISIONS(advance),
+    IN_BOTH_PRECISIONS(observe),
+    {nullptr, nullptr},
+};
+
+}  // namespace moga
+
+EXPORTED const moga::Entry* moga_kernels() { return moga::kEntries; }
+
+// 0 for the baseline alone, 1 for AVX2 too, and 2 for AVX-512 too. The system must also save the
+// registers in question.
+EXPORTED int moga_widest_instructions() {
+#if defined(__x86_64__)
+  unsigned a, b, c, d, saved;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE)) return 0;
+  __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 0;
+  const unsigned avx2 = bit_AVX2 | bit_BMI | bit_BMI2;
+  const unsigned avx512 = avx2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL;
+  if ((b & avx512) == avx512 && (saved & 0xE6) == 0xE6) return 2;
+  return (b & avx2) == avx2 && (saved & 6) == 6;
+#else
+  return 0;
+#endif
+}

@@ -1,0 +1,90 @@
+// Polynomial mutation. `breeding.py` defines it.
+//
+// The gaps between mutated genes are geometric, so only those genes cost anything.
+#pragma once
+
+#include "random.h"
+
+namespace moga {
+
+template <class Real>
+struct PolynomialMutation {
+  Span<const Real> lb, ub, span;
+  Span<const bool> integers;
+  Real rate, index;
+
+  void mutate(Key key, Table<Real> x) const {
+    if (!(rate > 0)) return;
+    const Size genes = x.flat().size, each = 1 << 16;
+    in_blocks(genes, each, 30 * least<Real>(rate, 1) * genes, [&](Size start, Size stop) {
+      Random random(key, start);
+      const double scale = kLn2 / std::log1p(-least<double>(rate, 1));
+      Size places[kBatch], count = 0;
+      for (Size place = start;; ++place) {
+        place += Size(least<double>(each, log2(unit<double>(random.word())) * scale));
+        if (place < stop) places[count++] = place;
+        if (place >= stop || count == kBatch) change(random, x, {places, std::exchange(count, 0)});
+        if (place >= stop) return;
+      }
+    });
+  }
+
+ private:
+  static constexpr Size kBatch = 256;
+
+  void change(Random& random, Table<Real> x, Span<const Size> places) const {
+    Real room[kBatch], luck[kBatch], steps[kBatch];
+    Size column[kBatch];
+    bool down[kBatch];
+    const Span<Real> step{steps, in_whole_lanes<Real>(places.size)};
+    for (Size i = 0; i < places.size; ++i) {
+      const std::uint64_t word = random.word();
+      const Size k = column[i] = places[i] % x.columns;
+      const Real value = x.data[places[i]], rooms[] = {ub[k] - value, value - lb[k]};
+      down[i] = word & 1, luck[i] = unit<Real>(word);
+      room[i] = most<Real>(0, least<Real>(1, rooms[down[i]] / span[k]));
+    }
+    for (Size i = places.size; i < step.size; ++i) room[i] = luck[i] = 0;
+
+    const Real power = index + 1, root = 1 / power;
+    for (Size i = 0; i < step.size; ++i) step[i] = 1 - room[i];
+    raise(step, [=](Size) { return power; });
+    for (Size i = 0; i < step.size; ++i) step[i] = luck[i] + (1 - luck[i]) * step[i];
+    raise(step, [=](Size) { return root; });
+    for (Size i = 0; i < step.size; ++i) {
+      const Real series = (1 - luck[i]) * room[i] * (1 - luck[i] * room[i] * index / 2);
+      step[i] = room[i] < kEps<Real> ? 1 : room[i] * power < Real(0.01) ? series : 1 - step[i];
+    }
+
+    for (Size i = 0; i < places.size; ++i) {
+      const Size k = column[i];
+      if (!(span[k] > 0)) continue;
+      Real& value = x.data[places[i]];
+      const Real length = step[i] * span[k];
+      value = integers && integers[k] ? jumped(value, length, down[i], lb[k], ub[k])
+                                      : clip(value + (1 - 2 * down[i]) * length, lb[k], ub[k]);
+    }
+  }
+
+  // A whole number moves by at least 1, and turns back at a bound.
+  static Real jumped(Real value, Real length, bool down, Real lb, Real ub) {
+    const Real start = std::rint(value), jump = most<Real>(1, std::rint(length));
+    down = down ? start - 1 >= lb : start + 1 > ub;
+    return clip(start + (down ? -jump : jump), std::ceil(lb), std::floor(ub));
+  }
+};
+
+template <class Real>
+void polynomial_mutation(Arguments& arguments, Results& results) {
+  const Key key = Key::from(arguments);
+  const auto x = arguments.table<Real>();
+  const Size n = x.columns;
+  const PolynomialMutation<Real> mutation{
+      arguments.vector<Real>(n),          arguments.vector<Real>(n), arguments.vector<Real>(n),
+      arguments.optional_vector<bool>(n), arguments.scalar<Real>(),  arguments.scalar<Real>()};
+  const auto moved = results.table<Real>(x.rows, n);
+  std::copy_n(x.data, x.rows * n, moved.data);
+  mutation.mutate(key, moved);
+}
+
+}  // namespace moga

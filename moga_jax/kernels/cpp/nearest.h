@@ -1,0 +1,154 @@
+// Each point's two nearest neighbours, among those that are still there.
+//
+// Points lie in the unit cube. Each lane serves one point. A squared distance and a rival's index
+// share one word, so that a plain minimum finds both: positive floats are in the order of their
+// bits.
+#pragma once
+
+#include <utility>
+
+#include "lanes.h"
+
+namespace moga {
+
+using Floats = Lanes<float>;
+using Words = Lanes<Index>;
+constexpr Size kPacket = kLanes<float>;
+constexpr Index kFar = 0x7F000000;  // the bits of a huge float
+
+// Some points, one in each lane. The last fills the spare lanes.
+struct Packet {
+  Words index;
+  Array<Floats> at;
+
+  explicit Packet(Size dimensions) : at(dimensions) {}
+
+  void hold(Table<const float> points, Span<const Index> some) {
+    for (Size lane = 0; lane < kPacket; ++lane) {
+      index[lane] = some[least(lane, some.size - 1)];
+      for (Size k = 0; k < points.columns; ++k) at[k][lane] = points[index[lane]][k];
+    }
+  }
+
+  // No point is its own neighbour.
+  Words word(Floats length, Index rival, Index label, Index mask) const {
+    return most((bits_as<Words>(length) & ~mask) | label, (index == rival) & kFar);
+  }
+};
+
+struct TwoNearest {
+  Words square[2] = {in_all_lanes(kFar), in_all_lanes(kFar)}, index[2] = {};
+
+  void add(Words new_square, Words new_index) {
+    const Words first = new_square < square[0], second = new_square < square[1];
+    square[1] = first ? square[0] : second ? new_square : square[1];
+    index[1] = first ? index[0] : second ? new_index : index[1];
+    square[0] = first ? new_square : square[0];
+    index[0] = first ? new_index : index[0];
+  }
+};
+
+// A k-d tree (Bentley, 1975). A few hundred points make a single leaf.
+class Tree {
+ public:
+  // It puts the rows of `points` and `members` in its own order, where near points are together.
+  Tree(Table<float> points, Span<Index> members, Size pool)
+      : points_(points), alive_(indices(points.rows, [](Index) { return true; })) {
+    const Size labels = pool <= kMostInOneLeaf ? pool : kLeaf;
+    while (mask_ + 1 < labels) mask_ = 2 * mask_ + 1;
+    split(0, points.rows);
+    if (nodes_.size() == 1) return;
+    const std::vector<float> rows(points.data, points[points.rows]);
+    const std::vector<Index> before(members.begin(), members.end());
+    for (Index i = 0; i < points.rows; ++i) {
+      std::copy_n(&rows[alive_[i] * points.columns], points.columns, points[i]);
+      members[i] = before[std::exchange(alive_[i], i)];
+    }
+  }
+
+  Index mask() const { return mask_; }
+
+  void keep(Span<const bool> alive) {
+    for (Node& node : nodes_) {
+      if (node.right) continue;
+      Index stop = node.start;
+      for (Index i : alive_.part(node.start, node.stop)) alive_[stop] = i, stop += alive[i];
+      node.stop = stop;
+    }
+  }
+
+  // A shifted distance counts only the dimensions in which the rival is worse.
+  template <bool kShifted, class Count>
+  void search(const Packet& own, Count dimensions, TwoNearest& found, Index at = 0) const {
+    const Node& node = nodes_[at];
+    if (!node.right) return scan<kShifted>(own, dimensions, node, found);
+    Index sides[] = {at + 1, node.right};
+    if (own.at[node.axis][kPacket / 2] > node.border) std::swap(sides[0], sides[1]);
+    for (Index side : sides) {
+      const Extent<float>* box = &boxes_[side * dimensions];
+      Floats square{};
+      for (Size k = 0; k < dimensions; ++k) {
+        const Floats gap = most(box[k].low - own.at[k], Floats{});
+        const Floats either = kShifted ? gap : most(gap, own.at[k] - box[k].high);
+        square += either * either;
+      }
+      const Words nearer = (bits_as<Words>(square) & ~mask_) < found.square[1], none{};
+      if (std::memcmp(&nearer, &none, sizeof none)) search<kShifted>(own, dimensions, found, side);
+    }
+  }
+
+ private:
+  static constexpr Size kMostInOneLeaf = 1024, kLeaf = 32;
+
+  struct Node {
+    Index start, stop, right = 0, axis = 0;  // the left child comes next, and a leaf has none
+    float border = 0;
+  };
+
+  void split(Index start, Index stop) {
+    const Size at = nodes_.size(), dimensions = points_.columns;
+    nodes_.push_back({start, stop});
+    if (at == 0 && stop <= mask_ + 1) return;
+    boxes_.resize((at + 1) * dimensions);
+    Extent<float>* box = &boxes_[at * dimensions];
+    for (Index i : alive_.part(start, stop)) {
+      for (Size k = 0; k < dimensions; ++k) box[k].add(points_[i][k]);
+    }
+    if (stop - start <= kLeaf) return;
+    auto narrower = [](auto a, auto b) { return a.half_span() < b.half_span(); };
+    const Index axis = std::max_element(box, box + dimensions, narrower) - box;
+    const Index middle = start + parts_of(stop - start, 2 * kLeaf) * kLeaf;
+    std::nth_element(&alive_[start], &alive_[middle], alive_.begin() + stop,
+                     [&](Index a, Index b) { return points_[a][axis] < points_[b][axis]; });
+    nodes_[at].axis = axis, nodes_[at].border = points_[alive_[middle]][axis];
+    split(start, middle);
+    nodes_[at].right = nodes_.size();
+    split(middle, stop);
+  }
+
+  template <bool kShifted, class Count>
+  void scan(const Packet& own, Count dimensions, const Node& leaf, TwoNearest& found) const {
+    Words first = in_all_lanes(kFar), second = first;
+    for (Index rival : alive_.part(leaf.start, leaf.stop)) {
+      auto square_along = [&](Size k) {
+        const Floats gap = points_.data[rival * dimensions + k] - own.at[k];
+        const Floats counted = kShifted ? most(Floats{}, gap) : gap;
+        return counted * counted;
+      };
+      Floats square = square_along(0);
+      for (Size k = 1; k < dimensions; ++k) square += square_along(k);
+      const Words word = own.word(square, rival, rival - leaf.start, mask_);
+      second = least(second, most(first, word));
+      first = least(first, word);
+    }
+    for (Words word : {first, second}) found.add(word & ~mask_, (word & mask_) + leaf.start);
+  }
+
+  Table<const float> points_;
+  Array<Index> alive_;  // leaf by leaf
+  Index mask_ = 0;
+  std::vector<Node> nodes_;
+  std::vector<Extent<float>> boxes_;
+};
+
+}  // namespace moga

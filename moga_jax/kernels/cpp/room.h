@@ -1,0 +1,185 @@
+// Three measures of the room around the members of a front. `ranking/thinning.py` explains them.
+//
+// Each puts the members in the order that suits it, and from then on knows them by their places.
+// `measure` renews the room and the neighbours of the `stale` ones, among those that are `alive`.
+#pragma once
+
+#include "nearest.h"
+#include "sorting.h"
+#include "threads.h"
+
+namespace moga {
+
+// The members' values as shares of their finite range. Infinities go to its ends.
+template <class Share, class Real>
+Matrix<Share> scaled(Table<const Real> values, Span<const Index> members) {
+  Matrix<Share> shares(members.size, values.columns);
+  for (Size k = 0; k < values.columns; ++k) {
+    Extent<Real> extent;
+    for (Index i : members) extent.add(values[i][k]);
+    const Real low = extent.low <= extent.high ? extent.low / 2 : kNaN<Real>;
+    const Real span = extent.half_span();
+    for (Size i = 0; i < members.size; ++i) {
+      shares[i][k] = least<Real>(1, most<Real>(0, (values[members[i]][k] / 2 - low) / span));
+    }
+  }
+  return shares;
+}
+
+// Only the members nearest to each axis count as extremes.
+template <class Real>
+void with_corners(Table<const Real> values, Span<const Index> members, Span<Real> distance) {
+  const auto points = scaled<Real>(values, members);
+  Array<Real> squares(members.size, 0);
+  for (Size i = 0; i < members.size; ++i) {
+    for (Size k = 0; k < values.columns; ++k) squares[i] += points[i][k] * points[i][k];
+    distance[members[i]] = 0;
+  }
+  for (Size k = 0; k < values.columns; ++k) {
+    std::pair<Real, Index> best{kInf<Real>, 0};
+    for (Size i = 0; i < members.size; ++i) {
+      const Real aside = squares[i] - Real(1 - 1e-3) * (points[i][k] * points[i][k]);
+      best = least(best, {aside, members[i]});
+    }
+    distance[best.second] = kInf<Real>;
+  }
+}
+
+template <class Key>
+Span<Index> in_order(Span<Index> members, Key key) {
+  sort_by(members, key);
+  return members;
+}
+
+template <class Real>
+class AlongCurve {
+ public:
+  static constexpr Size kNeighbours = 2;
+  static constexpr bool kLooksAhead = false;
+
+  AlongCurve(Table<const Real> f, Span<Index> members, bool by_area)
+      : points_(scaled<Real>(f, in_order(members, [&](Index i) { return f[i][0]; }))),
+        by_area_(by_area) {}
+
+  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
+               Table<Index> neighbours) {
+    for (Index i : stale) {
+      Index &left = neighbours[i][0], &right = neighbours[i][1];
+      if (fresh_) left = most(i - 1, 0), right = least<Index>(i + 1, alive.size - 1);
+      // Neighbours never go in the same round, so one hop finds the next live member.
+      left = alive[left] ? left : neighbours[left][0];
+      right = alive[right] ? right : neighbours[right][1];
+      const Real *a = points_[left], *own = points_[i], *b = points_[right];
+      room[i] = by_area_ ? std::sqrt(most<Real>(0, (b[0] - own[0]) * (a[1] - own[1])))
+                         : (b[0] - b[1]) - (a[0] - a[1]);
+    }
+    fresh_ = false;
+  }
+
+ private:
+  Matrix<Real> points_;
+  bool by_area_, fresh_ = true;
+};
+
+template <class Real>
+class ByNearest {
+ public:
+  static constexpr Size kNeighbours = 2;
+  static constexpr bool kLooksAhead = true;
+
+  ByNearest(Table<const Real> values, Span<Index> members, bool shifted)
+      : points_(scaled<float>(values, in_order(members, [](Index i) { return i; }))),
+        tree_(points_, members, values.rows),
+        shifted_(shifted) {}
+
+  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
+               Table<Index> neighbours) {
+    for_packets(alive, stale, [&](const Packet&, Span<const Index> some, const TwoNearest& found) {
+      for (Size lane = 0; lane < some.size; ++lane) {
+        auto length = [&](int which) {
+          return std::sqrt(bits_as<float>(found.square[which][lane]));
+        };
+        room[some[lane]] = std::sqrt(Real(length(0)) * Real(length(1)));
+        neighbours[some[lane]][0] = found.index[0][lane];
+        neighbours[some[lane]][1] = found.index[found.square[1][lane] < kFar][lane];
+      }
+    });
+  }
+
+ protected:
+  template <class Use>
+  void for_packets(Span<const bool> alive, Span<const Index> stale, Use use) {
+    tree_.keep(alive);
+    const Size nanoseconds = stale.size * least<Size>(alive.size, 1000) * points_.columns / 16;
+    in_blocks(stale.size, 16 * kPacket, nanoseconds, [&](Size start, Size stop) {
+      Packet own(points_.columns);
+      for (; start < stop; start += kPacket) {
+        const auto some = stale.part(start, least(start + kPacket, stop));
+        own.hold(points_, some);
+        TwoNearest found;
+        with_constant(points_.columns, [&](auto dimensions) {
+          shifted_ ? tree_.search<true>(own, dimensions, found)
+                   : tree_.search<false>(own, dimensions, found);
+        });
+        use(own, some, found);
+      }
+    });
+  }
+
+  Matrix<float> points_;
+  Tree tree_;
+  bool shifted_;
+};
+
+// For three objectives and a pool that makes one leaf.
+template <class Real>
+class ByBoxes : public ByNearest<Real> {
+ public:
+  static constexpr Size kNeighbours = 4, kMostMembers = 448;
+
+  ByBoxes(Table<const Real> f, Span<Index> members) : ByNearest<Real>(f, members, true) {}
+
+  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
+               Table<Index> neighbours) {
+    const auto rivals = indices(alive.size, [&](Index i) { return alive[i]; });
+    const Index mask = this->tree_.mask();
+    this->for_packets(alive, stale, [&](const Packet& own, auto some, const TwoNearest& found) {
+      Words limits[3];
+      limits_of(own, rivals, mask, limits);
+      float bases[2 * kPacket];
+      Floats box = in_all_lanes(1.0f);
+      for (int k = 0; k < 3; ++k) {
+        const auto length = bits_as<Floats>(limits[k] & ~mask);
+        box *= least(length, 1.1f - own.at[k]);
+        limits[k] = length <= 1 ? limits[k] & mask : found.index[0];
+      }
+      store(bases, box), store(bases + kPacket, bits_as<Floats>(found.square[0]));
+      raise<float>({bases, 2 * kPacket}, [](Size) { return 0.2f; });
+      for (Size lane = 0; lane < some.size; ++lane) {
+        const bool empty = box[lane] == 0 || found.square[0][lane] == 0;
+        room[some[lane]] = empty ? 0 : bases[lane] * bases[kPacket + lane];
+        for (int k = 0; k < 3; ++k) neighbours[some[lane]][k] = limits[k][lane];
+        neighbours[some[lane]][3] = found.index[0][lane];
+      }
+    });
+  }
+
+ private:
+  // How far each point can move along each axis before a rival dominates it.
+  void limits_of(const Packet& own, Span<const Index> rivals, Index mask, Words* limits) const {
+    Words found[] = {in_all_lanes(kFar), in_all_lanes(kFar), in_all_lanes(kFar)};
+    for (Index rival : rivals) {
+      const float* at = this->points_[rival];
+      const Floats gaps[] = {at[0] - own.at[0], at[1] - own.at[1], at[2] - own.at[2]};
+      const Words worse[] = {gaps[0] > 0, gaps[1] > 0, gaps[2] > 0}, same = own.index == rival;
+      for (int k = 0; k < 3; ++k) {
+        const Words word = (bits_as<Words>(gaps[k]) & (INT32_MAX & ~mask)) | rival;
+        const Words aside = worse[(k + 1) % 3] | worse[(k + 2) % 3] | same;
+        found[k] = least(found[k], word | (aside & kFar));
+      }
+    }
+    std::copy_n(found, 3, limits);
+  }
+};
+
+}  // namespace moga

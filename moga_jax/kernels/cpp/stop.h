@@ -1,0 +1,213 @@
+// The spread, and when to stop. `stop.py` defines them.
+#pragma once
+
+#include "call.h"
+#include "lanes.h"
+
+namespace moga {
+
+enum Status { kRunning, kConverged, kMaxGenerations, kMaxEvaluations };  // as in `model.Status`
+
+// How far a front has moved. Rows that are not on either front are inf or NaN.
+template <class Real>
+Real advance_of(Table<const Real> snapshot, Table<const Real> current) {
+  constexpr Size kSample = 256;
+  const Size m = current.columns;
+  auto held = [&](Table<const Real> f) {
+    return indices(f.rows, [&](Index i) {
+      return std::any_of(f[i], f[i + 1], [](Real value) { return value < kInf<Real>; });
+    });
+  };
+  auto old = held(snapshot);
+  const auto rivals = held(current);
+  keep_if(old, [&](Index i) { return !std::isnan(snapshot[i][0]); });
+  if (snapshot.rows > kSample) {
+    Array<bool> sampled(snapshot.rows, false);
+    for (Size i = 0; i < kSample; ++i) sampled[i * most(old.size, kSample) / kSample] = true;
+    keep_if(old, [&](Index i) { return sampled[i]; });
+  }
+  if (!old.size) return kInf<Real>;
+
+  Array<Real> scale(m), gains(in_whole_lanes<Real>(old.size));
+  Matrix<Real> own(m, gains.size);
+  Real ends = -kInf<Real>;
+  bool ends_known = true;
+  for (Size k = 0; k < m; ++k) {
+    Extent<Real> then, now;
+    for (Size i = 0; i < snapshot.rows; ++i) then.add(snapshot[i][k]);
+    for (Size i = 0; i < current.rows; ++i) now.add(current[i][k]);
+    const Real span = most(then.high, now.high) - least(then.low, now.low);
+    scale[k] = span > 0 ? 1 / span : 0;
+    ends = most(ends, (then.low - now.low) * scale[k]);
+    ends_known &= finite(then.low - now.low);
+    for (Size i = 0; i < gains.size; ++i) own[k][i] = snapshot[old[least(i, old.size - 1)]][k];
+  }
+  in_blocks(gains.size, kLanes<Real>, old.size * rivals.size * m / 8, [&](Size start, Size) {
+    const Lanes<Real> zero{}, one = zero + 1;
+    Lanes<Real> best{};
+    for (Index rival : rivals) {
+      Lanes<Real> gain{};
+      auto covered = zero == zero;
+      for (Size k = 0; k < m; ++k) {
+        const Lanes<Real> before = load(own[k] + start);
+        covered &= current[rival][k] <= before;
+        gain +=
+            current[rival][k] < before ? least(one, (before - current[rival][k]) * scale[k]) : zero;
+      }
+      best = most(best, covered ? gain : zero);
+    }
+    store(&gains[start], best);
+  });
+  double total = 0;
+  for (Size i = 0; i < old.size; ++i) total += gains[i];
+  return most<Real>(total / old.size, ends_known ? ends : 0);
+}
+
+template <class Real>
+void advance(Arguments& arguments, Results& results) {
+  const auto snapshot = arguments.table<Real>();
+  require(snapshot.columns > 0, "there is no objective");
+  results.scalar<Real>() = advance_of(snapshot, arguments.table<Real>(kAny, snapshot.columns));
+}
+
+// `model.state.Stall`, to read or to write.
+template <class Real, class Whole>
+struct Stall {
+  Table<Real> extremes;
+  Real& change;
+  Span<Real> recent;
+  Table<Real> snapshot;
+  Whole& since;
+  Span<Real> first, leader;
+
+  template <class From, class T = std::remove_const_t<Real>>
+  Stall(From& from, Size size, Size m, Size n)
+      : extremes(from.template table<T>(m, m)),
+        change(from.template scalar<T>()),
+        recent(from.template vector<T>(256)),
+        snapshot(from.template table<T>(size, m)),
+        since(from.template scalar<Index>()),
+        first(from.template optional_vector<T>(m)),
+        leader(from.template optional_vector<T>(n)) {}
+};
+
+template <class Real>
+struct Observer {
+  Table<const Real> x, f;
+  Array<Index> front;
+  Stall<const Real, const Index> old;
+
+  Real spread(Span<const Real> distance, Table<Real> extremes) const {
+    Real mu = 0;
+    for (Size k = 0; k < f.columns; ++k) {
+      Index best = 0;
+      Real value = kInf<Real>, squares = 0;
+      for (Index i : front) best = f[i][k] < value ? i : best, value = least(value, f[i][k]);
+      for (Size j = 0; j < f.columns; ++j) {
+        const Real move = (extremes[k][j] = f[best][j]) - old.extremes[k][j];
+        squares += finite(move) ? move * move : 0;
+      }
+      mu += std::sqrt(squares);
+    }
+    mu = least<Real>(mu, 1e30);
+    double count = 0, length = 0, squares = 0;
+    for (Index i : front) {
+      const double d = distance[i];
+      if (finite(d)) count += 1, length += d, squares += d * d;
+    }
+    const double variance = (squares - length * length / most(count, 1.0)) / most(count - 1, 1.0);
+    return mu + length > 0 ? (mu + std::sqrt(most(variance, 0.0))) / (mu + length) : 0;
+  }
+
+  bool at_one_point(Span<const Real> span) const {
+    constexpr Real kStill = 1e-4;
+    if (!old.first || !old.leader) return false;
+    for (Size k = 0; k < f.columns; ++k) {
+      const Real progress = old.first[k] - old.snapshot[0][k];
+      if (!finite(progress)) return false;
+      for (Index i : front) {
+        if (!(std::abs(f[i][k] - old.snapshot[0][k]) <= kStill * progress)) return false;
+      }
+    }
+    for (Index i : front) {
+      for (Size k = 0; k < x.columns; ++k) {
+        if (!(std::abs(x[i][k] - old.leader[k]) <= kStill * span[k])) return false;
+      }
+    }
+    return true;
+  }
+
+  // Takes a new snapshot, if the front has moved since the last or is not found yet.
+  void look(Span<const Real> span, Real tolerance, Index generation,
+            Stall<Real, Index>& next) const {
+    Matrix<Real> current(f.rows, f.columns);
+    std::fill_n(current.data, current.flat().size, kInf<Real>);
+    bool any_finite = false, unbounded = false;
+    for (Index i : front) {
+      std::copy(f[i], f[i + 1], current[i]);
+      any_finite |= std::all_of(f[i], f[i + 1], finite<Real>);
+      unbounded |= std::count(f[i], f[i + 1], -kInf<Real>) > 0;
+    }
+    const bool moved = advance_of<Real>(old.snapshot, current) > tolerance && !at_one_point(span);
+    if (!moved && any_finite && !unbounded) return;
+    std::copy_n(current.data, current.flat().size, next.snapshot.data);
+    next.since = generation;
+    std::copy_n(x.data, next.leader.size, next.leader.data);
+    for (Size k = 0; k < next.first.size; ++k) {
+      if (old.first[k] < kInf<Real>) continue;
+      next.first[k] = kInf<Real>;
+      for (Index i : front) next.first[k] = least(next.first[k], f[i][k]);
+    }
+  }
+};
+
+template <class Real>
+void observe(Arguments& arguments, Results& results) {
+  constexpr Index kHistory = 100, kInterval = 10;
+  const auto x = arguments.table<Real>(), f = arguments.table<Real>(x.rows);
+  const auto rank = arguments.vector<Index>(x.rows);
+  const auto violation = arguments.vector<Real>(x.rows), distance = arguments.vector<Real>(x.rows);
+  const Index generation = arguments.scalar<Index>(), evaluations = arguments.scalar<Index>();
+  const Real last_spread = arguments.scalar<Real>();
+  auto on_front = [&](Index i) { return (rank[i] == 1) & (violation[i] == 0); };
+  const Observer<Real> seen{
+      x, f, indices(x.rows, on_front), {arguments, x.rows, f.columns, x.columns}};
+  const auto span = arguments.vector<Real>(x.columns);
+  const Index max_generations = arguments.scalar<Index>(),
+              max_evaluations = arguments.scalar<Index>();
+  const Index max_stall = arguments.scalar<Index>();
+  const Real function_tolerance = arguments.scalar<Real>(),
+             advance_tolerance = arguments.scalar<Real>();
+  Real& spread = results.scalar<Real>();
+  Stall<Real, Index> next(results, x.rows, f.columns, x.columns);
+  const auto& old = seen.old;
+  require(x.rows > 0 && f.columns > 0, "there is no member or no objective");
+  require(next.first.size == old.first.size && next.leader.size == old.leader.size,
+          "the stall's parts differ");
+
+  spread = seen.spread(distance, next.extremes);
+  next.change = old.change / 2 + std::abs(spread - last_spread) / (1 + spread);
+  next.since = old.since;
+  std::copy(old.recent.begin(), old.recent.end(), next.recent.data);
+  std::copy_n(old.snapshot.data, f.flat().size, next.snapshot.data);
+  std::copy(old.first.begin(), old.first.end(), next.first.data);
+  std::copy(old.leader.begin(), old.leader.end(), next.leader.data);
+  next.recent[most(generation % kHistory, 0)] = spread;
+  if (generation % kInterval == 0 && max_stall < INT32_MAX) {
+    seen.look(span, advance_tolerance, generation, next);
+  }
+  if (!on_front(0)) next.since = generation;
+
+  auto settled = [&] {
+    double excess = 0;
+    for (Index i = 0; i <= least(generation, kHistory - 1); ++i) excess += spread - next.recent[i];
+    return next.change / kHistory < function_tolerance && excess <= 0;
+  };
+  const bool stalled = Size(generation) - generation % kInterval - next.since >= max_stall;
+  results.scalar<Index>() = stalled && settled()                     ? kConverged
+                            : generation >= max_generations          ? kMaxGenerations
+                            : evaluations > max_evaluations - x.rows ? kMaxEvaluations
+                                                                     : kRunning;
+}
+
+}  // namespace moga

@@ -1,0 +1,186 @@
+// Choosing the next population from a pool. `ranking/survival.py` defines it.
+#pragma once
+
+#include "crowding.h"
+#include "fronts.h"
+#include "thinning.h"
+
+namespace moga {
+
+// `f` with the charge of `ranking/rounding.py`. The rows in `front` set the scale.
+template <class Real>
+void discount(Table<const Real> f, Span<const bool> front, Table<Real> charged) {
+  constexpr Real kNoise = 16 * kEps<Real>, kFarthest = 100;
+  Array<Real> loss(f.rows, 0), price(f.columns), column(f.rows);
+  const auto scale = indices(f.rows, [&](Index i) { return front[i]; });
+  for (Size k = 0; k < f.columns; ++k) {
+    Extent<Real> extent;
+    for (Index i : scale) extent.add(f[i][k]);
+    Index negative = 0;
+    for (Size i = 0; i < f.rows; ++i) column[i] = f[i][k], negative += column[i] < 0;
+    const Real low = extent.low, span = extent.half_span();
+    const bool decades = low < Real(1e-4) * extent.high && !negative;
+    const Real share = decades ? least<Real>(kNoise, 1e-13) * (f.columns > 2) : kNoise;
+    price[k] = span > 0 ? share * least(most(-low, extent.high), 200 * span) : 0;
+    if (span == 0) continue;
+    for (Size i = 0; i < f.rows; ++i) {
+      loss[i] += clip((column[i] / 2 - low / 2) / span, -kFarthest, kFarthest);
+    }
+  }
+  for (Size k = 0; k < f.columns; ++k) {
+    for (Size i = 0; i < f.rows; ++i) charged[i][k] = f[i][k] + price[k] * loss[i];
+  }
+}
+
+// Controlled elitism, as in `ranking/elitism.py`. Both `supply` and the answer are running totals
+// over ranks 0, 1, 2, ...: of the usable members, and of their places.
+template <class Real>
+Array<Index> places(Span<const Index> supply, Index size, Real fraction) {
+  const Size worst = supply.size - 1;
+  Array<Index> placed(supply.size), unplaced(supply.size, 0);
+  if (!(fraction < 1 && supply[worst] > size)) {
+    for (Size r = 0; r <= worst; ++r) placed[r] = least(supply[r], size);
+    return placed;
+  }
+  const Index cap = most<Real>(1, std::ceil(fraction * Real(size * (1 - 3e-7))));
+  const Real log_ratio = least<Real>(-1e-30, most<Real>(-80, std::log1p(-fraction)));
+  const Real whole = std::expm1(most<Size>(worst - 1, 1) * log_ratio);
+  for (Size r = 1; r <= worst; ++r) {
+    const Real share = clip<Real>(std::expm1((r - 1) * log_ratio) / whole, 0, 1);
+    const Index quota = cap + Index(std::rint((size - cap) * share));
+    unplaced[r] = most(unplaced[r - 1], supply[r] - quota);
+  }
+  const Index free = size - (supply[worst] - unplaced[worst]);
+  const Index below_first = least(free, unplaced[worst] - unplaced[1]);
+  placed[0] = 0;
+  for (Size r = 1; r <= worst; ++r) {
+    placed[r] = supply[r] - unplaced[r] + least(unplaced[r] - unplaced[1], below_first) + free -
+                below_first;
+  }
+  return placed;
+}
+
+template <class Real>
+struct Pool {
+  Table<const Real> f;
+  Span<const Real> violation;
+  Table<const Real> space;
+  Span<const Real> measured;
+  Real fraction;
+  bool iterative, by_volume;
+};
+
+template <class Real>
+void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<Real> distance) {
+  constexpr Size kManyObjectives = 4;
+  const auto f = pool.f;
+  if (pool.space) return thin(ByNearest(pool.space, members, false), members, excess, distance);
+  if (f.columns == 2)
+    return thin(AlongCurve(f, members, pool.by_volume), members, excess, distance);
+  const bool shifted = pool.by_volume || f.columns >= kManyObjectives;
+  if (shifted) with_corners(f, members, distance);
+  if (pool.by_volume && f.columns == 3 && f.rows <= ByBoxes<Real>::kMostMembers) {
+    return thin(ByBoxes(f, members), members, excess, distance);
+  }
+  thin(ByNearest(f, members, shifted), members, excess, distance);
+}
+
+// The usable members, rank after rank, and the running total of their number.
+template <class Real>
+std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
+  const auto& rank = ranking.rank;
+  Index worst = 0;
+  for (Size i = 0; i < rank.size; ++i) worst = most(worst, ranking.usable[i] * rank[i]);
+  Array<Index> members(rank.size), supply(worst + 1, 0);
+  for (Size i = 0; i < rank.size; ++i) supply[ranking.usable[i] * rank[i]] += ranking.usable[i];
+  Index total = 0;
+  for (Index& count : supply) total += std::exchange(count, total);
+  for (Index i : ranking.order) {
+    if (ranking.usable[i]) members[supply[rank[i]]++] = i;
+  }
+  return {std::move(members), std::move(supply)};
+}
+
+// Fills `kept`, best first, and sets the `distance` of those members.
+template <class Real>
+void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> kept,
+              Span<Real> distance) {
+  const auto [members, supply] = by_rank(ranking);
+  const auto placed = places<Real>(supply, kept.size, pool.fraction);
+  bool may_thin = pool.iterative && !pool.measured && (pool.space || pool.f.columns > 1);
+  for (Size r = 1; r < supply.size; ++r) {
+    const Span<Index> front = members.part(supply[r - 1], supply[r]);
+    const Size places = placed[r] - placed[r - 1];
+    if (!places) continue;
+    if (pool.measured) {
+      for (Index i : front) distance[i] = most(-kInf<Real>, pool.measured[i]);
+    } else {
+      crowd(pool.space ? pool.space : pool.f, front, distance);
+    }
+    if (may_thin && front.size > places && ranking.infeasibility[front[0]] == 0) {
+      thin_front(pool, front, front.size - places, distance);
+      may_thin = false;
+    }
+    // Sorting those that thinning has dropped would be a waste.
+    Span<Index> best = front;
+    if (!pool.measured) keep_if(best, [&](Index i) { return distance[i] >= 0; });
+    sort_by(best, [&](Index i) { return -distance[i]; });
+    std::copy_n(best.data, places, &kept[placed[r - 1]]);
+  }
+  const Size filled = placed[placed.size - 1];
+  if (filled == kept.size) return;
+  auto spare = indices(distance.size, [&](Index i) { return !ranking.usable[i]; });
+  sort_by(spare, [&](Index i) { return ranking.rank[i]; });
+  for (Index i : spare) distance[i] = 0;
+  std::copy_n(spare.data, kept.size - filled, &kept[filled]);
+}
+
+template <class Real>
+void gather(Table<const Real> from, Span<const Index> rows, Table<Real> to) {
+  in_blocks(rows.size, 1024, rows.size * from.columns, [&](Size start, Size stop) {
+    with_constant(from.columns, [&](auto columns) {
+      for (Size i = start; i < stop; ++i) std::memcpy(to[i], from[rows[i]], columns * sizeof(Real));
+    });
+  });
+}
+
+template <class Real>
+void survive(Arguments& arguments, Results& results) {
+  const auto f = arguments.table<Real>();
+  Pool<Real> pool{f,
+                  arguments.optional_vector<Real>(f.rows),
+                  arguments.optional_table<Real>(f.rows),
+                  arguments.optional_vector<Real>(f.rows),
+                  arguments.scalar<Real>(),
+                  setting("iterative") != 0,
+                  setting("by_volume") != 0};
+  const auto front = arguments.optional_vector<bool>(f.rows);
+  const auto kept = results.vector<Index>(), rank = results.vector<Index>(kept.size);
+  const auto distance = results.vector<Real>(kept.size);
+  require(f.columns > 0 && (!pool.space || pool.space.columns > 0), "a table has no column");
+  require(kept.size > 0 && kept.size <= f.rows, "the size does not fit the pool");
+
+  Matrix<Real> space(pool.space.rows, pool.space.columns);
+  for (Size i = 0; i < space.flat().size; ++i)
+    space.data[i] = least(kInf<Real>, pool.space.data[i]);
+  if (pool.space) pool.space = space;  // without NaN, which has no order
+  Matrix<Real> charged(front && f.columns > 1 ? f.rows : 0, f.columns);
+  if (charged.rows) discount(f, front, charged), pool.f = charged;
+  const Ranking<Real> ranking(pool.f, pool.violation, pool.space);
+  Array<Real> distances(f.rows);
+  truncate(pool, ranking, kept, distances);
+
+  const auto violation = results.vector<Real>(kept.size);
+  for (Size i = 0; i < kept.size; ++i) {
+    const Index row = kept[i];
+    rank[i] = ranking.rank[row], distance[i] = distances[row];
+    violation[i] = pool.violation ? pool.violation[row] : 0;
+    if (ranking.infeasibility[row] == kInf<Real>) violation[i] = kInf<Real>;
+  }
+  while (arguments.any_left()) {
+    const auto table = arguments.table<Real>(f.rows);
+    gather(table, kept, results.table<Real>(kept.size, table.columns));
+  }
+}
+
+}  // namespace moga

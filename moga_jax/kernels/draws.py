@@ -1,0 +1,132 @@
+"""Random numbers that compile quickly.
+
+They are `jax.random`'s own Threefry numbers (Salmon et al., 2011), bit for bit. On a CPU, JAX's
+form takes longer to compile than all the rest of a generation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from moga_jax.backend.aliases import Numbers, Scalar
+from moga_jax.kernels.native import Shape, kernel, like
+
+_SHUFFLE_ROUNDS = 16
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def key_words(key: Any) -> Array:
+    """Two uint32 words from a JAX key of any kind."""
+    typed = jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key)
+    raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    if not (raw or (typed and key.ndim == 0)):
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+    if raw and key.shape == (4,):
+        key, typed = jax.random.wrap_key_data(key, impl="rbg"), True
+    data = jax.random.key_data(key) if typed else key
+    return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+
+
+def _as_key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def fold_in(key: Numbers, number: ArrayLike) -> Array:
+    """`jax.random.fold_in`."""
+    return _as_key(_fold_in(key_words(key), jnp.asarray(number).astype(np.uint32)))
+
+
+@kernel(lambda data, number: like(data))
+def _fold_in(data: Array, number: Array) -> Array:
+    return lax.select(np.array([True, False]), *_threefry(data, jnp.full(2, number)))
+
+
+def streams(key: Array, count: int) -> list[Array]:
+    """Keys for independent streams. Any change to a cipher's key gives one, so this is free."""
+    data = key_words(key)
+    masks = ([0x9E3779B9 * k % 2**32, 0x7F4A7C15 * k % 2**32] for k in range(1, count + 1))
+    return [_as_key(data ^ np.array(mask, np.uint32)) for mask in masks]
+
+
+def words(key: Array, count: int) -> Array:
+    """`count` uint32 words of `jax.random.bits`."""
+    return _words(key_words(key), count=count)
+
+
+@kernel(lambda data, count: Shape((count,), np.uint32))
+def _words(data: Array, *, count: int) -> Array:
+    return lax.bitwise_xor(*_threefry(data, lax.iota(np.uint32, count)))
+
+
+@jax.jit
+def _threefry(data: Array, counter: Array) -> tuple[Array, Array]:
+    first, second = data[0], data[1]
+    keys = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    a, b = lax.broadcast(first, counter.shape), lax.add(counter, second)
+    for group in range(1, 6):
+        for turn in _ROTATIONS[(group - 1) % 2]:
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(turn))
+            right = lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(a, lax.bitwise_or(left, right))
+        a = lax.add(a, keys[group % 3])
+        b = lax.add(lax.add(b, keys[(group + 1) % 3]), np.uint32(group))
+    return a, b
+
+
+def unit(bits: Array, dtype: DTypeLike) -> Array:
+    """Uniform numbers strictly inside (0, 1). The two lowest bits stay free for coin flips."""
+    used = 23 if dtype == np.float32 else 30
+    return ((bits >> (32 - used)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-used
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    return unit(words(key, int(np.prod(shape))), dtype).reshape(shape)
+
+
+def below(bits: Array, limit: Scalar) -> Array:
+    """Whole numbers in [0, limit), with a bias of at most limit / 2^31."""
+    return lax.rem((bits >> 1).astype(np.int32), jnp.asarray(limit, np.int32))
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    return 2**0.5 * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+
+
+def distinct_pairs(key: Array, count: int, limit: int) -> Array:
+    """(2, count) whole numbers below `limit`, different within each column."""
+    bits = words(key, 2 * count)
+    a, b = below(bits[:count], limit), below(bits[count:], limit - 1)
+    return jnp.stack([a, jnp.where(b >= a, b + 1, b)])
+
+
+def shuffles(key: Array, count: int, size: int) -> Array:
+    """(count, size) random permutations, by swap-or-not (Hoang, Morris and Rogaway, 2012).
+
+    It needs no sort and no loop over the entries. Each round mirrors the entries about a random
+    point, and a hash of each pair decides whether the two swap.
+    """
+    bits = words(key, 2 * count * _SHUFFLE_ROUNDS).reshape(2, _SHUFFLE_ROUNDS, count, 1)
+    points, salts = (below(bits[0], size)), bits[1]
+    x = lax.broadcasted_iota(np.int32, (count, size), 1)
+
+    def swap(x: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:
+        partner = jnp.where(drawn[0] < x, drawn[0] - x + size, drawn[0] - x)
+        mixed = (jnp.maximum(x, partner).astype(np.uint32) ^ drawn[1]) * np.uint32(0x9E3779B1)
+        mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+        return jnp.where(mixed >> 31 == 1, partner, x), None
+
+    # A first turn of the whole ring makes every place equally likely.
+    x = jnp.where(x + points[0] < size, x + points[0], x + points[0] - size)
+    return lax.scan(swap, x, (points[1:], salts[1:]), unroll=True)[0]
+
+
+def segments(key: Array, rows: int, n: int) -> tuple[Array, Array, Array]:
+    """A random stretch [start, stop) of each row: its (rows, n) mask, and both as columns."""
+    start, stop = jnp.sort(distinct_pairs(key, rows, n + 1), 0)[:, :, None]
+    place = np.arange(n, dtype=np.int32)[None]
+    return (start <= place) & (place < stop), start, stop

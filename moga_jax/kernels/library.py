@@ -1,0 +1,91 @@
+"""Loading the compiled kernels, and telling XLA their names."""
+
+import ctypes
+import functools
+import itertools
+import os
+import threading
+import warnings
+from types import ModuleType
+
+import jax
+
+_SWITCH = "MOGA_JAX_KERNELS"
+_lock = threading.RLock()
+
+
+class _Entry(ctypes.Structure):
+    _fields_ = (("name", ctypes.c_char_p), ("handler", ctypes.c_void_p))
+
+
+def _build() -> ModuleType:
+    from moga_jax.kernels import build  # not before `python -m` has run it
+
+    return build
+
+
+@functools.cache
+def _loaded(instructions: str) -> ctypes.CDLL:
+    return ctypes.CDLL(str(_build().HERE / _build().library_name(instructions)))
+
+
+def available() -> list[str]:
+    """The instruction sets that this processor has, from the narrowest to the widest."""
+    return _build().instruction_sets()[: _loaded("baseline").moga_widest_instructions() + 1]
+
+
+@functools.cache
+def _targets(instructions: str) -> dict[str, str]:
+    # XLA checks a handler as it is registered only if it has started. Otherwise a refusal would
+    # come later, and stop the whole backend.
+    jax.devices("cpu")
+    kernels = _loaded(instructions).moga_kernels
+    kernels.restype = ctypes.POINTER(_Entry)
+    targets, version = {}, _build().digest()
+    for entry in itertools.takewhile(lambda entry: entry.name, kernels()):
+        name = entry.name.decode()
+        # A program in JAX's cache must never meet another version of a kernel.
+        targets[name] = f"moga_{name}_{instructions}_{version}"
+        jax.ffi.register_ffi_target(targets[name], jax.ffi.pycapsule(entry.handler), "cpu")
+    return targets
+
+
+def target(kernel: str, instructions: str) -> str:
+    """The name by which XLA knows a kernel."""
+    with _lock:
+        return _targets(instructions)[kernel]
+
+
+def _setting() -> str:
+    value = os.environ.get(_SWITCH, "").strip().lower() or "on"
+    if value not in ("on", "off", *_build().INSTRUCTION_SETS):
+        raise ValueError(
+            f"{_SWITCH} is {value!r}. Leave it unset, or set it to off for the JAX form, or to the "
+            f"widest instruction set to use: {', '.join(_build().INSTRUCTION_SETS)}."
+        )
+    return value
+
+
+def chosen() -> str | None:
+    """The instruction set that a CPU uses, or None for the JAX form. It holds for the process."""
+    with _lock:
+        instructions, trouble = _choice()
+    if trouble:
+        warnings.warn(trouble.pop(), RuntimeWarning, stacklevel=2)
+    return instructions
+
+
+@functools.cache
+def _choice() -> tuple[str | None, list[str]]:
+    if (setting := _setting()) == "off":
+        return None, []
+    try:
+        instructions = setting if setting in available() else available()[-1]
+        _targets(instructions)
+    except (OSError, RuntimeError) as error:
+        return None, [
+            "moga-jax could not load its native kernels, so on a CPU it compiles and runs many "
+            "times slower. Run `python -m moga_jax.kernels.build`, which needs a C++ compiler or "
+            f"`pip install ziglang`. {_SWITCH}=off silences this. The cause: {error}"
+        ]
+    return instructions, []

@@ -1,0 +1,52 @@
+"""Crowding distance within each rank."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import put, take
+from moga_jax.kernels.native import Shape, kernel
+from moga_jax.kernels.ranking.fronts import pairs_for
+
+
+@jax.jit
+def distance(values: Array, place: Array, start: Array, end: Array) -> Array:
+    """The sum, over the rows of `values`, of the gap between each member's two neighbours.
+
+    Args:
+        values: (keys, members), without NaN.
+        place: (keys, members), each member's place in the order by rank, then by that key.
+        start: (members,), the first place of each member's rank.
+        end: (members,), one past its last place.
+    """
+    keys, size = values.shape
+    rows = np.arange(keys, dtype=np.int32)[:, None] * size
+    halves = values / 2  # so that no difference overflows
+    ordered = put(jnp.zeros(keys * size, values.dtype), rows + place, halves)
+    first, last = start[None], end[None] - 1
+    below, above = jnp.maximum(place - 1, first), jnp.minimum(place + 1, last)
+    gap = take(ordered, rows + above) - take(ordered, rows + below)
+    flat = take(ordered, rows + first) == take(ordered, rows + last)
+
+    # Each gap is a share of the rank's finite range.
+    signed = jnp.concatenate([halves, -halves]).T
+    ends = jnp.full(signed.shape, -np.inf, values.dtype)
+    ends = put(ends, start, jnp.where(jnp.isfinite(signed), signed, -np.inf), lax.scatter_max)
+    span = take(ends[:, :keys] + ends[:, keys:], start).T
+    share = jnp.where(gap > 0, gap / jnp.maximum(span, 0), 0)
+
+    extreme = (place == first) | (place == last)
+    shares = jnp.where(flat, 0, jnp.where(extreme, np.inf, share))
+    return jnp.where(end - start == 1, np.inf, shares.sum(0))
+
+
+@kernel(lambda f, rank: Shape((len(f),), f.dtype))
+def crowding(f: Array, rank: Array | None) -> Array:
+    """The distance of every row of `f` within its `rank`, a float. A row with a NaN gets 0."""
+    pairs, failed = pairs_for(len(f)), jnp.isnan(f).any(1)
+    groups = jnp.where(failed, np.inf, 0 if rank is None else rank).astype(f.dtype)
+    values = jnp.where(failed[None], 0, f.T)
+    groups = pairs.compare(groups[None])
+    place = pairs.place(groups, pairs.compare(values))
+    return jnp.where(failed, 0, distance(values, place, *pairs.extent(groups)))

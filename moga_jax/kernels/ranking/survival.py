@@ -1,0 +1,192 @@
+"""Ranking, crowding and truncation of a merged population. `cpp/survival.h` is its C++ form."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Numbers, Objectives, PerMember, Points, Scalar, put, take, total
+from moga_jax.kernels.native import Shape, kernel
+from moga_jax.kernels.ranking import crowding, elitism, fronts, rounding, thinning
+from moga_jax.kernels.ranking.fronts import Comparison, Pairs, pairs_for
+
+_MANY_OBJECTIVES = 4  # from here on, rank alone no longer pulls members toward the front
+_MOST_FOR_BOXES = 448  # members of a pool; the cost of boxes grows with its square
+
+
+class Pool(NamedTuple):
+    """Parents and children together, and how to choose `size` of them."""
+
+    pairs: Pairs
+    f: Objectives  # to be minimised
+    violation: PerMember | None
+    space: Points | None  # where crowding is measured, if not in `f`
+    measured: PerMember | None  # the crowding, if the user has measured it
+    front: PerMember | None  # the front so far, which sets the scale of rounding noise
+    fraction: Array
+    size: int
+    iterative: bool  # whether to thin the best rank that does not fit
+
+
+class Fronts(NamedTuple):
+    """A pool's members, grouped by rank."""
+
+    rank: PerMember
+    usable: PerMember  # neither failed nor a copy
+    feasible: PerMember
+    values: Array  # (keys, members) what crowding is measured on
+    groups: Comparison
+    start: PerMember  # the first place of each member's rank
+    end: PerMember
+    place: Array  # (keys, members) in the order by rank, then by that key
+
+
+class Cut(NamedTuple):
+    kept: Array  # (size,) the members that stay, best first
+    rank: PerMember
+    distance: PerMember
+
+
+def rank(pool: Pool) -> Fronts:
+    """Unlike in the paper, a copy of another member in the crowding space stays only where there
+    are too few distinct ones. Otherwise two copies of an end point would both count as extreme."""
+    pairs, f = pool.pairs, pool.f
+    if pool.front is not None and f.shape[1] > 1:
+        f = rounding.discounted(f, pool.front)
+    infeasibility = fronts.infeasibility(f, pool.violation)
+    values = jnp.where(jnp.isnan(f), np.inf, f).T
+    objectives = keys = pairs.compare(values)
+    if pool.space is not None:
+        values = jnp.fmin(pool.space, np.inf).T
+        keys = pairs.compare(values)
+    usable = (infeasibility < np.inf) & ~fronts.copies(pairs, keys, infeasibility)
+    enough = jnp.where(pool.fraction < 1, len(f), pool.size).astype(np.int32)
+    constrained = pool.violation is not None
+    ranks = fronts.ranks(pairs, objectives, infeasibility, constrained, enough, usable)
+    groups = pairs.compare(jnp.where(usable, ranks, ranks + len(f))[None].astype(f.dtype))
+    (start, end), place = pairs.extent(groups), pairs.place(groups, keys)
+    return Fronts(ranks, usable, infeasibility == 0, values, groups, start, end, place)
+
+
+def crowd(pool: Pool, ranked: Fronts) -> PerMember:
+    if pool.measured is None:
+        distance = crowding.distance(ranked.values, ranked.place, ranked.start, ranked.end)
+    else:
+        distance = jnp.fmax(pool.measured, -np.inf)
+    return jnp.where(ranked.usable, distance, 0)
+
+
+def truncate(pool: Pool, ranked: Fronts, distance: PerMember, by_volume: bool = False) -> Cut:
+    """Give each rank its places, and fill them with its least crowded members. `by_volume` thins
+    by the hypervolume that each member adds, which rewards convergence too."""
+    pairs, size, count = pool.pairs, pool.size, len(pool.f)
+    ranks, usable, feasible, values, groups, start, end, place = ranked
+    first, limit = lax.cond(
+        (pool.fraction < 1) & (total(usable) > size),
+        lambda: elitism.places(ranks, end, usable, size, pool.fraction),
+        lambda: (start, jnp.minimum(end, size)),
+    )
+    if pool.iterative and pool.measured is None and len(values) + (pool.space is not None) > 1:
+        excess = (end - start) - (limit - first)
+        cut = usable & feasible & (excess > 0) & (limit > first)
+        leader = lax.argmin(jnp.where(cut, ranks, count + 1), 0, np.int32)
+        members = cut & (ranks == ranks[leader])
+        if curve := pool.space is None and len(values) == 2:
+            measure = thinning.along_curve(values, members, place[0], by_volume)
+        elif by_volume and pool.space is None and len(values) == 3 and count <= _MOST_FOR_BOXES:
+            measure = thinning.by_boxes(values, members)
+            distance = thinning.with_corners(values, members, distance)
+        else:
+            shifted = pool.space is None and (by_volume or len(values) >= _MANY_OBJECTIVES)
+            measure = thinning.by_nearest(values, members, pairs, shifted)
+            if shifted:
+                distance = thinning.with_corners(values, members, distance)
+        excess = jnp.where(cut[leader], excess[leader], 0)
+        distance = thinning.thin(pairs, *measure, members, excess, distance, not curve)
+    row = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
+    row = jnp.where(row < limit, row, size)
+    return Cut(put(jnp.zeros(size, np.int32), row, lax.iota(np.int32, count)), ranks, distance)
+
+
+def by_rank_and_crowding(pool: Pool) -> Cut:
+    ranked = rank(pool)
+    return truncate(pool, ranked, crowd(pool, ranked))
+
+
+def by_rank_and_volume(pool: Pool) -> Cut:
+    ranked = rank(pool)
+    return truncate(pool, ranked, crowd(pool, ranked), by_volume=True)
+
+
+Rule = Callable[[Pool], Cut]
+
+
+class Standing(NamedTuple):
+    """What a pool is judged by. `Pool` explains the fields."""
+
+    f: Objectives
+    violation: Numbers | None = None
+    space: Numbers | None = None
+    measured: Numbers | None = None
+    fraction: Scalar = 1
+    front: Numbers | None = None
+
+
+class Chosen(NamedTuple):
+    """The members that stay, best first."""
+
+    rows: PerMember
+    rank: PerMember
+    distance: PerMember
+    violation: PerMember  # inf for a member that failed
+    tables: tuple[Array, ...]
+
+
+def choose(
+    standing: Standing,
+    size: int,
+    iterative: bool,
+    rule: Rule = by_rank_and_crowding,
+    tables: Sequence[Array] = (),
+) -> Chosen:
+    """The best `size` members of a pool by `rule`, with their rows of each of `tables`."""
+    dtype = standing.f.dtype
+    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), standing._replace(front=None))
+    standing, tables = numbers._replace(front=standing.front), tuple(tables)
+    if rule not in (by_rank_and_crowding, by_rank_and_volume):
+        return _by_rule(standing, tables, size, iterative, rule)
+    by_volume = rule is by_rank_and_volume
+    return survive(standing, tables, size=size, iterative=iterative, by_volume=by_volume)
+
+
+def _shapes(standing: Standing, tables: tuple[Array, ...], size: int, **_: bool) -> Chosen:
+    whole, real = Shape((size,), np.int32), Shape((size,), standing.f.dtype)
+    rows = tuple(Shape((size, table.shape[1]), table.dtype) for table in tables)
+    return Chosen._make((whole, whole, real, real, rows))
+
+
+@kernel(_shapes)
+def survive(
+    standing: Standing, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
+) -> Chosen:
+    rule = by_rank_and_volume if by_volume else by_rank_and_crowding
+    return _by_rule(standing, tables, size, iterative, rule)
+
+
+def _by_rule(
+    standing: Standing, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
+) -> Chosen:
+    f, violation, space, measured, fraction, front = lax.stop_gradient(standing)
+    pool = Pool(pairs_for(len(f)), f, violation, space, measured, front, fraction, size, iterative)
+    rows, ranks, distance = rule(pool)
+    given = 0 if standing.violation is None else take(standing.violation, rows)
+    return Chosen(
+        rows,
+        take(ranks, rows),
+        take(distance, rows),
+        jnp.where(jnp.isnan(take(f, rows)).any(1), np.inf, given).astype(f.dtype),
+        tuple(take(table, rows) for table in tables),
+    )

@@ -1,0 +1,214 @@
+"""The spread statistic and the stop conditions that compiled code can see.
+
+Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
+`cpp/stop.h` is the C++ form.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Objectives, PerMember, Points, take, total
+from moga_jax.backend.xla import sums
+from moga_jax.kernels.native import Shape, kernel, like
+from moga_jax.model import INT_MAX, Options, State, Status
+from moga_jax.model.state import Stall, elite_of
+
+RING = 256  # slots for spreads, of which `_HISTORY` are in use
+_HISTORY = 100
+ADVANCE_INTERVAL = 10
+_STILL = 1e-4  # of a variable's range, and of the whole run's gain in an objective
+_SAMPLE = 256  # points of a larger snapshot that are compared with the front
+# The fresh scoring of a noisy front gets one in `LAST_SHARE` evaluations, in rounds of as many
+# evaluations as the elite has points.
+LEAST_ROUNDS, MOST_ROUNDS, LAST_SHARE = 3, 50, 10
+
+
+class Limits(NamedTuple):
+    """The options that stop a run."""
+
+    max_generations: Array
+    max_evaluations: Array
+    max_stall_generations: Array
+    function_tolerance: Array
+    advance_tolerance: Array
+
+
+class Seen(NamedTuple):
+    """The parts of a `State` that the stop reads."""
+
+    x: Points
+    f: Objectives
+    rank: PerMember
+    violation: PerMember
+    distance: PerMember
+    generation: Array
+    evaluations: Array
+    spread: Array
+    stall: Stall
+
+
+def limits(options: Options, state: State) -> Limits:
+    """The search of a stochastic problem leaves part of the budget to score its front afresh."""
+    found = Limits(*(getattr(options, name) for name in Limits._fields))
+    if state.noise is None:
+        return found
+    size, budget = len(elite_of(state).x), found.max_evaluations
+    rounds = (budget // (LAST_SHARE * size)).clip(LEAST_ROUNDS, MOST_ROUNDS)
+    return found._replace(max_evaluations=budget - rounds * size)
+
+
+def blank_stall(x: Points, n_objectives: int) -> Stall:
+    filled: Callable[..., Any] = np.full
+    (size, n_var), dtype = x.shape, x.dtype
+    return Stall(
+        extremes=filled((n_objectives, n_objectives), np.nan, dtype),
+        change=filled((), 0, dtype),
+        recent=filled(RING, 0, dtype),
+        snapshot=filled((size, n_objectives), np.inf, dtype),
+        since=filled((), 0, np.int32),
+        first=filled(n_objectives, np.inf, dtype),
+        leader=filled(n_var, 0, dtype),
+    )
+
+
+def extremes_of(f: Objectives, front: PerMember) -> Objectives:
+    return take(f, lax.argmin(jnp.where(front[:, None], f, np.inf), 0, np.int32))
+
+
+def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Array, Array]:
+    """(mu + sigma) / (mu + Q d), and the extreme points for the next call.
+
+    Q front points have a finite crowding distance, with mean d and standard deviation sigma.
+    mu is the total distance that the best point for each objective has moved since `before`.
+    """
+    extremes = extremes_of(f, front)
+    moves = extremes - before
+    mu = jnp.sqrt((jnp.where(jnp.isfinite(moves), moves, 0) ** 2).sum(1)).sum()
+    mu = jnp.minimum(mu, 1e30)
+
+    inner = front & jnp.isfinite(distance)
+    d = jnp.where(inner, distance, 0)
+    count, length, squares = sums(*((inner.astype(d.dtype), d, d * d)))
+    variance = (squares - length**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
+    sigma = jnp.sqrt(jnp.maximum(variance, 0))
+    return jnp.where(mu + length > 0, (mu + sigma) / (mu + length), 0), extremes
+
+
+@kernel(lambda snapshot, current: Shape((), current.dtype))
+def advance(snapshot: Array, current: Array) -> Array:
+    """How far a front has moved. Rows that are not on either front are inf or NaN.
+
+    The mean, over the snapshot, of the largest range-normalised L1 distance to a current point
+    that dominates it; or, if that is more, the largest gain in one objective's best value, since
+    a front that only grows longer dominates nothing. An empty snapshot gives inf.
+    """
+
+    def extremes(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jnp.fmax(a[0], b[0]), jnp.fmin(a[1], b[1]), jnp.fmin(a[2], b[2])
+
+    then, now = (jnp.where(jnp.isfinite(front), front, np.nan) for front in (snapshot, current))
+    nothing = (np.full((), np.nan, current.dtype),) * 3
+    worst, best_then, best_now = lax.reduce(
+        (jnp.fmax(then, now), then, now), nothing, extremes, (0,)
+    )
+    span = worst - jnp.fmin(best_then, best_now)
+    scale = jnp.where(span > 0, 1 / span, 0)
+    snapshot, current = (
+        jnp.where((f < np.inf).any(1)[:, None], f, np.nan) for f in (snapshot, current)
+    )
+    if len(snapshot) > _SAMPLE:
+        # The front is the first rows. A sample of it keeps the cost linear in the population.
+        held = total(~jnp.isnan(snapshot[:, 0]))
+        rows = lax.iota(np.int32, _SAMPLE) * jnp.maximum(held, _SAMPLE) // _SAMPLE
+        snapshot = take(snapshot, rows)
+    gain: Any = 0
+    covered: Any = True
+    for old, new, weight in zip(snapshot.T, current.T, scale, strict=True):
+        old, new = old[:, None], new[None]
+        covered &= new <= old
+        gain += jnp.where(new < old, jnp.fmin((old - new) * weight, 1), 0)
+    gains = lax.reduce(jnp.where(covered, gain, 0), np.zeros((), span.dtype), lax.max, (1,))
+    gained, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
+    ends = (best_then - best_now) * scale
+    return jnp.where(count > 0, jnp.fmax(gained / count, ends.max()), np.inf)
+
+
+def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
+    """Whether the front has shrunk to a point that stays put. Where objectives agree, the front's
+    range is no larger than its last gain, so by that measure it would advance for ever."""
+    stall, f = state.stall, state.f
+    if stall.first is None or stall.leader is None:
+        return jnp.bool_(False)
+    near = jnp.abs(state.x - stall.leader[None]) <= _STILL * span[None]
+    progress = stall.first - stall.snapshot[0]
+    level = jnp.abs(f - stall.snapshot[:1]) <= _STILL * progress[None]
+    return ((near.all(1) & level.all(1)) | ~front).all() & jnp.isfinite(progress).all()
+
+
+def observe(
+    state: State, f: Objectives, span: Array, options: Limits
+) -> tuple[Array, Stall, Array]:
+    """The spread, stall memory and status of a new population. `span` is each variable's range."""
+    seen = Seen(*(getattr(state, name) for name in Seen._fields))._replace(f=f)
+    kinds = (np.int32, np.int32, np.int32, f.dtype, f.dtype)
+    options = Limits(*map(jnp.asarray, options, kinds))
+    return _observe(*lax.stop_gradient((seen, span, options)))
+
+
+@kernel(lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)))
+def _observe(state: Seen, span: Array, options: Limits) -> tuple[Array, Stall, Array]:
+    f, stall, generation = state.f, state.stall, state.generation
+    front = (state.rank == 1) & (state.violation == 0)
+    value, extremes = spread(*((f, front, state.distance, stall.extremes)))
+
+    def look() -> Stall:
+        current = jnp.where(front[:, None], f, np.inf)
+        moved = advance(stall.snapshot, current) > options.advance_tolerance
+        moved &= ~_at_one_point(state, front, span)
+        # A front is not found yet while all of it is infinite, or any of it is unbounded.
+        moved |= ~jnp.isfinite(current).all(1).any() | (current == -np.inf).any()
+        new = stall._replace(snapshot=current, since=generation)
+        if stall.first is not None:
+            first = jnp.where(stall.first < np.inf, stall.first, current.min(0))
+            new = new._replace(first=first, leader=state.x[0])
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(moved, a, b), new, stall)
+
+    due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0
+    seen = lax.cond(due & (options.max_stall_generations < INT_MAX), look, lambda: stall)
+    slot = lax.rem(generation, np.int32(_HISTORY))
+    stall = seen._replace(
+        extremes=extremes,
+        change=stall.change / 2 + jnp.abs(value - state.spread) / (1 + value),
+        recent=lax.dynamic_update_index_in_dim(stall.recent, value, slot, 0),
+        since=jnp.where(front[0], seen.since, generation),
+    )
+    return value, stall, status(state._replace(spread=value, stall=stall), options)
+
+
+@jax.jit
+def status(state: State | Seen, options: Limits) -> Array:
+    """The first stop condition that holds, as a `Status` code."""
+    stall, generation = state.stall, state.generation
+    filled = lax.iota(np.int32, RING) <= jnp.minimum(generation, _HISTORY - 1)
+    # Not "below the mean": the spread of a front that no longer moves equals its mean.
+    excess = total(jnp.where(filled, state.spread - stall.recent, 0))
+    # Only the window depends on `max_stall_generations`, so a shorter one never stops later.
+    looked = generation - lax.rem(generation, np.int32(ADVANCE_INTERVAL))
+    converged = (
+        (looked - stall.since >= options.max_stall_generations)
+        & (stall.change / _HISTORY < options.function_tolerance)
+        & (excess <= 0)
+    )
+    code = jnp.int32(Status.RUNNING)
+    for holds, reason in (
+        (state.evaluations > options.max_evaluations - len(state.x), Status.MAX_EVALUATIONS),
+        (state.generation >= options.max_generations, Status.MAX_GENERATIONS),
+        (converged, Status.CONVERGED),
+    ):
+        code = jnp.where(holds, np.int32(reason), code)
+    return code
