@@ -1,6 +1,8 @@
 """Multi-objective genetic optimisation on JAX."""
 
 from moga_jax import baselines, engine, old_paths, operators, plot, problems
+from moga_jax.about import __version__ as __version__
+from moga_jax.about import environment
 from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.algorithms.nsga3 import nsga3
@@ -24,7 +26,6 @@ from moga_jax.run.sweep import sweep
 
 old_paths.install()
 
-__version__ = "0.1.0"
 __all__ = [
     "Algorithm",
     "Batch",
@@ -46,6 +47,7 @@ __all__ = [
     "choose",
     "crowding_distance",
     "engine",
+    "environment",
     "gamultiobj",
     "gaoptimset",
     "hypervolume",

@@ -9,15 +9,15 @@ from unittest import mock
 import jax
 from jax import lax
 
-from moga_jax.backend import xla
-from moga_jax.engine import programs
+from moga_jax.backend import reuse
+from moga_jax.kernels import library
 
 
 @contextlib.contextmanager
 def _traced_afresh():
     jax.clear_caches()
     try:
-        with mock.patch.object(programs, "_kept", collections.OrderedDict()):
+        with mock.patch.object(reuse, "_kept", collections.OrderedDict()):
             yield
     finally:
         jax.clear_caches()
@@ -32,18 +32,8 @@ def planned_for_an_accelerator():
 
 @contextlib.contextmanager
 def as_an_accelerator():
-    """That, and every choice by platform goes the accelerator's way. Only `xla.stored` stays as on
-    a CPU: it changes no value, and without it LLVM can stall on a cipher fused into a loop."""
-
-    def other_branch(*arrays, default, **platforms):
-        return default(*arrays)
-
-    with (
-        planned_for_an_accelerator(),
-        mock.patch.object(lax, "platform_dependent", other_branch),
-        # The driver imported `platform` by name, so it still sees a GPU.
-        mock.patch.object(xla, "platform", lambda: "cpu"),
-    ):
+    """That, and every kernel takes its JAX form."""
+    with planned_for_an_accelerator(), mock.patch.object(library, "chosen", lambda: None):
         yield
 
 

@@ -1,12 +1,14 @@
 """Oracles in plain Python, and problems that many tests share so that they compile once."""
 
 import contextlib
+import functools
 import math
 import os
 import subprocess
 import sys
 from fractions import Fraction
 from pathlib import Path
+from unittest import mock
 
 import chex
 import jax
@@ -15,14 +17,54 @@ import numpy as np
 import pytest
 
 import moga_jax as moga
-from moga_jax.kernels.ranking import ordered, packed, plain, wide
+from moga_jax.backend import reuse
+from moga_jax.kernels import library
+from moga_jax.kernels.ranking import fronts, survival
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
 SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
-EVERY_FORM = pytest.mark.parametrize(
-    "pairs", [packed, plain, wide, ordered], ids=["packed", "plain", "wide", "ordered"]
-)
+# The sizes up to which the JAX form compares pairs in a matrix, and in bits.
+JAX_FORMS = {"plain": (2**31, 2**31), "wide": (0, 2**31), "ordered": (0, 0)}
+NATIVE_FORMS = library.available()
+EVERY_FORM = pytest.mark.parametrize("form", [*JAX_FORMS, *NATIVE_FORMS])
+
+
+@functools.cache
+def in_form(kernel, form, **settings):
+    """A kernel, compiled in one of its forms."""
+
+    def call(*arrays):
+        if form in NATIVE_FORMS:
+            return kernel.on(form, *arrays, **settings)
+        matrix, bits = JAX_FORMS[form]
+        with mock.patch.multiple(fronts, MOST_FOR_A_MATRIX=matrix, MOST_FOR_BITS=bits):
+            return kernel.definition(*arrays, **settings)
+
+    return jax.jit(call)
+
+
+@contextlib.contextmanager
+def kernels_as(instructions):
+    """As if the process had chosen this instruction set, or with None the JAX form."""
+    with mock.patch.object(library, "chosen", lambda: instructions):
+        try:
+            forget_programs()
+            yield
+        finally:
+            forget_programs()
+
+
+def forget_programs():
+    jax.clear_caches()
+    reuse._kept.clear()
+
+
+def survivors(form, f, size, iterative=False, by_volume=False, fraction=1, **more):
+    standing = survival.Standing(f, fraction=f.dtype.type(fraction), **more)
+    settings = {"size": size, "iterative": iterative, "by_volume": by_volume}
+    with jax.enable_x64(f.dtype == np.float64):
+        return jax.device_get(in_form(survival.survive, form, **settings)(standing, ()))
 
 
 def bowls(x, centre):

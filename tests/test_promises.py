@@ -21,7 +21,7 @@ def pickled():
     return pickle.loads((DATA / "first-release.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["first", "second"])
+@pytest.mark.parametrize("release", ["first", "second", "third"])
 def test_every_released_name_and_signature_remains(release):
     now = public_names.describe()
     for name, before in json.loads((DATA / f"{release}-release.json").read_text()).items():
@@ -111,6 +111,19 @@ def test_a_version_2_sweep_resumes_with_more_seeds(tmp_path):
     assert len(before) == 6 and len(before.merge().f)
     for old, new in zip(before, (*study.runs[:3], *study.runs[4:7]), strict=True):
         np.testing.assert_array_equal(new.history.best[:6], old.history.best)
+
+
+@pytest.mark.parametrize("name", ["nsga2", "adaptive"])
+def test_a_version_3_batch_resumes(tmp_path, name):
+    file = shutil.copy(DATA / f"version-3-{name}.npz", tmp_path)
+    before, algorithm = moga.load(file), getattr(moga, name)
+    runs = moga.minimize_batch(
+        moga.problems.constr(), SMALL, seeds=range(3), algorithm=algorithm, checkpoint=file
+    )
+    for old, new in zip(before, runs, strict=True):
+        np.testing.assert_array_equal(new.history.best[:6], old.history.best)
+        assert (new.generations, new.evaluations) == (30, 620)
+        assert (new.history.best[-1] <= old.history.best[-1]).all()
 
 
 @pytest.mark.slow

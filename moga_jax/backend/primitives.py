@@ -28,7 +28,7 @@ class Forms(Protocol):
 
 
 class Operation(NamedTuple):
-    """Under vmap the results, and the arguments flagged in `mapped`, have a leading axis of runs."""
+    """Under vmap the results, and the `mapped` arguments, have a leading axis of runs."""
 
     forms: Forms
     shapes: tuple[Shape, ...]

@@ -4,12 +4,11 @@ import moocore
 import numpy as np
 import pytest
 from scipy import stats
-from support import SMALL, Recorder, line, on_host, two_bowls
+from support import NATIVE_FORMS, SMALL, Recorder, line, on_host, survivors, two_bowls
 
 import moga_jax as moga
 from moga_jax.engine import credit
-from moga_jax.kernels.ranking import nearest, plain, survival
-from moga_jax.operators import differential
+from moga_jax.kernels import differential
 
 KEY = jax.random.key(0)
 FIXED = moga.Options(max_generations=249, max_stall_generations=None)
@@ -93,17 +92,11 @@ def test_how_far_children_reach_past_a_front():
 def test_thinning_two_objectives_equals_dropping_the_least_hypervolume():
     rng = np.random.default_rng(0)
     f = np.float32(np.c_[np.sort(rng.random(40)), np.sort(rng.random(40))[::-1]])
-
-    @jax.jit
-    def kept(f):
-        pool = survival.Pool(plain, f, None, None, None, None, jnp.ones(()), 15, True)
-        fronts = survival.rank(pool)
-        return survival.truncate(pool, fronts, survival.crowd(pool, fronts), by_volume=True).kept
-
     left = list(range(40))
     while len(left) > 15:
         left.pop(1 + moocore.hv_contributions(f[left], ref=(2, 2))[1:-1].argmin())
-    assert sorted(kept(f).tolist()) == left
+    for form in ("plain", *NATIVE_FORMS):
+        assert sorted(survivors(form, np.float32(f), 15, True, True).rows) == left
 
 
 @pytest.mark.slow

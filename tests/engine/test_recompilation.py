@@ -1,16 +1,14 @@
-import dataclasses
-import functools
-import types
+import collections
 
+import jax
 import numpy as np
 import pytest
 from support import SMALL, compilations, output, python
 
 import moga_jax as moga
-from moga_jax.backend import captured
-from moga_jax.engine import programs
+from moga_jax.backend import reuse
 
-SHIFT = 0.0
+KEY = jax.random.key(0)
 
 
 def test_numbers_never_recompile_and_changed_variables_do():
@@ -18,7 +16,7 @@ def test_numbers_never_recompile_and_changed_variables_do():
 
     def fun(x, centre):
         traces.append(1)
-        return SHIFT + scale[0] * (x**2).sum(), ((x - centre) ** 2).sum()
+        return scale[0] * (x**2).sum(), ((x - centre) ** 2).sum()
 
     def solve(i):
         problem = moga.Problem(fun, n_var=2, lb=-2 - i, ub=2.5 + i, args=np.full(2, 1 + i / 10))
@@ -35,58 +33,36 @@ def test_numbers_never_recompile_and_changed_variables_do():
         return moga.minimize_batch(problem, options, seeds=range(i, 2 * i + 1))[0]
 
     solve(0)
-    assert len(traces) == 1
     traces.clear()
     with compilations() as compiled:
         for i in range(1, 20):
             solve(i)
-    assert not compiled and not traces
+    assert not compiled and len(traces) == 19
 
     scale[0] = 0
     assert not solve(0).f[:, 0].any()
 
 
-@dataclasses.dataclass
-class Model:
-    weight: float = 1.0
+def test_the_same_function_written_again_does_not_compile():
+    def solve():
+        table = np.arange(1000, dtype=np.float32)
+        problem = moga.Problem(lambda x: jax.nn.relu(x) * table.mean(), n_var=2, lb=0, ub=1)
+        options = SMALL.replace(mutation=lambda key, x: x * table[1])
+        moga.minimize(problem, options)
+        moga.nsga2(problem, options).init(KEY)
 
-    def __call__(self, x):
-        return self.weight * x + self.offset()
-
-    def offset(self):
-        return SHIFT
-
-
-def _through_a_helper(x):
-    return [Model().offset() + v for v in x]
-
-
-def _cases():
-    model, table, config = Model(), {"a": [1.0]}, types.SimpleNamespace(size=1)
-    series = pytest.importorskip("pandas").Series([1.0, 2.0])
-    return [
-        (model, lambda: setattr(model, "weight", 2.0)),
-        (model.__call__, lambda: setattr(model, "weight", 3.0)),
-        (lambda x: x * table["a"][0], lambda: table["a"].insert(0, 5.0)),
-        (functools.partial(lambda c, x: c.size * x, config), lambda: setattr(config, "size", 2)),
-        (lambda x: x * series.values, lambda: series.__setitem__(0, 9.0)),
-        (_through_a_helper, lambda: globals().update(SHIFT=SHIFT + 1)),
-    ]
+    solve()
+    with compilations() as compiled:
+        solve()
+    assert not compiled
 
 
-@pytest.mark.parametrize(("function", "change"), _cases())
-def test_a_change_is_noticed_wherever_it_hides(function, change, monkeypatch):
-    monkeypatch.setitem(globals(), "SHIFT", 0.0)
-    before = captured.snapshot((function,))
-    assert not captured.differences(before, captured.snapshot((function,)))
-    change()
-    assert captured.differences(before, captured.snapshot((function,)))
-
-
-def test_programs_of_old_functions_are_let_go():
-    for _ in range(2 * programs._MOST_KEPT):
-        moga.nsga2(moga.Problem(lambda x: x, n_var=2))
-    assert len(programs._kept) == programs._MOST_KEPT
+def test_old_programs_are_let_go(monkeypatch):
+    monkeypatch.setattr(reuse, "_kept", collections.OrderedDict())
+    monkeypatch.setattr(reuse, "_MOST_KEPT", 3)
+    for n in range(6):
+        assert reuse.Program(lambda x, n=n: x + n)(1) == 1 + n
+    assert len(reuse._kept) == 3
 
 
 CACHED = """
@@ -105,3 +81,31 @@ def test_a_second_process_hits_the_compilation_cache(tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": "", "MOGA_JAX_CACHE": "off"}
     first, second = (output(python(CACHED, tmp_path, **settings)).split() for _ in range(2))
     assert int(first[1]) >= 2 and second == [first[1], "0", first[2]]
+
+
+NAMED = """
+import collections, warnings
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name.rpartition("/")[2]]))
+before = dict(jax.config.values)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    x = moga.minimize(two_bowls(), SMALL).x
+complaints = sum("MOGA_JAX_CACHE" in str(warning.message) for warning in caught)
+print(events["cache_hits"] > 0, before == jax.config.values, complaints, x.tobytes().hex())
+"""
+
+
+@pytest.mark.slow
+def test_a_later_process_uses_the_cache_that_the_environment_names(tmp_path):
+    def run(value):
+        settings = {"JAX_COMPILATION_CACHE_DIR": "", "MOGA_JAX_CACHE": str(value)}
+        return output(python(NAMED, **settings)).split()
+
+    *first, x = run(tmp_path)
+    assert first == ["False", "False", "0"] and run(tmp_path) == ["True", "False", "0", x]
+    assert run("off") == ["False", "True", "0", x]
+    (folder,) = tmp_path.iterdir()
+    assert folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o777)  # it holds machine code
+    assert run(tmp_path) == ["False", "True", "1", x]

@@ -54,7 +54,7 @@ def test_the_charge_for_noise_keeps_what_dominates(rows):
     assert (charged[:, None] <= charged).all(2)[(f[:, None] <= f).all(2)].all()
 
 
-@pytest.mark.parametrize(("search", "size"), [(nearest.among_all, 40), (nearest.in_strips, 300)])
+@pytest.mark.parametrize(("search", "size"), [(nearest.afresh, 40), (nearest.in_strips, 300)])
 def test_shifted_distances_equal_brute_force(search, size):
     points = np.random.default_rng(0).random((4, size), np.float32)
     squares = (np.maximum(points[:, :, None] - points[:, None], 0) ** 2).sum(0) + np.diag(

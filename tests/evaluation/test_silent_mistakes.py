@@ -1,6 +1,5 @@
 """Functions that would give a wrong number without a word."""
 
-import os
 import random
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +11,6 @@ from support import SMALL, Recorder, line, on_host
 
 import moga_jax as moga
 from moga_jax import operators
-from moga_jax.engine.programs import programs_for
 from moga_jax.evaluation import workers
 
 ONE = SMALL.replace(max_generations=1)
@@ -32,19 +30,6 @@ def test_a_flax_module_that_changes_in_place():
         result = moga.minimize(problem, ONE)
         np.testing.assert_allclose(result.f, model(result.x), atol=1e-5)
         model.kernel[...] = model.kernel[...] + 1
-
-
-def test_a_file_or_a_variable_of_the_environment_that_changes(tmp_path, monkeypatch):
-    monkeypatch.setenv("LOAD", "1")
-    np.savetxt(file := str(tmp_path / "load.txt"), [1.0])
-    for fun, change in (
-        (lambda x: x * float(np.loadtxt(file)), lambda: np.savetxt(file, [2.0])),
-        (lambda x: x * float(os.environ["LOAD"]), lambda: monkeypatch.setenv("LOAD", "2")),
-    ):
-        before = programs_for(compiled(fun), ONE)
-        assert programs_for(compiled(fun), ONE) is before
-        change()
-        assert programs_for(compiled(fun), ONE) is not before
 
 
 def test_objects_that_refuse_inspection_do_no_harm():
@@ -70,6 +55,12 @@ def test_objects_that_refuse_inspection_do_no_harm():
 def test_random_numbers_in_a_compiled_function_warn(draw):
     with pytest.warns(UserWarning, match="frozen"):
         moga.nsga2(compiled(lambda x: x + draw()))
+
+
+def test_random_numbers_in_an_operator_warn():
+    options = ONE.replace(mutation=lambda key, x: x + RNG.normal(size=x.shape).astype(x.dtype))
+    with pytest.warns(UserWarning, match="frozen"):
+        moga.minimize(compiled(line), options)
 
 
 def test_seeded_constants_do_not_warn():

@@ -15,8 +15,8 @@ from support import SMALL, assert_same_run
 
 import moga_jax as moga
 from moga_jax import Categorical, Integer, Permutation, Real
+from moga_jax.kernels import equal
 from moga_jax.operators.unordered import other_categories, rearranged
-from moga_jax.ranking import equal
 
 KEY = jax.random.key(0)
 WOODS = {"oak": {"density": 0.75}, "ash": {"density": 0.68}, "fir": {"density": 0.4}}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from moga_jax.backend.power import power
 from scipy import stats
+from support import NATIVE_FORMS, kernels_as
 
 from moga_jax import operators
 from moga_jax.kernels import draws
@@ -14,6 +14,12 @@ KEY = jax.random.key(7)
 ROWS = 20_000
 sbx = jax.jit(operators.sbx)
 mutate = jax.jit(operators.polynomial_mutation)
+
+
+@pytest.fixture(scope="module", autouse=True, params=[None, *NATIVE_FORMS])
+def in_every_form(request):
+    with kernels_as(request.param):
+        yield
 
 
 def tiled(*row):
@@ -33,28 +39,13 @@ def assert_share(flags, chance):
 
 
 def test_random_words_are_those_of_jax():
-    np.testing.assert_array_equal(draws.words(KEY, 50, 10), jax.random.bits(KEY, (60,))[10:])
+    np.testing.assert_array_equal(draws.words(KEY, 40_001), jax.random.bits(KEY, (40_001,)))
     assert draws.fold_in(KEY, 123) == jax.random.fold_in(KEY, 123)
 
 
 def test_streams_are_uncorrelated():
     samples = [draws.uniform(key, (ROWS,), np.float32) for key in [KEY, *draws.streams(KEY, 3)]]
     assert np.abs(np.corrcoef(samples) - np.eye(4)).max() < 4 / ROWS**0.5
-
-
-@pytest.mark.parametrize("exponent", [-21, -1, 1 / 21, 1, 21])
-def test_power_is_accurate(exponent):
-    base = np.float32(np.geomspace(0.05, 20, 5000))
-    exact = np.float64(base) ** np.float64(np.float32(exponent))
-    np.testing.assert_allclose(
-        power(base, np.float32(exponent)), exact, rtol=3e-7 * max(4, 2 * abs(exponent))
-    )
-
-
-def test_power_at_its_edges():
-    assert power(np.float32([1]), 21.0) == 1
-    assert power(np.float32([0]), 21.0) < 1e-30
-    assert power(np.float32([np.inf]), -1.0) < 1e-30
 
 
 @pytest.mark.parametrize("index", [0.0, 2.0, 20.0])

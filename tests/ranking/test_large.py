@@ -6,21 +6,21 @@ import moocore
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
-from support import SMALL, Recorder, on_host, two_bowls
+from support import SMALL, Recorder, on_host, survivors, two_bowls
 
 import moga_jax as moga
 from moga_jax.backend import machine
-from moga_jax.kernels.ranking import nearest, ordered, plain, sorting, survival
+from moga_jax.kernels.ranking import nearest, survival
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_radix_sort_is_numpy_s_stable_sort(dtype):
+@pytest.mark.parametrize("size", [300, 5000])
+def test_numbers_of_any_size_are_sorted_exactly(dtype, size):
     rng = np.random.default_rng(0)
-    values = rng.normal(size=5000) * 10.0 ** rng.integers(-30, 30, 5000)
-    values[:2000] = rng.choice([0.0, -0.0, 1, 1 + 1e-12, -1, np.inf, -np.inf], 2000)
-    with jax.enable_x64(dtype == np.float64):
-        found = np.asarray(sorting.argsort(values.astype(dtype)))
-    np.testing.assert_array_equal(found, np.argsort(values.astype(dtype), kind="stable"))
+    values = rng.normal(size=size) * 10.0 ** rng.integers(-30, 30, size)
+    values[::2] = rng.choice([0.0, -0.0, 1, 1 + 1e-12, -1, np.inf, -np.inf], size // 2)
+    places = np.unique(values.astype(dtype), return_inverse=True)[1]
+    np.testing.assert_array_equal(moga.nondominated_rank(values.astype(dtype)[:, None]), places + 1)
 
 
 @pytest.mark.parametrize(("size", "objectives"), [(200_000, 2), (9000, 3), (1500, 6)])
@@ -39,17 +39,12 @@ def test_sorting_keeps_the_same_members_as_the_matrix():
     rng = np.random.default_rng(0)
     f = np.float32(rng.integers(0, 30, (3, 900, 3)))
     violation = np.float32(rng.integers(0, 9, (3, 900)) * (rng.random((3, 900)) < 0.3))
-    fractions = np.float32([1, 0.35, 0.05])
-
-    def kept(pairs):
-        def one(f, violation, fraction):
-            return survival.by_rank_and_crowding(
-                survival.Pool(pairs, f, violation, None, None, None, fraction, 450, False)
-            ).kept
-
-        return jax.jit(jax.vmap(one))(f, violation, fractions)
-
-    np.testing.assert_array_equal(kept(ordered), kept(plain))
+    for one, broken, fraction in zip(f, violation, (1, 0.35, 0.05), strict=True):
+        first, *others = (
+            survivors(form, one, 450, fraction=fraction, violation=broken).rows
+            for form in ("plain", "ordered")
+        )
+        np.testing.assert_array_equal([first], others)
 
 
 @pytest.mark.parametrize("dimensions", [1, 3, 12])
@@ -78,8 +73,8 @@ def test_a_large_population_gives_an_even_front(name, size):
 
 def test_the_sorted_form_lowers_for_accelerators():
     for objectives in (2, 3):
-        f = jax.ShapeDtypeStruct((9000, objectives), np.float32)
-        traced = survival.choose.trace(f, None, None, None, None, np.float32(1), 2500, True)
+        f = jax.ShapeDtypeStruct((70_000, objectives), np.float32)
+        traced = jax.jit(lambda f: survival.choose(survival.Standing(f), 2500, True)).trace(f)
         assert traced.lower(lowering_platforms=("cuda", "rocm", "tpu")).as_text()
 
 

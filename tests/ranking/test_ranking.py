@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import moocore
 import numpy as np
@@ -8,23 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
-from support import EVERY_FORM, brute_crowding, brute_rank
+from support import EVERY_FORM, brute_crowding, brute_rank, in_form
 
 import moga_jax as moga
-from moga_jax.ranking import public
+from moga_jax.kernels.ranking import crowding, fronts
 
 INF, NAN = np.inf, np.nan
 AWKWARD = st.sampled_from([0.0, -0.0, 1.0, 2.0, 3.0, -1.5, 7.25, INF, -INF])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def rank_and_distance(pairs, f, violation=None):
-    rank = public.rank_with(pairs, f, violation)
-    return rank, public.distance_with(pairs, f, rank.astype(f.dtype))
-
-
-def check(pairs, f, violation=None):
-    rank, distance = rank_and_distance(pairs, f, violation)
+def check(form, f, violation=None):
+    rank = np.asarray(in_form(fronts._rank, form)(f, violation))
+    distance = in_form(crowding.crowding, form)(f, rank.astype(f.dtype))
     np.testing.assert_array_equal(rank, brute_rank(f, violation))
     valid = ~np.isnan(f).any(1)
     expected = brute_crowding(f[valid], np.asarray(rank)[valid])
@@ -73,17 +66,17 @@ def test_known_distances():
         pytest.param(257, marks=pytest.mark.slow),
     ],
 )
-def test_sizes_around_a_word(pairs, size):
+def test_sizes_around_a_word(form, size):
     rng = np.random.default_rng(size)
-    check(pairs, rng.random((size, 2), np.float32))
-    check(pairs, rng.integers(0, 6, (size, 2)).astype(np.float32))
-    check(pairs, np.repeat(rng.permutation(size), 2).reshape(size, 2).astype(np.float32))
+    check(form, rng.random((size, 2), np.float32))
+    check(form, rng.integers(0, 6, (size, 2)).astype(np.float32))
+    check(form, np.repeat(rng.permutation(size), 2).reshape(size, 2).astype(np.float32))
 
 
 @EVERY_FORM
 @pytest.mark.parametrize("size", [400, 600])
-def test_five_objectives_with_many_ties(pairs, size):
-    check(pairs, np.random.default_rng(0).integers(0, 3, (size, 5)).astype(np.float32))
+def test_five_objectives_with_many_ties(form, size):
+    check(form, np.random.default_rng(0).integers(0, 3, (size, 5)).astype(np.float32))
 
 
 @EVERY_FORM
@@ -91,9 +84,9 @@ def test_five_objectives_with_many_ties(pairs, size):
     arrays(np.float32, (37, 3), elements=AWKWARD | st.just(NAN), fill=st.nothing()),
     arrays(np.float32, 37, elements=st.sampled_from([0, 0, 0, 0.5, 2, INF, NAN])),
 )
-def test_any_input_equals_brute_force(pairs, f, violation):
-    check(pairs, f, violation)
-    check(pairs, np.where(np.isnan(f), np.float32(1), f), violation)
+def test_any_input_equals_brute_force(form, f, violation):
+    check(form, f, violation)
+    check(form, np.where(np.isnan(f), np.float32(1), f), violation)
 
 
 def test_agrees_with_moocore_and_pymoo():

@@ -1,23 +1,17 @@
 """Each rule of thinning, against its statement in NumPy."""
 
-import jax
 import numpy as np
 import pytest
-from support import brute_crowding, sphere
-
-from moga_jax.ranking import survival
+from support import NATIVE_FORMS, brute_crowding, sphere, survivors
 
 
-def _by_volume(pool):
-    fronts = survival.rank(pool)
-    return survival.truncate(pool, fronts, survival.crowd(pool, fronts), by_volume=True)
+@pytest.fixture(params=["plain", *NATIVE_FORMS])
+def thinned(request):
+    def rows_and_distances(f, size, by_volume=False):
+        chosen = survivors(request.param, f, size, True, by_volume)
+        return chosen.rows, chosen.distance
 
-
-def thinned(f, size, by_volume=False):
-    rule = _by_volume if by_volume else survival.by_rank_and_crowding
-    with jax.enable_x64():
-        cut = survival.choose(f, None, None, None, None, np.float64(1), size, True, rule)
-    return np.asarray(cut.kept), np.asarray(cut.distance)[np.asarray(cut.kept)]
+    return rows_and_distances
 
 
 def scaled(f):
@@ -81,7 +75,7 @@ def in_rounds(f, size, measure, fixed):
     ],
     ids=["nearest", "shifted, with corners", "boxes, with corners", "by volume past three"],
 )
-def test_rounds_drop_what_the_rule_says(objectives, by_volume, measure, fixed):
+def test_rounds_drop_what_the_rule_says(thinned, objectives, by_volume, measure, fixed):
     for seed in range(5):
         f = sphere(seed, 60, objectives) * 10.0 ** np.arange(objectives)
         kept, distance = thinned(f, 25, by_volume)
@@ -92,14 +86,14 @@ def test_rounds_drop_what_the_rule_says(objectives, by_volume, measure, fixed):
 
 
 @pytest.mark.parametrize(("count", "boxes"), [(448, True), (449, False)])
-def test_boxes_serve_up_to_448_members(count, boxes):
+def test_boxes_serve_up_to_448_members(thinned, count, boxes):
     f = sphere(0, count, 3)
     measure = by_boxes if boxes else lambda z: by_nearest(z, True)
     expected = in_rounds(f, 440, measure, corners(f))[0]
     np.testing.assert_array_equal(np.sort(thinned(f, 440, True)[0]), expected)
 
 
-def test_what_is_left_after_100_rounds_is_cut_once():
+def test_what_is_left_after_100_rounds_is_cut_once(thinned):
     t = np.cumsum(1.003 ** np.arange(2000))  # room grows along the front, so a round drops few
     f = np.c_[t, -t]
     alive = np.arange(len(f))

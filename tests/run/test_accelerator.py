@@ -7,8 +7,9 @@ from accelerator_forms import as_an_accelerator, named_loops, planned_for_an_acc
 from support import SMALL, assert_same_run, brute_rank, two_bowls
 
 import moga_jax as moga
-from moga_jax.ranking import survival
-from moga_jax.run.driver import devices, fused
+from moga_jax.engine.programs import Programs
+from moga_jax.kernels.ranking import fronts
+from moga_jax.run.driver import devices, groups
 from moga_jax.run.task import Job, Task
 
 pytestmark = pytest.mark.slow
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.slow
     ],
 )
 def test_the_same_ranks_and_as_good_fronts(algorithm, name, most_for_a_matrix, monkeypatch):
-    monkeypatch.setattr(survival, "MOST_FOR_A_MATRIX", most_for_a_matrix)
+    monkeypatch.setattr(fronts, "MOST_FOR_A_MATRIX", most_for_a_matrix)
     problem, options = moga.problems.get(name), moga.Options(max_generations=150)
     on_cpu = moga.minimize_batch(problem, options, seeds=range(7), algorithm=algorithm)
     with as_an_accelerator():
@@ -73,14 +74,14 @@ def test_a_run_that_stops_before_a_gradient_generation_takes_no_steps():
 
 
 def test_shared_data_is_on_the_device_once():
-    data, placed = np.ones((1000, 250), np.float32), {}
+    data, programs = np.ones((1000, 250), np.float32), Programs()
     problem = moga.Problem(lambda x, data: x * data.mean(), n_var=2, lb=0, ub=1, args=data)
     with planned_for_an_accelerator():
         tasks = [
-            Task.of(problem, SMALL.replace(pareto_fraction=n / 64), placed=placed)
+            Task.of(problem, SMALL.replace(pareto_fraction=n / 64), programs=programs)
             for n in range(1, 65)
         ]
-        group = fused.FusedGroup(
+        group = groups.Group(
             [Job(task, np.zeros(2, np.uint32)) for task in tasks], devices.plan(tasks[0], 64)
         )
     assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes

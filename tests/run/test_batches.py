@@ -78,7 +78,7 @@ def test_sweep_scores_every_run_against_one_point():
     axes = {"pareto_fraction": [0.2, 0.5, 1.0], "population_size": [20, 12]}
     with compilations() as compiled:
         study = moga.sweep(two_bowls(), SMALL, seeds=[4, 5, 6], **axes)
-    assert sum("evaluation" in name for name in compiled) in (1, 2)
+    assert sum("chunk" in name for name in compiled) <= 2
 
     table = pd.DataFrame(study.table())
     cells = list(table[[*axes, "seed"]].itertuples(index=False, name=None))

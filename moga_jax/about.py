@@ -1,0 +1,47 @@
+"""What this process runs on."""
+
+import platform
+from typing import TypedDict
+
+import jax
+import jaxlib
+import numpy as np
+
+from moga_jax.backend import machine
+from moga_jax.kernels import library
+
+__version__ = "0.1.0"
+
+
+class Environment(TypedDict):
+    moga_jax: str
+    python: str
+    jax: str
+    jaxlib: str
+    numpy: str
+    system: str
+    cores: int
+    devices: list[str]
+    kernels: str | None
+
+
+def environment() -> Environment:
+    """The versions, the devices, and the native kernels in use. Put it in a bug report.
+
+    `kernels` is the instruction set that they use on a CPU: "avx512", "avx2" or "baseline". It is
+    None where a CPU runs the slower JAX form.
+
+    >>> environment()["kernels"] in ("avx512", "avx2", "baseline", None)
+    True
+    """
+    return Environment(
+        moga_jax=__version__,
+        python=platform.python_version(),
+        jax=jax.__version__,
+        jaxlib=jaxlib.__version__,
+        numpy=np.__version__,
+        system=f"{platform.system()} {platform.machine()}",
+        cores=machine.cores(),
+        devices=[f"{device.platform}: {device.device_kind}" for device in jax.local_devices()],
+        kernels=library.chosen(),
+    )
