@@ -86,7 +86,7 @@ def test_how_far_children_reach_past_a_front():
         np.float32([(0, 4), (2, 2), (4, 0), (np.nan, np.nan)]),
         np.float32([(1, 1), (1, 3), (3, 3), (2, 2)]),
     )
-    assert [a.tolist() for a in nearest.leads(front, f)] == [[1, 1, -1, 0], [1, 0, 0, 0]]
+    assert [a.tolist() for a in differential.leads(front, f)] == [[1, 1, -1, 0], [1, 0, 0, 0]]
 
 
 def test_thinning_two_objectives_equals_dropping_the_least_hypervolume():

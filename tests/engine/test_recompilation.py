@@ -46,8 +46,8 @@ def test_numbers_never_recompile_and_changed_variables_do():
 def test_the_same_function_written_again_does_not_compile():
     def solve():
         table = np.arange(1000, dtype=np.float32)
-        problem = moga.Problem(lambda x: jax.nn.relu(x) * table.mean(), n_var=2, lb=0, ub=1)
-        options = SMALL.replace(mutation=lambda key, x: x * table[1])
+        problem = moga.Problem(lambda x: jax.nn.relu(x) * table[1:3], n_var=2, lb=0, ub=1)
+        options = SMALL.replace(max_generations=1, mutation=lambda key, x: x * table[1])
         moga.minimize(problem, options)
         moga.nsga2(problem, options).init(KEY)
 

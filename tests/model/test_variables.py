@@ -273,4 +273,4 @@ def test_equal_rows_are_found_by_bits_and_by_digits(values):
         np.testing.assert_array_equal(by_digits(x), expected)
 
 
-by_digits = jax.jit(lambda x: equal._first_alike(equal._digits(x)))
+by_digits = jax.jit(equal._first_equal.definition)

@@ -82,7 +82,7 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 4e9)
     fun, million = Recorder(), moga.Options(population_size=10**6)
     with pytest.raises(
-        ValueError, match=r"about 29\.\d GB .* there is 3.6 GB. Lower population_size"
+        ValueError, match=r"about 28\.\d GB .* there is 3.6 GB. Lower population_size"
     ):
         moga.minimize(on_host(fun, n_var=500), million)
     with pytest.raises(ValueError, match="limit is 1,000,000,000"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import NATIVE_FORMS, brute_crowding, sphere, survivors
+from support import NATIVE_FORMS, sphere, survivors
 
 
 @pytest.fixture(params=["plain", *NATIVE_FORMS])
@@ -98,7 +98,7 @@ def test_what_is_left_after_100_rounds_is_cut_once(thinned):
     f = np.c_[t, -t]
     alive = np.arange(len(f))
     for _ in range(100):
-        room = brute_crowding(f[alive], np.ones(len(alive)))
+        room = np.r_[np.inf, t[alive[2:]] - t[alive[:-2]], np.inf]
         place = np.argsort(np.argsort(room, kind="stable"))
         drop = (place < np.roll(place, 1)) & (place < np.roll(place, -1))
         drop &= place < len(alive) - 500
