@@ -3,14 +3,13 @@
     pip install ".[bench]" && python scripts/benchmark.py [part ...]
 
 Rounds alternate between the libraries, and each figure is the median over the rounds, because a
-shared machine changes speed from one minute to the next. Warm, moga-jax runs with
-thinning="once", like the peers, and the rows named "iterative" are its default. First calls use
-the default.
+shared machine changes speed from one minute to the next. moga-jax has its default options, and no
+cache on disk. Every call of it includes the tracing of the user's function.
 """
 
 import argparse
-import collections
 import functools
+import itertools
 import json
 import multiprocessing
 import os
@@ -24,36 +23,33 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
-from unittest import mock
 
 import peers
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-THINNINGS = ("once", "iterative")
 LARGE_GENERATIONS = 30
-RATIOS = collections.defaultdict(dict)  # speed against genoxide, for the chart
+RATIOS = {}  # speed against genoxide, for the chart
 SETTINGS = {
     "population_size": peers.POPULATION,
     "max_generations": peers.GENERATIONS,
     "max_stall_generations": None,
-    "thinning": "once",
 }
 
 
-def ours(name, seeds, algorithm="nsga2", **changes):
+def problem_of(name, dtype="float32"):
     import moga_jax as moga
 
-    options = moga.Options(**SETTINGS | changes)
-    problem, algorithm = moga.problems.get(name), getattr(moga, algorithm)
+    problem = moga.problems.dtlz2(5) if name == "dtlz2x5" else moga.problems.get(name)
+    return problem.replace(dtype=dtype)
+
+
+def ours(name, seeds, algorithm="nsga2", dtype="float32", **changes):
+    import moga_jax as moga
+
+    options, algorithm = moga.Options(**SETTINGS | changes), getattr(moga, algorithm)
+    problem = problem_of(name, dtype)
     runs = moga.minimize_batch(problem, options, seeds=seeds, algorithm=algorithm, progress=False)
     return [run.f for run in runs]
-
-
-def ours_once(name, seed, **changes):
-    import moga_jax as moga
-
-    options = moga.Options(**SETTINGS | changes)
-    return moga.minimize(moga.problems.get(name), options, seed=seed, progress=False).f
 
 
 def race(contestants, rounds):
@@ -67,9 +63,9 @@ def race(contestants, rounds):
     return {name: median(times) for name, times in seconds.items()}, answers
 
 
-def new_process(code, cache=None):
+def new_process(code, cache="off"):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment["MOGA_JAX_CACHE"] = cache or os.environ["MOGA_JAX_CACHE"]
+    environment["MOGA_JAX_CACHE"] = cache
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, cwd=Path(__file__).parent, env=environment, text=True)
 
@@ -79,15 +75,28 @@ def show(seconds, peer):
         print(f"  {name:14}{value:8.2f} s {value / seconds[peer]:6.2f} x {peer}'s time")
 
 
+TYPED_AND_NOISY = """
+import jax, jax.numpy as jnp, moga_jax as m
+variables = {
+    "depth": m.Integer(1, 12), "rate": m.Real(1e-4, 1, log=True), "kind": m.Categorical([1, 2, 4])
+}
+def fun(v, key):
+    loss = (jnp.log10(v["rate"]) + 2) ** 2 + 1 / (v["depth"] * v["kind"])
+    return loss + 0.05 * jax.random.normal(key), v["depth"] ** 1.5 * v["kind"]
+problem = m.Problem(fun, variables=variables, stochastic=True)
+"""
+
+
 def cold(arguments):
-    print("\nA new process to its first ZDT1 result, imports and compilation included")
-    settings = SETTINGS | {"thinning": "iterative"}
-    run = f"import moga_jax as m; m.minimize(m.problems.zdt1(), m.Options(**{settings}))"
-    new_process(run)
+    print("\nA new process to its first result, imports and compilation included")
+    solve = f"m.minimize(problem, m.Options(**{SETTINGS}))"
+    run = f"import moga_jax as m; problem = m.problems.zdt1(); {solve}"
     with tempfile.TemporaryDirectory() as folder:
+        new_process(run, folder)
         contestants = {
-            "engine cached": functools.partial(new_process, run),
-            "empty cache": lambda: new_process(run, tempfile.mkdtemp(dir=folder)),
+            "ZDT1": functools.partial(new_process, run),
+            "with a cache": functools.partial(new_process, run, folder),
+            "typed, noisy": functools.partial(new_process, TYPED_AND_NOISY + solve),
             "pymoo": functools.partial(new_process, "import peers; peers.pymoo('zdt1', 0)"),
             "import jax": functools.partial(new_process, "import jax"),
         }
@@ -97,11 +106,17 @@ def cold(arguments):
 def edited(arguments):
     import moga_jax as moga
 
-    zdt1, options = moga.problems.zdt1(), moga.Options(**SETTINGS | {"thinning": "iterative"})
+    zdt1, options = moga.problems.zdt1(), moga.Options(**SETTINGS)
     sizes, fractions, count = [50, 100, 150, 200], [0.35, 1.0], arguments.seeds
+    edits, more = itertools.count(1), itertools.count(1)
 
     def new():
-        return zdt1.replace(fun=lambda x: zdt1.fun(x))
+        """Another constant makes another program."""
+        scale = 1 + next(edits) / 1000
+        return zdt1.replace(fun=lambda x: zdt1.fun(x.at[0].divide(scale)))
+
+    def new_size():
+        moga.minimize(zdt1, options.replace(population_size=peers.POPULATION + next(more)))
 
     def sweep():
         moga.sweep(
@@ -112,13 +127,19 @@ def edited(arguments):
         for size in sizes * len(fractions):  # genoxide has no ParetoFraction
             spread_over(threads, functools.partial(peers.genoxide, population=size), "zdt1", 20)
 
-    moga.sweep(new(), options.replace(max_generations=0), seeds=[0], population_size=sizes)
+    moga.minimize(zdt1, options)
     peers.pymoo("zdt1", 0)
     with ThreadPoolExecutor(CORES) as threads:
         for title, work, peer, theirs in (
             (
                 "one run",
                 lambda: moga.minimize(new(), options),
+                "pymoo",
+                lambda: peers.pymoo("zdt1", 0),
+            ),
+            (
+                "one run, with a new population size instead",
+                new_size,
                 "pymoo",
                 lambda: peers.pymoo("zdt1", 0),
             ),
@@ -130,7 +151,7 @@ def edited(arguments):
             ),
             ("4 sizes x 2 fractions x 20 seeds", sweep, "genoxide", peer_sweep),
         ):
-            print(f"\nZDT1 as a function never seen before, the engine cached: {title}")
+            print(f"\nZDT1 as a function never seen before: {title}")
             show(race({"moga-jax": work, peer: theirs}, arguments.rounds)[0], peer)
 
 
@@ -157,78 +178,72 @@ def rows(arguments):
     show(race(contestants, arguments.rounds)[0], "16 rows")
 
 
-def warm_up(work):
-    """Compile the single loop now, which long or repeated work gets by itself after some
-    seconds."""
-    from moga_jax.run.driver import fusion
-
-    with mock.patch.object(fusion, "IN_ALL", 0):
-        work()
-
-
 def peak_megabytes():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def many_seeds(thinning):
+def many_seeds():
     """A block of 4,096 seeds takes so long that those of 256 are timed before and after it."""
-    few, many = (
-        {"": functools.partial(ours, "zdt1", range(n), thinning=thinning)} for n in (256, 4096)
-    )
-    warm_up(few[""])
+    few, many = ({"": functools.partial(ours, "zdt1", range(n))} for n in (256, 4096))
+    few[""]()
     small = peak_megabytes()
     before, whole, after = (
         race(work, rounds)[0][""] for work, rounds in ((few, 3), (many, 1), (few, 3))
     )
     print(
-        f"  {thinning:10}{8 * (before + after) / whole:6.2f} x the throughput of 256; "
+        f"  {8 * (before + after) / whole:6.2f} x the throughput of 256; "
         f"peak {small:.0f} MB for 256, {peak_megabytes():.0f} MB for 4,096"
     )
 
 
 def seeds(arguments):
     print("\nZDT1, 4,096 seeds, warm")
-    for thinning in THINNINGS:
-        print(new_process(f"import benchmark; benchmark.many_seeds({thinning!r})"), end="")
+    print(new_process("import benchmark; benchmark.many_seeds()"), end="")
 
 
 def one_size(name, size, rounds):
-    """Prints, as JSON, each contestant's milliseconds a generation, and the peak memory."""
-    settings = {"population_size": size, "max_generations": LARGE_GENERATIONS}
-    contestants = {
-        t: functools.partial(ours_once, name, 0, thinning=t, **settings) for t in THINNINGS
-    }
-    for work in contestants.values():
-        work(max_generations=1)
-    contestants["genoxide"] = functools.partial(peers.genoxide, name, 0, size, LARGE_GENERATIONS)
-    seconds, _ = race(contestants, rounds)
-    each = {label: value / (LARGE_GENERATIONS + 1) * 1e3 for label, value in seconds.items()}
-    print(json.dumps([each, peak_megabytes()]))
+    """Prints, as JSON, each contestant's milliseconds a generation, and our peak memory."""
+    work = functools.partial(
+        ours, name, [0], population_size=size, max_generations=LARGE_GENERATIONS
+    )
+    work()
+    megabytes = peak_megabytes()
+    theirs = functools.partial(peers.genoxide, name, 0, size, LARGE_GENERATIONS)
+    seconds, _ = race({"moga-jax": work, "genoxide": theirs}, rounds)
+    print(json.dumps([*(s / (LARGE_GENERATIONS + 1) * 1e3 for s in seconds.values()), megabytes]))
 
 
 def large(arguments):
-    for name, sizes in {"zdt1": (1000, 10_000, 100_000), "dtlz2": (1000, 10_000)}.items():
+    for name, sizes in {"zdt1": (10_000, 100_000), "dtlz2": (10_000,)}.items():
         print(f"\n{name}, one run of {LARGE_GENERATIONS} generations, warm: ms a generation")
-        smaller = None
         for size in sizes:
-            rounds = arguments.rounds * (5 if size == 1000 else 1)
-            code = f"import benchmark; benchmark.one_size({name!r}, {size}, {rounds})"
-            each, megabytes = json.loads(new_process(code))
-            cells = [
-                f"{t} {each[t]:.1f} ({each[t] / each['genoxide']:.2f} x genoxide's time"
-                + (f", {each[t] / smaller[t]:.1f} x the size before)" if smaller else ")")
-                for t in THINNINGS
-            ]
-            cells = [f"genoxide {each['genoxide']:.1f}", *cells, f"{megabytes:.0f} MB"]
-            print(f"  {size:7,}: {'; '.join(cells)}")
-            smaller = each
-            for t in THINNINGS:
-                RATIOS[f"{name.upper()}, population {size:,}"][t] = each["genoxide"] / each[t]
+            code = f"import benchmark; benchmark.one_size({name!r}, {size}, {arguments.rounds})"
+            own, theirs, megabytes = json.loads(new_process(code))
+            RATIOS[f"{name.upper()}, one run of {size:,}"] = theirs / own
+            print(
+                f"  {size:7,}: {own:.1f}, genoxide {theirs:.1f}: {theirs / own:.2f} x its speed; "
+                f"{megabytes:.0f} MB"
+            )
 
 
 def spread_over(pool, peer, name, count):
     return list(pool.map(functools.partial(peer, name), range(count)))
+
+
+def throughput(title, contestants, rounds, truth=None):
+    import moga_jax as moga
+
+    print(f"\n{title}, many seeds, {CORES} cores, warm")
+    seconds, fronts = race(contestants, rounds)
+    each = {label: seconds[label] / len(fronts[label]) for label in seconds}
+    RATIOS[f"{title}, many seeds"] = each["genoxide"] / each["moga-jax"]
+    for label, found in fronts.items():
+        igd = "" if truth is None else f"  IGD {median(moga.igd(f, truth) for f in found):.5f}"
+        print(
+            f"  {label:12}{len(found):5} seeds {each[label] * 1e3:8.1f} ms a run "
+            f"{each['genoxide'] / each[label]:6.2f} x genoxide's throughput{igd}"
+        )
 
 
 def batch(arguments):
@@ -238,56 +253,63 @@ def batch(arguments):
     threads = ThreadPoolExecutor(CORES)
     processes = ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
     count = arguments.seeds
+    variants = {
+        "moga-jax": {},
+        "  once": {"thinning": "once"},
+        "  float64": {"dtype": "float64"},
+        "  adaptive": {"algorithm": "adaptive"},
+    }
     plans = {
         "genoxide": (threads, peers.genoxide, count),
         "pygmo": (processes, peers.pygmo, min(count, 8 * CORES)),
         "pymoo": (processes, peers.pymoo, min(count, 2 * CORES)),
     }
     with threads, processes:
-        for name in peers.VARIABLES:
-            print(f"\n{name}, many seeds, {CORES} cores, warm")
-            contestants = {
-                "moga-jax": functools.partial(ours, name, range(arguments.seeds)),
-                "  iterative": functools.partial(
-                    ours, name, range(arguments.seeds), thinning="iterative"
-                ),
-            }
-            if name == "zdt1":
-                contestants["  adaptive"] = functools.partial(
-                    ours, name, range(arguments.seeds // 4), "adaptive", thinning="iterative"
-                )
-            for work in contestants.values():
-                warm_up(functools.partial(work.func, name, [0], *work.args[2:], **work.keywords))
-            for label, (pool, peer, count) in plans.items():
+        for name in ("zdt1", "dtlz2"):
+            contestants = {}
+            for label, changes in variants.items():
+                ours(name, [0], **changes)
+                contestants[label] = functools.partial(ours, name, range(count), **changes)
+            for label, (pool, peer, runs) in plans.items():
                 spread_over(pool, peer, name, CORES)
-                contestants[label] = functools.partial(spread_over, pool, peer, name, count)
-            seconds, fronts = race(contestants, arguments.rounds)
-            each = {label: seconds[label] / len(fronts[label]) for label in seconds}
-            for t, label in zip(THINNINGS, contestants, strict=False):
-                RATIOS[f"{name.upper()}, {arguments.seeds} seeds"][t] = (
-                    each["genoxide"] / each[label]
-                )
-            truth = moga.problems.true_front(name)
-            for label in contestants:
-                igd = median(moga.igd(f, truth) for f in fronts[label])
-                print(
-                    f"  {label:12}{len(fronts[label]):5} seeds {each[label] * 1e3:8.1f} ms a run "
-                    f"{each['genoxide'] / each[label]:6.2f} x genoxide's throughput  IGD {igd:.5f}"
-                )
+                contestants[label] = functools.partial(spread_over, pool, peer, name, runs)
+            throughput(name.upper(), contestants, arguments.rounds, moga.problems.true_front(name))
+
+
+def others(arguments):
+    with ThreadPoolExecutor(CORES) as threads:
+        for title, name, size in (
+            ("TNK, with constraints", "tnk", 100),
+            ("KUR, with three variables", "kur", 100),
+            ("DTLZ2 with five objectives", "dtlz2x5", 100),
+            ("ZDT1, population 30", "zdt1", 30),
+            ("ZDT1, population 500", "zdt1", 500),
+            ("DTLZ2, population 500", "dtlz2", 500),
+        ):
+            count, peer = (
+                arguments.seeds * 100 // max(size, 100),
+                functools.partial(peers.genoxide, population=size),
+            )
+            ours(name, [0], population_size=size)
+            contestants = {
+                "moga-jax": functools.partial(ours, name, range(count), population_size=size),
+                "genoxide": functools.partial(spread_over, threads, peer, name, count),
+            }
+            throughput(title, contestants, arguments.rounds)
 
 
 def records(arguments):
     import moga_jax as moga
 
     print("\nZDT1, 64 seeds, warm: watching the fronts")
-    options = moga.Options(**SETTINGS | {"thinning": "iterative"})
+    options = moga.Options(**SETTINGS)
     run = functools.partial(moga.minimize_batch, moga.problems.zdt1(), progress=False)
     contestants = {
         "plain": functools.partial(run, options, seeds=range(64)),
         "record_every": functools.partial(run, options.replace(record_every=10), seeds=range(64)),
     }
     for work in contestants.values():
-        warm_up(functools.partial(work, seeds=[0]))
+        work(seeds=[0])
     seconds = race(contestants, 2 * arguments.rounds)[0]
     watched = functools.partial(run, options, seeds=range(8), callback=lambda progress: None)
     watched(seeds=[0])
@@ -295,13 +317,20 @@ def records(arguments):
 
 
 def single(arguments):
-    for name in peers.VARIABLES:
+    import jax
+
+    import moga_jax as moga
+
+    for name in ("zdt1", "dtlz2"):
         print(f"\n{name}, one run, warm")
+        ga, key = moga.nsga2(problem_of(name), moga.Options(**SETTINGS)), jax.random.key(0)
+        run = jax.jit(ga.run)
         contestants = {
-            "moga-jax": functools.partial(ours_once, name, 0),
+            "minimize": functools.partial(ours, name, [0]),
+            "jit(ga.run)": lambda ga=ga, run=run, key=key: jax.device_get(run(ga.init(key), key).f),
             "genoxide": functools.partial(peers.genoxide, name, 0),
         }
-        warm_up(contestants["moga-jax"])
+        race(contestants, 1)
         seconds, _ = race(contestants, 5 * arguments.rounds)
         for label, value in seconds.items():
             print(
@@ -339,15 +368,9 @@ def host(arguments):
 def chart(path):
     from matplotlib.figure import Figure
 
-    figure = Figure((7, 0.5 * len(RATIOS) + 1), layout="constrained")
+    figure = Figure((7, 0.3 * len(RATIOS) + 1), layout="constrained")
     axes = figure.subplots()
-    for shift, thinning in zip((-0.2, 0.2), THINNINGS, strict=True):
-        places, ratios = (
-            [i + shift for i in range(len(RATIOS))],
-            [r[thinning] for r in RATIOS.values()],
-        )
-        bars = axes.barh(places, ratios, 0.4, label=f'thinning="{thinning}"')
-        axes.bar_label(bars, fmt="%.1f", padding=2)
+    axes.bar_label(axes.barh(range(len(RATIOS)), list(RATIOS.values())), fmt="%.1f", padding=2)
     axes.axvline(1, color="0.2", linestyle=":", label="genoxide")
     axes.margins(x=0.08)  # room for the longest bar's label
     axes.set_yticks(range(len(RATIOS)), RATIOS)
@@ -360,7 +383,7 @@ def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
     parts = {
         part.__name__: part
-        for part in (cold, seeds, large, edited, batch, records, single, host, rows)
+        for part in (cold, seeds, large, edited, batch, others, records, single, host, rows)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
@@ -373,11 +396,13 @@ def main():
     libraries = ", ".join(f"{n} {version(n)}" for n in ("jax", "genoxide", "pygmo", "pymoo"))
     print(f"Python {platform.python_version()}, {libraries}; {CORES} {platform.machine()} cores")
     print(f"Population {peers.POPULATION}, {peers.GENERATIONS} generations")
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["MOGA_JAX_CACHE"] = cache
-        for name, part in parts.items():
-            if name in (arguments.parts or parts):
-                part(arguments)
+    print(
+        new_process("import moga_jax; print('Kernels:', moga_jax.environment()['kernels'])"), end=""
+    )
+    os.environ["MOGA_JAX_CACHE"] = "off"
+    for name, part in parts.items():
+        if name in (arguments.parts or parts):
+            part(arguments)
     if arguments.chart and RATIOS:
         chart(arguments.chart)
 

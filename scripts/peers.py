@@ -6,13 +6,19 @@ so that a new process pays only for the library that it times.
 """
 
 POPULATION, GENERATIONS = 100, 250
-VARIABLES = {"zdt1": 30, "dtlz2": 12}
+VARIABLES = {"zdt1": 30, "dtlz2": 12, "dtlz2x5": 14, "tnk": 2, "kur": 3}
 
 
 def genoxide(name, seed, population=POPULATION, generations=GENERATIONS):
     import genoxide as gx
 
-    problem = gx.problems.Zdt1() if name == "zdt1" else gx.problems.Dtlz2(3)
+    problem = {
+        "zdt1": gx.problems.Zdt1,
+        "dtlz2": lambda: gx.problems.Dtlz2(3),
+        "dtlz2x5": lambda: gx.problems.Dtlz2(5),
+        "tnk": gx.problems.Tnk,
+        "kur": gx.problems.Kursawe,
+    }[name]()
     algorithm = gx.Nsga2(
         problem.genome,
         objectives=problem.objectives,

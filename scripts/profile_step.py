@@ -1,4 +1,4 @@
-"""Where the time of a run goes: python scripts/profile_step.py [problem[:thinning] ...]"""
+"""Where the time of a run goes: python scripts/profile_step.py [problem[:algorithm[:size]] ...]"""
 
 import collections
 import sys
@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 import moga_jax as moga
-from moga_jax.run.driver import fusion
 
 GENERATIONS = 250
 
@@ -29,24 +28,30 @@ def kernels(work):
     return collections.Counter({n: np.median(t) * len(t) / GENERATIONS for n, t in often.items()})
 
 
-def profile(name, thinning="iterative"):
+def profile(name, algorithm="nsga2", size=100):
     options = moga.Options(
-        max_generations=GENERATIONS, max_stall_generations=None, thinning=thinning
+        population_size=int(size), max_generations=GENERATIONS, max_stall_generations=None
     )
-    problem, seconds = moga.problems.get(name), []
+    ga, key, seconds = (
+        getattr(moga, algorithm)(moga.problems.get(name), options),
+        jax.random.key(0),
+        [],
+    )
+    state = ga.init(key)
     for _ in range(21):
         start = time.perf_counter()
-        moga.minimize(problem, options)
+        jax.block_until_ready(ga.run(state, key))
         seconds.append(time.perf_counter() - start)
     warm = np.median(seconds[1:])
     each = f"{warm / GENERATIONS * 1e6:.0f} us a generation"
-    print(f"{name}, {thinning}: {seconds[0] - warm:.1f} s to compile both forms, {each}")
-    for kernel, cost in kernels(lambda: moga.minimize(problem, options)).most_common(6):
+    print(f"{name}, {algorithm}: {seconds[0] - warm:.1f} s to compile, {each}")
+    costs = kernels(lambda: jax.block_until_ready(ga.run(state, key)))
+    for kernel, cost in costs.most_common(6):
         print(f"  {cost:6.1f} us  {kernel}")
+    print(f"  and {max(len(costs) - 6, 0)} smaller ones")
 
 
 if __name__ == "__main__":
-    fusion.IN_ALL = 0  # profile the single loop that long work gets
     print(f"JAX {jax.__version__}")
-    for case in sys.argv[1:] or ["zdt1:once", "zdt1", "dtlz2", "tnk"]:
+    for case in sys.argv[1:] or ["zdt1", "dtlz2", "tnk", "zdt1:adaptive"]:
         profile(*case.split(":"))

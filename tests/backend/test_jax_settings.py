@@ -26,7 +26,7 @@ def test_every_thread_has_the_callers_settings():
         runs = moga.minimize_batch(problem, SMALL, seeds=range(4))
         for run in runs:
             np.testing.assert_allclose(run.f, jax.vmap(fun)(run.x), rtol=1e-6)
-    assert sum("evaluation" in name for name in names) == 1
+    assert sum("chunk" in name for name in names) == 1
 
 
 @pytest.mark.slow
