@@ -31,7 +31,10 @@ class Ready(NamedTuple):
     answer: PyTreeDef
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.answer.unflatten(self.of_leaves(*jax.tree.leaves(args)))
+        return self.of(jax.tree.leaves(args))
+
+    def of(self, leaves: list[PyTree]) -> PyTree:
+        return self.answer.unflatten(self.of_leaves(*leaves))
 
 
 class Program:
@@ -52,7 +55,8 @@ class Program:
         key = tree, context.comparable(), *map(_type, leaves)
         if key not in self._ready:
             self._ready[key] = self.ready(*args)
-        return self._ready[key](*args)
+        ready = self._ready[key]
+        return ready.of(leaves) if isinstance(ready, Ready) else ready(*args)
 
     def ready(self, *args: PyTree) -> Function:
         """Trace it for arguments like these."""
@@ -80,13 +84,12 @@ def _shared(jaxpr: PyTree, name: str, options: CompilerOptions) -> Callable[...,
     def of_leaves(*leaves: PyTree) -> list[jax.Array]:
         return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *leaves)
 
-    of_leaves.__name__, mark = name, fingerprint(jaxpr)
-    key = mark, str(options)
+    of_leaves.__name__, arrays = name, list[np.ndarray]()
+    key = fingerprint(jaxpr, arrays), str(options)
     with _lock:
         earlier = _kept.pop(key, None)
-        # A trace does not copy NumPy's arrays, so the user may have changed one since.
-        if earlier is None or fingerprint(earlier[0]).digest != mark.digest:
-            earlier = jaxpr, jax.jit(of_leaves, compiler_options=options and dict(options))
+        if earlier is None or any(a.tobytes() != b.tobytes() for a, b in zip(arrays, earlier[0], strict=True)):
+            earlier = arrays, jax.jit(of_leaves, compiler_options=options and dict(options))
         _kept[key] = earlier
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)

@@ -20,7 +20,8 @@ class Fingerprint(NamedTuple):
     objects: tuple[Hashable, ...]  # such as types and callbacks, which compare as Python does
 
 
-def fingerprint(jaxpr: PyTree) -> Fingerprint:
+def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Fingerprint:
+    """`mutable` gets the trace's arrays. It does not copy NumPy's, so the user may change them."""
     digest, words, objects = hashlib.sha256(), list[object](), list[Hashable]()
 
     def add(value: PyTree) -> None:
@@ -33,8 +34,11 @@ def fingerprint(jaxpr: PyTree) -> Fingerprint:
         elif hasattr(value, "eqns"):
             add_program(value)
         elif (data := _numbers(value)) is not None:
-            words.append((data.dtype.name, data.shape))
+            objects.append(data.dtype)
+            words.append(data.shape)
             digest.update(data.tobytes())
+            if mutable is not None:
+                mutable.append(data)
         else:
             words.append(...)
             objects.append(_comparable(value))

@@ -97,6 +97,12 @@ class Task:
         hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
         return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
 
+    @functools.cached_property
+    def placed(self) -> tuple[Problem, Options]:
+        """`inputs` on the device, which saves each call a transfer for each number."""
+        with precision(self.problem):
+            return jax.device_put(self.inputs)
+
     def _on_device(self, leaf: PyTree) -> Array:
         key = "data", id(leaf), self.problem.dtype
         return self.programs.remember(key, lambda: (leaf, jax.device_put(leaf)))[1]

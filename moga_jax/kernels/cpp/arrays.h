@@ -82,7 +82,9 @@ class Matrix : public Table<T> {
 template <class Wanted>
 Array<Index> indices(Size count, Wanted wanted) {
   auto found = Array<Index>::with_room(count);
-  for (Index i = 0; i < count; ++i) found.push(i, wanted(i));
+  Size size = 0;
+  for (Index i = 0; i < count; ++i) found[size] = i, size += wanted(i);
+  found.size = size;
   return found;
 }
 

@@ -29,60 +29,70 @@ struct Sbx {
   }
 
  private:
+  static constexpr Size kStretch = 32;
+
   template <class Families>
   void cross_block(Random random, Size start, Size stop, Families family) const {
-    const Size n = lb.size, room = in_whole_lanes<Real>((stop - start) * n + 1);
-    // Row 0 is for the lower child and row 1 for the upper.
-    Matrix<Real> parent(2, room), bound(2, room), beta(2, room);
+    const Size n = lb.size, room = (stop - start) * n + kStretch;
+    Matrix<Real> parent(2, room), bound(2, room);
     Matrix<Real*> child(2, room);
-    Array<Real> luck(room), exponent(room);
     Size count = 0;
     for (Size pair = start; pair < stop; ++pair) {
       const auto [parents, children] = family(pair);
-      for (int side : {0, 1}) std::copy_n(parents[side], n, children[side]);
-      if (!(unit<Real>(random.word()) < rate)) continue;
+      for (int side : {0, 1}) copy_row(parents[side], n, children[side]);
+      const std::uint64_t mated = -std::uint64_t(unit<Real>(random.word()) < rate);
       for (Size first = 0; first < n; first += 64) {
-        for (auto coins = random.word() >> most<Size>(first + 64 - n, 0); coins;
-             coins &= coins - 1) {
+        auto coins = (random.word() & mated) >> most<Size>(first + 64 - n, 0);
+        for (; coins; coins &= coins - 1) {
           const Size k = first + __builtin_ctzll(coins);
-          const Real a = parents[0][k], b = parents[1][k];
-          const std::uint64_t word = random.word();
-          const bool first_is_upper = exchange ? word & 1 : a > b;
-          parent[0][count] = least(a, b), parent[1][count] = most(a, b);
+          const Real a = parent[0][count] = parents[0][k], b = parent[1][count] = parents[1][k];
           bound[0][count] = lb[k], bound[1][count] = ub[k];
-          child[first_is_upper][count] = children[0] + k;
-          child[!first_is_upper][count] = children[1] + k;
-          luck[count] = unit<Real>(word);
+          child[0][count] = children[0] + k, child[1][count] = children[1] + k;
           count += std::abs(a - b) > 0;
         }
       }
     }
-
-    const Size padded = in_whole_lanes<Real>(count);
-    for (Real* row : {parent[0], parent[1], bound[0], bound[1], luck.data}) {
-      std::fill(row + count, row + padded, 0);
+    for (Real* row : {parent[0], parent[1], bound[0], bound[1]})
+      std::fill_n(row + count, kStretch, 0);
+    Array<std::uint32_t> words(count + kStretch);
+    random.fill(words);
+    for (Size i = 0; i < count; i += kStretch) {
+      cross_genes(parent[0] + i, parent[1] + i, bound[0] + i, bound[1] + i, &words[i]);
     }
-    const Real power = index + 1, root = 1 / power, *low = parent[0], *high = parent[1];
+    for (Size i = 0; i < count; ++i) *child[0][i] = parent[0][i], *child[1][i] = parent[1][i];
+  }
+
+  // Turns `kStretch` genes of the parents `a` and `b` into those of their children.
+  void cross_genes(Real* a, Real* b, const Real* low, const Real* high,
+                   const std::uint32_t* words) const {
+    const Real power = index + 1, root = 1 / power;
+    // A bound that is so many widths away has no effect.
+    const Real far = exp2((Format<Real>::kDigits + 2) / power);
+    Real t[2][kStretch], exponent[kStretch];  // for the lower child, and the upper
+#pragma omp simd
+    for (Size i = 0; i < kStretch; ++i) {
+      const Real scale = 2 / std::abs(a[i] - b[i]);
+      t[0][i] = 1 + most<Real>(0, (least(a[i], b[i]) - low[i]) * scale);
+      t[1][i] = 1 + most<Real>(0, (high[i] - most(a[i], b[i])) * scale);
+    }
     for (int side : {0, 1}) {
-      const Real sign = side ? 1 : -1, *own = parent[side], *limit = bound[side];
-      const Span<Real> t{beta[side], padded};
+      Index near = 0;
+      for (Real own : t[side]) near += own < far;
+      if (near) raise<Real>({t[side], kStretch}, [=](Size) { return -power; });
 #pragma omp simd
-      for (Size i = 0; i < padded; ++i) {
-        t[i] = 1 + 2 * most<Real>(0, sign * (limit[i] - own[i]) / (high[i] - low[i]));
+      for (Size i = 0; i < kStretch; ++i) {
+        const Real u = unit<Real>(words[i]) * (2 - (near ? t[side][i] : 0));
+        t[side][i] = least(u, 2 - u), exponent[i] = u <= 1 ? root : -root;
       }
-      raise(t, [=](Size) { return -power; });
+      raise<Real>({t[side], kStretch}, [&](Size i) { return exponent[i]; });
+    }
 #pragma omp simd
-      for (Size i = 0; i < padded; ++i) {
-        const Real u = luck[i] * (2 - t[i]);
-        t[i] = least(u, 2 - u), exponent[i] = u <= 1 ? root : -root;
-      }
-      raise(t, [&](Size i) { return exponent[i]; });
-#pragma omp simd
-      for (Size i = 0; i < padded; ++i) {
-        const Real moved = (low[i] + high[i] + sign * t[i] * (high[i] - low[i])) / 2;
-        t[i] = clip(moved, bound[0][i], bound[1][i]);
-      }
-      for (Size i = 0; i < count; ++i) *child[side][i] = t[i];
+    for (Size i = 0; i < kStretch; ++i) {
+      const Real sum = a[i] + b[i], width = std::abs(a[i] - b[i]);
+      const Real lower = clip((sum - t[0][i] * width) / 2, low[i], high[i]);
+      const Real upper = clip((sum + t[1][i] * width) / 2, low[i], high[i]);
+      const bool first_is_upper = (exchange & (words[i] & 1)) | (!exchange & (a[i] > b[i]));
+      a[i] = first_is_upper ? upper : lower, b[i] = first_is_upper ? lower : upper;
     }
   }
 };

@@ -27,6 +27,24 @@ void crowd(Table<const Real> values, Span<Index> members, Span<Real> distance) {
   }
 }
 
+// For a rank that is to be thinned, it only matters whose distance is infinite.
+template <class Real>
+void mark_extremes(Table<const Real> values, Span<Index> members, Span<Real> distance) {
+  for (Index i : members) distance[i] = 0;
+  for (Size k = 0; k < values.columns; ++k) {
+    Real low = kInf<Real>, high = -kInf<Real>;
+    for (Index i : members) low = least(low, values[i][k]), high = most(high, values[i][k]);
+    if (!finite(low) || !finite(high)) return crowd(values, members, distance);
+    if (low / 2 == high / 2) continue;
+    Index first = INT32_MAX, last = 0;
+    for (Index i : members) {
+      if (values[i][k] == low) first = least(first, i);
+      if (values[i][k] == high) last = most(last, i);
+    }
+    distance[first] = distance[last] = kInf<Real>;
+  }
+}
+
 template <class Real>
 void crowding(Arguments& arguments, Results& results) {
   const auto f = arguments.table<Real>();

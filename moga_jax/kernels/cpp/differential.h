@@ -50,13 +50,6 @@ class Neighbours {
   Matrix<Real> rivals_;
 };
 
-// As `draws.unit`.
-template <class Real>
-Real unit_of(std::uint32_t word) {
-  constexpr int kUsed = Format<Real>::kSingle ? 23 : 30;
-  return (Real(Index(word >> (32 - kUsed))) + Real(0.5)) * (Real(1) / (1 << kUsed));
-}
-
 template <class Real>
 void stepped(Arguments& arguments, Results& results) {
   const Key key = Key::from(arguments);
@@ -77,7 +70,7 @@ void stepped(Arguments& arguments, Results& results) {
   in_blocks(size, 256, 2 * size * n, [&](Size start, Size stop) {
     Array<std::uint32_t> coins(in_whole_lanes<Index>(n + 1));
     for (Size i = start; i < stop; ++i) {
-      const Real u = unit_of<Real>(drawn[i]), v = luck[i][0] = unit_of<Real>(drawn[size + i]);
+      const Real u = unit<Real>(drawn[i]), v = luck[i][0] = unit<Real>(drawn[size + i]);
       const Real factor = Real(0.2) + Real(0.8) * u, *own = x[i];
       Real* child = moved[i];
       std::copy_n(own, n, child);
@@ -91,7 +84,7 @@ void stepped(Arguments& arguments, Results& results) {
         const Real *a = population[others[0][i]], *b = population[others[1][i]];
         for (Size k = 0; k < n; ++k) {
           const Real step = (v < Real(0.5) ? 1 : factor) * (a[k] - b[k]);
-          child[k] += unit_of<float>(coins[k + 1]) < 0.1f ? step : 0;
+          child[k] += unit<float>(coins[k + 1]) < 0.1f ? step : 0;
         }
       } else if (kinds[i] == kRedraw) {
         const Size k = least<Size>(u * n, n - 1);

@@ -12,13 +12,19 @@ void match_rows(Table<const Real> x, Span<const Index> rows, Found found) {
   auto bits = [](Real value) { return bits_as<typename Format<Real>::Word>(value + Real(0)); };
   auto same = [&](Real a, Real b) { return bits(a) == bits(b); };
   Size slots = 16;
-  while (slots < 2 * rows.size) slots *= 2;
+  while (slots < 4 * rows.size) slots *= 2;
   Array<Index> table(slots, -1);
+  Array<std::uint32_t> hashes(x.rows);
   for (Index row : rows) {
-    std::uint64_t hash = 0;
-    for (Size k = 0; k < x.columns; ++k) hash += mixed(bits(x[row][k]) + 0x9E3779B97F4A7C15u * k);
+    std::uint32_t hash = 0;
+    for (Index k = 0; k < x.columns; ++k) {
+      const auto word = std::uint64_t(bits(x[row][k]));
+      hash += stirred(std::uint32_t(word ^ word >> 32) + 0x9E3779B9u * k);
+    }
+    hashes[row] = hash;
     Size slot = hash & (slots - 1);
-    while (table[slot] >= 0 && !std::equal(x[row], x[row + 1], x[table[slot]], same)) {
+    while (table[slot] >= 0 &&
+           (hashes[table[slot]] != hash || !std::equal(x[row], x[row + 1], x[table[slot]], same))) {
       slot = (slot + 1) & (slots - 1);
     }
     if (table[slot] < 0) table[slot] = row;

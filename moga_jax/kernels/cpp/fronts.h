@@ -22,15 +22,28 @@ struct Points {
 // For one or two objectives, a front's last point speaks for all of it (Jensen, 2003).
 template <class Real>
 void rank_by_tails(Points<Real>& points) {
-  auto tails = Array<Real>::with_room(points.rows.size);
-  for (Size i = 0; i < points.rows.size; ++i) {
-    const Real own = points.f[points.rows[i]][points.f.columns - 1];
+  auto left = indices(points.rows.size, [](Index) { return true; });
+  auto value = [&](Index i) { return points.f[points.rows[i]][points.f.columns - 1]; };
+  // A pass for each front is quickest while the fronts are large.
+  Index peeled = 0;
+  for (Size before = 0; left.size && (!peeled || 8 * left.size < 7 * before);) {
+    Real tail = kNaN<Real>;
+    before = left.size, ++peeled;
+    keep_if(left, [&](Index i) {
+      const bool dominated = tail <= value(i);
+      if (points.counted[i]) tail = least(value(i), tail);
+      points.rank[i] = peeled;
+      return dominated;
+    });
+  }
+  auto tails = Array<Real>::with_room(left.size);
+  for (Index i : left) {
     Size front = 0;
-    for (Size left = tails.size; left > 0; left /= 2) {
-      front += tails[front + left / 2] <= own ? left - left / 2 : 0;
+    for (Size rest = tails.size; rest > 0; rest /= 2) {
+      front += tails[front + rest / 2] <= value(i) ? rest - rest / 2 : 0;
     }
-    points.rank[i] = front + 1;
-    if (points.counted[i]) tails[front] = own, tails.size = most(tails.size, front + 1);
+    points.rank[i] = peeled + front + 1;
+    if (points.counted[i]) tails[front] = value(i), tails.size = most(tails.size, front + 1);
   }
 }
 
@@ -108,8 +121,10 @@ Array<Real> infeasibility_of(Table<const Real> f, Span<const Real> violation) {
   for (Size i = 0; i < violation.size; ++i) {
     found[i] = most<Real>(0, least(std::numeric_limits<Real>::max(), violation[i]));
   }
-  for (Size i = 0; i < f.rows; ++i) {
-    for (Size k = 0; k < f.columns; ++k) found[i] = std::isnan(f[i][k]) ? kInf<Real> : found[i];
+  Index failures = 0;
+  for (Real value : f.flat()) failures += std::isnan(value);
+  for (Size i = 0; failures && i < f.flat().size; ++i) {
+    if (std::isnan(f.data[i])) found[i / f.columns] = kInf<Real>;
   }
   return found;
 }
@@ -127,8 +142,7 @@ struct Ranking {
       : infeasibility(infeasibility_of(f, violation)),
         rank(f.rows),
         usable(f.rows, true),
-        order(Array<Index>::with_room(f.rows)) {
-    for (Index i = 0; i < f.rows; ++i) order.push(i, infeasibility[i] == 0);
+        order(indices(f.rows, [&](Index i) { return infeasibility[i] == 0; })) {
     const Size feasible = order.size;
     for (Index i = 0; feasible < f.rows && i < f.rows; ++i) order.push(i, infeasibility[i] > 0);
     if (space) {
@@ -142,23 +156,23 @@ struct Ranking {
  private:
   // Gives the worst rank of a usable member.
   Index rank_feasible(Table<const Real> f, Span<Index> members, bool twins_are_copies) {
-    auto difference = [&](Index a, Index b) { return std::mismatch(f[a], f[a + 1], f[b]); };
-    sort_by(
-        members, [&](Index i) { return f[i][0]; },
-        [&](Index a, Index b) {
-          const auto [own, other] = difference(a, b);
-          return own == f[a + 1] ? a < b : *own < *other;
-        });
+    sort_rows(f, members);
     Points<Real> points{f, Array<Index>::with_room(members.size), Array<Index>(members.size),
-                        Array<bool>(members.size, false)};
-    for (Size i = 0; i < members.size; ++i) {
-      const Index own = members[i];
-      const bool twin = i > 0 && difference(own, members[i - 1]).first == f[own + 1];
-      points.rows.push(own, !twin);
-      usable[own] &= !(twin && twins_are_copies);
-      rank[own] = points.rows.size - 1;  // for now, its point
-      points.counted[rank[own]] |= usable[own];
-    }
+                        Array<bool>(members.size)};
+    with_constant(f.columns, [&](auto m) {
+      Index point = -1, previous = 0;
+      bool counted = false;
+      for (Index own : members) {
+        bool twin = point >= 0;
+        for (Size k = 0; k < m; ++k) twin &= f.data[own * m + k] == f.data[previous * m + k];
+        point += !twin, previous = own;
+        usable[own] &= !(twin & twins_are_copies);
+        points.rows[point] = own;
+        points.counted[point] = counted = (counted & twin) | usable[own];
+        rank[own] = point;  // for now
+      }
+      points.rows.size = point + 1;
+    });
     rank_points(points);
     Index worst = 0;
     for (Index i : members)

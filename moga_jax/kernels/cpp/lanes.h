@@ -48,6 +48,37 @@ constexpr Size in_whole_lanes(Size count) {
   return parts_of(count, kLanes<T>) * kLanes<T>;
 }
 
+// For short rows, which take less time than a call of memcpy.
+template <class T>
+void copy_row(const T* from, Size count, T* to) {
+  if (count < kLanes<T>) {
+    for (Size k = 0; k < kLanes<T>; ++k) {
+      if (k < count) to[k] = from[k];
+    }
+    return;
+  }
+  for (Size k = 0; k < count; k += kLanes<T>) {
+    const Size at = least(k, count - kLanes<T>);
+    store(to + at, load(from + at));
+  }
+}
+
+template <class Real>
+Extent<Real> extent_of(Span<const Real> values) {
+  Lanes<Real> low = in_all_lanes(kInf<Real>), high = -low;
+  Size i = 0;
+  for (; i + kLanes<Real> <= values.size; i += kLanes<Real>) {
+    const Lanes<Real> own = load(&values[i]), finite_or_nan = own + (own - own);
+    low = least(low, finite_or_nan), high = most(high, finite_or_nan);
+  }
+  Extent<Real> extent;
+  for (Size lane = 0; lane < kLanes<Real>; ++lane) {
+    extent.low = least(extent.low, low[lane]), extent.high = most(extent.high, high[lane]);
+  }
+  for (; i < values.size; ++i) extent.add(values[i]);
+  return extent;
+}
+
 // `work(count)`, where a small count is a constant, so that loops over it unroll.
 template <class Work>
 void with_constant(Size count, Work work) {
@@ -107,7 +138,7 @@ inline Real exp2(Real y) {
   y = clip<Real>(y, 2 - F::kBias, F::kBias);
   const Real shifted = y + (F::kShift + F::kBias), whole = shifted - (F::kShift + F::kBias);
   const Real scale = bits_as<Real>(bits_as<typename F::Word>(shifted) << F::kDigits);
-  return scale * series<0, F::kSingle ? 8 : 14>(y - whole, Exponential());
+  return scale * series<0, F::kSingle ? 7 : 13>(y - whole, Exponential());
 }
 
 // Each base to its exponent(i), in place. Two short loops keep more work in flight than one.

@@ -18,39 +18,46 @@ struct PolynomialMutation {
     const Size genes = x.flat().size, each = 1 << 16;
     in_blocks(genes, each, 30 * least<Real>(rate, 1) * genes, [&](Size start, Size stop) {
       Random random(key, start);
-      const double scale = kLn2 / std::log1p(-least<double>(rate, 1));
-      Size places[kBatch], count = 0;
-      for (Size place = start;; ++place) {
-        place += Size(least<double>(each, log2(unit<double>(random.word())) * scale));
-        if (place < stop) places[count++] = place;
-        if (place >= stop || count == kBatch) change(random, x, {places, std::exchange(count, 0)});
-        if (place >= stop) return;
+      const Real scale = kLn2 / std::log1p(-least<double>(rate, 1));
+      for (Size place = start - 1; place < stop;) {
+        std::uint32_t words[2 * kBatch];
+        Index gaps[kBatch], places[kBatch], count = 0;
+        random.fill({words, 2 * kBatch});
+#pragma omp simd
+        for (Size i = 0; i < kBatch; ++i)
+          gaps[i] = least<Real>(each, log2(unit<Real>(words[i])) * scale);
+        for (Index gap : gaps) places[count] = (place += gap + 1) - start, count += place < stop;
+        change(x.data + start, start % x.columns, {places, count}, words + kBatch);
       }
     });
   }
 
  private:
-  static constexpr Size kBatch = 256;
+  static constexpr Size kBatch = 64;
 
-  void change(Random& random, Table<Real> x, Span<const Size> places) const {
+  // `genes` begins in the column `first`.
+  void change(Real* genes, Index first, Span<const Index> places,
+              const std::uint32_t* words) const {
     Real room[kBatch], luck[kBatch], steps[kBatch];
-    Size column[kBatch];
-    bool down[kBatch];
+    Index column[kBatch];
     const Span<Real> step{steps, in_whole_lanes<Real>(places.size)};
     for (Size i = 0; i < places.size; ++i) {
-      const std::uint64_t word = random.word();
-      const Size k = column[i] = places[i] % x.columns;
-      const Real value = x.data[places[i]], rooms[] = {ub[k] - value, value - lb[k]};
-      down[i] = word & 1, luck[i] = unit<Real>(word);
-      room[i] = most<Real>(0, least<Real>(1, rooms[down[i]] / span[k]));
+      const Size k = column[i] = std::uint32_t(first + places[i]) % std::uint32_t(lb.size);
+      const Real value = genes[places[i]], rooms[] = {ub[k] - value, value - lb[k]};
+      room[i] = rooms[words[i] & 1], step[i] = span[k];
     }
-    for (Size i = places.size; i < step.size; ++i) room[i] = luck[i] = 0;
+    for (Size i = places.size; i < step.size; ++i) room[i] = step[i] = 1;
+    for (Size i = 0; i < step.size; ++i) {
+      room[i] = most<Real>(0, least<Real>(1, room[i] / step[i]));
+      luck[i] = unit<Real>(words[i]);
+    }
 
     const Real power = index + 1, root = 1 / power;
     for (Size i = 0; i < step.size; ++i) step[i] = 1 - room[i];
     raise(step, [=](Size) { return power; });
     for (Size i = 0; i < step.size; ++i) step[i] = luck[i] + (1 - luck[i]) * step[i];
     raise(step, [=](Size) { return root; });
+#pragma omp simd
     for (Size i = 0; i < step.size; ++i) {
       const Real series = (1 - luck[i]) * room[i] * (1 - luck[i] * room[i] * index / 2);
       step[i] = room[i] < kEps<Real> ? 1 : room[i] * power < Real(0.01) ? series : 1 - step[i];
@@ -59,10 +66,11 @@ struct PolynomialMutation {
     for (Size i = 0; i < places.size; ++i) {
       const Size k = column[i];
       if (!(span[k] > 0)) continue;
-      Real& value = x.data[places[i]];
+      Real& value = genes[places[i]];
+      const bool down = words[i] & 1;
       const Real length = step[i] * span[k];
-      value = integers && integers[k] ? jumped(value, length, down[i], lb[k], ub[k])
-                                      : clip(value + (1 - 2 * down[i]) * length, lb[k], ub[k]);
+      value = integers && integers[k] ? jumped(value, length, down, lb[k], ub[k])
+                                      : clip(value + (1 - 2 * down) * length, lb[k], ub[k]);
     }
   }
 

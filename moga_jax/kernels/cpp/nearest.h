@@ -16,7 +16,7 @@ using Words = Lanes<Index>;
 constexpr Size kPacket = kLanes<float>;
 constexpr Index kFar = 0x7F000000;  // the bits of a huge float
 
-// Some points, one in each lane. The last fills the spare lanes.
+// Some points in rising order, one in each lane. The last fills the spare lanes.
 struct Packet {
   Words index;
   Array<Floats> at;
@@ -24,15 +24,14 @@ struct Packet {
   explicit Packet(Size dimensions) : at(dimensions) {}
 
   void hold(Table<const float> points, Span<const Index> some) {
-    for (Size lane = 0; lane < kPacket; ++lane) {
-      index[lane] = some[least(lane, some.size - 1)];
-      for (Size k = 0; k < points.columns; ++k) at[k][lane] = points[index[lane]][k];
+    Index rows[kPacket];
+    for (Size lane = 0; lane < kPacket; ++lane) rows[lane] = some[least(lane, some.size - 1)];
+    index = load(rows);
+    for (Size k = 0; k < points.columns; ++k) {
+      Floats values;
+      for (Size lane = 0; lane < kPacket; ++lane) values[lane] = points[rows[lane]][k];
+      at[k] = values;
     }
-  }
-
-  // No point is its own neighbour.
-  Words word(Floats length, Index rival, Index label, Index mask) const {
-    return most((bits_as<Words>(length) & ~mask) | label, (index == rival) & kFar);
   }
 };
 
@@ -53,9 +52,12 @@ class Tree {
  public:
   // It puts the rows of `points` and `members` in its own order, where near points are together.
   Tree(Table<float> points, Span<Index> members, Size pool)
-      : points_(points), alive_(indices(points.rows, [](Index) { return true; })) {
+      : points_(points),
+        alive_(indices(points.rows, [](Index) { return true; })),
+        labels_(points.rows) {
     const Size labels = pool <= kMostInOneLeaf ? pool : kLeaf;
     while (mask_ + 1 < labels) mask_ = 2 * mask_ + 1;
+    for (Index i = 0; i < points.rows; ++i) labels_[i] = i & mask_;  // its place in its leaf
     split(0, points.rows);
     if (nodes_.size() == 1) return;
     const std::vector<float> rows(points.data, points[points.rows]);
@@ -129,23 +131,36 @@ class Tree {
   template <bool kShifted, class Count>
   void scan(const Packet& own, Count dimensions, const Node& leaf, TwoNearest& found) const {
     Words first = in_all_lanes(kFar), second = first;
-    for (Index rival : alive_.part(leaf.start, leaf.stop)) {
-      auto square_along = [&](Size k) {
-        const Floats gap = points_.data[rival * dimensions + k] - own.at[k];
-        const Floats counted = kShifted ? most(Floats{}, gap) : gap;
-        return counted * counted;
-      };
-      Floats square = square_along(0);
-      for (Size k = 1; k < dimensions; ++k) square += square_along(k);
-      const Words word = own.word(square, rival, rival - leaf.start, mask_);
-      second = least(second, most(first, word));
-      first = least(first, word);
-    }
+    auto meet = [&](const Index* rival, const Index* stop, auto may_be_own) {
+#pragma GCC unroll 2
+      for (; rival < stop; ++rival) {
+        auto square_along = [&](Size k) {
+          const Floats gap = points_.data[*rival * dimensions + k] - own.at[k];
+          const Floats counted = kShifted ? most(Floats{}, gap) : gap;
+          return counted * counted;
+        };
+        Floats square = square_along(0);
+        for (Size k = 1; k < dimensions; ++k) square += square_along(k);
+        Words word = (bits_as<Words>(square) & ~mask_) | labels_[*rival];
+        if (may_be_own) word = most(word, (own.index == *rival) & kFar);
+        second = least(second, most(first, word));
+        first = least(first, word);
+      }
+    };
+    // No point is its own neighbour, but only a stretch of the rivals needs that check.
+    const auto rivals = alive_.part(leaf.start, leaf.stop);
+    const Index lowest = own.index[0], highest = own.index[kPacket - 1];
+    Index from = 0, to = 0;
+    for (Index rival : rivals) from += rival < lowest, to += rival <= highest;
+    meet(rivals.begin(), rivals.begin() + from, std::false_type());
+    meet(rivals.begin() + from, rivals.begin() + to, std::true_type());
+    meet(rivals.begin() + to, rivals.end(), std::false_type());
     for (Words word : {first, second}) found.add(word & ~mask_, (word & mask_) + leaf.start);
   }
 
   Table<const float> points_;
   Array<Index> alive_;  // leaf by leaf
+  Array<Index> labels_;
   Index mask_ = 0;
   std::vector<Node> nodes_;
   std::vector<Extent<float>> boxes_;

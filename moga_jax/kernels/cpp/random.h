@@ -49,11 +49,18 @@ inline std::uint64_t mixed(std::uint64_t z) {
   return z ^ z >> 31;
 }
 
-// Uniform, and strictly inside (0, 1). The lowest bits of `word` stay free for coins.
+// The same for 32 bits, which vectorises (Wellons, 2018).
+inline std::uint32_t stirred(std::uint32_t z) {
+  z = (z ^ z >> 16) * 0x7FEB352Du;
+  z = (z ^ z >> 15) * 0x846CA68Bu;
+  return z ^ z >> 16;
+}
+
+// As `draws.unit`: strictly inside (0, 1), and the lowest bits of `word` stay free for coins.
 template <class Real>
-Real unit(std::uint64_t word) {
-  constexpr int kDigits = Format<Real>::kDigits;
-  return (Real(Size(word >> (64 - kDigits))) + Real(0.5)) * (Real(1) / (Size(1) << kDigits));
+Real unit(std::uint32_t word) {
+  constexpr int kUsed = Format<Real>::kSingle ? 23 : 30;
+  return (Real(Index(word >> (32 - kUsed))) + Real(0.5)) * (Real(1) / (1 << kUsed));
 }
 
 // SplitMix64 (Steele, Lea and Flood, 2014). Each block of work has a sequence of its own.
@@ -64,6 +71,13 @@ class Random {
 
   std::uint64_t word() { return mixed(state_ += kStep); }
   Size below(Size limit) { return (word() >> 32) * limit >> 32; }
+
+  // One step seeds many words, so that `words.size` has no effect on later ones.
+  void fill(Span<std::uint32_t> words) {
+    const std::uint64_t seed = word();
+    const std::uint32_t low = seed, high = seed >> 32;
+    for (Index i = 0; i < words.size; ++i) words[i] = stirred(stirred(low + i) ^ high);
+  }
 
  private:
   static constexpr std::uint64_t kStep = 0x9E3779B97F4A7C15u;

@@ -14,14 +14,14 @@ namespace moga {
 template <class Share, class Real>
 Matrix<Share> scaled(Table<const Real> values, Span<const Index> members) {
   Matrix<Share> shares(members.size, values.columns);
+  Array<Real> column(members.size);
   for (Size k = 0; k < values.columns; ++k) {
-    Extent<Real> extent;
-    for (Index i : members) extent.add(values[i][k]);
+    for (Size i = 0; i < members.size; ++i) column[i] = values[members[i]][k];
+    const auto extent = extent_of<Real>(column);
     const Real low = extent.low <= extent.high ? extent.low / 2 : kNaN<Real>;
     const Real span = extent.half_span();
-    for (Size i = 0; i < members.size; ++i) {
-      shares[i][k] = least<Real>(1, most<Real>(0, (values[members[i]][k] / 2 - low) / span));
-    }
+    for (Real& value : column) value = least<Real>(1, most<Real>(0, (value / 2 - low) / span));
+    for (Size i = 0; i < members.size; ++i) shares[i][k] = column[i];
   }
   return shares;
 }
@@ -95,11 +95,15 @@ class ByNearest {
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
                Table<Index> neighbours) {
     for_packets(alive, stale, [&](const Packet&, Span<const Index> some, const TwoNearest& found) {
+      float squares[2][kPacket];
+      Real means[kPacket];
+      std::memcpy(squares, found.square, sizeof squares);
+#pragma omp simd
+      for (Size lane = 0; lane < kPacket; ++lane) {
+        means[lane] = std::sqrt(Real(std::sqrt(squares[0][lane])) * std::sqrt(squares[1][lane]));
+      }
       for (Size lane = 0; lane < some.size; ++lane) {
-        auto length = [&](int which) {
-          return std::sqrt(bits_as<float>(found.square[which][lane]));
-        };
-        room[some[lane]] = std::sqrt(Real(length(0)) * Real(length(1)));
+        room[some[lane]] = means[lane];
         neighbours[some[lane]][0] = found.index[0][lane];
         neighbours[some[lane]][1] = found.index[found.square[1][lane] < kFar][lane];
       }

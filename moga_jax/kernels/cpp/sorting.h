@@ -1,7 +1,6 @@
 // Sorting members, mostly without branches, which a processor would mispredict half of the time.
 #pragma once
 
-#include <functional>
 #include <utility>
 
 #include "lanes.h"
@@ -14,27 +13,37 @@ inline std::uint32_t ordinal(float value) {
   return word ^ (-(word >> 31) | 0x80000000u);
 }
 
-// Each item goes to the place that the number of smaller words gives. Its present place, in the
-// lowest bits, makes the words distinct.
+// Each item goes to the place that the number of smaller ones gives. Its present place, in the
+// lowest bits of its last word, makes the items distinct. It leaves `words` equal only where the
+// order is still open.
 constexpr int kPlaceBits = 9;
 constexpr Size kMostCounted = 400;
 
-inline void sort_by_counting(Span<Index> items, Span<std::uint32_t> words) {
-  Index keys[kMostCounted + 16], places[kMostCounted + 16], before[kMostCounted];
-  for (Index i = 0; i < items.size; ++i) {
-    keys[i] = bits_as<Index>((words[i] >> kPlaceBits << kPlaceBits | i) ^ 0x80000000u);
+template <bool kTwoKeys>
+void sort_by_counting(Span<Index> items, Span<std::uint32_t> words, const std::uint32_t* seconds) {
+  constexpr Size kWidth = kLanes<Index>, kRoom = kMostCounted + 2 * kWidth;
+  const Index count = items.size;
+  Index first[kRoom], last[kRoom], places[kRoom], before[kRoom];
+  for (Index i = 0; i < count; ++i) {
+    first[i] = words[i] ^ 0x80000000u;
+    last[i] = ((kTwoKeys ? seconds : words.data)[i] >> kPlaceBits << kPlaceBits | i) ^ 0x80000000u;
     before[i] = items[i];
   }
-  std::fill(keys + items.size, keys + in_whole_lanes<Index>(items.size), 0);
-  for (Size start = 0; start < items.size; start += kLanes<Index>) {
-    Lanes<Index> own = load(keys + start), smaller{};
-#pragma GCC unroll 4
-    for (Size j = 0; j < items.size; ++j) smaller -= keys[j] < own;
-    store(places + start, smaller);
+  for (Index* keys : {first, last}) std::fill_n(keys + count, 2 * kWidth, 0);
+  // -1 in each lane whose item comes after item `j`.
+  auto after = [&](Size j, Size at) -> Lanes<Index> {
+    const Lanes<Index> by_last = last[j] < load(last + at);
+    return kTwoKeys ? first[j] < load(first + at) - by_last : by_last;
+  };
+  for (Size at = 0; at < count; at += 2 * kWidth) {
+    Lanes<Index> some{}, more{};
+#pragma GCC unroll 2
+    for (Size j = 0; j < count; ++j) some -= after(j, at), more -= after(j, at + kWidth);
+    store(places + at, some), store(places + at + kWidth, more);
   }
-  for (Size i = 0; i < items.size; ++i) {
+  for (Size i = 0; i < count; ++i) {
     items[places[i]] = before[i];
-    words[places[i]] = keys[i] >> kPlaceBits;
+    words[places[i]] = (last[i] >> kPlaceBits) + std::uint32_t(first[i]) * kTwoKeys * 0x9E3779B1u;
   }
 }
 
@@ -56,12 +65,22 @@ inline void sort_by_digits(Span<Index> items, Span<std::uint32_t> words) {
   for (Size i = 0; i < items.size; ++i) items[i] = from[i] >> 33, words[i] = from[i];
 }
 
-// Sort by `key(item)`, which is never NaN, and equal keys by `before(a, b)`.
-template <class Key, class Before = std::less<Index>>
-void sort_by(Span<Index> items, Key key, Before before = {}) {
-  auto less = [&](Index a, Index b) {
-    return key(a) < key(b) || (key(a) == key(b) && before(a, b));
-  };
+// The sorts above see only leading bits. This settles the stretches that they left open.
+template <class Less>
+void settle(Span<Index> items, Span<const std::uint32_t> words, Less less) {
+  Size stop = 0;
+  for (Index start : indices(items.size - 1, [&](Index i) { return words[i] == words[i + 1]; })) {
+    if (start < stop) continue;
+    for (stop = start + 2; stop < items.size && words[stop] == words[start];) ++stop;
+    const auto open = items.part(start, stop);
+    if (!std::is_sorted(open.begin(), open.end(), less)) std::sort(open.begin(), open.end(), less);
+  }
+}
+
+// Sort by `key(item)`, which is never NaN, and equal keys by the item.
+template <class Key>
+void sort_by(Span<Index> items, Key key) {
+  auto less = [&](Index a, Index b) { return key(a) < key(b) || (key(a) == key(b) && a < b); };
   // On a front of two objectives, one order is the reverse of the other.
   if (std::is_sorted(items.begin(), items.end(), less)) return;
   std::reverse(items.begin(), items.end());
@@ -69,12 +88,31 @@ void sort_by(Span<Index> items, Key key, Before before = {}) {
 
   Array<std::uint32_t> words(items.size);
   for (Size i = 0; i < items.size; ++i) words[i] = ordinal(key(items[i]));
-  (items.size <= kMostCounted ? sort_by_counting : sort_by_digits)(items, words);
-  // Those saw only the leading bits.
-  for (Size start = 0, stop; start < items.size; start = stop) {
-    for (stop = start + 1; stop < items.size && words[stop] == words[start];) ++stop;
-    if (stop - start > 1) std::sort(&items[start], items.begin() + stop, less);
+  if (items.size <= kMostCounted) {
+    sort_by_counting<false>(items, words, nullptr);
+  } else {
+    sort_by_digits(items, words);
   }
+  settle(items, words, less);
+}
+
+// Sort rows of `f` by their first column, then by the next, and so on, and at last by the row.
+template <class Real>
+void sort_rows(Table<const Real> f, Span<Index> rows) {
+  Array<std::uint32_t> words(rows.size), seconds(rows.size);
+  for (Size i = 0; i < rows.size; ++i) words[i] = ordinal(f[rows[i]][0]);
+  if (rows.size > kMostCounted) {
+    sort_by_digits(rows, words);
+  } else if (Format<Real>::kSingle && f.columns > 1) {  // a child often keeps its parent's first
+    for (Size i = 0; i < rows.size; ++i) seconds[i] = ordinal(f[rows[i]][1]);
+    sort_by_counting<true>(rows, words, seconds.data);
+  } else {
+    sort_by_counting<false>(rows, words, nullptr);
+  }
+  settle(rows, words, [&](Index a, Index b) {
+    const auto [own, other] = std::mismatch(f[a], f[a + 1], f[b]);
+    return own == f[a + 1] ? a < b : *own < *other;
+  });
 }
 
 }  // namespace moga

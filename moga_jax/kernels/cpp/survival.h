@@ -8,27 +8,31 @@
 namespace moga {
 
 // `f` with the charge of `ranking/rounding.py`. The rows in `front` set the scale.
-template <class Real>
-void discount(Table<const Real> f, Span<const bool> front, Table<Real> charged) {
+template <class Real, class Count>
+void discount(const Real* f, Count m, Span<const bool> front, Real* charged) {
   constexpr Real kNoise = 16 * kEps<Real>, kFarthest = 100;
-  Array<Real> loss(f.rows, 0), price(f.columns), column(f.rows);
-  const auto scale = indices(f.rows, [&](Index i) { return front[i]; });
-  for (Size k = 0; k < f.columns; ++k) {
-    Extent<Real> extent;
-    for (Index i : scale) extent.add(f[i][k]);
+  Array<Real> loss(front.size, 0), price(m), column(front.size);
+  for (Size k = 0; k < m; ++k) {
     Index negative = 0;
-    for (Size i = 0; i < f.rows; ++i) column[i] = f[i][k], negative += column[i] < 0;
+    for (Size i = 0; i < front.size; ++i) {
+      const Real value = f[i * m + k];
+      negative += value < 0;
+      column[i] = bits_as<std::uint8_t>(front[i]) ? value : kNaN<Real>;
+    }
+    const auto extent = extent_of<Real>(column);
     const Real low = extent.low, span = extent.half_span();
     const bool decades = low < Real(1e-4) * extent.high && !negative;
-    const Real share = decades ? least<Real>(kNoise, 1e-13) * (f.columns > 2) : kNoise;
+    const Real share = decades ? least<Real>(kNoise, 1e-13) * (m > 2) : kNoise;
     price[k] = span > 0 ? share * least(most(-low, extent.high), 200 * span) : 0;
     if (span == 0) continue;
-    for (Size i = 0; i < f.rows; ++i) {
-      loss[i] += clip((column[i] / 2 - low / 2) / span, -kFarthest, kFarthest);
+#pragma omp simd
+    for (Size i = 0; i < front.size; ++i) {
+      loss[i] += clip((f[i * m + k] / 2 - low / 2) / span, -kFarthest, kFarthest);
     }
   }
-  for (Size k = 0; k < f.columns; ++k) {
-    for (Size i = 0; i < f.rows; ++i) charged[i][k] = f[i][k] + price[k] * loss[i];
+#pragma omp simd
+  for (Size i = 0; i < front.size; ++i) {
+    for (Size k = 0; k < m; ++k) charged[i * m + k] = f[i * m + k] + price[k] * loss[i];
   }
 }
 
@@ -88,17 +92,22 @@ void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<R
 // The usable members, rank after rank, and the running total of their number.
 template <class Real>
 std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
-  const auto& rank = ranking.rank;
+  const Index* rank = ranking.rank.data;
+  auto members =
+      indices(ranking.order.size, [&](Index i) { return ranking.usable[ranking.order[i]]; });
   Index worst = 0;
-  for (Size i = 0; i < rank.size; ++i) worst = most(worst, ranking.usable[i] * rank[i]);
-  Array<Index> members(rank.size), supply(worst + 1, 0);
-  for (Size i = 0; i < rank.size; ++i) supply[ranking.usable[i] * rank[i]] += ranking.usable[i];
-  Index total = 0;
-  for (Index& count : supply) total += std::exchange(count, total);
-  for (Index i : ranking.order) {
-    if (ranking.usable[i]) members[supply[rank[i]]++] = i;
-  }
-  return {std::move(members), std::move(supply)};
+  for (Index& i : members) i = ranking.order[i], worst = most(worst, rank[i]);
+  // A counting sort. Most members are in the first rank, whose count stays in a register.
+  Array<Index> supply(worst + 2, 0), sorted(members.size + 1);
+  Index firsts = 0;
+  keep_if(members,
+          [&](Index i) { return sorted[firsts] = i, firsts += rank[i] == 1, rank[i] > 1; });
+  for (Index i : members) ++supply[rank[i]];
+  Index total = supply[1] = firsts;
+  supply.size = worst + 1;
+  for (Size r = 2; r <= worst; ++r) total += std::exchange(supply[r], total);
+  for (Index i : members) sorted[supply[rank[i]]++] = i;
+  return {std::move(sorted), std::move(supply)};
 }
 
 // Fills `kept`, best first, and sets the `distance` of those members.
@@ -107,19 +116,19 @@ void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> 
               Span<Real> distance) {
   const auto [members, supply] = by_rank(ranking);
   const auto placed = places<Real>(supply, kept.size, pool.fraction);
-  bool may_thin = pool.iterative && !pool.measured && (pool.space || pool.f.columns > 1);
+  bool may_thin = pool.iterative && (pool.space || pool.f.columns > 1);
   for (Size r = 1; r < supply.size; ++r) {
     const Span<Index> front = members.part(supply[r - 1], supply[r]);
     const Size places = placed[r] - placed[r - 1];
     if (!places) continue;
     if (pool.measured) {
       for (Index i : front) distance[i] = most(-kInf<Real>, pool.measured[i]);
-    } else {
-      crowd(pool.space ? pool.space : pool.f, front, distance);
-    }
-    if (may_thin && front.size > places && ranking.infeasibility[front[0]] == 0) {
+    } else if (may_thin && front.size > places && ranking.infeasibility[front[0]] == 0) {
+      mark_extremes(pool.space ? pool.space : pool.f, front, distance);
       thin_front(pool, front, front.size - places, distance);
       may_thin = false;
+    } else {
+      crowd(pool.space ? pool.space : pool.f, front, distance);
     }
     // Sorting those that thinning has dropped would be a waste.
     Span<Index> best = front;
@@ -137,9 +146,10 @@ void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> 
 
 template <class Real>
 void gather(Table<const Real> from, Span<const Index> rows, Table<Real> to) {
+  if (!from.columns) return;
   in_blocks(rows.size, 1024, rows.size * from.columns, [&](Size start, Size stop) {
     with_constant(from.columns, [&](auto columns) {
-      for (Size i = start; i < stop; ++i) std::memcpy(to[i], from[rows[i]], columns * sizeof(Real));
+      for (Size i = start; i < stop; ++i) copy_row(from[rows[i]], columns, to[i]);
     });
   });
 }
@@ -165,7 +175,10 @@ void survive(Arguments& arguments, Results& results) {
     space.data[i] = least(kInf<Real>, pool.space.data[i]);
   if (pool.space) pool.space = space;  // without NaN, which has no order
   Matrix<Real> charged(front && f.columns > 1 ? f.rows : 0, f.columns);
-  if (charged.rows) discount(f, front, charged), pool.f = charged;
+  if (charged.rows) {
+    with_constant(f.columns, [&](auto m) { discount(f.data, m, front, charged.data); });
+    pool.f = charged;
+  }
   const Ranking<Real> ranking(pool.f, pool.violation, pool.space);
   Array<Real> distances(f.rows);
   truncate(pool, ranking, kept, distances);

@@ -64,7 +64,7 @@ class Group:
         shared = plan.shared or devices.shared_leaves(job.task for job in jobs if plan.width > 1)
         self._plan, self._width = plan._replace(shared=shared), plan.width
         self._fewest = np.int32(0)
-        self._inputs = self._laid_out([job.task.inputs for job in jobs])
+        self._inputs = jobs[0].task.placed if plan.width == 1 else self._laid_out([job.task.inputs for job in jobs])
         self._keys = self._join([job.key for job in jobs])
         self._state: PyTree = None
         self._search = jobs[0].task.options.local_search
@@ -98,8 +98,9 @@ class Group:
 
     def _program(self, function: Function) -> Program:
         task = self.jobs[0].task
-        wide = _across_runs, function, self._plan, jax.tree.structure(task.inputs)
-        bound = (function,) if self._width == 1 else wide
+        bound: tuple[PyTree, ...] = (function,)
+        if self._width > 1:
+            bound = _across_runs, function, self._plan, jax.tree.structure(task.inputs)
         return task.programs.jit(*bound, self._algorithm, options=task.compiler_options)
 
     def _leading(self) -> PyTree:

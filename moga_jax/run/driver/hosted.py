@@ -41,7 +41,6 @@ class PythonGroup(Group):
         """The shapes are unknown until the first evaluation."""
 
     def start(self, snapshots: Sequence[Snapshot | None]) -> None:
-        self._inputs = jax.device_put(self._inputs)  # once, for two calls in every generation
         # Asking again would take another compiled program, which might round differently.
         self.asked = [snapshots[0] and snapshots[0].asked]
         at = snapshots[0] and snapshots[0]._replace(state=self._caller.stripped(snapshots[0].state))
