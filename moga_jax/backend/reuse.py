@@ -88,7 +88,9 @@ def _shared(jaxpr: PyTree, name: str, options: CompilerOptions) -> Callable[...,
     key = fingerprint(jaxpr, arrays), str(options)
     with _lock:
         earlier = _kept.pop(key, None)
-        if earlier is None or any(a.tobytes() != b.tobytes() for a, b in zip(arrays, earlier[0], strict=True)):
+        if earlier is None or any(
+            a.tobytes() != b.tobytes() for a, b in zip(arrays, earlier[0], strict=True)
+        ):
             earlier = arrays, jax.jit(of_leaves, compiler_options=options and dict(options))
         _kept[key] = earlier
         if len(_kept) > _MOST_KEPT:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Points, PyTree, total
+from moga_jax.backend import Key, Points, PyTree
 from moga_jax.engine import breeding, carried, equalities, islands, noise, scoring
 from moga_jax.engine.equalities import options_at
 from moga_jax.engine.initial import scored_rows
 from moga_jax.engine.programs import Programs
 from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.kernels import draws, stop
+from moga_jax.kernels.counts import counted
 from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
 from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import FIRST_STEP
@@ -203,10 +204,9 @@ def tell(setup: Setup, state: State, x: Array, told: Scores, aux: PyTree) -> Sta
 
 def _accept(setup: Setup, state: State, x: Array, found: Answer) -> State:
     scores, samples = found.scores, None
-    state = state._replace(
-        evaluations=state.evaluations + len(x),
-        failures=state.failures + total(jnp.isnan(scores.f).any(1)),
-    )
+    counts = (jnp.asarray(count, np.int32) for count in (state.evaluations, state.failures))
+    evaluations, failures = counted(*counts, lax.stop_gradient(scores.f))
+    state = state._replace(evaluations=evaluations, failures=failures)
     state = equalities.scaled(setup.problem, setup.options, state, scores.eq)
     children = Members(x, *scores)
     if state.noise is not None:

@@ -28,7 +28,7 @@ INSTRUCTION_SETS = {
 }
 _FLAGS = (
     *("-std=c++17", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-fopenmp-simd"),
-    *("-fno-math-errno", "-fno-trapping-math"),
+    *("-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"),
     "-ffp-contract=off",  # so that every instruction set gives the same bits
 )
 

@@ -37,12 +37,14 @@ def _as_key(data: Array) -> Array:
 
 def fold_in(key: Numbers, number: ArrayLike) -> Array:
     """`jax.random.fold_in`."""
-    return _as_key(_fold_in(key_words(key), jnp.asarray(number).astype(np.uint32)))
+    return _as_key(_fold_in(key_words(key), jnp.asarray(number).astype(np.int32)))
 
 
 @kernel(lambda data, number: like(data))
 def _fold_in(data: Array, number: Array) -> Array:
-    return lax.select(np.array([True, False]), *_threefry(data, jnp.full(2, number)))
+    return lax.select(
+        np.array([True, False]), *_threefry(data, jnp.full(2, number.astype(np.uint32)))
+    )
 
 
 def streams(key: Array, count: int) -> list[Array]:

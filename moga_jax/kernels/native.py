@@ -33,10 +33,11 @@ class Kernel:
     Args:
         definition: The JAX form. The C++ form has the same name, and takes the same arrays.
         results: From the same arguments to the shapes of the results.
+        updates: The places, among the arrays given, of those that the first results may overwrite.
     """
 
-    def __init__(self, definition: Function, results: Function) -> None:
-        self.definition, self._results = definition, results
+    def __init__(self, definition: Function, results: Function, updates: Sequence[int]) -> None:
+        self.definition, self._results, self.updates = definition, results, updates
         self.name = definition.__name__.lstrip("_")
 
     def __call__(self, *arrays: PyTree, **settings: int) -> PyTree:
@@ -61,8 +62,8 @@ class Kernel:
         return self.name
 
 
-def kernel(results: Function) -> Callable[[Function], Kernel]:
-    return functools.partial(Kernel, results=results)
+def kernel(results: Function, updates: Sequence[int] = ()) -> Callable[[Function], Kernel]:
+    return functools.partial(Kernel, results=results, updates=updates)
 
 
 class _Call(NamedTuple):
@@ -85,7 +86,12 @@ class _Call(NamedTuple):
         settings = {"runs": runs, "float64": wide, **dict(self.settings)}
         wanted = _with_gaps(self.wanted, shapes)
         arguments = [_LEFT_OUT if a is None else a for a in _with_gaps(self.given, leaves)]
-        call = jax.ffi.ffi_call(target, [like(_LEFT_OUT) if s is None else s for s in wanted])
+        results = [like(_LEFT_OUT) if s is None else s for s in wanted]
+        pairs = enumerate(self.kernel.updates)
+        shared = {
+            a: r for r, a in pairs if results[r].size and arguments[a].shape == results[r].shape
+        }
+        call = jax.ffi.ffi_call(target, results, input_output_aliases=shared)
         found = call(*arguments, **{name: np.int64(value) for name, value in settings.items()})
         return [array for array, shape in zip(found, wanted, strict=True) if shape is not None]
 

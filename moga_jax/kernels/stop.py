@@ -160,7 +160,10 @@ def observe(
     return _observe(*lax.stop_gradient((seen, span, options)))
 
 
-@kernel(lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)))
+@kernel(
+    lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)),
+    updates=range(7, 15),
+)
 def _observe(state: Seen, span: Array, options: Limits) -> tuple[Array, Stall, Array]:
     f, stall, generation = state.f, state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)

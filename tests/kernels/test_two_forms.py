@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import NATIVE_FORMS, in_form, sphere, survivors
 
-from moga_jax.kernels import breeding, differential, equal, stop
+from moga_jax.kernels import breeding, counts, differential, equal, stop
 from moga_jax.kernels.ranking import survival
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -212,3 +212,14 @@ def test_the_stop(dtype, size, seed, generation, move, share, single):
     seen = stop.Seen(members.x, f, rank, violation, members.distance, *counts, dtype(0.3), stall)
     options = stop.Limits(*np.int32([200, 1000, rng.choice([5, 2**31 - 1])]), *dtype([5e-3, 1e-3]))
     assert_agree(stop._observe, seen, np.ones(4, dtype), options)
+
+
+@BOTH_PRECISIONS
+@given(seed=SEEDS, share=st.sampled_from([0, 0.2]))
+def test_counts_and_history(dtype, seed, share):
+    rng = np.random.default_rng(seed)
+    f, whole = spoilt(rng, rng.random((20, 3)).astype(dtype), share), np.int32(seed % 1000)
+    assert_agree(counts.counted, whole, whole // 2, f)
+    rank, violation = rng.integers(1, 3, 20, np.int32), dtype(rng.random(20) < share)
+    entry = counts.Entry(whole, 7 * whole, rank, violation, f[4, 0], f[:3], dtype([1, -1, 1]))
+    assert_agree(counts.logged, rank[:8], rng.random((8, 6)).astype(dtype), entry)

@@ -9,6 +9,8 @@
 #include <memory>
 #include <vector>
 
+#include "scratch.h"
+
 namespace moga {
 
 using Size = std::int64_t;
@@ -50,7 +52,9 @@ struct Table {
 template <class T>
 class Array : public Span<T> {
  public:
-  explicit Array(Size size) : Span<T>{new T[size], size}, owner_(this->data) {}
+  explicit Array(Size size) : Span<T>{nullptr, size}, memory_(size * sizeof(T)) {
+    this->data = memory_.as<T>();
+  }
   Array(Size size, T value) : Array(size) { std::fill(this->begin(), this->end(), value); }
 
   static Array with_room(Size room) {
@@ -65,17 +69,19 @@ class Array : public Span<T> {
   }
 
  private:
-  std::unique_ptr<T[]> owner_;
+  Scratch memory_;
 };
 
 template <class T>
 class Matrix : public Table<T> {
  public:
   Matrix(Size rows, Size columns)
-      : Table<T>{new T[rows * columns], rows, columns}, owner_(this->data) {}
+      : Table<T>{nullptr, rows, columns}, memory_(rows * columns * sizeof(T)) {
+    this->data = memory_.as<T>();
+  }
 
  private:
-  std::unique_ptr<T[]> owner_;
+  Scratch memory_;
 };
 
 // 0, 1, 2, ... where `wanted(i)` holds.

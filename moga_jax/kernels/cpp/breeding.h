@@ -64,7 +64,7 @@ void breed(Arguments& arguments, Results& results) {
   const Size n = x.columns, pairs = (x.rows + 1) / 2;
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
   const auto low = arguments.vector<Real>(n), high = arguments.vector<Real>(n);
-  Array<Real> span(n), spare(n);
+  Array<Real> span(n);
   const Sbx<Real> sbx{lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
   const PolynomialMutation<Real> mutation{
       lb, ub, span, {}, arguments.scalar<Real>(), arguments.scalar<Real>()};
@@ -72,10 +72,11 @@ void breed(Arguments& arguments, Results& results) {
 
   Array<Index> parents(2 * pairs);
   select(key.stream(1), population.rank, population.distance, parents);
-  sbx.cross(key.stream(2), pairs, [&](Size i) {
-    return Family<Real>{{x[parents[i]], x[parents[pairs + i]]},
-                        {children[i], pairs + i < x.rows ? children[pairs + i] : spare.data}};
-  });
+  auto mates = [&](Size i) { return std::pair(x[parents[i]], x[parents[pairs + i]]); };
+  const Matrix<Real> with_spare(x.rows % 2 * 2 * pairs, n);  // an odd size has a child too many
+  const Table<Real> made = x.rows % 2 ? Table<Real>(with_spare) : children;
+  sbx.cross(key.stream(2), mates, {made[0], pairs, n}, {made[pairs], pairs, n});
+  carry_over<Real>({made.data, x.rows * n}, children.flat());
   for (Size k = 0; k < n; ++k) {
     const auto [start, end] = population.following(k, lb[k], ub[k], low[k], high[k]);
     span[k] = finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;

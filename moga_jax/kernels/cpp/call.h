@@ -113,6 +113,13 @@ inline Size setting(std::string_view name) {
   throw std::invalid_argument("it lacks the setting " + std::string(name));
 }
 
+// A result that updates an argument mostly has the same memory.
+template <class T>
+void carry_over(Span<const T> from, Span<T> to) {
+  require(from.size == to.size, "a result differs from the argument that it updates");
+  if (from.data != to.data) std::copy(from.begin(), from.end(), to.data);
+}
+
 using Arguments = Buffers<false>;
 using Results = Buffers<true>;
 using Kernel = void(Arguments&, Results&);

@@ -10,56 +10,51 @@ namespace moga {
 constexpr Size kGenesInBlock = 2048;  // so that a block's arrays stay in the fastest caches
 
 template <class Real>
-struct Family {
-  const Real* parents[2];
-  Real* children[2];
-};
-
-template <class Real>
 struct Sbx {
   Span<const Real> lb, ub;
   Real rate, index;
   bool exchange;
 
-  template <class Families>
-  void cross(Key key, Size pairs, Families family) const {
+  // `parents(pair)` gives two rows. Their children go to that row of `first` and of `second`.
+  template <class Parents>
+  void cross(Key key, Parents parents, Table<Real> first, Table<Real> second) const {
     const Size each = parts_of(kGenesInBlock, most<Size>(lb.size, 1));
-    in_blocks(pairs, each, 8 * pairs * lb.size,
-              [&](Size start, Size stop) { cross_block(Random(key, start), start, stop, family); });
+    in_blocks(first.rows, each, 8 * first.flat().size, [&](Size start, Size stop) {
+      for (Size pair = start; pair < stop; ++pair) {
+        const auto [a, b] = parents(pair);
+        copy_row(a, lb.size, first[pair]), copy_row(b, lb.size, second[pair]);
+      }
+      cross_block(Random(key, start), stop - start, first[start], second[start]);
+    });
   }
 
  private:
   static constexpr Size kStretch = 32;
+  static constexpr Real kZeros[kStretch] = {};
 
-  template <class Families>
-  void cross_block(Random random, Size start, Size stop, Families family) const {
-    const Size n = lb.size, room = (stop - start) * n + kStretch;
-    Matrix<Real> parent(2, room), bound(2, room);
-    Matrix<Real*> child(2, room);
+  void cross_block(Random random, Size pairs, Real* first, Real* second) const {
+    const Size n = lb.size, room = pairs * n + kStretch;
+    Array<Index> places(room);
+    Array<Real> a(room), b(room), low(room), high(room);
     Size count = 0;
-    for (Size pair = start; pair < stop; ++pair) {
-      const auto [parents, children] = family(pair);
-      for (int side : {0, 1}) copy_row(parents[side], n, children[side]);
+    for (Size pair = 0; pair < pairs; ++pair) {
       const std::uint64_t mated = -std::uint64_t(unit<Real>(random.word()) < rate);
-      for (Size first = 0; first < n; first += 64) {
-        auto coins = (random.word() & mated) >> most<Size>(first + 64 - n, 0);
-        for (; coins; coins &= coins - 1) {
-          const Size k = first + __builtin_ctzll(coins);
-          const Real a = parent[0][count] = parents[0][k], b = parent[1][count] = parents[1][k];
-          bound[0][count] = lb[k], bound[1][count] = ub[k];
-          child[0][count] = children[0] + k, child[1][count] = children[1] + k;
-          count += std::abs(a - b) > 0;
+      for (Size start = 0; start < n; start += 64) {
+        auto coins = (random.word() & mated) >> most<Size>(start + 64 - n, 0);
+        for (; coins; coins &= coins - 1, ++count) {
+          const Size k = start + __builtin_ctzll(coins), place = places[count] = pair * n + k;
+          a[count] = first[place], b[count] = second[place];
+          low[count] = lb[k], high[count] = ub[k];
         }
       }
     }
-    for (Real* row : {parent[0], parent[1], bound[0], bound[1]})
-      std::fill_n(row + count, kStretch, 0);
+    for (Real* row : {a.data, b.data, low.data, high.data})
+      std::copy_n(kZeros, kStretch, row + count);
     Array<std::uint32_t> words(count + kStretch);
     random.fill(words);
-    for (Size i = 0; i < count; i += kStretch) {
-      cross_genes(parent[0] + i, parent[1] + i, bound[0] + i, bound[1] + i, &words[i]);
-    }
-    for (Size i = 0; i < count; ++i) *child[0][i] = parent[0][i], *child[1][i] = parent[1][i];
+    for (Size i = 0; i < count; i += kStretch)
+      cross_genes(&a[i], &b[i], &low[i], &high[i], &words[i]);
+    for (Size i = 0; i < count; ++i) first[places[i]] = a[i], second[places[i]] = b[i];
   }
 
   // Turns `kStretch` genes of the parents `a` and `b` into those of their children.
@@ -77,7 +72,7 @@ struct Sbx {
     }
     for (int side : {0, 1}) {
       Index near = 0;
-      for (Real own : t[side]) near += own < far;
+      for (Size i = 0; i < kStretch; ++i) near += (t[side][i] < far) & (a[i] != b[i]);
       if (near) raise<Real>({t[side], kStretch}, [=](Size) { return -power; });
 #pragma omp simd
       for (Size i = 0; i < kStretch; ++i) {
@@ -92,7 +87,8 @@ struct Sbx {
       const Real lower = clip((sum - t[0][i] * width) / 2, low[i], high[i]);
       const Real upper = clip((sum + t[1][i] * width) / 2, low[i], high[i]);
       const bool first_is_upper = (exchange & (words[i] & 1)) | (!exchange & (a[i] > b[i]));
-      a[i] = first_is_upper ? upper : lower, b[i] = first_is_upper ? lower : upper;
+      const Real own = first_is_upper ? upper : lower, other = first_is_upper ? lower : upper;
+      a[i] = width > 0 ? own : a[i], b[i] = width > 0 ? other : b[i];
     }
   }
 };
@@ -104,7 +100,7 @@ void sbx(Arguments& arguments, Results& results) {
   const Sbx<Real> sbx{arguments.vector<Real>(a.columns), arguments.vector<Real>(a.columns),
                       arguments.scalar<Real>(), arguments.scalar<Real>(), arguments.scalar<bool>()};
   const auto c = results.table<Real>(a.rows, a.columns), d = results.table<Real>(a.rows, a.columns);
-  sbx.cross(key, a.rows, [&](Size i) { return Family<Real>{{a[i], b[i]}, {c[i], d[i]}}; });
+  sbx.cross(key, [&](Size i) { return std::pair(a[i], b[i]); }, c, d);
 }
 
 }  // namespace moga

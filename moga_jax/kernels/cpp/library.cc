@@ -1,5 +1,6 @@
 // The kernels by name. This is compiled once for each instruction set.
 #include "breeding.h"
+#include "counts.h"
 #include "differential.h"
 #include "stop.h"
 #include "survival.h"
@@ -39,6 +40,8 @@ constexpr Entry kEntries[] = {
     IN_BOTH_PRECISIONS(survive),
     IN_BOTH_PRECISIONS(advance),
     IN_BOTH_PRECISIONS(observe),
+    IN_BOTH_PRECISIONS(counted),
+    IN_BOTH_PRECISIONS(logged),
     {nullptr, nullptr},
 };
 

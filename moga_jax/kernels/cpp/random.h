@@ -85,7 +85,7 @@ class Random {
 };
 
 inline void fold_in(Arguments& arguments, Results& results) {
-  const Key key = Key::from(arguments), folded = key.fold_in(arguments.scalar<std::uint32_t>());
+  const Key key = Key::from(arguments), folded = key.fold_in(arguments.scalar<Index>());
   const auto words = results.vector<std::uint32_t>(2);
   words[0] = folded.first, words[1] = folded.second;
 }

@@ -95,16 +95,16 @@ template <class Real>
 struct Observer {
   Table<const Real> x, f;
   Array<Index> front;
-  Stall<const Real, const Index> old;
+  Stall<Real, Index> stall;
 
-  Real spread(Span<const Real> distance, Table<Real> extremes) const {
+  Real spread(Span<const Real> distance) const {
     Real mu = 0;
     for (Size k = 0; k < f.columns; ++k) {
       Index best = 0;
       Real value = kInf<Real>, squares = 0;
       for (Index i : front) best = f[i][k] < value ? i : best, value = least(value, f[i][k]);
       for (Size j = 0; j < f.columns; ++j) {
-        const Real move = (extremes[k][j] = f[best][j]) - old.extremes[k][j];
+        const Real move = f[best][j] - std::exchange(stall.extremes[k][j], f[best][j]);
         squares += finite(move) ? move * move : 0;
       }
       mu += std::sqrt(squares);
@@ -121,25 +121,24 @@ struct Observer {
 
   bool at_one_point(Span<const Real> span) const {
     constexpr Real kStill = 1e-4;
-    if (!old.first || !old.leader) return false;
+    if (!stall.first || !stall.leader) return false;
     for (Size k = 0; k < f.columns; ++k) {
-      const Real progress = old.first[k] - old.snapshot[0][k];
+      const Real progress = stall.first[k] - stall.snapshot[0][k];
       if (!finite(progress)) return false;
       for (Index i : front) {
-        if (!(std::abs(f[i][k] - old.snapshot[0][k]) <= kStill * progress)) return false;
+        if (!(std::abs(f[i][k] - stall.snapshot[0][k]) <= kStill * progress)) return false;
       }
     }
     for (Index i : front) {
       for (Size k = 0; k < x.columns; ++k) {
-        if (!(std::abs(x[i][k] - old.leader[k]) <= kStill * span[k])) return false;
+        if (!(std::abs(x[i][k] - stall.leader[k]) <= kStill * span[k])) return false;
       }
     }
     return true;
   }
 
   // Takes a new snapshot, if the front has moved since the last or is not found yet.
-  void look(Span<const Real> span, Real tolerance, Index generation,
-            Stall<Real, Index>& next) const {
+  void look(Span<const Real> span, Real tolerance, Index generation) const {
     Matrix<Real> current(f.rows, f.columns);
     std::fill_n(current.data, current.flat().size, kInf<Real>);
     bool any_finite = false, unbounded = false;
@@ -148,15 +147,15 @@ struct Observer {
       any_finite |= std::all_of(f[i], f[i + 1], finite<Real>);
       unbounded |= std::count(f[i], f[i + 1], -kInf<Real>) > 0;
     }
-    const bool moved = advance_of<Real>(old.snapshot, current) > tolerance && !at_one_point(span);
+    const bool moved = advance_of<Real>(stall.snapshot, current) > tolerance && !at_one_point(span);
     if (!moved && any_finite && !unbounded) return;
-    std::copy_n(current.data, current.flat().size, next.snapshot.data);
-    next.since = generation;
-    std::copy_n(x.data, next.leader.size, next.leader.data);
-    for (Size k = 0; k < next.first.size; ++k) {
-      if (old.first[k] < kInf<Real>) continue;
-      next.first[k] = kInf<Real>;
-      for (Index i : front) next.first[k] = least(next.first[k], f[i][k]);
+    std::copy_n(current.data, current.flat().size, stall.snapshot.data);
+    stall.since = generation;
+    std::copy_n(x.data, stall.leader.size, stall.leader.data);
+    for (Size k = 0; k < stall.first.size; ++k) {
+      if (stall.first[k] < kInf<Real>) continue;
+      stall.first[k] = kInf<Real>;
+      for (Index i : front) stall.first[k] = least(stall.first[k], f[i][k]);
     }
   }
 };
@@ -170,8 +169,7 @@ void observe(Arguments& arguments, Results& results) {
   const Index generation = arguments.scalar<Index>(), evaluations = arguments.scalar<Index>();
   const Real last_spread = arguments.scalar<Real>();
   auto on_front = [&](Index i) { return (rank[i] == 1) & (violation[i] == 0); };
-  const Observer<Real> seen{
-      x, f, indices(x.rows, on_front), {arguments, x.rows, f.columns, x.columns}};
+  const Stall<const Real, const Index> old(arguments, x.rows, f.columns, x.columns);
   const auto span = arguments.vector<Real>(x.columns);
   const Index max_generations = arguments.scalar<Index>(),
               max_evaluations = arguments.scalar<Index>();
@@ -180,21 +178,18 @@ void observe(Arguments& arguments, Results& results) {
              advance_tolerance = arguments.scalar<Real>();
   Real& spread = results.scalar<Real>();
   Stall<Real, Index> next(results, x.rows, f.columns, x.columns);
-  const auto& old = seen.old;
   require(x.rows > 0 && f.columns > 0, "there is no member or no objective");
-  require(next.first.size == old.first.size && next.leader.size == old.leader.size,
-          "the stall's parts differ");
+  next.change = old.change, next.since = old.since;
+  carry_over(old.extremes.flat(), next.extremes.flat()), carry_over(old.recent, next.recent);
+  carry_over(old.snapshot.flat(), next.snapshot.flat());
+  carry_over(old.first, next.first), carry_over(old.leader, next.leader);
 
-  spread = seen.spread(distance, next.extremes);
-  next.change = old.change / 2 + std::abs(spread - last_spread) / (1 + spread);
-  next.since = old.since;
-  std::copy(old.recent.begin(), old.recent.end(), next.recent.data);
-  std::copy_n(old.snapshot.data, f.flat().size, next.snapshot.data);
-  std::copy(old.first.begin(), old.first.end(), next.first.data);
-  std::copy(old.leader.begin(), old.leader.end(), next.leader.data);
+  const Observer<Real> seen{x, f, indices(x.rows, on_front), next};
+  spread = seen.spread(distance);
+  next.change = next.change / 2 + std::abs(spread - last_spread) / (1 + spread);
   next.recent[most(generation % kHistory, 0)] = spread;
   if (generation % kInterval == 0 && max_stall < INT32_MAX) {
-    seen.look(span, advance_tolerance, generation, next);
+    seen.look(span, advance_tolerance, generation);
   }
   if (!on_front(0)) next.since = generation;
 

@@ -64,7 +64,11 @@ class Group:
         shared = plan.shared or devices.shared_leaves(job.task for job in jobs if plan.width > 1)
         self._plan, self._width = plan._replace(shared=shared), plan.width
         self._fewest = np.int32(0)
-        self._inputs = jobs[0].task.placed if plan.width == 1 else self._laid_out([job.task.inputs for job in jobs])
+        self._inputs = (
+            jobs[0].task.placed
+            if plan.width == 1
+            else self._laid_out([job.task.inputs for job in jobs])
+        )
         self._keys = self._join([job.key for job in jobs])
         self._state: PyTree = None
         self._search = jobs[0].task.options.local_search

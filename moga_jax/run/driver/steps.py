@@ -49,17 +49,13 @@ def chunk(
 
     def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
         state = step(carry[0], draws.fold_in(key, carry[0].generation + 1))
-        return state, _logged(problem, options, state, carry[1])
+        return state, log.written(problem, options, state, carry[1])
 
     return lax.while_loop(lambda c: _going(c[0], until), breed, (state, log.blank(options, state)))
 
 
 def _going(state: State, until: Array) -> Array:
     return (state.status == Status.RUNNING.value) & (state.generation < until)
-
-
-def _logged(problem: Problem, options: Options, state: State, rings: Log) -> Log:
-    return log.written(rings, options, state.generation, log.entry(problem, options, state))
 
 
 def wide_chunk(
@@ -86,7 +82,7 @@ def wide_chunk(
         stand_in = jnp.where(going, lax.iota(np.int32, len(going)), lax.argmax(going, 0, np.int32))
         new = jax.vmap(step)(*jax.tree.map(lambda rows: take(rows, stand_in), (own, keys, states)))
         states = jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: going, new), new, states)
-        return states, jax.vmap(lambda own, *rest: _logged(*join(own), *rest))(
+        return states, jax.vmap(lambda own, *rest: log.written(*join(own), *rest))(
             own, states, carry[1]
         )
 

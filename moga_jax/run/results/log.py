@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from moga_jax.backend import Numbers, xla
+from moga_jax.backend import Numbers
+from moga_jax.kernels import counts
 from moga_jax.model import Options, Problem, State, signs
 from moga_jax.model.state import elite_of
 from moga_jax.run.results.evaluated import Block, of_block
@@ -28,15 +29,19 @@ class Log(NamedTuple):
 
 
 def entry(problem: Problem, options: Options, state: State) -> Log:
-    front = (state.rank == 1) & (state.violation == 0)
-    best = jnp.diagonal(state.stall.extremes) * signs(problem, state.f.shape[1])
-    scalars = jnp.stack([xla.total(front.astype(best.dtype)), state.spread, state.violation[0]])
-    found = Log(state.evaluations, jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)]))
+    return Log(state.evaluations, counts.figures(_entry(problem, state)), _front(options, state))
+
+
+def _entry(problem: Problem, state: State) -> counts.Entry:
+    parts = (getattr(state, name) for name in counts.Entry._fields[:-2])
+    return counts.Entry._make((*parts, state.stall.extremes, signs(problem, state.f.shape[1])))
+
+
+def _front(options: Options, state: State) -> Array | None:
     if options.record_every is None:
-        return found
+        return None
     elite = elite_of(state)
-    on_front = (elite.rank == 1) & (elite.violation == 0)
-    return found._replace(front=jnp.where(on_front[:, None], elite.f, np.nan))
+    return jnp.where(((elite.rank == 1) & (elite.violation == 0))[:, None], elite.f, np.nan)
 
 
 def fronts_in_a_ring(options: Options) -> int:
@@ -55,23 +60,19 @@ def longest_chunk(options: Options) -> int:
 def blank(options: Options, state: State) -> Log:
     """Empty rings."""
     f, rows = elite_of(state).f, MOST_GENERATIONS
-    rings = Log(jnp.zeros(rows, np.int32), jnp.zeros((rows, 3 + f.shape[1]), f.dtype))
+    rings = Log(np.zeros(rows, np.int32), np.zeros((rows, 3 + f.shape[1]), f.dtype))
     if options.record_every is None:
         return rings
     return rings._replace(front=jnp.zeros((fronts_in_a_ring(options), *f.shape), f.dtype))
 
 
-def written(rings: Log, options: Options, generation: Array, new: Log) -> Log:
+def written(problem: Problem, options: Options, state: State, rings: Log) -> Log:
     """The rings with one more generation. A front is overwritten by those that follow it until one
     is due, which costs less than a branch."""
-
-    def write(ring: Array, place: Array, row: Array) -> Array:
-        place = lax.rem(place, np.int32(len(ring)))
-        return lax.dynamic_update_index_in_dim(ring, row, place, 0, allow_negative_indices=False)
-
-    due = None if new.front is None else -(-generation // options.record_every)
-    places = Log(generation, generation, due)
-    return jax.tree.map(write, rings, places, new)
+    front = _front(options, state)
+    if front is not None:
+        front = counts.in_ring(rings.front, -(-state.generation // options.record_every), front)
+    return Log._make((*counts.logged(*rings[:2], _entry(problem, state)), front))
 
 
 def read(rings: Log, options: Options, old: int, new: int) -> Log:
@@ -88,8 +89,8 @@ def joined(logs: Sequence[Log], options: Options, state: State) -> Log:
     """The rows up to the state's generation."""
     last = np.asarray(state.generation).item()
     fronts = None if logs[0].front is None else last // int(options.record_every) + 1
-    counts = Log(last + 1, last + 1, fronts)
-    return jax.tree.map(lambda count, *parts: np.concatenate(parts)[:count], counts, *logs)
+    lengths = Log(last + 1, last + 1, fronts)
+    return jax.tree.map(lambda count, *parts: np.concatenate(parts)[:count], lengths, *logs)
 
 
 def history(log: Log) -> History:
