@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax.backend import Key, PerMember, Points, take, total
-from moga_jax.constraints import equalities, repair
-from moga_jax.engine import credit, local_search
+from moga_jax.constraints import repair
+from moga_jax.engine import local_search
 from moga_jax.engine.algorithm import Algorithm, bind
 from moga_jax.engine.breeding import Parents, cross, mutate, select
 from moga_jax.engine.generation import Rules
 from moga_jax.engine.relaxed import Relaxed, next_relaxed
 from moga_jax.engine.survival import merge, next_generation, survive
 from moga_jax.evaluation.calls import without_functions
-from moga_jax.kernels import differential, draws
+from moga_jax.kernels import credit, differential, draws
 from moga_jax.kernels.ranking.survival import by_rank_and_volume
-from moga_jax.model import Members, Options, Problem, State, coding, has_linear, unchecked
+from moga_jax.model import Members, Options, Problem, State, coding, has_linear, signs
 
 # The least share of the children that each kind of step makes. Only SBX leaves a local front, and
 # that pays too seldom to earn its share.
@@ -54,8 +54,8 @@ def _constrained(state: State) -> bool:
 
 def _kinds(state: State[Memory]) -> PerMember:
     """For each child its place in KINDS, or the next number for a redraw."""
-    success, least = jnp.pad(state.memory.success, (0, 1)), (*KINDS.values(), _REDRAWN)
-    return credit.dealt(success, least, len(state.x), state.generation)
+    least = np.array([*KINDS.values(), _REDRAWN], state.x.dtype)
+    return credit.dealt(state.memory.success, least, state.generation, size=len(state.x))
 
 
 def _mating(
@@ -88,8 +88,7 @@ def _propose(problem: Problem, options: Options, state: State[Memory], key: Key)
     x = take(breeders, parents.by_child(size)[:, 0])
     z, codes = (jnp.asarray(coding.encoded(problem, rows)) for rows in (x, breeders))
     lb, ub = (coding.encoded(problem, side) for side in (problem.lb, problem.ub))
-    span = equalities.span_for(unchecked(problem, lb=lb, ub=ub), state.x)
-    kinds, limits = _kinds(state), map(jnp.asarray, (lb, ub, span))
+    kinds, limits = _kinds(state), map(jnp.asarray, (lb, ub))
     moved, luck = differential.stepped(draws.key_words(step_key), z, kinds, codes, others, *limits)
     children = cross(problem, options, state._replace(x=breeders), key, parents)[:size]
     children = mutate(problem, options, state, key, parents, children)
@@ -117,8 +116,10 @@ def _accept(problem: Problem, options: Options, state: State[Memory], children: 
         relaxed = next_relaxed(problem, options, relaxed, children)
     # Other points than those of `ask` say nothing of its steps.
     if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
-        gain = credit.gains(problem, state, children, survivors.rows)
-        success, gained = credit.learned(success, _kinds(state) % len(KINDS), gain)
+        sign = signs(problem, state.f.shape[1])[None]
+        parents = credit.Parents(state.f * sign, state.rank, state.violation, state.generation)
+        told = lax.stop_gradient((parents, children.f * sign))
+        success, gained = credit.learned(success, *told, _kinds(state), survivors.rows)
         state = state._replace(credit={k: state.credit[k] + gained[i] for i, k in enumerate(KINDS)})
     state = state._replace(memory=Memory(success, relaxed))
     state = next_generation(problem, options, state, children, survivors)

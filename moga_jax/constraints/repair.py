@@ -21,9 +21,7 @@ def search_box(problem: Problem) -> tuple[Array, Array]:
 
 
 def span_of(problem: Problem) -> Array:
-    """The size of each variable's range; 1 for a fixed one."""
-    low, high = bounds.finite_range(*search_box(problem))
-    return jnp.where(high > low, high - low, 1)
+    return bounds.span(*search_box(problem))
 
 
 def rows_of(problem: Problem) -> linear.Rows:

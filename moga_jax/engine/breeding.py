@@ -15,7 +15,7 @@ from moga_jax.engine.operator_calls import call, population_of, shaped
 from moga_jax.evaluation.calls import without_functions
 from moga_jax.kernels import breeding, draws
 from moga_jax.kernels.equal import places_in
-from moga_jax.model import Options, Problem, State, bounds, coding, has_linear, is_traced
+from moga_jax.model import Options, Problem, State, coding, has_linear, is_traced
 from moga_jax.operators.hosted import repeat_while
 from moga_jax.operators.mutation import default_rate
 
@@ -112,12 +112,11 @@ def by_default(problem: Problem, options: Options) -> bool:
 
 def at_once(problem: Problem, options: Options, state: State, key: Key) -> Points:
     """The very children of those four steps, from one kernel."""
-    lb, ub, dtype = problem.lb, problem.ub, state.x.dtype
-    limits = breeding.Limits(lb, ub, *bounds.finite_range(lb, ub, options.initial_range))
+    limits, dtype = (problem.lb, problem.ub, options.initial_range), state.x.dtype
     rate = default_rate(problem.n_var) if options.mutation_rate is None else options.mutation_rate
     rates = (options.crossover_rate, options.crossover_index), (rate, options.mutation_index)
     crossover, mutation = (breeding.Rates(*(jnp.asarray(a, dtype) for a in two)) for two in rates)
-    numbers = lax.stop_gradient((limits, crossover, mutation))
+    numbers = lax.stop_gradient((*limits, crossover, mutation))
     return breeding.breed(draws.key_words(key), population_of(state), *numbers)
 
 

@@ -16,6 +16,7 @@ from moga_jax.engine.initial import scored_rows
 from moga_jax.engine.programs import Programs
 from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.kernels import draws, stop
+from moga_jax.kernels.breeding import either
 from moga_jax.kernels.counts import counted
 from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
 from moga_jax.model.state import elite_of
@@ -159,7 +160,7 @@ def ask(setup: Setup, state: State, key: Array) -> Array:
         proposed = breeding.without_repeats(problem, options, state, key, proposed, state.x, tries)
     if state.noise is not None:
         proposed = noise.with_second_looks(state, proposed)
-    return lax.stop_gradient(jnp.where(state.generation < 0, _first_points(setup, state), proposed))
+    return either(*lax.stop_gradient((proposed, _first_points(setup, state))), state.generation)
 
 
 def parents(setup: Setup, state: State, key: Array) -> Array:

@@ -53,7 +53,7 @@ def survive(
     """The best of `pool`, as many as `state` has members, by rank and crowding."""
     if state.island.size:
         return _of_islands(problem, options, state, pool, rule)
-    return _of_pool(problem, options, pool, len(state.x), rule, _front_in(pool, state))
+    return _of_pool(problem, options, pool, len(state.x), rule, _ranks_in(pool, state))
 
 
 def next_generation(
@@ -77,7 +77,7 @@ def next_generation(
         generation=state.generation + 1,
     )
     sign = signs(problem, new.f.shape[1])[None]
-    seen = new, new.f * sign, repair.span_of(problem)
+    seen = new, new.f * sign, repair.search_box(problem)
     spread, stall, status = stop.observe(*seen, stop.limits(options, new))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
@@ -98,15 +98,15 @@ def ranked(problem: Problem, options: Options, members: Members) -> tuple[Archiv
     return _best(problem, options, members, np.ones((), problem.dtype), len(members.x))
 
 
-def _front_in(pool: Members, elite: State | Archive) -> PerMember:
-    """The rows of a pool that ends with `elite` that are on that one's front."""
-    return jnp.pad(elite.rank == 1, (max(len(pool.x) - len(elite.x), 0), 0))[: len(pool.x)]
+def _ranks_in(pool: Members, elite: State | Archive) -> PerMember:
+    """The ranks of the last rows of a pool that ends with `elite`."""
+    return elite.rank[: len(pool.x)]
 
 
 def _of_archive(problem: Problem, options: Options, children: Members, archive: Archive) -> Archive:
     pool = merge(children, archive)
-    whole, front = np.ones((), problem.dtype), _front_in(pool, archive)
-    return _best(problem, options, pool, whole, len(archive.x), front=front)[0]
+    whole, old_ranks = np.ones((), problem.dtype), _ranks_in(pool, archive)
+    return _best(problem, options, pool, whole, len(archive.x), old_ranks=old_ranks)[0]
 
 
 def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
@@ -154,14 +154,16 @@ def of_one(
 ) -> Survivors:
     """`survive` for one island."""
     pool, size = merge(children, parents), len(parents.x)
-    return _of_pool(problem, options, pool, size, rule, np.arange(len(pool.x)) >= len(children.x))
+    return _of_pool(problem, options, pool, size, rule, np.ones(size, np.int32))
 
 
 def _of_pool(
-    problem: Problem, options: Options, pool: Members, size: int, rule: Rule, front: Numbers
+    problem: Problem, options: Options, pool: Members, size: int, rule: Rule, old_ranks: Numbers
 ) -> Survivors:
     handling = options.constraint_handling
-    kept, rows = _best(problem, options, pool, options.pareto_fraction, size, rule, handling, front)
+    kept, rows = _best(
+        problem, options, pool, options.pareto_fraction, size, rule, handling, old_ranks
+    )
     if handling == "domination":
         return Survivors(kept, rows=rows)
     members, order = ranked(problem, options, Members.of(kept))
@@ -197,7 +199,7 @@ def _best(
     size: int,
     rule: Rule = by_rank_and_crowding,
     handling: str = "domination",
-    front: Numbers | None = None,
+    old_ranks: Numbers | None = None,
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
@@ -206,6 +208,6 @@ def _best(
         measured = call("crowding", problem, options, x, f, rank_of(signed, violation))
         measured = shaped("crowding", measured, (len(x),), x.dtype)
     space = x if options.distance_space == "variables" else None
-    judged = Standing(signed, violation, space, measured, fraction, front)
+    judged = Standing(signed, violation, space, measured, fraction, old_ranks)
     best = choose(judged, size, options.thinning == "iterative", rule, members)
     return Archive._make((*best.tables, best.violation, best.rank, best.distance)), best.rows

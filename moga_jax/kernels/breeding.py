@@ -12,6 +12,7 @@ from jax import Array, lax
 from moga_jax.backend import PerMember, Points, take
 from moga_jax.kernels import draws
 from moga_jax.kernels.native import Shape, kernel, like
+from moga_jax.model.bounds import finite_range
 
 _DECADES = 9
 
@@ -42,10 +43,17 @@ class Rates(NamedTuple):
 
 @kernel(lambda key, population, *_: like(population.x))
 def breed(
-    key: Array, population: Population, limits: Limits, crossover: Rates, mutation: Rates
+    key: Array,
+    population: Population,
+    lb: Array,
+    ub: Array,
+    initial_range: Array | None,
+    crossover: Rates,
+    mutation: Rates,
 ) -> Points:
     """As many children as there are members: the four kernels below, one after another."""
-    x, (lb, ub, _, _), pairs = population.x, limits, (len(population.x) + 1) // 2
+    x, pairs = population.x, (len(population.x) + 1) // 2
+    limits = Limits(lb, ub, *finite_range(lb, ub, initial_range))
     keys = [draws.key_words(stream) for stream in draws.streams(key, 3)]
     chosen = shuffled_tournament(keys[0], population.rank, population.distance, count=2 * pairs)
     first, second = take(x, chosen[:pairs]), take(x, chosen[pairs:])
@@ -140,3 +148,10 @@ def following(state: Population, limits: Limits) -> tuple[Array, Array]:
         return jnp.where(unbounded, start, low), jnp.where(unbounded, start + width, high)
 
     return lax.cond(unbounded.any(), moved, lambda: (low, high))
+
+
+@kernel(lambda later, *_: like(later), updates=[0])
+def either(later: Points, first: Points, generation: Array) -> Points:
+    """The points to evaluate. As a kernel it keeps XLA from copying the code that made them into
+    each part of the user's function, where it would be slow and might round differently."""
+    return jnp.where(generation < 0, first, later)

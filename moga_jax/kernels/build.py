@@ -28,7 +28,7 @@ INSTRUCTION_SETS = {
 }
 _FLAGS = (
     *("-std=c++17", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-fopenmp-simd"),
-    *("-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"),
+    *("-fno-math-errno", "-fno-trapping-math"),
     "-ffp-contract=off",  # so that every instruction set gives the same bits
 )
 

@@ -25,13 +25,13 @@ class Entry(NamedTuple):
     violation: PerMember
     spread: Array
     extremes: Objectives
-    signs: Numbers
+    signs: Numbers | None  # None where all are minimised
 
 
 def figures(entry: Entry) -> Array:
     """The front's size, the spread, the least violation, and each objective's best value."""
     front = (entry.rank == 1) & (entry.violation == 0)
-    best = jnp.diagonal(entry.extremes) * entry.signs
+    best = jnp.diagonal(entry.extremes) * (1 if entry.signs is None else entry.signs)
     scalars = jnp.stack([total(front.astype(best.dtype)), entry.spread, entry.violation[0]])
     return jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)])
 

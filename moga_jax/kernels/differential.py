@@ -1,13 +1,11 @@
 """Steps whose size and direction come from the population, so that they follow coupled
-variables, and the measure of what they gain."""
-
-import functools
+variables."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Key, Numbers, Objectives, PerMember, Points, take
+from moga_jax.backend import Key, Numbers, PerMember, Points, take
 from moga_jax.kernels import draws
 from moga_jax.kernels.native import Shape, kernel, like
 
@@ -24,13 +22,14 @@ def stepped(
     others: Array,
     lb: Array,
     ub: Array,
-    span: Array,
 ) -> tuple[Points, Array]:
     """Each row of `x` after its kind of step, and a column of uniform numbers.
 
     The kinds are: 0, no step; 1, a difference of neighbours; 2, the difference of the row's two
     `others`; 3, the same in a few variables; and 4, a redraw.
     """
+    span = jnp.where(jnp.isfinite(ub - lb), ub - lb, 4 * jnp.abs(population).mean(0))
+    span = jnp.where(span > 0, span, 1)
     near_key, factor_key, sparse_key = draws.streams(key, 3)
     near = neighbours(near_key, x, population, span)
     u, v = draws.uniform(factor_key, (2, len(x), 1), x.dtype)
@@ -84,12 +83,3 @@ def short_of_bounds(x: Points, moved: Points, lb: Array, ub: Array, luck: Array)
     often divide by a variable whose bound is 0. `luck` is uniform in (0, 1)."""
     inside = jnp.clip(moved, lb[None], ub[None])
     return inside + jnp.where(inside == moved, 0, (x - inside) * luck**4)
-
-
-@kernel(lambda front, f: (Shape((len(f),), f.dtype),) * 2)
-def leads(front: Objectives, f: Objectives) -> tuple[PerMember, PerMember]:
-    """For each row of `f`: how much worse it could get in every objective before the front covers
-    it, and before it no longer dominates any of the front. The front's NaN rows do not count."""
-    gaps = [rival[:, None] - own[None] for rival, own in zip(front.T, f.T, strict=True)]
-    most, least = functools.reduce(jnp.maximum, gaps), functools.reduce(jnp.minimum, gaps)
-    return jnp.where(most < np.inf, most, np.inf).min(0), jnp.where(least > 0, least, 0).max(0)

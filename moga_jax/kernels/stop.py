@@ -15,7 +15,7 @@ from jax import Array, lax
 from moga_jax.backend import Objectives, PerMember, Points, take, total
 from moga_jax.backend.xla import sums
 from moga_jax.kernels.native import Shape, kernel, like
-from moga_jax.model import INT_MAX, Options, State, Status
+from moga_jax.model import INT_MAX, Options, State, Status, bounds
 from moga_jax.model.state import Stall, elite_of
 
 RING = 256  # slots for spreads, of which `_HISTORY` are in use
@@ -151,20 +151,20 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
 
 
 def observe(
-    state: State, f: Objectives, span: Array, options: Limits
+    state: State, f: Objectives, box: tuple[Array, Array], options: Limits
 ) -> tuple[Array, Stall, Array]:
-    """The spread, stall memory and status of a new population. `span` is each variable's range."""
+    """The spread, stall memory and status of a new population. `box` holds the bounds."""
     seen = Seen(*(getattr(state, name) for name in Seen._fields))._replace(f=f)
     kinds = (np.int32, np.int32, np.int32, f.dtype, f.dtype)
     options = Limits(*map(jnp.asarray, options, kinds))
-    return _observe(*lax.stop_gradient((seen, span, options)))
+    return _observe(*lax.stop_gradient((seen, box, options)))
 
 
 @kernel(
     lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)),
     updates=range(7, 15),
 )
-def _observe(state: Seen, span: Array, options: Limits) -> tuple[Array, Stall, Array]:
+def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Array, Stall, Array]:
     f, stall, generation = state.f, state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
     value, extremes = spread(*((f, front, state.distance, stall.extremes)))
@@ -172,7 +172,7 @@ def _observe(state: Seen, span: Array, options: Limits) -> tuple[Array, Stall, A
     def look() -> Stall:
         current = jnp.where(front[:, None], f, np.inf)
         moved = advance(stall.snapshot, current) > options.advance_tolerance
-        moved &= ~_at_one_point(state, front, span)
+        moved &= ~_at_one_point(state, front, bounds.span(*box))
         # A front is not found yet while all of it is infinite, or any of it is unbounded.
         moved |= ~jnp.isfinite(current).all(1).any() | (current == -np.inf).any()
         new = stall._replace(snapshot=current, since=generation)

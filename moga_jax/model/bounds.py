@@ -89,3 +89,9 @@ def finite_range(lb: Array, ub: Array, preferred: Array | None = None) -> tuple[
     low = jnp.where(has_low, lb, jnp.where(has_high, ub - width, -OPEN_WIDTH / 2))
     high = jnp.where(has_high, ub, jnp.where(has_low, lb + width, OPEN_WIDTH / 2))
     return low, high
+
+
+def span(lb: Array, ub: Array) -> Array:
+    """The size of each variable's range; 1 for a fixed one."""
+    low, high = finite_range(lb, ub)
+    return jnp.where(high > low, high - low, 1)

@@ -7,8 +7,7 @@ from scipy import stats
 from support import NATIVE_FORMS, SMALL, Recorder, line, on_host, survivors, two_bowls
 
 import moga_jax as moga
-from moga_jax.engine import credit
-from moga_jax.kernels import differential
+from moga_jax.kernels import credit, differential
 
 KEY = jax.random.key(0)
 FIXED = moga.Options(max_generations=249, max_stall_generations=None)
@@ -77,7 +76,9 @@ def test_the_credit_is_shown_and_saved(tmp_path):
 
 
 def test_children_are_dealt_by_the_square_of_success():
-    kinds = credit.dealt(jnp.array([0.0, 2, 1]), (0.3, 0.1, 0.1), 1000, jnp.int32(7))
+    kinds = credit.dealt(
+        jnp.array([0.0, 2, 1]), jnp.array([0.3, 0.1, 0.1, 0]), jnp.int32(7), size=1000
+    )
     np.testing.assert_allclose(np.bincount(kinds) / 1000, [0.3, 0.1 + 0.4, 0.1 + 0.1], atol=0.003)
 
 
@@ -86,7 +87,7 @@ def test_how_far_children_reach_past_a_front():
         np.float32([(0, 4), (2, 2), (4, 0), (np.nan, np.nan)]),
         np.float32([(1, 1), (1, 3), (3, 3), (2, 2)]),
     )
-    assert [a.tolist() for a in differential.leads(front, f)] == [[1, 1, -1, 0], [1, 0, 0, 0]]
+    assert [a.tolist() for a in credit.leads(front, f)] == [[1, 1, -1, 0], [1, 0, 0, 0]]
 
 
 def test_thinning_two_objectives_equals_dropping_the_least_hypervolume():

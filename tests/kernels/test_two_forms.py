@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import NATIVE_FORMS, in_form, sphere, survivors
 
-from moga_jax.kernels import breeding, counts, differential, equal, stop
+from moga_jax.kernels import breeding, counts, credit, differential, equal, stop
 from moga_jax.kernels.ranking import survival
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -50,16 +50,16 @@ def words(seed):
     ("dtype", "objectives", "by_volume", "more"),
     [
         (np.float32, 2, False, ()),
-        (np.float32, 3, False, ("front",)),
-        (np.float64, 2, True, ("front",)),
+        (np.float32, 3, False, ("old_ranks",)),
+        (np.float64, 2, True, ("old_ranks",)),
         (np.float32, 3, True, ()),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
-                (np.float32, 1, False, ("front",)),
-                (np.float64, 3, True, ("front",)),
+                (np.float32, 1, False, ("old_ranks",)),
+                (np.float64, 3, True, ("old_ranks",)),
                 (np.float64, 5, False, ()),
-                (np.float32, 7, True, ("front",)),
+                (np.float32, 7, True, ("old_ranks",)),
                 (np.float32, 2, False, ("space",)),
                 (np.float64, 3, False, ("measured",)),
             ]
@@ -77,7 +77,7 @@ def test_the_same_survivors(dtype, objectives, by_volume, more, seed, fraction, 
     f = (sphere(seed, 61, objectives) * (1 + thickness * rng.random((61, 1))) + 0.1).astype(dtype)
     rows = np.where(rng.random(61) < copied, rng.integers(0, 9, 61), np.arange(61))
     extras = {
-        "front": rng.random(61) < 0.5,
+        "old_ranks": rng.integers(1, 3, 40, np.int32),
         "space": rng.random((61, 4)).astype(dtype)[rows],
         "measured": spoilt(rng, rng.normal(size=61).astype(dtype), 0.1),
     }
@@ -103,7 +103,10 @@ def test_any_numbers_give_distinct_survivors_in_order(objectives, by_volume, see
     rng = np.random.default_rng(seed)
     odd = [np.nan, np.inf, -np.inf, 0, -0.0, 1, 3e38, -3e38, 1e-44]
     f = spoilt(rng, np.float32(sphere(seed, 41, objectives)), rng.random() ** 3, odd)
-    more = {"front": rng.random(41) < 0.5, "fraction": rng.choice([1, 0.5, 1e-9, 0, np.nan])}
+    more = {
+        "old_ranks": rng.integers(1, 3, 41, np.int32),
+        "fraction": rng.choice([1, 0.5, 1e-9, 0, np.nan]),
+    }
     for form in NATIVE_FORMS:
         chosen = survivors(form, f, size, True, by_volume, **more)
         assert len(set(chosen.rows) & set(range(41))) == size and chosen.rank[0] == 1
@@ -135,16 +138,21 @@ def test_differential_steps(dtype, seed):
     population = rng.normal(size=(130, 7)).astype(dtype)
     x, kinds = population[rng.integers(0, 130, 65)], rng.integers(0, 5, 65, np.int32)
     lb, ub = (spoilt(rng, np.full(7, side, dtype), 0.3, [side * np.inf]) for side in (-5, 5))
-    others, span = rng.integers(0, 130, (2, 65), np.int32), (1 + rng.random(7)).astype(dtype)
-    assert_agree(differential.stepped, words(seed), x, kinds, population, others, lb, ub, span)
+    others = rng.integers(0, 130, (2, 65), np.int32)
+    assert_agree(differential.stepped, words(seed), x, kinds, population, others, lb, ub)
 
 
-@BOTH_PRECISIONS
-@given(seed=SEEDS, share=st.sampled_from([0, 0.1, 1]))
-def test_leads(dtype, seed, share):
-    rng = np.random.default_rng(seed)
-    front, f = (spoilt(rng, rng.random((n, 3)).astype(dtype), share) for n in (20, 37))
-    assert_agree(differential.leads, front, f)
+@pytest.mark.parametrize(("dtype", "size"), [(np.float32, 37), (np.float64, 300)])
+@given(seed=SEEDS, share=st.sampled_from([0, 0.1, 1]), generation=st.integers(-1, 99))
+def test_credit(dtype, size, seed, share, generation):
+    rng, generation = np.random.default_rng(seed), np.int32(generation)
+    success, least = rng.random(3).astype(dtype), dtype([0.2, 0.1, 0.1, 0.05])
+    kinds, native = results(credit.dealt, success, least, generation, size=size)
+    np.testing.assert_array_equal(kinds, native)
+    f, children = (spoilt(rng, sphere(seed + n, size, 3).astype(dtype), share) for n in (0, 1))
+    rank, violation = 1 + np.int32(rng.random(size) < 0.1), dtype(rng.random(size) < share)
+    parents, rows = credit.Parents(f, rank, violation, generation), rng.permutation(2 * size)[:size]
+    assert_agree(credit.learned, success, parents, children * dtype(0.9), kinds, np.int32(rows))
 
 
 def population(rng, size, n, dtype, generation=0):
@@ -172,7 +180,7 @@ def test_children_have_the_same_distribution(dtype):
     few = population(np.random.default_rng(0), 7, 4, dtype)
     many = jax.tree.map(lambda a: np.repeat(a, 5001, 0) if a.ndim else a, few)
     rates = breeding.Rates(dtype(0.8), dtype(3)), breeding.Rates(dtype(0.3), dtype(5))
-    both = results(breeding.breed, words(0), many, limits(dtype), *rates)
+    both = results(breeding.breed, words(0), many, *limits(dtype)[:2], None, *rates)
     # Siblings are alike, so only the first of each pair counts.
     defined, native = (np.c_[x, x.sum(1), x.prod(1)][: len(x) // 2] for x in both)
     assert stats.ks_2samp(defined, native).pvalue.min() > 1e-3
@@ -211,7 +219,7 @@ def test_the_stop(dtype, size, seed, generation, move, share, single):
     counts = np.int32(generation), np.int32(rng.choice([0, 990]))
     seen = stop.Seen(members.x, f, rank, violation, members.distance, *counts, dtype(0.3), stall)
     options = stop.Limits(*np.int32([200, 1000, rng.choice([5, 2**31 - 1])]), *dtype([5e-3, 1e-3]))
-    assert_agree(stop._observe, seen, np.ones(4, dtype), options)
+    assert_agree(stop._observe, seen, limits(dtype)[:2], options)
 
 
 @BOTH_PRECISIONS

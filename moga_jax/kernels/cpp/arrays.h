@@ -128,6 +128,15 @@ bool finite(Real value) {
   return std::abs(value) < kInf<Real>;
 }
 
+// As `model.bounds.finite_range`.
+template <class Real>
+std::pair<Real, Real> finite_range(Real lb, Real ub) {
+  constexpr Real kOpenWidth = 20;
+  const Real width = most(kOpenWidth, Real(1e-3) * std::abs(finite(lb) ? lb : ub));
+  if (finite(lb)) return {lb, finite(ub) ? ub : lb + width};
+  return finite(ub) ? std::pair(ub - width, ub) : std::pair(-kOpenWidth / 2, kOpenWidth / 2);
+}
+
 // The least and the greatest of the finite values that it has been shown.
 template <class Real>
 struct Extent {

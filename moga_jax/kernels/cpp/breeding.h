@@ -22,7 +22,7 @@ struct Population {
         distance(arguments.vector<Real>(x.rows)),
         generation(arguments.scalar<Index>()) {}
 
-  // The range that sets the size of mutations in variable `k`, as `ranges.following` defines it.
+  // The range that sets the size of mutations in variable `k`, as `following` defines it.
   std::pair<Real, Real> following(Size k, Real lb, Real ub, Real low, Real high) const {
     if (finite(ub - lb)) return {low, high};
     const Real origin = finite(lb) ? lb : finite(ub) ? ub : (low + high) / 2;
@@ -63,7 +63,7 @@ void breed(Arguments& arguments, Results& results) {
   const auto x = population.x;
   const Size n = x.columns, pairs = (x.rows + 1) / 2;
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
-  const auto low = arguments.vector<Real>(n), high = arguments.vector<Real>(n);
+  const auto preferred = arguments.optional_table<Real>(2, n);
   Array<Real> span(n);
   const Sbx<Real> sbx{lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
   const PolynomialMutation<Real> mutation{
@@ -78,10 +78,21 @@ void breed(Arguments& arguments, Results& results) {
   sbx.cross(key.stream(2), mates, {made[0], pairs, n}, {made[pairs], pairs, n});
   carry_over<Real>({made.data, x.rows * n}, children.flat());
   for (Size k = 0; k < n; ++k) {
-    const auto [start, end] = population.following(k, lb[k], ub[k], low[k], high[k]);
+    auto [low, high] = finite_range(lb[k], ub[k]);
+    if (preferred)
+      low = clip(preferred[0][k], lb[k], ub[k]), high = clip(preferred[1][k], lb[k], ub[k]);
+    const auto [start, end] = population.following(k, lb[k], ub[k], low, high);
     span[k] = finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;
   }
   mutation.mutate(key.stream(3), children);
+}
+
+template <class Real>
+void either(Arguments& arguments, Results& results) {
+  const auto later = arguments.table<Real>(),
+             first = arguments.table<Real>(later.rows, later.columns);
+  const auto chosen = arguments.scalar<Index>() < 0 ? first : later;
+  carry_over(chosen.flat(), results.table<Real>(later.rows, later.columns).flat());
 }
 
 }  // namespace moga

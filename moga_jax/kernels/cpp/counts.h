@@ -29,7 +29,7 @@ void logged(Arguments& arguments, Results& results) {
   const auto violation = arguments.vector<Real>(rank.size);
   const Real spread = arguments.scalar<Real>();
   const auto extremes = arguments.table<Real>(m, m);
-  const auto signs = arguments.vector<Real>(m);
+  const auto signs = arguments.optional_vector<Real>(m);
   const auto counts = results.vector<Index>(old_counts.size);
   const auto figures = results.table<Real>(old_counts.size, 3 + m);
   require(rank.size > 0, "there is no member");
@@ -41,7 +41,8 @@ void logged(Arguments& arguments, Results& results) {
   const Size place = most<Size>(generation % counts.size, 0);
   Real* row = figures[place];
   counts[place] = evaluations, row[0] = front, row[1] = spread, row[2] = violation[0];
-  for (Size k = 0; k < m; ++k) row[3 + k] = on_front(0) ? extremes[k][k] * signs[k] : kNaN<Real>;
+  for (Size k = 0; k < m; ++k)
+    row[3 + k] = on_front(0) ? extremes[k][k] * (signs ? signs[k] : 1) : kNaN<Real>;
 }
 
 }  // namespace moga

@@ -1,4 +1,4 @@
-// The adaptive algorithm's steps, and what they gain. `differential.py` defines them.
+// The adaptive algorithm's steps. `differential.py` defines them.
 //
 // Each child costs only the kind of step that it takes. The random numbers are the JAX form's.
 #pragma once
@@ -14,38 +14,43 @@ template <class Real>
 class Neighbours {
  public:
   Neighbours(Key key, Table<const Real> population, Span<const Real> span)
-      : span_(span),
+      : scale_(span.size),
         rows_(2 * least<Size>(kMost / 2, population.rows / 8 + 1)),
         rivals_(span.size, kRoom) {
+    for (Size k = 0; k < span.size; ++k) scale_[k] = 1 / span[k];
     key.fill(rows_);
     for (auto& row : rows_) row = (row >> 1) % population.rows;
     for (Size i = 0; i < kRoom; ++i) {
       const Real* rival = population[rows_[least(i, rows_.size - 1)]];
-      for (Size k = 0; k < span.size; ++k) rivals_[k][i] = rival[k] / span[k];
+      for (Size k = 0; k < span.size; ++k) rivals_[k][i] = rival[k] * scale_[k];
     }
   }
 
   std::pair<Index, Index> of(const Real* x) const {
-    Real squares[kRoom] = {}, nearest[] = {kInf<Real>, kInf<Real>};
-    for (Size k = 0; k < span_.size; ++k) {
-      const Real own = x[k] / span_[k];
-      for (Size i = 0; i < kRoom; i += kLanes<Real>) {
-        const Lanes<Real> gap = load(rivals_[k] + i) - own;
-        store(squares + i, load(squares + i) + gap * gap);
+    Real squares[kRoom];
+    for (Size i = 0; i < kRoom; i += kLanes<Real>) {
+      Lanes<Real> sum{};
+      for (Size k = 0; k < scale_.size; ++k) {
+        const Lanes<Real> gap = load(rivals_[k] + i) - x[k] * scale_[k];
+        sum += gap * gap;
       }
+      store(squares + i, sum > 0 ? sum : in_all_lanes(kInf<Real>));
     }
-    std::uint32_t found[] = {rows_[0], rows_[1]};
-    for (Size i = 0; i < rows_.size; ++i) {
-      const bool nearer = (squares[i] > 0) & (squares[i] < nearest[i % 2]);
-      found[i % 2] = nearer ? rows_[i] : found[i % 2];
-      nearest[i % 2] = nearer ? squares[i] : nearest[i % 2];
+    Index found[2];
+    for (Size group : {0, 1}) {
+      Real nearest = squares[group];
+      Size best = group;
+      for (Size i = group; i < rows_.size; i += 2) {
+        best += (i - best) * (squares[i] < nearest), nearest = least(nearest, squares[i]);
+      }
+      found[group] = rows_[best];
     }
     return {found[0], found[1]};
   }
 
  private:
   static constexpr Size kMost = 24, kRoom = in_whole_lanes<Real>(kMost);
-  Span<const Real> span_;
+  Array<Real> scale_;
   Array<std::uint32_t> rows_;
   Matrix<Real> rivals_;
 };
@@ -59,11 +64,18 @@ void stepped(Arguments& arguments, Results& results) {
   const auto population = arguments.table<Real>(kAny, n);
   const auto others = arguments.table<Index>(2, size);
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
-  const auto span = arguments.vector<Real>(n);
   const auto moved = results.table<Real>(size, n), luck = results.table<Real>(size, 1);
   require(n > 0 && population.rows > 0, "there is no member or no variable");
   for (Index row : others.flat()) require(row >= 0 && row < population.rows, "a row is missing");
 
+  Array<Real> span(n);
+  for (Size k = 0; k < n; ++k) {
+    double sum = 0;
+    const bool bounded = finite(ub[k] - lb[k]);
+    for (Size i = 0; !bounded && i < population.rows; ++i) sum += std::abs(population[i][k]);
+    const Real width = bounded ? ub[k] - lb[k] : 4 * sum / population.rows;
+    span[k] = width > 0 ? width : 1;
+  }
   const Neighbours<Real> neighbours(key.stream(1), population, span);
   Array<std::uint32_t> drawn(2 * size);
   key.stream(2).fill(drawn);
@@ -73,54 +85,26 @@ void stepped(Arguments& arguments, Results& results) {
       const Real u = unit<Real>(drawn[i]), v = luck[i][0] = unit<Real>(drawn[size + i]);
       const Real factor = Real(0.2) + Real(0.8) * u, *own = x[i];
       Real* child = moved[i];
-      std::copy_n(own, n, child);
+      copy_row(own, n, child);
       if (kinds[i] == kNear || kinds[i] == kDistant) {
         const auto [a, b] =
             kinds[i] == kNear ? neighbours.of(own) : std::pair(others[0][i], others[1][i]);
-        for (Size k = 0; k < n; ++k) child[k] += factor * (population[a][k] - population[b][k]);
+        const Real *to = population[a], *from = population[b];
+#pragma omp simd
+        for (Size k = 0; k < n; ++k) child[k] = own[k] + factor * (to[k] - from[k]);
       } else if (kinds[i] == kSparse) {
         key.stream(3).fill(coins, i * (n + 1));
         coins[1 + (coins[0] >> 1) % n] = 0;
         const Real *a = population[others[0][i]], *b = population[others[1][i]];
+        const Real length = v < Real(0.5) ? 1 : factor;
+#pragma omp simd
         for (Size k = 0; k < n; ++k) {
-          const Real step = (v < Real(0.5) ? 1 : factor) * (a[k] - b[k]);
-          child[k] += unit<float>(coins[k + 1]) < 0.1f ? step : 0;
+          const Real step = length * (a[k] - b[k]);
+          child[k] = own[k] + (unit<float>(coins[k + 1]) < 0.1f ? step : 0);
         }
       } else if (kinds[i] == kRedraw) {
         const Size k = least<Size>(u * n, n - 1);
         child[k] += (finite(ub[k] - lb[k]) ? lb[k] - own[k] : -span[k] / 2) + v * span[k];
-      }
-    }
-  });
-}
-
-template <class Real>
-void leads(Arguments& arguments, Results& results) {
-  const auto front = arguments.table<Real>(), f = arguments.table<Real>(kAny, front.columns);
-  const auto beyond = results.vector<Real>(f.rows), ahead = results.vector<Real>(f.rows);
-  require(f.columns > 0, "there is no objective");
-  const auto rivals = indices(front.rows, [&](Index i) { return !std::isnan(front[i][0]); });
-  in_blocks(f.rows, 1024, f.rows * rivals.size * f.columns / 8, [&](Size start, Size stop) {
-    Array<Lanes<Real>> own(f.columns);
-    for (; start < stop; start += kLanes<Real>) {
-      for (Size lane = 0; lane < kLanes<Real>; ++lane) {
-        for (Size k = 0; k < f.columns; ++k) own[k][lane] = f[least(start + lane, stop - 1)][k];
-      }
-      Lanes<Real> nearest = in_all_lanes(kInf<Real>), farthest{};
-      with_constant(f.columns, [&](auto m) {
-        for (Index rival : rivals) {
-          Lanes<Real> high = front[rival][0] - own[0], low = high;
-          auto known = high == high;
-          for (Size k = 1; k < m; ++k) {
-            const Lanes<Real> gap = front[rival][k] - own[k];
-            high = most(high, gap), low = least(low, gap), known &= gap == gap;
-          }
-          nearest = least(nearest, known ? high : nearest);
-          farthest = most(farthest, known ? low : farthest);
-        }
-      });
-      for (Size i = start; i < least(start + kLanes<Real>, stop); ++i) {
-        beyond[i] = nearest[i - start], ahead[i] = farthest[i - start];
       }
     }
   });

@@ -1,6 +1,7 @@
 // The kernels by name. This is compiled once for each instruction set.
 #include "breeding.h"
 #include "counts.h"
+#include "credit.h"
 #include "differential.h"
 #include "stop.h"
 #include "survival.h"
@@ -33,7 +34,9 @@ constexpr Entry kEntries[] = {
     IN_BOTH_PRECISIONS(following),
     IN_BOTH_PRECISIONS(breed),
     IN_BOTH_PRECISIONS(stepped),
-    IN_BOTH_PRECISIONS(leads),
+    IN_BOTH_PRECISIONS(dealt),
+    IN_BOTH_PRECISIONS(learned),
+    IN_BOTH_PRECISIONS(either),
     IN_BOTH_PRECISIONS(first_equal),
     IN_BOTH_PRECISIONS(rank),
     IN_BOTH_PRECISIONS(crowding),

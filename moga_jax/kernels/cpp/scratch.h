@@ -2,6 +2,7 @@
 // twentieth of its time.
 #pragma once
 
+#include <atomic>
 #include <cstddef>
 #include <memory>
 #include <new>
@@ -20,6 +21,8 @@ class Scratch {
     if (!block_->lines) block_->lines.reset(new Line[kBlockLines]);
     data_ = &block_->lines[block_->used];
     block_->used += lines_, ++block_->holders;
+    // The last holder may have had another type. None of its reads or writes may move past here.
+    std::atomic_signal_fence(std::memory_order_seq_cst);
   }
 
   Scratch(Scratch&& other) noexcept

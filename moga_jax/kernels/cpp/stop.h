@@ -170,7 +170,7 @@ void observe(Arguments& arguments, Results& results) {
   const Real last_spread = arguments.scalar<Real>();
   auto on_front = [&](Index i) { return (rank[i] == 1) & (violation[i] == 0); };
   const Stall<const Real, const Index> old(arguments, x.rows, f.columns, x.columns);
-  const auto span = arguments.vector<Real>(x.columns);
+  const auto lb = arguments.vector<Real>(x.columns), ub = arguments.vector<Real>(x.columns);
   const Index max_generations = arguments.scalar<Index>(),
               max_evaluations = arguments.scalar<Index>();
   const Index max_stall = arguments.scalar<Index>();
@@ -189,6 +189,11 @@ void observe(Arguments& arguments, Results& results) {
   next.change = next.change / 2 + std::abs(spread - last_spread) / (1 + spread);
   next.recent[most(generation % kHistory, 0)] = spread;
   if (generation % kInterval == 0 && max_stall < INT32_MAX) {
+    Array<Real> span(x.columns);
+    for (Size k = 0; k < x.columns; ++k) {
+      const auto [low, high] = finite_range(lb[k], ub[k]);
+      span[k] = high > low ? high - low : 1;
+    }
     seen.look(span, advance_tolerance, generation);
   }
   if (!on_front(0)) next.since = generation;

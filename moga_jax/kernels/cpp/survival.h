@@ -7,17 +7,17 @@
 
 namespace moga {
 
-// `f` with the charge of `ranking/rounding.py`. The rows in `front` set the scale.
+// `f` with the charge of `ranking/rounding.py`. The old front, among the last rows, sets the scale.
 template <class Real, class Count>
-void discount(const Real* f, Count m, Span<const bool> front, Real* charged) {
+void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks, Real* charged) {
   constexpr Real kNoise = 16 * kEps<Real>, kFarthest = 100;
-  Array<Real> loss(front.size, 0), price(m), column(front.size);
+  Array<Real> loss(rows, 0), price(m), column(old_ranks.size);
   for (Size k = 0; k < m; ++k) {
     Index negative = 0;
-    for (Size i = 0; i < front.size; ++i) {
-      const Real value = f[i * m + k];
-      negative += value < 0;
-      column[i] = bits_as<std::uint8_t>(front[i]) ? value : kNaN<Real>;
+    for (Size i = 0; i < rows; ++i) negative += f[i * m + k] < 0;
+    for (Size i = 0; i < column.size; ++i) {
+      const Real value = f[(rows - column.size + i) * m + k];
+      column[i] = old_ranks[i] == 1 ? value : kNaN<Real>;
     }
     const auto extent = extent_of<Real>(column);
     const Real low = extent.low, span = extent.half_span();
@@ -26,12 +26,12 @@ void discount(const Real* f, Count m, Span<const bool> front, Real* charged) {
     price[k] = span > 0 ? share * least(most(-low, extent.high), 200 * span) : 0;
     if (span == 0) continue;
 #pragma omp simd
-    for (Size i = 0; i < front.size; ++i) {
+    for (Size i = 0; i < rows; ++i) {
       loss[i] += clip((f[i * m + k] / 2 - low / 2) / span, -kFarthest, kFarthest);
     }
   }
 #pragma omp simd
-  for (Size i = 0; i < front.size; ++i) {
+  for (Size i = 0; i < rows; ++i) {
     for (Size k = 0; k < m; ++k) charged[i * m + k] = f[i * m + k] + price[k] * loss[i];
   }
 }
@@ -164,19 +164,20 @@ void survive(Arguments& arguments, Results& results) {
                   arguments.scalar<Real>(),
                   setting("iterative") != 0,
                   setting("by_volume") != 0};
-  const auto front = arguments.optional_vector<bool>(f.rows);
+  const auto old_ranks = arguments.optional_vector<Index>(kAny);
   const auto kept = results.vector<Index>(), rank = results.vector<Index>(kept.size);
   const auto distance = results.vector<Real>(kept.size);
   require(f.columns > 0 && (!pool.space || pool.space.columns > 0), "a table has no column");
-  require(kept.size > 0 && kept.size <= f.rows, "the size does not fit the pool");
+  require(kept.size > 0 && most(kept.size, old_ranks.size) <= f.rows,
+          "the size does not fit the pool");
 
   Matrix<Real> space(pool.space.rows, pool.space.columns);
   for (Size i = 0; i < space.flat().size; ++i)
     space.data[i] = least(kInf<Real>, pool.space.data[i]);
   if (pool.space) pool.space = space;  // without NaN, which has no order
-  Matrix<Real> charged(front && f.columns > 1 ? f.rows : 0, f.columns);
+  Matrix<Real> charged(old_ranks && f.columns > 1 ? f.rows : 0, f.columns);
   if (charged.rows) {
-    with_constant(f.columns, [&](auto m) { discount(f.data, m, front, charged.data); });
+    with_constant(f.columns, [&](auto m) { discount(f.data, f.rows, m, old_ranks, charged.data); });
     pool.f = charged;
   }
   const Ranking<Real> ranking(pool.f, pool.violation, pool.space);

@@ -132,7 +132,7 @@ class Standing(NamedTuple):
     space: Numbers | None = None
     measured: Numbers | None = None
     fraction: Scalar = 1
-    front: Numbers | None = None
+    old_ranks: Numbers | None = None  # of the last rows, which gives `Pool.front`
 
 
 class Chosen(NamedTuple):
@@ -154,8 +154,8 @@ def choose(
 ) -> Chosen:
     """The best `size` members of a pool by `rule`, with their rows of each of `tables`."""
     dtype = standing.f.dtype
-    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), standing._replace(front=None))
-    standing, tables = numbers._replace(front=standing.front), tuple(tables)
+    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), standing._replace(old_ranks=None))
+    standing, tables = numbers._replace(old_ranks=standing.old_ranks), tuple(tables)
     if rule not in (by_rank_and_crowding, by_rank_and_volume):
         return _by_rule(standing, tables, size, iterative, rule)
     by_volume = rule is by_rank_and_volume
@@ -179,7 +179,8 @@ def survive(
 def _by_rule(
     standing: Standing, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
 ) -> Chosen:
-    f, violation, space, measured, fraction, front = lax.stop_gradient(standing)
+    f, violation, space, measured, fraction, old = lax.stop_gradient(standing)
+    front = None if old is None else jnp.pad(old == 1, (len(f) - len(old), 0))
     pool = Pool(pairs_for(len(f)), f, violation, space, measured, front, fraction, size, iterative)
     rows, ranks, distance = rule(pool)
     given = 0 if standing.violation is None else take(standing.violation, rows)

@@ -34,7 +34,8 @@ def entry(problem: Problem, options: Options, state: State) -> Log:
 
 def _entry(problem: Problem, state: State) -> counts.Entry:
     parts = (getattr(state, name) for name in counts.Entry._fields[:-2])
-    return counts.Entry._make((*parts, state.stall.extremes, signs(problem, state.f.shape[1])))
+    sign = signs(problem, state.f.shape[1])
+    return counts.Entry._make((*parts, state.stall.extremes, sign if sign.min() < 0 else None))
 
 
 def _front(options: Options, state: State) -> Array | None:

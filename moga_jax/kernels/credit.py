@@ -1,48 +1,73 @@
 """Learning which kind of step pays: what each child gained, and how many each kind makes next."""
 
+import functools
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import PerMember, put, take, total
-from moga_jax.kernels.differential import leads
+from moga_jax.backend import Objectives, PerMember, put, take, total
+from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.kernels.ranking import rounding
-from moga_jax.model import Members, Problem, State, signs
 
 _MEMORY = 0.85  # the weight of earlier generations
 _MOST_COMPARED = 256  # members of the front
 
 
-def gains(problem: Problem, state: State, children: Members, rows: PerMember) -> PerMember:
+class Parents(NamedTuple):
+    """The population before a generation, with objectives to be minimised."""
+
+    f: Objectives
+    rank: PerMember
+    violation: PerMember
+    generation: Array
+
+
+def leads(front: Objectives, f: Objectives) -> tuple[PerMember, PerMember]:
+    """For each row of `f`: how much worse it could get in every objective before the front covers
+    it, and before it no longer dominates any of the front. The front's NaN rows do not count."""
+    gaps = [rival[:, None] - own[None] for rival, own in zip(front.T, f.T, strict=True)]
+    most, least = functools.reduce(jnp.maximum, gaps), functools.reduce(jnp.minimum, gaps)
+    return jnp.where(most < np.inf, most, np.inf).min(0), jnp.where(least > 0, least, 0).max(0)
+
+
+def gains(state: Parents, children: Objectives, rows: PerMember) -> PerMember:
     """For each child, the root of how far it reaches past the front, if it is among the `rows` that
     survive. Survival alone would favour tiny steps, which nearly always survive."""
-    sign, size = signs(problem, state.f.shape[1])[None], len(children.x)
+    size = len(children)
     low, high = rounding.extent(state.f, state.violation == 0)
-    scale = sign * jnp.where(high > low, 1 / (high - low), 1)[None]
+    scale = jnp.where(high > low, 1 / (high - low), 1)[None]
     front = (state.rank == 1) & (state.violation == 0)
     # A large front is sampled, so that the cost stays linear.
     count = min(size, _MOST_COMPARED)
     sample = lax.iota(np.int32, count) * jnp.maximum(total(front), count) // count
     old = take(jnp.where(front[:, None], state.f * scale, np.nan), sample)
-    beyond, ahead = leads(old, children.f * scale)
+    beyond, ahead = leads(old, children * scale)
     reach = jnp.sqrt(jnp.clip(jnp.where(beyond < np.inf, jnp.maximum(beyond, 0), 0) + ahead, 0, 1))
     kept = put(jnp.zeros(size, bool), rows, jnp.ones(len(rows), bool)) & (state.generation >= 0)
-    return lax.stop_gradient(jnp.where(kept, jnp.where(front[0], reach, 1), 0))
+    return jnp.where(kept, jnp.where(front[0], reach, 1), 0)
 
 
-def learned(success: Array, kinds: PerMember, gain: PerMember) -> tuple[Array, Array]:
+@kernel(lambda success, *_: (like(success), like(success)))
+def learned(
+    success: Array, state: Parents, children: Objectives, kinds: PerMember, rows: PerMember
+) -> tuple[Array, Array]:
     """Each kind's running share of the gain for a child, and its whole gain in this generation."""
+    gain, kinds = gains(state, children, rows), kinds % len(success)
     mine = kinds[None] == np.arange(len(success), dtype=np.int32)[:, None]
     gained = jnp.where(mine, gain[None], 0).sum(1)
     mean = gained / jnp.maximum(mine.sum(1, dtype=gain.dtype), 1)
     return _MEMORY * success + (1 - _MEMORY) * mean / (mean.sum() + 1e-30), gained
 
 
-def dealt(success: Array, least: tuple[float, ...], size: int, generation: Array) -> PerMember:
+@kernel(lambda *_, size: Shape((size,), np.int32))
+def dealt(success: Array, least: Array, generation: Array, *, size: int) -> PerMember:
     """A kind for each of `size` children: each kind's `least` share, and the rest by the square of
-    its success. It draws nothing, so `tell` knows what `ask` did."""
+    its success. It draws nothing, so `tell` knows what `ask` did. The last kind has no success."""
+    success = jnp.pad(success, (0, 1))
     weights = (success / jnp.maximum(success.max(), 1e-30) + 1e-6) ** 2
-    shares = np.array(least, success.dtype) + (1 - sum(least)) * weights / weights.sum()
+    shares = least + (1 - least.sum()) * weights / weights.sum()
     # The golden ratio spreads each kind evenly over the rows, and over the generations.
     golden = (5**0.5 - 1) / 2
     shift = (generation % 64).astype(success.dtype) * (1 - golden)
