@@ -132,9 +132,8 @@ def _bind() -> Callable[..., list[Array]] | None:
             given = dict(zip(moving, some, strict=True))
             return operation.in_jax(*(given.get(i, a) for i, a in enumerate(arrays)))
 
-        found, slopes = jax.jvp(
-            of_moving, *([side[i] for i in moving] for side in (arrays, tangents))
-        )
+        points, directions = ([side[i] for i in moving] for side in (arrays, tangents))
+        found, slopes = jax.jvp(of_moving, points, directions)
         return found, [
             ad.Zero(jax.typeof(s)) if s.dtype == jax.dtypes.float0 else s for s in slopes
         ]

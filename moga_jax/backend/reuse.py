@@ -6,9 +6,9 @@ only if the two traces are the same, number for number.
 """
 
 import collections
+import dataclasses
 import threading
 from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,8 @@ _kept: collections.OrderedDict[Hashable, tuple[PyTree, PyTree]] = collections.Or
 _lock = threading.Lock()
 
 
-class Ready(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Ready:
     """A program for arguments of certain types, which it does not check."""
 
     of_leaves: PyTree
@@ -36,6 +37,10 @@ class Ready(NamedTuple):
     def of(self, leaves: list[PyTree]) -> PyTree:
         return self.answer.unflatten(self.of_leaves(*leaves))
 
+    def compile(self, *args: PyTree) -> None:
+        """Now, and not at the first call."""
+        self.of_leaves.lower(*jax.tree.leaves(args)).compile()
+
 
 class Program:
     def __init__(self, function: Function, options: CompilerOptions = None) -> None:
@@ -44,9 +49,9 @@ class Program:
         def fresh(*args: PyTree) -> PyTree:
             return function(*args)
 
-        fresh.__name__ = function.__name__
+        self._name = fresh.__name__ = function.__name__
         self.jitted, self._options = jax.jit(fresh), options
-        self._ready: dict[Hashable, Function] = {}
+        self._ready: dict[Hashable, Ready | Function] = {}
 
     def __call__(self, *args: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(args)
@@ -58,16 +63,14 @@ class Program:
         ready = self._ready[key]
         return ready.of(leaves) if isinstance(ready, Ready) else ready(*args)
 
-    def ready(self, *args: PyTree) -> Function:
+    def ready(self, *args: PyTree) -> Ready | Function:
         """Trace it for arguments like these."""
         if context.debugging() or context.current().get("jax_disable_jit"):
             return self.jitted
         jaxpr, shapes = jax.make_jaxpr(self.jitted, return_shape=True)(*args)
         if _any_traced(jaxpr.consts):
             return self.jitted
-        return Ready(
-            _shared(jaxpr, self.jitted.__name__, self._options), jax.tree.structure(shapes)
-        )
+        return Ready(_shared(jaxpr, self._name, self._options), jax.tree.structure(shapes))
 
 
 def _any_traced(leaves: list[PyTree]) -> bool:
@@ -91,7 +94,7 @@ def _shared(jaxpr: PyTree, name: str, options: CompilerOptions) -> Callable[...,
         if earlier is None or any(
             a.tobytes() != b.tobytes() for a, b in zip(arrays, earlier[0], strict=True)
         ):
-            earlier = arrays, jax.jit(of_leaves, compiler_options=options and dict(options))
+            earlier = arrays, jax.jit(of_leaves, compiler_options=dict(options or {}))
         _kept[key] = earlier
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)

@@ -45,7 +45,8 @@ def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Finge
 
     def add_program(closed: PyTree) -> None:
         add(list(getattr(closed, "consts", ())))
-        program, numbers = getattr(closed, "jaxpr", closed), dict[object, int]()
+        program = closed.jaxpr if hasattr(closed, "jaxpr") else closed
+        numbers = dict[object, int]()
 
         def add_variables(variables: list[PyTree]) -> None:
             words.append(len(variables))

@@ -100,7 +100,7 @@ def repair(
     if not (options.crossover or options.mutation or problem.integers or has_linear(problem)):
         return x  # the default operators keep to the bounds by themselves
     spare = take(state.x, parents.by_child(len(x))[:, 0])
-    return repairs.repair(without_functions(problem), draws.streams(key, 4)[3], (x), spare)
+    return repairs.repair(without_functions(problem), draws.streams(key, 4)[3], x, spare)
 
 
 def by_default(problem: Problem, options: Options) -> bool:

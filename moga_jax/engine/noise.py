@@ -116,6 +116,22 @@ class _Tally(NamedTuple):
     failures: Array
 
 
+def _no_draws(base: Array) -> _Tally:
+    zeros = jnp.zeros_like(base)
+    return _Tally(zeros[:, :1], zeros, zeros, jnp.int32(0))
+
+
+class _Pass(NamedTuple):
+    """The first pass samples every member. The second samples the front that the first shows."""
+
+    done: Array
+    elite: Archive
+    rows: PerMember  # where each member was in the state
+    on_front: Array  # how many
+    base: Array
+    tally: _Tally
+
+
 @jax.jit
 def _added(tally: _Tally, rows: PerMember, base: Array, scores: Scores) -> _Tally:
     values = _values(scores)
@@ -139,7 +155,7 @@ def _sampled(
         scores = score(take(members.x, rows), first + done * size)
         return done + 1, _added(tally, rows, base, scores)
 
-    start = rounds * 0, _Tally(base[:, :1] * 0, base * 0, base * 0, jnp.int32(0))
+    start = rounds * 0, _no_draws(base)
     return base, repeat_while(lambda carry: carry[0] < rounds, one_round, start)[1]
 
 
@@ -194,17 +210,31 @@ def rescored(problem: Problem, options: Options, state: State, score: Score) -> 
     """The state with a front that is scored afresh. A state without the budget for that stays."""
     assert state.noise is not None
     problem, members = without_functions(problem), Members.of(elite_of(state))
-    size, spent = len(members.x), state.evaluations
+    size, spent, taken = len(members.x), state.evaluations, state.noise.samples
     rounds = jnp.clip(spent // ((LAST_SHARE - 1) * size) + 1, LEAST_ROUNDS, MOST_ROUNDS)
     rounds = jnp.minimum(rounds, (options.max_evaluations - spent) // size)
     rounds = jnp.where(rounds < LEAST_ROUNDS, 0, rounds)
     half, jit = rounds // 2, Programs.of_the_call().jit
-    base, early = _sampled(score, members, jnp.int32(size), spent, half)
-    elite, rows, count = jit(_chosen)(
-        problem, options, members, state.noise.samples[-size:], base, early
-    )
-    base, late = _sampled(score, Members.of(elite), count, spent + half * size, rounds - half)
-    new = jit(_concluded)(problem, options, state, elite, rows, count, base, late)._replace(
-        evaluations=spent + rounds * size, failures=state.failures + early.failures + late.failures
+
+    # One loop for both passes, so that the user's function is compiled once.
+    def one_pass(last: _Pass) -> _Pass:
+        samples, members = take(taken[-size:], last.rows), Members.of(last.elite)
+        elite, order, count = jit(_chosen)(
+            problem, options, members, samples, last.base, last.tally
+        )
+        first = last.done == 0
+        among, share = jnp.where(first, size, count), jnp.where(first, half, rounds - half)
+        base, tally = _sampled(
+            score, Members.of(elite), among, spent + last.done * half * size, share
+        )
+        tally = tally._replace(failures=tally.failures + last.tally.failures)
+        return _Pass(last.done + 1, elite, take(last.rows, order), count, base, tally)
+
+    elite = Archive(*(getattr(elite_of(state), name) for name in Archive._fields))
+    base, rows = jnp.zeros_like(_values(members)), lax.iota(np.int32, size)
+    start = _Pass(jnp.int32(0), elite, rows, jnp.int32(size), base, _no_draws(base))
+    end = repeat_while(lambda last: last.done < 2, one_pass, start)
+    new = jit(_concluded)(problem, options, state, *end[1:])._replace(
+        evaluations=spent + rounds * size, failures=state.failures + end.tally.failures
     )
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(rounds > 0, a, b), new, state)

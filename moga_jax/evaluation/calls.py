@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Function, Key, Numbers, PyTree, xla
+from moga_jax.kernels import draws
 from moga_jax.model import Problem, Scores, unchecked, validation
 from moga_jax.model.functions import wants_key
 from moga_jax.model.layout import entries
@@ -122,7 +123,7 @@ def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: boo
         key = jax.random.key(0)
     if problem.vectorized:
         return of(x, key)
-    return jax.vmap(of)(x, None if key is None else jax.random.split(key, len(x)))
+    return jax.vmap(of)(x, None if key is None else draws.split(key, len(x)))
 
 
 def _in_written_order(function: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:

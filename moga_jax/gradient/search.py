@@ -49,7 +49,7 @@ def _descended(
     key: Key | None,
 ) -> Best:
     descend, log = functools.partial(attain, problem, options, steps), coding.flags(problem, "log")
-    keys = jax.random.split(key, len(x)) if problem.stochastic and key is not None else None
+    keys = draws.split(key, len(x)) if problem.stochastic and key is not None else None
     if not log.any():
         return jax.vmap(functools.partial(descend, scale))(x, goal, weight, keys)
     # A step in a log variable is a share of its own value.

@@ -38,7 +38,7 @@ class Limits(NamedTuple):
 
 class Rates(NamedTuple):
     rate: Array
-    index: Array
+    eta: Array  # the distribution index
 
 
 @kernel(lambda key, population, *_: like(population.x))
@@ -92,7 +92,7 @@ def sbx(
         jnp.broadcast_to(v, first.shape)[None] for v in (bits, first, second, lb, ub)
     )
     upper = jnp.where(exchange, bits & 2 == 2, a > b) ^ sibling
-    width, exponent = jnp.abs(a - b), rates.index + 1
+    width, exponent = jnp.abs(a - b), rates.eta + 1
 
     room = jnp.maximum(jnp.where(upper, ub - jnp.maximum(a, b), jnp.minimum(a, b) - lb), 0)
     t = draws.unit(bits, first.dtype) * (2 - (1 + 2 * room / width) ** -exponent)
@@ -107,12 +107,12 @@ def polynomial_mutation(
     key: Array, x: Points, lb: Array, ub: Array, span: Array, integers: Array | None, rates: Rates
 ) -> Points:
     chance, bits = draws.words(key, 2 * x.size).reshape(2, *x.shape)
-    lb, ub, span, exponent = lb[None], ub[None], span[None], rates.index + 1
+    lb, ub, span, exponent = lb[None], ub[None], span[None], rates.eta + 1
     down, u = bits & 1 == 1, draws.unit(bits, x.dtype)
     room = jnp.clip(jnp.where(down, x - lb, ub - x) / span, 0, 1)
     step = 1 - (u + (1 - u) * (1 - room) ** exponent) ** (1 / exponent)
     # Very near a bound 1 - room rounds to 1, and the variable could never get any nearer.
-    series = (1 - u) * room * (1 - u * room * rates.index / 2)
+    series = (1 - u) * room * (1 - u * room * rates.eta / 2)
     step = jnp.where(room * exponent < 0.01, series, step)
     # At last it arrives. Endless tiny gains at an end of the front keep poor points alive.
     step = jnp.where(room < jnp.finfo(x.dtype).eps, 1, step)

@@ -47,6 +47,11 @@ def _fold_in(data: Array, number: Array) -> Array:
     )
 
 
+def split(key: Numbers, count: int) -> Array:
+    """`jax.random.split`."""
+    return jax.vmap(fold_in, (None, 0))(key, np.arange(count, dtype=np.int32))
+
+
 def streams(key: Array, count: int) -> list[Array]:
     """Keys for independent streams. Any change to a cipher's key gives one, so this is free."""
     data = key_words(key)
@@ -113,7 +118,7 @@ def shuffles(key: Array, count: int, size: int) -> Array:
     point, and a hash of each pair decides whether the two swap.
     """
     bits = words(key, 2 * count * _SHUFFLE_ROUNDS).reshape(2, _SHUFFLE_ROUNDS, count, 1)
-    points, salts = (below(bits[0], size)), bits[1]
+    points, salts = below(bits[0], size), bits[1]
     x = lax.broadcasted_iota(np.int32, (count, size), 1)
 
     def swap(x: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:

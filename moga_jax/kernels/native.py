@@ -43,7 +43,7 @@ class Kernel:
     def __call__(self, *arrays: PyTree, **settings: int) -> PyTree:
         return self.on(None, *arrays, **settings)
 
-    def where(self, fits: bool) -> Function:
+    def where(self, fits: bool) -> Callable[..., PyTree]:
         """Itself if the arguments fit the C++ form, or else the JAX form, which broadcasts."""
         return self if fits else self.definition
 
@@ -56,7 +56,7 @@ class Kernel:
         shapes, wanted = jax.tree.flatten(self._results(*arrays, **settings))
         shapes = [Shape(part.shape, part.dtype) for part in shapes]
         call = _Call(self, given, wanted, tuple(settings.items()), instructions)
-        return wanted.unflatten(Operation(call, tuple(shapes))(*leaves))
+        return jax.tree.unflatten(wanted, Operation(call, tuple(shapes))(*leaves))
 
     def __repr__(self) -> str:
         return self.name

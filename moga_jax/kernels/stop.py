@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from moga_jax.backend import Objectives, PerMember, Points, take, total
 from moga_jax.backend.xla import sums
@@ -93,7 +94,7 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
 
     inner = front & jnp.isfinite(distance)
     d = jnp.where(inner, distance, 0)
-    count, length, squares = sums(*((inner.astype(d.dtype), d, d * d)))
+    count, length, squares = sums(inner.astype(d.dtype), d, d * d)
     variance = (squares - length**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
     sigma = jnp.sqrt(jnp.maximum(variance, 0))
     return jnp.where(mu + length > 0, (mu + sigma) / (mu + length), 0), extremes
@@ -155,7 +156,7 @@ def observe(
 ) -> tuple[Array, Stall, Array]:
     """The spread, stall memory and status of a new population. `box` holds the bounds."""
     seen = Seen(*(getattr(state, name) for name in Seen._fields))._replace(f=f)
-    kinds = (np.int32, np.int32, np.int32, f.dtype, f.dtype)
+    kinds: list[DTypeLike] = [np.int32, np.int32, np.int32, f.dtype, f.dtype]
     options = Limits(*map(jnp.asarray, options, kinds))
     return _observe(*lax.stop_gradient((seen, box, options)))
 
@@ -167,7 +168,7 @@ def observe(
 def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Array, Stall, Array]:
     f, stall, generation = state.f, state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
-    value, extremes = spread(*((f, front, state.distance, stall.extremes)))
+    value, extremes = spread(f, front, state.distance, stall.extremes)
 
     def look() -> Stall:
         current = jnp.where(front[:, None], f, np.inf)

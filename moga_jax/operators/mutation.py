@@ -36,7 +36,7 @@ def polynomial_mutation(
     rate = default_rate(x.shape[1]) if mutation_rate is None else mutation_rate
     rates = breeding.Rates(jnp.asarray(rate, x.dtype), jnp.asarray(mutation_index, x.dtype))
     flags = None if integers is None else jnp.asarray(integers, bool)
-    mutate = breeding.polynomial_mutation.where(not (rates.rate.ndim or rates.index.ndim))
+    mutate = breeding.polynomial_mutation.where(not (rates.rate.ndim or rates.eta.ndim))
     return mutate(draws.key_words(key), x, lb, ub, span, flags, rates)
 
 

@@ -41,6 +41,7 @@ def assert_share(flags, chance):
 def test_random_words_are_those_of_jax():
     np.testing.assert_array_equal(draws.words(KEY, 40_001), jax.random.bits(KEY, (40_001,)))
     assert draws.fold_in(KEY, 123) == jax.random.fold_in(KEY, 123)
+    assert (draws.split(KEY, 37) == jax.random.split(KEY, 37)).all()
 
 
 def test_streams_are_uncorrelated():

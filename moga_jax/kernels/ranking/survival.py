@@ -179,7 +179,7 @@ def survive(
 def _by_rule(
     standing: Standing, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
 ) -> Chosen:
-    f, violation, space, measured, fraction, old = lax.stop_gradient(standing)
+    f, violation, space, measured, fraction, old = jax.tree.map(lax.stop_gradient, standing)
     front = None if old is None else jnp.pad(old == 1, (len(f) - len(old), 0))
     pool = Pool(pairs_for(len(f)), f, violation, space, measured, front, fraction, size, iterative)
     rows, ranks, distance = rule(pool)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, Numbers, PyTree, context
-from moga_jax.backend.reuse import Program
+from moga_jax.backend.reuse import Program, Ready
 from moga_jax.engine.algorithm import Factory
 from moga_jax.kernels import stop
 from moga_jax.model import INT_MAX, Options, Problem, State, unchecked
@@ -114,8 +114,13 @@ class Group:
     def lowered(self, function: Function, *args: PyTree) -> jax.stages.Lowered:
         return self._program(function).jitted.lower(*self._leading(), *args)
 
+    def _traced(self, function: Function, *args: PyTree) -> Ready | Function:
+        return self.jobs[0].task.programs.remember(
+            (function, self._kind()), lambda: self._program(function).ready(*self._leading(), *args)
+        )
+
     def _call(self, function: Function, *args: Any) -> Any:
-        call = functools.partial(self._program(function), *self._leading(), *args)
+        call = functools.partial(self._traced(function, *args), *self._leading(), *args)
         if not self.jobs[0].task.finishes:
             return call()
         return context.interruptibly(lambda: jax.block_until_ready(call()))
@@ -132,11 +137,19 @@ class Group:
 
     def _compile(self) -> PyTree:
         shapes = self._program(steps.prepare).jitted.eval_shape(*self._leading(), self._keys)
-        # Tracing the loop keeps one core busy, so another compiles the start meanwhile.
-        start = context.started(functools.partial(self._call, steps.prepare, self._keys))
         state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+
+        def start_and_finish() -> None:
+            self._call(steps.prepare, self._keys)
+            if self.jobs[0].task.finishes:
+                finish = self._traced(steps.finish, self._placed(state))
+                if isinstance(finish, Ready):
+                    finish.compile(*self._leading(), self._placed(state))
+
+        # The loop keeps one core busy, so another compiles the rest meanwhile.
+        rest = context.started(start_and_finish)
         self._call(steps.chunk, self._keys, self._placed(state), self._join([np.int32(-1)]))
-        start.result()
+        rest.result()
         return state
 
     def _placed(self, state: State) -> State:
