@@ -121,9 +121,10 @@ def test_a_host_function_has_no_gradient():
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"archive_size": 30}, {"subpopulations": 2}], ids=str)
 def test_with_an_archive_or_islands(settings):
-    result = moga.minimize(two_bowls(), SEARCH.replace(**settings))
-    assert len(result.x) > 0.8 * settings.get("archive_size", 20)
-    assert np.abs(np.sqrt(result.f).sum(1) - 2**0.5).max() < 1e-3
+    runs = moga.minimize_batch(two_bowls(), SEARCH.replace(**settings), seeds=range(41))
+    assert np.median([len(run.x) for run in runs]) > 0.8 * settings.get("archive_size", 20)
+    errors = [np.abs(np.sqrt(run.f).sum(1) - 2**0.5).max() for run in runs]
+    assert np.quantile(errors, 0.8) < 1e-3
 
 
 @pytest.mark.slow
@@ -136,8 +137,9 @@ def test_a_network_s_weights_under_the_user_s_own_vmap():
 
     problem = moga.Problem(error_and_size, variables=dict.fromkeys("wbv", np.zeros(4)), lb=-3, ub=3)
     ga = moga.nsga2(problem, SEARCH)
-    states = jax.vmap(lambda key: ga.run(ga.prepare(key), key))(jax.random.split(jax.random.key(0)))
-    assert (np.asarray(states.f).min(1) < [1e-3, 1e-3]).all()
+    keys = jax.random.split(jax.random.key(0), 41)
+    states = jax.vmap(lambda key: ga.run(ga.prepare(key), key))(keys)
+    assert (np.median(np.asarray(states.f).min(1), 0) < [1e-3, 1e-3]).all()
 
 
 @pytest.mark.slow

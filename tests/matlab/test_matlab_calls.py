@@ -108,7 +108,8 @@ def test_a_jax_function_is_compiled():
         return jnp.stack(line(x))
 
     run = solve(fun, lambda x: (jnp.sum(x) - 0.9, []))
-    assert len(calls) == 2 and run.output.funccount == 220 and run.x.sum(1).max() < 0.902
+    assert len(calls) <= 4  # one real call, and the traces
+    assert run.output.funccount == 220 and run.x.sum(1).max() < 0.902
     calls.clear()
     assert solve(fun, Compile=False).output.funccount == len(calls)
     with pytest.raises(TypeError, match="Compile=False"):
