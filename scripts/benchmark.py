@@ -365,6 +365,20 @@ def host(arguments):
         print(f"  {label:12}{value * 1e3:8.1f} ms {seconds['pymoo'] / value:6.2f} x pymoo's speed")
 
 
+def first_and_warm(rounds):
+    work = {"": functools.partial(ours, "zdt1", range(4 * CORES))}
+    first, warm = race(work, 1)[0][""], race(work, rounds)[0][""]
+    print(f"{first:6.2f} s at first, {warm:6.2f} s warm")
+
+
+def fallback(arguments):
+    print(f"\nZDT1, {4 * CORES} seeds in a new process, with and without the kernels")
+    for setting in ("on", "off"):
+        code = f"import os; os.environ['MOGA_JAX_KERNELS'] = {setting!r}; import benchmark"
+        answer = new_process(f"{code}; benchmark.first_and_warm({arguments.rounds})")
+        print(f"  {setting:4}{answer}", end="")
+
+
 def chart(path):
     from matplotlib.figure import Figure
 
@@ -381,10 +395,8 @@ def chart(path):
 
 def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
-    parts = {
-        part.__name__: part
-        for part in (cold, seeds, large, edited, batch, others, records, single, host, rows)
-    }
+    every = cold, seeds, large, edited, batch, others, records, single, host, rows, fallback
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
     parser.add_argument("--seeds", type=int, default=256)

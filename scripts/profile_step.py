@@ -1,9 +1,11 @@
 """Where the time of a run goes: python scripts/profile_step.py [problem[:algorithm[:size]] ...]"""
 
 import collections
+import re
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import jax
@@ -32,22 +34,20 @@ def profile(name, algorithm="nsga2", size=100):
     options = moga.Options(
         population_size=int(size), max_generations=GENERATIONS, max_stall_generations=None
     )
-    ga, key, seconds = (
-        getattr(moga, algorithm)(moga.problems.get(name), options),
-        jax.random.key(0),
-        [],
-    )
-    state = ga.init(key)
-    for _ in range(21):
-        start = time.perf_counter()
-        jax.block_until_ready(ga.run(state, key))
-        seconds.append(time.perf_counter() - start)
-    warm = np.median(seconds[1:])
-    each = f"{warm / GENERATIONS * 1e6:.0f} us a generation"
-    print(f"{name}, {algorithm}: {seconds[0] - warm:.1f} s to compile, {each}")
-    costs = kernels(lambda: jax.block_until_ready(ga.run(state, key)))
+    ga, key = getattr(moga, algorithm)(moga.problems.get(name), options), jax.random.key(0)
+    state, start = ga.init(key), time.perf_counter()
+    program = jax.jit(ga.run).lower(state, key).compile()
+    compiling = time.perf_counter() - start
+
+    def run():
+        jax.block_until_ready(program(state, key))
+
+    each = np.median(timeit.repeat(run, number=1, repeat=20)) / GENERATIONS * 1e6
+    print(f"{name}, {algorithm}: {compiling:.1f} s to compile, {each:.0f} us a generation")
+    native = dict(re.findall(r'%([\w.]+) = .*target="moga_(\w+)_\w+_\w+"', program.as_text()))
+    costs = kernels(run)
     for kernel, cost in costs.most_common(6):
-        print(f"  {cost:6.1f} us  {kernel}")
+        print(f"  {cost:6.1f} us  {native.get(kernel, kernel)}")
     print(f"  and {max(len(costs) - 6, 0)} smaller ones")
 
 
