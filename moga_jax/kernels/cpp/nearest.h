@@ -142,7 +142,7 @@ class Tree {
         Floats square = square_along(0);
         for (Size k = 1; k < dimensions; ++k) square += square_along(k);
         Words word = (bits_as<Words>(square) & ~mask_) | labels_[*rival];
-        if (may_be_own) word = most(word, (own.index == *rival) & kFar);
+        if (may_be_own) word = most(word, Words(own.index == *rival) & kFar);
         second = least(second, most(first, word));
         first = least(first, word);
       }
