@@ -137,17 +137,31 @@ def following(state: Population, limits: Limits) -> tuple[Array, Array]:
         away = jnp.abs(state.x - origin[None])
         # Not the largest of all: that would feed on itself in a variable that has no effect.
         ends = ((state.rank == 1) & (state.distance == np.inf))[:, None]
-        size = jnp.maximum(away.mean(0), jnp.where(ends, away, 0).max(0))
+        mean, least, most, mean_away, farthest_end = _by_column(
+            state.x, away, jnp.where(ends, away, 0)
+        )
+        size = jnp.maximum(mean_away, farthest_end)
         wide = jnp.clip(4 * size, high - low, float(jnp.finfo(lb.dtype).max) ** 0.5)
-        narrow = jnp.minimum(4 * (state.x.max(0) - state.x.min(0)), wide)
+        narrow = jnp.minimum(4 * (most - least), wide)
         # Where all members sit on a bound, nothing shows a small scale, so each decade gets a try.
         decade = 0.1 ** (1 + state.generation // 4 % _DECADES).astype(lb.dtype)
         narrow = jnp.where((state.generation % 4 == 1) & (narrow > 0), narrow, wide * decade)
         width = jnp.where(state.generation % 2 == 0, wide, narrow)
-        start = jnp.clip(state.x.mean(0) - width / 2, lb, ub - width)
+        start = jnp.clip(mean - width / 2, lb, ub - width)
         return jnp.where(unbounded, start, low), jnp.where(unbounded, start + width, high)
 
     return lax.cond(unbounded.any(), moved, lambda: (low, high))
+
+
+def _by_column(x: Points, away: Points, at_ends: Points) -> tuple[Array, ...]:
+    """The five figures that `following` needs, in one pass, which a GPU runs as one kernel."""
+    steps = lax.add, lax.min, lax.max, lax.add, lax.max
+    return lax.reduce(
+        (x / len(x), x, x, away / len(x), at_ends),
+        tuple(np.array(start, x.dtype) for start in (0, np.inf, -np.inf, 0, 0)),
+        lambda a, b: tuple(step(*pair) for step, *pair in zip(steps, a, b, strict=True)),
+        (0,),
+    )
 
 
 @kernel(lambda later, *_: like(later), updates=[0])

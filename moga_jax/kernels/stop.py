@@ -148,7 +148,8 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
     near = jnp.abs(state.x - stall.leader[None]) <= _STILL * span[None]
     progress = stall.first - stall.snapshot[0]
     level = jnp.abs(f - stall.snapshot[:1]) <= _STILL * progress[None]
-    return ((near.all(1) & level.all(1)) | ~front).all() & jnp.isfinite(progress).all()
+    level &= jnp.isfinite(progress)[None]
+    return ((near.all(1) & level.all(1)) | ~front).all()
 
 
 def observe(
@@ -175,10 +176,11 @@ def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Ar
         moved = advance(stall.snapshot, current) > options.advance_tolerance
         moved &= ~_at_one_point(state, front, bounds.span(*box))
         # A front is not found yet while all of it is infinite, or any of it is unbounded.
-        moved |= ~jnp.isfinite(current).all(1).any() | (current == -np.inf).any()
+        best = current.min(0)
+        moved |= ~jnp.isfinite(current).all(1).any() | (best == -np.inf).any()
         new = stall._replace(snapshot=current, since=generation)
         if stall.first is not None:
-            first = jnp.where(stall.first < np.inf, stall.first, current.min(0))
+            first = jnp.where(stall.first < np.inf, stall.first, best)
             new = new._replace(first=first, leader=state.x[0])
         return jax.tree.map(lambda a, b: a if a is b else jnp.where(moved, a, b), new, stall)
 
