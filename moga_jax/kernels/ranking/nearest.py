@@ -42,7 +42,7 @@ def along_axes(points: Array) -> Search:
     is."""
 
     def search(alive: Array) -> tuple[Array, Array]:
-        gaps, found = _rivals(points, alive)[:, :, None] - points[:, None, :], []
+        gaps, found = [_rivals(row[None], alive).T - row[None] for row in points], []
         for k, gap in enumerate(gaps):
             aside = functools.reduce(jnp.maximum, [*gaps[:k], *gaps[k + 1 :]])
             words = _indexed(jnp.where(aside <= 0, jnp.abs(gap), 2), True)
