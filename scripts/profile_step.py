@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import moga_jax as moga
+from moga_jax.run.task import Task
 
 GENERATIONS = 250
 
@@ -34,7 +35,9 @@ def profile(name, algorithm="nsga2", size=100):
     options = moga.Options(
         population_size=int(size), max_generations=GENERATIONS, max_stall_generations=None
     )
-    ga, key = getattr(moga, algorithm)(moga.problems.get(name), options), jax.random.key(0)
+    # As `minimize` binds it. A user's own loop also searches for repeated points.
+    task = Task.of(moga.problems.get(name), options, getattr(moga, algorithm))
+    ga, key = task.algorithm(*task.inputs), jax.random.key(0)
     state, start = ga.init(key), time.perf_counter()
     program = jax.jit(ga.run).lower(state, key).compile()
     compiling = time.perf_counter() - start
@@ -47,7 +50,7 @@ def profile(name, algorithm="nsga2", size=100):
     native = dict(re.findall(r'%([\w.]+) = .*target="moga_(\w+)_\w+_\w+"', program.as_text()))
     costs = kernels(run)
     for kernel, cost in costs.most_common(6):
-        print(f"  {cost:6.1f} us  {native.get(kernel, kernel)}")
+        print(f"  {cost:6.1f} us {cost / costs.total():4.0%}  {native.get(kernel, kernel)}")
     print(f"  and {max(len(costs) - 6, 0)} smaller ones")
 
 
