@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from moga_jax.backend import cache, context
+from moga_jax.backend import cache, context, lapack
 from moga_jax.backend.aliases import Function, PyTree
 from moga_jax.backend.traces import fingerprint
 
@@ -85,7 +85,7 @@ def _type(leaf: PyTree) -> Hashable:
 
 def _shared(jaxpr: PyTree, name: str, options: CompilerOptions) -> Callable[..., list[jax.Array]]:
     def of_leaves(*leaves: PyTree) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *leaves)
+        return jax.core.eval_jaxpr(lapack.without_batches(jaxpr.jaxpr), jaxpr.consts, *leaves)
 
     of_leaves.__name__, arrays = name, list[np.ndarray]()
     key = fingerprint(jaxpr, arrays), str(options)
