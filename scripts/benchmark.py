@@ -386,7 +386,7 @@ def chart(path):
     axes = figure.subplots()
     axes.bar_label(axes.barh(range(len(RATIOS)), list(RATIOS.values())), fmt="%.1f", padding=2)
     axes.axvline(1, color="0.2", linestyle=":", label="genoxide")
-    axes.margins(x=0.08)  # room for the longest bar's label
+    axes.margins(x=0.12)  # room for the longest bar's label
     axes.set_yticks(range(len(RATIOS)), RATIOS)
     axes.set(xlabel="speed, as a multiple of genoxide's", ylim=(len(RATIOS) - 0.4, -0.6))
     axes.legend()
