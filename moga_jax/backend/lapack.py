@@ -11,12 +11,13 @@ import operator
 import jax
 import jaxlib.version
 from jax import Array, lax
-from jax.extend import core
 
 from moga_jax.backend import xla
 from moga_jax.backend.aliases import PyTree
+from moga_jax.backend.internals import optional
 
-_HANGS = jaxlib.version.__version_info__ < (0, 11, 1)
+_core = optional("jax.extend.core")  # every version that hangs has it
+_HANGS = _core is not None and jaxlib.version.__version_info__ < (0, 11, 1)
 _SHARED_FLOPS = 200_000  # jaxlib keeps less work than this on one thread
 # Upper bounds on its count of the flops, in cubes of a matrix's longer side.
 _FLOPS = {
@@ -34,11 +35,11 @@ def without_batches(jaxpr: PyTree) -> PyTree:
 
 def _rewritten(part: PyTree) -> PyTree:
     """What holds no batch stays the same object, since JAX remembers how it lowered that."""
-    if isinstance(part, core.Jaxpr):
+    if isinstance(part, _core.Jaxpr):
         equations = list(map(_equation, part.eqns))
         same = all(map(operator.is_, equations, part.eqns))
         return part if same else part.replace(eqns=equations)
-    if isinstance(part, core.ClosedJaxpr):
+    if isinstance(part, _core.ClosedJaxpr):
         inner = _rewritten(part.jaxpr)
         return part if inner is part.jaxpr else part.replace(jaxpr=inner)
     if isinstance(part, tuple):  # the branches of a `cond`, or the named parts of a linear solve
@@ -68,4 +69,4 @@ def _equation(equation: PyTree) -> PyTree:
         each = functools.partial(lax.map, each)
     with equation.ctx.manager:
         loop = jax.make_jaxpr(each)(types)
-    return equation.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": loop})
+    return equation.replace(primitive=_core.primitives.closed_call_p, params={"call_jaxpr": loop})
