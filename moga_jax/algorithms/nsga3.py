@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax import engine
 from moga_jax.backend import Key, Objectives, PerMember, Points
@@ -56,19 +56,20 @@ def normalised(f: Objectives, among: PerMember, known: Objectives) -> tuple[Obje
     return (f - ideal) / nadir, jnp.concatenate([ideal, rivals[best]])
 
 
-def niching(z: Objectives, directions: Array, level: PerMember, luck: PerMember) -> PerMember:
+def niching(z: Objectives, directions: Array, level: PerMember, luck: Array) -> PerMember:
     """The members in the order in which they are taken. `level` is -1 for those that are in
     already, 0 for the last front and 1 for the rest. The emptiest niche is served first: by its
-    nearest member if it is empty, and by a random one otherwise."""
+    nearest member if it is empty, and by a random one otherwise. `luck` has two random rows: one
+    for the members of a niche, and one for niches that tie, whatever their numbers of members."""
     unit = directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
     squares = (z**2).sum(1, keepdims=True) - product(z, unit.T) ** 2
     niche, away = squares.argmin(1), squares.min(1)
     same, last = niche[:, None] == niche[None], level == 0
     held = (same & (level < 0)[:, None]).sum(0)
     nearest = last & (held == 0) & ~(same & last[:, None] & (away[:, None] < away[None])).any(0)
-    ticket = jnp.where(nearest, luck - 1, luck)
+    ticket = jnp.where(nearest, luck[0] - 1, luck[0])
     ahead = (same & last[:, None] & (ticket[:, None] < ticket[None])).sum(0)
-    return jnp.lexsort((luck, held + ahead, level))
+    return jnp.lexsort((luck[1], held + ahead, level))
 
 
 def _propose(problem: Problem, options: Options, state: State, key: Key) -> Points:
@@ -108,9 +109,12 @@ def _accept(problem: Problem, options: Options, state: State[Members], children:
     state = state._replace(
         memory=state.memory._replace(f=jnp.asarray(state.memory.f).at[: m + 1].set(landmarks))
     )
-    luck = draws.uniform(
-        draws.fold_in(np.zeros(2, np.uint32), state.evaluations), (len(f),), f.dtype
+    # `accept` gets no key, but the children differ from seed to seed.
+    salt = lax.bitcast_convert_type(
+        lax.stop_gradient(children.x.sum().astype(np.float32)), np.uint32
     )
+    key = draws.fold_in(jnp.stack([salt, salt]), state.evaluations)
+    luck = draws.uniform(key, (2, len(f)), f.dtype)
     order = niching(jnp.where(known[:, None], z, 1e9), directions, level, luck)
     return engine.next_generation(problem, options, state, children, pool.take(order[:size]))
 

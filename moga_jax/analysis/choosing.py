@@ -1,8 +1,7 @@
 """Choosing one point: from a front, or by solving for it directly."""
 
 import functools
-from collections.abc import Callable, Mapping
-from types import ModuleType
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +12,14 @@ from moga_jax.backend import Function, Given, Indices, Numbers, PyTree, Seed
 from moga_jax.engine.programs import precision
 from moga_jax.engine.settings import checked_pair
 from moga_jax.evaluation import host
-from moga_jax.evaluation.calls import checked, evaluate, structured
-from moga_jax.model import Options, Problem, Scores, labels, signs, unchecked, validation
-from moga_jax.model.labels import by_objective
+from moga_jax.evaluation.calls import Answer, answer, checked, structured
+from moga_jax.evaluation.ledger import Ledger
+from moga_jax.model import Options, Problem, Scores, objectives, signs, unchecked, validation
 from moga_jax.model.problem import named
 from moga_jax.ranking.indicators import shares_of_lead
 from moga_jax.run.minimize import minimize
 from moga_jax.run.results.fronts import names_of, objectives_of
+from moga_jax.run.results.tables import objective_names
 
 # The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
 _SCALARS: dict[str, Callable[..., np.ndarray]] = {
@@ -27,6 +27,12 @@ _SCALARS: dict[str, Callable[..., np.ndarray]] = {
     "distance": lambda f, demand, order: (abs(f - demand) ** order).sum(-1) ** (1 / order),
     "min_max": lambda f, demand: ((f - demand) / abs(demand)).max(-1),
 }
+_DOUBTS = {
+    "weighted_sum": "The weight of {} is 0",
+    "distance": "The demand for {} is met or as good as met, and beating it earns no credit",
+    "min_max": "Only the worst shortfall counts, and that of {} is less",
+}
+_NEAR = 0.01
 _NEEDS = {
     "knee": (),
     "pseudo_weights": ("weights",),
@@ -34,6 +40,10 @@ _NEEDS = {
     "distance": ("demand", "order"),
     "min_max": ("demand",),
 }
+
+
+# For each preference that has labels: its name, those labels, and whether it has an order too.
+Headings = tuple[tuple[str, tuple[Hashable, ...], bool], ...]
 
 
 class Choice(NamedTuple):
@@ -59,7 +69,8 @@ def _preferences(
             raise TypeError(f"{method} needs {name}=, with a value for each objective.")
         values = clean[name] = np.atleast_1d(
             validation.vector(
-                name, by_objective(name, given[name], names, 0 if name == "weights" else None)
+                name,
+                objectives.one_each(name, given[name], names, 0 if name == "weights" else None),
             )
         )
         validation.refuse_entries(name, np.isinf(values), "is infinite. Give a number.")
@@ -87,10 +98,7 @@ def _front(front: Any, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             "front must be a result or a (points, objectives) array with a finite row."
         )
-    maximize = own if maximize is None else maximize
-    if isinstance(maximize, str) or any(isinstance(one, str) for one in np.ravel(maximize)):
-        maximize = labels.objectives("maximize", np.ravel(maximize).tolist(), names_of(front))
-    sign = validation.signs(maximize, f.shape[1])
+    sign = objectives.signs(own if maximize is None else maximize, names_of(front), f.shape[1])
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
 
@@ -142,26 +150,32 @@ def choose(
     return int(np.nanargmin(cost))
 
 
-def _in_order(name: str, value: PyTree, names: tuple[str, ...] | None, xp: ModuleType) -> Numbers:
-    return xp.asarray(by_objective(name, value, names, 0.0 if name == "weights" else None))
+def _in_order(
+    preferences: dict[str, Numbers], headings: Headings, names: tuple[str, ...] | None
+) -> dict[str, Numbers]:
+    found = dict(preferences)
+    for name, labels, ordered in headings:
+        if names or not ordered:
+            given = dict(zip(labels, preferences[name], strict=True))
+            found[name] = objectives.one_each(name, given, names, 0 if name == "weights" else None)
+    return found
 
 
 @functools.lru_cache(32)
-def _scalarised(method: str, tree: Any, fun: Function) -> Callable[..., Scores]:
+def _scalarised(method: str, tree: Any, fun: Function, headings: Headings) -> Callable[..., Scores]:
     """One function for each shape of problem, so that new preferences never recompile."""
     original = tree.unflatten([None] * tree.num_leaves)
-    ineq, eq = original.ineq, original.eq  # by name, so that a change in what they read is seen
 
     def scalar(x: Any, args: tuple[Any, dict[str, Any]]) -> Scores:
         data, preferences = args
         xp = np if original.host else jnp
         extra = () if data is None else (data,)
         point = structured(original, x)
-        functions = {"f": fun, "ineq": ineq, "eq": eq}
+        functions = {"f": fun, "ineq": original.ineq, "eq": original.eq}
         answers = {name: f(point, *extra) for name, f in functions.items() if f is not None}
         scores, _, names = checked(original, answers, len(x) if original.vectorized else None, xp)
         sign = signs(named(original, names), scores.f.shape[-1])
-        preferences = {n: _in_order(n, value, names, xp) for n, value in preferences.items()}
+        preferences = _in_order(preferences, headings, names)
         signed = {
             n: xp.expand_dims(v, 0) if original.vectorized else v
             for n, v in _signed(preferences, sign).items()
@@ -183,19 +197,25 @@ def solve(
     """Search for one point directly, by "weighted_sum", "distance" or "min_max".
 
     The methods and their `preferences` are those of `choose`. The genetic algorithm minimises the
-    one resulting objective. A weighted sum cannot reach a concave part of a front.
+    one resulting objective. A weighted sum cannot reach a concave part of a front. One more
+    call of `fun`, beyond `max_evaluations`, gives the point's objectives.
     """
     problem, options = checked_pair(problem, options)
     if problem.stochastic:
         raise ValueError("solve does not take a stochastic problem. Use minimize, and then choose.")
     # A host function's names show only when it is called.
     given: dict[str, PyTree] = preferences
-    by_name = {n: dict(v) for n, v in given.items() if isinstance(v, Mapping)}
+    tables = {name: objectives.table_of(value) for name, value in given.items()}
+    by_name = {name: table.columns for name, table in tables.items() if table}
     values = given | {name: list(part.values()) for name, part in by_name.items()}
     clean = _preferences(validation.choice("method", method, _SCALARS), values, None)
-    clean |= {n: dict(zip(part, clean[n], strict=True)) for n, part in by_name.items()}
-    preferences = jax.tree.map(lambda value: np.asarray(value, problem.dtype), clean)
-    fun = _scalarised(method, jax.tree.structure(unchecked(problem, args=None)), problem.fun)
+    preferences = {name: np.asarray(value, problem.dtype) for name, value in clean.items()}
+    headings = tuple(
+        (name, tuple(table.columns), table.ordered) for name, table in tables.items() if table
+    )
+    fun = _scalarised(
+        method, jax.tree.structure(unchecked(problem, args=None)), problem.fun, headings
+    )
     scalar = unchecked(
         problem,
         fun=fun,
@@ -210,5 +230,33 @@ def solve(
     if not len(result.x):
         return Choice(np.zeros(0), np.zeros(0), result.exitflag, result.message)
     with precision(problem):
-        f = np.array((host.evaluate if problem.host else evaluate)(problem, result.x[:1]).f[0])
-    return Choice(result.x[0], f, result.exitflag, result.message)
+        found = _answer(problem, result.x[:1])
+    f, names = np.array(found.scores.f[0]), found.names
+    sign, message = signs(named(problem, names), len(f)), result.message
+    given = _signed(_in_order(preferences, headings, names), sign)
+    if result.exitflag != -2 and (idle := _idle(method, f * sign, given)).any() and len(f) > 1:
+        labels = " and ".join(np.array(objective_names(names, len(f)))[idle])
+        doubt = f"{_DOUBTS[method].format(labels)}, so another point may dominate this one. "
+        doubt += "For a point of the front, use minimize and then choose."
+        message = f"{message} {doubt}"
+        if method == "distance":
+            validation.warn(f"{doubt} Or demand more than can be reached.")
+    return Choice(result.x[0], f, result.exitflag, message)
+
+
+def _answer(problem: Problem, x: np.ndarray) -> Answer:
+    if not problem.host:
+        return answer(problem, x)
+    ledger = Ledger()
+    return Answer(host.evaluate(unchecked(problem, ledger=ledger), x), None, ledger.names)
+
+
+def _idle(method: str, f: np.ndarray, given: dict[str, Numbers]) -> np.ndarray:
+    """The objectives in which a gain would not have counted at the point `f`."""
+    if method == "weighted_sum":
+        return np.asarray(given["weights"] == 0)
+    gap, size = np.asarray(f - given["demand"]), np.abs(given["demand"])
+    if method == "min_max":
+        return np.asarray(gap / size < (gap / size).max() - _NEAR)
+    # The search cannot tell a gap from none where it adds nothing to the distance.
+    return np.asarray(gap <= np.maximum(_NEAR * np.abs(gap).max(), _NEAR / 10 * size))

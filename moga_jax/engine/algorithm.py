@@ -1,23 +1,21 @@
 """The interface that users and the driver run, bound to compiled code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from moga_jax.backend import Given, PyTree, context
 from moga_jax.backend.shards import on_each_shard
-from moga_jax.engine import generation, operator_calls, scoring, settings
+from moga_jax.engine import generation, operator_calls, scoring, settings, told
 from moga_jax.engine.generation import Rules, Setup
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.engine.programs import Programs, precision
-from moga_jax.evaluation.calls import Answer, by_name, for_compiled_code
-from moga_jax.evaluation.ledger import Ledger
+from moga_jax.evaluation.calls import for_compiled_code
 from moga_jax.model import Options, Problem, Scores, State, has_linear, unchecked
 from moga_jax.model.options import OPERATORS, changed_settings
-from moga_jax.model.problem import awaits_names, named
+from moga_jax.model.problem import named
 from moga_jax.model.state import restored, stored_names
 
 T = TypeVar("T")
@@ -36,8 +34,8 @@ class Algorithm(NamedTuple):
         init: `init(key)` creates and evaluates the first population.
         ask: `ask(state, key)` gives the next points to evaluate. None is in the population already,
             unless the function is stochastic or hardly any other point is left.
-        tell: `tell(state, x, f, ineq=None, eq=None, aux=None)` gives the next state. `f` may be a
-            dict of columns. Constraints and extra outputs that are left out are evaluated.
+        tell: `tell(state, x, f, ineq=None, eq=None, aux=None)` gives the next state. Tables are
+            matched by name. Constraints and extra outputs that are left out are evaluated.
         step: `step(state, key)` is ask, evaluate and tell. It takes no notice of the status.
         run: `run(state, key)` steps until a stop condition holds. Generation g uses the key
             `jax.random.fold_in(key, g)`.
@@ -91,18 +89,6 @@ def _tries(problem: Problem, by_user: bool) -> int:
     return 3 if problem.kinds and problem.kinds.discrete and not has_linear(problem) else 0
 
 
-def _by_name(problem: Problem, state: State, f: PyTree) -> tuple[State, PyTree]:
-    """Objectives that were told as named columns, in the order of the first that were."""
-    if hasattr(f, "columns") and (state.names or awaits_names(problem)):
-        f = {name: f[name].to_numpy() for name in f.columns}
-    if not isinstance(f, Mapping):
-        return state, f
-    rows = len(next(iter(f.values()), ()))
-    f, names = by_name("f", f, rows, problem.dtype, jnp)
-    found = Ledger(names=state.names).in_order(Answer(Scores(f), None, names))
-    return state._replace(names=found.names), found.scores.f
-
-
 def _refuse_unread(rules: Rules, options: Options) -> None:
     for name, value in changed_settings(options).items():
         # JAX turns every number of an Options into an array, so such a one may be a default.
@@ -118,7 +104,11 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     problem, options = settings.checked_pair(problem, options)
     by_user = options.tolerance is None  # the driver's options are fitted already
     tries, programs = _tries(problem, by_user), Programs() if by_user else Programs.of_the_call()
+    if by_user:
+        problem = scoring.with_names(programs, problem, options)
     problem, fitted = settings.fit(problem, options)
+    if by_user:
+        fitted = scoring.with_known_scores(programs, problem, fitted)
     fitted = rules.configure(problem, fitted)
     if problem.stochastic:
         settings.check_for_noise(rules.name, rules.steady_state, fitted)
@@ -154,18 +144,17 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         return call(function, roles, *args)
 
     def tell(
-        state: State, x: Given, f: PyTree, ineq: Given = None, eq: Given = None, aux: PyTree = None
+        state: State, x: PyTree, f: PyTree, ineq: Given = None, eq: Given = None, aux: PyTree = None
     ) -> State:
         if isinstance(f, Scores):
             f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
         with precision(problem):
-            if isinstance(state, State):
-                state, f = _by_name(problem, state, f)
-            x, *told = (
-                None if a is None else jnp.asarray(a, problem.dtype) for a in (x, f, ineq, eq)
-            )
-            aux = jax.tree.map(jnp.asarray, aux, is_leaf=lambda part: isinstance(part, list))
-            return call(generation.tell, SURVIVING, state, x, Scores(*told), aux)
+            return call(generation.tell, SURVIVING, *told.read(problem, state, x, f, ineq, eq, aux))
+
+    def prepare(key: Array) -> State:
+        roles = CREATING + ("mutation",) * bool(tries and problem.integers)
+        state = call(generation.prepare, roles, key)
+        return state._replace(names=problem.headings) if by_user and problem.host else state
 
     return Algorithm(
         init=lambda key: evaluating(generation.init, OPERATORS, key),
@@ -173,9 +162,7 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
         tell=tell,
         step=lambda state, key: evaluating(generation.step, OPERATORS, state, key),
         run=lambda state, key: evaluating(generation.run, OPERATORS, state, key),
-        prepare=lambda key: call(
-            generation.prepare, CREATING + ("mutation",) * bool(tries and problem.integers), key
-        ),
+        prepare=prepare,
         finish=lambda state: evaluating(generation.finish, (), state),
         parents=lambda state, key: call(generation.parents, ("selection",), state, key),
     )

@@ -12,7 +12,7 @@ from moga_jax.constraints.violation import EQUALITY_TOLERANCE
 from moga_jax.engine import initial
 from moga_jax.kernels import stop
 from moga_jax.model import INT_MAX, Options, Problem, coding, has_linear, is_traced, unchecked
-from moga_jax.model.options import Tolerance, changed_settings, is_unset, island_sizes
+from moga_jax.model.options import Start, Tolerance, changed_settings, is_unset, island_sizes
 from moga_jax.model.validation import cast
 from moga_jax.operators.mutation import default_rate
 
@@ -95,7 +95,7 @@ def _resolve(problem: Problem, options: Options) -> Options:
         value = getattr(options, name)
         dtype = np.int32 if name in _COUNTS else problem.dtype
         fields[name] = cast(defaults[name] if value is None else value, dtype)
-    for name in ("crossover_fraction", "initial_scores", "sigma_share", "reference_directions"):
+    for name in ("crossover_fraction", "sigma_share", "reference_directions"):
         if getattr(options, name) is not None:
             fields[name] = cast(getattr(options, name), problem.dtype)
     if (search := options.local_search) is not None:
@@ -111,12 +111,13 @@ def _resolve(problem: Problem, options: Options) -> Options:
     fields |= initial.fitted(problem, options, start)
     if start:
         chosen = chosen | {"initial_population": fields["initial_population"]}
+    for name in ("initial_scores", "initial_range"):  # a checkpoint tells them apart by value
+        if isinstance(chosen.get(name), Start):
+            chosen = chosen | {name: initial.described(getattr(options, name).points)}
     if options.record_every is not None:
         fields["record_every"] = cast(options.record_every, np.int32)
-    budget, needed = (
-        fields["max_evaluations"],
-        options.population_size - initial.scored_rows(options),
-    )
+    budget = fields["max_evaluations"]
+    needed = options.population_size - (len(fields["known"].x) if "known" in fields else 0)
     if not is_traced(budget) and budget < needed:
         raise ValueError(
             f"max_evaluations={budget} does not cover the first population of {needed}. "

@@ -1,6 +1,5 @@
 """Calling the user's functions, and checking what they return."""
 
-import itertools
 import re
 from collections.abc import Mapping
 from types import ModuleType
@@ -12,9 +11,9 @@ import numpy as np
 
 from moga_jax.backend import Function, Key, Numbers, PyTree, xla
 from moga_jax.kernels import draws
-from moga_jax.model import Problem, Scores, unchecked, validation
+from moga_jax.model import Problem, Scores, tables, unchecked, validation
 from moga_jax.model.functions import wants_key
-from moga_jax.model.layout import entries
+from moga_jax.model.objectives import names_for, table_of
 from moga_jax.model.problem import named
 from moga_jax.model.state import Names
 
@@ -72,6 +71,7 @@ def without_functions(problem: Problem) -> Problem:
         parallel=False,
         on_error="raise",
         has_aux=False,
+        headings=None,
         **functions,
     )
 
@@ -176,17 +176,29 @@ def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: Mod
             raise ValueError("Constraints come both in a Scores and from ineq or eq. Use one way.")
         parts |= given
     for field, values in parts.items():
+        if xp is np and tables.labels_of(values) and (table := table_of(values)):
+            values = table.columns
         if isinstance(values, Mapping):
-            parts[field], labels = by_name(field, values, rows, problem.dtype, xp)
+            parts[field], labels = _by_name(field, values, rows, problem.dtype, xp)
             names = labels if field == "f" else names
     scores = Scores(*(_values(n, parts.get(n), rows, problem.dtype, xp) for n in Scores._fields))
     if "f" in answers:
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
-        validation.mask(
-            "maximize", named(problem, names).maximize, scores.f.shape[-1], "objectives"
-        )
+        names = _names(problem, names, scores.f.shape[-1])
     return Answer(scores, aux, names)
+
+
+def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
+    """The objectives' names: the function's `own`, or else those in a table of their scores."""
+    names = own or problem.headings
+    if names and len(names) != count:
+        raise ValueError(
+            f"initial_scores has the columns {tables.listed(names)}, but fun returns {count} "
+            "objectives without names. Return a dict, or pass only their columns, in their order."
+        )
+    validation.mask("maximize", named(problem, names).maximize, count, "objectives")
+    return names
 
 
 def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, PyTree]:
@@ -207,13 +219,13 @@ def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, 
     return found[0], found[1]
 
 
-def by_name(
+def _by_name(
     field: str, values: Mapping[object, PyTree], rows: int | None, dtype: np.dtype, xp: ModuleType
 ) -> tuple[Numbers | None, Names]:
     """The values of a dict side by side, in the order written, and a name for each."""
-    parts = {str(name): _values(field, value, rows, dtype, xp) for name, value in values.items()}
-    names = (entries(n, () if p.shape[-1] == 1 else p.shape[-1:]) for n, p in parts.items())
-    return xp.concatenate([*parts.values()], -1) if parts else None, Names(itertools.chain(*names))
+    parts = [_values(field, value, rows, dtype, xp) for value in values.values()]
+    names = names_for(zip(values, (part.shape[-1] for part in parts), strict=True))
+    return xp.concatenate(parts, -1) if parts else None, names
 
 
 def _values(field: str, answer: PyTree, rows: int | None, dtype: np.dtype, xp: ModuleType) -> Any:

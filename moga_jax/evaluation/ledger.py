@@ -2,21 +2,35 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from moga_jax.evaluation.calls import Answer
+from moga_jax.model import Scores
 from moga_jax.model.state import Names
+
+Seed = tuple[int, ...]
+
+
+class Call(NamedTuple):
+    """One call of the functions, which can be made again."""
+
+    x: np.ndarray  # (rows, n_var)
+    seed: Seed | None
+    scores: Scores
 
 
 @dataclasses.dataclass
 class Ledger:
-    key: tuple[int, ...] = ()  # with an evaluation's number, the seed of its generator
+    key: Seed = ()  # with an evaluation's number, the seed of its generator
     count: int = 0  # the number of the next evaluation
     names: Names | None = None
     note: Callable[[np.ndarray, Answer], None] | None = None  # gets each answer as it comes
+    vet: Callable[[Answer], None] | None = None  # gets the first that did not fail
+    first: Call | None = None  # that call
 
-    def seeds(self, sizes: list[int]) -> list[tuple[int, ...]]:
+    def seeds(self, sizes: list[int]) -> list[Seed]:
         """One for each block of so many points."""
         starts = self.count + np.cumsum([0, *sizes])
         self.count = int(starts[-1])

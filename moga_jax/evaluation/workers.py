@@ -1,32 +1,23 @@
 """Calling a function for many items: here, in other processes, or on the user's executor."""
 
 import contextlib
-import inspect
-import io
+import contextvars
 import math
-import os
-import random
 import time
-import types
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import TYPE_CHECKING, TypeVar
 
-import cloudpickle
-import jax
-import numpy as np
+from moga_jax.backend import context, machine
+from moga_jax.evaluation.parcels import Parcel, Report, opened
 
-from moga_jax.backend import Function, context, machine
-from moga_jax.model import validation
+if TYPE_CHECKING:
+    import loky
 
 T = TypeVar("T")
 Parallel = bool | int | Executor
 _PING_SECONDS = 2
-_COPIED = (
-    "A function run with parallel= {}. Each worker gets a fresh copy, so the same values repeat "
-    "and changes are lost. Make a generator inside the function with np.random.default_rng(), and "
-    "keep counts or notes in a callback."
-)
+_active: contextvars.ContextVar["Workers | None"] = contextvars.ContextVar("workers", default=None)
 
 
 def count(parallel: Parallel) -> int:
@@ -39,170 +30,129 @@ def count(parallel: Parallel) -> int:
 
 
 @contextlib.contextmanager
-def _pool(parallel: Parallel) -> Iterator[Executor]:
-    if isinstance(parallel, Executor):
-        yield parallel
+def of_the_call() -> Iterator["Workers"]:
+    """No process outlives a call such as `minimize`, so none holds a module, a file or an
+    environment variable from before it."""
+    if (workers := _active.get()) is not None:
+        yield workers
         return
-    # loky starts new interpreters, where a fork would copy JAX's threads, and it pickles lambdas.
-    import loky
-
-    pool = loky.get_reusable_executor(count(parallel), timeout=300)
+    token = _active.set(workers := Workers())
     try:
-        yield pool
+        yield workers
     except BaseException:
-        pool.shutdown(wait=False, kill_workers=True)  # or they would work on, and delay the exit
+        workers.close(kill=True)  # or they would work on, and delay the exit
         raise
+    finally:
+        _active.reset(token)
+        workers.close(kill=False)
 
 
-def _remote(function: Callable[[T], object], catch: bool, watch: bool) -> Callable[[T], object]:
-    """`function` with the caller's JAX settings, giving its outcome and whether it changed itself.
-    A local function is pickled whole, so a worker process need not import this package."""
-    settings, home, unwatched = context.portable(), os.getpid(), [True] * watch
+class Workers:
+    def __init__(self) -> None:
+        self.watched = set[object]()  # the functions whose copies have been looked at
+        self._pools: dict[int, loky.ProcessPoolExecutor] = {}
 
-    def call(item: T) -> tuple[object, bool]:
-        import contextlib
-        import os
-        import sys
+    def close(self, kill: bool) -> None:
+        while self._pools:
+            self._pools.popitem()[1].shutdown(wait=False, kill_workers=kill)
 
-        with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                if "jax" not in sys.modules:
-                    # The function may yet import it.
-                    os.environ[f"JAX_{name.upper()}"] = str(value)
-                elif (switch := getattr(sys.modules["jax"], name)).value != value:
-                    stack.enter_context(switch(value))
-            dumps = getattr(sys.modules.get("cloudpickle"), "dumps", None)
-            # Once for each copy, since the function may hold much data.
-            looks = os.getpid() != home and unwatched and unwatched.pop()
-            before = dumps(function) if dumps and looks else None
-            try:
-                outcome = function(item)
-            except Exception as error:
-                if not catch:
-                    raise
-                return error, False
-            with contextlib.suppress(Exception):  # it may hold something new that has no pickle
-                return outcome, bool(dumps and before and before != dumps(function))
-            return outcome, False
+    def reports(
+        self,
+        function: Callable[[T], object],
+        items: Sequence[T],
+        parallel: Parallel,
+        forgiving: bool,
+        watch: bool,
+    ) -> Generator[Report, None, None]:
+        """The outcomes of `items` in order, as they come. If `forgiving`, an item that kills its
+        worker has that as its exception."""
+        if parallel is False:
+            yield from (Report([_outcome(function, item)]) for item in items)
+            return
+        own = not isinstance(parallel, Executor)
+        size = math.ceil(len(items) / (4 * count(parallel))) if own and not forgiving else 1
+        parcels = [
+            Parcel(function, items[start : start + size], watch)
+            for start in range(0, len(items), size)
+        ]
+        futures, tried_alone = list[Future[object]](), set[int]()
 
-    return call
+        def is_lost(i: int) -> bool:
+            return isinstance(_finished(futures[i], parallel).exception(), BrokenExecutor)
 
+        try:
+            futures.extend(self._submit(parcel, parallel) for parcel in parcels)
+            for i, parcel in enumerate(parcels):
+                if is_lost(i) and own and forgiving and i not in tried_alone:
+                    # A dead worker takes down the whole pool. The items that were under way run
+                    # alone, so that only the one at fault fails.
+                    for place, j in enumerate([*filter(is_lost, range(i, len(parcels)))]):
+                        futures[j] = self._submit(parcels[j], parallel)
+                        if place < count(parallel):
+                            tried_alone.add(j)
+                            _finished(futures[j], parallel)
+                yield _report(parcel, _finished(futures[i], parallel), own, forgiving)
+        finally:
+            for future in futures:
+                future.cancel()
 
-def _holds_a_generator(function: Function) -> bool:
-    """Whether the copy of `function` that a worker gets has one in it."""
-    found = False
-
-    class Search(cloudpickle.Pickler):
-        def persistent_id(self, value: object) -> int | None:
-            nonlocal found
-            found |= isinstance(value, np.random.Generator | np.random.RandomState | random.Random)
-            return 0 if isinstance(value, np.ndarray | jax.Array) else None
-
-        def reducer_override(self, value: object) -> object:
-            # A function from a module travels by name, but a worker has a copy of its globals.
-            if isinstance(value, types.FunctionType) and value.__module__ != "random":
-                for other in inspect.getclosurevars(value).globals.values():
-                    self.persistent_id(other)
-            return super().reducer_override(value)
-
-    with contextlib.suppress(Exception):  # a pool of threads needs no pickle
-        Search(io.BytesIO()).dump(function)
-    return found
-
-
-def _unpacked(
-    function: Function, answers: Sequence[Any], parallel: Parallel, first: bool
-) -> list[object]:
-    if first and not isinstance(parallel, ThreadPoolExecutor):
-        if _holds_a_generator(function):
-            validation.warn(_COPIED.format("holds a random number generator"))
-        elif any(isinstance(answer, tuple) and answer[1] for answer in answers):
-            validation.warn(_COPIED.format("changes a value of its own, such as a counter"))
-    return [answer[0] if isinstance(answer, tuple) else answer for answer in answers]
-
-
-def apply(
-    function: Callable[[T], object], items: Sequence[T], parallel: Parallel, first: bool = False
-) -> Iterable[object]:
-    """`map`. The first exception ends it. The `first` call of a run looks for copied state."""
-    if parallel is False:
-        return map(function, items)
-    remote = _remote(function, False, first)
-    with _pool(parallel) as pool:
+    def _submit(self, parcel: Parcel, parallel: Parallel) -> Future[object]:
         if isinstance(parallel, Executor):
-            answers = _gathered(pool, remote, items, ())
-        else:
-            size = math.ceil(len(items) / (4 * count(parallel)))
-            chunks = [items[start : start + size] for start in range(0, len(items), size)]
-            parts = _gathered(pool, lambda chunk: list(map(remote, chunk)), chunks, ())
-            answers = [answer for part in parts for answer in part]
-    return _unpacked(function, answers, parallel, first)
+            try:
+                return parallel.submit(parcel)
+            except Exception as error:
+                failed = Future[object]()
+                failed.set_exception(error)
+                return failed
+        # loky starts new interpreters, where a fork would copy JAX's threads.
+        import loky
+
+        size = count(parallel)
+        with contextlib.suppress(KeyError, BrokenExecutor):
+            return self._pools[size].submit(parcel)
+        self._pools[size] = loky.ProcessPoolExecutor(size)
+        return self._pools[size].submit(parcel)
 
 
-def attempt(
-    function: Callable[[T], object], items: Sequence[T], parallel: Parallel, first: bool = False
-) -> Iterable[object]:
-    """`apply`, with its exception in place of each item that raised one or killed its worker."""
-    if parallel is False:
-        return (_outcome(function, item) for item in items)
-
-    def together(items: Sequence[T]) -> list[Any]:
-        # The function's own exceptions come back as values, so any other is the executor's.
-        forgiven = ("KilledWorker",) if isinstance(parallel, Executor) else ("Exception",)
-        with _pool(parallel) as pool:
-            return _gathered(pool, _remote(function, True, first), items, forgiven)
-
-    found = together(items)
-    lost = [i for i, outcome in enumerate(found) if isinstance(outcome, BrokenExecutor)]
-    while lost:
-        # A dead worker takes down the whole pool. The items that were under way run alone, so
-        # that only the one at fault fails.
-        suspects, others = lost[: count(parallel)], lost[count(parallel) :]
-        for group in [*([i] for i in suspects), others]:
-            for i, outcome in zip(group, together([items[i] for i in group]), strict=True):
-                found[i] = outcome
-        lost = [i for i in others if isinstance(found[i], BrokenExecutor)]
-    return _unpacked(function, found, parallel, first)
-
-
-def _outcome(function: Function, *args: object) -> object:
+def _outcome(function: Callable[[T], object], item: T) -> object:
+    token = _active.set(None)  # a call that the function makes has workers of its own
     try:
-        return function(*args)
-    except Exception as error:
+        return function(item)
+    except (Exception, SystemExit) as error:
         return error
+    finally:
+        _active.reset(token)
 
 
-def _gathered(
-    pool: Executor, function: Callable[[T], object], items: Sequence[T], forgiven: tuple[str, ...]
-) -> list[Any]:
-    """Each item's answer, or its exception if that is of a class that is named in `forgiven`."""
-    futures: list[Future[object]] = []
+def _finished(future: Future[object], parallel: Parallel) -> Future[object]:
     pinged = time.monotonic()
 
     def ping() -> None:
         """A cluster that has closed may never answer, but it refuses new work."""
         nonlocal pinged
-        if time.monotonic() - pinged > _PING_SECONDS and hasattr(pool, "_client"):
-            pool.submit(int).cancel()
+        if time.monotonic() - pinged > _PING_SECONDS and hasattr(parallel, "_client"):
+            assert isinstance(parallel, Executor)
+            parallel.submit(int).cancel()
             pinged = time.monotonic()
 
-    try:
-        for item in items:
-            try:
-                futures.append(pool.submit(function, item))
-            except BrokenExecutor as error:
-                futures.append(Future())
-                futures[-1].set_exception(error)
-        for future in context.finished(futures, ping):
-            failure = future.exception()
-            if failure and not any(kind.__name__ in forgiven for kind in type(failure).__mro__):
-                if isinstance(failure, BrokenExecutor):
-                    failure.add_note(
-                        'The executor is broken. parallel=True with on_error="continue" '
-                        "replaces dead workers."
-                    )
-                raise failure
-        return [future.exception() or future.result() for future in futures]
-    finally:
-        for future in futures:
-            future.cancel()
+    return future if future.done() else next(context.finished([future], ping))
+
+
+def _report(parcel: Parcel, future: Future[object], own: bool, forgiving: bool) -> Report:
+    """The function's own exceptions come back as values, so any other is the executor's."""
+    if (failure := future.exception()) is None:
+        return opened(future.result())
+    if parcel.fault is not None:
+        raise TypeError(
+            f"With parallel=, the functions, args and categories are sent to other processes, but "
+            f"this failed: {parcel.fault}. Make such an object inside the function, or pass "
+            "parallel=concurrent.futures.ThreadPoolExecutor()."
+        ) from parcel.fault
+    broken = isinstance(failure, BrokenExecutor)
+    if forgiving and ((own and broken) or type(failure).__name__ == "KilledWorker"):
+        return Report([failure])
+    if broken:
+        failure.add_note(
+            'The executor is broken. parallel=True with on_error="continue" replaces dead workers.'
+        )
+    raise failure

@@ -11,7 +11,7 @@ from moga_jax.matlab import custom, names
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes
 from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
-from moga_jax.model import Options, Problem, Scores, has_linear, integer_mask, labels, validation
+from moga_jax.model import Options, Problem, Scores, has_linear, integer_mask, tables, validation
 from moga_jax.model.bounds import OPEN_WIDTH
 from moga_jax.run.results.solution import Struct
 
@@ -48,7 +48,7 @@ def _constraints(nonlcon: Function) -> Callable[..., Scores]:
 
 
 def _padded(name: str, side: Any, nvars: int, fill: float) -> Any:
-    if side is None or (labels.of_table(side) and np.shape(side) == (nvars,)):
+    if side is None or (tables.labels_of(side) and np.shape(side) == (nvars,)):
         return side
     if sum(length > 1 for length in np.shape(side)) > 1:
         validation.warn(

@@ -1,12 +1,13 @@
 """Checking bounds, storing them in the working precision, and the ranges derived from them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Given
+from moga_jax.backend import Given, Numbers
 from moga_jax.model import validation
 
 # An unbounded variable starts in [-10, 10]; a one-sided one within 20 of its bound.
@@ -19,7 +20,10 @@ def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int
     try:
         sides = {name: validation.vector(name, side) for name, side in given.items()}
     except ValueError as error:
-        raise ValueError(f"{error} For no bound, use -inf in lb or inf in ub.") from None
+        remedy = "For no bound, use -inf in lb or inf in ub."
+        if any(np.asarray(side, object).squeeze().ndim > 1 for side in given.values()):
+            remedy = "For a matrix of variables, pass variables=np.zeros(shape) too."
+        raise ValueError(f"{error} {remedy}") from None
     source = "n_var"
     for name, side in sides.items():
         if side.ndim and n_var is None:
@@ -55,6 +59,22 @@ def tighten(lb: Any, ub: Any, whole: np.ndarray, dtype: np.dtype) -> tuple[Any, 
             problem = f"is past 2^{digits}, where {dtype} skips whole numbers. {remedy}"
             validation.refuse_entries(name, inexact, problem)
     return lb, ub
+
+
+def refuse_tiny(
+    lb: Numbers, ub: Numbers, log: Sequence[int], labels: Sequence[object] | None, dtype: np.dtype
+) -> None:
+    """XLA takes the numbers below the least normal float for 0."""
+    if validation.is_traced(lb, ub):
+        return
+    size, tiny = np.maximum(np.abs(lb), np.abs(ub)), np.finfo(dtype).tiny
+    size[list(log)] = lb[list(log)]
+    for j in np.flatnonzero((size > 0) & (size < tiny) & (lb < ub)).tolist():
+        remedy = 'Use dtype="float64"' if dtype == np.float32 else "Use another unit"
+        raise ValueError(
+            f"{labels[j] if labels else f'x[{j}]'} needs values near {size[j]:.3g}, but {dtype} "
+            f"holds none below {tiny:.3g}. {remedy}."
+        )
 
 
 def round_inward(lb: Any, ub: Any, dtype: np.dtype) -> tuple[Any, Any]:

@@ -61,14 +61,21 @@ def checked_function(name: str, function: Function, args: PyTree, stochastic: bo
     return validation.hashable(function)
 
 
-def traceable(path: tuple[object, ...], leaf: PyTree) -> PyTree:
+def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: PyTree) -> PyTree:
     """One leaf of `args`, as something that JAX can trace."""
+    name = f"args{jax.tree_util.keystr(path)}"
+    warn_of_narrowing(name, leaf, dtype)
     if isinstance(leaf, jax.Array | bool | int | float | complex):
         return leaf
     data = np.asarray(leaf)
-    if data.dtype.kind in "OUS":
+    if data.dtype.kind in "OUSMm":
         raise TypeError(
-            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args is traced and "
+            f"{name} is a {type(leaf).__name__}, but args is traced and "
             "holds only numbers and arrays. Bind it with functools.partial, or pass host=True."
         )
     return data
+
+
+def warn_of_narrowing(name: str, values: PyTree, dtype: np.dtype) -> None:
+    if (loss := validation.lost_in(values, dtype)) is not None:
+        validation.warn(f"{name} {loss}")

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from moga_jax.backend import Numbers
 from moga_jax.model import stacking, validation
 from moga_jax.model.layout import Layout
-from moga_jax.model.variables import Categorical, Grid
+from moga_jax.model.variables import Categorical, Grid, is_wide
 
 
 class Kinds(NamedTuple):
@@ -44,7 +45,7 @@ def steps_of(layout: Layout, ub: Numbers, dtype: np.dtype) -> np.ndarray | None:
     """Each variable's step, or 1 for one that has none."""
     steps, columns = np.ones(layout.size, dtype), layout.columns()
     grids = [(i, form) for i, form in layout.forms if isinstance(form, Grid)]
-    for i, (low, step) in grids:
+    for i, (low, step, _) in grids:
         steps[columns[i]] = step
         largest = 0 if validation.is_traced(ub) else np.abs(ub[columns[i]]).max()
         if step < 16 * np.finfo(dtype).eps * max(abs(low), largest):
@@ -55,14 +56,26 @@ def steps_of(layout: Layout, ub: Numbers, dtype: np.dtype) -> np.ndarray | None:
     return steps if grids else None
 
 
-def refuse_untraceable(layout: Layout) -> None:
-    for i, form in layout.forms:
-        if isinstance(form, Categorical) and not stacking.is_numeric(form.table):
+def refuse_untraceable(layout: Layout, dtype: np.dtype) -> None:
+    for i, form in ((i, form) for i, form in layout.forms if isinstance(form, Categorical)):
+        if not stacking.is_numeric(form.table):
             raise TypeError(
-                f"The categories of {layout.names()[i] or 'variables'} are not numbers or pytrees "
+                f"The categories of {layout.names()[i]} are not numbers or pytrees "
                 "of one structure, which JAX needs. Give a dict from labels to numbers, such as "
                 '{"oak": 0.75, "ash": 0.68}, or pass host=True.'
             )
+        for column in jax.tree.leaves(form.table):
+            if (loss := _loss(column, dtype)) is not None:
+                raise ValueError(f"A category of {layout.names()[i]} {loss}")
+
+
+def _loss(column: Numbers, dtype: np.dtype) -> str | None:
+    if dtype != np.float32 or not isinstance(column, np.ndarray):
+        return None
+    if is_wide(column):
+        column = column[column.astype(dtype).astype(object) != column.astype(object)]
+        return validation.lost_in(column, dtype) if column.size else None
+    return next(filter(None, (validation.lost_in(row, dtype) for row in column)), None)
 
 
 def refuse_sums(

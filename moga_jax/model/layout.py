@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import bounds, validation
+from moga_jax.model import bounds, tables, text, validation
 from moga_jax.model.labels import Columns
 from moga_jax.model.variables import Categorical, Form, Type, form_of, natural, range_of
 
@@ -29,7 +29,8 @@ class _Fixed:
 
 
 def entries(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
+    places = itertools.product(*([*map(str, range(length))] for length in shape))
+    return [f"{name}[{', '.join(place)}]" for place in places] if shape else [name]
 
 
 class Layout(NamedTuple):
@@ -46,12 +47,14 @@ class Layout(NamedTuple):
     def names(self) -> list[str]:
         """A name for each leaf, such as "layers.0.bias"."""
         paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.tree, range(len(self.shapes))))
-        return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
+        return text.unique(
+            jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths
+        )
 
     def labels(self) -> tuple[str, ...]:
         """A name for each variable, such as "width" or "layers.0.bias[2]"."""
         pairs = zip(self.names(), self.shapes, strict=True)
-        return tuple(label for name, shape in pairs for label in entries(name, shape))
+        return tuple(text.unique(label for name, shape in pairs for label in entries(name, shape)))
 
     def columns(self) -> list[range]:
         """Where each leaf lies in a row."""
@@ -176,6 +179,16 @@ def _reordered(node: PyTree) -> bool:
 
 def flat(layout: Layout | None, name: str, value: PyTree, columns: Columns) -> PyTree:
     """`value` as it would be given for plain variables."""
-    if layout is None or value is None or getattr(value, "shape", None) == (layout.size,):
+    table, shape = tables.read(value), getattr(value, "shape", None)
+    if layout is None or value is None or shape == (layout.size,) or (table and table.ordered):
         return columns.arranged(name, value)
-    return layout.flatten(name, value)
+    try:
+        return layout.flatten(name, value)
+    except ValueError as error:
+        if table is None:
+            raise
+        try:
+            return columns.arranged(name, value)
+        except ValueError as other:
+            error.add_note(str(other))
+        raise

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,9 +15,10 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from moga_jax.backend import FilePath, Function, Given, PyTree
-from moga_jax.model import validation
+from moga_jax.model import tables, validation
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.record import Record, Setting, from_settings
+from moga_jax.model.state import State
 from moga_jax.model.validation import INT_MAX, number, whole
 
 # Ranks of parents and children must stay exact in float32.
@@ -88,7 +89,7 @@ def _rows(
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Start:
-    """Starting points in a form that takes the problem to read."""
+    """Starting points, or their scores, in a form that takes the problem to read."""
 
     points: PyTree
 
@@ -99,7 +100,10 @@ class Start:
 def _start(name: str, value: PyTree) -> np.ndarray | Start | None:
     if isinstance(value, Start):
         return value
-    if hasattr(value, "maximize") or hasattr(value, "stall") or type(value).__name__ == "Batch":
+    if isinstance(value, State | tables.Scored):
+        return Start(value)
+    table = tables.read(value)
+    if isinstance(value, np.ndarray) and table is not None:
         return Start(value)
     try:
         return _rows(name, value)
@@ -107,15 +111,21 @@ def _start(name: str, value: PyTree) -> np.ndarray | Start | None:
         parts = jax.tree.leaves(value, is_leaf=lambda part: type(part) not in (list, tuple))
         plain = all(np.isscalar(part) or part is None or part is value for part in parts)
         structured = not jax.tree_util.all_leaves([value]) and type(value) not in (list, tuple)
-        if structured or (hasattr(value, "columns") and isinstance(error, TypeError)):
-            return Start(value)
-        if plain or " is " in str(error):  # an entry is at fault, and not the structure
+        faulty = isinstance(error, ValueError)  # an entry is at fault, and not the structure
+        if table is None and not structured and (plain or faulty):
             raise
         return Start(value)
 
 
-def _scores(name: str, value: object) -> np.ndarray | None:
-    rows = _rows(name, value, validation.array)
+def _scores(name: str, value: object) -> np.ndarray | Start | None:
+    if isinstance(value, Start | State | tables.Scored):
+        return _start(name, value)
+    try:
+        rows = _rows(name, value, validation.array)
+    except (TypeError, ValueError):
+        if tables.read(value) is None:
+            raise
+        return Start(value)
     return None if rows is None else rows.reshape(-1, *rows.shape[-1:] or (1,))
 
 
@@ -135,7 +145,9 @@ def _islands(name: str, value: ArrayLike) -> int | tuple[int, ...]:
     return tuple(whole(f"Each of {name}", one, 2, static=True) for one in np.ravel(value))
 
 
-def _range(name: str, value: object) -> np.ndarray:
+def _range(name: str, value: object) -> np.ndarray | Start:
+    if isinstance(value, Start | Mapping):
+        return value if isinstance(value, Start) else Start(dict(value))
     ends = _finite(name, value)
     if ends.ndim not in (1, 2) or len(ends) != 2:
         raise ValueError(f"{name} must be (low, high): two numbers or two vectors of one length.")
@@ -185,8 +197,12 @@ class Options(Record):
     initial_population: Setting[PyTree, Any] = Setting(
         None, _start, "Rows, a pytree or a result to start from."
     )
-    initial_scores: Rows = Setting(None, _scores, "Known objectives of the first of those rows.")
-    initial_range: Rows = Setting(None, _range, "`(low, high)`, where new members are drawn.")
+    initial_scores: Setting[PyTree, Any] = Setting(
+        None, _scores, "Known objectives of the first of those rows."
+    )
+    initial_range: Setting[PyTree, Any] = Setting(
+        None, _range, "`(low, high)`, where new members are drawn."
+    )
     creation: Operator = Setting(None, _operator, "In place of `operators.uniform_creation`.")
 
     # Read by breeding.
@@ -252,19 +268,18 @@ class Options(Record):
     external_size: Size = Setting(None, _whole(1, 5000, True), "For `spea`.", True)
     grid_depth: Number = Setting(4, _whole(1, 20), "How often `paes` halves each range.")
 
-    # Filled in by `settings.fit`. Compiled code does not get `chosen`, what the user had changed.
+    # Filled in by `settings.fit`. Compiled code does not get `chosen`, what the user had changed,
+    # nor `known`.
     _derived: ClassVar = ("tolerance", "sbx_unset")
     tolerance: ClassVar[Tolerance] = None  # type: ignore[assignment]
     sbx_unset: ClassVar[Array] = None  # type: ignore[assignment]  # (2,) its rate, and its index
     chosen: ClassVar[dict[str, object] | None] = None
+    known: ClassVar[PyTree] = None  # an `engine.known.Known`, until it has become `initial_scores`
 
     def _check_together(self) -> None:
         size, rows, islands = self.population_size, self.initial_population, self.subpopulations
-        if getattr(rows, "ndim", 0) == 2 and len(rows) > size:
-            raise ValueError(
-                f"initial_population has {len(rows)} rows, but population_size is {size}. "
-                "Raise population_size, or pass fewer rows."
-            )
+        if getattr(rows, "ndim", 0) == 2 and self.initial_scores is None:
+            refuse_unscored(len(rows), size)
         if isinstance(islands, int):
             whole("subpopulations", islands, 1, size // 2)
         elif (total := sum(islands)) != size:
@@ -274,6 +289,15 @@ class Options(Record):
     def __repr__(self) -> str:
         shown = (f"{name}={brief(value)}" for name, value in changed_settings(self).items())
         return f"Options({', '.join(shown)})"
+
+
+def refuse_unscored(rows: int, size: int) -> None:
+    if rows > size:
+        raise ValueError(
+            f"initial_population has {rows} rows, but population_size is {size}. Raise "
+            "population_size, pass fewer rows, or give initial_scores for all, so that the best "
+            "start the run."
+        )
 
 
 def changed_settings(options: Record) -> dict[str, object]:

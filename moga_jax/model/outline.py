@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import stacking, text
+from moga_jax.model import codec, stacking, text
 from moga_jax.model.layout import Layout, entries, layout_of
 from moga_jax.model.problem import Problem
 from moga_jax.model.variables import Categorical, Form, Grid, natural
@@ -30,7 +30,7 @@ class _Leaf:
 def of_problem(problem: Problem) -> str:
     if problem.variables is not None:
         return _of_layout(problem.variables)
-    return json.dumps(problem.labels and {"columns": [*map(str, problem.labels)]})
+    return json.dumps(problem.labels and {"columns": text.unique(map(str, problem.labels))})
 
 
 def of_variables(variables: PyTree) -> str:
@@ -44,7 +44,7 @@ def of_variables(variables: PyTree) -> str:
 def _of_layout(layout: Layout | None) -> str:
     assert layout is not None
     forms, constants = dict(layout.forms), dict(layout.constants)
-    leaves = [
+    nodes = [
         _Leaf(
             {"none": []}
             if i in constants
@@ -52,21 +52,23 @@ def _of_layout(layout: Layout | None) -> str:
         )
         for i, (part, shape) in enumerate(zip(layout.columns(), layout.shapes, strict=True))
     ]
-    return json.dumps(_described(layout.tree.unflatten(leaves)))
+    return json.dumps(_described(layout.tree.unflatten(nodes)))
 
 
 def _typed(form: Form | None) -> dict[str, PyTree]:
     if isinstance(form, Categorical):
-        return {"labels": form.labels, "values": text.as_json(list(form.values))}
+        return {"labels": form.labels, "values": codec.as_json(list(form.values))}
     return {} if form is None else form._asdict() if isinstance(form, Grid) else {"type": form}
 
 
 def _form(node: PyTree) -> Form:
     if "labels" in node:
-        form = Categorical(text.from_json(node["values"]))
+        form = Categorical(codec.from_json(node["values"]))
         form.labels = tuple(node["labels"])
         return form
-    return Grid(node["low"], node["step"]) if "step" in node else node.get("type", "real")
+    if "step" in node:
+        return Grid(node["low"], node["step"], node.get("high", math.inf))
+    return node.get("type", "real")
 
 
 def _described(node: PyTree) -> PyTree:
@@ -80,9 +82,9 @@ def _described(node: PyTree) -> PyTree:
     return {"dict": [[_key(path[0]), _described(child)] for path, child in children]}
 
 
-def _key(step: PyTree) -> str | int | float:
+def _key(step: PyTree) -> PyTree:
     key = next(getattr(step, name) for name in ("key", "name", "idx") if hasattr(step, name))
-    return key if isinstance(key, str | int | float) else str(key)
+    return codec.as_json(key)
 
 
 def rebuilt(node: PyTree, leaf: PyTree) -> PyTree:
@@ -91,15 +93,15 @@ def rebuilt(node: PyTree, leaf: PyTree) -> PyTree:
         return leaf(node)
     ((kind, children),) = node.items()
     if kind == "dict":
-        return {key: rebuilt(child, leaf) for key, child in children}
+        return {codec.from_json(key): rebuilt(child, leaf) for key, child in children}
     parts = [rebuilt(child, leaf) for child in children]
     return None if kind == "none" else parts if kind == "list" else tuple(parts)
 
 
 def of_tree(tree: PyTree) -> str:
     """Of any pytree. Each leaf's `start` is its place among the leaves."""
-    leaves, structure = jax.tree.flatten(tree)
-    places = [_Leaf({"start": i}) for i in range(len(leaves))]
+    structure: PyTree = jax.tree.structure(tree)
+    places = [_Leaf({"start": i}) for i in range(structure.num_leaves)]
     return json.dumps(_described(jax.tree.unflatten(structure, places)))
 
 
@@ -114,13 +116,16 @@ def filled(outline: str, x: np.ndarray) -> PyTree:
     return x if root is None or "columns" in root else rebuilt(root, functools.partial(_values, x))
 
 
-def _leaves(node: PyTree, path: tuple[object, ...] = ()) -> Iterator[tuple[str, PyTree]]:
+def leaves(node: PyTree, path: tuple[object, ...] = ()) -> Iterator[tuple[str, PyTree]]:
+    """Each variable's name and description. A flat vector has none."""
+    if node is None or "columns" in node:
+        return
     if "start" in node:
         yield ".".join(map(str, path)) or "x", node
         return
     ((kind, children),) = node.items()
     for key, child in children if kind == "dict" else enumerate(children):
-        yield from _leaves(child, (*path, key))
+        yield from leaves(child, (*path, codec.from_json(key)))
 
 
 def columns(outline: str, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -128,12 +133,13 @@ def columns(outline: str, x: np.ndarray) -> dict[str, np.ndarray]:
     root = json.loads(outline) or {"columns": entries("x", x.shape[1:])}
     if "columns" in root:
         return dict(zip(root["columns"], x.T, strict=True))
-    found = {}
-    for name, node in _leaves(root):
+    nodes, names, found = [*leaves(root)], list[str](), list[np.ndarray]()
+    for name, (_, node) in zip(text.unique(name for name, _ in nodes), nodes, strict=True):
         values = _values(x, node, labels=True)
         if node.get("type") == "permutation":
-            found[name] = stacking.objects([*map(tuple, values.tolist())])
+            names.append(name)
+            found.append(stacking.objects([*map(tuple, values.tolist())]))
         else:
-            names = entries(name, tuple(node["shape"]))
-            found |= dict(zip(names, values.reshape(len(x), len(names)).T, strict=True))
-    return found
+            names += entries(name, tuple(node["shape"]))
+            found += list(values.reshape(len(x), math.prod(node["shape"])).T)
+    return dict(zip(text.unique(names), found, strict=True))

@@ -1,5 +1,6 @@
 """What to optimise."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Self
@@ -10,10 +11,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from moga_jax.backend import Function, Given, Indices, PyTree
-from moga_jax.model import functions, labels, layout, space, validation
+from moga_jax.model import functions, layout, objectives, space, tables, validation
 from moga_jax.model.kinds import Kinds
-from moga_jax.model.labels import Columns, Labels
+from moga_jax.model.labels import Columns
 from moga_jax.model.record import Record, unchecked
+from moga_jax.model.state import Names
+from moga_jax.model.tables import Labels
 
 
 class Region(NamedTuple):
@@ -64,7 +67,7 @@ class Problem(Record):
         *("fun", "n_var", "variables", "ineq", "eq", "integers", "maximize"),
         *("vectorized", "host", "parallel", "on_error", "dtype", "has_aux", "stochastic"),
     )
-    _implied = ("kinds",)
+    _implied = ("kinds", "headings")
     _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
     _derived = ("region", "steps")
 
@@ -90,6 +93,7 @@ class Problem(Record):
     has_aux: bool = False
     stochastic: bool = False
     kinds: Kinds | None = None
+    headings: Names | None = None  # of `initial_scores`, which name objectives that have no names
     steps: Array | None = None  # (n,) where a variable has one
     region: Region | None = None
     labels: Labels | None = None  # the variables' names; compiled code does not get them
@@ -135,7 +139,9 @@ class Problem(Record):
             ineq=functions.checked_constraint("ineq", ineq, args, stochastic),
             eq=functions.checked_constraint("eq", eq, args, stochastic),
             maximize=_objectives(maximize),
-            args=args if host else jax.tree_util.tree_map_with_path(functions.traceable, args),
+            args=args
+            if host
+            else jax.tree.map_with_path(functools.partial(functions.traceable, dtype), args),
             vectorized=validation.flag("vectorized", vectorized),
             host=host,
             dtype=dtype,
@@ -195,7 +201,7 @@ def columns_of(problem: Problem) -> Columns:
 
 def _is_positional(value: PyTree) -> bool:
     parts = value if isinstance(value, list | tuple | set) else [value]
-    return labels.of_table(value) is None and not any(isinstance(p, str | Mapping) for p in parts)
+    return tables.labels_of(value) is None and not any(isinstance(p, str | Mapping) for p in parts)
 
 
 def _objectives(chosen: PyTree) -> tuple[int, ...] | tuple[str, ...]:
@@ -213,7 +219,7 @@ def named(problem: Problem, names: Sequence[str] | None) -> Problem:
     """The problem with indices in `maximize`, now that its objectives' `names` are known."""
     if not awaits_names(problem):
         return problem
-    return unchecked(problem, maximize=labels.objectives("maximize", problem.maximize, names))
+    return unchecked(problem, maximize=objectives.indices("maximize", problem.maximize, names))
 
 
 def signs(problem: Problem, n_objectives: int) -> np.ndarray:

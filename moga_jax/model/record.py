@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, datacla
 import jax
 
 from moga_jax.backend import PyTree
-from moga_jax.model import labels, validation
+from moga_jax.model import tables, validation
 
 R = TypeVar("R", bound="Record")
 Written = TypeVar("Written")
@@ -105,8 +105,8 @@ def from_settings(cls: type[R]) -> type[R]:
         values = {name: s.default for name, s in declared.items()}
         clean = {n: declared[n].check(n, v) for n, v in given.items() if v is not values[n]}
         # Labels can be matched only once there is a problem.
-        tables = {n: copy.deepcopy(v) for n, v in given.items() if labels.of_table(v)}
-        self._fill(_given=tables, _named=frozenset(given), **values | clean)
+        labelled = {n: copy.deepcopy(v) for n, v in given.items() if tables.labels_of(v)}
+        self._fill(_given=labelled, _named=frozenset(given), **values | clean)
         self._check_together()
 
     kind = inspect.Parameter.KEYWORD_ONLY

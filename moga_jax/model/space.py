@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import bounds, labels, layout, validation
+from moga_jax.model import bounds, layout, tables, validation
 from moga_jax.model.kinds import kinds_of, refuse_sums, refuse_untraceable, steps_of
 from moga_jax.model.labels import Columns
 from moga_jax.model.linear_input import clean_rows
@@ -37,8 +37,8 @@ def fields(
     if variables is not None and variables.forms and written["variables"] is None:
         raise TypeError("lb and ub hold numbers. Pass Real, Integer and the like as variables=.")
     typed = variables is not None and bool(variables.forms)
-    tables = (labels.of_table(table) for table in (lb, ub, A, A_eq))
-    columns = Columns(next(filter(None, tables), None))
+    lb, ub = (tables.as_series(side) for side in (lb, ub))
+    columns = Columns(next(filter(None, map(tables.labels_of, (lb, ub, A, A_eq))), None))
     if variables is not None:
         if n_var not in (None, variables.size):
             raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
@@ -54,13 +54,13 @@ def fields(
         integers = variables.flatten("integers", integers)
     else:
         integers = columns.selected("integers", integers)
-    b, b_eq = labels.by_rows(A, b), labels.by_rows(A_eq, b_eq)
+    b, b_eq = tables.in_row_order("b", b, A), tables.in_row_order("b_eq", b_eq, A_eq)
     A, A_eq = columns.arranged("A", A, 0), columns.arranged("A_eq", A_eq, 0)
     chosen, kinds = validation.selection("integers", integers), kinds_of(variables)
     if typed and not copied:
         lb, ub = layout.typed_bounds(variables, written["variables"], lb, ub)
     if typed and not host:
-        refuse_untraceable(variables)
+        refuse_untraceable(variables, dtype)
     # Bounds that are alike for all variables are checked once, so a huge n_var costs nothing.
     alike = (
         bool(n_var) and not chosen and all(side is None or np.isscalar(side) for side in (lb, ub))
@@ -71,6 +71,7 @@ def fields(
     if kinds:
         whole[list(kinds.discrete)] = True
     counts = whole & ~np.isin(np.arange(size), kinds.stepped) if kinds else whole
+    bounds.refuse_tiny(low, high, kinds.log if kinds else (), columns.labels, dtype)
     low, high = bounds.round_inward(*bounds.tighten(low, high, counts, dtype), dtype)
     if alike and n_var:
         low, high, size = np.broadcast_to(low, n_var), np.broadcast_to(high, n_var), n_var

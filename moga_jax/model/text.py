@@ -1,9 +1,9 @@
-"""Values as text: short labels, and JSON. Code leaves only its name."""
+"""Short labels for values. Code leaves only its name."""
 
 import collections
 import functools
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -43,28 +43,11 @@ def _closure(function: object) -> str:
 
 def unique(labels: Iterable[str]) -> list[str]:
     """The labels, with a number after any that came before."""
+    labels = list(labels)
+    if len(set(labels)) == len(labels):
+        return labels
     found, counts = list[str](), collections.Counter[str]()
     for first in labels:
         counts[first] += 1
         found.append(first if counts[first] == 1 else f"{first} #{counts[first]}")
-    return found if len(set(found)) == len(found) else unique(found)
-
-
-def as_json(value: PyTree) -> PyTree:
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim and value.dtype.kind in "biufU":
-        return {"array": value.tolist()}
-    if isinstance(value, Mapping):
-        return {"dict": {str(name): as_json(item) for name, item in value.items()}}
-    if isinstance(value, list | tuple):
-        items = [as_json(item) for item in value]
-        return items if isinstance(value, list) else {"tuple": items}
-    value = value.item() if getattr(value, "shape", None) == () else value
-    return value if isinstance(value, int | float | str | None) else label(value)
-
-
-def from_json(value: PyTree) -> PyTree:
-    if isinstance(value, Mapping) and "dict" in value:
-        return {name: from_json(item) for name, item in value["dict"].items()}
-    if isinstance(value, Mapping):
-        return np.array(value["array"]) if "array" in value else tuple(from_json(value["tuple"]))
-    return [from_json(item) for item in value] if isinstance(value, list) else value
+    return unique(found)

@@ -46,6 +46,25 @@ def cast(value: Any, dtype: DTypeLike) -> Any:
     return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
+def lost_in(values: object, dtype: np.dtype) -> str | None:
+    """In words, what becomes of numbers that JAX cannot hold in a float32 problem. Rounding does
+    not count, nor do tiny entries beside larger ones."""
+    if dtype != np.float32 or jax.enable_x64.value or isinstance(values, jax.Array):
+        return None
+    if not (values := np.asarray(values)).size or values.dtype.itemsize < 8:
+        return None
+    if values.dtype.kind in "iu":
+        limits = np.iinfo(f"{values.dtype.kind}4")
+        lost = [end for end in (values.min(), values.max()) if not limits.min <= end <= limits.max]
+    elif values.dtype.kind == "f":
+        size = max(abs(np.fmin.reduce(values, None)), abs(np.fmax.reduce(values, None)))
+        lost = [size] * bool(0 < size < np.finfo(dtype).tiny or np.finfo(dtype).max < size < np.inf)
+    else:
+        lost = []
+    remedy = 'which 32 bits cannot hold. Pass dtype="float64" to Problem.'
+    return f"holds {lost[0]}, {remedy}" if lost else None
+
+
 def suggestion(name: object, valid: Iterable[str]) -> str:
     """A sentence that offers the valid name nearest to `name`, or lists them all."""
     plain = {_plain(choice): choice for choice in valid}
@@ -127,8 +146,6 @@ def array(name: str, value: Any) -> Any:
     """A float64 copy of any array-like without NaN. Tracers pass unchecked."""
     if is_traced(value):
         return jax.numpy.asarray(value)
-    if type(value).__name__ in ("Result", "Batch", "State"):
-        raise TypeError(f"{name} must be an array. Pass result.f, or runs.merge().f for a batch.")
     try:
         if np.iscomplexobj(value) and not np.imag(value).any():
             value = np.real(value)

@@ -1,24 +1,48 @@
 """The types of variables, for `Problem(variables=...)`."""
 
+import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree
-from moga_jax.model import stacking, text, validation
+from moga_jax.model import stacking, tables, text, validation
 
 Shape = int | Sequence[int] | None
 _MOST_ORDERED = 100_000
+_READ_AS_NAN = ("none", "na", "n/a", "null", "nan")
 
 
 class Grid(NamedTuple):
+    """Two that differ only in `high` are equal, so that a new bound never recompiles."""
+
     low: float
     step: float
+    high: float = math.inf
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self[:2] == other[:2]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self[:2])
+
+    def values(self, steps: np.ndarray) -> np.ndarray:
+        """In float64. A grid of decimals gives 0.3, and not 0.30000000000000004."""
+        found = self.low + steps * self.step
+        places = max(-int(Decimal(repr(end)).as_tuple().exponent) for end in self[:2])
+        exact = np.abs(found) < 10.0 ** (14 - places) if places < 23 else False
+        return np.clip(
+            np.where(exact, np.round(found, min(places, 22)), found), self.low, self.high
+        )
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -59,9 +83,12 @@ class Real:
                     "step needs one plain number as low, a finite high, and no log. For other "
                     "spacings, list the values in a Categorical."
                 )
-            if np.any((end - start > 0) & (end - start < step * (1 - 1e-9))):
+            # The ends are known only to within their own rounding.
+            slack = np.minimum(1e-9 + 2 * np.spacing(np.maximum(abs(start), abs(end))) / step, 0.5)
+            steps = np.floor((end - start) / step + slack)
+            if np.any((end > start) & (steps == 0)):
                 raise ValueError(f"step={step} is more than the range from {low!s} to {high!s}.")
-            end = _plain(start + np.floor((end - start) / step + 1e-9) * step)
+            end = _plain(np.minimum(Grid(float(start), step).values(steps), end))
         vars(self).update(low=start, high=end, log=bool(log), step=step, shape=shape)
 
 
@@ -120,16 +147,40 @@ class Categorical:
         """The values, with a leading axis of categories."""
         if validation.is_traced(self.values):
             return jax.tree.map(lambda *row: jax.numpy.stack(row), *self.values)
-        return stacking.stacked(self.values)
+        return stacking.stacked(self.values, exact=False)
+
+    @functools.cached_property
+    def exact(self) -> PyTree:
+        """`table`, with objects where an array would turn two values into one, or change one."""
+        table = stacking.stacked(self.values)
+        merged = isinstance(table, np.ndarray) and table.ndim == 1 and table.dtype.kind == "f"
+        if merged and len(set(table.tolist())) < len({(type(v), str(v)) for v in self.values}):
+            return stacking.objects(self.values)
+        return table
+
+    @functools.cached_property
+    def shared(self) -> list[object]:
+        """The values that cannot change, or cannot be copied."""
+        return [*filter(_is_shared, self.values)]
 
     def place(self, name: str, given: PyTree) -> int:
         """Of a label, or else of a value."""
-        found = [i for i, label in enumerate(self.labels) if label == _as_label(given)]
+        label = _as_label(given)
+        if (type(label), label) in self._places:
+            return self._places[type(label), label]
+        found = [i for i, known in enumerate(self.labels) if known == label]
         found += [i for i, value in enumerate(self.values) if _alike(value, given)]
-        if not found:
-            hint = validation.suggestion(given, map(str, self.labels))
+        # A file holds text, and pandas reads "None" or "NA" as NaN.
+        texts = _READ_AS_NAN if label != label else (tables.plain(label),)
+        alike = [i for i, known in enumerate(self.labels) if tables.plain(known) in texts]
+        if not found and len(alike) != 1:
+            hint = validation.suggestion(given, map(str, self.labels[:1000]))
             raise ValueError(f"{name} is {given!r}, which is not one of its categories. {hint}")
-        return found[0]
+        return (found or alike)[0]
+
+    @functools.cached_property
+    def _places(self) -> dict[tuple[type, Hashable], int]:
+        return {(type(label), label): i for i, label in enumerate(self.labels)}
 
     @functools.cached_property
     def _identity(self) -> Hashable:
@@ -153,10 +204,26 @@ Type = Real | Integer | Permutation | Categorical
 Form = str | Grid | Categorical  # what a function's view of a variable depends on
 
 
+def uncopied(forms: Iterable[tuple[int, Form]]) -> list[object]:
+    """The categories that a host function gets as they are, and not as copies."""
+    return [value for _, form in forms if isinstance(form, Categorical) for value in form.shared]
+
+
+def _is_shared(value: PyTree) -> bool:
+    frozen = dataclasses.is_dataclass(value) and vars(type(value)).get("__dataclass_params__")
+    if type(value) is object or getattr(frozen, "frozen", False):
+        return True
+    try:
+        copy.deepcopy(value)
+    except Exception:
+        return True
+    return False
+
+
 def form_of(variable: Type) -> Form:
     if isinstance(variable, Real):
         if variable.step is not None:
-            return Grid(float(variable.low), variable.step)
+            return Grid(float(variable.low), variable.step, float(np.max(variable.high)))
         return "log" if variable.log else "real"
     if isinstance(variable, Categorical):
         return variable
@@ -176,21 +243,26 @@ def natural(form: Form, x: Numbers, labels: bool = False) -> PyTree:
     """The columns `x` of one variable, as arrays of its own type."""
     traced = isinstance(x, jax.Array)
     if isinstance(form, Grid) and not traced:
-        digits = 12 - math.ceil(math.log10(max(abs(form.low), form.step)))
-        steps = np.round((np.asarray(x, np.float64) - form.low) / form.step)
-        return np.round(form.low + steps * form.step, digits)  # 0.3, and not 0.30000000000000004
+        return form.values(np.round((np.asarray(x, np.float64) - form.low) / form.step))[()]
     if isinstance(form, Grid) or form in ("real", "log"):
         return x
     whole = x.round().astype(f"int{8 * x.dtype.itemsize}" if traced else np.int64)
     if not isinstance(form, Categorical):
         return whole
     if not traced:
-        return stacking.rows_of(stacking.stacked(form.labels) if labels else form.table, whole)
+        return stacking.rows_of(stacking.as_written(form.labels) if labels else form.exact, whole)
 
     def pick(column: Numbers) -> Numbers:
-        return jax.numpy.asarray(column, x.dtype if column.dtype.kind == "f" else None)[whole]
+        real = column.dtype.kind == "f" or (x.dtype == np.float32 and is_wide(column))
+        return jax.numpy.asarray(column, x.dtype if real else None)[whole]
 
     return jax.tree.map(pick, form.table)
+
+
+def is_wide(column: Numbers) -> bool:
+    """Whether it holds whole numbers past 32 bits, which a float32 problem gets as floats."""
+    whole = isinstance(column, np.ndarray) and column.dtype.kind in "iu"
+    return whole and validation.lost_in(column, np.dtype(np.float32)) is not None
 
 
 def _ends(

@@ -7,8 +7,8 @@ import moocore
 import numpy as np
 
 from moga_jax.backend import Given, PyTree
-from moga_jax.model import validation
-from moga_jax.plot import extras
+from moga_jax.model import objectives, validation
+from moga_jax.plot import extras, words
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.fronts import names_of, objectives_of
 from moga_jax.run.results.result import Result
@@ -17,6 +17,8 @@ from moga_jax.run.results.tables import objective_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_PAIRED = 50  # objectives, for which there are 2,500 axes
 
 
 def new_axes(ax: "Axes | None", **how: Any) -> "Axes":
@@ -42,7 +44,9 @@ def _objectives(source: Any) -> np.ndarray:
         validation.warn("This run found no feasible point, so what is drawn is not a Pareto front.")
     values = objectives_of(source)[0]
     if np.ndim(values) != 2:
-        raise TypeError("Pass a Result, a Batch, or an array of shape (points, objectives).")
+        raise TypeError(
+            "Pass a Result, a Batch, a table, or an array of shape (points, objectives)."
+        )
     f = np.asarray(values, float)
     return f[np.isfinite(f).all(1)]
 
@@ -50,9 +54,12 @@ def _objectives(source: Any) -> np.ndarray:
 def _labels(source: PyTree, labels: Sequence[str] | None, count: int) -> list[str]:
     if labels is not None and len(labels) != count:
         raise ValueError(f"labels has {len(labels)} entries, but there are {count} objectives.")
+    return objective_names(_names(source), count) if labels is None else list(labels)
+
+
+def _names(source: PyTree) -> tuple[str, ...] | None:
     source = batched(source)
-    names = names_of(source[0] if isinstance(source, Batch) else source)
-    return objective_names(names, count) if labels is None else list(labels)
+    return names_of(source[0] if isinstance(source, Batch) else source)
 
 
 def front(
@@ -72,10 +79,11 @@ def front(
         raise ValueError(
             f"front draws 2 or 3 objectives, not {m}. Use parallel_coordinates or scatter_matrix."
         )
-    names, truth = (
-        _labels(result, labels, m),
-        None if true_front is None else _objectives(true_front),
-    )
+    names, truth = _labels(result, labels, m), None
+    if true_front is not None:
+        if objectives.table_of(true_front) and not isinstance(true_front, Batch):
+            true_front = objectives.scores("true_front", true_front, _names(result))[0]
+        truth = _objectives(true_front)
     if truth is not None and truth.shape[1] != m:
         raise ValueError(f"true_front has {truth.shape[1]} objectives, but the front has {m}.")
     if m == 3 and ax is not None and ax.name != "3d":
@@ -87,7 +95,7 @@ def front(
     if truth is not None:
         ax.scatter(*truth.T, s=2, color="0.7", label="true front")
     ax.scatter(*f.T, **({"s": 14, "alpha": 1} if len(f) <= 500 else {"s": 3, "alpha": 0.4}) | style)
-    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
+    words.label_axes(ax, names, labels is None)
     if truth is not None or "label" in style:
         ax.legend()
     return ax
@@ -118,6 +126,7 @@ def parallel_coordinates(
             ax.text(j, -0.02, f"{low[j]:.4g}", ha="center", va="top", size="x-small")
             ax.text(j, 1.02, f"{low[j] + span[j]:.4g}", ha="center", va="bottom", size="x-small")
     ax.set_xticks(places, names)
+    words.as_text(ax.get_xticklabels(), labels is None)
     ax.set(xlim=(-0.3, len(places) - 0.7), ylim=(-0.08, 1.08), yticks=[], frame_on=False)
     return ax
 
@@ -128,6 +137,10 @@ def scatter_matrix(
     """Every pair of objectives, with histograms on the diagonal. Gives a square array of axes."""
     f = _objectives(result)
     names, m = _labels(result, labels, f.shape[1]), f.shape[1]
+    if m > _MOST_PAIRED:
+        raise ValueError(
+            f"scatter_matrix draws up to {_MOST_PAIRED} objectives, not {m}. Use parallel_coordinates."
+        )
     figure = figure or extras.pyplot().figure(figsize=(1.6 * m + 1,) * 2, layout="constrained")
     axes = figure.subplots(m, m, sharex="col", squeeze=False)
     for (i, j), ax in np.ndenumerate(axes):
@@ -135,7 +148,7 @@ def scatter_matrix(
             ax.hist(f[:, j], 15, color="0.7")
         else:
             ax.scatter(f[:, j], f[:, i], **{"s": 5} | style)
-        ax.set(xlabel=names[j], ylabel=names[i])
+        words.label_axes(ax, (names[j], names[i]), labels is None)
         ax.locator_params(nbins=2)
         ax.tick_params(labelsize="small")
         ax.label_outer(remove_inner_ticks=True)
@@ -175,6 +188,6 @@ def attainment(
             steps = steps[np.argsort(steps[:, 0])]
             steps = np.vstack([(steps[0, 0], far[1]), steps, (far[0], steps[-1, 1])])
         ax.step(*(steps * sign).T, where="post", label=label + ("" if len(steps) else ": none"))
-    ax.set(xlabel=names[0], ylabel=names[1])
+    words.label_axes(ax, names, labels is None)
     ax.legend()
     return ax

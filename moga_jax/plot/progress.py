@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import validation
-from moga_jax.plot import extras
+from moga_jax.model import objectives, validation
+from moga_jax.plot import extras, words
 from moga_jax.plot.fronts import batched, new_axes
 from moga_jax.ranking import indicators
 from moga_jax.run.results import volumes
@@ -68,7 +68,9 @@ def convergence(
             raise ValueError(f'{argument} goes with measure="{goes_with}" only. Leave it out.')
     if not isinstance(runs, Result | Batch | Study):
         own = [np.ravel(np.asarray(curve, float)) for curve in runs]
-        return _drawn(new_axes(ax), {"": [(np.arange(len(c)), c) for c in own]}, by, measure, True)
+        ax = _drawn(new_axes(ax), {"": [(np.arange(len(c)), c) for c in own]}, by, measure, True)
+        words.as_text([ax.yaxis.label])
+        return ax
     validation.choice("measure", measure, (*History._fields, *_OF_FRONTS))
     panels, found = _panels(runs, problem), {}
     for name, groups in panels.items():
@@ -76,7 +78,8 @@ def convergence(
             found[name] = _of_history(groups, measure, objective, by)
             continue
         given = reference_point if measure == "hypervolume" else true_front
-        given = given.get(name) if isinstance(given, Mapping) and name is not None else given
+        if isinstance(given, Mapping) and name is not None and _is_by_problem(given, runs):
+            given = given.get(name)
         if given is None and measure == "hypervolume" and isinstance(runs, Study):
             given = reference_points(runs)[name]
         score = _scorer([run for group in groups.values() for run in group], measure, given)
@@ -86,10 +89,17 @@ def convergence(
     axes = _axes(ax, len(panels), max(map(len, found.values())) > _FEW)
     label = measure if measure != "igd" else "IGD" + " to the best found" * (true_front is None)
     for one, (name, lines) in zip(axes, found.items(), strict=True):
-        _drawn(one, lines, by, label, one is axes[-1]).set_title(name or one.get_title())
+        _drawn(one, lines, by, label.replace("_", " "), one is axes[-1])
+        if name:
+            words.as_text([one.set_title(name)])
         if measure == "igd":
             one.set_yscale("log")
     return axes[0] if len(axes) == 1 else axes
+
+
+def _is_by_problem(given: Mapping[str, PyTree], study: PyTree) -> bool:
+    """Otherwise its keys are the names of the objectives."""
+    return not given or bool(grid_of(study).problems().keys() & given.keys())
 
 
 def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | None, Groups]:
@@ -152,8 +162,10 @@ def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Callable[[np
         )
     if measure == "hypervolume":
         point = volumes.reference_for(runs, given)
+        volumes.warn_if_unreached(runs, point)
         return lambda f: indicators.hypervolume(f, point, runs[0].maximize)
     truth = Batch(runs).merge().f if given is None and runs else given
+    truth = objectives.scores("true_front", truth, runs[0].objectives if runs else None)[0]
     return lambda f: indicators.igd(f, truth)
 
 
@@ -182,13 +194,14 @@ def _drawn(
             if many
             else {}
         )
-        (line,) = ax.plot(steps, middle, label=name, **style)
+        (line,) = ax.plot(steps, middle, label=name, gid=words.NAMED if name else None, **style)
         ax.fill_between(
             steps, low, high, color=line.get_color(), alpha=0.1 if many else 0.25, linewidth=0
         )
-    ax.set(xlabel="generation" if by == "generations" else by, ylabel=measure.replace("_", " "))
+    ax.set(xlabel="generation" if by == "generations" else by, ylabel=measure)
     if legend and any(lines):
-        ax.legend(
-            **{"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if many else {}
+        words.legend(
+            ax,
+            **{"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if many else {},
         )
     return ax

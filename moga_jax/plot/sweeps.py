@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from moga_jax.model import validation
+from moga_jax.plot import words
 from moga_jax.plot.fronts import new_axes
 from moga_jax.run.results.study import Study, grid_of, measures, quartiles
 
@@ -49,8 +50,9 @@ def heat_map(
     ax.set_xticks(range(cells.shape[1]), levels[free[-1]])
     rows = levels[free[0]] if len(free) == 2 else []
     ax.set_yticks(range(len(rows)), rows)
+    words.as_text([*ax.get_xticklabels(), *ax.get_yticklabels()])
     ax.set(xlabel=free[-1], ylabel=free[0] if len(free) == 2 else "")
     ax.figure.colorbar(
-        image, ax=ax, label=f"median {value.replace('_', ' ')} of {len(study.seeds)} seeds"
+        image, ax=ax, label=f"median {value.replace('_', ' ')} of {len(set(study.seeds))} seeds"
     )
     return ax

@@ -1,12 +1,14 @@
 """Measures of a front's quality, computed by moocore."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import moocore
 import numpy as np
 
-from moga_jax.backend import Given, Indices
-from moga_jax.model import validation
+from moga_jax.backend import Given, Indices, PyTree
+from moga_jax.model import State, objectives, tables, validation
+from moga_jax.model.state import Names
 
 # Exact hypervolume takes time exponential in the number of objectives.
 MOST_EXACT_OBJECTIVES = 6
@@ -32,6 +34,12 @@ def _points(name: str, f: Given, columns: int | None = None) -> np.ndarray:
     return points
 
 
+def _scores(name: str, f: PyTree, names: Sequence[str] | None) -> tuple[Given, Names | None]:
+    if isinstance(f, State):
+        raise TypeError(f"{name} is a State, which has no signs. Pass result_of(problem, state).")
+    return objectives.scores(name, f, names)
+
+
 def _refuse_traced(name: str, *arrays: Given) -> None:
     if validation.is_traced(*arrays):
         raise TypeError(
@@ -55,19 +63,32 @@ def shares_of_lead(f: Given, worst: Any, extent: Any) -> Any:
     return lead / lead.sum(1, keepdims=True)
 
 
-def hypervolume(f: Given, reference_point: Given, maximize: Indices = ()) -> float:
+def hypervolume(
+    f: PyTree, reference_point: PyTree, maximize: Indices | Sequence[str] = ()
+) -> float:
     """The volume that the rows of `f` dominate, up to the reference point. Larger is better.
 
     It is exact for up to six objectives or twelve points. Beyond that it is a repeatable estimate,
-    a float that prints as such.
+    a float that prints as such. Tables are matched by name, and a result brings its own signs.
 
     >>> hypervolume([(1, 3), (2, 2), (3, 1)], (4, 4))
     6.0
     """
     _refuse_traced("hypervolume", f, reference_point)
+    if (result := tables.scored(f)) is not None:
+        f, maximize = (
+            result,
+            maximize if np.asarray(maximize).size else getattr(result, "maximize", ()),
+        )
+    labelled = objectives.table_of(reference_point)
+    wanted = (
+        [*map(str, labelled.columns)] if labelled and result is None and tables.read(f) else None
+    )
+    f, names = _scores("f", f, wanted)
+    reference_point = objectives.one_each("reference_point", reference_point, names)
     reference = np.atleast_1d(validation.vector("reference_point", reference_point))
     validation.refuse_entries("reference_point", np.isinf(reference), "is infinite. Give a number.")
-    sign = validation.signs(maximize, len(reference))
+    sign = objectives.signs(maximize, names, len(reference))
     points, reference = _points("f", f, len(reference)) * sign, reference * sign
     points = points[(points < reference).all(1)]
     if not len(points):
@@ -103,7 +124,7 @@ def _sampled(points: np.ndarray) -> float:
     return float(boxes.sum() * np.mean(1 / sum((point <= samples).all(1) for point in points)))
 
 
-def igd(f: Given, true_front: Given) -> float:
+def igd(f: PyTree, true_front: PyTree) -> float:
     """Inverted generational distance: the mean distance from each point of the true front to the
     nearest row of `f`. Smaller is better, and no points give inf.
 
@@ -114,10 +135,14 @@ def igd(f: Given, true_front: Given) -> float:
     return float(moocore.igd(points, ref=reference)) if len(points) else np.inf
 
 
-def front_pair(f: Given, true_front: Given) -> tuple[np.ndarray, np.ndarray]:
+def front_pair(f: PyTree, true_front: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """Both as checked matrices, with only the finite rows of `f`."""
     _refuse_traced("A measure of a front", f, true_front)
-    reference = _points("true_front", true_front)
+    if tables.scored(true_front) is None and (result := tables.scored(f)) is not None:
+        true_front, names = _scores("true_front", true_front, result.objectives)
+    else:
+        true_front, names = _scores("true_front", true_front, None)
+    f, reference = _scores("f", f, names)[0], _points("true_front", true_front)
     if not len(reference):
         raise ValueError("true_front has no points. Give at least one.")
     points = _points("f", f, reference.shape[1])

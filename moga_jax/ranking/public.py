@@ -11,7 +11,7 @@ from jax import Array
 from moga_jax.backend.shards import on_each_shard
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import validation
+from moga_jax.model import objectives, tables, validation
 from moga_jax.model.options import MAX_POPULATION
 
 
@@ -53,6 +53,12 @@ def crowding_distance(f: Any, rank: Any = None) -> Array:
 
 def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
     """Both as float arrays, and a context in which float64 input keeps its precision."""
+    if (result := tables.scored(f)) is not None:
+        f = result.f * validation.signs(getattr(result, "maximize", ()), result.f.shape[1])
+    elif (table := objectives.table_of(f)) and not (
+        table.ordered and np.asarray(f).dtype.kind == "f"
+    ):
+        f = objectives.scores("f", f)[0]
     traced = validation.is_traced(f, column)
     convert = jnp.asarray if traced else np.asarray
     f = convert(f)

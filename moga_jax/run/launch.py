@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from moga_jax.backend import context
+from moga_jax.evaluation import workers
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import validation
 from moga_jax.run.driver import memory, processes
@@ -21,6 +22,7 @@ from moga_jax.run.task import Job
 
 
 @context.for_the_driver()
+@workers.of_the_call()
 def run_jobs(
     jobs: Sequence[Job],
     callback: Callback | None,

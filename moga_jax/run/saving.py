@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import FilePath
-from moga_jax.model import State, text, validation
+from moga_jax.model import State, codec, validation
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result
 from moga_jax.run.results.solution import HistoryFields, Solution, Struct
@@ -44,7 +44,7 @@ def load(path: FilePath) -> Any:
     if kind == "Solution":
         row = tables["solutions"][0]
         output = Struct(
-            {n: text.from_json(v) for n, v in header["output"].items()},
+            {n: codec.from_json(v) for n, v in header["output"].items()},
             history=HistoryFields(**rows.part(row, "history")),
         )
         arrays = {name: row[name] for name in ("x", "fval", "population", "scores")}
@@ -77,7 +77,7 @@ def _contents(value: Any) -> Contents:
         if not isinstance(value.x, np.ndarray) or value.x.dtype.hasobject:
             raise TypeError("A file holds only arrays, so store custom genomes your own way.")
         output = {
-            n: text.as_json(v) for n, v in value.output.items() if n not in ("history", "figure")
+            n: codec.as_json(v) for n, v in value.output.items() if n not in ("history", "figure")
         }
         row = rows.flatten(value._asdict() | {"output": None}) | rows.flatten(
             value.output.history, "history."

@@ -10,13 +10,13 @@ from moga_jax.backend import FilePath, Given, PyTree, Seed
 from moga_jax.engine import settings
 from moga_jax.engine.algorithm import Algorithm, Factory
 from moga_jax.engine.programs import Programs
-from moga_jax.model import Options, Problem, text, validation
+from moga_jax.model import Options, Problem, codec, objectives, validation
 from moga_jax.run.driver.loop import Callback
 from moga_jax.run.launch import keeping, run_jobs
 from moga_jax.run.minimize import all_seed_words
 from moga_jax.run.results import volumes
 from moga_jax.run.results.grid import Grid, labelled
-from moga_jax.run.results.study import Study
+from moga_jax.run.results.study import Study, reference_points, runs_of, warn_of_repeats
 from moga_jax.run.storage import studies
 from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Job, Task, seed_number
@@ -75,20 +75,20 @@ def sweep(
     ]
     keys, points = all_seed_words(seeds, tasks), _reference_points(reference_point, tasks)
     numbers = tuple(map(seed_number, keys))
+    warn_of_repeats(numbers)
     if file := checkpoint_for(checkpoint, checkpoint_interval):
-        file.study = studies.header(grid, numbers) | {"given": text.as_json(list(points.items()))}
+        given = [(n, t.columns if (t := objectives.table_of(p)) else p) for n, p in points.items()]
+        file.study = studies.header(grid, numbers) | {"given": codec.as_json(given)}
     try:
         runs = run_jobs(
             [Job(task, key) for task in tasks for key in keys], callback, progress, file
         )
         with keeping(lambda: list(runs)):
-            return Study(
-                runs,
-                grid.settings,
-                numbers,
-                *volumes.scored(runs, grid, numbers, points),
-                grid.labels,
-            )
+            scores = volumes.scored(runs, grid, numbers, points)
+            study = Study(runs, grid.settings, numbers, *scores, grid.labels)
+            for name, rows in grid.problems().items():
+                volumes.warn_if_unreached(runs_of(study, rows), reference_points(study)[name])
+            return study
     except BaseException as error:
         with contextlib.suppress(Exception):  # the runs then stay as a list
             work = vars(error)["partial_result"]
@@ -113,15 +113,15 @@ def _algorithms(algorithm: PyTree) -> dict[Any, Factory]:
 def _reference_points(given: PyTree, tasks: Sequence[Task]) -> dict[str | None, PyTree]:
     """Checked as far as they can be before a host function has answered."""
     by_name, found = {task.name: task for task in tasks}, dict[str | None, PyTree]()
-    if isinstance(given, Mapping) and None not in by_name:
+    if isinstance(given, Mapping) and None not in by_name and by_name.keys() & map(str, given):
         given = {str(name): point for name, point in given.items()}
         validation.check_names("reference_point", given, map(str, by_name))
     else:
         given = dict.fromkeys(by_name, given)
     for name, point in ((name, point) for name, point in given.items() if point is not None):
         task = by_name[name]
-        if task.problem.host and isinstance(point, Mapping):
-            found[name] = dict(point)
+        if task.problem.host and (table := objectives.table_of(point)):
+            found[name] = point if table.ordered else table.columns
         else:
             found[name] = volumes.checked_point(
                 point, task.shapes.names, task.n_objectives() or None

@@ -72,6 +72,10 @@ class Task:
             problem, options = settings.fit(problem, options)
         except (Contradiction, OutOfTime) as cause:
             return cls(problem, options, max_time, *rest, cause)
+        if not problem.host:  # or its names show only in the run
+            options = scoring.with_known_scores(programs, problem, options)
+        elif "reference_directions" in options._given:
+            scoring.directions(problem, options._given["reference_directions"], None)
         if problem.integers and has_linear(problem):  # the search for a first point may be long
             max_time -= time.monotonic() - started
         return cls(
@@ -95,7 +99,9 @@ class Task:
             with precision(problem):
                 problem = unchecked(problem, args=jax.tree.map(self._on_device, problem.args))
         hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
-        return problem, unchecked(self.options, **dict.fromkeys(hosted, Partial(absent)))
+        return problem, unchecked(
+            self.options, known=None, **dict.fromkeys(hosted, Partial(absent))
+        )
 
     @functools.cached_property
     def placed(self) -> tuple[Problem, Options]:

@@ -27,7 +27,7 @@ def test_niching_on_a_case_worked_out_on_paper(seed):
     z = np.float32([(1, 0), (1, 0.1), (0, 1), (1, 0.8), (1.2, 1.2), (2, 0.1), (0.1, 2), (5, 5)])
     level, luck = (
         np.int32([-1, -1, -1, 0, 0, 0, 0, 1]),
-        np.random.default_rng(seed).random(8, np.float32),
+        np.random.default_rng(seed).random((2, 8), np.float32),
     )
     order = jax.jit(nsga3.niching)(z, directions, level, luck).tolist()
     assert (set(order[:3]), order[3], set(order[4:6]), order[6:]) == ({0, 1, 2}, 4, {3, 6}, [5, 7])

@@ -164,7 +164,6 @@ def test_habits_from_other_libraries_get_a_remedy():
         (lambda: moga.Problem(line, n_var=2, integers=True), "for each, or a list of indices"),
         (lambda: moga.Options(seed=1), "seed= to minimize"),
         (lambda: moga.minimize(two_bowls(), algorithm="spea"), "baselines.spea"),
-        (lambda: moga.hypervolume(runs[0], (1, 1)), "result.f"),
         (lambda: runs[0].F, "result.f"),
         (lambda: runs[0].plot, "plot.front"),
         (lambda: runs.f, "merge"),

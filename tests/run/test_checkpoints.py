@@ -34,11 +34,11 @@ def test_a_run_in_parts_equals_an_unbroken_one(problem, file):
     assert result.message == unbroken.message and os.listdir(file.parent) == [file.name]
 
 
-def test_nothing_is_evaluated_twice(file):
+def test_a_resume_costs_one_call(file):
     fun = Recorder()
     for budget in (100, 250, 250, 400):
         result = moga.minimize(on_host(fun), SMALL.replace(max_evaluations=budget), checkpoint=file)
-    assert len(fun.seen) == result.evaluations > 350
+    assert len(fun.seen) - 3 == result.evaluations > 350
 
 
 @pytest.mark.slow
@@ -52,7 +52,7 @@ def test_the_last_search_is_not_part_of_a_longer_run(file):
             on_host(fun), options.replace(max_generations=limit), checkpoint=file
         )
     assert_same_run(result, unbroken)
-    assert not fun.seen
+    assert len(fun.seen) == 1  # to recognise the function
 
 
 def test_a_mended_function_goes_on_after_its_exception(file):
@@ -207,7 +207,7 @@ def test_a_bad_path_fails_before_the_run(tmp_path):
         moga.minimize(on_host(fun), SMALL, checkpoint=True)
     with pytest.raises(ValueError, match="checkpoint_interval needs a file"):
         moga.minimize(on_host(fun), SMALL, checkpoint_interval=5)
-    assert not fun.seen
+    assert len(fun.seen) == 1  # to recognise the function
 
 
 def test_a_full_disk_keeps_the_file_and_the_run(file, monkeypatch):

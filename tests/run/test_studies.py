@@ -156,7 +156,7 @@ def test_a_checkpoint_takes_more_seeds_and_values(tmp_path):
     call = functools.partial(moga.sweep, on_host(fun), options, checkpoint=tmp_path / "run.npz")
     call(seeds=[1, 2], pareto_fraction=[1])
     study = call(seeds=range(4), pareto_fraction=[0.5, 1])
-    assert len(fun.seen) == study.table()["evaluations"].sum()
+    assert len(fun.seen) == study.table()["evaluations"].sum() + 1  # to recognise the function
     assert_same_run(study.runs[5], moga.minimize(on_host(line), options, seed=1))
     with pytest.raises(ValueError, match="seeds"):
         call(seeds=range(2), pareto_fraction=[0.5, 1])

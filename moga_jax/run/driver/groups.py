@@ -16,6 +16,7 @@ import numpy as np
 from moga_jax.backend import Function, Numbers, PyTree, context
 from moga_jax.backend.reuse import Program, Ready
 from moga_jax.engine.algorithm import Factory
+from moga_jax.evaluation.ledger import Call
 from moga_jax.kernels import stop
 from moga_jax.model import INT_MAX, Options, Problem, State, unchecked
 from moga_jax.run.driver import devices, steps
@@ -60,6 +61,7 @@ class Group:
         self.states: list[State] = []
         self.asked: list[Numbers | None] = [None] * len(jobs)  # the next points, where known
         self.generations = [-1] * len(jobs)
+        self.first_call: Call | None = None  # of a host function, which a checkpoint keeps
         self.compile_seconds = 0.0  # spent within `advance`, which the time limit forgives
         shared = plan.shared or devices.shared_leaves(job.task for job in jobs if plan.width > 1)
         self._plan, self._width = plan._replace(shared=shared), plan.width

@@ -94,6 +94,7 @@ class PythonGroup(Group):
             [last + 1],
         )
         self._advanced += 1
+        self.first_call = self._caller.first_call
         return [
             log.read(
                 jax.tree.map(lambda part: np.asarray(part)[None], entry), options, last, last + 1
@@ -104,7 +105,12 @@ class PythonGroup(Group):
         task, caller, x = self.jobs[0].task, self._caller, self._ask(state)
         caller.begin(state, self.generations[0] + 1)
         if self.generations[0] < 0:
-            scores = scoring.first_scores(caller.problem, task.options, x, caller.scores, np)
+            if task.options.known is None:
+                scores = scoring.first_scores(caller.problem, task.options, x, caller.scores, np)
+            else:
+                members, spent = caller.with_known_scores(x)
+                x, scores = np.asarray(members.x), Scores(*members[1:])
+                state = state._replace(evaluations=state.evaluations + (spent - len(x)))
             state = state if state.f.shape[1] else generation.with_columns(state, scores)
             self._learn_signs()
         elif task.problem.host:

@@ -190,7 +190,7 @@ class Driver:
         """Take note of a run's chunk, and give the group to go on with."""
         previous, state = run.snapshot, group.states[row]
         if self._checkpoint:
-            self._checkpoint.learn(run, state)
+            self._checkpoint.learn(run, state, group.first_call)
         run.logs.append(new)
         seconds += previous.seconds if previous else 0
         run.snapshot = Snapshot(

@@ -1,6 +1,7 @@
 """The results of many runs."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -11,6 +12,7 @@ from moga_jax.backend import PyTree, context
 from moga_jax.kernels.ranking.survival import Standing, choose
 from moga_jax.model import stacking, validation
 from moga_jax.model.outline import FLAT, filled
+from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
 from moga_jax.run.results import tables
 from moga_jax.run.results.result import Result, column_name, counted, missing_attribute
@@ -32,7 +34,7 @@ class _Points(NamedTuple):
     maximize: tuple[int, ...]
 
 
-class Front(_Points):
+class Front(_Points, Scored):
     """The best points of several runs, sorted by the first objective, and the run of each. The
     other attributes are those of a `Result`."""
 
@@ -45,10 +47,10 @@ class Front(_Points):
         return filled(self.outline, self.x)
 
     def table(self) -> dict[str, np.ndarray]:
-        return {"run": self.run} | tables.of_points(self)
+        return tables.beside({"run": self.run}, tables.of_points(self))
 
 
-class Batch(Sequence[Result]):
+class Batch(Sequence[Result], Scored):
     """The results of many runs, in the order asked for."""
 
     def __init__(self, results: Sequence[Result]) -> None:
@@ -74,10 +76,14 @@ class Batch(Sequence[Result]):
                 self, name, "Take one run, runs[0], or the best of all, runs.merge()."
             )
 
+    def _scored(self) -> Front:
+        return self.merge()
+
     def merge(self, size: int | None = None) -> Front:
         """The feasible points that no point of any run dominates, thinned evenly to `size`."""
         size = None if size is None else validation.whole("size", size, 2)
         runs = [(i, run) for i, run in enumerate(self) if run and run.exitflag != -2 and len(run.x)]
+        runs = [(i, _ordered_like(run, runs[0][1])) for i, run in runs]
         if len({(run.x.shape[1], run.f.shape[1], run.maximize) for _, run in runs}) != 1:
             raise ValueError(
                 "merge needs feasible runs, all with the same variables and objectives."
@@ -122,13 +128,27 @@ class Batch(Sequence[Result]):
         return "\n  ".join(lines)
 
 
+def _ordered_like(run: Result, first: Result) -> Result:
+    """With its objectives in the order of the `first` run, where both have the same names."""
+    own, names = run.objectives or (), first.objectives or ()
+    if own == names or set(own) != set(names):
+        return run
+    maximize = tuple(sorted(names.index(own[j]) for j in run.maximize))
+    f = run.f[:, [*map(own.index, names)]]
+    return dataclasses.replace(run, f=f, objectives=names, maximize=maximize)
+
+
 def _agreement(runs: list[Result]) -> list[str]:
     """How far the runs' fronts differ, which no single run can show."""
+    runs = [_ordered_like(run, runs[0]) for run in runs]
     if len(runs) < 2 or len({(run.x.shape[1], run.f.shape[1], run.maximize) for run in runs}) > 1:
         return []
     sign = validation.signs(runs[0].maximize, runs[0].f.shape[1])
     fronts = [run.f[np.isfinite(run.f).all(1)] * sign for run in runs]
     best, lines = np.array([f.min(0) for f in fronts]), []
+    distinct = {(run.population.x.tobytes(), run.history.best.tobytes()) for run in runs}
+    if repeats := len(runs) - len(distinct):
+        lines.append(f"exact repeats of another run, which confirm nothing: {repeats:,}")
     if 1 < len(sign) <= 4 and sum(map(len, fronts)) <= _MOST_MEASURED:
         everyone = np.concatenate(fronts)
         reference = beyond(everyone[nondominated(everyone)])

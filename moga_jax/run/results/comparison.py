@@ -1,11 +1,13 @@
 """Whether two settings differ, from their runs on the same seeds."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 _MOST_EXACT = 200  # seeds
+_MOST_LISTED = 1000  # seeds, whose pairs take memory
 
 
 class Difference(NamedTuple):
@@ -26,14 +28,31 @@ def paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
         gaps = np.nan_to_num(values[known] - others[known], posinf=1e300, neginf=-1e300)
     if not len(gaps):
         return Difference(np.nan, -np.inf, np.inf, np.nan, np.nan, 0)
-    means = np.sort((gaps[:, None] / 2 + gaps[None] / 2)[np.triu_indices(len(gaps))])
+    count, mean = len(gaps) * (len(gaps) + 1) // 2, _pairwise_means(gaps)
     cut, unequal = _beyond_chance(len(gaps), alpha), gaps[gaps != 0]
-    low, high = (means[cut - 1], means[-cut]) if cut else (-np.inf, np.inf)
+    low, high = (mean(cut - 1), mean(count - cut)) if cut else (-np.inf, np.inf)
     effect, p = 0.0, 1.0
     if len(unequal):
         ranks = stats.rankdata(np.abs(unequal))
         effect, p = ranks @ np.sign(unequal) / ranks.sum(), stats.wilcoxon(unequal).pvalue
-    return Difference(float(np.median(means)), low, high, effect, float(p), len(gaps))
+    typical = mean((count - 1) // 2) / 2 + mean(count // 2) / 2
+    return Difference(typical, low, high, effect, float(p), len(gaps))
+
+
+def _pairwise_means(values: np.ndarray) -> Callable[[int], float]:
+    """Gives the k-th least of the means of all pairs, in which a value may pair with itself."""
+    halves = np.sort(values) / 2
+    if len(halves) <= _MOST_LISTED:
+        return np.sort((halves[:, None] + halves[None])[np.triu_indices(len(halves))]).item
+
+    def by_bisection(k: int) -> float:
+        low, high = 2 * halves[0], 2 * halves[-1]
+        while low < (middle := low / 2 + high / 2) < high:
+            pairs = np.searchsorted(halves, middle - halves, "right") - np.arange(len(halves))
+            low, high = (low, middle) if pairs.clip(0).sum() > k else (middle, high)
+        return float(high)
+
+    return by_bisection
 
 
 def _beyond_chance(n: int, alpha: float) -> int:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.evaluation import failures
 from moga_jax.model import Scores, State, stacking
+from moga_jax.model.tables import Scored
 from moga_jax.run.results import tables
 
 
@@ -23,7 +25,7 @@ class Block(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Evaluated:
+class Evaluated(Scored):
     """A row for each call of `fun`, in order. The scores of one that failed are NaN."""
 
     generation: np.ndarray
@@ -40,7 +42,7 @@ class Evaluated:
         own = {"generation": self.generation}
         for name in ("ineq", "eq"):
             own |= {f"{name}[{j}]": column for j, column in enumerate(getattr(self, name).T)}
-        return own | tables.of_points(self)
+        return tables.beside(own, tables.of_points(self))
 
     def __repr__(self) -> str:
         return f"Evaluated: {len(self.x):,} points. Their columns are in .table()."
@@ -49,10 +51,11 @@ class Evaluated:
 def joined(blocks: Sequence[Block], state: State) -> Block:
     """With scores as wide as the state's."""
 
+    widths = failures.widths((state.f, state.ineq, state.eq))
+
     def whole(block: Block) -> Block:
-        if block.scores.f is not None:
+        if block.scores.f is not None and failures.widths(block.scores) == widths:
             return block
-        widths = (part.shape[1] for part in (state.f, state.ineq, state.eq))
         return block._replace(
             scores=Scores(*(np.full((len(block.x), w), np.nan, block.x.dtype) for w in widths))
         )

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import State
+from moga_jax.model import State, objectives, tables
 
 
 def objectives_of(source: Any) -> tuple[Any, tuple[int, ...]]:
     """The objectives of a result, a state or an array, and the indices of those to maximise.
     A population's rows that are not on its feasible front are NaN."""
+    if _is_table(source):
+        return objectives.scores("front", source)[0], ()
+    source = tables.scored(source) or source
     f = getattr(source, "f", getattr(source, "fval", source))
     if not (hasattr(source, "rank") and hasattr(source, "violation")):
         return f, getattr(source, "maximize", ())
@@ -34,5 +37,9 @@ def _maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
 
 
 def names_of(source: PyTree) -> tuple[str, ...] | None:
-    """Of the objectives of a result or a state."""
-    return source.names if isinstance(source, State) else getattr(source, "objectives", None)
+    """Of the objectives of a result, a state or a table."""
+    return objectives.scores("front", source)[1]
+
+
+def _is_table(source: PyTree) -> bool:
+    return not isinstance(source, tables.Scored) and objectives.table_of(source) is not None

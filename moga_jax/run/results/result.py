@@ -13,6 +13,7 @@ from moga_jax.evaluation.calls import structured
 from moga_jax.model import Problem, State, Status, stacking
 from moga_jax.model.outline import FLAT, of_problem
 from moga_jax.model.problem import awaits_names
+from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import nondominated
 from moga_jax.run.results import tables
 from moga_jax.run.results.evaluated import Evaluated
@@ -67,7 +68,7 @@ class Fronts(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Scored):
     """The outcome of one run.
 
     Attributes:

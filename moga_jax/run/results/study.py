@@ -1,5 +1,6 @@
 """The results of a sweep."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -117,6 +118,10 @@ class Study:
         interval from `low` to `high` at level 1 - `alpha`; `effect_size`, from -1 to 1; the number
         of `pairs`; `p_unadjusted` and `p_value`; and whether the difference is `significant`.
         """
+        warn_of_repeats(self.seeds)
+        return self._compared(against, measure, alpha, settings)
+
+    def _compared(self, against: PyTree, measure: str, alpha: float, settings: Setting) -> Table:
         grid, values = self._grid, measures(self)[validation.choice("measure", measure, _BETTER)]
         alpha = validation.number("alpha", alpha, 0, 0.5, above=True)
         wanted = grid.named(self._baseline(against) | settings)
@@ -166,20 +171,26 @@ class Study:
         columns = {name: [row[name] for row in grid.labels] for name in grid.labels[0]}
         found = zip(*(summary[f"hypervolume_{q}"] for q in ("median", "q1", "q3")), strict=True)
         columns["hypervolume (quartiles)"] = [f"{m:.5g} ({a:.5g} to {b:.5g})" for m, a, b in found]
-        notes = []
+        seeds = len(set(self.seeds))
+        notes = ["A seed that is repeated counts once."] * (seeds < len(self.seeds))
         if len(grid.labels) > len(grid.problems()):
-            compared = self.compare()
+            compared = self._compared(None, "hypervolume", _ALPHA, {})
             level = ~compared["significant"] & (compared["pairs"] > 0)
+            for name, rows in grid.problems().items():
+                if not np.nan_to_num(self.hypervolumes[rows]).any():
+                    level[rows] = False
+                    where = "" if name is None else f" on {name}"
+                    notes.append(f"Every hypervolume{where} is 0, so no setting is the best.")
             columns[""] = ["*" if mark else "" for mark in level]
             notes.append(
                 "* is the best, or cannot be told from it with these seeds; see compare()."
             )
             pairs = math.comb(len(grid.labels) // len(grid.problems()), 2)
-            if len(self.seeds) < (needed := comparison.seeds_needed(pairs, _ALPHA)):
+            if seeds < (needed := comparison.seeds_needed(pairs, _ALPHA)):
                 notes.append(f"No difference can show with so few seeds. Run at least {needed}.")
         for name in ("front_size", "generations"):
             columns[name] = [f"{value:g}" for value in summary[f"{name}_median"]]
-        if (summary["feasible_runs"] < len(self.seeds)).any():
+        if (summary["feasible_runs"] < seeds).any():
             columns["feasible_runs"] = [str(count) for count in summary["feasible_runs"]]
         if (ended := sum(not run.interrupted for run in self.runs)) < self.hypervolumes.size:
             notes.append(
@@ -196,7 +207,7 @@ class Study:
             f"({', '.join(f'{value:.6g}' for value in point)})" + f" on {name}" * (name is not None)
             for name, point in points.items()
         )
-        title = f"Study: medians of {len(self.seeds)} seeds, {kind}hypervolume to the point {shown}"
+        title = f"Study: medians of {seeds} seeds, {kind}hypervolume to the point {shown}"
         return "\n  ".join([title, *("  ".join(row) for row in zip(*cells, strict=True)), *notes])
 
 
@@ -228,12 +239,24 @@ def reference_points(study: Study) -> dict[str | None, np.ndarray]:
 
 
 def measures(study: Study) -> Table:
-    """The columns that describe a run, as (settings, seeds). NaN is a run that has not ended."""
+    """The columns that describe a run, as (settings, seeds). NaN is a run that has not ended, or
+    that repeats a seed."""
     table, ended = study.table(), np.array([not run.interrupted for run in study.runs], bool)
     found = {name: np.full(study.hypervolumes.shape, np.nan) for name in (*_SUMMARISED, *_OF_A_RUN)}
+    repeated = np.ones(len(study.seeds), bool)
+    repeated[np.unique(np.array(study.seeds, np.uint64), return_index=True)[1]] = False
     for name, values in found.items():
         values.flat[study._cells[ended]] = table[name][ended]
+        values[:, repeated] = np.nan
     return found
+
+
+def warn_of_repeats(seeds: Sequence[int]) -> None:
+    if len(set(seeds)) < len(seeds):
+        validation.warn(
+            f"seeds repeats {collections.Counter(seeds).most_common(1)[0][0]}. A seed gives the "
+            "same run each time, so each seed counts once in the statistics. Give different seeds."
+        )
 
 
 def quartiles(values: np.ndarray) -> np.ndarray:

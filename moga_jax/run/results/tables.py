@@ -1,5 +1,7 @@
 """Points as a dict of columns."""
 
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 
@@ -11,6 +13,16 @@ Table = dict[str, np.ndarray]
 
 def objective_names(names: tuple[str, ...] | None, count: int) -> list[str]:
     return [f"f[{j}]" for j in range(count)] if names is None else list(names)
+
+
+def beside(ours: Mapping[str, PyTree], table: Mapping[str, PyTree]) -> Table:
+    """Columns of our own, and then the user's. A name that the user has taken gets "moga." before
+    it in ours."""
+
+    def free(name: str) -> str:
+        return free(f"moga.{name}") if name in table else name
+
+    return {free(name): column for name, column in ours.items()} | dict(table)
 
 
 def of_points(source: PyTree, errors: np.ndarray | None = None) -> Table:

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import validation
-from moga_jax.model.labels import by_objective
+from moga_jax.model import objectives, tables, validation
 from moga_jax.ranking import indicators
 from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.grid import Grid
@@ -37,9 +36,7 @@ def scored(
 def reference_for(runs: Sequence[Result], given: PyTree) -> np.ndarray:
     """The `given` point, or one beyond the fronts of these runs of one problem."""
     if not runs:
-        return (
-            np.zeros(0) if given is None or isinstance(given, Mapping) else np.asarray(given, float)
-        )
+        return np.zeros(0) if given is None or tables.read(given) else np.asarray(given, float)
     known = max(runs, key=lambda run: run.f.shape[1])
     m = known.f.shape[1] or 1 + max(known.maximize, default=0)
     if given is not None:
@@ -53,9 +50,20 @@ def reference_for(runs: Sequence[Result], given: PyTree) -> np.ndarray:
     return indicators.beyond(np.concatenate([np.zeros((0, m)), *fronts]) * sign) * sign
 
 
+def warn_if_unreached(runs: Sequence[Result], point: np.ndarray) -> None:
+    runs = [run for run in runs if run.exitflag != -2 and len(run.f)]
+    sign = validation.signs(runs[0].maximize if runs else (), len(point))
+    if runs and not any((run.f * sign < point * sign).all(1).any() for run in runs):
+        validation.warn(
+            f"No front reaches reference_point={point.tolist()}, so every hypervolume is 0. It "
+            "must be worse than the fronts in every objective, in your signs, as is "
+            f"{reference_for(runs, None).tolist()}."
+        )
+
+
 def checked_point(given: PyTree, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
     point = np.atleast_1d(
-        validation.vector("reference_point", by_objective("reference_point", given, names))
+        validation.vector("reference_point", objectives.one_each("reference_point", given, names))
     )
     validation.refuse_entries("reference_point", np.isinf(point), "is infinite. Give a number.")
     if count is not None and len(point) != count:

@@ -4,28 +4,25 @@ import functools
 import operator
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from moga_jax.backend import FilePath, Numbers, PyTree
+from moga_jax.backend import FilePath, PyTree
 from moga_jax.engine.programs import precision
-from moga_jax.evaluation import host
-from moga_jax.evaluation.calls import evaluate
+from moga_jax.evaluation.ledger import Call
 from moga_jax.kernels import stop
-from moga_jax.model import Members, Scores, State, Status, outline, signs, validation
+from moga_jax.model import State, Status, codec, outline, signs, unchecked, validation
 from moga_jax.model.problem import named
 from moga_jax.run.results import evaluated, log
 from moga_jax.run.results.log import Log, with_records
 from moga_jax.run.results.result import Result, make_result
 from moga_jax.run.runs import Run, Snapshot
-from moga_jax.run.storage import files, identity, rows
+from moga_jax.run.storage import files, identity, probes, rows
 from moga_jax.run.storage.files import Contents, Row
 from moga_jax.run.task import Job, Task
-
-_PROBES = 8  # points by which a compiled function is recognised
 
 
 class Checkpoint:
@@ -41,7 +38,6 @@ class Checkpoint:
         self._runs: Sequence[Run] = ()
         self._header: dict[str, Any] = {}
         self._probes: dict[Task, Row] = {}
-        self._code: dict[Task, str] = {}
         self._lock = threading.Lock()
         self._saved: list[Snapshot | None] = []
         self._written, self._warned = time.monotonic(), False
@@ -74,15 +70,18 @@ class Checkpoint:
         files.check_writable("checkpoint", self.path)
         self._runs, self._jobs = runs, jobs
         self._header = {"kind": "checkpoint", "single": single, "call": call, "study": self.study}
-        for task in {job.task for job in jobs}:
-            self._code[task] = identity.of_host_functions(task.problem) if task.problem.host else ""
         if self.stored:
-            by_index = {run.index: run for run in runs}
-            for probe in self.stored.tables["probes"]:
-                place = places[probe["run"].item()]
-                self._recognise(jobs[place].task, probe | {"run": np.array(place)})
-            for row in self.stored.tables["runs"]:
-                self._restore(by_index[places[row["run"].item()]], row)
+            by_index, tables = {run.index: run for run in runs}, self.stored.tables
+            pairs = [(by_index[places[row["run"].item()]], row) for row in tables["runs"]]
+            for run, row in pairs:  # before a dear function is asked
+                self._refuse_passed_limits(run.job.task, row)
+            examples = self._recognise(
+                [(places[row["run"].item()], row) for row in tables["probes"]]
+            )
+            for both in {(row["variables"].item(), run.job.task.outline) for run, row in pairs}:
+                probes.warn_of_categories(*both)
+            for run, row in pairs:
+                self._restore(run, row, examples.get(run.job.task, {}))
         self._saved = [run.snapshot for run in runs]
         if any(run.snapshot and run.snapshot.steered for run in runs):
             validation.warn(
@@ -90,15 +89,20 @@ class Checkpoint:
                 "options of this call, until the callback changes them again."
             )
 
-    def _restore(self, run: Run, row: Row) -> None:
-        task, state = run.job.task, rows.state_from(rows.part(row, "state"))
-        reached = {"max_generations": state.generation, "max_evaluations": state.evaluations}
+    def _refuse_passed_limits(self, task: Task, row: Row) -> None:
+        reached = {
+            "max_generations": row["state.generation"],
+            "max_evaluations": row["state.evaluations"],
+        }
         for name, count in reached.items():
             if count > (limit := getattr(task.options, name)) and not row["steered"]:
                 raise self._refusal(
                     f"has reached {count} {name[4:]}, which is past {name}={limit}",
                     "Raise the limit, or read the file with moga_jax.load. ",
                 )
+
+    def _restore(self, run: Run, row: Row, examples: codec.Examples) -> None:
+        task, state = run.job.task, rows.state_from(rows.part(row, "state"), examples)
         with precision(task.problem):
             status: Any = np.asarray(
                 stop.status(state._replace(aux=None), stop.limits(task.options, state))
@@ -106,50 +110,45 @@ class Checkpoint:
         # What the last search may spend depends on the budget.
         final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
         run.logs = [Log(**rows.part(row, "log"))]
-        run.evaluated[:] = [rows.block_from(seen)] if (seen := rows.part(row, "evaluated")) else []
+        run.evaluated[:] = (
+            [rows.block_from(seen, examples)] if (seen := rows.part(row, "evaluated")) else []
+        )
         run.snapshot = Snapshot(
             state._replace(status=status),
             row["seconds"].item(),
             row.get("asked"),
             row["steered"].item(),
-            rows.state_from(final) if final else None,
+            rows.state_from(final, examples) if final else None,
         )
 
-    def _recognise(self, task: Task, probe: Row) -> None:
-        """Functions are the same if they give the same answers."""
-        changed = not task.problem.host or probe["code"] != self._code[task]
-        if changed and task.problem.host and task.problem.stochastic:
-            validation.warn(
-                "The function's code has changed since the checkpoint was written. It is "
-                "stochastic, so its answers cannot show whether it is the same. The run goes on."
-            )
-        elif changed:
-            tolerance = float(np.finfo(task.problem.dtype).eps) ** 0.7
-            for name, new in _answers(task, probe["x"])._asdict().items():
-                old = probe[name]
-                scale = np.abs(old).max(0, initial=0, where=np.isfinite(old))
-                same = old.shape == new.shape and np.isclose(new, old, 0, tolerance * scale, True)
-                if not np.all(same):
-                    row = np.argwhere(~np.atleast_2d(same))[0, 0]
+    def _recognise(self, stored: Sequence[tuple[int, Row]]) -> dict[Task, codec.Examples]:
+        """Functions are the same if they give the same answers. Those that several settings of a
+        sweep share are asked once. Gives examples of the classes in each task's extra outputs."""
+        writers, found = dict[Hashable, codec.Writer](), dict[Task, codec.Examples]()
+        for place, probe in stored:
+            task = self._jobs[place].task
+            if not probes.is_an_answer(task, probe):
+                continue
+            leaves, tree = jax.tree.flatten(unchecked(task.problem, args=None, region=None))
+            key = tree, id(task.problem.args), *map(id, leaves)
+            if key not in writers:
+                writers[key] = codec.Writer(classes=True)
+                if words := probes.changed(task, probe, writers[key]):
                     raise self._refusal(
-                        f"was made for another problem (at a stored point, {name} was "
-                        f"{old[row]} and is now {new[row]})",
+                        f"was made for another problem (at a stored point, {words})",
                         "To resume, pass the same functions. ",
                     )
-        self._probes[task] = probe | {"code": np.array(self._code[task])}
+            found[task] = writers[key].examples
+            self._probes[task] = {n: a for n, a in probe.items() if n != "code"} | {
+                "run": np.array(place)
+            }
+        return found
 
-    def learn(self, run: Run, state: State) -> None:
+    def learn(self, run: Run, state: State, call: Call | None) -> None:
         """Keep some answers of the run's functions, by which to recognise them later."""
         task = self._jobs[run.index].task
-        if task not in self._probes:
-            known = Members._make(np.asarray(part) for part in Members.of(state))
-            if task.problem.host:
-                known = Members(*(part[:1] for part in known))
-            else:
-                x = known.x[np.linspace(0, len(known.x) - 1, _PROBES).astype(int)]
-                known = Members(x, *_answers(task, x))
-            fields = {"run": run.index, "code": self._code[task], **known._asdict()}
-            self._probes[task] = rows.flatten(fields)
+        if task not in self._probes and (probe := probes.made(task, state, call)):
+            self._probes[task] = probe | {"run": np.array(run.index)}
 
     def save_if_due(self) -> None:
         if time.monotonic() - self._written >= self.interval and not self._lock.locked():
@@ -191,13 +190,6 @@ class Checkpoint:
             "evaluated": evaluated.joined(seen, state) if seen else None,
         }
         return rows.flatten(fields | snapshot._asdict())
-
-
-def _answers(task: Task, x: Numbers) -> Scores:
-    if task.problem.host:
-        return host.evaluate(task.problem, x)
-    with precision(task.problem):
-        return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
 
 
 def checkpoint_for(

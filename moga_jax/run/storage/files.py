@@ -16,7 +16,7 @@ import numpy as np
 
 from moga_jax.backend import FilePath
 
-FORMAT, VERSION = "moga-jax", 3
+FORMAT, VERSION = "moga-jax", 4
 
 Row = dict[str, np.ndarray]
 

@@ -8,7 +8,6 @@ import collections
 import functools
 import hashlib
 import inspect
-import types
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,10 +15,10 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.evaluation.calls import functions_of
 from moga_jax.model import Problem
 from moga_jax.model.options import changed_settings
 from moga_jax.model.record import Record
+from moga_jax.model.variables import Grid
 from moga_jax.run.task import Job, seed_number
 
 LIMITS = ("max_generations", "max_evaluations", "max_time")
@@ -89,7 +88,10 @@ def of_problem(problem: Problem) -> dict[str, str]:
         fields["args"] = jax.tree.leaves(problem.args)
     fields |= {"has_aux": problem.has_aux, "stochastic": problem.stochastic, "steps": problem.steps}
     if problem.kinds and problem.variables:
-        fields["variables"] = [getattr(form, "labels", form) for _, form in problem.variables.forms]
+        fields["variables"] = [
+            (form.low, form.step) if isinstance(form, Grid) else getattr(form, "labels", form)
+            for _, form in problem.variables.forms
+        ]
     described = {name: describe(value) for name, value in fields.items()}
     return {name: text for name, text in described.items() if text not in ("None", "[]", "False")}
 
@@ -147,36 +149,3 @@ def _upgraded(stored: Call, now: Call) -> Call:
         and digest(str([task for task, _ in runs])) == stored["order of the runs"]
     )
     return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}
-
-
-def of_host_functions(problem: Problem) -> str:
-    """A digest of their code and of the constants that it reads. Where it is unchanged, a dear
-    function need not be called to see that it is the same. Lists and dicts do not count, since
-    functions keep their notes in those."""
-    found = [describe(problem.args)]
-    seen: set[int] = set()
-    queue: list[object] = [inspect.unwrap(f) for f in functions_of(problem).values()]
-    for value in queue:
-        if isinstance(value, (*_PLAIN, tuple)) or hasattr(type(value), "__array__"):
-            found.append(describe(value))
-        elif id(value) not in seen and len(seen) < 1000:
-            seen.add(id(value))
-            if isinstance(value, types.CodeType):
-                found.append(digest(value.co_code) + " ".join(value.co_names))
-            queue += _read_by(value)
-    return digest("\n".join(found))
-
-
-def _read_by(value: object) -> list[object]:
-    if isinstance(value, types.CodeType):
-        return list(value.co_consts)
-    if isinstance(value, types.FunctionType):
-        named = [value.__globals__.get(name) for name in value.__code__.co_names]
-        return [value.__code__, value.__defaults__, *_cells(value), *named]
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, *getattr(value.__self__, "__dict__", {}).values()]
-    if callable(value) and not isinstance(value, type):
-        return [type(value).__call__, *getattr(value, "__dict__", {}).values()]
-    return []

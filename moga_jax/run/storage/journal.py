@@ -11,7 +11,7 @@ from moga_jax.backend import PyTree
 from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Scores, validation
 from moga_jax.model.text import label
-from moga_jax.run.results import evaluated
+from moga_jax.run.results import evaluated, tables
 from moga_jax.run.results.evaluated import Block
 from moga_jax.run.runs import Run
 from moga_jax.run.storage import files
@@ -38,7 +38,8 @@ def _checked(path: Path) -> Path:
     files.check_writable("keep_evaluations", path)
     if path.exists() and path.stat().st_size:
         with path.open("rb+") as file:
-            if not b'{"run"'.startswith(file.read(6)):
+            start = file.read(6)
+            if not (b'{"run"'.startswith(start) or b'{"moga'.startswith(start)):
                 raise ValueError(
                     f"keep_evaluations={str(path)!r} holds something else than evaluations. It was "
                     "left as it is. Name another file."
@@ -50,11 +51,12 @@ def _checked(path: Path) -> Path:
 
 def _append(path: Path, run: Run, block: Block, names: tuple[str, ...] | None) -> None:
     if block.scores.f is None:
-        block = block._replace(scores=Scores(*[block.x[:, :0]] * 3), aux=None)
+        f = np.full((len(block.x), len(names or ())), np.nan)
+        block = block._replace(scores=Scores(f, f[:, :0], f[:, :0]), aux=None)
     table = evaluated.of_block(block, names, run.job.task.outline).table()
     first = {"run": run.index, "seed": seed_number(run.job.key)}
     rows = (
-        first | dict(zip(table, map(_plain, row), strict=True))
+        tables.beside(first, dict(zip(table, map(_plain, row), strict=True)))
         for row in zip(*table.values(), strict=True)
     )
     try:

@@ -9,11 +9,14 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import Archive, Scores, State, outline, stacking, text
+from moga_jax.model import Archive, Scores, State, codec, outline, stacking, validation
+from moga_jax.model.codec import Examples
 from moga_jax.model.state import Names, Noise, Stall
 from moga_jax.run.results.evaluated import Block, of_block
 from moga_jax.run.results.result import Fronts, History, Population, Result
 from moga_jax.run.storage.files import Row
+
+_NONE: Examples = {}
 
 
 def flatten(fields: Any, prefix: str = "") -> Row:
@@ -34,7 +37,7 @@ def part(row: Row, name: str) -> Row:
     return {key[len(name) + 1 :]: a for key, a in row.items() if key.startswith(f"{name}.")}
 
 
-def state_from(row: Row) -> State:
+def state_from(row: Row, examples: Examples = _NONE) -> State:
     fields: dict[str, Any] = {name: array for name, array in row.items() if "." not in name}
     stall: Any = part(row, "stall")
     archive: Any = part(row, "archive")
@@ -44,7 +47,7 @@ def state_from(row: Row) -> State:
         fields["names"] = Names(fields["names"].tolist())
     return State(
         **fields,
-        aux=aux_from(row),
+        aux=aux_from(row, examples),
         noise=Noise(**noise) if noise else None,
         stall=Stall(**stall),
         archive=Archive(**archive) if archive else None,
@@ -55,23 +58,31 @@ def state_from(row: Row) -> State:
 
 def _of_aux(aux: PyTree) -> Row:
     """Its structure, and its leaves by number. Python's objects are a JSON text each."""
-    row = {"structure": np.asarray(outline.of_tree(aux))}
+    row, writer = {"structure": np.asarray(outline.of_tree(aux))}, codec.Writer(classes=True)
     for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(aux))):
         if leaf.dtype == object:
-            row[f"json.{i}"] = np.array([json.dumps(text.as_json(item)) for item in leaf], str)
+            row[f"json.{i}"] = np.array([json.dumps(writer(item)) for item in leaf], str)
+        elif leaf.dtype.kind == "V" and not leaf.dtype.names:  # such as bfloat16, which .npy lacks
+            row[str(i)], row[f"dtype.{i}"] = leaf.astype(np.float32), np.asarray(leaf.dtype.name)
         else:
-            row[str(i)] = leaf if leaf.dtype.kind != "V" else leaf.astype(np.float32)
+            row[str(i)] = leaf
+    if writer.lost:
+        validation.warn(
+            f"aux holds a {' and a '.join(sorted(writer.lost))}, of which a file keeps only a "
+            "label. Return numbers, text, arrays, containers or dataclasses of those."
+        )
     return row
 
 
-def aux_from(row: Row) -> PyTree:
+def aux_from(row: Row, examples: Examples = _NONE) -> PyTree:
     if not (row := part(row, "aux")):
         return None
 
     def leaf(node: dict[str, int]) -> np.ndarray:
-        if (texts := row.get(f"json.{node['start']}")) is None:
-            return row[str(node["start"])]
-        return stacking.objects([text.from_json(json.loads(item)) for item in texts])
+        if (texts := row.get(f"json.{node['start']}")) is not None:
+            return stacking.objects([codec.from_json(json.loads(item), examples) for item in texts])
+        values, dtype = row[str(node["start"])], row.get(f"dtype.{node['start']}")
+        return values if dtype is None else values.astype(dtype.item())
 
     return outline.rebuilt(json.loads(row["structure"].item()), leaf)
 
@@ -111,5 +122,7 @@ def result_from(row: Row) -> Result:
     return Result(**fields, population=population, history=history, aux=aux_from(row))
 
 
-def block_from(row: Row) -> Block:
-    return Block(row["generation"], row["x"], Scores(**part(row, "scores")), aux_from(row))
+def block_from(row: Row, examples: Examples = _NONE) -> Block:
+    return Block(
+        row["generation"], row["x"], Scores(**part(row, "scores")), aux_from(row, examples)
+    )

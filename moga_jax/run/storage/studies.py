@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from moga_jax.backend import PyTree
-from moga_jax.model import text
+from moga_jax.model import codec
 from moga_jax.model.record import Record
 from moga_jax.run.results import volumes
 from moga_jax.run.results.batch import Batch
@@ -19,7 +19,7 @@ def header(grid: Grid, seeds: Sequence[int]) -> Header:
     """Code, such as an operator, leaves its label."""
     settings = [
         {
-            name: labels[name] if callable(v) or isinstance(v, Record) else text.as_json(v)
+            name: labels[name] if callable(v) or isinstance(v, Record) else codec.as_json(v)
             for name, v in row.items()
         }
         for row, labels in zip(*grid, strict=True)
@@ -28,7 +28,7 @@ def header(grid: Grid, seeds: Sequence[int]) -> Header:
 
 
 def _grid(header: Header) -> Grid:
-    rows = ({name: text.from_json(v) for name, v in row.items()} for row in header["settings"])
+    rows = ({name: codec.from_json(v) for name, v in row.items()} for row in header["settings"])
     return Grid(tuple(rows), tuple(header.get("labels", ())))
 
 
@@ -63,4 +63,4 @@ def restored(header: Header, scores: Row, runs: Batch) -> Study:
 def of_checkpoint(header: Header, begun: dict[int, Result]) -> PartialStudy:
     grid, seeds = _grid(header), tuple(header["seeds"])
     results = [*map(begun.get, range(len(grid.settings) * len(seeds)))]
-    return volumes.so_far(results, grid, seeds, dict(text.from_json(header["given"])), gaps=False)
+    return volumes.so_far(results, grid, seeds, dict(codec.from_json(header["given"])), gaps=False)

@@ -35,4 +35,4 @@ def _in_order(stored: PyTree, like: PyTree) -> list[PyTree]:
         raise ValueError(
             "fun's extra outputs are not those of the stored run. Return the same ones."
         )
-    return [found[name] for name in wanted]
+    return [found[name].astype(leaf.dtype, copy=False) for name, leaf in wanted.items()]

@@ -1,0 +1,157 @@
+"""Starting points that come with their scores, such as a log of past experiments."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Numbers, PyTree
+from moga_jax.constraints.rules import standing
+from moga_jax.engine.programs import Programs
+from moga_jax.evaluation.calls import without_functions
+from moga_jax.kernels.equal import first_equal
+from moga_jax.kernels.ranking.survival import Standing, choose
+from moga_jax.model import (
+    Members,
+    Options,
+    Problem,
+    Scores,
+    State,
+    objectives,
+    tables,
+    unchecked,
+    validation,
+)
+from moga_jax.model.options import Start, Tolerance
+from moga_jax.model.points import labels_of
+from moga_jax.model.problem import awaits_names
+from moga_jax.model.state import Names
+
+_NAME = "initial_scores"
+
+
+class Known(NamedTuple):
+    """`scores` are as the user wrote them, since a table's columns are matched to the objectives
+    only once `fun` has shown their names."""
+
+    x: Numbers
+    scores: PyTree
+
+    def needs_names(self, problem: Problem) -> bool:
+        return awaits_names(problem) or headings(problem, self.scores) is not None
+
+
+def written(options: Options) -> PyTree:
+    scores = options._given.get(_NAME, options.initial_scores)
+    return scores.points if isinstance(scores, Start) else scores
+
+
+def headings(problem: Problem, scores: PyTree) -> Names | None:
+    """The names that a table of scores gives to objectives that have none of their own."""
+    if isinstance(scores, State):
+        return scores.names
+    if (result := tables.scored(scores)) is not None:
+        return result.objectives and Names(result.objectives)
+    if (table := objectives.table_of(scores)) is None or "f[0]" in table.columns:
+        return None
+    keys = objectives.candidates(table, labels_of(problem))
+    shapes = (np.shape(next(iter(np.atleast_1d(table.columns[key])), 0)) for key in keys)
+    return objectives.names_for(
+        zip(keys, (shape[0] if shape else 1 for shape in shapes), strict=True)
+    )
+
+
+def count(scores: PyTree) -> int:
+    """How many points have scores."""
+    if isinstance(scores, State) or tables.scored(scores) is not None:
+        return len((tables.scored(scores) or scores).f)
+    if (table := objectives.table_of(scores)) is None:
+        return (
+            0 if scores is None else len(np.atleast_2d(scores) if np.ndim(scores) < 2 else scores)
+        )
+    return max((len(column) for column in table.columns.values() if _is_column(column)), default=1)
+
+
+def _is_column(value: PyTree) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbers:
+    """The objectives of the known points, in the order of `names`."""
+    f = objectives.scores(_NAME, known.scores, names)[0]
+    if validation.is_traced(f):
+        return f.reshape(len(known.x), -1).astype(problem.dtype)
+    f = np.asarray(f, problem.dtype).reshape(len(known.x), -1)
+    if len(gaps := np.argwhere(np.isnan(f))):
+        row, j = gaps[0]
+        validation.warn(
+            f"{_NAME} is empty or NaN for {names[j] if names else f'f[{j}]'!r} in row {row}. Such "
+            "a row counts as a failed evaluation."
+        )
+    return f
+
+
+def check(problem: Problem, f: Numbers, found: Scores) -> None:
+    """Against what the functions give."""
+    if f.shape[1] != found.f.shape[1]:
+        raise ValueError(
+            f"{_NAME} has {f.shape[1]} columns, but fun returns {found.f.shape[1]} objectives. "
+            "Give a row for each point."
+        )
+    if found.ineq.shape[1] + found.eq.shape[1] and problem.ineq is None and problem.eq is None:
+        raise ValueError(
+            f"fun returns constraints too, which {_NAME} lacks. Leave {_NAME} out, or pass the "
+            "constraints as ineq and eq."
+        )
+
+
+def witness(known: Known) -> int:
+    """A row at which to call `fun`: one with the fewest empty cells."""
+    table = objectives.table_of(known.scores)
+    columns = [np.asarray(c) for c in table.columns.values()] if table and table.rows else []
+    gaps = [column != column for column in columns if column.dtype.kind == "f" and column.ndim == 1]
+    return int(np.argmin(np.sum(gaps, 0))) if gaps else 0
+
+
+def warn_of_order(logged: Numbers, answer: Numbers) -> None:
+    """Columns that can be read only by position are compared with an answer for that point."""
+    close = functools.partial(np.allclose, rtol=0.02, atol=0)
+    if close(np.sort(logged), np.sort(answer)) and not close(logged, answer):
+        validation.warn(
+            f"{_NAME} has {logged} for a point where fun gives {answer}, so its columns seem to be "
+            "in another order. Return a dict from fun, to have them matched by name."
+        )
+
+
+def members(
+    programs: Programs,
+    problem: Problem,
+    options: Options,
+    x: Numbers,
+    f: Numbers,
+    constraints: Callable[[Numbers], Scores],
+) -> Members:
+    """The known points with all their scores, or the best of them if they are too many."""
+    scores = Scores(f, x[:, :0], x[:, :0])
+    if problem.ineq is not None or problem.eq is not None:
+        scores = constraints(x)._replace(f=f)
+    everyone = Members._make((x, *scores))
+    if len(x) <= options.population_size:
+        return everyone
+    rows = programs.jit(_best, options.population_size)(
+        without_functions(problem), options.tolerance, everyone
+    )
+    if validation.is_traced(rows):
+        return everyone.take(rows)
+    return Members._make(np.asarray(part)[np.asarray(rows)] for part in everyone)
+
+
+def _best(size: int, problem: Problem, tolerance: Tolerance, everyone: Members) -> Array:
+    f, violation = standing(
+        problem, unchecked(Options(), tolerance=tolerance), everyone, "domination"
+    )
+    first = first_equal(everyone.x) == lax.iota(np.int32, len(f))
+    return choose(Standing(jnp.where(first[:, None], f, np.nan), violation), size, True).rows

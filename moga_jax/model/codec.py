@@ -1,0 +1,163 @@
+"""Python's values as JSON, and back. It is part of the file format, and runs no code from a file."""
+
+import base64
+import copy
+import dataclasses
+import datetime
+import decimal
+import enum
+import fractions
+import pathlib
+import types
+from collections.abc import Callable, Mapping
+
+import jax
+import numpy as np
+
+from moga_jax.backend import PyTree
+from moga_jax.model import stacking, text
+
+Examples = Mapping[str, PyTree]  # by the name of a class, one of its instances
+# What `str` writes in full. A datetime is a date too, so it comes first.
+_FROM_TEXT: dict[type, Callable[[str], object]] = {
+    complex: complex,
+    datetime.datetime: datetime.datetime.fromisoformat,
+    datetime.date: datetime.date.fromisoformat,
+    decimal.Decimal: decimal.Decimal,
+    fractions.Fraction: fractions.Fraction,
+    pathlib.PurePath: pathlib.Path,
+}
+_COLLECTIONS = {kind.__name__: kind for kind in (tuple, set, frozenset)}
+_AS_IN_PYTHON = ("bool", "int64", "float64", "complex128")
+
+
+@dataclasses.dataclass
+class Writer:
+    """With `classes`, a named tuple, a dataclass or the like keeps its fields and its class's name.
+    `examples` gets one of each such class, and `lost` each class that leaves only a label."""
+
+    classes: bool = False
+    examples: dict[str, PyTree] = dataclasses.field(default_factory=dict)
+    lost: set[str] = dataclasses.field(default_factory=set)
+
+    def __call__(self, value: PyTree) -> PyTree:
+        kind = type(value).__name__
+        if self.classes and (fields := _fields(value)) is not None:
+            self.examples[kind] = value
+            return {"class": kind, "fields": self(fields)}
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            return self._array(np.asarray(value))
+        if isinstance(value, int | float | str | None):
+            return value
+        if isinstance(value, Mapping):
+            if all(isinstance(name, str) for name in value):
+                return {"dict": {name: self(item) for name, item in value.items()}}
+            return {"pairs": [[self(name), self(item)] for name, item in value.items()]}
+        if isinstance(value, list):
+            return [*map(self, value)]
+        for name, collection in _COLLECTIONS.items():
+            if isinstance(value, collection):
+                return {name: [*map(self, value)]}
+        if isinstance(value, bytes):
+            return {"bytes": base64.b64encode(value).decode()}
+        if isinstance(value, datetime.timedelta):
+            return {"timedelta": [value.days, value.seconds, value.microseconds]}
+        for known in _FROM_TEXT:
+            if isinstance(value, known):
+                return {"text": str(value), "type": known.__name__}
+        self.lost.add(kind)
+        return text.label(value)
+
+    def _array(self, array: np.ndarray) -> PyTree:
+        dtype = array.dtype
+        if not array.ndim and (dtype.name in _AS_IN_PYTHON or dtype.kind in "UO"):
+            return self(array.item())
+        name = dtype.name if dtype.kind == "V" else dtype.str
+        found = {"dtype": np.lib.format.dtype_to_descr(dtype) if dtype.names else name}
+        if dtype.hasobject or dtype.kind in "biuU" or dtype.name in ("float32", "float64"):
+            values = [*map(self, array.flat)] if dtype.hasobject else array.ravel().tolist()
+            return found | {"array": values, "shape": array.shape}
+        return found | {"array": self(array.tobytes()), "shape": array.shape}
+
+
+def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
+    if isinstance(value, enum.Enum):
+        return {"name": value.name}
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return dict(value._asdict())
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+    if isinstance(value, types.SimpleNamespace):
+        return vars(value)
+    return dict(value) if isinstance(value, dict) and type(value) is not dict else None
+
+
+def as_json(value: PyTree) -> PyTree:
+    return Writer()(value)
+
+
+def from_json(value: PyTree, examples: Examples = types.MappingProxyType({})) -> PyTree:
+    """An instance of a class becomes a dict of its fields, unless one of `examples` has that
+    class."""
+
+    def read(part: PyTree) -> PyTree:
+        return from_json(part, examples)
+
+    if not isinstance(value, Mapping):
+        return [*map(read, value)] if isinstance(value, list) else value
+    if "class" in value:
+        return _instance(examples.get(value["class"]), read(value["fields"]))
+    if "array" in value:
+        return _array(value, read(value["array"]))
+    if "text" in value:
+        readers = {kind.__name__: reader for kind, reader in _FROM_TEXT.items()}
+        return readers[value["type"]](value["text"])
+    ((kind, parts),) = value.items()
+    if kind in ("dict", "pairs"):
+        pairs = parts.items() if kind == "dict" else ((_key(read(n)), v) for n, v in parts)
+        return {name: read(item) for name, item in pairs}
+    if kind == "bytes":
+        return base64.b64decode(parts)
+    if kind == "timedelta":
+        return datetime.timedelta(*parts)
+    return _COLLECTIONS[kind](read(part) if kind == "tuple" else _key(read(part)) for part in parts)
+
+
+def _key(value: PyTree) -> PyTree:
+    """An instance that has come back as a dict must still have a hash."""
+    parts = value.values() if isinstance(value, dict) else value
+    return tuple(map(_key, parts)) if type(value) in (dict, tuple) else value
+
+
+def _array(node: PyTree, values: PyTree) -> PyTree:
+    if "dtype" not in node:  # from format version 3 or earlier
+        return np.array(values)
+    name = node["dtype"]
+    dtype = np.dtype(name if isinstance(name, str) else [tuple(field) for field in name])
+    if isinstance(values, bytes):
+        array = np.frombuffer(values, dtype).copy()
+    else:
+        array = stacking.objects(values) if dtype.hasobject else np.array(values, dtype)
+    return array.reshape(node["shape"])[()]
+
+
+def _instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
+    if isinstance(example, enum.Enum):
+        return type(example).__members__.get(fields["name"], fields["name"])
+    if isinstance(example, dict):
+        (found := copy.copy(example)).clear()
+        for name, item in fields.items():
+            found[name] = item
+        return found
+    if isinstance(example, types.SimpleNamespace):
+        return type(example)(**fields)
+    if example is None or list(_fields(example) or ()) != list(fields):
+        return fields
+    if isinstance(example, tuple):
+        return tuple.__new__(type(example), fields.values())
+    found = copy.copy(example)
+    for name, item in fields.items():
+        object.__setattr__(found, name, item)
+    return found
