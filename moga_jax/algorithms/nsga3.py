@@ -12,7 +12,7 @@ from moga_jax.engine.algorithm import Algorithm
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking import rounding
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import Members, Options, Problem, State, unchecked
+from moga_jax.model import Members, Options, Problem, State, limits, unchecked
 from moga_jax.problems.fronts import simplex_lattice
 
 MAX_POPULATION = 5000  # every member is compared with every direction
@@ -128,6 +128,12 @@ def _limited(problem: Problem, options: Options) -> Options:
     if options.population_size > MAX_POPULATION:
         raise ValueError(
             f"nsga3 takes a population_size of at most {MAX_POPULATION:,}. Lower it, or use nsga2."
+        )
+    if (given := options.reference_directions) is not None:
+        what = f"reference_directions, with {len(given):,} rows for this population_size,"
+        pairs = 2 * options.population_size * len(given)
+        limits.refuse_memory(
+            3 * pairs * problem.dtype.itemsize, what, "Give about one row a member."
         )
     return options
 

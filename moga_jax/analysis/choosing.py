@@ -209,7 +209,7 @@ def solve(
     by_name = {name: table.columns for name, table in tables.items() if table}
     values = given | {name: list(part.values()) for name, part in by_name.items()}
     clean = _preferences(validation.choice("method", method, _SCALARS), values, None)
-    preferences = {name: np.asarray(value, problem.dtype) for name, value in clean.items()}
+    numbers: dict[str, Numbers] = {n: np.asarray(v, problem.dtype) for n, v in clean.items()}
     headings = tuple(
         (name, tuple(table.columns), table.ordered) for name, table in tables.items() if table
     )
@@ -224,7 +224,7 @@ def solve(
         maximize=(),
         variables=None,
         has_aux=False,
-        args=(problem.args, preferences),
+        args=(problem.args, numbers),
     )
     result = minimize(scalar, options, seed=seed)
     if not len(result.x):
@@ -233,7 +233,7 @@ def solve(
         found = _answer(problem, result.x[:1])
     f, names = np.array(found.scores.f[0]), found.names
     sign, message = signs(named(problem, names), len(f)), result.message
-    given = _signed(_in_order(preferences, headings, names), sign)
+    given = _signed(_in_order(numbers, headings, names), sign)
     if result.exitflag != -2 and (idle := _idle(method, f * sign, given)).any() and len(f) > 1:
         labels = " and ".join(np.array(objective_names(names, len(f)))[idle])
         doubt = f"{_DOUBTS[method].format(labels)}, so another point may dominate this one. "

@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,9 +29,23 @@ def _limits(controller: str, *names: str, root: Path) -> Iterator[list[str]]:
                     yield [word for file in files for word in file.read_text().split()]
 
 
-@functools.cache
 def memory(root: Path = Path("/")) -> int:
-    """In bytes."""
+    """In bytes. Under `ulimit -v` or `-d`, addresses that are only reserved count too."""
+    return min([_installed(root), *_under_rlimits()])
+
+
+def _under_rlimits() -> Iterator[int]:
+    if sys.platform == "linux":
+        import resource
+
+        for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                used = psutil.Process().memory_info()
+                yield limit - getattr(used, field) + used.rss
+
+
+@functools.cache
+def _installed(root: Path) -> int:
     found = (_limits("memory", name, root=root) for name in ("memory.max", "memory.limit_in_bytes"))
     limits = [int(words[0]) for words in itertools.chain(*found) if words and words[0].isdigit()]
     return min([psutil.virtual_memory().total, *limits])

@@ -105,6 +105,7 @@ def bind(rules: Rules, problem: Problem, options: Options | None) -> Algorithm:
     by_user = options.tolerance is None  # the driver's options are fitted already
     tries, programs = _tries(problem, by_user), Programs() if by_user else Programs.of_the_call()
     if by_user:
+        settings.refuse_too_large(problem, options)
         problem = scoring.with_names(programs, problem, options)
     problem, fitted = settings.fit(problem, options)
     if by_user:

@@ -18,7 +18,17 @@ from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.kernels import draws, stop
 from moga_jax.kernels.breeding import either
 from moga_jax.kernels.counts import counted
-from moga_jax.model import Archive, Members, Options, Problem, Scores, State, Status, is_traced
+from moga_jax.model import (
+    Archive,
+    Members,
+    Options,
+    Problem,
+    Scores,
+    State,
+    Status,
+    is_traced,
+    limits,
+)
 from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import FIRST_STEP
 
@@ -191,6 +201,7 @@ def tell(setup: Setup, state: State, x: Array, told: Scores, aux: PyTree) -> Sta
         first = parts["f"].at[: scored_rows(options)].set(options.initial_scores[: len(x)])
         parts["f"] = jnp.where(state.generation < 0, first, parts["f"])
     scores = Scores(**parts)
+    limits.refuse_past(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")
     state = state if known else with_columns(state, scores)
     if aux is None and problem.has_aux and not problem.host:
         aux = own().aux

@@ -20,6 +20,7 @@ from moga_jax.model import (
     Problem,
     Scores,
     State,
+    limits,
     objectives,
     tables,
     unchecked,
@@ -82,6 +83,9 @@ def _is_column(value: PyTree) -> bool:
 def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbers:
     """The objectives of the known points, in the order of `names`."""
     f = objectives.scores(_NAME, known.scores, names)[0]
+    limits.refuse_past(
+        limits.OBJECTIVES, np.size(f) // len(known.x), f"{_NAME} has {{}} columns", "Give fewer."
+    )
     if validation.is_traced(f):
         return f.reshape(len(known.x), -1).astype(problem.dtype)
     f = np.asarray(f, problem.dtype).reshape(len(known.x), -1)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from moga_jax.backend import Key, Numbers, PerMember, Points, PyTree, take, total
 from moga_jax.constraints.rules import standing
-from moga_jax.engine import survival
+from moga_jax.engine import errors, survival
 from moga_jax.engine.programs import Programs
 from moga_jax.evaluation.calls import without_functions
 from moga_jax.kernels import draws
@@ -121,6 +121,11 @@ def _no_draws(base: Array) -> _Tally:
     return _Tally(zeros[:, :1], zeros, zeros, jnp.int32(0))
 
 
+def _scatter(tally: _Tally) -> Array:
+    """The summed squares of each point's draws about their own mean."""
+    return jnp.maximum(tally.squares - tally.sums**2 / jnp.maximum(tally.sound, 1), 0)
+
+
 class _Pass(NamedTuple):
     """The first pass samples every member. The second samples the front that the first shows."""
 
@@ -130,6 +135,7 @@ class _Pass(NamedTuple):
     on_front: Array  # how many
     base: Array
     tally: _Tally
+    earlier: _Tally  # that of the pass before, which tells more of the variance
 
 
 @jax.jit
@@ -191,15 +197,21 @@ def _concluded(
     count: Array,
     base: Array,
     tally: _Tally,
+    earlier: _Tally,
 ) -> State:
     assert state.noise is not None
     scored, mean = lax.iota(np.int32, len(rows)) < count, tally.sums / tally.sound
     members = Members.of(elite)
     members = _with_values(members, jnp.where(scored[:, None], base + mean, _values(members)))
-    variance = jnp.maximum(tally.squares - tally.sound * mean**2, 0) / (tally.sound - 1)
-    error = jnp.sqrt(variance / tally.sound)[:, : elite.f.shape[1]]
+    squares = (_scatter(tally) + _scatter(earlier))[:, : elite.f.shape[1]]
+    freedom = jnp.maximum(tally.sound[:, 0] - 1, 0) + jnp.maximum(earlier.sound[:, 0] - 1, 0)
+    error = errors.standard_errors(squares, jnp.where(scored, freedom, 0), tally.sound[:, 0])
+    error = jnp.where(scored[:, None], error, np.nan)
     f, violation = standing(problem, options, members, "domination")
-    rank = rank_of(jnp.where(scored[:, None], f, np.nan), violation)
+    sound = scored & ~jnp.isnan(f).any(1) & (True if violation is None else violation == 0)
+    dropped = sound & ~errors.compatible(f, error, sound)
+    rank = rank_of(jnp.where((scored & ~dropped)[:, None], f, np.nan), violation)
+    rank = jnp.where(dropped, 2, jnp.where(dropped.any() & (rank > 1), rank + 1, rank))
     rank = jnp.where(scored, rank, elite.rank + jnp.where(scored, rank, 0).max())
     order = jnp.argsort(rank, stable=True)
     new = survival.with_elite(problem, options, state, members, rank, elite.distance, order, rows)
@@ -228,11 +240,14 @@ def rescored(problem: Problem, options: Options, state: State, score: Score) -> 
             score, Members.of(elite), among, spent + last.done * half * size, share
         )
         tally = tally._replace(failures=tally.failures + last.tally.failures)
-        return _Pass(last.done + 1, elite, take(last.rows, order), count, base, tally)
+        earlier = _Tally._make((*(take(part, order) for part in last.tally[:3]), tally.failures))
+        return _Pass(last.done + 1, elite, take(last.rows, order), count, base, tally, earlier)
 
     elite = Archive(*(getattr(elite_of(state), name) for name in Archive._fields))
     base, rows = jnp.zeros_like(_values(members)), lax.iota(np.int32, size)
-    start = _Pass(jnp.int32(0), elite, rows, jnp.int32(size), base, _no_draws(base))
+    start = _Pass(
+        jnp.int32(0), elite, rows, jnp.int32(size), base, _no_draws(base), _no_draws(base)
+    )
     end = repeat_while(lambda last: last.done < 2, one_pass, start)
     new = jit(_concluded)(problem, options, state, *end[1:])._replace(
         evaluations=spent + rounds * size, failures=state.failures + end.tally.failures

@@ -7,16 +7,26 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.backend.xla import platform
 from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
 from moga_jax.engine import initial
 from moga_jax.kernels import stop
-from moga_jax.model import INT_MAX, Options, Problem, coding, has_linear, is_traced, unchecked
+from moga_jax.model import (
+    INT_MAX,
+    Options,
+    Problem,
+    coding,
+    has_linear,
+    is_traced,
+    limits,
+    unchecked,
+)
 from moga_jax.model.options import Start, Tolerance, changed_settings, is_unset, island_sizes
 from moga_jax.model.validation import cast
 from moga_jax.operators.mutation import default_rate
 
-MAX_ENTRIES = 10**9  # so that an int32 can index parents and children together
+_LEAST_COPIES = 7  # of the population, in a step
 _REALS = (
     *("pareto_fraction", "function_tolerance", "advance_tolerance"),
     *("crossover_rate", "crossover_index", "mutation_rate", "mutation_index", "migration_fraction"),
@@ -53,18 +63,36 @@ def fit(problem: Problem, options: Options) -> tuple[Problem, Options]:
             if options.max_time is None or is_traced(options.max_time)
             else options.max_time
         )
+        rows = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
+        what = f"The search for points that meet {rows:,} linear constraints"
+        limits.refuse_memory(100 * rows * problem.n_var, what, "Use fewer rows or variables.")
         problem = unchecked(problem, region=region.feasible_region(coding.on_grid(problem), limit))
     return problem, options
 
 
 def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
     for name in ("population_size", "archive_size"):
-        if (entries := (getattr(options, name) or 0) * problem.n_var) > MAX_ENTRIES:
-            raise ValueError(
-                f"{name} times n_var is {entries:,}, but the limit is {MAX_ENTRIES:,}. One copy "
-                f"would take {entries * problem.dtype.itemsize / 1e9:,.0f} GB of memory, and a run "
-                f"needs about 14. Lower {name}."
-            )
+        entries = (getattr(options, name) or 0) * problem.n_var
+        remedy = (
+            f"One copy would take {limits.gigabytes(entries * problem.dtype.itemsize)} of memory"
+        )
+        remedy += f", and a run needs about 14. Lower {name}."
+        limits.refuse_past(limits.ENTRIES, entries, f"{name} times n_var is {{}}", remedy)
+    for start, end in problem.kinds.permutations if problem.kinds else ():
+        work = options.population_size * (end - start) ** 2
+        what = f"population_size times the square of Permutation({end - start})'s size is {{}}"
+        limits.refuse_past(limits.PERMUTATION_WORK, work, what, "Lower either.")
+
+
+def refuse_too_large(problem: Problem, options: Options) -> None:
+    """For the user's own loop, which needs at least this much. The driver has a closer estimate."""
+    members = options.population_size + (options.archive_size or 0)
+    if platform() == "cpu":
+        limits.refuse_memory(
+            _LEAST_COPIES * members * problem.n_var * problem.dtype.itemsize,
+            f"population_size={options.population_size:,} with {problem.n_var:,} variables",
+            "Lower population_size.",
+        )
 
 
 def _refuse_idle_settings(options: Options) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from moga_jax.backend import Function, Key, Numbers, PyTree, xla
 from moga_jax.kernels import draws
-from moga_jax.model import Problem, Scores, tables, unchecked, validation
+from moga_jax.model import Problem, Scores, limits, tables, unchecked, validation
 from moga_jax.model.functions import wants_key
 from moga_jax.model.objectives import names_for, table_of
 from moga_jax.model.problem import named
@@ -175,6 +175,8 @@ def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: Mod
         if given.keys() & parts.keys() or (name == "f" and len(given) > 1 and len(answers) > 1):
             raise ValueError("Constraints come both in a Scores and from ineq or eq. Use one way.")
         parts |= given
+    if "f" in parts and isinstance(parts["f"], list | tuple | Mapping) and rows is None:
+        _refuse_many_objectives(len(parts["f"]))  # before each of them is traced
     for field, values in parts.items():
         if xp is np and tables.labels_of(values) and (table := table_of(values)):
             values = table.columns
@@ -185,8 +187,14 @@ def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: Mod
     if "f" in answers:
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
+        _refuse_many_objectives(scores.f.shape[-1])
         names = _names(problem, names, scores.f.shape[-1])
     return Answer(scores, aux, names)
+
+
+def _refuse_many_objectives(count: int) -> None:
+    remedy = "Sum or average the values that belong together."
+    limits.refuse_past(limits.OBJECTIVES, count, "fun returns {} objectives", remedy)
 
 
 def _names(problem: Problem, own: Names | None, count: int) -> Names | None:

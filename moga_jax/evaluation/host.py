@@ -188,9 +188,10 @@ class _Reader:
         except (Exception, SystemExit):
             return None  # it may work only where the workers are
         if found and found.steady:
+            modules = ", ".join(report.imported[:4])
             validation.warn(
                 f"The workers answer differently from this process: at one point, {found.words} "
-                f"here. The front is that of the workers. They import {', '.join(report.imported[:4])} "
+                f"here. The front is that of the workers. They import {modules} "
                 "from disk, without what this process has changed in them. Pass such values as "
                 "args, or save the files and reload them here. Restart an executor of your own."
             )

@@ -61,8 +61,9 @@ def _loaded(packed: tuple[bytes | None, str, str]) -> object:
     except Exception as error:
         if not trace:
             raise TypeError(
-                f"What the function returned cannot be sent back from its worker ({summary or error}). "
-                "Return plain data, or pass parallel=concurrent.futures.ThreadPoolExecutor()."
+                "What the function returned cannot be sent back from its worker "
+                f"({summary or error}). Return plain data, or pass "
+                "parallel=concurrent.futures.ThreadPoolExecutor()."
             ) from None
         outcome = RuntimeError(summary)
     if trace:

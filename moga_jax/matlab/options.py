@@ -9,8 +9,7 @@ import numpy as np
 
 from moga_jax.matlab import names, plots
 from moga_jax.matlab.names import given
-from moga_jax.model import Options, validation
-from moga_jax.model.options import MAX_POPULATION
+from moga_jax.model import Options, limits, validation
 
 # None stands for a default that depends on the problem.
 DEFAULTS: dict[str, Any] = {
@@ -190,7 +189,7 @@ def _checked(name: str, value: Any) -> Any:
         value = _SWITCHES.get(value.lower(), value) if isinstance(value, str) else value
         return validation.flag(name, bool(value) if value in (0, 1) else value)
     if name == "PopulationSize":
-        sizes = [validation.whole(name, size, 2, MAX_POPULATION) for size in np.ravel(value)]
+        sizes = [validation.whole(name, size, 2, limits.POPULATION) for size in np.ravel(value)]
         return sizes[0] if len(sizes) == 1 else sizes
     if name == "PlotInterval":
         return validation.whole(name, value, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Given, Numbers
-from moga_jax.model import validation
+from moga_jax.model import limits, validation
 
 # An unbounded variable starts in [-10, 10]; a one-sided one within 20 of its bound.
 OPEN_WIDTH = 20.0
@@ -21,7 +21,7 @@ def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int
         sides = {name: validation.vector(name, side) for name, side in given.items()}
     except ValueError as error:
         remedy = "For no bound, use -inf in lb or inf in ub."
-        if any(np.asarray(side, object).squeeze().ndim > 1 for side in given.values()):
+        if isinstance(error, validation.NoVector):
             remedy = "For a matrix of variables, pass variables=np.zeros(shape) too."
         raise ValueError(f"{error} {remedy}") from None
     source = "n_var"
@@ -35,6 +35,7 @@ def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int
             )
     if not n_var:
         raise ValueError("The number of variables is unknown. Pass n_var, or lb or ub as a vector.")
+    limits.refuse_memory(60 * n_var, f"A bound for each of {n_var:,} variables", "Use fewer.")
     lb, ub = (side + np.zeros(n_var, side.dtype) for side in sides.values())
     if not validation.is_traced(lb, ub):
         validation.refuse_entries("lb", lb == np.inf, "is inf. For no lower bound, use -inf.")

@@ -1,4 +1,4 @@
-"""Python's values as JSON, and back. It is part of the file format, and runs no code from a file."""
+"""Python's values as JSON, and back. This part of the file format runs no code from a file."""
 
 import base64
 import copy

@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, PyTree
-from moga_jax.model import validation
+from moga_jax.model import limits, validation
 
 
 def checked_parallel(parallel: object, host: bool) -> bool | int | Executor:
     if not isinstance(parallel, Executor):
         plain = isinstance(parallel, bool | np.bool_)
-        parallel = bool(parallel) if plain else validation.whole("parallel", parallel, 1)
+        parallel = (
+            bool(parallel) if plain else validation.whole("parallel", parallel, 1, limits.WORKERS)
+        )
     if parallel is not False and not host:
         raise ValueError(
             "parallel is for host=True functions. Compiled ones use every core already."

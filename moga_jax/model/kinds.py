@@ -75,7 +75,10 @@ def _loss(column: Numbers, dtype: np.dtype) -> str | None:
     if is_wide(column):
         column = column[column.astype(dtype).astype(object) != column.astype(object)]
         return validation.lost_in(column, dtype) if column.size else None
-    return next(filter(None, (validation.lost_in(row, dtype) for row in column)), None)
+    sizes = np.abs(column).max(tuple(range(1, column.ndim)), initial=0)
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    ends = (sizes.min(), sizes.max()) if sizes.size and sizes.dtype.kind == "f" else ()
+    return next(filter(None, (validation.lost_in(end, dtype) for end in ends)), None)
 
 
 def refuse_sums(

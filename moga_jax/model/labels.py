@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import tables, validation
+from moga_jax.model import limits, tables, validation
 from moga_jax.model.tables import Labels, listed
 
 
@@ -54,7 +54,8 @@ class Columns(NamedTuple):
                 if not found
             ]
             return sorted({*single, *np.flatnonzero(whole.any(1)).tolist()})
-        if self.labels and (isinstance(value, Mapping) or np.asarray(value).dtype == bool):
+        flags = getattr(value, "dtype", None) == np.dtype(bool) and tables.read(value)
+        if self.labels and (flags or isinstance(value, Mapping)):
             return np.asarray(self.arranged(name, value), bool)
         self.warn_of_positions(name, value)
         return value
@@ -65,7 +66,7 @@ class Columns(NamedTuple):
             and self.labels
             and value is not None
             and not validation.is_traced(value)
-            and np.asarray(value, object).size
+            and (limits.length(value) or np.asarray(value, object).size)
         ):
             validation.warn(
                 f"{name} is read by position, and the variables are in sorted order, "

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import bounds, tables, text, validation
+from moga_jax.model import bounds, limits, tables, text, validation
 from moga_jax.model.labels import Columns
 from moga_jax.model.variables import Categorical, Form, Type, form_of, natural, range_of
+
+_FEWER = "Use smaller shapes, or a flat vector with n_var, lb and ub."
 
 
 class _Fixed:
@@ -29,8 +31,10 @@ class _Fixed:
 
 
 def entries(name: str, shape: tuple[int, ...]) -> list[str]:
+    if len(shape) < 2:
+        return [f"{name}[{i}]" for i in range(*shape)] if shape else [name]
     places = itertools.product(*([*map(str, range(length))] for length in shape))
-    return [f"{name}[{', '.join(place)}]" for place in places] if shape else [name]
+    return [f"{name}[{', '.join(place)}]" for place in places]
 
 
 class Layout(NamedTuple):
@@ -53,8 +57,9 @@ class Layout(NamedTuple):
 
     def labels(self) -> tuple[str, ...]:
         """A name for each variable, such as "width" or "layers.0.bias[2]"."""
-        pairs = zip(self.names(), self.shapes, strict=True)
-        return tuple(text.unique(label for name, shape in pairs for label in entries(name, shape)))
+        names = self.names()
+        labels = itertools.chain(*map(entries, names, self.shapes))
+        return tuple(text.unique(labels) if any("[" in name for name in names) else labels)
 
     def columns(self) -> list[range]:
         """Where each leaf lies in a row."""
@@ -140,6 +145,10 @@ def layout_of(variables: Any, lb: Any, ub: Any) -> Layout | None:
     layout = Layout(tree, shapes, tuple(constants.items()), _reordered(variables), forms)
     if not layout.size:
         raise ValueError("variables holds no numbers. Give a pytree of arrays of the right shapes.")
+    count = sum(math.prod(shapes[i]) for i in typed)
+    limits.refuse_past(limits.TYPED_VARIABLES, count, "variables has {} typed entries", _FEWER)
+    limits.refuse_past(limits.NAMED_VARIABLES, layout.size, "variables has {} entries", _FEWER)
+    limits.refuse_memory(250 * layout.size, f"variables, with {layout.size:,} entries,", _FEWER)
     return layout
 
 

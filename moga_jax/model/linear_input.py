@@ -1,10 +1,11 @@
 """Checking the matrices of linear constraints."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from moga_jax.model import validation
+from moga_jax.model import limits, validation
 
 
 def clean_rows(
@@ -12,6 +13,9 @@ def clean_rows(
 ) -> dict[str, Any]:
     """A (rows, n_var) matrix and its right-hand side by name, or two Nones for no rows."""
     left, right = names
+    if hasattr(matrix, "toarray"):
+        what = f"{left}, as a dense matrix of shape {matrix.shape},"
+        limits.refuse_memory(24 * math.prod(matrix.shape), what, "Use fewer rows or variables.")
     matrix = (
         None
         if matrix is None

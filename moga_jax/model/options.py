@@ -15,14 +15,12 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from moga_jax.backend import FilePath, Function, Given, PyTree
-from moga_jax.model import tables, validation
+from moga_jax.model import limits, tables, validation
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.record import Record, Setting, from_settings
 from moga_jax.model.state import State
 from moga_jax.model.validation import INT_MAX, number, whole
 
-# Ranks of parents and children must stay exact in float32.
-MAX_POPULATION = 1_000_000
 OPERATORS = ("creation", "selection", "crossover", "mutation", "crowding")
 
 
@@ -80,6 +78,10 @@ def _finite(name: str, value: object) -> np.ndarray:
 def _rows(
     name: str, value: object, check: Callable[..., np.ndarray] = _finite
 ) -> np.ndarray | None:
+    if getattr(value, "ndim", 0) > 1:
+        limits.refuse_past(
+            limits.POINTS, limits.length(value), f"{name} has {{}} rows", "Give fewer."
+        )
     rows = check(name, value)
     if rows.ndim > 2:
         raise ValueError(f"{name} must have one row for each member, but has shape {rows.shape}.")
@@ -130,6 +132,9 @@ def _scores(name: str, value: object) -> np.ndarray | Start | None:
 
 
 def _directions(name: str, value: object) -> np.ndarray:
+    limits.refuse_past(
+        limits.DIRECTIONS, limits.length(value), f"{name} has {{}} rows", "Give fewer."
+    )
     rows = _finite(name, value)
     if rows.ndim != 2 or not rows.size:
         raise ValueError(f"{name} must have shape (directions, objectives), not {rows.shape}.")
@@ -140,8 +145,11 @@ def _directions(name: str, value: object) -> np.ndarray:
 
 
 def _islands(name: str, value: ArrayLike) -> int | tuple[int, ...]:
-    if np.ndim(value) == 0:
+    if not limits.length(value) and np.ndim(value) == 0:
         return whole(name, value, 1, static=True)
+    limits.refuse_past(
+        limits.POPULATION // 2, limits.length(value), f"{name} has {{}} sizes", "Give fewer."
+    )
     return tuple(whole(f"Each of {name}", one, 2, static=True) for one in np.ravel(value))
 
 
@@ -179,7 +187,7 @@ def _operator(name: str, value: object) -> Partial:
     return Partial(validation.hashable(validation.function(name, value)))
 
 
-_SIZE, _SHARE, _INDEX = _whole(2, MAX_POPULATION, static=True), _number(0, 1), _number(0, 1e9)
+_SIZE, _SHARE, _INDEX = _whole(2, limits.POPULATION, static=True), _number(0, 1), _number(0, 1e9)
 
 
 @from_settings
@@ -284,6 +292,10 @@ class Options(Record):
             whole("subpopulations", islands, 1, size // 2)
         elif (total := sum(islands)) != size:
             raise ValueError(f"subpopulations sum to {total}, so set population_size={total} too.")
+        if len(set(sizes := island_sizes(self))) > 1:
+            remedy = "Use fewer, or give them all one size."
+            what = "subpopulations makes {} islands of unequal sizes"
+            limits.refuse_past(limits.UNEQUAL_ISLANDS, len(sizes), what, remedy)
         whole("comparison_size", self.comparison_size or 1, 1, size)
 
     def __repr__(self) -> str:

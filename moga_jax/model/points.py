@@ -83,7 +83,8 @@ def _in_layout(name: str, layout: Layout, table: Table) -> Numbers:
     leaves = [leaf for leaf in leaves if math.prod(leaf[1])]
     # An array that has a column of its own is read whole, since it may hold millions of weights.
     parts = [[n] if n in table.columns else entries(n, shape) for n, shape, _ in leaves]
-    columns, blocks = iter(tables.matched(name, table, sum(parts, []), "variables")), []
+    wanted = [label for labels in parts for label in labels]
+    columns, blocks = iter(tables.matched(name, table, wanted, "variables")), []
     for (leaf, shape, form), labels in zip(leaves, parts, strict=True):
         cells = [next(columns) for _ in labels]
         if isinstance(form, Categorical):

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import bounds, layout, tables, validation
+from moga_jax.model import bounds, layout, limits, tables, validation
 from moga_jax.model.kinds import kinds_of, refuse_sums, refuse_untraceable, steps_of
 from moga_jax.model.labels import Columns
 from moga_jax.model.linear_input import clean_rows
-
-MOST_VARIABLES = 500_000_000
 
 
 def fields(
@@ -29,8 +27,7 @@ def fields(
     """The fields of a `Problem` that follow from these of its arguments."""
     if n_var is not None:
         n_var = validation.whole("n_var", n_var, 1, static=True)
-    if n_var is not None and n_var > MOST_VARIABLES:
-        raise ValueError(f"n_var is {n_var:,}, but the limit is {MOST_VARIABLES:,}. Lower it.")
+        limits.refuse_past(limits.VARIABLES, n_var, "n_var is {}", "Lower it.")
     written = {"variables": variables, "n_var": n_var, "lb": lb, "ub": ub, "integers": integers}
     copied = isinstance(variables, layout.Layout)
     variables = layout.layout_of(variables, lb, ub)

@@ -32,9 +32,7 @@ class Table(NamedTuple):
     columns: dict[Hashable, PyTree]
     rows: int | None = None  # None where a value may be a whole column or a single cell
     ordered: bool = False  # whether it is an array too, and so can be read by position
-    levels: Mapping[
-        Hashable, PyTree
-    ] = {}  # of a named index, which are read only if they are asked for
+    levels: Mapping[Hashable, PyTree] = {}  # of a named index; read only if asked for
 
 
 def scored(value: object) -> PyTree:

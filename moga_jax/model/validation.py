@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from moga_jax.backend import Indices
+from moga_jax.model import limits
 
 INT_MAX = 2**31 - 1
 _NOT_THE_USERS = ("moga_jax", "jax", "contextlib")
@@ -26,6 +27,10 @@ _HABITS = {
     "n_eval": "Use max_evaluations in Options.",
     "seed": "Pass seed= to minimize, or seeds= to minimize_batch and sweep.",
 }
+
+
+class NoVector(ValueError):
+    """A matrix stands where a vector should."""
 
 
 def warn(message: str) -> None:
@@ -146,6 +151,10 @@ def array(name: str, value: Any) -> Any:
     """A float64 copy of any array-like without NaN. Tracers pass unchecked."""
     if is_traced(value):
         return jax.numpy.asarray(value)
+    size = value.size if isinstance(value, np.ndarray) else limits.length(value)
+    limits.refuse_memory(
+        (9 if isinstance(value, np.ndarray) else 50) * size, name, "Give fewer numbers."
+    )
     try:
         if np.iscomplexobj(value) and not np.imag(value).any():
             value = np.real(value)
@@ -168,18 +177,23 @@ def refuse_entries(name: str, bad: np.ndarray, problem: str) -> None:
 
 def vector(name: str, value: Any) -> Any:
     """A scalar or 1-D array from a scalar, a row or a column."""
-    if not is_traced(value) and np.ndim(listed := np.asarray(value, object)) == 2:
+    ragged = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
+    if ragged and not is_traced(value) and np.ndim(listed := np.asarray(value, object)) == 2:
         value = listed.ravel().tolist() if 1 in listed.shape else value
     clean = array(name, value)
     if clean.ndim == 2 and 1 in clean.shape:
         return clean.ravel()
     if clean.ndim > 1:
-        raise ValueError(f"{name} must be a number or a vector, but has shape {clean.shape}.")
+        raise NoVector(f"{name} must be a number or a vector, but has shape {clean.shape}.")
     return clean
 
 
 def selection(name: str, value: Any) -> tuple[int, ...] | tuple[bool, ...]:
     """0-based indices or a boolean mask, as a hashable tuple."""
+    if getattr(value, "dtype", None) != np.dtype(bool):
+        limits.refuse_past(
+            limits.TYPED_VARIABLES, limits.length(value), f"{name} has {{}} entries", "Give fewer."
+        )
     items = np.asarray(() if value is None else value).ravel()
     if items.dtype.kind == "b":
         return tuple(items.tolist())

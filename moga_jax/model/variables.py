@@ -12,10 +12,9 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree
-from moga_jax.model import stacking, tables, text, validation
+from moga_jax.model import limits, stacking, tables, text, validation
 
 Shape = int | Sequence[int] | None
-_MOST_ORDERED = 100_000
 _READ_AS_NAN = ("none", "na", "n/a", "null", "nan")
 
 
@@ -114,7 +113,7 @@ class Permutation:
     size: int
 
     def __post_init__(self) -> None:
-        vars(self)["size"] = validation.whole("size", self.size, 2, _MOST_ORDERED, static=True)
+        vars(self)["size"] = validation.whole("size", self.size, 2, limits.PERMUTED, static=True)
 
 
 class Categorical:
@@ -133,7 +132,11 @@ class Categorical:
         if hasattr(values, "columns"):
             raise TypeError('values is a DataFrame. Pass its .to_dict("index"), for a row each.')
         named: PyTree = values
-        self.values = tuple(named.values() if isinstance(values, Mapping) else values)
+        values_alone = named.values() if isinstance(values, Mapping) else values
+        remedy = "For numbers in a range, use Integer or Real."
+        self.values = tuple(
+            limits.listed(limits.CATEGORIES, values_alone, "values has {} categories", remedy)
+        )
         if not self.values:
             raise ValueError("values is empty. Give at least one.")
         labelled = isinstance(values, Mapping) or hasattr(values, "keys")
@@ -280,6 +283,12 @@ def _ends(
             f"{kind} has low of shape {start.shape}, high of shape {end.shape} and shape={shape}. "
             "Give one number for each end, or arrays of that shape."
         )
+    limits.refuse_past(
+        limits.TYPED_VARIABLES,
+        math.prod(found),
+        f"{kind}'s shape has {{}} entries",
+        "Use a smaller one.",
+    )
     if not validation.is_traced(start, end) and np.any(start > end):
         raise ValueError(f"{kind} has low={low!s} above high={high!s}. Swap them.")
     return _plain(start), _plain(end), found

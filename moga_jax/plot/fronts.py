@@ -44,9 +44,7 @@ def _objectives(source: Any) -> np.ndarray:
         validation.warn("This run found no feasible point, so what is drawn is not a Pareto front.")
     values = objectives_of(source)[0]
     if np.ndim(values) != 2:
-        raise TypeError(
-            "Pass a Result, a Batch, a table, or an array of shape (points, objectives)."
-        )
+        raise TypeError("Pass a Result, a Batch, a table, or a (points, objectives) array.")
     f = np.asarray(values, float)
     return f[np.isfinite(f).all(1)]
 
@@ -139,7 +137,8 @@ def scatter_matrix(
     names, m = _labels(result, labels, f.shape[1]), f.shape[1]
     if m > _MOST_PAIRED:
         raise ValueError(
-            f"scatter_matrix draws up to {_MOST_PAIRED} objectives, not {m}. Use parallel_coordinates."
+            f"scatter_matrix draws up to {_MOST_PAIRED} objectives, not {m}. Use "
+            "parallel_coordinates."
         )
     figure = figure or extras.pyplot().figure(figsize=(1.6 * m + 1,) * 2, layout="constrained")
     axes = figure.subplots(m, m, sharex="col", squeeze=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from moga_jax.model import Problem, validation
+from moga_jax.model import Problem, limits, validation
 from moga_jax.problems import fronts
 from moga_jax.problems.classic import (
     constr,
@@ -62,6 +62,7 @@ _MAKERS: dict[str, Callable[..., Problem]] = {
     )
     for make in group
 }
+_MOST_POINTS = 1_000_000
 NAMES = tuple(_MAKERS)
 
 
@@ -84,10 +85,21 @@ def true_front(name: str, n_points: int = 1000, *, n_objectives: int | None = No
     """
     name = _known(name)
     if not name.startswith("dtlz"):
-        f = fronts.sampled_front(name, _MAKERS[name], validation.whole("n_points", n_points, 2))
+        f = fronts.sampled_front(
+            name, _MAKERS[name], validation.whole("n_points", n_points, 2, _MOST_POINTS)
+        )
         if n_objectives not in (None, f.shape[1]):
             raise ValueError(f"{name} always has {f.shape[1]} objectives. Leave n_objectives out.")
         return f
-    m = 3 if n_objectives is None else validation.whole("n_objectives", n_objectives, 2)
-    lattice = fronts.simplex_lattice(m, validation.whole("n_points", n_points, m, 10**6))
+    m = (
+        3
+        if n_objectives is None
+        else validation.whole("n_objectives", n_objectives, 2, limits.OBJECTIVES)
+    )
+    limits.refuse_memory(
+        50 * m * validation.whole("n_points", n_points, m, _MOST_POINTS),
+        "The front",
+        "Lower n_points.",
+    )
+    lattice = fronts.simplex_lattice(m, int(n_points))
     return lattice / 2 if name == "dtlz1" else lattice / np.linalg.norm(lattice, axis=1)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Values
-from moga_jax.model import Problem, validation
+from moga_jax.model import Problem, limits, validation
 
 
 @functools.cache
@@ -38,7 +38,7 @@ def _objectives(number: int, n_objectives: int) -> Callable[[Array], Values]:
 
 
 def _problem(number: int, n_objectives: int, n_var: int | None) -> Problem:
-    m = validation.whole("n_objectives", n_objectives, 2)
+    m = validation.whole("n_objectives", n_objectives, 2, limits.OBJECTIVES)
     n_var = m + (4 if number == 1 else 9) if n_var is None else validation.whole("n_var", n_var, m)
     return Problem(_objectives(number, m), n_var=n_var, lb=0, ub=1)
 

@@ -75,15 +75,12 @@ def hypervolume(
     6.0
     """
     _refuse_traced("hypervolume", f, reference_point)
+    labelled, wanted = objectives.table_of(reference_point), None
     if (result := tables.scored(f)) is not None:
-        f, maximize = (
-            result,
-            maximize if np.asarray(maximize).size else getattr(result, "maximize", ()),
-        )
-    labelled = objectives.table_of(reference_point)
-    wanted = (
-        [*map(str, labelled.columns)] if labelled and result is None and tables.read(f) else None
-    )
+        f, given = result, np.asarray(maximize).size
+        maximize = maximize if given else getattr(result, "maximize", ())
+    elif labelled and tables.read(f):
+        wanted = [*map(str, labelled.columns)]  # the table may hold other columns too
     f, names = _scores("f", f, wanted)
     reference_point = objectives.one_each("reference_point", reference_point, names)
     reference = np.atleast_1d(validation.vector("reference_point", reference_point))

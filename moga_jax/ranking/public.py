@@ -11,8 +11,7 @@ from jax import Array
 from moga_jax.backend.shards import on_each_shard
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import objectives, tables, validation
-from moga_jax.model.options import MAX_POPULATION
+from moga_jax.model import limits, objectives, tables, validation
 
 
 def nondominated_rank(f: Any, violation: Any = None) -> Array:
@@ -66,7 +65,7 @@ def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
         raise ValueError(
             f"f must be numbers of shape (points, objectives), not {f.dtype}{f.shape}."
         )
-    validation.whole("The number of rows of f", len(f), 0, 2 * MAX_POPULATION)
+    validation.whole("The number of rows of f", len(f), 0, limits.POINTS)
     dtype: Any = np.float32 if f.dtype == np.float32 else np.float64
     if column is not None:
         column = convert(column)

@@ -1,6 +1,5 @@
 """The front door: one run, or many."""
 
-import itertools
 import secrets
 from collections.abc import Iterable, Sequence, Sized
 from typing import Any
@@ -14,7 +13,7 @@ from moga_jax.backend import FilePath, Seed
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.programs import Programs
 from moga_jax.kernels import draws
-from moga_jax.model import Options, Problem
+from moga_jax.model import Options, Problem, limits
 from moga_jax.run.driver import memory
 from moga_jax.run.driver.loop import Callback
 from moga_jax.run.launch import run_jobs
@@ -22,6 +21,8 @@ from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result
 from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Job, Task
+
+_FEWER = "Pass fewer seeds at a time."
 
 
 def minimize(
@@ -90,18 +91,22 @@ def minimize_batch(
     file = checkpoint_for(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
         task = Task.of(problem, options, algorithm)
-        jobs = [Job(task, key) for key in all_seed_words(seeds, [task])]
+        jobs = [Job(task, key) for key in all_seed_words(seeds, task)]
         return run_jobs(jobs, callback, progress, file)
-    problems = list(problem)
+    problems = limits.listed(
+        limits.PROBLEMS, problem, "There are {} problems", "Pass fewer at a time."
+    )
     if not problems:
         raise ValueError("The sequence of problems is empty. Give at least one.")
     if isinstance(seeds, int | np.integer):
         seeds = [seeds]
-    keys = all_seed_words(range(len(problems)) if seeds is None else seeds)
-    if len(keys) not in (1, len(problems)):
+    count = limits.length(seeds)
+    if count <= len(problems):  # or reading them might take long
+        count = len(keys := all_seed_words(range(len(problems)) if seeds is None else seeds))
+    if count not in (1, len(problems)):
         raise ValueError(
-            f"There are {len(problems)} problems but {len(keys)} seeds. They are paired, so give "
-            "one seed for each problem, repeating a problem to run it with several."
+            f"There are {len(problems)} problems but {count} seeds. They are paired, so give one "
+            "seed for each problem, repeating a problem to run it with several."
         )
     tasks = {id(each): each for each in problems}
     programs = Programs()
@@ -132,13 +137,16 @@ def seed_words(name: str, seed: Any) -> np.ndarray:
         ) from None
 
 
-def all_seed_words(seeds: Any, tasks: Sequence[Task] = ()) -> list[np.ndarray]:
-    """The words of each seed, unless each of `tasks` could not run so many."""
+def all_seed_words(seeds: Any, task: Task | None = None, settings: int = 1) -> list[np.ndarray]:
+    """The words of each seed, unless so many `settings`, which are like `task`, could not run
+    them all."""
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
         raise TypeError(f"seeds must be a sequence, such as range(100), not {seeds!r}.")
     if not isinstance(seeds, Sized):
-        seeds = list(itertools.islice(seeds, 10**7))  # an endless one is refused below
-    memory.check(dict.fromkeys(tasks, len(seeds)), False)
+        seeds = limits.listed(limits.RUNS, seeds, "seeds has {} entries", _FEWER)
+    count = limits.length(seeds)
+    memory.check({task: count * settings} if task else {}, False)
+    limits.refuse_past(limits.RUNS, count * settings, "The call has {} runs", _FEWER)
     keys = [seed_words(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
     if not keys:
         raise ValueError("seeds is empty. Give at least one.")

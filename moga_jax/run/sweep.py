@@ -11,11 +11,12 @@ from moga_jax.engine import settings
 from moga_jax.engine.algorithm import Algorithm, Factory
 from moga_jax.engine.programs import Programs
 from moga_jax.model import Options, Problem, codec, objectives, validation
+from moga_jax.run.driver import memory
 from moga_jax.run.driver.loop import Callback
 from moga_jax.run.launch import keeping, run_jobs
 from moga_jax.run.minimize import all_seed_words
 from moga_jax.run.results import volumes
-from moga_jax.run.results.grid import Grid, labelled
+from moga_jax.run.results.grid import Grid, Setting, labelled
 from moga_jax.run.results.study import Study, reference_points, runs_of, warn_of_repeats
 from moga_jax.run.storage import studies
 from moga_jax.run.storage.checkpoint import checkpoint_for
@@ -63,17 +64,25 @@ def sweep(
         | {name: labelled(name, values) for name, values in axes.items()}
     )
     programs = Programs()
-    tasks = [
-        Task.of(
+
+    def task_for(setting: Setting) -> Task:
+        return Task.of(
             problems[setting.get("problem")],
             options.replace(**{name: setting[name] for name in axes}),
             algorithms[setting.get("algorithm")],
             programs,
             setting.get("problem"),
         )
-        for setting in grid.settings
-    ]
-    keys, points = all_seed_words(seeds, tasks), _reference_points(reference_point, tasks)
+
+    # Making all the tasks takes a while, so the ends of the axes show first whether they can fit.
+    ends = {i: task_for(grid.settings[i]) for i in sorted({0, len(grid.settings) - 1})}
+    usable = (task for task in ends.values() if not task.contradiction)
+    keys = all_seed_words(
+        seeds, min(usable, key=memory.for_a_result, default=None), len(grid.settings)
+    )
+    tasks = [ends.get(i) or task_for(setting) for i, setting in enumerate(grid.settings)]
+    memory.check(dict.fromkeys(tasks, len(keys)), False)
+    points = _reference_points(reference_point, tasks)
     numbers = tuple(map(seed_number, keys))
     warn_of_repeats(numbers)
     if file := checkpoint_for(checkpoint, checkpoint_interval):

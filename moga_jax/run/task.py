@@ -23,7 +23,6 @@ from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.programs import Programs, precision
 from moga_jax.evaluation.calls import Answer, absent, answer, for_compiled_code
-from moga_jax.kernels.stop import LAST_SHARE
 from moga_jax.model import Options, Problem, Scores, has_linear, outline, unchecked, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.operators.hosted import runs_on_host
@@ -64,7 +63,6 @@ class Task:
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
         programs = programs or Programs()
-        max_time *= 1 - problem.stochastic / LAST_SHARE  # the rest is for the fresh scoring
         problem = scoring.with_names(programs, problem, options)
         rest = programs, algorithm, options.keep_evaluations, name
         started = time.monotonic()

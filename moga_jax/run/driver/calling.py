@@ -1,5 +1,9 @@
 """Calling a run's functions from Python, and keeping what compiled code does not hold."""
 
+import contextlib
+import time
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
@@ -8,9 +12,11 @@ from moga_jax.engine import known, noise
 from moga_jax.evaluation import failures, host
 from moga_jax.evaluation.calls import Answer, answer, evaluate
 from moga_jax.evaluation.ledger import Call, Ledger
-from moga_jax.model import Members, Problem, Scores, State, stacking, unchecked
+from moga_jax.model import Members, Problem, Scores, State, limits, stacking, unchecked
 from moga_jax.model.problem import awaits_names, named
 from moga_jax.run.task import Job
+
+_COPIES = 8  # of the scores, in a generation
 
 
 class Caller:
@@ -22,13 +28,14 @@ class Caller:
         self._known = job.task.options.known
         self._ledger = Ledger(
             note=self._note if job.keep or self._problem.has_aux else None,
-            vet=self._vet if self._known else None,
+            vet=self._vet,
         )
         self._known_f: Numbers | None = None
         self._like: Scores | None = None
         self._aux: dict[bytes, object] = {}
         self._generation = 0
         self._key: Key | None = None
+        self.seconds = 0.0  # spent under `timed`
         self.aux: PyTree = None  # of a compiled function's latest points
 
     @property
@@ -54,9 +61,15 @@ class Caller:
         elif state.noise is not None:
             self._key = noise.key_at(state, number)
 
+    @contextlib.contextmanager
+    def timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - started
+
     def scores(self, problem: Problem, x: Numbers, objectives: bool = True) -> Scores:
         task = self._job.task
-        with context.applied(task.debugging):
+        with context.applied(task.debugging), self.timed():
             if problem.host:
                 return host.evaluate(problem, x, objectives, self._like if objectives else None)
             if not objectives:
@@ -96,9 +109,14 @@ class Caller:
         return members, len(asked.f) if asked else 0
 
     def _vet(self, found: Answer) -> None:
-        """So that scores which do not fit the function cost only one call."""
-        self._known_f = known.values(self._problem, self._known, found.names)
-        known.check(self._problem, self._known_f, found.scores)
+        """So that a run which cannot go on costs only one call."""
+        values = sum(failures.widths(found.scores))
+        needed = _COPIES * self._job.task.options.population_size * values * found.scores.f.itemsize
+        what = f"A population with {values:,} objectives and constraints"
+        limits.refuse_memory(needed, what, "Return fewer, or lower population_size.")
+        if self._known:
+            self._known_f = known.values(self._problem, self._known, found.names)
+            known.check(self._problem, self._known_f, found.scores)
 
     def _note(self, x: np.ndarray, found: Answer) -> None:
         if found.aux is not None:

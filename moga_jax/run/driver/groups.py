@@ -7,7 +7,7 @@ several devices each take a share of it.
 import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -75,6 +75,7 @@ class Group:
         self._state: PyTree = None
         self._search = jobs[0].task.options.local_search
         self._step_seconds: float | None = None
+        self._most_evaluations = INT_MAX
 
     def _laid_out(self, inputs: list[tuple[Problem, Options]]) -> PyTree:
         """The first arguments of the compiled programs."""
@@ -214,16 +215,27 @@ class Group:
     def _allow_steps(self, most: int) -> None:
         trial = self._step_seconds is None
 
-        def limited(problem: Problem, options: Options) -> tuple[Problem, Options]:
+        def limited(options: Options) -> Options:
             counts = {
                 name: np.int32(most if trial else min(getattr(options.local_search, name), most))
                 for name in ("steps", "final_steps")
             }
-            return problem, unchecked(
-                options, local_search=unchecked(options.local_search, **counts)
-            )
+            return unchecked(options, local_search=unchecked(options.local_search, **counts))
 
-        self._inputs = self._laid_out([limited(*job.task.inputs) for job in self.jobs])
+        self._change_options(limited)
+
+    def fit_scoring_into(self, evaluations: int) -> None:
+        """The fresh scoring of a noisy front may take each run's count up to this."""
+        if evaluations < self._most_evaluations:
+            self._most_evaluations = evaluations
+            self._change_options(lambda options: options)
+
+    def _change_options(self, change: Callable[[Options], Options]) -> None:
+        def inputs(problem: Problem, options: Options) -> tuple[Problem, Options]:
+            budget = np.int32(min(int(options.max_evaluations), self._most_evaluations))
+            return problem, unchecked(change(options), max_evaluations=budget)
+
+        self._inputs = self._laid_out([inputs(*job.task.inputs) for job in self.jobs])
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
         """The states after `Algorithm.finish`, and whether its search had enough time."""

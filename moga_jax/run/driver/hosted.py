@@ -127,6 +127,14 @@ class PythonGroup(Group):
         return state, entry
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
+        self._learn_signs()
+        started, calling = time.perf_counter(), self._caller.seconds
+        found = self._finish(seconds)
+        # What follows the last generation is compiled only now, between the calls.
+        self.compile_seconds = time.perf_counter() - started - (self._caller.seconds - calling)
+        return found
+
+    def _finish(self, seconds: float) -> tuple[list[State], bool]:
         task, caller, state, whole = self.jobs[0].task, self._caller, self._state, True
         options = options_at(self._inputs[1], state)
         if not task.problem.host and self._search is not None:
@@ -152,14 +160,15 @@ class PythonGroup(Group):
         task, elite = self.jobs[0].task, elite_of(state)
         budget = int(stop.limits(task.options, state).max_evaluations - state.evaluations)
         front = (elite.rank == 1) & (elite.violation == 0) & (self._search.final_steps > 0)
-        members, spent = polish.polished(
-            self._caller.problem,
-            jax.device_get(options),
-            Members.of(elite),
-            front,
-            budget,
-            deadline,
-        )
+        with self._caller.timed():
+            members, spent = polish.polished(
+                self._caller.problem,
+                jax.device_get(options),
+                Members.of(elite),
+                front,
+                budget,
+                deadline,
+            )
         whole = time.perf_counter() < deadline
         state = task.programs.jit(survival.with_better_front)(
             self._inputs[0], options, state, members

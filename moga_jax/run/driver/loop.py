@@ -205,9 +205,14 @@ class Driver:
     def _finish(self, runs: list[Run], group: Group) -> None:
         task, spare = runs[0].job.task, _spare_seconds(runs)
         if task.problem.stochastic or (task.finishes and spare > 0):
+            started, group.compile_seconds = time.perf_counter(), 0.0
+            if task.problem.stochastic:
+                group.fit_scoring_into(min(run.last_evaluation() for run in runs))
             finals, whole = group.finish(spare)
+            seconds = time.perf_counter() - started - group.compile_seconds
             for run, state in zip(runs, finals, strict=True):
-                run.snapshot = run.snapshot and run.snapshot._replace(final=state)
+                at = run.snapshot
+                run.snapshot = at and at._replace(final=state, seconds=at.seconds + seconds)
                 run.ending = run.ending if whole else Status.MAX_TIME
         elif task.finishes:
             for run in (run for run in runs if run.job.task.options.local_search.final_steps):
@@ -246,6 +251,4 @@ class Driver:
 
 
 def _spare_seconds(runs: list[Run]) -> float:
-    return min(
-        run.job.task.max_time - (run.snapshot.seconds if run.snapshot else 0) for run in runs
-    )
+    return min(run.seconds_to_search() for run in runs)

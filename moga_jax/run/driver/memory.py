@@ -11,6 +11,7 @@ from moga_jax.evaluation.calls import evaluate
 from moga_jax.kernels import library
 from moga_jax.kernels.ranking.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
+from moga_jax.model.limits import gigabytes
 from moga_jax.run.results import log
 from moga_jax.run.task import Task
 
@@ -46,7 +47,7 @@ def for_a_run(task: Task) -> float:
         pairs = pool**2 * (1.5 if pool <= MOST_FOR_A_MATRIX else 3 / 8)
     else:
         numbers, pairs = numbers + 14 * n + 12 * values + 280 + 4 * slopes, 0
-    rings = log.MOST_GENERATIONS * (4 + task.score_widths[0])
+    rings = (log.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
     if options.record_every is not None:
         rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]
     own = task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
@@ -106,21 +107,25 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
         return
     largest = max(tasks, key=for_a_run)
     if (working := for_a_run(largest) + for_data(tasks)) > _of_device():
+        size = (
+            "archive_size"
+            if _largest(largest) > largest.options.population_size
+            else "population_size"
+        )
         raise ValueError(
-            f"One run with population_size={largest.options.population_size:,} and "
-            f"{largest.problem.n_var:,} variables needs about {_size(working)} of memory, "
-            f"but there is {_size(_of_device())}. Lower population_size, or make the arrays in "
+            f"One run with {size}={_largest(largest):,} and "
+            f"{largest.problem.n_var:,} variables needs about {gigabytes(working)} of memory, "
+            f"but there is {gigabytes(_of_device())}. Lower {size}, or make the arrays in "
             "fun and args smaller."
         )
     # A checkpoint holds each run's last state beside its result.
     results = sum(for_a_result(task) * runs[task] for task in tasks) * (2 if checkpoint else 1)
     if results + _LIBRARIES + (working if platform() == "cpu" else 0) > machine.memory():
+        recorded = any(task.keeps or task.options.record_every is not None for task in tasks)
         raise ValueError(
             f"{sum(runs.values()):,} runs and their results need about "
-            f"{_size(results + working + _LIBRARIES)} of memory, but there is "
-            f"{_size(machine.memory())}. Pass fewer seeds at a time, or lower population_size."
+            f"{gigabytes(results + working + _LIBRARIES)} of memory, but there is "
+            f"{gigabytes(machine.memory())}. Pass fewer seeds at a time, or lower population_size."
+            + " keep_evaluations and record_every take memory for each generation."
+            * recorded
         )
-
-
-def _size(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB"

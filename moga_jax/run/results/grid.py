@@ -1,16 +1,19 @@
 """The settings of a sweep, and their labels."""
 
+import collections
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import stacking, text, validation
+from moga_jax.model import limits, stacking, text, validation
 
 Setting = dict[str, PyTree]
 Labels = dict[str, str]
+_FEWER = "Try fewer values, or sweep one axis at a time."
 
 
 class Grid(NamedTuple):
@@ -22,6 +25,8 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, axes: Mapping[str, Mapping[str, PyTree]]) -> "Grid":
         """From each axis's values by their labels."""
+        count = math.prod(map(len, axes.values()))
+        limits.refuse_past(limits.SETTINGS, count, "The axes make {} settings", _FEWER)
         rows = list(itertools.product(*(axis.items() for axis in axes.values())))
         labels, settings = (
             tuple({name: pair[i] for name, pair in zip(axes, row, strict=True)} for row in rows)
@@ -80,7 +85,10 @@ class Grid(NamedTuple):
 
 def labelled(name: str, values: PyTree) -> dict[str, PyTree]:
     """An axis's values by their labels, of which no two are alike. A dict gives its own."""
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
+    listed = []
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        listed = limits.listed(limits.SETTINGS, values, f"{name} has {{}} values", _FEWER)
+    if not listed:
         raise TypeError(
             f"{name} must list the values to try, such as {name}=[...], not {values!r}."
         )
@@ -88,8 +96,9 @@ def labelled(name: str, values: PyTree) -> dict[str, PyTree]:
         return dict(zip(text.unique(map(str, listed)), values.values(), strict=True))
     listed = [value.item() if getattr(value, "ndim", None) == 0 else value for value in listed]
     labels = [*map(text.label, listed)]
-    for i, value in enumerate(listed):
-        if _is_plain(value, labels[i]) and labels[i] in labels[:i]:
+    counts = collections.Counter(labels)
+    for label, value in dict(zip(labels, listed, strict=True)).items():
+        if _is_plain(value, label) and counts[label] > 1:
             validation.warn(f"{name} lists {value!r} twice, so the same runs are made twice.")
     return dict(zip(text.unique(labels), listed, strict=True))
 
