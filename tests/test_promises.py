@@ -6,9 +6,10 @@ import shutil
 
 import jax
 import numpy as np
+import pandas as pd
 import public_names
 import pytest
-from support import DATA, SMALL
+from support import DATA, SMALL, line, on_host
 
 import moga_jax as moga
 
@@ -124,6 +125,36 @@ def test_a_version_3_batch_resumes(tmp_path, name):
         np.testing.assert_array_equal(new.history.best[:6], old.history.best)
         assert (new.generations, new.evaluations) == (30, 620)
         assert (new.history.best[-1] <= old.history.best[-1]).all()
+
+
+def test_a_version_3_host_run_with_types_and_aux_resumes(tmp_path):
+    def fun(v):
+        aux = {"n": np.arange(2), "t": (v["a"], "s")}
+        return {"p": v["a"], "q": 1 - v["a"] + v["b"]["k"]}, aux
+
+    kinds = moga.Categorical({"x": {"k": 0.0}, "y": {"k": np.float32(0.5)}})
+    variables = {"a": moga.Real(0, 1, step=0.01), "b": kinds}
+    problem = moga.Problem(fun, variables=variables, host=True, has_aux=True)
+    file = shutil.copy(DATA / "version-3-typed.npz", tmp_path)
+    for result in (moga.load(file), moga.minimize(problem, SMALL, checkpoint=file)):
+        assert list(result.table()) == ["a", "b", "p", "q", "n", "t.0", "t.1"]
+        np.testing.assert_array_equal(result.table()["t.0"], result.table()["a"])
+    assert result.generations == 30
+
+
+def test_version_3_probes_that_were_no_answers_do_not_stop_a_resume(tmp_path):
+    file = shutil.copy(DATA / "version-3-scored.npz", tmp_path)
+    scores = pd.DataFrame({"a": [-1.0], "b": [-1.0]})
+    options = SMALL.replace(initial_population=[[0.0, 0.0]], initial_scores=scores)
+    result = moga.minimize(on_host(line), options, checkpoint=file)
+    assert (result.generations, result.f.tolist()) == (30, [[-1, -1]])
+    with pytest.raises(ValueError, match="another problem"):
+        moga.minimize(on_host(lambda x: (x[0], 9)), options, checkpoint=file)
+
+    file = shutil.copy(DATA / "version-3-noisy.npz", tmp_path)
+    noisy = on_host(lambda x, rng: line(x) + 0.1 * rng.normal(size=2), stochastic=True)
+    with pytest.warns(UserWarning, match="earlier release"):
+        assert moga.minimize(noisy, SMALL, checkpoint=file).generations == 30
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import numpy as np
 from moga_jax.backend import Function, Given, Indices, Numbers, PyTree, Seed
 from moga_jax.engine.programs import precision
 from moga_jax.engine.settings import checked_pair
-from moga_jax.evaluation import host
+from moga_jax.evaluation import host, workers
 from moga_jax.evaluation.calls import Answer, answer, checked, structured
 from moga_jax.evaluation.ledger import Ledger
 from moga_jax.model import Options, Problem, Scores, objectives, signs, unchecked, validation
@@ -186,6 +186,7 @@ def _scalarised(method: str, tree: Any, fun: Function, headings: Headings) -> Ca
     return scalar
 
 
+@workers.of_the_call()
 def solve(
     problem: Problem,
     method: str,

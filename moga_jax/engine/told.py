@@ -28,7 +28,8 @@ def read(
         for name, part in (("f", f), ("ineq", ineq), ("eq", eq), ("aux", aux))
     )
     if isinstance(state, State):
-        f, names = objectives.scores("f", f, state.names, points.labels_of(problem))
+        variables = points.labels_of(problem) if not state.names and tables.read(f) else ()
+        f, names = objectives.scores("f", f, state.names, variables)
         state = state._replace(names=names)
     parts = f, _constraints("ineq", ineq), _constraints("eq", eq)
     scores = (_array(problem, name, part) for name, part in zip(Scores._fields, parts, strict=True))
@@ -43,10 +44,11 @@ def read(
 def _points(problem: Problem, x: PyTree) -> Numbers:
     rows = None if isinstance(x, State) or tables.read(x) else _plain(x)
     rows = points.rows_of("x", problem, x) if rows is None else rows
-    if not validation.is_traced(rows, problem.lb, problem.ub) and rows.shape[1:] == (
-        problem.n_var,
-    ):
-        values = np.asarray(rows, np.float64)
+    here = not validation.is_traced(rows, problem.lb, problem.ub) and getattr(
+        rows, "is_fully_addressable", True
+    )
+    if here and rows.shape[1:] == (problem.n_var,):
+        values = np.asarray(jax.device_get(rows), np.float64)
         for rule, mask in itertools.islice(points.faults(problem, values), 1):
             validation.warn(
                 f"x {_RULES[rule]} in {points.place_of(problem, values, mask)}. It is taken as it "

@@ -205,6 +205,14 @@ def _is_positional(value: PyTree) -> bool:
 
 
 def _objectives(chosen: PyTree) -> tuple[int, ...] | tuple[str, ...]:
+    if isinstance(chosen, Mapping):
+        chosen = [name for name, on in chosen.items() if validation.flag(f"maximize[{name!r}]", on)]
+    elif tables.labels_of(chosen) and chosen.dtype == bool:
+        validation.warn(
+            "maximize is read by position, whatever its labels. List the names instead."
+        )
+    elif hasattr(chosen, "tolist") and np.ndim(chosen) == 1:
+        chosen = chosen.tolist()
     names = [chosen] if isinstance(chosen, str) else chosen
     if isinstance(names, list | tuple | set) and names and all(isinstance(n, str) for n in names):
         return tuple(sorted(set(names)))

@@ -46,6 +46,8 @@ def _column(values: Sequence[object], exact: bool) -> np.ndarray:
 def _is_changed(values: Sequence[object], column: np.ndarray) -> bool:
     if column.ndim > 1:
         return False
+    if column.dtype.kind == "f" and all(type(value) is int for value in values):
+        return True
     pairs = [(old, new) for old, new in zip(values, column.tolist(), strict=True) if new == new]
     flags = {isinstance(old, bool | np.bool_) for old, _ in pairs}
     return len(flags) > 1 or any(isinstance(old, int) and old != new for old, new in pairs)

@@ -37,7 +37,9 @@ def _points(name: str, f: Given, columns: int | None = None) -> np.ndarray:
 def _scores(name: str, f: PyTree, names: Sequence[str] | None) -> tuple[Given, Names | None]:
     if isinstance(f, State):
         raise TypeError(f"{name} is a State, which has no signs. Pass result_of(problem, state).")
-    return objectives.scores(name, f, names)
+    values, found = objectives.scores(name, f, names)
+    infeasible = isinstance(f, tables.Scored) and getattr(f, "exitflag", 0) == -2
+    return values[:0] if infeasible else values, found
 
 
 def _refuse_traced(name: str, *arrays: Given) -> None:

@@ -87,3 +87,10 @@ def test_faulty_directions_are_refused():
         )
     with pytest.raises(ValueError, match="nsga2 does not use reference_directions"):
         moga.nsga2(two_bowls(), SMALL.replace(reference_directions=np.eye(2)))
+
+
+def test_niches_that_are_equally_empty_have_equal_chances():
+    z, level = np.float32([(1, 0), *[(0, 1)] * 15]), np.zeros(16, np.int32)
+    luck = np.random.default_rng(0).random((4000, 2, 16), np.float32)
+    orders = jax.vmap(lambda luck: nsga3.niching(z, np.eye(2, dtype="f"), level, luck))(luck)
+    assert (orders[:, 0] == 0).mean() == pytest.approx(0.5, abs=0.03)

@@ -1,12 +1,13 @@
 """Stochastic functions."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SMALL, assert_same_run, on_host
+from support import SMALL, assert_same_run, brute_rank, on_host
 
 import moga_jax as moga
 
@@ -112,6 +113,58 @@ def test_the_true_front_is_better_than_when_the_noise_is_ignored():
         for p in (told, ignored)
     )
     assert with_it > without
+
+
+@pytest.mark.parametrize("budget", [300, 2000])
+@pytest.mark.parametrize(
+    "size", [lambda x: 0.1, pytest.param(lambda x: 0.01 + 0.1 * truth(x), marks=pytest.mark.slow)]
+)
+def test_the_errors_cover_the_truth_as_often_as_they_say(size, budget):
+    problem = NOISY.replace(fun=lambda x, key: truth(x) + size(x) * jax.random.normal(key, (2,)))
+    runs = moga.minimize_batch(problem, BUDGET.replace(max_evaluations=budget), seeds=range(200))
+    x, f, errors = (
+        np.concatenate([getattr(r, n) for r in runs]) for n in ("x", "f", "standard_errors")
+    )
+    z = (f - np.asarray(truth(x))) / errors
+    assert abs(z.mean()) < 0.1 and 0.8 < z.std() < 1.1 and 0.93 < (abs(z) < 1.96).mean() < 0.975
+    assert all((brute_rank(run.f) == 1).all() for run in runs)
+
+
+def test_an_objective_without_noise_has_no_error():
+    problem = NOISY.replace(fun=lambda x, key: (measured(x, key)[0], truth(x)[1]))
+    errors = moga.minimize(problem, BUDGET).standard_errors
+    assert errors[:, 0].min() > 0.01 and errors[:, 1].max() < 1e-6
+
+
+def test_blocks_of_noisy_points_do_not_depend_on_the_workers():
+    def run(parallel):
+        problem = on_host(
+            lambda x, rng: x + rng.normal(size=x.shape),
+            stochastic=True,
+            vectorized=True,
+            parallel=parallel,
+        )
+        return moga.minimize(problem, SMALL.replace(max_generations=3))
+
+    for count in (1, 2, 3):
+        with ThreadPoolExecutor(count) as pool:
+            assert_same_run(run(pool), run(False))
+
+
+@pytest.mark.parametrize(("seconds", "scored"), [(1, True), (4, True), (6, False), (20, False)])
+def test_the_fresh_scoring_is_within_the_time_limit_and_counted(seconds, scored, monkeypatch):
+    clock = [0.0]
+
+    def fun(x, rng):
+        clock[0] += seconds
+        return drawn(x, rng)
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    result = moga.minimize(
+        on_host(fun, stochastic=True), BUDGET.replace(max_evaluations=None, max_time=450)
+    )
+    assert 300 <= result.seconds == clock[0] <= 450 and result.exitflag == -5
+    assert np.isfinite(result.standard_errors).all() == scored == ("afresh" not in result.message)
 
 
 def test_mistakes():

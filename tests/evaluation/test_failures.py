@@ -1,4 +1,5 @@
 import os
+import sys
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import loky
@@ -28,14 +29,66 @@ GIVES_NAN = with_a_hole(lambda: (np.nan, np.nan))
         (RAISES, False, "ZeroDivision"),
         (RAISES, ThreadPoolExecutor(2), "ZeroDivision"),
         (DIES, 2, "TerminatedWorker"),
+        pytest.param(with_a_hole(lambda: sys.exit(1)), 2, "SystemExit", marks=pytest.mark.slow),
     ],
-    ids=["here", "executor", "dead worker"],
+    ids=["here", "executor", "dead worker", "exit in a worker"],
 )
 def test_a_failure_counts_like_nan(fun, parallel, kind):
     with pytest.warns(UserWarning, match=kind):
         result = moga.minimize(on_host(fun, parallel=parallel, on_error="continue"), SHORT)
     assert_same_run(result, moga.minimize(on_host(GIVES_NAN), SHORT))
     assert result.failures > 0 and f"{result.failures} of" in result.message
+
+
+@pytest.mark.filterwarnings("ignore:An evaluation")
+@pytest.mark.parametrize(
+    "fail",
+    [
+        lambda: sys.exit(1),
+        lambda: None,
+        lambda: np.nan,
+        lambda: [np.nan],
+        lambda: (None, None),
+        lambda: {"cost": None},
+        list,
+    ],
+)
+@pytest.mark.parametrize("first", [False, True], ids=["later", "first"])
+def test_every_way_of_giving_up_is_a_failed_evaluation(fail, first):
+    def run(fail, **more):
+        fun = Recorder(lambda x: fail() if first and len(fun.seen) == 1 else with_a_hole(fail)(x))
+        return moga.minimize(on_host(fun, **more), SHORT.replace(keep_evaluations=True))
+
+    result, expected = run(fail, on_error="continue"), run(lambda: (np.nan, np.nan))
+    assert_same_run(result, expected)
+    np.testing.assert_array_equal(result.evaluated.f, expected.evaluated.f)
+    assert result.failures == expected.failures > 0
+
+
+@pytest.mark.filterwarnings("ignore:An evaluation")
+@pytest.mark.parametrize("nothing", [None, np.nan, (np.nan, np.nan), (None, {})])
+def test_giving_up_with_names_constraints_and_aux(nothing):
+    def fun(x):
+        scores = moga.Scores({"a": x[0], "b": x[0] - x[1]}, ineq=x - 0.9)
+        return nothing if x[0] > 0.5 else (scores, {"sum": x.sum()})
+
+    result = moga.minimize(on_host(fun, maximize=["b"], has_aux=True, on_error="continue"), SHORT)
+    assert result.failures and result.x[:, 0].max() <= 0.5 and result.maximize == (1,)
+    np.testing.assert_array_equal(result.aux["sum"], result.x.sum(1))
+
+
+def test_a_mistake_is_not_forgiven_and_costs_one_call():
+    fun = Recorder()
+    with pytest.raises(ValueError, match="maximize"):
+        moga.minimize(on_host(fun, maximize=["cost"], on_error="continue"), SHORT)
+    assert len(fun.seen) == 1
+
+
+def test_without_continue_an_exit_hands_over_the_front():
+    fun = Recorder(lambda x: sys.exit(3) if len(fun.seen) > 30 else line(x))
+    with pytest.raises(SystemExit) as caught:
+        moga.minimize(on_host(fun), SHORT)
+    assert caught.value.partial_result.generations == 0
 
 
 @pytest.mark.slow

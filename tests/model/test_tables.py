@@ -294,3 +294,28 @@ def test_a_matrix_as_a_bound_names_the_remedy():
     with pytest.raises(ValueError, match="variables="):
         moga.Problem(line, lb=np.zeros((2, 3)), ub=1)
     assert moga.Problem(line, variables=np.zeros((2, 3)), lb=np.eye(2, 3), ub=2).lb.sum() == 2
+
+
+def test_maximize_by_name_in_any_form():
+    for chosen in ({"cost": False, "yield": True}, log(1).columns[2:3], np.array(["yield"])):
+        assert oven(maximize=chosen).maximize == ("yield",)
+    with pytest.warns(UserWarning, match="by position"):
+        oven(maximize=pd.Series({"cost": False, "yield": True}))
+
+
+def test_a_result_without_a_feasible_point_has_no_volume():
+    assert moga.hypervolume(moga.minimize(on_host(line, ineq=lambda x: 1), START), (9, 9)) == 0
+
+
+@pytest.mark.slow
+def test_a_traced_log():
+    @jax.jit
+    def first(x, f):
+        options = START.replace(initial_population=x, initial_scores=f)
+        return moga.nsga2(oven(host=False), options).init(KEY)
+
+    sheet = log(50)
+    state = first(sheet[["hours", "temp"]].to_numpy(), sheet[["yield", "cost"]].to_numpy())
+    np.testing.assert_array_equal(
+        moga.result_of(oven(), state).f, moga.minimize(oven(host=False), warm(sheet)).f
+    )

@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import functools
 import json
@@ -154,11 +155,89 @@ def test_another_call_is_refused_and_the_file_untouched(changes, words, file):
     assert file.read_bytes() == before
 
 
-def test_host_functions_are_told_apart_by_code_and_constants(file):
-    moga.minimize(on_host(lambda x, k=1: (x[0], k - x[0])), SMALL, checkpoint=file)
-    for other in (lambda x, k=2: (x[0], k - x[0]), lambda x, k=1: (x[0], k + x[0])):
-        with pytest.raises(ValueError, match="another problem"):
-            moga.minimize(on_host(other), SMALL, checkpoint=file)
+@dataclasses.dataclass
+class Load:
+    size: float
+
+
+SETTINGS, FACTOR = {"k": 1}, 1
+# Each gives a problem that depends on k, in a way that its code does not show.
+DEPENDING = {
+    "default": lambda k: on_host(lambda x, k=k: (x[0], k - x[0])),
+    "dataclass": lambda k: on_host(lambda x, load: (x[0], load.size - x[0]), args=Load(k)),
+    "global dict": lambda k: (
+        SETTINGS.update(k=k) or on_host(lambda x: (x[0], SETTINGS["k"] - x[0]))
+    ),
+    "generator": lambda k: (
+        globals().update(FACTOR=k) or on_host(lambda x: (x[0], sum(FACTOR - v for v in x)))
+    ),
+    "constraint": lambda k: on_host(line, ineq=lambda x: x[0] - k),
+    "categories": lambda k: moga.Problem(
+        lambda v: (v["a"], v["b"] - v["a"]),
+        variables={"a": moga.Real(0, 1), "b": moga.Categorical({"oak": k, "ash": 3 * k})},
+        host=True,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", DEPENDING)
+def test_host_functions_are_told_apart_by_their_answers(case, file):
+    short = SMALL.replace(max_generations=2)
+    for _ in range(2):
+        moga.minimize(DEPENDING[case](1), short, checkpoint=file)
+    before = file.read_bytes()
+    with pytest.raises(ValueError, match="another problem"):
+        moga.minimize(DEPENDING[case](2), SMALL, checkpoint=file)
+    assert file.read_bytes() == before
+
+
+def test_a_category_that_the_stored_point_does_not_use_is_noticed(file):
+    def problem(last):
+        kinds = moga.Categorical(dict(enumerate([*range(500), last])))
+        return moga.Problem(lambda k: (k, -k), variables=kinds, host=True)
+
+    moga.minimize(problem(1000), SMALL.replace(max_generations=0), checkpoint=file)
+    with pytest.warns(UserWarning, match="categories of x"):
+        moga.minimize(problem(2000), SMALL.replace(max_generations=0), checkpoint=file)
+
+
+def test_a_function_that_does_not_repeat_itself_resumes_with_a_warning(file):
+    rng = np.random.default_rng(0)
+    problem = on_host(lambda x: (x[0], rng.random()))
+    moga.minimize(problem, SMALL.replace(max_generations=1), checkpoint=file)
+    with pytest.warns(UserWarning, match="noise that the seed does not fix"):
+        assert moga.minimize(problem, SMALL, checkpoint=file).generations == 30
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_stochastic_function_is_asked_with_its_old_generator(vectorized, file):
+    def problem(k):
+        return on_host(
+            lambda x, rng: k * x + rng.normal(size=x.shape), stochastic=True, vectorized=vectorized
+        )
+
+    for limit in (1, 2):
+        moga.minimize(problem(1), SMALL.replace(max_generations=limit), checkpoint=file)
+    with pytest.warns(UserWarning, match="fun has changed"):
+        moga.minimize(problem(2), SMALL.replace(max_generations=3), checkpoint=file)
+
+
+def test_the_users_own_scores_are_not_taken_for_answers(file):
+    x = np.random.default_rng(0).random((20, 2))
+    options = SMALL.replace(initial_population=x, initial_scores=np.stack(line(x.T), 1).round(1))
+    for limit in (0, 0, 1, 30):
+        result = moga.minimize(
+            on_host(line), options.replace(max_generations=limit), checkpoint=file
+        )
+    assert_same_run(result, moga.minimize(on_host(line), options))
+
+
+def test_a_sweep_asks_its_function_once(file):
+    fun, options = Recorder(), SMALL.replace(max_generations=1)
+    for _ in range(2):
+        fun.seen.clear()
+        moga.sweep(on_host(fun), options, seeds=[0, 1], pareto_fraction=[0.5, 1], checkpoint=file)
+    assert len(fun.seen) == 1
 
 
 def test_foreign_and_newer_files_are_refused_and_untouched(file):
@@ -207,7 +286,7 @@ def test_a_bad_path_fails_before_the_run(tmp_path):
         moga.minimize(on_host(fun), SMALL, checkpoint=True)
     with pytest.raises(ValueError, match="checkpoint_interval needs a file"):
         moga.minimize(on_host(fun), SMALL, checkpoint_interval=5)
-    assert len(fun.seen) == 1  # to recognise the function
+    assert not fun.seen
 
 
 def test_a_full_disk_keeps_the_file_and_the_run(file, monkeypatch):

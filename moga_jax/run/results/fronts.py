@@ -13,7 +13,6 @@ def objectives_of(source: Any) -> tuple[Any, tuple[int, ...]]:
     A population's rows that are not on its feasible front are NaN."""
     if _is_table(source):
         return objectives.scores("front", source)[0], ()
-    source = tables.scored(source) or source
     f = getattr(source, "f", getattr(source, "fval", source))
     if not (hasattr(source, "rank") and hasattr(source, "violation")):
         return f, getattr(source, "maximize", ())
