@@ -37,6 +37,8 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
     elif given is not None:
         rows = _by_label(problem, options, _NAME)
     if rows is not None:
+        if not len(rows):
+            raise ValueError(f"{_NAME} holds no points. Leave it out.")
         if start and isinstance(start.points, State | tables.Scored):
             rows = _of_a_run(rows, len(rows) if scored else options.population_size)
         rows = _initial_rows(problem, options, rows, scored)
@@ -60,8 +62,6 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
 
 def _of_a_run(rows: Numbers, most: int) -> Numbers:
     """An even share of a result's points."""
-    if not len(rows):
-        raise ValueError(f"{_NAME} is a result without points. Leave it out.")
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
 
 

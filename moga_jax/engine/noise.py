@@ -209,7 +209,7 @@ def _concluded(
     error = jnp.where(scored[:, None], error, np.nan)
     f, violation = standing(problem, options, members, "domination")
     sound = scored & ~jnp.isnan(f).any(1) & (True if violation is None else violation == 0)
-    dropped = sound & ~errors.compatible(f, error, sound)
+    dropped = sound & ~errors.compatible(f, error, sound, count)
     rank = rank_of(jnp.where((scored & ~dropped)[:, None], f, np.nan), violation)
     rank = jnp.where(dropped, 2, jnp.where(dropped.any() & (rank > 1), rank + 1, rank))
     rank = jnp.where(scored, rank, elite.rank + jnp.where(scored, rank, 0).max())

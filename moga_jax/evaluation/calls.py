@@ -178,7 +178,7 @@ def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: Mod
     if "f" in parts and isinstance(parts["f"], list | tuple | Mapping) and rows is None:
         _refuse_many_objectives(len(parts["f"]))  # before each of them is traced
     for field, values in parts.items():
-        if xp is np and tables.labels_of(values) and (table := table_of(values)):
+        if xp is np and hasattr(values, "iloc") and (table := table_of(values)):
             values = table.columns
         if isinstance(values, Mapping):
             parts[field], labels = _by_name(field, values, rows, problem.dtype, xp)
@@ -205,7 +205,8 @@ def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
             f"initial_scores has the columns {tables.listed(names)}, but fun returns {count} "
             "objectives without names. Return a dict, or pass only their columns, in their order."
         )
-    validation.mask("maximize", named(problem, names).maximize, count, "objectives")
+    if problem.maximize:
+        validation.mask("maximize", named(problem, names).maximize, count, "objectives")
     return names
 
 
@@ -231,6 +232,12 @@ def _by_name(
     field: str, values: Mapping[object, PyTree], rows: int | None, dtype: np.dtype, xp: ModuleType
 ) -> tuple[Numbers | None, Names]:
     """The values of a dict side by side, in the order written, and a name for each."""
+    if (
+        xp is np
+        and rows is None
+        and all(isinstance(v, float | np.floating) for v in values.values())
+    ):
+        return np.array([*values.values()], dtype), names_for((key, 1) for key in values)  # quickly
     parts = [_values(field, value, rows, dtype, xp) for value in values.values()]
     names = names_for(zip(values, (part.shape[-1] for part in parts), strict=True))
     return xp.concatenate(parts, -1) if parts else None, names

@@ -9,10 +9,13 @@ from moga_jax.model import Scores, validation
 
 
 def widths(scores: Sequence[Numbers]) -> tuple[int, ...]:
-    return tuple(part.shape[1] for part in scores)
+    f, ineq, eq = scores
+    return f.shape[1], ineq.shape[1], eq.shape[1]
 
 
 def refuse_other_widths(scores: Scores, like: Scores) -> None:
+    if widths(scores) == widths(like):
+        return
     for name, one, other in zip(("fun", "ineq", "eq"), widths(scores), widths(like), strict=True):
         if one != other:
             raise ValueError(

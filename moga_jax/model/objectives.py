@@ -19,7 +19,7 @@ _OURS = re.compile(r"(moga\.)*(run|seed|generation|(in)?eq\[\d+\])|.*_standard_e
 
 def names_for(widths: Iterable[tuple[object, int]]) -> Names:
     """From the keys of a dict, each with its number of values."""
-    names = (entries(str(key), () if width == 1 else (width,)) for key, width in widths)
+    names = ([str(key)] if width == 1 else entries(str(key), (width,)) for key, width in widths)
     return Names(text.unique(itertools.chain(*names)))
 
 

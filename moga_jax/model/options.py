@@ -85,6 +85,8 @@ def _rows(
     rows = check(name, value)
     if rows.ndim > 2:
         raise ValueError(f"{name} must have one row for each member, but has shape {rows.shape}.")
+    if not rows.size and tables.labels_of(value):
+        validation.warn(f"{name} has headings but no rows, so it is left out.")
     return rows if rows.size else None
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, datacla
 import jax
 
 from moga_jax.backend import PyTree
-from moga_jax.model import tables, validation
+from moga_jax.model import limits, tables, validation
 
 R = TypeVar("R", bound="Record")
 Written = TypeVar("Written")
@@ -105,7 +105,11 @@ def from_settings(cls: type[R]) -> type[R]:
         values = {name: s.default for name, s in declared.items()}
         clean = {n: declared[n].check(n, v) for n, v in given.items() if v is not values[n]}
         # Labels can be matched only once there is a problem.
-        labelled = {n: copy.deepcopy(v) for n, v in given.items() if tables.labels_of(v)}
+        labelled = {
+            n: copy.deepcopy(v)
+            for n, v in given.items()
+            if tables.labels_of(v) and limits.length(v)
+        }
         self._fill(_given=labelled, _named=frozenset(given), **values | clean)
         self._check_together()
 

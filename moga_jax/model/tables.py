@@ -200,12 +200,11 @@ def lacking(name: str, table: Table, label: Hashable, things: str) -> ValueError
     names, remedy = [*map(str, table.columns)], f"Give a column for each of the {things}."
     cells = (cell for column in table.columns.values() if table.rows for cell in column[:20])
     marks = [m for n in names if plain(label) in plain(n) for m in re.findall(r"[;\t|,]", n)]
+    lower = any(isinstance(cell, str) and plain(label) in plain(cell) for cell in cells)
     if marks:
         remedy = f"The file seems to have another separator. Read it with sep={marks[0]!r}."
-    elif any(isinstance(cell, str) and plain(label) in plain(cell) for cell in cells) or any(
-        n.startswith("Unnamed: ") for n in names[1:]
-    ):
-        remedy = "The file's headings seem not to be on its first line. Read it with skiprows=."
+    elif table.ordered and (lower or len(names) == 1 or "Unnamed: 1" in names):
+        remedy += " If the file's headings are not on its first line, read it with skiprows=."
     return ValueError(f"{name} lacks {label!r}; it has {listed(names)}. {remedy}")
 
 

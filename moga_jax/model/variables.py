@@ -177,6 +177,8 @@ class Categorical:
         texts = _READ_AS_NAN if label != label else (tables.plain(label),)
         alike = [i for i, known in enumerate(self.labels) if tables.plain(known) in texts]
         if not found and len(alike) != 1:
+            if label != label:
+                raise ValueError(f"{name} is empty. Give a category, or drop that row.")
             hint = validation.suggestion(given, map(str, self.labels[:1000]))
             raise ValueError(f"{name} is {given!r}, which is not one of its categories. {hint}")
         return (found or alike)[0]

@@ -151,6 +151,12 @@ def test_a_file_that_was_misread_is_refused_before_any_call(text, words):
     assert not fun.seen
 
 
+def test_an_empty_log_is_left_out():
+    with pytest.warns(UserWarning, match="no rows"):
+        options = warm(log(3)[:0])
+    assert moga.minimize(oven(), options).evaluations == 20
+
+
 def test_a_long_log_needs_its_scores():
     for rows in (log(21), log(21).to_dict("list")):
         with pytest.raises(ValueError, match=r"21 rows.*initial_scores"):
