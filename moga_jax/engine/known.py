@@ -88,7 +88,8 @@ def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbe
     )
     if validation.is_traced(f):
         return f.reshape(len(known.x), -1).astype(problem.dtype)
-    f = np.asarray(f, problem.dtype).reshape(len(known.x), -1)
+    objectives.warn_of_lost(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
+    f = np.asarray(f, problem.dtype)
     if len(gaps := np.argwhere(np.isnan(f))):
         row, j = gaps[0]
         validation.warn(

@@ -70,6 +70,8 @@ def _plain(value: PyTree) -> Numbers | None:
 def _array(problem: Problem, name: str, value: PyTree) -> Array | None:
     if value is not None and (value := _plain(value)) is None:
         raise TypeError(f"{name} must be a table, or numbers in rows of equal length.")
+    if name == "f":
+        objectives.warn_of_lost(name, value, problem.dtype)
     return None if value is None else jnp.asarray(value, problem.dtype)
 
 

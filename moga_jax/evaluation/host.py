@@ -16,6 +16,7 @@ from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.ledger import Call, Ledger, Seed
 from moga_jax.evaluation.parcels import Report
 from moga_jax.model import Members, Problem, Scores, stacking, unchecked, validation
+from moga_jax.model.objectives import warn_of_lost
 from moga_jax.model.variables import uncopied
 
 _MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
@@ -97,6 +98,7 @@ class _Reader:
         )
         self._whole = "f" in calls.functions_of(problem, objectives)
         self._forgiving, self._settled = problem.on_error != "raise", like is not None
+        self._unrounded = list[np.ndarray]()
         self.like = like  # as wide as every answer must be
 
     def scores(
@@ -122,6 +124,8 @@ class _Reader:
         except Exception as error:
             calls.explain(problem, error)
             raise
+        if self._unrounded:
+            warn_of_lost("fun", np.concatenate(self._unrounded), problem.dtype)
         return found
 
     def _read(self, x: PyTree, seed: Seed | None, outcome: PyTree) -> Scores | BaseException:
@@ -140,7 +144,7 @@ class _Reader:
     def _checked(self, x: PyTree, seed: Seed | None, returned: PyTree) -> Answer | Exception:
         ledger = self._ledger
         try:
-            found = self._answer(x, returned)
+            found = _answer(self._problem, x, returned)
         except (TypeError, ValueError) as error:
             return self._failure(error, returned)
         sound = (ledger.first is not None and self.like is not None) or _is_sound(found.scores)
@@ -153,6 +157,9 @@ class _Reader:
                 self.like = self.like or found.scores
             if self.like:
                 failures.refuse_other_widths(found.scores, self.like)
+            if sound and not self._settled and self._problem.dtype == np.float32:
+                wide = unchecked(self._problem, dtype=np.dtype(np.float64))
+                self._unrounded.append(_answer(wide, x, returned).scores.f)
             named = found.names and (sound or found.names is not self._problem.headings)
             return ledger.in_order(found) if named else found
         except ValueError as error:
@@ -163,11 +170,6 @@ class _Reader:
         if self._forgiving and (self._settled or failures.gives_up(returned)):
             return failures.Unreadable(*error.args)
         raise error
-
-    def _answer(self, x: PyTree, returned: PyTree) -> Answer:
-        rows = len(x) if self._problem.vectorized else None
-        scores, aux, names = calls.checked(self._problem, returned, rows, np)
-        return Answer(scores if rows else Scores(*(part[None] for part in scores)), aux, names)
 
     def _compare_copies(self, report: Report, x: PyTree, item: Item, scores: PyTree) -> None:
         """A worker imports the user's modules anew, and so lacks what was changed in them since.
@@ -181,7 +183,7 @@ class _Reader:
 
         def ask() -> Scores:
             function, copied = parcels.copied((self._function, item))
-            return self._ledger.in_order(self._answer(x, function(copied))).scores
+            return self._ledger.in_order(_answer(self._problem, x, function(copied))).scores
 
         try:
             found = sameness.mismatch(scores, ask, elsewhere=True)
@@ -195,6 +197,12 @@ class _Reader:
                 "from disk, without what this process has changed in them. Pass such values as "
                 "args, or save the files and reload them here. Restart an executor of your own."
             )
+
+
+def _answer(problem: Problem, x: PyTree, returned: PyTree) -> Answer:
+    rows = len(x) if problem.vectorized else None
+    scores, aux, names = calls.checked(problem, returned, rows, np)
+    return Answer(scores if rows else Scores(*(part[None] for part in scores)), aux, names)
 
 
 def _is_sound(scores: Scores | BaseException) -> bool:

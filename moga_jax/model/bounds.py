@@ -70,12 +70,15 @@ def refuse_tiny(
         return
     size, tiny = np.maximum(np.abs(lb), np.abs(ub)), np.finfo(dtype).tiny
     size[list(log)] = lb[list(log)]
-    for j in np.flatnonzero((size > 0) & (size < tiny) & (lb < ub)).tolist():
+    for j in np.flatnonzero((size > 0) & (size < tiny)).tolist():
         remedy = 'Use dtype="float64"' if dtype == np.float32 else "Use another unit"
-        raise ValueError(
+        words = (
             f"{labels[j] if labels else f'x[{j}]'} needs values near {size[j]:.3g}, but {dtype} "
             f"holds none below {tiny:.3g}. {remedy}."
         )
+        if lb[j] < ub[j]:
+            raise ValueError(words)
+        validation.warn(words)  # a fixed value may be meant as 0
 
 
 def round_inward(lb: Any, ub: Any, dtype: np.dtype) -> tuple[Any, Any]:

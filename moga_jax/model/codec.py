@@ -91,6 +91,8 @@ def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
         return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
     if isinstance(value, types.SimpleNamespace):
         return vars(value)
+    if hasattr(value, "iloc") and value.axes[-1].is_unique:  # a Series, or a DataFrame of those
+        return {label: value[label] for label in value.axes[-1]}
     return dict(value) if isinstance(value, dict) and type(value) is not dict else None
 
 
@@ -153,6 +155,8 @@ def _instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
         return found
     if isinstance(example, types.SimpleNamespace):
         return type(example)(**fields)
+    if hasattr(example, "iloc"):
+        return type(example)(fields)
     if example is None or list(_fields(example) or ()) != list(fields):
         return fields
     if isinstance(example, tuple):

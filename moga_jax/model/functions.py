@@ -79,5 +79,5 @@ def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: PyTree) -> PyTree
 
 
 def warn_of_narrowing(name: str, values: PyTree, dtype: np.dtype) -> None:
-    if (loss := validation.lost_in(values, dtype)) is not None:
+    if not jax.enable_x64.value and (loss := validation.lost_in(values, dtype)) is not None:
         validation.warn(f"{name} {loss}")

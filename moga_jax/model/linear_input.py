@@ -40,4 +40,8 @@ def clean_rows(
             validation.refuse_entries(
                 name, huge, f"is not finite in {dtype}. Scale or drop the row."
             )
+    if not validation.is_traced(matrix):
+        sizes = np.abs(matrix).max(1)
+        tiny = (sizes > 0) & (sizes < np.finfo(dtype).tiny)
+        validation.refuse_entries(left, tiny, f"is all 0 in {dtype}. Scale the row up.")
     return {left: matrix, right: limit}

@@ -90,13 +90,13 @@ def scores(
     if "f[0]" in table.columns and not set(known or "?") <= table.columns.keys():
         numbered = (f"f[{j}]" for j in itertools.count())
         wanted = [*itertools.takewhile(table.columns.__contains__, numbered)]
-        return tables.matrix(name, table, wanted, "objectives"), known
+        return _rows(name, table, wanted), known
     if known:
         # Our tables put "f." before the name of an objective that a variable has too.
         wanted = [
             f"f.{n}" if f"f.{n}" in table.columns and f"f.{n}" not in known else n for n in known
         ]
-        return tables.matrix(name, table, wanted, "objectives"), known
+        return _rows(name, table, wanted), known
     keys = candidates(table, variables)
     if len(keys) < len(tables.own_labels(table)):
         validation.warn(
@@ -104,6 +104,19 @@ def scores(
             f"to be {tables.listed(keys)}. To be sure, pass only their columns."
         )
     return all_of(name, table, keys)
+
+
+def _rows(name: str, table: Table, wanted: Sequence[Hashable]) -> Numbers:
+    return tables.matrix(name, table, wanted, "objectives").reshape(-1, len(wanted))
+
+
+def warn_of_lost(name: str, f: PyTree, dtype: np.dtype) -> None:
+    """Of an objective that the working precision turns into 0 or inf at every point."""
+    if isinstance(f, np.ndarray) and f.ndim == 2 and len(f) > 1 and dtype == np.float32:
+        size, limits = np.abs(f), np.finfo(dtype)
+        for j in np.flatnonzero(~((size >= limits.tiny) & (size <= limits.max)).any(0))[:8]:
+            if (loss := validation.lost_in(f[:, j], dtype)) is not None:
+                return validation.warn(f"Objective {j} of {name} {loss}")
 
 
 def candidates(table: Table, variables: Sequence[Hashable]) -> list[Hashable]:
@@ -125,4 +138,5 @@ def all_of(name: str, table: Table, keys: Sequence[Hashable]) -> tuple[Numbers, 
     names = names_for(zip(keys, map(len, parts), strict=True))
     if not names:
         raise ValueError(f"{name} has no columns. Give one for each objective.")
-    return tables.side_by_side(name, names, [column for part in parts for column in part]), names
+    rows = tables.side_by_side(name, names, [column for part in parts for column in part])
+    return rows.reshape(-1, len(names)), names

@@ -54,13 +54,13 @@ def cast(value: Any, dtype: DTypeLike) -> Any:
 def lost_in(values: object, dtype: np.dtype) -> str | None:
     """In words, what becomes of numbers that JAX cannot hold in a float32 problem. Rounding does
     not count, nor do tiny entries beside larger ones."""
-    if dtype != np.float32 or jax.enable_x64.value or isinstance(values, jax.Array):
+    if dtype != np.float32 or isinstance(values, jax.Array):
         return None
     if not (values := np.asarray(values)).size or values.dtype.itemsize < 8:
         return None
-    if values.dtype.kind in "iu":
-        limits = np.iinfo(f"{values.dtype.kind}4")
-        lost = [end for end in (values.min(), values.max()) if not limits.min <= end <= limits.max]
+    if values.dtype.kind in "iu" and not jax.enable_x64.value:
+        held = np.iinfo(f"{values.dtype.kind}4")
+        lost = [end for end in (values.min(), values.max()) if not held.min <= end <= held.max]
     elif values.dtype.kind == "f":
         size = max(abs(np.fmin.reduce(values, None)), abs(np.fmax.reduce(values, None)))
         lost = [size] * bool(0 < size < np.finfo(dtype).tiny or np.finfo(dtype).max < size < np.inf)

@@ -14,6 +14,7 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -295,3 +296,23 @@ def test_a_run_sees_every_value_of_a_grid(ends, count, dtype):
 def test_dates_are_no_numbers_for_a_compiled_function():
     with pytest.raises(TypeError, match="args"):
         two_bowls().replace(args=np.datetime64(datetime.date(2020, 1, 1)))
+
+
+def test_other_numbers_that_float32_loses():
+    with pytest.warns(UserWarning, match=r"Objective 1 of fun holds.*float64"):
+        moga.minimize(on_host(lambda x: (x[0], 1e-50 * float(x[1]))), START)
+    moga.minimize(on_host(lambda x: (0.0, math.exp(-300 * x[1]))), START)
+    ga, x = moga.nsga2(on_host(lambda x: x), START), np.random.default_rng(0).random((20, 2))
+    with pytest.warns(UserWarning, match="Objective 0 of f holds"):
+        ga.tell(ga.prepare(jax.random.key(0)), x, 1e-50 * x)
+    with pytest.warns(UserWarning, match=r"x\[1\] needs values near 1e-50"):
+        two_bowls(lb=[0, 1e-50], ub=[1, 1e-50])
+    with pytest.raises(ValueError, match=r"A\[0\] is all 0 in float32"):
+        two_bowls(A=[[1e-50, 1e-50]], b=[1e-50])
+
+
+def test_pandas_in_aux_survives_a_checkpoint(tmp_path):
+    def aux(x):
+        return {"by part": pd.DataFrame({"stress": x}, index=["hub", "rim"]), "all": pd.Series(x)}
+
+    assert_resumes_alike(aux, tmp_path / "run.npz")

@@ -184,6 +184,13 @@ def test_tell_takes_a_result_and_a_pytree(ga):
     assert_true(moga.result_of(oven(), ga.tell(state, v, bake(v))))
 
 
+def test_tell_takes_one_experiment(ga):
+    state = ga.tell(ga.prepare(KEY), log(20), log(20)[["yield", "cost"]])
+    best = {"temp": 250, "hours": 3}
+    for x, f in ((best, bake(best)), (pd.Series(best | bake(best)),) * 2):
+        assert moga.result_of(oven(), ga.tell(state, x, f)).f[-1].tolist() == [100, 2250]
+
+
 def test_tell_says_what_it_takes_for_objectives(ga):
     with pytest.warns(UserWarning, match=r"taken to be \(cost, yield\)"):
         assert ga.tell(ga.prepare(KEY), log(20), log(20)).names == ("cost", "yield")
