@@ -1,32 +1,21 @@
 """Evaluating functions that are ordinary Python."""
 
-import contextlib
-import copy
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.evaluation import calls, failures, parcels, sameness, workers
+from moga_jax.evaluation import failures, workers
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.ledger import Call, Ledger, Seed
-from moga_jax.evaluation.parcels import Report
-from moga_jax.model import Members, Problem, Scores, stacking, unchecked, validation
-from moga_jax.model.objectives import warn_of_lost
-from moga_jax.model.variables import uncopied
+from moga_jax.evaluation.reader import Reader
+from moga_jax.model import Members, Problem, Scores, unchecked
 
 _MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
 _NOISY_BLOCKS = 16  # each has a generator, so their number must not follow that of the workers
-_COPIED = (
-    "A function run with parallel= {}. Each worker gets a fresh copy, so the same values repeat "
-    "and changes are lost. Make a generator inside the function with np.random.default_rng(), and "
-    "keep counts or notes in a callback."
-)
-Item = tuple[PyTree, Seed | None]  # what the functions get, and the seed of their generator
 
 
 def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None) -> Scores:
@@ -48,7 +37,7 @@ def evaluate(problem: Problem, x: Any, objectives: bool = True, like: Any = None
     seeds: Sequence[Seed | None] = (
         ledger.seeds(sizes) if problem.stochastic else [None] * len(sizes)
     )
-    reader = _Reader(problem, ledger, objectives, like and Scores(*like))
+    reader = Reader(problem, ledger, objectives, like and Scores(*like))
     found = reader.scores(blocks, seeds)
     return join(failures.as_nan(found, sizes, reader.like))
 
@@ -57,193 +46,9 @@ def again(problem: Problem, call: Call) -> Answer:
     """What the functions now give for an earlier call, with the extra outputs as objects."""
     answers = list[Answer]()
     ledger = Ledger(note=lambda _, found: answers.append(found))
-    reader = _Reader(unchecked(problem, on_error="raise"), ledger, True, None)
+    reader = Reader(unchecked(problem, on_error="raise"), ledger, True, None)
     reader.scores([call.x if problem.vectorized else call.x[0]], [call.seed])
     return answers[0]
-
-
-def _functions(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, PyTree]]:
-    """A local function is pickled whole, so a worker process need not import this package."""
-    functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
-    data, shared = (
-        () if problem.args is None else (problem.args,),
-        uncopied(problem.variables.forms if problem.variables else ()),
-    )
-
-    def answers(item: Item) -> dict[str, PyTree]:
-        point, seed = item
-        # Each call gets a copy, which it is free to keep or overwrite.
-        return {
-            name: function(
-                copy.deepcopy(point, {id(value): value for value in shared}),
-                *data,
-                *([np.random.default_rng(seed)] if name in keyed else ()),
-            )
-            for name, function in functions.items()
-        }
-
-    return answers
-
-
-class _Reader:
-    """Calls the functions for some points, and reads each answer as it comes."""
-
-    def __init__(
-        self, problem: Problem, ledger: Ledger, objectives: bool, like: Scores | None
-    ) -> None:
-        self._problem, self._ledger, self._function = (
-            problem,
-            ledger,
-            _functions(problem, objectives),
-        )
-        self._whole = "f" in calls.functions_of(problem, objectives)
-        self._forgiving, self._settled = problem.on_error != "raise", like is not None
-        self._unrounded = list[np.ndarray]()
-        self.like = like  # as wide as every answer must be
-
-    def scores(
-        self, blocks: Sequence[PyTree], seeds: Sequence[Seed | None]
-    ) -> list[Scores | BaseException]:
-        problem, found = self._problem, list[Scores | BaseException]()
-        items = [(calls.structured(problem, b), s) for b, s in zip(blocks, seeds, strict=True)]
-        try:
-            with workers.of_the_call() as pool:
-                watch = self._whole and problem.fun not in pool.watched
-                reports = pool.reports(
-                    self._function, items, problem.parallel, self._forgiving, watch
-                )
-                with contextlib.closing(reports):
-                    for report in reports:
-                        for outcome in report.outcomes:
-                            i = len(found)
-                            found.append(scores := self._read(blocks[i], seeds[i], outcome))
-                            if watch and report.travelled and _is_sound(scores):
-                                self._compare_copies(report, blocks[i], items[i], scores)
-                                pool.watched.add(problem.fun)
-                                watch = False
-        except Exception as error:
-            calls.explain(problem, error)
-            raise
-        if self._unrounded:
-            warn_of_lost("fun", np.concatenate(self._unrounded), problem.dtype)
-        return found
-
-    def _read(self, x: PyTree, seed: Seed | None, outcome: PyTree) -> Scores | BaseException:
-        found = outcome if isinstance(outcome, BaseException) else self._checked(x, seed, outcome)
-        if isinstance(found, BaseException) and not self._forgiving:
-            raise found
-        if self._ledger.note and self._whole:
-            noted = Answer(Scores(), None, self._ledger.names)
-            if isinstance(found, Answer) and (self.like or found.scores.f.shape[1] > 1):
-                rows = len(x) if self._problem.vectorized else None
-                aux = _for_each_point(found.aux, rows) if self._problem.has_aux else None
-                noted = found._replace(aux=aux)
-            self._ledger.note(np.atleast_2d(x), noted)
-        return found.scores if isinstance(found, Answer) else found
-
-    def _checked(self, x: PyTree, seed: Seed | None, returned: PyTree) -> Answer | Exception:
-        ledger = self._ledger
-        try:
-            found = _answer(self._problem, x, returned)
-        except (TypeError, ValueError) as error:
-            return self._failure(error, returned)
-        sound = (ledger.first is not None and self.like is not None) or _is_sound(found.scores)
-        if sound and ledger.first is None and self._whole:
-            if ledger.vet:
-                ledger.vet(found)
-            ledger.first = _as_call(self._problem, x, seed, found.scores)
-        try:
-            if sound or not self._forgiving:
-                self.like = self.like or found.scores
-            if self.like:
-                failures.refuse_other_widths(found.scores, self.like)
-            if sound and not self._settled and self._problem.dtype == np.float32:
-                wide = unchecked(self._problem, dtype=np.dtype(np.float64))
-                self._unrounded.append(_answer(wide, x, returned).scores.f)
-            named = found.names and (sound or found.names is not self._problem.headings)
-            return ledger.in_order(found) if named else found
-        except ValueError as error:
-            return self._failure(error, returned)
-
-    def _failure(self, error: Exception, returned: PyTree) -> Exception:
-        """In the first population, an answer that is odd but not empty is a mistake."""
-        if self._forgiving and (self._settled or failures.gives_up(returned)):
-            return failures.Unreadable(*error.args)
-        raise error
-
-    def _compare_copies(self, report: Report, x: PyTree, item: Item, scores: PyTree) -> None:
-        """A worker imports the user's modules anew, and so lacks what was changed in them since.
-        The other workers go on while this process is asked."""
-        if parcels.holds_a_generator(self._function):
-            return validation.warn(_COPIED.format("holds a random number generator"))
-        if report.changed:
-            return validation.warn(_COPIED.format("changes a value of its own, such as a counter"))
-        if not report.imported:
-            return None
-
-        def ask() -> Scores:
-            function, copied = parcels.copied((self._function, item))
-            return self._ledger.in_order(_answer(self._problem, x, function(copied))).scores
-
-        try:
-            found = sameness.mismatch(scores, ask, elsewhere=True)
-        except (Exception, SystemExit):
-            return None  # it may work only where the workers are
-        if found and found.steady:
-            modules = ", ".join(report.imported[:4])
-            validation.warn(
-                f"The workers answer differently from this process: at one point, {found.words} "
-                f"here. The front is that of the workers. They import {modules} "
-                "from disk, without what this process has changed in them. Pass such values as "
-                "args, or save the files and reload them here. Restart an executor of your own."
-            )
-
-
-def _answer(problem: Problem, x: PyTree, returned: PyTree) -> Answer:
-    rows = len(x) if problem.vectorized else None
-    scores, aux, names = calls.checked(problem, returned, rows, np)
-    return Answer(scores if rows else Scores(*(part[None] for part in scores)), aux, names)
-
-
-def _is_sound(scores: Scores | BaseException) -> bool:
-    """Whether some row holds no NaN."""
-    return isinstance(scores, Scores) and not np.isnan(np.concatenate(scores, 1)).any(1).all()
-
-
-def _as_call(problem: Problem, x: PyTree, seed: Seed | None, scores: Scores) -> Call | None:
-    """A block of noisy points shares a generator. Of any other block, one row is enough."""
-    if not isinstance(x, np.ndarray) or x.dtype != problem.dtype:
-        return None  # a custom genome
-    row = np.isnan(np.concatenate(scores, 1)).any(1).argmin()
-    rows = slice(None) if problem.stochastic else slice(row, row + 1)
-    return Call(np.array(np.atleast_2d(x)[rows]), seed, Scores(*(a[rows].copy() for a in scores)))
-
-
-def _for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
-    """Copies, since a simulator may fill the same arrays again."""
-
-    def part(leaf: PyTree, row: int) -> PyTree:
-        if not hasattr(leaf, "__len__") or len(leaf) != rows:
-            raise ValueError(
-                "With vectorized=True, each part of aux must have a row for each point."
-            )
-        return _copy(leaf.iloc[row] if hasattr(leaf, "iloc") else leaf[row])
-
-    def of(row: int) -> PyTree:
-        return jax.tree.map(lambda a: part(a, row), aux, is_leaf=lambda a: isinstance(a, list))
-
-    return stacking.objects([*map(of, range(rows))] if rows else [_copy(aux)])
-
-
-def _copy(aux: PyTree) -> PyTree:
-    """Of arrays and containers. Any other object stays the very one."""
-    if isinstance(aux, np.ndarray):
-        return aux.copy()
-    if type(aux) in (dict, list):
-        return [*map(_copy, aux)] if type(aux) is list else {n: _copy(v) for n, v in aux.items()}
-    children, node = jax.tree.flatten(aux, is_leaf=lambda child: child is not aux)
-    is_leaf = jax.tree_util.treedef_is_leaf(node)
-    return aux if is_leaf else jax.tree.unflatten(node, map(_copy, children))
 
 
 def evaluate_new(problem: Problem, x: np.ndarray, held: Members) -> tuple[Scores, np.ndarray]:

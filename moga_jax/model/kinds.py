@@ -73,8 +73,9 @@ def _loss(column: Numbers, dtype: np.dtype) -> str | None:
     if dtype != np.float32 or not isinstance(column, np.ndarray):
         return None
     if is_wide(column):
-        column = column[column.astype(dtype).astype(object) != column.astype(object)]
-        return validation.lost_in(column, dtype) if column.size else None
+        lost = column[column.astype(dtype).astype(object) != column.astype(object)]
+        remedy = 'Pass dtype="float64" to Problem.'
+        return f"holds {lost[0]}, which float32 would round. {remedy}" if lost.size else None
     sizes = np.abs(column).max(tuple(range(1, column.ndim)), initial=0)
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     ends = (sizes.min(), sizes.max()) if sizes.size and sizes.dtype.kind == "f" else ()

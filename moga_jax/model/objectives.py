@@ -9,6 +9,7 @@ import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model import tables, text, validation
+from moga_jax.model.cells import numbers, side_by_side
 from moga_jax.model.layout import entries
 from moga_jax.model.state import Names, State
 from moga_jax.model.tables import Table
@@ -132,11 +133,11 @@ def candidates(table: Table, variables: Sequence[Hashable]) -> list[Hashable]:
 
 def all_of(name: str, table: Table, keys: Sequence[Hashable]) -> tuple[Numbers, Names]:
     """These columns side by side, and a name for each. A column may hold an array for each row."""
-    parts = [tables.numbers(name, key, table.columns[key]) for key in keys]
+    parts = [numbers(name, key, table.columns[key]) for key in keys]
     xp = jnp if validation.is_traced(parts) else np
     parts = [part.T if part.ndim == 2 else xp.expand_dims(part, 0) for part in parts]
     names = names_for(zip(keys, map(len, parts), strict=True))
     if not names:
         raise ValueError(f"{name} has no columns. Give one for each objective.")
-    rows = tables.side_by_side(name, names, [column for part in parts for column in part])
+    rows = side_by_side(name, names, [column for part in parts for column in part])
     return rows.reshape(-1, len(names)), names

@@ -9,6 +9,7 @@ import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model import coding, outline, tables, validation
+from moga_jax.model.cells import numbers, refuse_gaps, side_by_side
 from moga_jax.model.layout import Layout, entries
 from moga_jax.model.problem import Problem, columns_of, integer_mask
 from moga_jax.model.state import State
@@ -45,10 +46,10 @@ def rows_of(name: str, problem: Problem, points: PyTree) -> Numbers:
         rows = tables.matrix(name, table, labels := labels_of(problem), "variables")
     elif table.ordered:
         labels = tables.own_labels(table)
-        rows = tables.side_by_side(name, labels, [table.columns[label] for label in labels])
+        rows = side_by_side(name, labels, [table.columns[label] for label in labels])
     else:
         return columns_of(problem).arranged(name, points)
-    tables.refuse_gaps(name, rows, labels)
+    refuse_gaps(name, rows, labels)
     return rows if rows.ndim == 2 else rows.reshape((-1, 1) if problem.n_var == 1 else (1, -1))
 
 
@@ -90,10 +91,10 @@ def _in_layout(name: str, layout: Layout, table: Table) -> Numbers:
         if isinstance(form, Categorical):
             cells = [_places(f"{name}'s {leaf}", form, cells[0], table)]
         if labels == [leaf]:
-            block = _block(name, leaf, shape, tables.numbers(name, leaf, cells[0]), table.rows)
+            block = _block(name, leaf, shape, numbers(name, leaf, cells[0]), table.rows)
         else:
-            block = tables.side_by_side(name, labels, cells).reshape(-1, len(labels))
-        tables.refuse_gaps(name, block, labels)
+            block = side_by_side(name, labels, cells).reshape(-1, len(labels))
+        refuse_gaps(name, block, labels)
         blocks.append(block)
     if len(counts := {len(block) for block in blocks} - {1}) > 1:
         raise ValueError(

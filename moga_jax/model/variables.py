@@ -1,10 +1,8 @@
 """The types of variables, for `Problem(variables=...)`."""
 
-import copy
 import dataclasses
-import functools
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -12,10 +10,10 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree
-from moga_jax.model import limits, stacking, tables, text, validation
+from moga_jax.model import limits, stacking, validation
+from moga_jax.model.categories import Categorical as Categorical  # pickles look for it here
 
 Shape = int | Sequence[int] | None
-_READ_AS_NAN = ("none", "na", "n/a", "null", "nan")
 
 
 class Grid(NamedTuple):
@@ -116,95 +114,6 @@ class Permutation:
         vars(self)["size"] = validation.whole("size", self.size, 2, limits.PERMUTED, static=True)
 
 
-class Categorical:
-    """One of some values that have no order: a list of them, or a dict from labels to values.
-
-    The function gets the value. Under JAX the values are numbers, or pytrees of one structure.
-    With `host=True` they may be anything.
-
-    >>> Categorical({"oak": 0.75, "ash": 0.68})
-    Categorical('oak', 'ash')
-    """
-
-    def __init__(self, values: Iterable[PyTree] | Mapping[Hashable, PyTree]) -> None:
-        if isinstance(values, str | set | frozenset) or not isinstance(values, Iterable):
-            raise TypeError(f"values must be a list, or a dict from labels to values: {values!r}.")
-        if hasattr(values, "columns"):
-            raise TypeError('values is a DataFrame. Pass its .to_dict("index"), for a row each.')
-        named: PyTree = values
-        values_alone = named.values() if isinstance(values, Mapping) else values
-        remedy = "For numbers in a range, use Integer or Real."
-        self.values = tuple(
-            limits.listed(limits.CATEGORIES, values_alone, "values has {} categories", remedy)
-        )
-        if not self.values:
-            raise ValueError("values is empty. Give at least one.")
-        labelled = isinstance(values, Mapping) or hasattr(values, "keys")
-        labels = [*map(_as_label, named.keys() if labelled else self.values)]
-        if len({(type(one), one) for one in labels}) < len(labels):
-            labels = [*text.unique(map(str, labels))]
-        self.labels: tuple[Hashable, ...] = tuple(labels)
-
-    @functools.cached_property
-    def table(self) -> PyTree:
-        """The values, with a leading axis of categories."""
-        if validation.is_traced(self.values):
-            return jax.tree.map(lambda *row: jax.numpy.stack(row), *self.values)
-        return stacking.stacked(self.values, exact=False)
-
-    @functools.cached_property
-    def exact(self) -> PyTree:
-        """`table`, with objects where an array would turn two values into one, or change one."""
-        table = stacking.stacked(self.values)
-        merged = isinstance(table, np.ndarray) and table.ndim == 1 and table.dtype.kind == "f"
-        if merged and len(set(table.tolist())) < len({(type(v), str(v)) for v in self.values}):
-            return stacking.objects(self.values)
-        return table
-
-    @functools.cached_property
-    def shared(self) -> list[object]:
-        """The values that cannot change, or cannot be copied."""
-        return [*filter(_is_shared, self.values)]
-
-    def place(self, name: str, given: PyTree) -> int:
-        """Of a label, or else of a value."""
-        label = _as_label(given)
-        if (type(label), label) in self._places:
-            return self._places[type(label), label]
-        found = [i for i, known in enumerate(self.labels) if known == label]
-        found += [i for i, value in enumerate(self.values) if _alike(value, given)]
-        # A file holds text, and pandas reads "None" or "NA" as NaN.
-        texts = _READ_AS_NAN if label != label else (tables.plain(label),)
-        alike = [i for i, known in enumerate(self.labels) if tables.plain(known) in texts]
-        if not found and len(alike) != 1:
-            if label != label:
-                raise ValueError(f"{name} is empty. Give a category, or drop that row.")
-            hint = validation.suggestion(given, map(str, self.labels[:1000]))
-            raise ValueError(f"{name} is {given!r}, which is not one of its categories. {hint}")
-        return (found or alike)[0]
-
-    @functools.cached_property
-    def _places(self) -> dict[tuple[type, Hashable], int]:
-        return {(type(label), label): i for i, label in enumerate(self.labels)}
-
-    @functools.cached_property
-    def _identity(self) -> Hashable:
-        """Equal values share a compiled program."""
-        if validation.is_traced(self.values) or not stacking.is_numeric(self.table):
-            return self.labels, *map(id, self.values)
-        leaves, tree = jax.tree.flatten(self.table)
-        return self.labels, tree, *((a.dtype, a.shape, a.tobytes()) for a in leaves)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Categorical) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self.labels)
-
-    def __repr__(self) -> str:
-        return f"Categorical({', '.join(map(repr, self.labels))})"
-
-
 Type = Real | Integer | Permutation | Categorical
 Form = str | Grid | Categorical  # what a function's view of a variable depends on
 
@@ -212,17 +121,6 @@ Form = str | Grid | Categorical  # what a function's view of a variable depends 
 def uncopied(forms: Iterable[tuple[int, Form]]) -> list[object]:
     """The categories that a host function gets as they are, and not as copies."""
     return [value for _, form in forms if isinstance(form, Categorical) for value in form.shared]
-
-
-def _is_shared(value: PyTree) -> bool:
-    frozen = dataclasses.is_dataclass(value) and vars(type(value)).get("__dataclass_params__")
-    if type(value) is object or getattr(frozen, "frozen", False):
-        return True
-    try:
-        copy.deepcopy(value)
-    except Exception:
-        return True
-    return False
 
 
 def form_of(variable: Type) -> Form:
@@ -298,17 +196,3 @@ def _ends(
 
 def _plain(end: PyTree) -> PyTree:
     return end if validation.is_traced(end) or np.ndim(end) else float(end)
-
-
-def _as_label(value: PyTree) -> Hashable:
-    if getattr(value, "shape", None) == () and not validation.is_traced(value):
-        value = value.item()
-    return value if isinstance(value, str | int | float | None) else text.label(value)
-
-
-def _alike(value: PyTree, given: PyTree) -> bool:
-    try:
-        pairs = jax.tree.map(lambda a, b: np.allclose(a, b, rtol=1e-6, atol=0), value, given)
-    except (TypeError, ValueError):
-        return value is given
-    return bool(jax.tree.leaves(pairs)) and jax.tree.all(pairs)

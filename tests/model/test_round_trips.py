@@ -235,6 +235,8 @@ def test_whole_numbers_past_32_bits():
     ]
     with pytest.raises(ValueError, match=r"2400000001.*float64"):
         problem([1, 2_400_000_001])
+    with pytest.raises(ValueError, match=r"16777217.*float64"):
+        problem([2**24 + 1, 2**31])
     for data in (np.array([1, 1_700_000_000_000]), 1e-60, np.array([1.0, 1e60])):
         with pytest.warns(UserWarning, match=r"args\['t'\] holds.*float64"):
             two_bowls().replace(args={"t": data})

@@ -1,0 +1,75 @@
+"""The cells of a table as numbers. A file may have left them as text."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from moga_jax.backend import Numbers, PyTree
+from moga_jax.model import stacking, validation
+
+_EMPTY = ("", "None", "<NA>")
+
+
+def numbers(name: str, label: Hashable, column: PyTree) -> Numbers:
+    """A column, or one cell, in float64. An empty cell is NaN."""
+    if validation.is_traced(column):
+        return jnp.asarray(column)
+    try:
+        cells = np.asarray(column)
+    except ValueError:
+        cells = stacking.objects(column)
+    if cells.dtype.kind in "biuf" or cells.dtype == jnp.bfloat16 or not cells.size:
+        return cells.astype(np.float64)
+    found, cells = [], cells.astype(str) if cells.dtype.kind in "mM" else cells
+    for row, cell in enumerate(np.atleast_1d(cells).astype(object)):
+        try:
+            found.append(_number(cell))
+        except (TypeError, ValueError):
+            comma = re.fullmatch(r"[-+\d.\s']*\d,[-+\d,.eE\s]+", str(cell))
+            remedy = 'Read the file with decimal="," or thousands=",".' if comma else "Mend it."
+            where = f" in row {row}" * bool(cells.ndim)
+            raise TypeError(
+                f"{name} has {cell!r} for {label!r}{where}, which is not a number. {remedy}"
+            ) from None
+    shapes = {cell.shape for cell in found if cell.ndim or not np.isnan(cell)}
+    if len(shapes) > 1:
+        raise ValueError(f"{name} has values of shapes {sorted(shapes)} for {label!r}. Use one.")
+    values = np.array(np.broadcast_arrays(*found))
+    return values if cells.ndim else values[0]
+
+
+def _number(cell: PyTree) -> np.ndarray:
+    if not np.ndim(cell) and str(cell).strip() in _EMPTY:
+        return np.array(np.nan)
+    if isinstance(cell, str) and re.fullmatch(r"[(\[].*[)\]]", cell := cell.strip(), re.DOTALL):
+        cell = re.findall(r"[^\s,()\[\]]+", cell)  # a permutation or an array, as CSV holds it
+    if np.iscomplexobj(cell) and not np.imag(cell).any():
+        cell = np.real(cell)
+    if np.iscomplexobj(cell):
+        raise TypeError
+    return np.array(cell, np.float64)
+
+
+def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[PyTree]) -> Numbers:
+    """A matrix of the `columns`, or a vector if each is one number."""
+    parts = [numbers(name, label, column) for label, column in zip(wanted, columns, strict=True)]
+    parts = [part[:, 0] if part.shape[1:] == (1,) else part for part in parts]
+    for label, part in zip(wanted, parts, strict=True):
+        if part.ndim > 1:
+            raise ValueError(f"{name} has shape {part.shape} for {label!r}. Give one column.")
+    if len(counts := {len(part) for part in parts if part.ndim}) > 1:
+        raise ValueError(f"{name} has columns of lengths {sorted(counts)}. Give each as many rows.")
+    xp = jnp if validation.is_traced(parts) else np
+    return xp.stack([xp.broadcast_to(part, tuple(counts)) for part in parts], -1)
+
+
+def refuse_gaps(name: str, values: Numbers, labels: Sequence[Hashable]) -> None:
+    """`values` has a column for each of `labels`, or for each entry of a single one."""
+    if not validation.is_traced(values) and (gaps := np.isnan(np.atleast_2d(values))).any():
+        row, column = np.argwhere(gaps)[0]
+        raise ValueError(
+            f"{name} is empty or NaN for {labels[min(column, len(labels) - 1)]!r} in row {row}. "
+            "Give a number, or drop that row."
+        )
