@@ -70,9 +70,7 @@ def count(scores: PyTree) -> int:
     if isinstance(scores, State) or tables.scored(scores) is not None:
         return len((tables.scored(scores) or scores).f)
     if (table := objectives.table_of(scores)) is None:
-        return (
-            0 if scores is None else len(np.atleast_2d(scores) if np.ndim(scores) < 2 else scores)
-        )
+        return 0 if scores is None else len(scores)
     return max((len(column) for column in table.columns.values() if _is_column(column)), default=1)
 
 

@@ -23,8 +23,9 @@ def read(
     problem: Problem, state: State, x: PyTree, f: PyTree, ineq: PyTree, eq: PyTree, aux: PyTree
 ) -> tuple[State, Array, Scores, PyTree]:
     """The arguments of `generation.tell`. The state gets the objectives' names, if it has none."""
+    rows = _points(problem, x)
     f, ineq, eq, aux = (
-        tables.in_row_order(name, part, x)
+        _by_rows(name, part, x, rows)
         for name, part in (("f", f), ("ineq", ineq), ("eq", eq), ("aux", aux))
     )
     if isinstance(state, State):
@@ -35,10 +36,17 @@ def read(
     scores = (_array(problem, name, part) for name, part in zip(Scores._fields, parts, strict=True))
     return (
         state,
-        jnp.asarray(_points(problem, x), problem.dtype),
+        jnp.asarray(rows, problem.dtype),
         Scores(*scores),
         _aux(problem, aux),
     )
+
+
+def _by_rows(name: str, value: PyTree, x: PyTree, rows: Numbers) -> PyTree:
+    """Beside several points, a Series is a column, and its labels are those of the rows."""
+    value = tables.in_row_order(name, value, x)
+    column = hasattr(value, "iloc") and value.ndim == 1 and rows.shape[:1] != (1,)
+    return value.to_numpy() if column else value
 
 
 def _points(problem: Problem, x: PyTree) -> Numbers:

@@ -27,10 +27,8 @@ Item = tuple[PyTree, Seed | None]  # what the functions get, and the seed of the
 def _functions(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, PyTree]]:
     """A local function is pickled whole, so a worker process need not import this package."""
     functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
-    data, shared = (
-        () if problem.args is None else (problem.args,),
-        uncopied(problem.variables.forms if problem.variables else ()),
-    )
+    data = () if problem.args is None else (problem.args,)
+    shared = uncopied(problem.variables.forms if problem.variables else ())
 
     def answers(item: Item) -> dict[str, PyTree]:
         point, seed = item
@@ -51,14 +49,11 @@ class Reader:
     def __init__(
         self, problem: Problem, ledger: Ledger, objectives: bool, like: Scores | None
     ) -> None:
-        self._problem, self._ledger, self._function = (
-            problem,
-            ledger,
-            _functions(problem, objectives),
-        )
+        self._problem, self._ledger = problem, ledger
+        self._function = _functions(problem, objectives)
         self._whole = "f" in calls.functions_of(problem, objectives)
         self._forgiving, self._settled = problem.on_error != "raise", like is not None
-        self._unrounded = list[np.ndarray]()
+        self._unrounded = list[np.ndarray]()  # the first population's objectives in float64
         self.like = like  # as wide as every answer must be
 
     def scores(

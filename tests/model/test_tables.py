@@ -202,6 +202,13 @@ def test_tell_warns_of_a_point_outside_the_bounds(ga):
         ga.tell(ga.prepare(KEY), sheet[["temp", "hours"]].to_numpy(), sheet[["yield", "cost"]])
 
 
+def test_a_series_beside_several_points_is_a_column():
+    sheet, problem = log(20).set_axis([f"trial {i}" for i in range(20)]), oven(ineq=lambda v: 0)
+    ga, excess = moga.nsga2(problem, SMALL), (sheet["temp"] - 200).sort_values()
+    state = ga.tell(ga.prepare(KEY), sheet, sheet[["yield", "cost"]], ineq=excess)
+    np.testing.assert_allclose(state.ineq[:, 0], state.x[:, 1] - 200, atol=1e-4)
+
+
 def test_scores_follow_the_labels_of_their_rows(ga):
     sheet = log(20).set_axis([f"trial {i}" for i in range(20)])
     scores = sheet[["yield", "cost"]].sort_values("cost")
