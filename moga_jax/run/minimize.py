@@ -1,5 +1,6 @@
 """The front door: one run, or many."""
 
+import itertools
 import secrets
 from collections.abc import Iterable, Sequence, Sized
 from typing import Any
@@ -21,8 +22,6 @@ from moga_jax.run.results.batch import Batch
 from moga_jax.run.results.result import Result
 from moga_jax.run.storage.checkpoint import checkpoint_for
 from moga_jax.run.task import Job, Task
-
-_FEWER = "Pass fewer seeds at a time."
 
 
 def minimize(
@@ -143,10 +142,11 @@ def all_seed_words(seeds: Any, task: Task | None = None, settings: int = 1) -> l
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
         raise TypeError(f"seeds must be a sequence, such as range(100), not {seeds!r}.")
     if not isinstance(seeds, Sized):
-        seeds = limits.listed(limits.RUNS, seeds, "seeds has {} entries", _FEWER)
+        seeds = list(itertools.islice(seeds, limits.RUNS + 1))  # an endless one is refused below
     count = limits.length(seeds)
     memory.check({task: count * settings} if task else {}, False)
-    limits.refuse_past(limits.RUNS, count * settings, "The call has {} runs", _FEWER)
+    remedy = "Pass fewer seeds at a time."
+    limits.refuse_past(limits.RUNS, count * settings, "The call has {} runs or more", remedy)
     keys = [seed_words(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
     if not keys:
         raise ValueError("seeds is empty. Give at least one.")

@@ -53,7 +53,8 @@ def test_finished_runs_make_room_and_drive_no_loop(monkeypatch):
             return runs, dict(trips)
 
         (alone,), of_one = counted(seeds=[0])
-        assert of_one == counted(seeds=[0] * 4)[1]
+        with pytest.warns(UserWarning, match="seeds repeats 0"):
+            assert of_one == counted(seeds=[0] * 4)[1]
         limits = [30, *range(1, 9)]
         runs, of_all = counted(seeds=[0], max_generations=limits)
     assert [run.generations for run in runs] == limits and of_all["loop_wide_chunk"] == 31
