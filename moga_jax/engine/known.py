@@ -67,8 +67,9 @@ def headings(problem: Problem, scores: PyTree) -> Names | None:
 
 def count(scores: PyTree) -> int:
     """How many points have scores."""
-    if isinstance(scores, State) or tables.scored(scores) is not None:
-        return len((tables.scored(scores) or scores).f)
+    source = scores if isinstance(scores, State) else tables.scored(scores)
+    if source is not None:
+        return len(source.f)
     if (table := objectives.table_of(scores)) is None:
         return 0 if scores is None else len(scores)
     return max((len(column) for column in table.columns.values() if _is_column(column)), default=1)
@@ -129,6 +130,15 @@ def warn_of_order(logged: Numbers, answer: Numbers) -> None:
         )
 
 
+def completed(
+    problem: Problem, x: Numbers, f: Numbers, constraints: Callable[[Numbers], Scores]
+) -> Scores:
+    """The known objectives `f`, with the values of `ineq` and `eq` at those points."""
+    if problem.ineq is None and problem.eq is None:
+        return Scores(f, x[:, :0], x[:, :0])
+    return constraints(x)._replace(f=f)
+
+
 def members(
     programs: Programs,
     problem: Problem,
@@ -138,10 +148,7 @@ def members(
     constraints: Callable[[Numbers], Scores],
 ) -> Members:
     """The known points with all their scores, or the best of them if they are too many."""
-    scores = Scores(f, x[:, :0], x[:, :0])
-    if problem.ineq is not None or problem.eq is not None:
-        scores = constraints(x)._replace(f=f)
-    everyone = Members._make((x, *scores))
+    everyone = Members._make((x, *completed(problem, x, f, constraints)))
     if len(x) <= options.population_size:
         return everyone
     rows = programs.jit(_best, options.population_size)(

@@ -128,9 +128,8 @@ def first_scores(
     count = scored_rows(options)
     if not count:
         return score(problem, x)
-    given = Scores(options.initial_scores, x[:count, :0], x[:count, :0])
-    if problem.ineq is not None or problem.eq is not None:
-        given = score(problem, x[:count], objectives=False)._replace(f=given.f)
+    constraints = functools.partial(score, problem, objectives=False)
+    given = known.completed(problem, x[:count], options.initial_scores, constraints)
     if count == len(x):
         return given
     return Scores(*map(xp.concatenate, zip(given, score(problem, x[count:]), strict=True)))

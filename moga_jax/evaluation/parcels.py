@@ -14,7 +14,8 @@ import cloudpickle
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, PyTree, context
+from moga_jax.backend import Function, PyTree
+from moga_jax.backend.context import Settings
 
 T = TypeVar("T")
 
@@ -30,8 +31,10 @@ class Parcel:
     """A function and some items, as a task for any executor. It pickles what the executor's own
     pickle could not, such as a lambda. With `watch`, its report has every field."""
 
-    def __init__(self, function: Function, items: Sequence[object], watch: bool) -> None:
-        self._work, self._how = (function, items), (context.portable(), watch)
+    def __init__(
+        self, function: Function, items: Sequence[object], settings: Settings, watch: bool
+    ) -> None:
+        self._work, self._how = (function, items), (settings, watch)
         self.fault: Exception | None = None  # why it has no pickle
 
     def __call__(self) -> object:
@@ -83,6 +86,8 @@ def _runner() -> Callable[..., object]:
 
         import cloudpickle
 
+        stdlib = sysconfig.get_path("stdlib")
+
         def packed(outcome: object) -> tuple[bytes | None, str, str]:
             failed = isinstance(outcome, BaseException)
             trace = (
@@ -95,7 +100,7 @@ def _runner() -> Callable[..., object]:
 
         def is_own(name: str, module: object) -> bool:
             file = getattr(module, "__dict__", {}).get("__file__") or "-packages"
-            shared = file.startswith(sysconfig.get_path("stdlib")) or "-packages" in file
+            shared = file.startswith(stdlib) or "-packages" in file
             ours = name.partition(".")[0] in ("__main__", "__mp_main__", "moga_jax")
             return os.path.isabs(file) and not (shared or ours)
 

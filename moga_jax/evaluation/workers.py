@@ -71,8 +71,9 @@ class Workers:
             return
         own = not isinstance(parallel, Executor)
         size = math.ceil(len(items) / (4 * count(parallel))) if own and not forgiving else 1
+        settings = context.portable()
         parcels = [
-            Parcel(function, items[start : start + size], watch)
+            Parcel(function, items[start : start + size], settings, watch)
             for start in range(0, len(items), size)
         ]
         futures, tried_alone = list[Future[object]](), set[int]()

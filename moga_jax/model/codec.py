@@ -18,6 +18,7 @@ from moga_jax.backend import PyTree
 from moga_jax.model import stacking, text
 
 Examples = Mapping[str, PyTree]  # by the name of a class, one of its instances
+NO_EXAMPLES: Examples = types.MappingProxyType({})
 # What `str` writes in full. A datetime is a date too, so it comes first.
 _FROM_TEXT: dict[type, Callable[[str], object]] = {
     complex: complex,
@@ -100,7 +101,7 @@ def as_json(value: PyTree) -> PyTree:
     return Writer()(value)
 
 
-def from_json(value: PyTree, examples: Examples = types.MappingProxyType({})) -> PyTree:
+def from_json(value: PyTree, examples: Examples = NO_EXAMPLES) -> PyTree:
     """An instance of a class becomes a dict of its fields, unless one of `examples` has that
     class."""
 

@@ -72,9 +72,9 @@ def for_users(aux: PyTree) -> PyTree:
         return aux
 
     def missing(leaf: PyTree) -> PyTree:
-        dtype = _column([leaf], False).dtype
-        nan = np.full(np.shape(leaf), np.nan, dtype if dtype.kind in "fc" else float)
-        return nan if is_numeric(np.zeros(0, dtype)) else None
+        if not _is_numbers(column := _column([leaf], False)):
+            return None
+        return np.full(np.shape(leaf), np.nan, column.dtype if column.dtype.kind in "fc" else float)
 
     known = next((item for item in aux if item is not None), None)
     if not any(item is None for item in aux):

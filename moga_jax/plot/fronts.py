@@ -79,7 +79,7 @@ def front(
         )
     names, truth = _labels(result, labels, m), None
     if true_front is not None:
-        if objectives.table_of(true_front) and not isinstance(true_front, Batch):
+        if not isinstance(true_front, Batch) and objectives.table_of(true_front):
             true_front = objectives.scores("true_front", true_front, _names(result))[0]
         truth = _objectives(true_front)
     if truth is not None and truth.shape[1] != m:

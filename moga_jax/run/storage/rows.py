@@ -10,13 +10,11 @@ import numpy as np
 
 from moga_jax.backend import PyTree
 from moga_jax.model import Archive, Scores, State, codec, outline, stacking, validation
-from moga_jax.model.codec import Examples
+from moga_jax.model.codec import NO_EXAMPLES, Examples
 from moga_jax.model.state import Names, Noise, Stall
 from moga_jax.run.results.evaluated import Block, of_block
 from moga_jax.run.results.result import Fronts, History, Population, Result
 from moga_jax.run.storage.files import Row
-
-_NONE: Examples = {}
 
 
 def flatten(fields: Any, prefix: str = "") -> Row:
@@ -37,7 +35,7 @@ def part(row: Row, name: str) -> Row:
     return {key[len(name) + 1 :]: a for key, a in row.items() if key.startswith(f"{name}.")}
 
 
-def state_from(row: Row, examples: Examples = _NONE) -> State:
+def state_from(row: Row, examples: Examples = NO_EXAMPLES) -> State:
     fields: dict[str, Any] = {name: array for name, array in row.items() if "." not in name}
     stall: Any = part(row, "stall")
     archive: Any = part(row, "archive")
@@ -74,7 +72,7 @@ def _of_aux(aux: PyTree) -> Row:
     return row
 
 
-def aux_from(row: Row, examples: Examples = _NONE) -> PyTree:
+def aux_from(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
     if not (row := part(row, "aux")):
         return None
 
@@ -122,7 +120,7 @@ def result_from(row: Row) -> Result:
     return Result(**fields, population=population, history=history, aux=aux_from(row))
 
 
-def block_from(row: Row, examples: Examples = _NONE) -> Block:
+def block_from(row: Row, examples: Examples = NO_EXAMPLES) -> Block:
     return Block(
         row["generation"], row["x"], Scores(**part(row, "scores")), aux_from(row, examples)
     )
