@@ -2,8 +2,10 @@
 problem."""
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Given, PyTree, Seed
@@ -119,10 +121,15 @@ def _algorithms(algorithm: PyTree) -> dict[Any, Factory]:
     return labelled("algorithm", algorithm) if several else {None: algorithm}
 
 
+def _is_one_point(given: Mapping[object, PyTree], problems: Container[object]) -> bool:
+    """A number for each objective by name, and not a point for each problem."""
+    return bool(given) and all(str(n) not in problems and np.isscalar(v) for n, v in given.items())
+
+
 def _reference_points(given: PyTree, tasks: Sequence[Task]) -> dict[str | None, PyTree]:
     """Checked as far as they can be before a host function has answered."""
     by_name, found = {task.name: task for task in tasks}, dict[str | None, PyTree]()
-    if isinstance(given, Mapping) and None not in by_name and by_name.keys() & map(str, given):
+    if isinstance(given, Mapping) and None not in by_name and not _is_one_point(given, by_name):
         given = {str(name): point for name, point in given.items()}
         validation.check_names("reference_point", given, map(str, by_name))
     else:

@@ -339,3 +339,14 @@ def test_a_traced_log():
     np.testing.assert_array_equal(
         moga.result_of(oven(), state).f, moga.minimize(oven(host=False), warm(sheet)).f
     )
+
+
+def test_a_reference_point_for_an_unknown_problem_is_refused_before_any_call():
+    fun = Recorder(bake)
+    with pytest.raises(TypeError, match="Did you mean 'oven'"):
+        moga.sweep({"oven": oven(fun)}, START, reference_point={"ovn": (0, 3000)})
+    assert not fun.seen
+    study = moga.sweep(
+        {"oven": oven()}, START, seeds=[0], reference_point={"cost": 3e3, "yield": 0}
+    )
+    assert study.reference_point["oven"].tolist() == [0, 3000]
