@@ -1,6 +1,6 @@
 """Multi-objective genetic optimisation on JAX."""
 
-from moga_jax import baselines, engine, old_paths, operators, plot, problems
+from moga_jax import algorithms, baselines, engine, old_paths, operators, plot, problems
 from moga_jax.about import __version__ as __version__
 from moga_jax.about import environment
 from moga_jax.algorithms.adaptive import adaptive
@@ -15,12 +15,12 @@ from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.variables import Categorical, Integer, Permutation, Real
 from moga_jax.ranking import crowding_distance, nondominated_rank
 from moga_jax.ranking.indicators import hypervolume, igd
-from moga_jax.run.driver.progress import Progress
+from moga_jax.results.batch import Batch
+from moga_jax.results.result import Result
+from moga_jax.results.study import Study
+from moga_jax.run.driver.callback import Progress
 from moga_jax.run.minimize import minimize, minimize_batch
-from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.own_loop import result_of
-from moga_jax.run.results.result import Result
-from moga_jax.run.results.study import Study
+from moga_jax.run.own_loop import result_of
 from moga_jax.run.saving import load, save
 from moga_jax.run.sweep import sweep
 
@@ -43,6 +43,7 @@ __all__ = [
     "Status",
     "Study",
     "adaptive",
+    "algorithms",
     "baselines",
     "choose",
     "crowding_distance",

@@ -1,31 +1,32 @@
-"""Modules of the first release that its manual imports, or that its pickles name."""
+"""Modules of earlier releases that their manuals import, or that their pickles name."""
 
 import importlib
 import sys
 import types
 
-# For each old module: the new one, and the names that changed on the way.
+_RESULTS = ("batch", "evaluated", "grid", "result", "solution", "study")
+# For each old module, the one that now holds its names. A package comes before its modules.
 _MOVED = {
-    "algorithm": ("engine.algorithm", {"assemble": "bind"}),
-    "breeding": ("engine.breeding", {}),
-    "generation": ("engine.generation", {}),
-    "survivors": ("engine.survival", {}),
-    "layout": ("model.layout", {}),
-    "local_search": ("model.local_search", {}),
-    "options": ("model.options", {}),
-    "problem": ("model.problem", {}),
-    "state": ("model.state", {}),
-    "matlab.structs": ("run.results.solution", {}),
-    "run.batch": ("run.results.batch", {}),
-    "run.result": ("run.results.result", {}),
+    "algorithm": "engine.assembly",
+    "breeding": "engine.breeding",
+    "generation": "engine.rules",
+    "survivors": "engine.survival",
+    **{name: f"model.{name}" for name in ("layout", "local_search", "options", "problem", "state")},
+    "model.kinds": "model.space",
+    "engine.relaxed": "algorithms.relaxed",
+    "matlab.structs": "results.solution",
+    "run.batch": "results.batch",
+    "run.result": "results.result",
+    "run.driver.progress": "run.driver.callback",
+    "run.results": "results",
+    **{f"run.results.{name}": f"results.{name}" for name in _RESULTS},
 }
 
 
 def install() -> None:
-    for old, (new, renamed) in _MOVED.items():
+    for old, new in _MOVED.items():
         names = vars(importlib.import_module(f"moga_jax.{new}"))
         module = sys.modules[f"moga_jax.{old}"] = types.ModuleType(f"moga_jax.{old}")
         vars(module).update({n: value for n, value in names.items() if not n.startswith("__")})
-        vars(module).update({before: names[now] for before, now in renamed.items()})
         parent, _, name = module.__name__.rpartition(".")
         setattr(sys.modules[parent], name, module)

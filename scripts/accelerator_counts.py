@@ -14,9 +14,12 @@ from accelerator_forms import as_an_accelerator, named_loops, planned_for_an_acc
 from jax.experimental import topologies
 
 import moga_jax as moga
-from moga_jax.engine.programs import precision
-from moga_jax.run.driver import devices, memory, schedule, steps
-from moga_jax.run.task import Job, Task
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.programs import precision
+from moga_jax.results.runs import Run
+from moga_jax.run.driver import devices, memory, steps
+from moga_jax.run.driver.clock import Stopwatch
+from moga_jax.run.driver.groups import Group
 
 H100 = """
 platform_name: "CUDA"  runtime_version { major: 13 }  dnn_version_info { major: 9 minor: 7 }
@@ -62,13 +65,13 @@ def compiled(problem, options, algorithm, runs):
         tempfile.TemporaryDirectory() as folder,
     ):
         task = Task.of(problem, options, algorithm)
-        plan = devices.plan(task, runs)
-        group = schedule.make_group([Job(task, np.zeros(2, np.uint32))] * plan.width, plan)
+        placement = devices.placement(task, runs)
+        group = Group([Run(task, np.zeros(2, np.uint32))] * placement.width, placement, Stopwatch())
 
         def there(array):
             return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
-        lead = (plan.width,) * (plan.width > 1)
+        lead = (placement.width,) * (placement.width > 1)
         keys, until = there(np.zeros((*lead, 2), np.uint32)), there(np.zeros(lead, np.int32))
         state = jax.tree.map(there, group.lowered(steps.prepare, keys).out_info)
         program = group.lowered(steps.chunk, keys, state, until).compile({"xla_dump_to": folder})
@@ -81,7 +84,9 @@ def compiled(problem, options, algorithm, runs):
         main = next(
             thunk for thunk in _thunks(Path(folder), program.as_text()) if thunk.name in _MAIN
         )
-        return Compiled(main, needed, plan.width * memory.for_a_run(task) + memory.for_data([task]))
+        return Compiled(
+            main, needed, placement.width * memory.for_a_run(task) + memory.for_data([task])
+        )
 
 
 def _thunks(folder, program):

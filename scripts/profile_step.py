@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import moga_jax as moga
-from moga_jax.run.task import Task
+from moga_jax.engine.task import Task
 
 GENERATIONS = 250
 

@@ -20,6 +20,7 @@ import moga_jax as moga
 from moga_jax.backend import reuse
 from moga_jax.kernels import library
 from moga_jax.kernels.ranking import fronts, survival
+from moga_jax.reading import settings
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
@@ -31,15 +32,15 @@ EVERY_FORM = pytest.mark.parametrize("form", [*JAX_FORMS, *NATIVE_FORMS])
 
 
 @functools.cache
-def in_form(kernel, form, **settings):
+def in_form(kernel, form, **static):
     """A kernel, compiled in one of its forms."""
 
     def call(*arrays):
         if form in NATIVE_FORMS:
-            return kernel.on(form, *arrays, **settings)
+            return kernel.on(form, *arrays, **static)
         matrix, bits = JAX_FORMS[form]
         with mock.patch.multiple(fronts, MOST_FOR_A_MATRIX=matrix, MOST_FOR_BITS=bits):
-            return kernel.definition(*arrays, **settings)
+            return kernel.definition(*arrays, **static)
 
     return jax.jit(call)
 
@@ -62,9 +63,14 @@ def forget_programs():
 
 def survivors(form, f, size, iterative=False, by_volume=False, fraction=1, **more):
     standing = survival.Standing(f, fraction=f.dtype.type(fraction), **more)
-    settings = {"size": size, "iterative": iterative, "by_volume": by_volume}
+    static = {"size": size, "iterative": iterative, "by_volume": by_volume}
     with jax.enable_x64(f.dtype == np.float64):
-        return jax.device_get(in_form(survival.survive, form, **settings)(standing, ()))
+        return jax.device_get(in_form(survival.survive, form, **static)(standing, ()))
+
+
+def fit(problem, options):
+    """As the engine gets them."""
+    return settings.with_region(problem), settings.fitted(problem, options)
 
 
 def bowls(x, centre):

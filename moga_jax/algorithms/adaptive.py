@@ -6,18 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax import engine
+from moga_jax.algorithms.relaxed import Relaxed, next_relaxed
 from moga_jax.backend import Key, PerMember, Points, take, total
 from moga_jax.constraints import repair
-from moga_jax.engine import local_search
-from moga_jax.engine.algorithm import Algorithm, bind
-from moga_jax.engine.breeding import Parents, cross, mutate, select
-from moga_jax.engine.generation import Rules
-from moga_jax.engine.relaxed import Relaxed, next_relaxed
-from moga_jax.engine.survival import merge, next_generation, survive
-from moga_jax.evaluation.calls import without_functions
+from moga_jax.engine import Algorithm, Parents, Rules
 from moga_jax.kernels import credit, differential, draws
+from moga_jax.kernels.draws import Stream
 from moga_jax.kernels.ranking.survival import by_rank_and_volume
-from moga_jax.model import Members, Options, Problem, State, coding, has_linear, signs
+from moga_jax.model import Members, Options, Problem, Settings, State
 
 # The least share of the children that each kind of step makes. Only SBX leaves a local front, and
 # that pays too seldom to earn its share.
@@ -45,7 +42,7 @@ def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
     It learns during the run which of four kinds of step work, thins by hypervolume, and with
     constraints keeps a second population that may break them. `Result.credit` shows what paid.
     """
-    return bind(RULES, problem, options)
+    return engine.assemble(ADAPTIVE, problem, options)
 
 
 def _constrained(state: State) -> bool:
@@ -59,11 +56,11 @@ def _kinds(state: State[Memory]) -> PerMember:
 
 
 def _mating(
-    problem: Problem, options: Options, state: State[Memory], key: Key
+    problem: Problem, options: Settings, state: State[Memory], key: Key
 ) -> tuple[Points, Parents, Array]:
     """The breeders, the parents among them, and two others from each child's own population."""
-    (size, m), (first, second) = state.f.shape, select(problem, options, state, key)
-    others = draws.distinct_pairs(draws.streams(key, 5)[4], size, size)
+    (size, m), (first, second) = state.f.shape, engine.select(problem, options, state, key)
+    others = draws.distinct_pairs(draws.stream(key, Stream.DIFFERENCE_PAIRS), size, size)
     pair = np.arange(len(first), dtype=np.int32)
     # The ends of the front are the first rows. They have no neighbour beyond to pull them along.
     # Before the front has filled, the extra children would let them take over the population.
@@ -82,63 +79,62 @@ def _mating(
     )
 
 
-def _propose(problem: Problem, options: Options, state: State[Memory], key: Key) -> Points:
-    size, (step_key, repair_key) = len(state.x), draws.streams(key, 9)[7:]
+def _propose(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Points:
+    size, space = len(state.x), problem.space
     breeders, parents, others = _mating(problem, options, state, key)
     x = take(breeders, parents.by_child(size)[:, 0])
-    z, codes = (jnp.asarray(coding.encoded(problem, rows)) for rows in (x, breeders))
-    lb, ub = (coding.encoded(problem, side) for side in (problem.lb, problem.ub))
+    z, codes = (jnp.asarray(space.encoded(rows)) for rows in (x, breeders))
+    lb, ub = (space.encoded(side) for side in (space.lb, space.ub))
     kinds, limits = _kinds(state), map(jnp.asarray, (lb, ub))
-    moved, luck = differential.stepped(draws.key_words(step_key), z, kinds, codes, others, *limits)
-    children = cross(problem, options, state._replace(x=breeders), key, parents)[:size]
-    children = mutate(problem, options, state, key, parents, children)
-    ordered = ~coding.flags(problem, "unordered")[None]  # the others have no differences
-    children = jnp.where(
-        (kinds[:, None] > 0) & ordered, coding.decoded(problem, moved, x), children
-    )
-    if not has_linear(problem):
-        children = differential.short_of_bounds(x, children, problem.lb, problem.ub, luck)
-    children = repair.repair(without_functions(problem), repair_key, children, x)
-    return local_search.refine(problem, options, state, key, children)
+    step_key = draws.key_words(draws.stream(key, Stream.DIFFERENCES))
+    moved, uniform = differential.stepped(step_key, z, kinds, codes, others, *limits)
+    children = engine.cross(problem, options, state._replace(x=breeders), key, parents)[:size]
+    children = engine.mutate(problem, options, state, key, parents, children)
+    ordered = ~space.mask("unordered")[None]  # the others have no differences
+    children = jnp.where((kinds[:, None] > 0) & ordered, space.decoded(moved, x), children)
+    if not space.has_linear:
+        children = differential.short_of_bounds(x, children, space.lb, space.ub, uniform)
+    return repair.repair(space, draws.stream(key, Stream.LAST_REPAIR), children, x)
 
 
-def _parents(problem: Problem, options: Options, state: State[Memory], key: Key) -> Array:
+def _parents(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Array:
     """A parent in the relaxed population is -1, and so is the second of a step other than SBX."""
     pairs = _mating(problem, options, state, key)[1].by_child(len(state.x))
     known = (pairs < len(state.x)) & ((_kinds(state) == 0)[:, None] | np.array([[True, False]]))
     return jnp.where(known, pairs, -1)
 
 
-def _accept(problem: Problem, options: Options, state: State[Memory], children: Members) -> State:
-    survivors = survive(problem, options, state, merge(children, state), by_rank_and_volume)
+def _accept(problem: Problem, options: Settings, state: State[Memory], children: Members) -> State:
+    survivors = engine.survive(
+        problem, options, state, engine.merge(children, state), by_rank_and_volume
+    )
     success, relaxed = state.memory
     if _constrained(state):
-        relaxed = next_relaxed(problem, options, relaxed, children)
+        relaxed = next_relaxed(problem.space, options, relaxed, children)
     # Other points than those of `ask` say nothing of its steps.
     if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
-        sign = signs(problem, state.f.shape[1])[None]
+        sign = problem.space.signs(state.f.shape[1])[None]
         parents = credit.Parents(state.f * sign, state.rank, state.violation, state.generation)
-        told = lax.stop_gradient((parents, children.f * sign))
-        success, gained = credit.learned(success, *told, _kinds(state), survivors.rows)
+        outcome = lax.stop_gradient((parents, children.f * sign))
+        success, gained = credit.learned(success, *outcome, _kinds(state), survivors.rows)
         state = state._replace(credit={k: state.credit[k] + gained[i] for i, k in enumerate(KINDS)})
     state = state._replace(memory=Memory(success, relaxed))
-    state = next_generation(problem, options, state, children, survivors)
-    return local_search.counted(problem, options, state, len(children.x))
+    return engine.next_generation(problem, options, state, children, survivors)
 
 
-def _memory(problem: Problem, options: Options) -> Memory:
+def _memory(problem: Problem, options: Settings) -> Memory:
     return Memory._make((np.zeros(len(KINDS), problem.dtype), Relaxed.blank(problem, options)))
 
 
 _TAKES = ("pareto_fraction", "archive_size", "local_search", "initial_scores")
-RULES = Rules(
+ADAPTIVE = Rules(
     "adaptive",
     _TAKES,
     _propose,
     _accept,
-    local_search.finish,
     memory=_memory,
     parents=_parents,
+    repaired=True,
     meets_equalities=True,
     credits=tuple(KINDS),
 )

@@ -1,49 +1,23 @@
 """NSGA-II (Deb, Pratap, Agarwal and Meyarivan, 2002) with controlled elitism."""
 
-import numpy as np
-from jax import Array
-
+from moga_jax import engine
 from moga_jax.backend import Key, Points
-from moga_jax.engine import local_search
-from moga_jax.engine.algorithm import Algorithm, bind
-from moga_jax.engine.breeding import (
-    at_once,
-    by_default,
-    cross,
-    mutate,
-    on_each_island,
-    parentage,
-    repair,
-    select,
-)
-from moga_jax.engine.generation import Rules
-from moga_jax.engine.survival import Fitness, merge, next_generation, survive
-from moga_jax.model import Members, Options, Problem, State
+from moga_jax.engine import Algorithm, Rules
+from moga_jax.model import Members, Options, Problem, Settings, State
 
 
-@on_each_island
-def offspring(problem: Problem, options: Options, state: State, key: Key) -> Points:
-    if by_default(problem, options):
-        return at_once(problem, options, state, key)
-    parents = select(problem, options, state, key)
-    x = cross(problem, options, state, key, parents)
-    x = mutate(problem, options, state, key, parents, x)
-    return repair(problem, options, state, key, parents, x)
-
-
-def _propose(problem: Problem, options: Options, state: State, key: Key) -> Points:
-    x = offspring(problem, options, _by_fitness(state), key)
-    return local_search.refine(problem, options, state, key, x)
+def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
+    return engine.offspring(problem, options, state, key)  # tournaments, crossover and mutation
 
 
 # Evaluate: the engine does so between these two, or the user does between `ask` and `tell`.
 
 
-def _accept(problem: Problem, options: Options, state: State, children: Members) -> State:
-    pool = merge(children, state)  # children win ties, so the population drifts across a plateau
-    survivors = survive(problem, options, state, pool)  # ranks, crowds and truncates
-    state = next_generation(problem, options, state, children, survivors)  # measures the spread
-    return local_search.counted(problem, options, state, len(children.x))
+def _accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+    # Children win ties, so the population drifts across a plateau.
+    pool = engine.merge(children, state)
+    survivors = engine.survive(problem, options, state, pool)  # ranks, crowds and truncates
+    return engine.next_generation(problem, options, state, children, survivors)
 
 
 def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -59,23 +33,7 @@ def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     >>> int(ga.run(ga.init(key), key).generation)
     5
     """
-    return bind(RULES, problem, options)
-
-
-def _memory(problem: Problem, options: Options) -> Fitness | None:
-    """`State.rank` is always by constrained domination, so another rule keeps its own."""
-    if options.constraint_handling == "domination":
-        return None
-    size = options.population_size
-    return Fitness._make((np.ones(size, np.int32), np.zeros(size, problem.dtype)))
-
-
-def _by_fitness(state: State[Fitness | None]) -> State:
-    return state if state.memory is None else state._replace(**state.memory._asdict())
-
-
-def _parents(problem: Problem, options: Options, state: State, key: Key) -> Array:
-    return parentage(problem, options, _by_fitness(state), key)
+    return engine.assemble(NSGA2, problem, options)
 
 
 _TAKES = (
@@ -85,13 +43,13 @@ _TAKES = (
     *("subpopulations", "migration_interval", "migration_fraction", "migration_direction"),
     *("constraint_handling", "penalty"),
 )
-RULES = Rules(
+NSGA2 = Rules(
     "nsga2",
     _TAKES,
     _propose,
     _accept,
-    local_search.finish,
-    memory=_memory,
-    parents=_parents,
+    memory=engine.fitness_memory,
+    parents=engine.parentage,
+    repaired=True,
     meets_equalities=True,
 )

@@ -8,11 +8,11 @@ from moga_jax import engine
 from moga_jax.backend import Key, Objectives, PerMember, Points
 from moga_jax.constraints.linear import product
 from moga_jax.constraints.rules import standing
-from moga_jax.engine.algorithm import Algorithm
+from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking import rounding
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import Members, Options, Problem, State, limits, unchecked
+from moga_jax.model import Members, Options, Problem, Settings, State, limits
 from moga_jax.problems.fronts import simplex_lattice
 
 MAX_POPULATION = 5000  # every member is compared with every direction
@@ -26,7 +26,7 @@ def nsga3(problem: Problem, options: Options | None = None) -> Algorithm:
     Dennis's as the population holds, with an inner layer where they would all lie on the boundary.
     `crossover_rate` and `crossover_index` are the paper's 1 and 30, unless you set them.
     """
-    return engine.assemble(_RULES, problem, options)
+    return engine.assemble(NSGA3, problem, options)
 
 
 def default_directions(m: int, size: int) -> np.ndarray:
@@ -56,10 +56,10 @@ def normalised(f: Objectives, among: PerMember, known: Objectives) -> tuple[Obje
     return (f - ideal) / nadir, jnp.concatenate([ideal, rivals[best]])
 
 
-def niching(z: Objectives, directions: Array, level: PerMember, luck: Array) -> PerMember:
+def niching(z: Objectives, directions: Array, level: PerMember, lots: Array) -> PerMember:
     """The members in the order in which they are taken. `level` is -1 for those that are in
     already, 0 for the last front and 1 for the rest. The emptiest niche is served first: by its
-    nearest member if it is empty, and by a random one otherwise. `luck` has two random rows: one
+    nearest member if it is empty, and by a random one otherwise. `lots` has two random rows: one
     for the members of a niche, and one for niches that tie, whatever their numbers of members."""
     unit = directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
     squares = (z**2).sum(1, keepdims=True) - product(z, unit.T) ** 2
@@ -67,28 +67,22 @@ def niching(z: Objectives, directions: Array, level: PerMember, luck: Array) -> 
     same, last = niche[:, None] == niche[None], level == 0
     held = (same & (level < 0)[:, None]).sum(0)
     nearest = last & (held == 0) & ~(same & last[:, None] & (away[:, None] < away[None])).any(0)
-    ticket = jnp.where(nearest, luck[0] - 1, luck[0])
+    ticket = jnp.where(nearest, lots[0] - 1, lots[0])
     ahead = (same & last[:, None] & (ticket[:, None] < ticket[None])).sum(0)
-    return jnp.lexsort((luck[1], held + ahead, level))
+    return jnp.lexsort((lots[1], held + ahead, level))
 
 
-def _propose(problem: Problem, options: Options, state: State, key: Key) -> Points:
+def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
     # Mating is at random, except that the smaller violation wins.
     equals = state._replace(rank=state.rank * 0, distance=-state.violation)
     parents = engine.select(problem, options, equals, key)
-    # With NSGA-II's rate, the uncrossed copies take over while the front is still a local one.
-    options = unchecked(
-        options,
-        crossover_rate=jnp.where(options.sbx_unset[0], 1, options.crossover_rate),
-        crossover_index=jnp.where(options.sbx_unset[1], 30, options.crossover_index),
-    )
     x = engine.cross(problem, options, state, key, parents)
     return engine.mutate(problem, options, state, key, parents, x)
 
 
-def _accept(problem: Problem, options: Options, state: State[Members], children: Members) -> State:
+def _accept(problem: Problem, options: Settings, state: State[Members], children: Members) -> State:
     pool, size = engine.merge(children, state), len(state.x)
-    f, violation = standing(problem, options, pool, "domination")
+    f, violation = standing(problem.space, options, pool)
     given, m = options.reference_directions, f.shape[1]
     if given is not None and given.shape[1] != m:
         raise ValueError(
@@ -114,17 +108,17 @@ def _accept(problem: Problem, options: Options, state: State[Members], children:
         lax.stop_gradient(children.x.sum().astype(np.float32)), np.uint32
     )
     key = draws.fold_in(jnp.stack([salt, salt]), state.evaluations)
-    luck = draws.uniform(key, (2, len(f)), f.dtype)
-    order = niching(jnp.where(known[:, None], z, 1e9), directions, level, luck)
+    lots = draws.uniform(key, (2, len(f)), f.dtype)
+    order = niching(jnp.where(known[:, None], z, 1e9), directions, level, lots)
     return engine.next_generation(problem, options, state, children, pool.take(order[:size]))
 
 
-def _memory(problem: Problem, options: Options) -> Members:
+def _memory(problem: Problem, options: Settings) -> Members:
     """Its first rows of `f` are the ideal point and the extremes, signed for minimising."""
     return Members.blank(_MOST_OBJECTIVES + 1, 0, problem.dtype)
 
 
-def _limited(problem: Problem, options: Options) -> Options:
+def _limited(problem: Problem, options: Settings) -> Settings:
     if options.population_size > MAX_POPULATION:
         raise ValueError(
             f"nsga3 takes a population_size of at most {MAX_POPULATION:,}. Lower it, or use nsga2."
@@ -146,4 +140,8 @@ _TAKES = (
     "crossover_rate",
     "crossover_index",
 )
-_RULES = engine.Rules("nsga3", _TAKES, _propose, _accept, configure=_limited, memory=_memory)
+# With NSGA-II's rate, the uncrossed copies take over while the front is still a local one.
+_DEFAULTS = Options(crossover_rate=1, crossover_index=30)
+NSGA3 = Rules(
+    "nsga3", _TAKES, _propose, _accept, configure=_limited, memory=_memory, defaults=_DEFAULTS
+)

@@ -1,6 +1,5 @@
 """Choosing one point: from a front, or by solving for it directly."""
 
-import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -8,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Function, Given, Indices, Numbers, PyTree, Seed
-from moga_jax.engine.programs import precision
-from moga_jax.engine.settings import checked_pair
+from moga_jax.backend import Given, Indices, Numbers, PyTree, Seed
 from moga_jax.evaluation import host, workers
-from moga_jax.evaluation.calls import Answer, answer, checked, structured
+from moga_jax.evaluation.calls import Answer, answer, checked, functions_of
 from moga_jax.evaluation.ledger import Ledger
-from moga_jax.model import Options, Problem, Scores, objectives, signs, unchecked, validation
+from moga_jax.evaluation.programs import precision
+from moga_jax.model import Options, Problem, Scores, objectives, validation
+from moga_jax.model.layout import Layout
 from moga_jax.model.problem import named
 from moga_jax.ranking.indicators import shares_of_lead
+from moga_jax.reading.settings import checked_pair
+from moga_jax.results.fronts import names_of, objectives_of
+from moga_jax.results.tables import objective_names
 from moga_jax.run.minimize import minimize
-from moga_jax.run.results.fronts import names_of, objectives_of
-from moga_jax.run.results.tables import objective_names
 
 # The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
 _SCALARS: dict[str, Callable[..., np.ndarray]] = {
@@ -161,20 +161,18 @@ def _in_order(
     return found
 
 
-@functools.lru_cache(32)
-def _scalarised(method: str, tree: Any, fun: Function, headings: Headings) -> Callable[..., Scores]:
-    """One function for each shape of problem, so that new preferences never recompile."""
-    original = tree.unflatten([None] * tree.num_leaves)
+def _scalarised(method: str, original: Problem, headings: Headings) -> Callable[..., Scores]:
+    """The preferences come as `args`, so that new ones never recompile."""
+    functions = functions_of(original)
 
-    def scalar(x: Any, args: tuple[Any, dict[str, Any]]) -> Scores:
+    def scalar(point: PyTree, args: tuple[PyTree, dict[str, Numbers]]) -> Scores:
         data, preferences = args
         xp = np if original.host else jnp
         extra = () if data is None else (data,)
-        point = structured(original, x)
-        functions = {"f": fun, "ineq": original.ineq, "eq": original.eq}
-        answers = {name: f(point, *extra) for name, f in functions.items() if f is not None}
-        scores, _, names = checked(original, answers, len(x) if original.vectorized else None, xp)
-        sign = signs(named(original, names), scores.f.shape[-1])
+        rows = _rows_in(original.variables, point) if original.vectorized else None
+        answers = {name: f(point, *extra) for name, f in functions.items()}
+        scores, _, names = checked(original, answers, rows, xp)
+        sign = named(original, names).space.signs(scores.f.shape[-1])
         preferences = _in_order(preferences, headings, names)
         signed = {
             n: xp.expand_dims(v, 0) if original.vectorized else v
@@ -184,6 +182,14 @@ def _scalarised(method: str, tree: Any, fun: Function, headings: Headings) -> Ca
         return scores._replace(f=_SCALARS[method](f, **signed))
 
     return scalar
+
+
+def _rows_in(layout: Layout | None, points: PyTree) -> int:
+    """How many points a vectorized function has got."""
+    if layout is not None:
+        parts = zip(layout.tree.flatten_up_to(points), layout.columns(), strict=True)
+        points = jax.tree.leaves([part for part, columns in parts if columns])[0]
+    return len(points)
 
 
 @workers.of_the_call()
@@ -214,16 +220,11 @@ def solve(
     headings = tuple(
         (name, tuple(table.columns), table.ordered) for name, table in tables.items() if table
     )
-    fun = _scalarised(
-        method, jax.tree.structure(unchecked(problem, args=None)), problem.fun, headings
-    )
-    scalar = unchecked(
-        problem,
-        fun=fun,
+    scalar = problem.replace(
+        fun=_scalarised(method, problem, headings),
         ineq=None,
         eq=None,
         maximize=(),
-        variables=None,
         has_aux=False,
         args=(problem.args, numbers),
     )
@@ -233,7 +234,7 @@ def solve(
     with precision(problem):
         found = _answer(problem, result.x[:1])
     f, names = np.array(found.scores.f[0]), found.names
-    sign, message = signs(named(problem, names), len(f)), result.message
+    sign, message = named(problem, names).space.signs(len(f)), result.message
     given = _signed(_in_order(numbers, headings, names), sign)
     if result.exitflag != -2 and (idle := _idle(method, f * sign, given)).any() and len(f) > 1:
         labels = " and ".join(np.array(objective_names(names, len(f)))[idle])
@@ -249,7 +250,7 @@ def _answer(problem: Problem, x: np.ndarray) -> Answer:
     if not problem.host:
         return answer(problem, x)
     ledger = Ledger()
-    return Answer(host.evaluate(unchecked(problem, ledger=ledger), x), None, ledger.names)
+    return Answer(host.evaluate(problem, x, ledger=ledger), None, ledger.names)
 
 
 def _idle(method: str, f: np.ndarray, given: dict[str, Numbers]) -> np.ndarray:

@@ -5,6 +5,7 @@ from moga_jax.backend.aliases import (
     Function,
     Given,
     Indices,
+    Json,
     Key,
     Numbers,
     Objectives,

@@ -25,3 +25,4 @@ Seed: TypeAlias = int | np.integer | Numbers  # a whole number, or a JAX key
 FilePath: TypeAlias = str | os.PathLike[str]
 Function: TypeAlias = Callable[..., object]  # the user's code, whose answer must be checked
 PyTree: TypeAlias = Any  # Python's types cannot describe a pytree
+Json: TypeAlias = Any  # what `json.loads` gives

@@ -14,7 +14,7 @@ from moga_jax.backend.aliases import Function
 from moga_jax.backend.internals import optional
 
 T = TypeVar("T")
-Settings = dict[str, object]
+Switches = dict[str, object]
 DEBUGGING = ("jax_debug_nans", "jax_debug_infs")
 _POLL_SECONDS = 0.1
 
@@ -25,7 +25,7 @@ def _switches() -> dict[str, Any]:
     return {s.name: s for s in values if type(s) is type(jax.debug_nans)}
 
 
-def current() -> Settings:
+def current() -> Switches:
     return {name: switch.value for name, switch in _switches().items()}
 
 
@@ -39,7 +39,7 @@ def comparable() -> Hashable:
     return values
 
 
-def portable() -> Settings:
+def portable() -> Switches:
     """The public settings that another process can take, by their names in `jax`."""
     switches = {n: s for n, s in vars(jax).items() if type(s) is type(jax.debug_nans)}
     values = {n: getattr(s.value, "value", s.value) for n, s in switches.items()}  # no enums
@@ -47,7 +47,7 @@ def portable() -> Settings:
 
 
 @contextlib.contextmanager
-def applied(settings: Settings) -> Iterator[None]:
+def applied(settings: Switches) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
             if (switch := _switches()[name]).value != value:
@@ -55,7 +55,7 @@ def applied(settings: Settings) -> Iterator[None]:
         yield
 
 
-def debugging() -> Settings:
+def debugging() -> Switches:
     """The checks for NaN and inf that are on."""
     return {name: True for name in DEBUGGING if _switches()[name].value}
 

@@ -4,19 +4,18 @@ The code is read back from the value, so a state needs no genes, and `tell` take
 holds about 24 of the bits; use float64 where the others matter.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax.algorithms.nsga2 import RULES
-from moga_jax.backend import Scalar
+from moga_jax import engine
+from moga_jax.algorithms.nsga2 import NSGA2
+from moga_jax.backend import Function, Scalar
 from moga_jax.baselines.shared import limited
-from moga_jax.engine.algorithm import Algorithm, bind
+from moga_jax.engine import Algorithm
 from moga_jax.kernels import draws
-from moga_jax.model import Options, Problem, unchecked, validation
+from moga_jax.model import Options, Problem, Settings, validation
 from moga_jax.operators import uniform_creation
 
 
@@ -27,10 +26,10 @@ def binary_nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     with chance `mutation_rate / bits`, which by default is the paper's 1 / length, or half of that
     for a single variable.
     """
-    return bind(_RULES, problem, options)
+    return engine.assemble(_RULES, problem, options)
 
 
-def coded(problem: Problem, options: Options) -> Options:
+def coded(problem: Problem, options: Settings) -> Settings:
     """The options with the binary operators wherever the user has chosen no other."""
     options = limited(problem, options)
     if options.crossover and options.mutation:
@@ -38,10 +37,12 @@ def coded(problem: Problem, options: Options) -> Options:
     if not validation.is_traced(problem.lb, problem.ub):
         open_ended = np.isinf(problem.lb) | np.isinf(problem.ub)
         validation.refuse_entries("x", open_ended, "needs lb and ub, for its bits to span.")
-    own: Any = {"creation": on_the_grid, "crossover": one_point, "mutation": bitwise}
-    return unchecked(
-        options, **{role: getattr(options, role) or Partial(own[role]) for role in own}
-    )
+    own: dict[str, Function] = {
+        "creation": on_the_grid,
+        "crossover": one_point,
+        "mutation": bitwise,
+    }
+    return options.updated(**{role: getattr(options, role) or Partial(own[role]) for role in own})
 
 
 def encode(x: Array, lb: Array, ub: Array, bits: int) -> Array:
@@ -90,9 +91,9 @@ def bitwise(key: Array, x: Array, lb: Array, ub: Array, mutation_rate: Scalar, b
     return jnp.where(flips == 0, x, decode(encode(x, lb, ub, bits) ^ flips, lb, ub, bits))
 
 
-_RULES = RULES._replace(
+_RULES = NSGA2._replace(
     name="binary_nsga2",
-    takes=tuple(name for name in RULES.takes if name != "local_search"),
+    takes=tuple(name for name in NSGA2.takes if name != "local_search"),
     configure=coded,
     meets_equalities=False,
 )

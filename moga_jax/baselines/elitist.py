@@ -4,15 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax import engine
 from moga_jax.backend import take
 from moga_jax.baselines import shared
 from moga_jax.constraints.violation import misses
-from moga_jax.engine import survival
-from moga_jax.engine.algorithm import Algorithm, bind
-from moga_jax.engine.generation import Rules
+from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import INT_MAX, Members, Options, Problem, State
+from moga_jax.model import INT_MAX, Members, Options, Problem, Settings, State
 
 
 def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -23,7 +22,7 @@ def rudolph(problem: Problem, options: Options | None = None) -> Algorithm:
     which children fill up (those with the fewest dominators), and who goes when there are too many
     (children, so that a parent only ever gives way to a point that dominates it).
     """
-    return bind(_RUDOLPH, problem, options)
+    return engine.assemble(_RUDOLPH, problem, options)
 
 
 def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -36,10 +35,10 @@ def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
     than the mean distance between members. A surplus of elite is cut as in `rudolph`. The
     operators are SBX and polynomial mutation, where the original has its own.
     """
-    return bind(_RAY_TAI_SEOW, problem, options)
+    return engine.assemble(_RAY_TAI_SEOW, problem, options)
 
 
-def _at_random(problem: Problem, options: Options, state: State, key: Array) -> Array:
+def _at_random(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     return shared.offspring(
         problem, options, state, key, shared.shuffled(draws.fold_in(key, 0), state.x)
     )
@@ -57,19 +56,19 @@ def claims(judgement: tuple[Array, Array], parents: int) -> Array:
 
 
 def _elite_then_children(
-    problem: Problem, options: Options, state: State, children: Members, claim: Array, cost: Array
+    problem: Problem, options: Settings, state: State, children: Members, claim: Array, cost: Array
 ) -> State:
     """The rows are the parents and then the children, who fill up in the order of `cost`."""
-    size, both = len(state.x), survival.merge(state, children)
+    size, both = len(state.x), engine.merge(state, children)
     filler = jnp.where(np.arange(len(claim)) >= size, 2 + cost, INT_MAX)
     kept = jnp.argsort(jnp.where(claim < 2, claim, filler), stable=True)[:size]
     return shared.replaced(problem, options, state, children, both.take(kept))
 
 
 def _rudolph_survivors(
-    problem: Problem, options: Options, state: State, children: Members
+    problem: Problem, options: Settings, state: State, children: Members
 ) -> State:
-    judgement = shared.judged(problem, options, survival.merge(state, children))
+    judgement = shared.judged(problem, options, engine.merge(state, children))
     dominators = shared.dominates(judgement, judgement).sum(0, dtype=np.int32)
     claim = claims(judgement, len(state.x))
     return _elite_then_children(problem, options, state, children, claim, dominators)
@@ -81,7 +80,7 @@ def three_ranks(f: Array, violations: Array) -> tuple[Array, Array, Array]:
     return rank_of(f, None), by_violations, rank_of(jnp.concatenate([f, violations], 1), None)
 
 
-def _ranks(problem: Problem, options: Options, members: Members) -> tuple[Array, Array, Array]:
+def _ranks(problem: Problem, options: Settings, members: Members) -> tuple[Array, Array, Array]:
     violations = misses(members.ineq, members.eq, options.tolerance)
     return three_ranks(shared.judged(problem, options, members)[0], jnp.concatenate(violations, 1))
 
@@ -91,7 +90,7 @@ def _niche_counts(f: Array) -> Array:
     return (distance < distance.mean()).sum(0, dtype=np.int32)
 
 
-def _by_two_ranks(problem: Problem, options: Options, state: State, key: Array) -> Array:
+def _by_two_ranks(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     by_f, by_violations, _ = _ranks(problem, options, Members.of(state))
     size, pairs = len(state.x), (len(state.x) + 1) // 2
 
@@ -108,8 +107,8 @@ def _by_two_ranks(problem: Problem, options: Options, state: State, key: Array) 
     return shared.offspring(problem, options, state, key, take(state.x, pool))
 
 
-def _feasible_elite(problem: Problem, options: Options, state: State, children: Members) -> State:
-    both = survival.merge(state, children)
+def _feasible_elite(problem: Problem, options: Settings, state: State, children: Members) -> State:
+    both = engine.merge(state, children)
     # Only a feasible member can dominate a feasible one by objectives and violations together.
     f, infeasibility = shared.judged(problem, options, both)
     claim = jnp.where(infeasibility == 0, claims((f, infeasibility), len(state.x)), 2)
@@ -123,7 +122,13 @@ _RUDOLPH = Rules(
     _at_random,
     _rudolph_survivors,
     configure=shared.limited,
+    repaired=True,
 )
 _RAY_TAI_SEOW = Rules(
-    "ray_tai_seow", shared.CROSSING, _by_two_ranks, _feasible_elite, configure=shared.limited
+    "ray_tai_seow",
+    shared.CROSSING,
+    _by_two_ranks,
+    _feasible_elite,
+    configure=shared.limited,
+    repaired=True,
 )

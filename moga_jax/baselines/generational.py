@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax import engine
 from moga_jax.backend import put, take
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.constraints.repair import span_of
-from moga_jax.engine.algorithm import Algorithm, bind
-from moga_jax.engine.generation import Rules
+from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import Options, Problem, State
+from moga_jax.model import Options, Problem, Settings, State
 
 _STEP_DOWN = 0.99
 
@@ -28,7 +28,7 @@ def nsga(problem: Problem, options: Options | None = None) -> Algorithm:
     half their diagonal over 10^(1/n). The paper ran with `bits=32`, `crossover_rate=1` and
     `mutation_rate=0`.
     """
-    return bind(_NSGA, problem, options)
+    return engine.assemble(_NSGA, problem, options)
 
 
 def vega(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -37,7 +37,7 @@ def vega(problem: Problem, options: Options | None = None) -> Algorithm:
     The paper does not say how an objective becomes a fitness. Here it is the lead over the worst
     feasible member, or over the worst violation while there is none.
     """
-    return bind(_VEGA, problem, options)
+    return engine.assemble(_VEGA, problem, options)
 
 
 def fonseca_fleming(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -47,7 +47,7 @@ def fonseca_fleming(problem: Problem, options: Options | None = None) -> Algorit
     its members by sharing on the objectives, scaled to their ranges. The default `sigma_share` is
     the size at which a front has as many niches as there are members.
     """
-    return bind(_MOGA, problem, options)
+    return engine.assemble(_MOGA, problem, options)
 
 
 def npga(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -57,7 +57,7 @@ def npga(problem: Problem, options: Options | None = None) -> Algorithm:
     members within `sigma_share`, which is measured as in `fonseca_fleming`. The set has
     `comparison_size` members, drawn with replacement.
     """
-    return bind(_NPGA, problem, options)
+    return engine.assemble(_NPGA, problem, options)
 
 
 def niche_counts(points: Array, rank: Array, sigma: Array) -> Array:
@@ -75,8 +75,8 @@ def dummy_fitness(x: Array, rank: Array, sigma: Array) -> Array:
     return take(dummies, rank - 1) / counts
 
 
-def _by_dummy_fitness(problem: Problem, options: Options, state: State, key: Array) -> Array:
-    usual = jnp.linalg.norm(span_of(problem)) / (2 * 10 ** (1 / problem.n_var))
+def _by_dummy_fitness(problem: Problem, options: Settings, state: State, key: Array) -> Array:
+    usual = jnp.linalg.norm(span_of(problem.space)) / (2 * 10 ** (1 / problem.n_var))
     sigma = usual if options.sigma_share is None else options.sigma_share
     rank = rank_of(*shared.judged(problem, options, state))
     return shared.stochastic_remainder(key, dummy_fitness(state.x, rank, sigma), len(state.x))
@@ -98,11 +98,11 @@ def by_each_objective(key: Array, f: Array, infeasibility: Array) -> Array:
     return shared.shuffled(pool_key, jnp.concatenate(parts))
 
 
-def _by_each_objective(problem: Problem, options: Options, state: State, key: Array) -> Array:
+def _by_each_objective(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     return by_each_objective(key, *shared.judged(problem, options, state))
 
 
-def _objective_niche(options: Options, size: int, m: int) -> Array:
+def _objective_niche(options: Settings, size: int, m: int) -> Array:
     """The default is the s that solves (1 + s)^m - 1 = size x s^m (Fonseca and Fleming)."""
     sigma = 1 / size
     for _ in range(100 * (m > 1)):
@@ -121,7 +121,7 @@ def rank_fitness(f: Array, infeasibility: Array, sigma: Array) -> Array:
     return average * peers * share / jnp.where(same, share[:, None], 0).sum(0)
 
 
-def _by_rank_fitness(problem: Problem, options: Options, state: State, key: Array) -> Array:
+def _by_rank_fitness(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     f, infeasibility = shared.judged(problem, options, state)
     fitness = rank_fitness(f, infeasibility, _objective_niche(options, *f.shape))
     return shared.stochastic_remainder(key, fitness, len(f))
@@ -139,7 +139,7 @@ def niched_winners(
     return jnp.where(first_wins, rivals[0], rivals[1])
 
 
-def _by_tournaments(problem: Problem, options: Options, state: State, key: Array) -> Array:
+def _by_tournaments(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     f, infeasibility = shared.judged(problem, options, state)
     size, (rival_key, judge_key) = len(f), draws.streams(key, 2)
     count = options.comparison_size or max(size // 10, 1)
@@ -149,7 +149,7 @@ def _by_tournaments(problem: Problem, options: Options, state: State, key: Array
 
 
 def _children(
-    select: Callable[..., Array], problem: Problem, options: Options, state: State, key: Array
+    select: Callable[..., Array], problem: Problem, options: Settings, state: State, key: Array
 ) -> Array:
     chosen = select(problem, options, state, draws.fold_in(key, 0))
     return shared.offspring(problem, options, state, key, take(state.x, chosen))
@@ -158,7 +158,12 @@ def _children(
 def _rules(name: str, select: Callable[..., Array], *takes: str) -> Rules:
     takes += shared.CROSSING + shared.CONSTRAINT_RULES
     return Rules(
-        name, takes, functools.partial(_children, select), shared.replaced, configure=coded
+        name,
+        takes,
+        functools.partial(_children, select),
+        shared.replaced,
+        configure=coded,
+        repaired=True,
     )
 
 

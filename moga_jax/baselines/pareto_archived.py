@@ -1,20 +1,19 @@
 """PAES, whose archive is the population."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax import engine
 from moga_jax.backend import PerMember, Scalar, put
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
-from moga_jax.engine import breeding, survival
-from moga_jax.engine.algorithm import Algorithm, bind
-from moga_jax.engine.generation import Rules
+from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
-from moga_jax.model import Members, Options, Problem, State
+from moga_jax.model import Members, Options, Problem, Settings, State
 
 
 class Walk(NamedTuple):
@@ -31,7 +30,7 @@ def paes(problem: Problem, options: Options | None = None) -> Algorithm:
     population, and the parent as its best member. The grid spans the archive, the parent and the
     child. A child whose cell is no fuller than its parent's takes the parent's place.
     """
-    return bind(_RULES, problem, options)
+    return engine.assemble(_RULES, problem, options)
 
 
 def decide(
@@ -51,7 +50,7 @@ def decide(
     parts = 2.0**depth
     cells = jnp.minimum(jnp.floor(shared.in_unit_box(f, present) * parts), parts - 1)
     cells = cells.T
-    together: Any = left[:, None]
+    together = left[:, None]
     for cell in cells:
         together &= cell[:size, None] == cell[None]
     crowd = together.sum(0, dtype=np.int32)
@@ -68,17 +67,17 @@ def decide(
     )
 
 
-def _memory(problem: Problem, options: Options) -> Walk:
+def _memory(problem: Problem, options: Settings) -> Walk:
     parent = Members.blank(1, problem.n_var, problem.dtype)
     return Walk._make((parent, np.zeros((), np.int32), np.zeros(options.population_size, bool)))
 
 
-def _mutant(problem: Problem, options: Options, state: State[Walk], key: Array) -> Array:
+def _mutant(problem: Problem, options: Settings, state: State[Walk], key: Array) -> Array:
     parent, iteration, _ = state.memory
-    return breeding.mutants(problem, options, state, draws.fold_in(key, iteration), parent.x)
+    return engine.mutants(problem, options, state, draws.fold_in(key, iteration), parent.x)
 
 
-def _accept(problem: Problem, options: Options, state: State[Walk], child: Members) -> State:
+def _accept(problem: Problem, options: Settings, state: State[Walk], child: Members) -> State:
     if len(child.x) != 1:
         raise ValueError("paes asks for one point at a time, so tell it one.")
     (parent, iteration, archived), first = state.memory, state.generation < 0
@@ -91,7 +90,7 @@ def _accept(problem: Problem, options: Options, state: State[Walk], child: Membe
     state = state._replace(**members._asdict(), memory=Walk(parent, iteration + 1, archived))
 
     def close_generation() -> State:
-        new = survival.next_generation(problem, options, state, members, members)
+        new = engine.next_generation(problem, options, state, members, members)
         start = jax.tree.map(lambda a, b: jnp.where(first, a[:1], b), Members.of(new), parent)
         return new._replace(memory=Walk(start, iteration * 0, new.rank == 1))
 
@@ -99,5 +98,12 @@ def _accept(problem: Problem, options: Options, state: State[Walk], child: Membe
 
 
 _RULES = Rules(
-    "paes", ("grid_depth",), _mutant, _accept, configure=coded, memory=_memory, steady_state=True
+    "paes",
+    ("grid_depth",),
+    _mutant,
+    _accept,
+    configure=coded,
+    memory=_memory,
+    steady_state=True,
+    repaired=True,
 )

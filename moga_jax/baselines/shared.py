@@ -1,26 +1,23 @@
 """What the baselines have in common. They compare all pairs in plain matrices."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax.algorithms import nsga2
+from moga_jax import engine
 from moga_jax.backend import take
 from moga_jax.constraints.rules import standing
-from moga_jax.engine import survival
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking import fronts
-from moga_jax.model import Members, Options, Problem, State, unchecked
+from moga_jax.model import Members, Problem, Settings, State
 
 MAX_POPULATION = 5000
 CROSSING = ("crossover", "crossover_rate", "crossover_index", "archive_size")
 CONSTRAINT_RULES = ("constraint_handling", "penalty")
 
 
-def limited(problem: Problem, options: Options) -> Options:
+def limited(problem: Problem, options: Settings) -> Settings:
     if options.population_size > MAX_POPULATION:
         raise ValueError(
             f"The baselines take a population_size of at most {MAX_POPULATION:,}, not "
@@ -29,16 +26,18 @@ def limited(problem: Problem, options: Options) -> Options:
     return options
 
 
-def judged(problem: Problem, options: Options, members: Members | State) -> tuple[Array, Array]:
+def judged(problem: Problem, options: Settings, members: Members | State) -> tuple[Array, Array]:
     """Objectives to minimise, and the infeasibility that outranks them, by the chosen rule."""
-    f, violation = standing(problem, options, Members.of(members), options.constraint_handling)
+    f, violation = standing(
+        problem.space, options, Members.of(members), options.constraint_handling
+    )
     return (f, fronts.infeasibility(f, violation))
 
 
 def covers(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
     """Entry (i, j): member i of `first` is at least as good as member j of `second`."""
     (f, infeasibility), (g, other) = first, second
-    no_worse: Any = (infeasibility == 0)[:, None]
+    no_worse = (infeasibility == 0)[:, None]
     for mine, theirs in zip(f.T, g.T, strict=True):
         no_worse &= mine[:, None] <= theirs[None]
     return no_worse | ((other > 0)[None] & (infeasibility[:, None] <= other[None]))
@@ -55,7 +54,7 @@ def distinct_front(judgement: tuple[Array, Array]) -> Array:
     return ~(cover & (~cover.T | np.triu(np.ones(cover.shape, bool), 1))).any(0)
 
 
-def in_unit_box(f: Array, among: Any = True) -> Array:
+def in_unit_box(f: Array, among: Array | bool = True) -> Array:
     """Each objective as a share of the finite range of the members `among`."""
     known = jnp.isfinite(f) & jnp.reshape(among, (-1, 1))
     low = jnp.where(known, f, np.inf).min(0, keepdims=True)
@@ -84,19 +83,19 @@ def stochastic_remainder(key: Array, fitness: Array, count: int) -> Array:
     return shuffled(pool_key, take(order, found))
 
 
-def _in_order(key: Array, count: int, state: State) -> Any:
+def _in_order(key: Array, count: int, state: State) -> np.ndarray:
     return np.arange(count, dtype=np.int32) % len(state.x)
 
 
-def offspring(problem: Problem, options: Options, state: State, key: Array, pool: Array) -> Array:
+def offspring(problem: Problem, options: Settings, state: State, key: Array, pool: Array) -> Array:
     """A child for each row of the mating `pool`, whose first half mates with its second."""
-    options = unchecked(options, selection=Partial(_in_order))
-    return nsga2.offspring(problem, options, state._replace(x=(pool)), key)
+    options = options.updated(selection=Partial(_in_order))
+    return engine.offspring(problem, options, state._replace(x=pool), key)
 
 
 def replaced(
     problem: Problem,
-    options: Options,
+    options: Settings,
     state: State,
     children: Members,
     members: Members | None = None,
@@ -104,4 +103,4 @@ def replaced(
     """The next generation, which consists of `members`, or else of the children."""
     if len(children.x) != len(state.x):
         raise ValueError(f"This algorithm's tell needs all {len(state.x)} points of ask.")
-    return survival.next_generation(problem, options, state, children, members or children)
+    return engine.next_generation(problem, options, state, children, members or children)

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax import engine
 from moga_jax.backend import take, total
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
-from moga_jax.engine import survival
-from moga_jax.engine.algorithm import Algorithm, bind
-from moga_jax.engine.generation import Rules
+from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
-from moga_jax.model import Members, Options, Problem, State, unchecked
+from moga_jax.model import Members, Options, Problem, Settings, State
 
 
 def spea(problem: Problem, options: Options | None = None) -> Algorithm:
@@ -22,7 +21,7 @@ def spea(problem: Problem, options: Options | None = None) -> Algorithm:
     population of 80, the front is that of both together. Clustering here measures objectives scaled
     to the set's range, so that their units do not matter.
     """
-    return bind(_RULES, problem, options)
+    return engine.assemble(_RULES, problem, options)
 
 
 def strength_fitness(
@@ -62,20 +61,20 @@ def representatives(points: Array, among: Array, count: int) -> Array:
     )
 
 
-def _external_size(options: Options) -> int:
+def _external_size(options: Settings) -> int:
     return options.external_size or max(options.population_size // 4, 1)
 
 
-def _configure(problem: Problem, options: Options) -> Options:
+def _configure(problem: Problem, options: Settings) -> Settings:
     both = options.population_size + _external_size(options)
-    return unchecked(coded(problem, options), archive_size=both)
+    return coded(problem, options).updated(archive_size=both)
 
 
-def _memory(problem: Problem, options: Options) -> Members:
+def _memory(problem: Problem, options: Settings) -> Members:
     return Members.blank(_external_size(options), problem.n_var, problem.dtype)
 
 
-def _children(problem: Problem, options: Options, state: State[Members], key: Array) -> Array:
+def _children(problem: Problem, options: Settings, state: State[Members], key: Array) -> Array:
     external = state.memory
     judgement = shared.judged(problem, options, external)
     strength, fitness = strength_fitness(judgement, shared.judged(problem, options, state))
@@ -90,9 +89,9 @@ def _children(problem: Problem, options: Options, state: State[Members], key: Ar
     return shared.offspring(problem, options, state, key, pool)
 
 
-def _accept(problem: Problem, options: Options, state: State[Members], children: Members) -> State:
+def _accept(problem: Problem, options: Settings, state: State[Members], children: Members) -> State:
     old = state.memory
-    both = survival.merge(old, children)
+    both = engine.merge(old, children)
     f, infeasibility = shared.judged(problem, options, both)
     front = shared.distinct_front((f, infeasibility)) & (infeasibility < np.inf)
     kept = representatives(shared.in_unit_box(f, front), front, len(old.x))
@@ -100,7 +99,7 @@ def _accept(problem: Problem, options: Options, state: State[Members], children:
     external = both.take(order)
     external = external._replace(f=jnp.where(take(kept, order)[:, None], external.f, np.nan))
     new = shared.replaced(problem, options, state._replace(archive=None), children)
-    everyone = survival.ranked(problem, options, survival.merge(external, children))[0]
+    everyone = engine.ranked(problem, options, engine.merge(external, children))[0]
     return new._replace(memory=external, archive=everyone)
 
 
@@ -111,4 +110,6 @@ _TAKES = (
     "external_size",
     *shared.CONSTRAINT_RULES,
 )
-_RULES = Rules("spea", _TAKES, _children, _accept, configure=_configure, memory=_memory)
+_RULES = Rules(
+    "spea", _TAKES, _children, _accept, configure=_configure, memory=_memory, repaired=True
+)

@@ -1,18 +1,24 @@
-"""Nonlinear equalities, which a random step never meets: their scale, and a step onto them."""
+"""Nonlinear equalities, which a random step never meets: their scale, and the way onto them."""
 
+from collections.abc import Callable
 from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from moga_jax.backend import Numbers
-from moga_jax.model import Problem, integer_mask
-from moga_jax.model.options import Tolerance
+from moga_jax.backend import Numbers, Scalar
+from moga_jax.constraints import repair
+from moga_jax.kernels import draws
+from moga_jax.model import Space
+from moga_jax.model.settings import Tolerance
 
 STEPS = 8  # at most, for one child
 REVIEW_INTERVAL = 10  # generations between two looks at the scale
 _LOOSEST = 0.01  # a tolerance, as a share of the equality's terms
+
+# From points to their equalities, and to the (rows, equalities, n) slopes in units of the span.
+Linearised = Callable[[Numbers], tuple[Numbers, Numbers]]
 
 
 def scale_of(eq: Array) -> Array:
@@ -51,22 +57,22 @@ def revised(tolerance: Tolerance, scale: Numbers, terms: Numbers, xp: ModuleType
     return xp.where(tolerance.automatic & unfit & (terms > 0) & (terms < np.inf), terms, scale)
 
 
-def newton_step(
-    problem: Problem, x: Numbers, eq: Numbers, slopes: Numbers, span: Numbers, xp: ModuleType = jnp
+def _newton_step(
+    space: Space, x: Numbers, eq: Numbers, slopes: Numbers, span: Numbers, xp: ModuleType = jnp
 ) -> Numbers:
     """The nearest points inside the bounds where the linear models of the equalities are 0.
 
     `slopes` is (rows, equalities, n), in units of `span`. Integer variables do not move.
     """
-    lb, ub = problem.lb[None], problem.ub[None]
-    if problem.A_eq is not None:
-        rows = xp.broadcast_to((problem.A_eq * span[None])[None], (len(x), *problem.A_eq.shape))
+    lb, ub = space.lb[None], space.ub[None]
+    if space.A_eq is not None:
+        rows = xp.broadcast_to((space.A_eq * span[None])[None], (len(x), *space.A_eq.shape))
         slopes, eq = xp.concatenate([slopes, rows], 1), xp.pad(eq, ((0, 0), (0, rows.shape[1])))
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     size = xp.abs(slopes).max(2)
     size = xp.where(size > 0, size, 1)
     slopes, eq = slopes / size[..., None], eq / size
-    free, moved = (lb < ub) & ~integer_mask(problem)[None], x
+    free, moved = (lb < ub) & ~space.whole[None], x
     # The second pass lets the other variables make up for those that the first took to a bound.
     for _ in range(2):
         left = eq + (slopes * ((moved - x) / span[None])[:, None]).sum(2)
@@ -90,19 +96,65 @@ def _least_step(slopes: Array, eq: Array, xp: ModuleType) -> Array:
     return step / xp.maximum(xp.abs(step).max(1, keepdims=True), 1)
 
 
-def span_for(problem: Problem, x: Numbers, xp: ModuleType = jnp) -> Numbers:
+def onto_equalities(
+    space: Space,
+    key: Numbers,
+    x: Numbers,
+    span: Numbers,
+    allowed: Numbers,
+    linearised: Linearised,
+) -> Numbers:
+    """Each of `x` that misses an equality by more than `allowed`, after Newton's steps toward them.
+    NumPy's arrays stay in NumPy, so that `linearised` may be ordinary Python."""
+    xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
+
+    def step(number: Scalar, carry: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        x, missed = carry
+        eq, slopes = linearised(x)
+        missed = missed | (xp.abs(eq) > allowed).any(1)
+        with np.errstate(all="ignore"):
+            moved = _newton_step(space, x, eq, slopes, span, xp)
+        if space.has_linear:
+            moved = _repaired(space, draws.fold_in(key, -2 - number), moved, x)
+        return xp.where(missed[:, None], moved, x), missed
+
+    carry = x, xp.zeros(len(x), bool)
+    if xp is jnp:
+        return lax.fori_loop(np.int32(0), np.int32(STEPS), step, carry)[0]
+    for number in range(STEPS):
+        before, carry = carry[0], step(number, carry)
+        if np.array_equal(before, carry[0]):
+            break
+    return carry[0]
+
+
+def _repaired(space: Space, key: Numbers, x: Numbers, origins: Numbers) -> Numbers:
+    if not isinstance(x, np.ndarray):
+        return repair.repair(space, key, x, origins)
+    rows = np.resize(np.arange(len(x)), 2 ** (len(x) - 1).bit_length())  # so few shapes compile
+    return np.asarray(repair.repair(space, key, x[rows], origins[rows]))[: len(x)]
+
+
+def span_for(space: Space, x: Numbers, xp: ModuleType = jnp) -> Numbers:
     """A unit for each variable: its range, or without one the size of its values in `x`."""
-    width = problem.ub - problem.lb
+    width = space.ub - space.lb
     span = xp.where(xp.isfinite(width), width, 4 * xp.abs(x).mean(0))
     return xp.where(span > 0, span, 1)
 
 
-def probes(problem: Problem, x: Numbers, span: Numbers, xp: ModuleType = jnp) -> Numbers:
-    """(rows, continuous variables, n): each row of `x` with one variable nudged, within its
-    bounds."""
+def by_differences(
+    space: Space, x: Numbers, eq: Numbers, span: Numbers, measured: Callable[[Numbers], Numbers]
+) -> Numbers:
+    """The slopes at `x`, where the values are `eq`, from points that the function may see."""
+    xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
     nudge = float(np.finfo(x.dtype).eps) ** 0.45 * span[None]
-    nudged = xp.where(
-        x + nudge <= problem.ub[None], x + nudge, xp.maximum(x - nudge, problem.lb[None])
-    )
-    axes = np.eye(problem.n_var, dtype=bool)[~integer_mask(problem)]
-    return xp.where(axes[None], nudged[:, None], x[:, None])
+    nudged = xp.where(x + nudge <= space.ub[None], x + nudge, xp.maximum(x - nudge, space.lb[None]))
+    axes = np.eye(space.n_var, dtype=bool)[~space.whole]
+    probes = xp.where(axes[None], nudged[:, None], x[:, None])
+    points = probes.reshape(-1, space.n_var)
+    if space.has_linear:
+        points = _repaired(space, np.zeros(2, np.uint32), points, xp.repeat(x, len(axes), 0))
+    gains = measured(points).reshape(*probes.shape[:2], -1) - eq[:, None]
+    steps = (points.reshape(probes.shape) - x[:, None]) / span[None, None]
+    inverse, gains = xp.linalg.pinv(steps, 1e-3), xp.where(xp.isfinite(gains), gains, 0)
+    return (inverse[:, None] * gains.transpose(0, 2, 1)[:, :, None]).sum(3)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from moga_jax.backend import context
-from moga_jax.model import Problem, integer_mask, validation
-from moga_jax.model.problem import Region
+from moga_jax.model import Space, validation
+from moga_jax.model.space import Region
 
 ANCHORS = 32
 # Narrowing takes two linear programs a variable. Beyond this, only infinite bounds get them.
@@ -74,22 +74,22 @@ class _System(NamedTuple):
         return lifted.solve(np.r_[np.zeros(n), weights, weights], True, **limits)
 
 
-def feasible_region(problem: Problem, seconds: float = math.inf) -> Region | None:
+def feasible_region(space: Space, seconds: float = math.inf) -> Region | None:
     """The box around the feasible region and some points in it, or None if the solver fails.
     Raises `Contradiction` or `OutOfTime`."""
-    empty = np.zeros((0, problem.n_var)), np.zeros(0)
-    A, b = empty if problem.A is None else (problem.A, problem.b)
-    A_eq, b_eq = empty if problem.A_eq is None else (problem.A_eq, problem.b_eq)
-    parts = np.r_[A, A_eq], np.r_[b - np.inf, b_eq], np.r_[b, b_eq], problem.lb, problem.ub
-    arrays = (*parts, integer_mask(problem))
+    empty = np.zeros((0, space.n_var)), np.zeros(0)
+    A, b = empty if space.A is None else (space.A, space.b)
+    A_eq, b_eq = empty if space.A_eq is None else (space.A_eq, space.b_eq)
+    parts = np.r_[A, A_eq], np.r_[b - np.inf, b_eq], np.r_[b, b_eq], space.lb, space.ub
+    arrays = (*parts, space.whole)
     buffers = tuple(np.asarray(a, np.float64).tobytes() for a in arrays)
-    if (found := _kept.get((problem.dtype, buffers))) is None:
+    if (found := _kept.get((space.dtype, buffers))) is None:
         deadline = time.monotonic() + seconds
-        found = _searched(problem.dtype, deadline, *buffers)
+        found = _searched(space.dtype, deadline, *buffers)
         if found and time.monotonic() < deadline:
             if len(_kept) >= _MOST_KEPT:
                 _kept.clear()
-            _kept[problem.dtype, buffers] = found
+            _kept[space.dtype, buffers] = found
     return found
 
 

@@ -7,72 +7,70 @@ from jax import Array
 
 from moga_jax.constraints import integers, linear
 from moga_jax.kernels import draws
-from moga_jax.model import Problem, bounds, coding, has_linear, integer_mask
+from moga_jax.model import Space, bounds
 from moga_jax.operators.unordered import as_permutations
 
 
-def search_box(problem: Problem) -> tuple[Array, Array]:
+def search_box(space: Space) -> tuple[Array, Array]:
     """The bounds, narrowed to the linear constraints where their region is known."""
-    if (region := problem.region) is None:
-        return problem.lb, problem.ub
-    return jnp.asarray(coding.from_steps(problem, region.lb)), jnp.asarray(
-        coding.from_steps(problem, region.ub)
-    )
+    if (region := space.region) is None:
+        return space.lb, space.ub
+    return jnp.asarray(space.from_steps(region.lb)), jnp.asarray(space.from_steps(region.ub))
 
 
-def span_of(problem: Problem) -> Array:
-    return bounds.span(*search_box(problem))
+def span_of(space: Space) -> Array:
+    return bounds.span(*search_box(space))
 
 
-def rows_of(problem: Problem) -> linear.Rows:
-    below, equal = (problem.A, problem.b), (problem.A_eq, problem.b_eq)
-    return linear.normalised([below], [equal], span_of(problem))
+def rows_of(space: Space) -> linear.Rows:
+    below, equal = (space.A, space.b), (space.A_eq, space.b_eq)
+    return linear.normalised([below], [equal], span_of(space))
 
 
-def clip(problem: Problem, x: Array) -> Array:
+def clip(space: Space, x: Array) -> Array:
     """Inside the bounds, with no NaN or infinity."""
-    x = jnp.clip(x, problem.lb[None], problem.ub[None])
-    return jnp.where(jnp.isfinite(x), x, jnp.clip(0, problem.lb, problem.ub)[None])
+    x = jnp.clip(x, space.lb[None], space.ub[None])
+    return jnp.where(jnp.isfinite(x), x, jnp.clip(0, space.lb, space.ub)[None])
 
 
 @jax.jit
-def repair(problem: Problem, key: Array, x: Array, parents: Array | None = None) -> Array:
+def repair(space: Space, key: Array, x: Array, parents: Array | None = None) -> Array:
     """Points near `x` that meet the bounds, the integers and the linear constraints.
 
     Where that fails, the same row of `parents`, which are feasible, stands in.
     """
-    if problem.kinds is None:
-        return _repaired(problem, key, x, parents)
-    grid = coding.on_grid(problem)
-    counted = (a if a is None else jnp.asarray(coding.in_steps(problem, a)) for a in (x, parents))
+    if space.kinds is None:
+        return _repaired(space, key, x, parents)
+    grid = space.on_grid()
+    counted = (a if a is None else jnp.asarray(space.in_steps(a)) for a in (x, parents))
     found = _repaired(grid, key, *counted)  # type: ignore[arg-type]
     # No row involves these, but the search for a feasible point may have moved them.
-    found = jnp.where(coding.flags(problem, "categories")[None], jnp.round(clip(problem, x)), found)
-    for start, end in problem.kinds.permutations:
+    found = jnp.where(space.mask("categories")[None], jnp.round(clip(space, x)), found)
+    for start, end in space.kinds.permutations:
         found = found.at[:, start:end].set(as_permutations(x[:, start:end]))
-    return jnp.asarray(coding.from_steps(problem, found))
+    return jnp.asarray(space.from_steps(found))
 
 
-def _repaired(problem: Problem, key: Array, x: Array, parents: Array | None) -> Array:
-    whole = integer_mask(problem)
+def _repaired(space: Space, key: Array, x: Array, parents: Array | None) -> Array:
+    whole = space.whole
     round_key, walk_key, spare_key = draws.streams(key, 3)
-    lb, ub = problem.lb[None], problem.ub[None]
-    x = clip(problem, x)
-    if not has_linear(problem):
+    lb, ub = space.lb[None], space.ub[None]
+    x = clip(space, x)
+    if not space.has_linear:
         return integers.round_at_random(round_key, x, whole) if whole.any() else x
 
-    rows = rows_of(problem)
+    rows = rows_of(space)
     x = linear.project(rows, x, lb, ub)
     if whole.any():
         x = integers.round_at_random(round_key, x, whole)
-        x = integers.walk(walk_key, rows, x, problem.lb, problem.ub, whole)
+        x = integers.walk(walk_key, rows, x, space.lb, space.ub, whole)
         if not whole.all():
             x = linear.project(
                 rows, x, jnp.where(whole[None], x, lb), jnp.where(whole[None], x, ub)
             )
     good = linear.holds(rows, x)
-    if parents is None and problem.region is not None:
-        parents = problem.region.anchors[np.arange(len(x)) % len(problem.region.anchors)]
+    if parents is None and space.region is not None:
+        parents = space.region.anchors[np.arange(len(x)) % len(space.region.anchors)]
     elif parents is None:
         parents = jnp.where(good.any(), x[jnp.argmax(good)][None], x)
     if whole.any():

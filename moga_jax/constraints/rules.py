@@ -4,21 +4,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from moga_jax.constraints.violation import misses, total_violation
-from moga_jax.evaluation.calls import without_functions
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import Members, Options, Problem, has_linear, signs
+from moga_jax.model import Members, Settings, Space
+from moga_jax.model.settings import Tolerance
+
+
+def violation_of(space: Space, members: Members, tolerance: Tolerance) -> Array | None:
+    """None where there are only bounds."""
+    if not _is_constrained(space, members):
+        return None
+    return total_violation(space, members.x, members.ineq, members.eq, tolerance)
+
+
+def _is_constrained(space: Space, members: Members) -> bool:
+    return bool(members.ineq.size or members.eq.size or space.has_linear)
 
 
 def standing(
-    problem: Problem, options: Options, members: Members, rule: str
+    space: Space, options: Settings, members: Members, rule: str = "domination"
 ) -> tuple[Array, Array | None]:
     """Objectives to minimise, and a violation that outranks them, or None where none can."""
     x, f, ineq, eq = members
-    signed = f * signs(problem, f.shape[1])[None]
-    if not (ineq.size or eq.size or has_linear(problem)):
+    signed = f * space.signs(f.shape[1])[None]
+    if not _is_constrained(space, members):
         return signed, None
     tolerance = options.tolerance
-    violation = total_violation(without_functions(problem), x, ineq, eq, tolerance)
+    violation = total_violation(space, x, ineq, eq, tolerance)
     if rule == "domination" or not (ineq.size or eq.size):
         return signed, violation
     each = jnp.concatenate(misses(ineq, eq, tolerance), 1)

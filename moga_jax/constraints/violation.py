@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from moga_jax.constraints import linear, repair
-from moga_jax.model import Problem, has_linear
-from moga_jax.model.options import Tolerance
+from moga_jax.model import Space
+from moga_jax.model.settings import Tolerance
 
 # Random search cannot hit an equality exactly, while an inequality needs no slack.
 EQUALITY_TOLERANCE = 1e-3
@@ -20,14 +20,12 @@ def misses(ineq: Array, eq: Array, tolerance: Tolerance) -> list[Array]:
 
 
 @jax.jit
-def total_violation(
-    problem: Problem, x: Array, ineq: Array, eq: Array, tolerance: Tolerance
-) -> Array:
+def total_violation(space: Space, x: Array, ineq: Array, eq: Array, tolerance: Tolerance) -> Array:
     """For each row, the sum of its misses. NaN is inf."""
     total = sum(part.sum(1) for part in misses(ineq, eq, tolerance))
-    if has_linear(problem):
+    if space.has_linear:
         # Repaired points always pass. This is for points told from outside, and for traced rows
         # that contradict each other.
-        miss = linear.excess(repair.rows_of(problem), x, margin=4)
+        miss = linear.excess(repair.rows_of(space), x, margin=4)
         total += jnp.where(miss > 1e-9, miss, 0).sum(1)  # the anchors are only this exact
     return jnp.where(jnp.isnan(total), np.inf, total)

@@ -1,19 +1,26 @@
-"""What algorithms share, and the parts from which to make your own. See docs/own-algorithm.md."""
+"""The parts from which every algorithm is made, your own too. See docs/own-algorithm.md."""
 
-from moga_jax.engine.breeding import cross, mutate, select
-from moga_jax.engine.contract import assemble
-from moga_jax.engine.generation import Rules
-from moga_jax.engine.survival import merge, next_generation, survive
+from moga_jax.engine.algorithm import Algorithm as Algorithm
+from moga_jax.engine.assembly import assemble
+from moga_jax.engine.breeding import Parents, cross, mutants, mutate, offspring, parentage, select
+from moga_jax.engine.rules import Rules
+from moga_jax.engine.survival import fitness_memory, merge, next_generation, ranked, survive
 from moga_jax.model import Members
 
 __all__ = [
     "Members",
+    "Parents",
     "Rules",
     "assemble",
     "cross",
+    "fitness_memory",
     "merge",
+    "mutants",
     "mutate",
     "next_generation",
+    "offspring",
+    "parentage",
+    "ranked",
     "select",
     "survive",
 ]

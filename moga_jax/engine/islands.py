@@ -1,22 +1,22 @@
 """Subpopulations. The population is sorted as a whole; `State.island` says who lives where."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, PyTree, take
+from moga_jax.backend import Key, Numbers, PyTree, take
 from moga_jax.kernels import draws
-from moga_jax.model import Archive, Options, State, is_traced
+from moga_jax.model import Archive, Settings, State, is_traced
 from moga_jax.model.options import island_sizes
 
 T = TypeVar("T")
 
 
-def labels(options: Options) -> np.ndarray:
+def labels(options: Settings) -> np.ndarray:
     """The island of each row of an array laid out island by island. Empty for one island."""
     sizes = island_sizes(options)
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes if len(sizes) > 1 else 0)
@@ -27,7 +27,7 @@ def members(island: Array) -> Array:
     return jnp.argsort(island, stable=True).astype(np.int32)
 
 
-def each(options: Options, function: Callable[..., T], *arrays: PyTree) -> T:
+def each(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(number, *its rows of arrays)` for each island, with the answers joined by rows."""
     sizes = island_sizes(options)
     if len(set(sizes)) == 1 and is_traced(arrays):
@@ -43,13 +43,13 @@ def each(options: Options, function: Callable[..., T], *arrays: PyTree) -> T:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *answers)
 
 
-def first_rows(options: Options) -> np.ndarray:
+def first_rows(options: Settings) -> np.ndarray:
     """For rows laid out island by island, the first row of each one's island."""
     return np.cumsum([0, *island_sizes(options)], dtype=np.int32)[labels(options)]
 
 
 def breed(
-    options: Options, function: Callable[[State, Key], Array], state: State, key: Key
+    options: Settings, function: Callable[[State, Key], Array], state: State, key: Key
 ) -> Array:
     """`function` for each island as a population by itself, with the answers joined by rows."""
 
@@ -61,7 +61,7 @@ def breed(
 
 
 @jax.jit
-def migration(options: Options, generation: Array) -> Array:
+def migration(options: Settings, generation: Array) -> Array:
     """For rows laid out island by island and best first, the row that each is copied from.
 
     Every `migration_interval` generations, the best of each island replace the worst of the next
@@ -69,8 +69,8 @@ def migration(options: Options, generation: Array) -> Array:
     """
     sizes = np.array(island_sizes(options), np.int32)
     starts, island = (np.cumsum(sizes) - sizes).astype(np.int32), labels(options)
-    source: Any = np.arange(len(island), dtype=np.int32)
-    from_worst: Any = (starts + sizes - 1)[island] - source
+    source: Numbers = np.arange(len(island), dtype=np.int32)
+    from_worst: Numbers = (starts + sizes - 1)[island] - source
     due = (generation > 0) & (generation % options.migration_interval == 0)
     both = options.migration_direction == "both" and len(sizes) > 2
     for offset in (-1, 1) if both else (-1,):
@@ -85,4 +85,4 @@ def migration(options: Options, generation: Array) -> Array:
             jnp.where(arrives, starts[neighbour] + from_worst, source),
             from_worst - count,
         )
-    return source
+    return jnp.asarray(source)

@@ -2,34 +2,20 @@
 
 import functools
 import inspect
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from moga_jax import operators
 from moga_jax.backend import Function, Numbers, PyTree
 from moga_jax.constraints import repair
-from moga_jax.constraints.violation import total_violation
-from moga_jax.engine.programs import warn_of_frozen_noise
-from moga_jax.evaluation import host
-from moga_jax.evaluation.calls import evaluate, without_functions
+from moga_jax.evaluation.programs import warn_of_frozen_noise
 from moga_jax.kernels import breeding
-from moga_jax.model import (
-    Options,
-    Problem,
-    State,
-    bounds,
-    coding,
-    has_linear,
-    integer_mask,
-    is_traced,
-    validation,
-)
-from moga_jax.model.options import changed_settings
+from moga_jax.model import Problem, Settings, Space, State, bounds, is_traced, validation
 from moga_jax.operators.hosted import runs_on_host
 
 # The operators that each part of a generation calls.
@@ -63,17 +49,17 @@ _FOLLOWING = (
 )
 
 
-def _operator(problem: Problem, options: Options, role: str) -> Any:
-    if role == "creation" and options.creation is None and has_linear(problem):
+def _operator(space: Space, options: Settings, role: str) -> Function:
+    if role == "creation" and options.creation is None and space.has_linear:
         return operators.feasible_creation
-    return getattr(options, role) or _DEFAULTS.get(role)
+    return getattr(options, role) or _DEFAULTS[role]
 
 
-def wanted(problem: Problem, options: Options, role: str) -> tuple[str, ...]:
+def wanted(space: Space, options: Settings, role: str) -> tuple[str, ...]:
     """The names that the operator in this role asks for."""
-    operator = _operator(problem, options, role)
-    if operator is None:
+    if role == "crowding" and options.crowding is None:
         return ()
+    operator = _operator(space, options, role)
     # What the user has bound with a partial stays as they bound it.
     function, skipped = operator, 0
     bound: set[str] = set()
@@ -83,7 +69,7 @@ def wanted(problem: Problem, options: Options, role: str) -> tuple[str, ...]:
     return _wanted(role, function, frozenset(bound), skipped)
 
 
-def _wanted(role: str, function: Any, bound: frozenset[str], skipped: int) -> tuple[str, ...]:
+def _wanted(role: str, function: Function, bound: frozenset[str], skipped: int) -> tuple[str, ...]:
     positional, offered = _ROLES[role]
     signature = inspect.signature(function)
     try:
@@ -108,13 +94,13 @@ def _wanted(role: str, function: Any, bound: frozenset[str], skipped: int) -> tu
     return tuple(names)
 
 
-def check(problem: Problem, options: Options) -> None:
+def check(space: Space, options: Settings) -> None:
     """Refuse an operator that cannot be called, and a rate that no operator would read."""
-    _check_permutations(problem, options)
-    read = {name for role in _ROLES for name in wanted(problem, options, role)}
-    if problem.kinds and problem.kinds.unordered:
+    _check_permutations(space, options)
+    read = {name for role in _ROLES for name in wanted(space, options, role)}
+    if space.kinds and space.kinds.unordered:
         read |= {"crossover_rate", "mutation_rate"}
-    for name, value in changed_settings(options).items():
+    for name, value in (options.chosen or {}).items():
         if name in _RATES and isinstance(value, int | float) and name not in read:
             raise ValueError(
                 f"{name} is set, but no operator takes an argument of that name. "
@@ -122,16 +108,16 @@ def check(problem: Problem, options: Options) -> None:
             )
 
 
-def _check_permutations(problem: Problem, options: Options) -> None:
+def _check_permutations(space: Space, options: Settings) -> None:
     creation, crossover = (getattr(o, "func", None) for o in (options.creation, options.crossover))
     if (
         creation is not operators.permutation_creation
         and crossover is not operators.order_crossover
     ):
         return
-    given = 0 if options.initial_population is None else len(options.initial_population)
     needs = {
-        "creation=operators.permutation_creation": creation or given == options.population_size,
+        "creation=operators.permutation_creation": creation
+        or options.given_rows == options.population_size,
         "crossover=operators.order_crossover": crossover or _is_zero(options.crossover_rate),
         "mutation=operators.inversion_mutation": options.mutation
         or _is_zero(options.mutation_rate),
@@ -140,8 +126,8 @@ def _check_permutations(problem: Problem, options: Options) -> None:
         raise ValueError(
             f"The default operators do not keep a row a permutation. Set {' and '.join(missing)}."
         )
-    last = problem.n_var - 1
-    if not is_traced(problem.lb, problem.ub) and (problem.lb.max() > 0 or problem.ub.min() < last):
+    last = space.n_var - 1
+    if not is_traced(space.lb, space.ub) and (space.lb.max() > 0 or space.ub.min() < last):
         raise ValueError(
             f"A permutation holds the numbers 0 to {last}, but lb and ub do not allow them all. "
             f"Set lb=0 and ub={last}."
@@ -152,9 +138,13 @@ def _is_zero(rate: Array) -> bool:
     return is_traced(rate) or bool(rate == 0)
 
 
-def needs_python(problem: Problem, options: Options, *roles: str) -> bool:
+def needs_python(problem: Problem, options: Settings, *roles: str) -> bool:
     """Whether an operator in one of these roles cannot be traced."""
-    if problem.host and "creation" in roles and "violation" in wanted(problem, options, "creation"):
+    if (
+        problem.host
+        and "creation" in roles
+        and "violation" in wanted(problem.space, options, "creation")
+    ):
         return True
     return any(runs_on_host(getattr(options, role)) for role in roles)
 
@@ -166,57 +156,50 @@ def population_of(state: State) -> breeding.Population:
 
 
 def _limits(
-    problem: Problem, options: Options, operator: Function, state: State | None
+    space: Space, options: Settings, operator: Function, state: State | None
 ) -> dict[str, Array]:
-    lb, ub = repair.search_box(problem)
+    lb, ub = repair.search_box(space)
     low, high = bounds.finite_range(lb, ub, options.initial_range)
     function = getattr(operator, "func", operator)
     if state is not None and function in _FOLLOWING:
         low, high = breeding.following(population_of(state), breeding.Limits(lb, ub, low, high))
-    lb, ub, low, high = (jnp.asarray(coding.encoded(problem, side)) for side in (lb, ub, low, high))
-    if has_linear(problem) and function in _SHY_OF_BOUNDS:
+    lb, ub, low, high = (jnp.asarray(space.encoded(side)) for side in (lb, ub, low, high))
+    if space.has_linear and function in _SHY_OF_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
-        beyond = jnp.where(integer_mask(problem), 0, (high - low) / 2)
+        beyond = jnp.where(space.whole, 0, (high - low) / 2)
         lb, ub = lb - beyond, ub + beyond
     limits = {"lb": lb, "ub": ub, "low": low, "high": high}
-    if not problem.integers:
+    if not space.integers:
         return limits
     # Half a unit more at each end gives the end values the same share as the others.
-    half = (integer_mask(problem) / 2).astype(problem.dtype)
+    half = (space.whole / 2).astype(space.dtype)
     return {
         name: side + (half if name in ("ub", "high") else -half) for name, side in limits.items()
     }
 
 
-def call(role: str, problem: Problem, options: Options, *positional: Any, **offer: Any) -> Any:
-    """Call the operator in `role`. `offer` holds `state` and `parents`, where there are any. Its
-    points and limits are codes."""
-    operator, names = _operator(problem, options, role), wanted(problem, options, role)
-    numbers = without_functions(problem)
-
-    def violation(x: Array) -> Array:
-        x = coding.decoded(problem, x)
-        scores = (host.evaluate if problem.host else evaluate)(problem, x, objectives=False)
-        return total_violation(numbers, x, scores.ineq, scores.eq, options.tolerance)
+def call(
+    role: str, space: Space, options: Settings, *positional: object, **offer: PyTree
+) -> PyTree:
+    """Call the operator in `role`. `offer` holds `state`, `parents` and `violation`, where there
+    are any. Its points and limits are codes."""
+    operator, names = _operator(space, options, role), wanted(space, options, role)
 
     def repaired(key: Array, *rows: Array) -> Numbers:
-        found = repair.repair(
-            numbers, key, *(coding.decoded(problem, jnp.asarray(z)) for z in rows)
-        )
-        return coding.encoded(problem, found)
+        found = repair.repair(space, key, *(space.decoded(jnp.asarray(z)) for z in rows))
+        return space.encoded(found)
 
     if {"lb", "ub", "low", "high"}.intersection(names):
-        offer |= _limits(problem, options, operator, offer.get("state"))
+        offer |= _limits(space, options, operator, offer.get("state"))
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
-        offer["state"] = offer["state"]._replace(x=coding.encoded(problem, offer["state"].x))
-    if (anchors := problem.region and problem.region.anchors) is not None and problem.kinds:
-        anchors = jnp.asarray(coding.encoded(problem, coding.from_steps(problem, anchors)))
+        offer["state"] = offer["state"]._replace(x=space.encoded(offer["state"].x))
+    if (anchors := space.region and space.region.anchors) is not None and space.kinds:
+        anchors = jnp.asarray(space.encoded(space.from_steps(anchors)))
     offer |= {name: getattr(options, name) for name in _RATES} | {
         "options": options,
-        "integers": integer_mask(problem) if problem.integers else None,
-        "repair": repaired if problem.kinds else functools.partial(repair.repair, numbers),
-        "violation": violation,
+        "integers": space.whole if space.integers else None,
+        "repair": repaired if space.kinds else functools.partial(repair.repair, space),
         "anchors": anchors,
     }
 
@@ -234,7 +217,7 @@ def call(role: str, problem: Problem, options: Options, *positional: Any, **offe
     return answer()
 
 
-def shaped(role: str, value: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def shaped(role: str, value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     if np.shape(value) != shape:
         raise ValueError(f"{role} must return shape {shape}, but it returned {np.shape(value)}.")
     return jnp.asarray(value).astype(dtype)

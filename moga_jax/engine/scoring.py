@@ -1,4 +1,4 @@
-"""Evaluating a generation's points, of which the first may have scores already."""
+"""Giving a generation's points their scores: from the functions, or as the user tells them."""
 
 import functools
 from collections.abc import Callable
@@ -10,141 +10,102 @@ import numpy as np
 from jax import lax
 
 from moga_jax.backend import Numbers, Points, PyTree
-from moga_jax.engine import known, noise
-from moga_jax.engine.initial import scored_rows
-from moga_jax.engine.programs import Programs, precision, warn_of_frozen_noise
-from moga_jax.evaluation.calls import Answer, absent, answer, evaluate
-from moga_jax.model import (
-    Options,
-    Problem,
-    Scores,
-    State,
-    is_traced,
-    objectives,
-    unchecked,
-    validation,
-)
-from moga_jax.model.problem import awaits_names, named
-from moga_jax.model.state import Names
+from moga_jax.engine import blank
+from moga_jax.evaluation import calls
+from moga_jax.evaluation.calls import Answer
+from moga_jax.evaluation.programs import Programs
+from moga_jax.model import Members, Problem, Scores, Settings, State, limits
+from moga_jax.reading import known
+from moga_jax.reading.functions import answer_shapes
 
 
-def is_compiled(problem: Problem) -> bool:
-    """Whether compiled code may call the functions."""
-    return not problem.host and problem.fun is not absent
+class Children(Members):
+    """Points that have just been scored. Rules see only the members."""
+
+    aux: PyTree
+
+    @classmethod
+    def at(cls, x: Points, found: Answer) -> "Children":
+        children = cls(x, *found.scores)
+        children.aux = found.aux
+        return children
 
 
-def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Answer:
-    """The shapes of a population's answer. This is where a faulty function is found out."""
-    x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
-    program = programs.jit(answer).jitted
-    with precision(problem):
-        # Inside a program, the call has done this already.
-        if not is_traced(problem):
-            warn_of_frozen_noise(
-                lambda: program.trace(problem, x, None).jaxpr,
-                lambda: Programs().jit(answer).jitted.trace(problem, x, None).jaxpr,
-            )
-        shapes = program.eval_shape(problem, x, None)
-        if problem.vectorized and x.shape[0] in [part.shape[1] for part in shapes.scores]:
-            # A square answer would hide it if the function gave columns for rows.
-            program.eval_shape(problem, x.update(shape=(x.shape[0] + 1, problem.n_var)), None)
-    return shapes
+def with_room(problem: Problem, options: Settings, state: State) -> State:
+    """A blank state with columns. Only a host function's first answer shows how many it needs."""
+    if problem.host:
+        return state
+    shapes = answer_shapes(Programs.of_the_call(), problem, options)
+    return blank.with_columns(state, shapes)._replace(names=shapes.names)
 
 
-def with_names(programs: Programs, problem: Problem, options: Options) -> Problem:
-    """With indices in `maximize`, where the objectives' names are known without a call."""
-    if (scores := known.written(options)) is not None:
-        problem = unchecked(problem, headings=known.headings(problem, scores) or problem.headings)
-    if not (is_compiled(problem) and awaits_names(problem)):
-        return problem
-    return named(problem, answer_shapes(programs, problem, options).names)
+def answer_to(problem: Problem, state: State, x: Points, number: Numbers | None = None) -> Answer:
+    """It has no names, on which no program should depend. `number` is as for `calls.key_for`."""
+    program = Programs.of_the_call().jit(calls.answer)
+    return program(problem, x, calls.key_for(state, number))._replace(names=None)
 
 
-def with_known_scores(programs: Programs, problem: Problem, options: Options) -> Options:
-    """With the best of `Options.known` as plain arrays, and all tables in the objectives' order.
-    A host function is not called, so its objectives are taken to be as a table names them."""
-    table = options._given.get("reference_directions")
-    if options.known is None and table is None:
-        return options
-    shapes = answer_shapes(programs, problem, options) if is_compiled(problem) else None
-    names = shapes.names if shapes else problem.headings
-    if table is not None:
-        options = unchecked(options, reference_directions=directions(problem, table, names))
-    if (given := options.known) is None:
-        return options
-    f = known.values(problem, given, names)
-    if shapes:
-        known.check(problem, f, shapes.scores)
-    with precision(problem):
-        if shapes and names and names == problem.headings and not is_traced(problem, given.x, f):
-            row = known.witness(given)
-            found = programs.jit(answer)(problem, given.x[row, None], None)
-            known.warn_of_order(f[row], np.asarray(found.scores.f)[0])
-        x = given.x
-        if len(x) > options.population_size:
-            x, f = _best_known(programs, problem, options, x, f, names)
-    rows = options.initial_population if len(x) < options.population_size else x
-    return unchecked(options, initial_population=rows, initial_scores=f, known=None)
+def evaluate(problem: Problem, options: Settings, state: State, x: Points) -> Children:
+    def first() -> Answer:
+        score = functools.partial(calls.evaluate, problem, key=calls.key_for(state))
+        return Answer(first_scores(problem, options, x, score, jnp))
 
+    def later() -> Answer:
+        return answer_to(problem, state, x)
 
-def directions(problem: Problem, table: PyTree, names: Names | None) -> Numbers:
-    if problem.host and not names:
-        validation.warn(
-            "reference_directions is read by position, since a host function's objectives are not "
-            "known before it is called. Give the columns in their order."
-        )
-    return np.asarray(objectives.one_each("reference_directions", table, names), problem.dtype)
-
-
-def _best_known(
-    programs: Programs,
-    problem: Problem,
-    options: Options,
-    x: Numbers,
-    f: Numbers,
-    names: Names | None,
-) -> tuple[Numbers, Numbers]:
-    constrained = problem.ineq is not None or problem.eq is not None
-    if problem.host and (constrained or (awaits_names(problem) and not names)):
-        raise ValueError(
-            "initial_scores has more rows than population_size, and without calling the functions "
-            "the best cannot be told. Leave it out, and pass all the rows to the first tell."
-        )
-
-    def constraints(x: Numbers) -> Scores:
-        return programs.jit(_constraints)(problem, x)
-
-    return known.members(programs, named(problem, names), options, x, f, constraints)[:2]
-
-
-def _constraints(problem: Problem, x: Numbers) -> Scores:
-    return evaluate(problem, x, objectives=False)
+    found = lax.cond(state.generation < 0, first, later) if options.scored_rows else later()
+    return Children.at(x, found)
 
 
 def first_scores(
-    problem: Problem, options: Options, x: Numbers, score: Callable[..., Scores], xp: ModuleType
+    problem: Problem, options: Settings, x: Numbers, score: Callable[..., Scores], xp: ModuleType
 ) -> Scores:
     """The first population's scores, with no objective evaluated that the user has given."""
-    count = scored_rows(options)
-    if not count:
-        return score(problem, x)
-    constraints = functools.partial(score, problem, objectives=False)
+    if not (count := options.scored_rows):
+        return score(x)
+    constraints = functools.partial(score, objectives=False)
     given = known.completed(problem, x[:count], options.initial_scores, constraints)
     if count == len(x):
         return given
-    return Scores(*map(xp.concatenate, zip(given, score(problem, x[count:]), strict=True)))
+    return Scores(*map(xp.concatenate, zip(given, score(x[count:]), strict=True)))
 
 
-def answer_to(
-    programs: Programs, problem: Problem, options: Options, state: State, x: Points
-) -> Answer:
-    """For the points that follow `state`. It has no names, on which no program should depend."""
-    key = noise.key_at(state)
+def told(
+    problem: Problem, options: Settings, state: State, x: Points, given: Answer
+) -> tuple[State, Children]:
+    """What the user has `given`, with the rest evaluated; and the state with room for it."""
+    if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
+        raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
+    own = functools.cache(lambda: answer_to(problem, state, x))
+    scores, aux = _told_scores(problem, state, x, given.scores, own), given.aux
+    if options.scored_rows:
+        first = scores.f.at[: options.scored_rows].set(options.initial_scores[: len(x)])
+        scores = scores._replace(f=jnp.where(state.generation < 0, first, scores.f))
+    limits.refuse_past(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")
+    if aux is None and problem.has_aux and not problem.host:
+        aux = own().aux
+    state = state if state.f.shape[1] else blank.with_columns(state, Answer(scores, aux))
+    if jax.tree.map(lambda a: (len(x), *a.shape[1:]), state.aux) != jax.tree.map(np.shape, aux):
+        raise ValueError(
+            f"aux must have the same structure in every tell, and {len(x)} rows in each array."
+        )
+    aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, state.aux)
+    return state, Children.at(x, Answer(scores, aux))
 
-    def later() -> Answer:
-        return programs.jit(answer)(problem, x, key)._replace(names=None)
 
-    def first() -> Answer:
-        return Answer(first_scores(problem, options, x, functools.partial(evaluate, key=key), jnp))
-
-    return lax.cond(state.generation < 0, first, later) if scored_rows(options) else later()
+def _told_scores(
+    problem: Problem, state: State, x: Points, given: Scores, own: Callable[[], Answer]
+) -> Scores:
+    has_columns, parts = state.f.shape[1] > 0, []
+    for name, part in zip(Scores._fields, given, strict=True):
+        width = getattr(state, name).shape[1]
+        if part is None and (width or getattr(problem, name, None) is not None):
+            if problem.host:
+                raise ValueError(f"tell needs {name}= too, since it cannot call a host function.")
+            part = getattr(own().scores, name)
+        part = x[:, :0] if part is None else part[:, None] if part.ndim == 1 else part
+        if part.ndim != 2 or len(part) != len(x) or (has_columns and part.shape[1] != width):
+            wanted = f"({len(x)}, {width if has_columns else 'values'})"
+            raise ValueError(f"{name} must have shape {wanted}, a row a point, not {part.shape}.")
+        parts.append(part)
+    return Scores(*parts)

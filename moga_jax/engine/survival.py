@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +14,10 @@ from moga_jax.constraints.rules import standing
 from moga_jax.constraints.violation import total_violation
 from moga_jax.engine import islands
 from moga_jax.engine.operator_calls import call, shaped
-from moga_jax.evaluation.calls import without_functions
 from moga_jax.kernels import stop
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.kernels.ranking.survival import Rule, Standing, by_rank_and_crowding, choose
-from moga_jax.model import Archive, Members, Options, Problem, State, signs, unchecked
+from moga_jax.model import Archive, Members, Problem, Settings, Space, State
 from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import adapted_step
 
@@ -38,6 +38,20 @@ class Survivors(NamedTuple):
     rows: PerMember | None = None  # where each member was in the pool, for one plain population
 
 
+def fitness_memory(problem: Problem, options: Settings) -> Fitness | None:
+    """`Rules.memory` for rules that take `constraint_handling`. `State.rank` is always by
+    constrained domination, so `survive` keeps another rule's ranks here, for `offspring`."""
+    if options.constraint_handling == "domination":
+        return None
+    size = options.population_size
+    return Fitness._make((np.ones(size, np.int32), np.zeros(size, problem.dtype)))
+
+
+def by_fitness(state: State) -> State:
+    """The state as selection sees it."""
+    return state._replace(**state.memory._asdict()) if isinstance(state.memory, Fitness) else state
+
+
 def merge(first: Members | State, second: Members | State | Archive) -> Members:
     """The members of both. Those of `first` win ties."""
     return joined(Members.of(first), Members.of(second))
@@ -45,20 +59,20 @@ def merge(first: Members | State, second: Members | State | Archive) -> Members:
 
 def survive(
     problem: Problem,
-    options: Options,
+    options: Settings,
     state: State,
     pool: Members,
     rule: Rule = by_rank_and_crowding,
 ) -> Survivors:
     """The best of `pool`, as many as `state` has members, by rank and crowding."""
     if state.island.size:
-        return _of_islands(problem, options, state, pool, rule)
-    return _of_pool(problem, options, pool, len(state.x), rule, _ranks_in(pool, state))
+        return _of_islands(problem.space, options, state, pool, rule)
+    return _of_pool(problem.space, options, pool, len(state.x), rule, _ranks_in(pool, state))
 
 
 def next_generation(
     problem: Problem,
-    options: Options,
+    options: Settings,
     state: State,
     children: Members,
     survivors: Survivors | Members,
@@ -73,12 +87,12 @@ def next_generation(
         **survivors.members._asdict(),
         island=state.island if survivors.island is None else survivors.island,
         memory=survivors.fitness or state.memory,
-        archive=state.archive and _of_archive(problem, options, children, state.archive),
+        archive=state.archive and _of_archive(problem.space, options, children, state.archive),
         generation=state.generation + 1,
     )
-    sign = signs(problem, new.f.shape[1])[None]
-    seen = new, new.f * sign, repair.search_box(problem)
-    spread, stall, status = stop.observe(*seen, stop.limits(options, new))
+    sign = problem.space.signs(new.f.shape[1])[None]
+    seen = new, new.f * sign, repair.search_box(problem.space)
+    spread, stall, status = stop.observe(*seen, stop.limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
         new = new._replace(step=adapted_step(state.step, _improved(state, new)))
@@ -91,11 +105,13 @@ def _improved(old: State, new: State) -> Array:
     return jnp.where(old.violation[0] > 0, new.violation[0] < old.violation[0], ends.any())
 
 
-def ranked(problem: Problem, options: Options, members: Members) -> tuple[Archive, Array]:
+def ranked(problem: Problem, options: Settings, members: Members) -> tuple[Archive, Array]:
     """All of `members`, best first, and their indices in that order."""
-    # Nobody goes, so there is nothing to thin.
-    options = unchecked(options, thinning="once")
-    return _best(problem, options, members, np.ones((), problem.dtype), len(members.x))
+    return in_order(problem.space, options, members)
+
+
+def in_order(space: Space, options: Settings, members: Members) -> tuple[Archive, Array]:
+    return _best(space, options, members, np.ones((), space.dtype), len(members.x))
 
 
 def _ranks_in(pool: Members, elite: State | Archive) -> PerMember:
@@ -103,24 +119,24 @@ def _ranks_in(pool: Members, elite: State | Archive) -> PerMember:
     return elite.rank[: len(pool.x)]
 
 
-def _of_archive(problem: Problem, options: Options, children: Members, archive: Archive) -> Archive:
+def _of_archive(space: Space, options: Settings, children: Members, archive: Archive) -> Archive:
     pool = merge(children, archive)
-    whole, old_ranks = np.ones((), problem.dtype), _ranks_in(pool, archive)
-    return _best(problem, options, pool, whole, len(archive.x), old_ranks=old_ranks)[0]
+    whole, old_ranks = np.ones((), space.dtype), _ranks_in(pool, archive)
+    return _best(space, options, pool, whole, len(archive.x), old_ranks=old_ranks)[0]
 
 
-def with_better_front(problem: Problem, options: Options, state: State, members: Members) -> State:
+def with_better_front(space: Space, options: Settings, state: State, members: Members) -> State:
     """The state with `members`, which are no worse row by row, in place of its elite."""
     old = elite_of(state)
     # No member is promoted, or rank 1 could outgrow its cap.
-    rank = jnp.maximum(rank_of(*standing(problem, options, members, "domination")), old.rank)
+    rank = jnp.maximum(rank_of(*standing(space, options, members)), old.rank)
     order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
-    return with_elite(problem, options, state, members, rank, old.distance, order, rows)
+    return with_elite(space, options, state, members, rank, old.distance, order, rows)
 
 
 def with_elite(
-    problem: Problem,
-    options: Options,
+    space: Space,
+    options: Settings,
     state: State,
     members: Members,
     rank: PerMember,
@@ -130,48 +146,57 @@ def with_elite(
 ) -> State:
     """The state with `members`, which stand for these `rows` of its elite, put in this `order`."""
     x, f, ineq, eq = members
-    violation = total_violation(without_functions(problem), x, ineq, eq, options.tolerance)
+    violation = total_violation(space, x, ineq, eq, options.tolerance)
     violation = jnp.where(jnp.isnan(f).any(1), np.inf, violation)
     new, rows = Archive(*(a[order] for a in (*members, violation, rank, distance))), rows[order]
     if state.archive is not None:
         return state._replace(archive=new)
     # These have a row for each member too.
-    island, memory = state.island[rows] if state.island.size else state.island, state.memory
-    if isinstance(memory, Fitness):
-        memory = Fitness(memory.rank[rows], memory.distance[rows])
+    island = state.island[rows] if state.island.size else state.island
+    memory = jax.tree.map(
+        lambda part: Fitness(*(a[rows] for a in part)) if isinstance(part, Fitness) else part,
+        state.memory,
+        is_leaf=lambda part: isinstance(part, Fitness),
+    )
     front = (new.rank == 1) & (new.violation == 0)
-    extremes = stop.extremes_of(new.f * signs(problem, f.shape[1])[None], front)
+    extremes = stop.extremes_of(new.f * space.signs(f.shape[1])[None], front)
     stall = state.stall._replace(extremes=extremes)
     return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 
 
 def of_one(
     problem: Problem,
-    options: Options,
+    options: Settings,
     children: Members,
     parents: Members,
     rule: Rule = by_rank_and_crowding,
 ) -> Survivors:
-    """`survive` for one island."""
+    """`survive` for one island, as the first release's manual calls it."""
+    return _of_one(problem.space, options, children, parents, rule)
+
+
+def _of_one(
+    space: Space, options: Settings, children: Members, parents: Members, rule: Rule
+) -> Survivors:
     pool, size = merge(children, parents), len(parents.x)
-    return _of_pool(problem, options, pool, size, rule, np.ones(size, np.int32))
+    return _of_pool(space, options, pool, size, rule, np.ones(size, np.int32))
 
 
 def _of_pool(
-    problem: Problem, options: Options, pool: Members, size: int, rule: Rule, old_ranks: Numbers
+    space: Space, options: Settings, pool: Members, size: int, rule: Rule, old_ranks: Numbers
 ) -> Survivors:
     handling = options.constraint_handling
     kept, rows = _best(
-        problem, options, pool, options.pareto_fraction, size, rule, handling, old_ranks
+        space, options, pool, options.pareto_fraction, size, rule, handling, old_ranks
     )
     if handling == "domination":
         return Survivors(kept, rows=rows)
-    members, order = ranked(problem, options, Members.of(kept))
+    members, order = in_order(space, options, Members.of(kept))
     return Survivors(members, fitness=Fitness(take(kept.rank, order), take(kept.distance, order)))
 
 
 def _of_islands(
-    problem: Problem, options: Options, state: State, pool: Members, rule: Rule
+    space: Space, options: Settings, state: State, pool: Members, rule: Rule
 ) -> Survivors:
     """Each island keeps its own best. After migration, all are ranked and sorted together."""
     size = len(state.x)
@@ -179,7 +204,7 @@ def _of_islands(
         raise ValueError(f"With subpopulations, tell needs all {size} points of ask.")
 
     def on_island(number: Array, children: Members, parents: Members) -> Members:
-        return Members.of(of_one(problem, options, children, parents, rule).members)
+        return Members.of(_of_one(space, options, children, parents, rule).members)
 
     children, parents = (
         Members(*(a[:size] for a in pool)),
@@ -187,13 +212,13 @@ def _of_islands(
     )
     everyone = islands.each(options, on_island, children, parents)
     everyone = everyone.take(islands.migration(options, state.generation + 1))
-    members, order = ranked(problem, options, everyone)
+    members, order = in_order(space, options, everyone)
     return Survivors(members, island=take(islands.labels(options), order))
 
 
 def _best(
-    problem: Problem,
-    options: Options,
+    space: Space,
+    options: Settings,
     members: Members,
     fraction: Scalar,
     size: int,
@@ -203,11 +228,11 @@ def _best(
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
-    signed, violation = standing(problem, options, members, handling)
+    signed, violation = standing(space, options, members, handling)
     if options.crowding is not None:
-        measured = call("crowding", problem, options, x, f, rank_of(signed, violation))
+        measured = call("crowding", space, options, x, f, rank_of(signed, violation))
         measured = shaped("crowding", measured, (len(x),), x.dtype)
-    space = x if options.distance_space == "variables" else None
-    judged = Standing(signed, violation, space, measured, fraction, old_ranks)
-    best = choose(judged, size, options.thinning == "iterative", rule, members)
+    where = x if options.distance_space == "variables" else None
+    judged = Standing(signed, violation, where, measured, fraction, old_ranks)
+    best = choose(judged, size, options.thinning == "iterative" and size < len(x), rule, members)
     return Archive._make((*best.tables, best.violation, best.rank, best.distance)), best.rows

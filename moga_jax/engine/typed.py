@@ -6,50 +6,50 @@ import numpy as np
 
 from moga_jax.backend import Key, Points
 from moga_jax.kernels import draws
-from moga_jax.model import Options, Problem, coding
+from moga_jax.model import Settings, Space
 from moga_jax.operators import unordered
 from moga_jax.operators.permutations import order_crossover
 
 
 def crossed(
-    problem: Problem,
-    options: Options,
+    space: Space,
+    options: Settings,
     key: Key,
     parents: tuple[Points, Points],
     codes: list[Points],
 ) -> list[Points]:
     """The two children of each pair, from the `codes` that the crossover gave them. Like SBX, it
     crosses each variable of a pair with chance 1/2."""
-    if problem.kinds is None:
+    if space.kinds is None:
         return codes
     (first, second), (key, order_key) = parents, draws.streams(draws.fold_in(key, 0), 2)
-    luck = draws.uniform(key, (len(first), problem.n_var + 1), first.dtype)
-    swap = (luck[:, -1:] < options.crossover_rate) & (luck[:, :-1] < 0.5)
+    chance = draws.uniform(key, (len(first), space.n_var + 1), first.dtype)
+    swap = (chance[:, -1:] < options.crossover_rate) & (chance[:, :-1] < 0.5)
     inherited = [jnp.where(swap, second, first), jnp.where(swap, first, second)]
-    for start, end in problem.kinds.permutations:
+    for start, end in space.kinds.permutations:
         blocks = [parent[:, start:end] for parent in parents]
         mixed = order_crossover(draws.fold_in(order_key, start), *blocks)
         inherited = [
             child.at[:, start:end].set(jnp.where(swap[:, start, None], new, old))
             for child, new, old in zip(inherited, mixed, blocks, strict=True)
         ]
-    own = coding.flags(problem, "unordered")[None]
+    own = space.mask("unordered")[None]
     return [
-        jnp.where(own, child, coding.decoded(problem, z, *parents))
+        jnp.where(own, child, space.decoded(z, *parents))
         for child, z in zip(inherited, codes, strict=True)
     ]
 
 
-def mutated(problem: Problem, options: Options, key: Key, x: Points, codes: Points) -> Points:
+def mutated(space: Space, options: Settings, key: Key, x: Points, codes: Points) -> Points:
     """The mutants of `x`, from the `codes` that the mutation gave them."""
-    if problem.kinds is None:
+    if space.kinds is None:
         return codes
     key, rate = draws.fold_in(key, 0), options.mutation_rate
-    found = coding.decoded(problem, codes, x)
-    if len(columns := np.array(problem.kinds.categories)):
-        redrawn = unordered.other_categories(key, x[:, columns], problem.ub[columns], rate)
+    found = space.decoded(codes, x)
+    if len(columns := np.array(space.kinds.categories)):
+        redrawn = unordered.other_categories(key, x[:, columns], space.ub[columns], rate)
         found = found.at[:, columns].set(redrawn)
-    for start, end in problem.kinds.permutations:
+    for start, end in space.kinds.permutations:
         block, (move_key, chance_key) = x[:, start:end], draws.streams(draws.fold_in(key, start), 2)
         spared = draws.uniform(chance_key, (len(x), 1), x.dtype) < (1 - rate) ** (end - start)
         found = found.at[:, start:end].set(

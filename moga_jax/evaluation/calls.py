@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 
 from moga_jax.backend import Function, Key, Numbers, PyTree, xla
 from moga_jax.kernels import draws
-from moga_jax.model import Problem, Scores, limits, tables, unchecked, validation
+from moga_jax.model import Problem, Scores, State, limits, tables, validation
 from moga_jax.model.functions import wants_key
 from moga_jax.model.objectives import names_for, table_of
 from moga_jax.model.problem import named
@@ -51,39 +51,23 @@ def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Functio
     return {"f": problem.fun} | functions if objectives or not functions else functions
 
 
-def structured(problem: Problem, x: Any) -> Any:
+def structured(problem: Problem, x: Numbers) -> PyTree:
     """Flat points in the form that the user's functions take."""
     return x if problem.variables is None else problem.variables.unflatten(x, problem.host)
-
-
-def absent(*args: Any) -> None:
-    """Stands for a function that compiled code does not call."""
-
-
-def without_functions(problem: Problem) -> Problem:
-    """The problem's numbers alone, so that problems of one shape share compiled code."""
-    functions = dict.fromkeys(["fun", *functions_of(problem).keys() - {"f"}], absent)
-    return unchecked(
-        problem,
-        args=None,
-        variables=None,
-        vectorized=False,
-        parallel=False,
-        on_error="raise",
-        has_aux=False,
-        headings=None,
-        **functions,
-    )
-
-
-def for_compiled_code(problem: Problem) -> Problem:
-    return without_functions(problem) if problem.host else problem
 
 
 def keyed(problem: Problem, objectives: bool = True) -> list[str]:
     """Those of `functions_of` that take a key."""
     functions = functions_of(problem, objectives) if problem.stochastic else {}
     return [name for name, f in functions.items() if name == "f" or wants_key(f, problem.args)]
+
+
+def key_for(state: State, number: Numbers | None = None) -> Key | None:
+    """For the points from the run's evaluation `number` on, which by default is the next. None
+    where the function takes no key."""
+    if state.noise is None:
+        return None
+    return draws.fold_in(state.noise.key, state.evaluations if number is None else number)
 
 
 def evaluate(
@@ -158,10 +142,16 @@ def _needs_real_arrays(error: BaseException | None) -> bool:
     return False
 
 
-def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: ModuleType) -> Answer:
+def checked(
+    problem: Problem,
+    answers: dict[str, PyTree],
+    rows: int | None,
+    xp: ModuleType,
+    dtype: np.dtype | None = None,
+) -> Answer:
     """What the functions returned for one point, or for `rows` points. `xp` is NumPy or
     jax.numpy."""
-    parts: dict[str, Any] = {}
+    parts, dtype = dict[str, PyTree](), problem.dtype if dtype is None else dtype
     aux = names = None
     for name, found in answers.items():
         if name == "f" and problem.has_aux:
@@ -181,9 +171,9 @@ def checked(problem: Problem, answers: dict[str, Any], rows: int | None, xp: Mod
         if xp is np and hasattr(values, "iloc") and (table := table_of(values)):
             values = table.columns
         if isinstance(values, Mapping):
-            parts[field], labels = _by_name(field, values, rows, problem.dtype, xp)
+            parts[field], labels = _by_name(field, values, rows, dtype, xp)
             names = labels if field == "f" else names
-    scores = Scores(*(_values(n, parts.get(n), rows, problem.dtype, xp) for n in Scores._fields))
+    scores = Scores(*(_values(n, parts.get(n), rows, dtype, xp) for n in Scores._fields))
     if "f" in answers:
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
@@ -206,7 +196,7 @@ def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
             "objectives without names. Return a dict, or pass only their columns, in their order."
         )
     if problem.maximize:
-        validation.mask("maximize", named(problem, names).maximize, count, "objectives")
+        named(problem, names).space.signs(count)  # refuses an index past the objectives
     return names
 
 
@@ -243,7 +233,9 @@ def _by_name(
     return xp.concatenate(parts, -1) if parts else None, names
 
 
-def _values(field: str, answer: PyTree, rows: int | None, dtype: np.dtype, xp: ModuleType) -> Any:
+def _values(
+    field: str, answer: PyTree, rows: int | None, dtype: np.dtype, xp: ModuleType
+) -> Numbers:
     """A vector, or with `rows` a (rows, values) matrix, from what a function returned."""
     name = "fun" if field == "f" else field
     if answer is None or (isinstance(answer, list | tuple) and not answer):
@@ -276,7 +268,7 @@ def _values(field: str, answer: PyTree, rows: int | None, dtype: np.dtype, xp: M
     return values.astype(dtype)
 
 
-def _numbers(name: str, value: Any, xp: ModuleType) -> Any:
+def _numbers(name: str, value: object, xp: ModuleType) -> Numbers:
     try:
         values = xp.asarray(value)
     except (TypeError, ValueError):
@@ -294,7 +286,7 @@ def _numbers(name: str, value: Any, xp: ModuleType) -> Any:
     return values
 
 
-def _vector(name: str, values: Any) -> Any:
+def _vector(name: str, values: Numbers) -> Numbers:
     if sum(length > 1 for length in values.shape) > 1:
         raise ValueError(
             f"{name} must return a vector for one point, but it returned shape {values.shape}. "

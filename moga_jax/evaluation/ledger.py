@@ -1,7 +1,9 @@
 """What a run's calls of a host function need, and leave behind, beyond their scores."""
 
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from moga_jax.model import Scores
 from moga_jax.model.state import Names
 
 Seed = tuple[int, ...]
+_active: contextvars.ContextVar["Ledger | None"] = contextvars.ContextVar("ledger", default=None)
 
 
 class Call(NamedTuple):
@@ -29,6 +32,19 @@ class Ledger:
     note: Callable[[np.ndarray, Answer], None] | None = None  # gets each answer as it comes
     vet: Callable[[Answer], None] | None = None  # gets the first that did not fail
     first: Call | None = None  # that call
+
+    @staticmethod
+    def of_the_run() -> "Ledger | None":
+        """For an operator that calls the functions. It gets only a problem and options."""
+        return _active.get()
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        token = _active.set(self)
+        try:
+            yield
+        finally:
+            _active.reset(token)
 
     def seeds(self, sizes: list[int]) -> list[Seed]:
         """One for each block of so many points."""

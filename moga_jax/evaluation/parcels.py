@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, PyTree
-from moga_jax.backend.context import Settings
+from moga_jax.backend.context import Switches
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class Parcel:
     pickle could not, such as a lambda. With `watch`, its report has every field."""
 
     def __init__(
-        self, function: Function, items: Sequence[object], settings: Settings, watch: bool
+        self, function: Function, items: Sequence[object], settings: Switches, watch: bool
     ) -> None:
         self._work, self._how = (function, items), (settings, watch)
         self.fault: Exception | None = None  # why it has no pickle

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from moga_jax.evaluation import calls, failures, parcels, sameness, workers
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.ledger import Call, Ledger, Seed
 from moga_jax.evaluation.parcels import Report
-from moga_jax.model import Problem, Scores, stacking, unchecked, validation
+from moga_jax.model import Problem, Scores, stacking, validation
 from moga_jax.model.objectives import warn_of_lost
 from moga_jax.model.variables import uncopied
 
@@ -47,12 +47,17 @@ def _functions(problem: Problem, objectives: bool) -> Callable[[Item], dict[str,
 
 class Reader:
     def __init__(
-        self, problem: Problem, ledger: Ledger, objectives: bool, like: Scores | None
+        self,
+        problem: Problem,
+        ledger: Ledger,
+        objectives: bool,
+        like: Scores | None,
+        forgiving: bool,
     ) -> None:
         self._problem, self._ledger = problem, ledger
         self._function = _functions(problem, objectives)
         self._whole = "f" in calls.functions_of(problem, objectives)
-        self._forgiving, self._settled = problem.on_error != "raise", like is not None
+        self._forgiving, self._settled = forgiving, like is not None
         self._unrounded = list[np.ndarray]()  # the first population's objectives in float64
         self.like = like  # as wide as every answer must be
 
@@ -113,8 +118,8 @@ class Reader:
             if self.like:
                 failures.refuse_other_widths(found.scores, self.like)
             if sound and not self._settled and self._problem.dtype == np.float32:
-                wide = unchecked(self._problem, dtype=np.dtype(np.float64))
-                self._unrounded.append(_answer(wide, x, returned).scores.f)
+                wide = _answer(self._problem, x, returned, np.dtype(np.float64))
+                self._unrounded.append(wide.scores.f)
             named = found.names and (sound or found.names is not self._problem.headings)
             return ledger.in_order(found) if named else found
         except ValueError as error:
@@ -154,9 +159,9 @@ class Reader:
             )
 
 
-def _answer(problem: Problem, x: PyTree, returned: PyTree) -> Answer:
+def _answer(problem: Problem, x: Sized, returned: PyTree, dtype: np.dtype | None = None) -> Answer:
     rows = len(x) if problem.vectorized else None
-    scores, aux, names = calls.checked(problem, returned, rows, np)
+    scores, aux, names = calls.checked(problem, returned, rows, np, dtype)
     return Answer(scores if rows else Scores(*(part[None] for part in scores)), aux, names)
 
 

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from moga_jax.backend import Key, PyTree
 from moga_jax.constraints.violation import total_violation
-from moga_jax.evaluation.calls import evaluate, without_functions
+from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.derivatives import derivative
 from moga_jax.kernels import draws
-from moga_jax.model import Options, Problem, Scores, integer_mask, signs
+from moga_jax.model import Problem, Scores, Settings
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.03, 0.001
@@ -67,7 +67,7 @@ def _adapted(
 
 def attain(
     problem: Problem,
-    options: Options,
+    options: Settings,
     steps: Array,
     scale: Array,
     start: Array,
@@ -81,7 +81,7 @@ def attain(
 
     own = options.local_search.optimizer
     init, update = _adapted(own or optax.adam(1.0, b2=0.99, eps=1e-12))
-    sign, fixed, dtype = signs(problem, len(goal)), integer_mask(problem), start.dtype
+    sign, fixed, dtype = problem.space.signs(len(goal)), problem.space.whole, start.dtype
 
     def rounded(
         count: Array, softness: Array, x: Array
@@ -99,9 +99,7 @@ def attain(
         merit = functools.partial(rounded, count, softness)
         slope, (value, scores, worst) = derivative(merit, x)
         tolerance = options.tolerance
-        violation = total_violation(
-            without_functions(problem), x[None], scores.ineq, scores.eq, tolerance
-        )[0]
+        violation = total_violation(problem.space, x[None], scores.ineq, scores.eq, tolerance)[0]
         better = (violation < best.violation) | (
             (violation == best.violation) & ((worst < best.merit) | problem.stochastic)
         )

@@ -6,7 +6,7 @@ from jax import Array, lax
 from moga_jax.constraints import linear, repair
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient.derivatives import derivative
-from moga_jax.model import Problem, has_linear, integer_mask
+from moga_jax.model import Problem
 
 _NEWTON_STEPS = 12
 
@@ -24,7 +24,7 @@ def linearised(problem: Problem, x: Array, span: Array) -> linear.Rows | None:
         return ((scores.ineq[0], scores.eq[0]),) * 2
 
     (ineq_slopes, eq_slopes), (ineq, eq) = derivative(constraints, x)
-    if not (ineq.size or eq.size or has_linear(problem)):
+    if not (ineq.size or eq.size or problem.space.has_linear):
         return None
     ineq_slopes, eq_slopes = finite(ineq_slopes), finite(eq_slopes)
     # Newton's method comes from outside a convex region, so it aims a few roundings inside.
@@ -40,7 +40,7 @@ def linearised(problem: Problem, x: Array, span: Array) -> linear.Rows | None:
 
 def projected(problem: Problem, rows: linear.Rows | None, x: Array, origin: Array) -> Array:
     """`x` moved onto the rows and into the bounds, with the integers of `origin`."""
-    whole = integer_mask(problem)
+    whole = problem.space.whole
     lb, ub = jnp.where(whole, origin, problem.lb), jnp.where(whole, origin, problem.ub)
     if rows is None:
         return jnp.clip(x, lb, ub)
@@ -51,7 +51,9 @@ def allowed(problem: Problem, x: Array) -> Array:
     """Whether the user's functions may see `x`."""
     sound = jnp.isfinite(x).all()
     return (
-        sound & linear.holds(repair.rows_of(problem), x[None])[0] if has_linear(problem) else sound
+        sound & linear.holds(repair.rows_of(problem.space), x[None])[0]
+        if problem.space.has_linear
+        else sound
     )
 
 

@@ -9,14 +9,13 @@ from jax import Array
 
 from moga_jax.backend import Key, Objectives, Points
 from moga_jax.constraints import repair
-from moga_jax.gradient import feasibility
 from moga_jax.gradient.descent import Best, attain
 from moga_jax.kernels import draws
-from moga_jax.model import Members, Options, Problem, State, coding, signs
+from moga_jax.model import Members, Problem, Settings, State
 from moga_jax.ranking.indicators import shares_of_lead
 
 
-def steps_due(options: Options, generation: Array) -> Array:
+def steps_due(options: Settings, generation: Array) -> Array:
     """The gradient steps that each child of this generation takes."""
     search = options.local_search
     if search.interval is None:
@@ -27,7 +26,7 @@ def steps_due(options: Options, generation: Array) -> Array:
 def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Array, Array]:
     """A unit for each variable, and the front's best value and range in each objective."""
     spread = x.std(0)
-    span = repair.span_of(problem)
+    span = repair.span_of(problem.space)
     # A variable that has converged by itself must still be able to follow the others.
     scale = jnp.maximum(spread, span * jnp.maximum((spread / span).mean(), 1e-6))
     known = jnp.isfinite(f)
@@ -40,7 +39,7 @@ def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Ar
 
 def _descended(
     problem: Problem,
-    options: Options,
+    options: Settings,
     steps: Array,
     scale: Array,
     x: Points,
@@ -48,31 +47,24 @@ def _descended(
     weight: Objectives,
     key: Key | None,
 ) -> Best:
-    descend, log = functools.partial(attain, problem, options, steps), coding.flags(problem, "log")
+    descend, log = functools.partial(attain, problem, options, steps), problem.space.mask("log")
     keys = draws.split(key, len(x)) if problem.stochastic and key is not None else None
     if not log.any():
         return jax.vmap(functools.partial(descend, scale))(x, goal, weight, keys)
     # A step in a log variable is a share of its own value.
-    share = jnp.clip(jnp.std(coding.encoded(problem, x), 0), 0.01, 1)
+    share = jnp.clip(jnp.std(problem.space.encoded(x), 0), 0.01, 1)
     return jax.vmap(descend)(
         jnp.where(log[None], x * share[None], scale[None]), x, goal, weight, keys
     )
 
 
-def onto_equalities(problem: Problem, state: State, x: Array) -> Array:
-    """Random points never meet an equality, so each is moved onto the constraints."""
-    if not state.eq.size:
-        return x
-    return jax.vmap(functools.partial(feasibility.restored, problem, span=repair.span_of(problem)))(
-        x
-    )
-
-
-def refined(problem: Problem, options: Options, state: State, key: Array, children: Array) -> Array:
+def refined(
+    problem: Problem, options: Settings, state: State, key: Array, children: Array
+) -> Array:
     """In a generation that is due, refined members in place of the children."""
     if options.local_search.interval is None:
         return children
-    f = state.f * signs(problem, state.f.shape[1])[None]
+    f = state.f * problem.space.signs(state.f.shape[1])[None]
     scale, best, extent = _units(problem, state.x, f, state.rank)
     size, m = f.shape
     # Goals a little to the side fill the gaps in the front.
@@ -95,14 +87,14 @@ def refined(problem: Problem, options: Options, state: State, key: Array, childr
 
 def polished(
     problem: Problem,
-    options: Options,
+    options: Settings,
     members: Members,
     violation: Array,
     rank: Array,
     key: Key | None,
 ) -> Members:
     """Each member of rank 1, replaced by a point that dominates it where one is found."""
-    sign = signs(problem, members.f.shape[1])[None]
+    sign = problem.space.signs(members.f.shape[1])[None]
     f = members.f * sign
     scale, best, extent = _units(problem, members.x, f, rank)
     weight = (shares_of_lead(f, best + extent, extent) + 0.25) * extent[None]

@@ -4,6 +4,7 @@ They are `jax.random`'s own Threefry numbers (Salmon et al., 2011), bit for bit.
 form takes longer to compile than all the rest of a generation.
 """
 
+import enum
 from typing import Any
 
 import jax
@@ -17,6 +18,20 @@ from moga_jax.kernels.native import Shape, kernel, like
 
 _SHUFFLE_ROUNDS = 16
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+class Stream(enum.IntEnum):
+    """What each stream of a generation's key is for. `breeding.breed` uses the first three too."""
+
+    SELECTION = 1
+    CROSSOVER = 2
+    MUTATION = 3
+    REPAIR = 4
+    DIFFERENCE_PAIRS = 5
+    DIFFERENCES = 8
+    LAST_REPAIR = 9
+    REPEATS = 10
+    EVALUATIONS = 11
 
 
 def key_words(key: Any) -> Array:
@@ -54,9 +69,12 @@ def split(key: Numbers, count: int) -> Array:
 
 def streams(key: Array, count: int) -> list[Array]:
     """Keys for independent streams. Any change to a cipher's key gives one, so this is free."""
-    data = key_words(key)
-    masks = ([0x9E3779B9 * k % 2**32, 0x7F4A7C15 * k % 2**32] for k in range(1, count + 1))
-    return [_as_key(data ^ np.array(mask, np.uint32)) for mask in masks]
+    return [stream(key, number) for number in range(1, count + 1)]
+
+
+def stream(key: Array, number: int) -> Array:
+    mask = [0x9E3779B9 * number % 2**32, 0x7F4A7C15 * number % 2**32]
+    return _as_key(key_words(key) ^ np.array(mask, np.uint32))
 
 
 def words(key: Array, count: int) -> Array:

@@ -17,16 +17,13 @@ from moga_jax.backend import Objectives, PerMember, Points, take, total
 from moga_jax.backend.xla import sums
 from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.model import INT_MAX, Options, State, Status, bounds
-from moga_jax.model.state import Stall, elite_of
+from moga_jax.model.state import Stall
 
 RING = 256  # slots for spreads, of which `_HISTORY` are in use
 _HISTORY = 100
 ADVANCE_INTERVAL = 10
 _STILL = 1e-4  # of a variable's range, and of the whole run's gain in an objective
 _SAMPLE = 256  # points of a larger snapshot that are compared with the front
-# The fresh scoring of a noisy front gets one in `LAST_SHARE` evaluations, in rounds of as many
-# evaluations as the elite has points.
-LEAST_ROUNDS, MOST_ROUNDS, LAST_SHARE = 3, 50, 10
 
 
 class Limits(NamedTuple):
@@ -53,14 +50,8 @@ class Seen(NamedTuple):
     stall: Stall
 
 
-def limits(options: Options, state: State) -> Limits:
-    """The search of a stochastic problem leaves part of the budget to score its front afresh."""
-    found = Limits(*(getattr(options, name) for name in Limits._fields))
-    if state.noise is None:
-        return found
-    size, budget = len(elite_of(state).x), found.max_evaluations
-    rounds = (budget // (LAST_SHARE * size)).clip(LEAST_ROUNDS, MOST_ROUNDS)
-    return found._replace(max_evaluations=budget - rounds * size)
+def limits(options: Options) -> Limits:
+    return Limits(*(getattr(options, name) for name in Limits._fields))
 
 
 def blank_stall(x: Points, n_objectives: int) -> Stall:

@@ -1,14 +1,14 @@
 """Telling JAX functions from ordinary Python, by their answers to the first real point."""
 
 import functools
-from typing import Any
 
 import jax
+import numpy as np
 
 from moga_jax.backend import Function
-from moga_jax.engine.programs import Programs
-from moga_jax.engine.scoring import answer_shapes
-from moga_jax.model import Options, Problem, unchecked
+from moga_jax.evaluation.programs import Programs
+from moga_jax.model import Options, Problem
+from moga_jax.reading.functions import answer_shapes
 
 
 class Compilable(Exception):
@@ -25,7 +25,7 @@ def watched(problem: Problem, options: Options) -> Problem:
 
     def watch(name: str, function: Function) -> Function:
         @functools.wraps(function)
-        def call(x: Any) -> Any:
+        def call(x: np.ndarray) -> object:
             answer = function(x)
             if name not in in_jax:
                 in_jax[name] = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer))
@@ -35,7 +35,7 @@ def watched(problem: Problem, options: Options) -> Problem:
 
         return call
 
-    return unchecked(problem, **{name: watch(name, f) for name, f in functions.items()})
+    return problem.replace(**{name: watch(name, f) for name, f in functions.items()})
 
 
 def _traces(problem: Problem, options: Options) -> bool:

@@ -12,9 +12,9 @@ from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
 from moga_jax.matlab.window import Window
 from moga_jax.model import Options, Problem, validation
-from moga_jax.run.driver.progress import Progress
-from moga_jax.run.results.result import Result
-from moga_jax.run.results.solution import Struct
+from moga_jax.results.result import Result
+from moga_jax.results.solution import Struct
+from moga_jax.run.driver.callback import Progress
 
 _FIXED = (
     "Algorithm",

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from moga_jax.backend import Given
-from moga_jax.run.driver.progress import Progress
-from moga_jax.run.results.solution import Struct
+from moga_jax.results.solution import Struct
+from moga_jax.run.driver.callback import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

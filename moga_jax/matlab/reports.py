@@ -4,8 +4,8 @@ import numpy as np
 
 from moga_jax.matlab.genomes import Rows
 from moga_jax.model import Problem
-from moga_jax.run.results.result import Population
-from moga_jax.run.results.solution import Struct
+from moga_jax.results.result import Population
+from moga_jax.results.solution import Struct
 
 
 def scores(population: Population) -> np.ndarray:

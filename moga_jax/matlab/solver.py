@@ -9,19 +9,20 @@ import numpy as np
 from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Given, Indices, Seed
+from moga_jax.engine.task import Task
 from moga_jax.matlab import detection, names, reports, translation
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.monitor import Monitor
 from moga_jax.matlab.names import given
 from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
-from moga_jax.model import Options, Problem, has_linear, validation
-from moga_jax.run.launch import keeping, run_jobs
+from moga_jax.model import Options, Problem, validation
+from moga_jax.results.result import Result
+from moga_jax.results.runs import seed_number
+from moga_jax.results.solution import HistoryFields, Solution, Struct
+from moga_jax.run.launch import keeping, launch
 from moga_jax.run.minimize import seed_words
-from moga_jax.run.results.result import Result
-from moga_jax.run.results.solution import HistoryFields, Solution, Struct
-from moga_jax.run.storage.checkpoint import Checkpoint, checkpoint_for
-from moga_jax.run.task import Job, Task, seed_number
+from moga_jax.storage.checkpoint import Checkpoint, checkpoint_for
 
 _ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
 _FIELDS = {"fitnessfcn": "fun", "Aineq": "A", "Bineq": "b", "Beq": "beq"}
@@ -115,8 +116,8 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
         algorithm = adaptive if options.Algorithm == "adaptive" else nsga2
-        job = Job(Task.of(problem, settings, algorithm), seed_words("seed", seed))
-        return run_jobs([job], callback, progress, file, single=True)[0]
+        start = (Task.of(problem, settings, algorithm), seed_words("seed", seed))
+        return launch([start], callback, progress, file, single=True)[0]
 
     def outputs(result: Result) -> Solution:
         return _outputs(problem, result, members, monitor, seed)
@@ -159,7 +160,7 @@ def _checkpoint(call: Struct, options: OptimOptions) -> Checkpoint | None:
 def _problem_type(problem: Problem, options: OptimOptions) -> str:
     if problem.ineq is not None:
         return "nonlinearconstr"
-    if has_linear(problem):
+    if problem.space.has_linear:
         return "linearconstraints"
     bounded = (
         np.isfinite([problem.lb, problem.ub]).any() and options.PopulationType == "doubleVector"

@@ -11,9 +11,9 @@ from moga_jax.matlab import custom, names
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes
 from moga_jax.matlab.options import DEFAULTS, OptimOptions, optimoptions
-from moga_jax.model import Options, Problem, Scores, has_linear, integer_mask, tables, validation
+from moga_jax.model import Options, Problem, Scores, tables, validation
 from moga_jax.model.bounds import OPEN_WIDTH
-from moga_jax.run.results.solution import Struct
+from moga_jax.results.solution import Struct
 
 _MOST_FOR_SOBOL = 21_201  # variables
 _NOT_FOR_ADAPTIVE = (
@@ -150,7 +150,7 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
             "mutationpower",
         )
         defaults["PopulationSize"] = min(max(10 * n, 40), 100)
-    elif has_linear(problem) or problem.ineq is not None:
+    elif problem.space.has_linear or problem.ineq is not None:
         chosen = ("gacreationlinearfeasible", *chosen[1:])
     defaults |= zip(("CreationFcn", "CrossoverFcn", "MutationFcn"), chosen, strict=True)
     if (
@@ -166,7 +166,7 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
 
 def default_range(problem: Problem) -> np.ndarray:
     """[-10, 10], or [-9999, 10001] for an integer, shifted or scaled to match finite bounds."""
-    whole, lb, ub = integer_mask(problem), problem.lb, problem.ub
+    whole, lb, ub = problem.space.whole, problem.lb, problem.ub
     width, low = np.where(whole, 2e4, OPEN_WIDTH), np.where(whole, -9999, -OPEN_WIDTH / 2)
     low = np.where(np.isfinite(lb), lb, np.where(np.isfinite(ub), ub - width, low))
     return np.array([low, np.where(np.isfinite(ub), ub, low + width)])
@@ -196,7 +196,9 @@ def engine_options(problem: Problem, context: Context) -> Options:
             raise ValueError("A custom PopulationType has no ArchiveSize. Leave it out.")
         first = options.InitialPopulationMatrix
         settings["initial_population"] = None if first is None else context.members.encode(first)
-    elif options.InitialPopulationRange is None and problem.integers and not has_linear(problem):
+    elif (
+        options.InitialPopulationRange is None and problem.integers and not problem.space.has_linear
+    ):
         settings["initial_range"] = default_range(problem)
 
     learns = options.Algorithm == "adaptive"
@@ -235,6 +237,6 @@ def _adjusted(problem: Problem, chosen: names.Handle) -> names.Handle:
         return names.Handle("gacreationlinearfeasible", ())
     if name == "crossoverintermediate" and np.size(parameters) not in (0, 1, problem.n_var):
         raise ValueError(f"The ratio of {name} must be one number, or one for each variable.")
-    if name == "crossoverintermediate" and has_linear(problem):
+    if name == "crossoverintermediate" and problem.space.has_linear:
         return names.Handle("crossoverarithmetic", parameters)  # one u for all keeps the rows
     return chosen

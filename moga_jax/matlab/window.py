@@ -8,7 +8,7 @@ from typing import Any
 from moga_jax.matlab import plots
 from moga_jax.matlab.names import Handle
 from moga_jax.plot import extras
-from moga_jax.run.results.solution import Struct
+from moga_jax.results.solution import Struct
 
 
 class Window:

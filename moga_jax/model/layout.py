@@ -1,17 +1,20 @@
-"""Variables as a pytree. The engine works on flat rows; the user's functions see the structure."""
+"""The one description of the variables: their structure, and each one's name, type and columns.
+
+The engine works on flat rows. The user's functions, tables and files see this structure.
+"""
 
 import itertools
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import bounds, limits, tables, text, validation
-from moga_jax.model.labels import Columns
+from moga_jax.model import limits, text, validation
 from moga_jax.model.variables import Categorical, Form, Type, form_of, natural, range_of
 
 _FEWER = "Use smaller shapes, or a flat vector with n_var, lb and ub."
@@ -37,8 +40,27 @@ def entries(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{', '.join(place)}]" for place in places]
 
 
+class Variable(NamedTuple):
+    """One leaf of the structure."""
+
+    name: str
+    columns: range  # where it lies in a row
+    shape: tuple[int, ...]
+    form: Form | None  # None where the user gave it no type
+
+    def block(self, x: Numbers) -> Numbers:
+        """Its columns of a row, or of rows."""
+        return x[..., self.columns.start : self.columns.stop]
+
+    def values(self, x: np.ndarray, labels: bool = False) -> PyTree:
+        """Its values in the rows `x`. With `labels`, a category is its label."""
+        return natural(self.form or "real", self.block(x).reshape(len(x), *self.shape), labels)
+
+
 class Layout(NamedTuple):
-    tree: Any
+    """A pytree of variables. It can key a cache."""
+
+    tree: PyTree  # JAX's description of the containers
     shapes: tuple[tuple[int, ...], ...]
     constants: tuple[tuple[int, Hashable], ...] = ()  # leaves that are no numbers, by their place
     reordered: bool = False  # whether a dict was written in another order than JAX's sorted one
@@ -66,6 +88,11 @@ class Layout(NamedTuple):
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         return [range(*pair) for pair in itertools.pairwise(ends)]
 
+    def variables(self) -> list[Variable]:
+        """One for each leaf. A constant has no columns."""
+        forms = map(dict(self.forms).get, range(len(self.shapes)))
+        return [*map(Variable, self.names(), self.columns(), self.shapes, forms)]
+
     def unflatten(self, x: Numbers, python: bool = False) -> PyTree:
         """The pytree for `x`, (..., n_var). Each leaf keeps the leading axes. With `python`, one
         point's typed variables are Python's own numbers and lists, or the categories themselves."""
@@ -86,12 +113,12 @@ class Layout(NamedTuple):
             leaves[place] = constant.value if isinstance(constant, _Fixed) else constant
         return jax.tree.unflatten(self.tree, leaves)
 
-    def flatten(self, name: str, value: Any) -> Any:
+    def flatten(self, name: str, value: PyTree) -> Numbers:
         """One value for each variable, from a pytree in which a number may stand for a branch."""
         shaped = jax.tree.unflatten(self.tree, [np.broadcast_to(0, shape) for shape in self.shapes])
         xp = jnp if validation.is_traced(value) else np
 
-        def spread(given: Any, branch: Any) -> Any:
+        def spread(given: ArrayLike, branch: PyTree) -> PyTree:
             return jax.tree.map(
                 lambda leaf: xp.broadcast_to(
                     xp.asarray(given if leaf.size else False), leaf.shape
@@ -108,14 +135,14 @@ class Layout(NamedTuple):
         return xp.concatenate(jax.tree.leaves(parts))
 
 
-def _is_numbers(value: Any) -> bool:
+def _is_numbers(value: object) -> bool:
     """A list of plain numbers is an array here, not a branch."""
     return isinstance(value, list) and all(
         isinstance(v, int | float) or _is_numbers(v) for v in value
     )
 
 
-def layout_of(variables: Any, lb: Any, ub: Any) -> Layout | None:
+def layout_of(variables: PyTree, lb: object, ub: object) -> Layout | None:
     """From `variables`, or else from a bound that is a dict."""
     if isinstance(variables, Layout):
         return variables
@@ -162,42 +189,7 @@ def _is_weight(leaf: PyTree) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def typed_bounds(layout: Layout, variables: PyTree, lb: PyTree, ub: PyTree) -> list[Numbers]:
-    """The flat bounds: from each variable's type, and from `lb` and `ub` for those without one."""
-    leaves, forms = layout.tree.flatten_up_to(variables), dict(layout.forms)
-    if (lb is not None or ub is not None) and len(forms) + len(layout.constants) == len(leaves):
-        raise ValueError("Each variable has its bounds in its type, so leave lb and ub out.")
-    ends: dict[int, PyTree] = {i: range_of(leaves[i]) for i in forms}
-    xp, sides = jnp if validation.is_traced(ends, lb, ub) else np, []
-    for side, plain in enumerate(bounds.clean_bounds(lb, ub, layout.size)[:2]):
-        parts = [
-            xp.broadcast_to(ends[i][side] * 1.0, shape).ravel()
-            if i in forms
-            else plain[np.array(part, int)]
-            for i, (part, shape) in enumerate(zip(layout.columns(), layout.shapes, strict=True))
-        ]
-        sides.append(xp.concatenate(parts))
-    return sides
-
-
 def _reordered(node: PyTree) -> bool:
     if type(node) is dict:
         return list(node) != sorted(node) or any(map(_reordered, node.values()))
     return isinstance(node, list | tuple) and not _is_numbers(node) and any(map(_reordered, node))
-
-
-def flat(layout: Layout | None, name: str, value: PyTree, columns: Columns) -> PyTree:
-    """`value` as it would be given for plain variables."""
-    table, shape = tables.read(value), getattr(value, "shape", None)
-    if layout is None or value is None or shape == (layout.size,) or (table and table.ordered):
-        return columns.arranged(name, value)
-    try:
-        return layout.flatten(name, value)
-    except ValueError as error:
-        if table is None:
-            raise
-        try:
-            return columns.arranged(name, value)
-        except ValueError as other:
-            error.add_note(str(other))
-        raise

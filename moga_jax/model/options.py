@@ -6,7 +6,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from moga_jax.model.validation import INT_MAX, number, whole
 OPERATORS = ("creation", "selection", "crossover", "mutation", "crowding")
 
 
-Check = Callable[[str, Any], object]
+Check = Callable[..., object]
 Number = Setting[float, Array]
 OptionalNumber = Setting[float | None, Array]
 Word = Setting[str, str]
@@ -32,14 +32,6 @@ Size = Setting[None, int | None]
 Limit = Setting[int | float | None, Array]  # None and inf are no limit
 Rows = Setting[Given, Array | None]
 Operator = Setting[Function | None, Partial | None]
-
-
-class Tolerance(NamedTuple):
-    """The miss that still counts as feasible."""
-
-    ineq: Array
-    eq: Array  # one number, or (1, equalities)
-    automatic: Array  # whether `eq` is the default, which follows each equality's scale
 
 
 def _number(low: float, high: float = math.inf, above: bool = False) -> Check:
@@ -268,23 +260,13 @@ class Options(Record):
     migration_fraction: Number = Setting(0.2, _SHARE, "The share of the smaller island that moves.")
     migration_direction: Word = _choice("The way around the ring of islands", "forward", "both")
 
-    # Read by `nsga3`.
+    # Read only by an algorithm that takes them.
     reference_directions: Rows = Setting(None, _directions, "A row each. None fits the population.")
-
-    # Read by the baselines alone.
     bits: Setting[int, int] = Setting(30, _whole(1, 32, True), "The bits of each variable.", True)
     sigma_share: Setting[float, Array | None] = Setting(None, _number(0, 1e30), "A niche's radius.")
-    comparison_size: Size = Setting(None, _whole(1, static=True), "For `npga`.", True)
-    external_size: Size = Setting(None, _whole(1, 5000, True), "For `spea`.", True)
-    grid_depth: Number = Setting(4, _whole(1, 20), "How often `paes` halves each range.")
-
-    # Filled in by `settings.fit`. Compiled code does not get `chosen`, what the user had changed,
-    # nor `known`.
-    _derived: ClassVar = ("tolerance", "sbx_unset")
-    tolerance: ClassVar[Tolerance] = None  # type: ignore[assignment]
-    sbx_unset: ClassVar[Array] = None  # type: ignore[assignment]  # (2,) its rate, and its index
-    chosen: ClassVar[dict[str, object] | None] = None
-    known: ClassVar[PyTree] = None  # an `engine.known.Known`, until it has become `initial_scores`
+    comparison_size: Size = Setting(None, _whole(1, static=True), "A tournament's judges.", True)
+    external_size: Size = Setting(None, _whole(1, 5000, True), "The elite kept apart.", True)
+    grid_depth: Number = Setting(4, _whole(1, 20), "How often a grid halves each range.")
 
     def _check_together(self) -> None:
         size, rows, islands = self.population_size, self.initial_population, self.subpopulations
@@ -316,8 +298,6 @@ def refuse_unscored(rows: int, size: int) -> None:
 
 def changed_settings(options: Record) -> dict[str, object]:
     """The settings that differ from their defaults."""
-    if (chosen := getattr(options, "chosen", None)) is not None:
-        return chosen
     kind: Function = type(options)
     values = {name: (getattr(options, name), d) for name, d in _defaults(kind).items()}
     return {
@@ -325,11 +305,6 @@ def changed_settings(options: Record) -> dict[str, object]:
         for n, (v, d) in values.items()
         if (v != d if isinstance(v, int | float | str) else v is not d)
     }
-
-
-def is_unset(options: Options, name: str) -> bool:
-    """Whether an algorithm may put a default of its own in this setting's place."""
-    return name not in (changed_settings(options) if options._named is None else options._named)
 
 
 @functools.cache
@@ -343,7 +318,9 @@ def island_sizes(options: Options) -> tuple[int, ...]:
     return count if isinstance(count, tuple) else tuple((size + i) // count for i in range(count))
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     if isinstance(value, Partial):
         return getattr(value.func, "__name__", "<function>")
-    return f"<array {value.shape}>" if getattr(value, "ndim", 0) else repr(value)
+    if isinstance(value, np.ndarray | Array) and value.ndim:
+        return f"<array {value.shape}>"
+    return repr(value)

@@ -5,19 +5,18 @@ no code.
 """
 
 import dataclasses
-import functools
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import Json, PyTree
 from moga_jax.model import codec, stacking, text
-from moga_jax.model.layout import Layout, entries, layout_of
+from moga_jax.model.layout import Layout, Variable, entries, layout_of
 from moga_jax.model.problem import Problem
-from moga_jax.model.variables import Categorical, Form, Grid, natural
+from moga_jax.model.variables import Categorical, Form, Grid
 
 FLAT = "null"
 
@@ -43,25 +42,29 @@ def of_variables(variables: PyTree) -> str:
 
 def _of_layout(layout: Layout | None) -> str:
     assert layout is not None
-    forms, constants = dict(layout.forms), dict(layout.constants)
+    constants = dict(layout.constants)
     nodes = [
-        _Leaf(
-            {"none": []}
-            if i in constants
-            else {"start": part.start, "shape": shape} | _typed(forms.get(i))
-        )
-        for i, (part, shape) in enumerate(zip(layout.columns(), layout.shapes, strict=True))
+        _Leaf({"none": []} if i in constants else _node(variable))
+        for i, variable in enumerate(layout.variables())
     ]
     return json.dumps(_described(layout.tree.unflatten(nodes)))
 
 
-def _typed(form: Form | None) -> dict[str, PyTree]:
+def _node(variable: Variable) -> dict[str, object]:
+    node, form = {"start": variable.columns.start, "shape": variable.shape}, variable.form
     if isinstance(form, Categorical):
-        return {"labels": form.labels, "values": codec.as_json(list(form.values))}
-    return {} if form is None else form._asdict() if isinstance(form, Grid) else {"type": form}
+        return node | {"labels": form.labels, "values": codec.as_json(list(form.values))}
+    if isinstance(form, Grid):
+        return node | form._asdict()
+    return node if form is None else node | {"type": form}
 
 
-def _form(node: PyTree) -> Form:
+def _variable(node: Json, name: str = "") -> Variable:
+    start, shape = node["start"], tuple(node["shape"])
+    return Variable(name, range(start, start + math.prod(shape)), shape, _form(node))
+
+
+def _form(node: Json) -> Form:
     if "labels" in node:
         form = Categorical(codec.from_json(node["values"]))
         form.labels = tuple(node["labels"])
@@ -71,7 +74,7 @@ def _form(node: PyTree) -> Form:
     return node.get("type", "real")
 
 
-def _described(node: PyTree) -> PyTree:
+def _described(node: PyTree) -> Json:
     if isinstance(node, _Leaf):
         return node.node
     if node is None:
@@ -82,12 +85,12 @@ def _described(node: PyTree) -> PyTree:
     return {"dict": [[_key(path[0]), _described(child)] for path, child in children]}
 
 
-def _key(step: PyTree) -> PyTree:
+def _key(step: object) -> Json:
     key = next(getattr(step, name) for name in ("key", "name", "idx") if hasattr(step, name))
     return codec.as_json(key)
 
 
-def rebuilt(node: PyTree, leaf: PyTree) -> PyTree:
+def rebuilt(node: Json, leaf: Callable[[Json], object]) -> PyTree:
     """The pytree that `_described` wrote down, with `leaf(node)` for each of its leaves."""
     if "start" in node:
         return leaf(node)
@@ -105,27 +108,29 @@ def of_tree(tree: PyTree) -> str:
     return json.dumps(_described(jax.tree.unflatten(structure, places)))
 
 
-def _values(x: np.ndarray, node: PyTree, labels: bool = False) -> PyTree:
-    block = x[:, node["start"] : node["start"] + math.prod(node["shape"])]
-    return natural(_form(node), block.reshape(len(x), *node["shape"]), labels)
-
-
 def filled(outline: str, x: np.ndarray) -> PyTree:
     """The rows of `x` in this structure."""
     root = json.loads(outline)
-    return x if root is None or "columns" in root else rebuilt(root, functools.partial(_values, x))
+    if root is None or "columns" in root:
+        return x
+    return rebuilt(root, lambda node: _variable(node).values(x))
 
 
-def leaves(node: PyTree, path: tuple[object, ...] = ()) -> Iterator[tuple[str, PyTree]]:
-    """Each variable's name and description. A flat vector has none."""
-    if node is None or "columns" in node:
-        return
+def variables(outline: str) -> list[Variable]:
+    """A flat vector has none."""
+    root = json.loads(outline)
+    leaves = [] if root is None or "columns" in root else [*_leaves(root)]
+    names = text.unique(name for name, _ in leaves)
+    return [_variable(node, name) for name, (_, node) in zip(names, leaves, strict=True)]
+
+
+def _leaves(node: Json, path: tuple[object, ...] = ()) -> Iterator[tuple[str, Json]]:
     if "start" in node:
         yield ".".join(map(str, path)) or "x", node
         return
     ((kind, children),) = node.items()
     for key, child in children if kind == "dict" else enumerate(children):
-        yield from leaves(child, (*path, codec.from_json(key)))
+        yield from _leaves(child, (*path, codec.from_json(key)))
 
 
 def columns(outline: str, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -133,13 +138,13 @@ def columns(outline: str, x: np.ndarray) -> dict[str, np.ndarray]:
     root = json.loads(outline) or {"columns": entries("x", x.shape[1:])}
     if "columns" in root:
         return dict(zip(root["columns"], x.T, strict=True))
-    nodes, names, found = [*leaves(root)], list[str](), list[np.ndarray]()
-    for name, (_, node) in zip(text.unique(name for name, _ in nodes), nodes, strict=True):
-        values = _values(x, node, labels=True)
-        if node.get("type") == "permutation":
-            names.append(name)
+    names, found = list[str](), list[np.ndarray]()
+    for variable in variables(outline):
+        values = variable.values(x, labels=True)
+        if variable.form == "permutation":
+            names.append(variable.name)
             found.append(stacking.objects([*map(tuple, values.tolist())]))
         else:
-            names += entries(name, tuple(node["shape"]))
-            found += list(values.reshape(len(x), math.prod(node["shape"])).T)
+            names += entries(variable.name, variable.shape)
+            found += list(values.reshape(len(x), len(variable.columns)).T)
     return dict(zip(text.unique(names), found, strict=True))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import coding, outline, tables, validation
+from moga_jax.model import outline, tables, validation
 from moga_jax.model.cells import numbers, refuse_gaps, side_by_side
-from moga_jax.model.layout import Layout, entries
-from moga_jax.model.problem import Problem, columns_of, integer_mask
+from moga_jax.model.layout import Layout, Variable, entries
+from moga_jax.model.problem import Problem, columns_of
 from moga_jax.model.state import State
 from moga_jax.model.tables import Labels, Table
 from moga_jax.model.variables import Categorical
@@ -76,17 +76,12 @@ def _as_table(name: str, layout: Layout, points: PyTree) -> Table:
 
 
 def _in_layout(name: str, layout: Layout, table: Table) -> Numbers:
-    forms = dict(layout.forms)
-    leaves = [
-        (n, s, forms.get(i))
-        for i, (n, s) in enumerate(zip(layout.names(), layout.shapes, strict=True))
-    ]
-    leaves = [leaf for leaf in leaves if math.prod(leaf[1])]
+    leaves = [variable for variable in layout.variables() if variable.columns]
     # An array that has a column of its own is read whole, since it may hold millions of weights.
-    parts = [[n] if n in table.columns else entries(n, shape) for n, shape, _ in leaves]
+    parts = [[n] if n in table.columns else entries(n, shape) for n, _, shape, _ in leaves]
     wanted = [label for labels in parts for label in labels]
     columns, blocks = iter(tables.matched(name, table, wanted, "variables")), []
-    for (leaf, shape, form), labels in zip(leaves, parts, strict=True):
+    for (leaf, _, shape, form), labels in zip(leaves, parts, strict=True):
         cells = [next(columns) for _ in labels]
         if isinstance(form, Categorical):
             cells = [_places(f"{name}'s {leaf}", form, cells[0], table)]
@@ -143,14 +138,14 @@ def _places(name: str, form: Categorical, given: PyTree, table: Table) -> PyTree
 
 def faults(problem: Problem, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Each rule for single variables that some `rows` break, with the mask of those entries."""
-    clipped, stepped = np.clip(rows, problem.lb, problem.ub), coding.flags(problem, "stepped")
+    clipped, stepped = np.clip(rows, problem.lb, problem.ub), problem.space.mask("stepped")
     # A row on a bound as the user gave it is inside, though the bound was rounded inward.
     slack = 2 * float(np.finfo(problem.dtype).eps)
     with np.errstate(invalid="ignore"):
         masks = {"bounds": ~(np.abs(rows - clipped) <= slack * np.abs(clipped))}
         if problem.integers:
-            steps = coding.in_steps(problem, clipped.astype(problem.dtype))
-            masks["whole numbers"] = integer_mask(problem) & ~stepped & (rows % 1 != 0)
+            steps = problem.space.in_steps(clipped.astype(problem.dtype))
+            masks["whole numbers"] = problem.space.whole & ~stepped & (rows % 1 != 0)
             masks["steps"] = stepped & (steps % 1 != 0)
     masks["permutations"] = np.zeros(rows.shape, bool)
     for start, end in problem.kinds.permutations if problem.kinds else ():
@@ -170,13 +165,16 @@ def place_of(problem: Problem, rows: np.ndarray, mask: np.ndarray) -> str:
 def reach(problem: Problem, rows: Numbers) -> Numbers:
     """How far from `rows` to look in each variable: as far as its values are large. It is inf for
     one whose bounds should decide. An array of zeros, such as a bias, goes by the others."""
-    xp, layout = jnp if validation.is_traced(problem, rows) else np, problem.variables
-    parts = [range(j, j + 1) for j in range(problem.n_var)] if layout is None else layout.columns()
-    typed, overall = dict(layout.forms if layout else ()), xp.sqrt((rows**2).mean())
-    found = []
-    for i, part in ((i, part) for i, part in enumerate(parts) if part):
-        size = xp.sqrt((rows[:, part.start : part.stop] ** 2).mean())
+    xp = jnp if validation.is_traced(problem, rows) else np
+    if problem.variables is None:
+        variables = [Variable("", range(j, j + 1), (), None) for j in range(problem.n_var)]
+    else:
+        variables = [variable for variable in problem.variables.variables() if variable.columns]
+    overall, found = xp.sqrt((rows**2).mean()), []
+    for variable in variables:
+        size = xp.sqrt((variable.block(rows) ** 2).mean())
         size = xp.where(size > 0, size, xp.where(overall > 0, overall, 1))
-        bounded = xp.isfinite((problem.ub - problem.lb)[part.start : part.stop])
-        found.append(xp.where(bounded & (i in typed or len(part) < _LEAST_WEIGHTS), np.inf, size))
+        bounded = xp.isfinite(variable.block(problem.ub - problem.lb))
+        by_bounds = variable.form is not None or len(variable.columns) < _LEAST_WEIGHTS
+        found.append(xp.where(bounded & by_bounds, np.inf, size))
     return xp.concatenate(found)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -11,20 +11,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from moga_jax.backend import Function, Given, Indices, PyTree
-from moga_jax.model import functions, layout, objectives, space, tables, validation
-from moga_jax.model.kinds import Kinds
+from moga_jax.model import arguments, functions, layout, objectives, tables, validation
 from moga_jax.model.labels import Columns
-from moga_jax.model.record import Record, unchecked
+from moga_jax.model.record import Record
+from moga_jax.model.space import Kinds, Region, Space
 from moga_jax.model.state import Names
 from moga_jax.model.tables import Labels
-
-
-class Region(NamedTuple):
-    """The feasible region of the linear constraints. A stepped variable is counted in steps."""
-
-    lb: Array  # (n,) the bounds, narrowed to the feasible region
-    ub: Array
-    anchors: Array  # (points, n) feasible points, for when repair fails
 
 
 class Problem(Record):
@@ -83,7 +75,7 @@ class Problem(Record):
     ineq: Function | None
     eq: Function | None
     integers: tuple[int, ...]
-    maximize: tuple[Any, ...]  # indices, a mask, or names until the function has shown its own
+    maximize: tuple[int | str, ...]
     args: PyTree
     vectorized: bool
     host: bool
@@ -97,7 +89,6 @@ class Problem(Record):
     steps: Array | None = None  # (n,) where a variable has one
     region: Region | None = None
     labels: Labels | None = None  # the variables' names; compiled code does not get them
-    ledger: object = None  # an `evaluation.ledger.Ledger`, in the driver's copy of a host problem
     _typed: dict[str, object] | None = None  # the arguments that typed variables add to
 
     def __init__(
@@ -130,7 +121,9 @@ class Problem(Record):
         dtype, host = _float_type(dtype), validation.flag("host", host)
         stochastic = validation.flag("stochastic", stochastic)
         self._fill(
-            **space.fields(n_var, variables, lb, ub, A, b, A_eq, b_eq, integers, dtype, host),
+            **arguments.space_fields(
+                n_var, variables, lb, ub, A, b, A_eq, b_eq, integers, dtype, host
+            ),
             has_aux=validation.flag("has_aux", has_aux),
             stochastic=stochastic,
             parallel=functions.checked_parallel(parallel, host),
@@ -146,6 +139,12 @@ class Problem(Record):
             host=host,
             dtype=dtype,
         )
+
+    @property
+    def space(self) -> Space:
+        """The bounds, linear constraints and types as plain arrays."""
+        arrays = self.lb, self.ub, self.A, self.b, self.A_eq, self.b_eq, self.steps, self.region
+        return Space(*arrays, self.n_var, self.dtype, self.integers, self.kinds, self.maximize)
 
     def replace(self, **changes: PyTree) -> Self:
         """A copy with some settings changed, checked like a new one."""
@@ -166,10 +165,11 @@ class Problem(Record):
             if "integers" in changes:
                 changes["integers"] = columns_of(self).selected("integers", changes["integers"])
         new = super().replace(**changes)
-        new = new if anew else unchecked(new, _typed=new._typed or self._typed)
-        return unchecked(
-            new, labels=new.labels or (self.labels if new.n_var == self.n_var else None)
+        new._fill(
+            _typed=new._typed if anew else new._typed or self._typed,
+            labels=new.labels or (self.labels if new.n_var == self.n_var else None),
         )
+        return new
 
     def unflatten(self, x: Given) -> PyTree:
         """A row of `x` as the functions get it. For several rows, each leaf gets a leading axis."""
@@ -227,19 +227,13 @@ def named(problem: Problem, names: Sequence[str] | None) -> Problem:
     """The problem with indices in `maximize`, now that its objectives' `names` are known."""
     if not awaits_names(problem):
         return problem
-    return unchecked(problem, maximize=objectives.indices("maximize", problem.maximize, names))
+    chosen = map(str, problem.maximize)
+    return problem._with(maximize=objectives.indices("maximize", chosen, names))
 
 
-def signs(problem: Problem, n_objectives: int) -> np.ndarray:
-    return validation.signs(problem.maximize, n_objectives).astype(problem.dtype)
-
-
-def integer_mask(problem: Problem) -> np.ndarray:
-    return validation.mask("integers", problem.integers, problem.n_var, "variables")
-
-
-def has_linear(problem: Problem) -> bool:
-    return problem.A is not None or problem.A_eq is not None
+def traced_part(problem: Problem) -> Problem:
+    """What compiled code gets. The data of a host function stays in Python."""
+    return problem._with(args=None) if problem.host else problem
 
 
 def _float_type(dtype: DTypeLike | None) -> np.dtype:

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import jax
 
@@ -35,6 +35,12 @@ class Record:
 
     def _fill(self, **fields: object) -> None:
         self.__dict__.update(fields)
+
+    def _with(self, **worked_out: object) -> Self:
+        """A copy with what the package has worked out, which needs no check."""
+        new = copy.copy(self)
+        new._fill(**worked_out)
+        return new
 
     def _check_together(self) -> None:
         """Check the fields that depend on one another."""
@@ -73,19 +79,12 @@ class Record:
         raise AttributeError(f"{type(self).__name__} is immutable.")
 
 
-def unchecked(record: R, **changes: object) -> R:
-    """A copy with changes that the package itself worked out."""
-    changed = copy.copy(record)
-    changed._fill(**changes)
-    return changed
-
-
 @dataclasses.dataclass(frozen=True)
 class Setting(Generic[Written, Read]):
     """One option: what users write, and what the engine reads once it is fitted to a problem."""
 
     default: object
-    check: Callable[[str, Any], object]  # not applied to None, where that is the default
+    check: Callable[..., object]  # not applied to None, where that is the default
     doc: str
     static: bool = False  # whether it sets a shape or picks code; the others are traced
 

@@ -1,96 +1,144 @@
-"""Reading a problem's variables, bounds, integers and linear constraints as flat arrays."""
+"""The search space as plain arrays, which is all that the engine knows of the variables.
 
-from collections.abc import Mapping
+A row of `x` holds natural values, and a category's place. Operators work on codes, in which equal
+distances mean the same everywhere: the logarithm of a `log` variable, and a number of steps.
+"""
 
+import dataclasses
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import bounds, layout, limits, tables, validation
-from moga_jax.model.kinds import kinds_of, refuse_sums, refuse_untraceable, steps_of
-from moga_jax.model.labels import Columns
-from moga_jax.model.linear_input import clean_rows
+from moga_jax.model import validation
+from moga_jax.model.validation import is_traced
+
+Kind = Literal["log", "stepped", "categories", "unordered"]
 
 
-def fields(
-    n_var: int | None,
-    variables: PyTree,
-    lb: PyTree,
-    ub: PyTree,
-    A: PyTree,
-    b: PyTree,
-    A_eq: PyTree,
-    b_eq: PyTree,
-    integers: PyTree,
-    dtype: np.dtype,
-    host: bool,
-) -> dict[str, object]:
-    """The fields of a `Problem` that follow from these of its arguments."""
-    if n_var is not None:
-        n_var = validation.whole("n_var", n_var, 1, static=True)
-        limits.refuse_past(limits.VARIABLES, n_var, "n_var is {}", "Lower it.")
-    written = {"variables": variables, "n_var": n_var, "lb": lb, "ub": ub, "integers": integers}
-    copied = isinstance(variables, layout.Layout)
-    variables = layout.layout_of(variables, lb, ub)
-    if variables is not None and variables.forms and written["variables"] is None:
-        raise TypeError("lb and ub hold numbers. Pass Real, Integer and the like as variables=.")
-    typed = variables is not None and bool(variables.forms)
-    lb, ub = (tables.as_series(side) for side in (lb, ub))
-    columns = Columns(next(filter(None, map(tables.labels_of, (lb, ub, A, A_eq))), None))
-    if variables is not None:
-        if n_var not in (None, variables.size):
-            raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
-        n_var, columns = (
-            variables.size,
-            Columns(variables.labels(), variables.reordered and not copied),
-        )
-    lb, ub = (
-        layout.flat(variables, "lb", lb, columns),
-        layout.flat(variables, "ub", ub, columns),
-    )
-    if variables is not None and isinstance(integers, Mapping):
-        integers = variables.flatten("integers", integers)
-    else:
-        integers = columns.selected("integers", integers)
-    b, b_eq = tables.in_row_order("b", b, A), tables.in_row_order("b_eq", b_eq, A_eq)
-    A, A_eq = columns.arranged("A", A, 0), columns.arranged("A_eq", A_eq, 0)
-    chosen, kinds = validation.selection("integers", integers), kinds_of(variables)
-    if typed and not copied:
-        lb, ub = layout.typed_bounds(variables, written["variables"], lb, ub)
-    if typed and not host:
-        refuse_untraceable(variables, dtype)
-    # Bounds that are alike for all variables are checked once, so a huge n_var costs nothing.
-    alike = (
-        bool(n_var) and not chosen and all(side is None or np.isscalar(side) for side in (lb, ub))
-    )
-    low, high, size = bounds.clean_bounds(lb, ub, 1 if alike else n_var)
-    given = {"n_var": n_var, "lb": _as_given(lb, low), "ub": _as_given(ub, high)}
-    whole = validation.mask("integers", chosen, size, "variables")
-    if kinds:
-        whole[list(kinds.discrete)] = True
-    counts = whole & ~np.isin(np.arange(size), kinds.stepped) if kinds else whole
-    bounds.refuse_tiny(low, high, kinds.log if kinds else (), columns.labels, dtype)
-    low, high = bounds.round_inward(*bounds.tighten(low, high, counts, dtype), dtype)
-    if alike and n_var:
-        low, high, size = np.broadcast_to(low, n_var), np.broadcast_to(high, n_var), n_var
-    rows = clean_rows(("A", "b"), A, b, size, dtype) | clean_rows(
-        ("A_eq", "b_eq"), A_eq, b_eq, size, dtype
-    )
-    for name in ("A", "A_eq"):
-        if kinds:
-            refuse_sums(kinds, columns.labels or (), name, rows[name])
-    return {
-        "_given": given | rows,
-        "_typed": written if typed and not copied else None,
-        "n_var": size,
-        "variables": variables,
-        "labels": columns.labels,
-        "kinds": kinds,
-        "steps": steps_of(variables, high, dtype) if typed else None,
-        "lb": low,
-        "ub": high,
-        "integers": tuple(np.flatnonzero(whole).tolist()),
-    } | {name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()}
+class Kinds(NamedTuple):
+    """The columns of each kind of typed variable."""
+
+    log: tuple[int, ...]
+    stepped: tuple[int, ...]
+    whole: tuple[int, ...]
+    categories: tuple[int, ...]
+    permutations: tuple[tuple[int, int], ...]  # where each starts and ends
+
+    @property
+    def unordered(self) -> tuple[int, ...]:
+        return self.categories + tuple(j for ends in self.permutations for j in range(*ends))
+
+    @property
+    def discrete(self) -> tuple[int, ...]:
+        return self.stepped + self.whole + self.unordered
 
 
-def _as_given(side: PyTree, clean: Numbers) -> object:
-    return clean if np.ndim(side) else side
+class Region(NamedTuple):
+    """The feasible region of the linear constraints. A stepped variable is counted in steps."""
+
+    lb: Array  # (n,) the bounds, narrowed to the feasible region
+    ub: Array
+    anchors: Array  # (points, n) feasible points, for when repair fails
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["lb", "ub", "A", "b", "A_eq", "b_eq", "steps", "region"],
+    meta_fields=["n_var", "dtype", "integers", "kinds", "maximize"],
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """It holds no function, so problems of one shape share whatever is compiled for it."""
+
+    lb: Array  # (n,)
+    ub: Array
+    A: Array  # None without such constraints, like the next three
+    b: Array
+    A_eq: Array
+    b_eq: Array
+    steps: Array | None  # (n,) where a variable has one
+    region: Region | None
+    n_var: int
+    dtype: np.dtype
+    integers: tuple[int, ...]  # every column that takes only some values
+    kinds: Kinds | None  # None where every variable is a plain number
+    maximize: tuple[int | str, ...]  # indices or a mask; names until the function has shown its own
+
+    @property
+    def has_linear(self) -> bool:
+        return self.A is not None or self.A_eq is not None
+
+    @property
+    def whole(self) -> np.ndarray:
+        """The mask of `integers`."""
+        return validation.mask("integers", self.integers, self.n_var, "variables")
+
+    @property
+    def has_continuous(self) -> bool:
+        return len(self.integers) < self.n_var
+
+    def mask(self, kind: Kind) -> np.ndarray:
+        mask = np.zeros(self.n_var, bool)
+        mask[list(getattr(self.kinds, kind, ()))] = True
+        return mask
+
+    def signs(self, n_objectives: int) -> np.ndarray:
+        """The factors that turn each objective into one to minimise."""
+        return validation.signs(self.maximize, n_objectives).astype(self.dtype)
+
+    def encoded(self, x: Numbers) -> Numbers:
+        """The codes of a row, or of rows."""
+        x, (log,) = self.in_steps(x), _like_rows(x, self.mask("log"))
+        return jnp.where(log, jnp.log(jnp.where(log, x, 1)), x) if log.any() else x
+
+    def decoded(self, z: Array, *parents: Array) -> Array:
+        """The values of codes. What is inherited from `parents` keeps its very bits."""
+        x = jnp.asarray(self.from_steps(z))
+        if self.mask("log").any():
+            log, lb, ub = _like_rows(z, self.mask("log"), self.lb, self.ub)
+            x = jnp.where(log, jnp.clip(jnp.exp(jnp.where(log, z, 0)), lb, ub), x)
+            for parent in parents:
+                x = jnp.where(self.encoded(parent) == z, parent, x)
+        return x
+
+    def in_steps(self, x: Numbers) -> Numbers:
+        if self.steps is None:
+            return x
+        xp = jnp if is_traced(self, x) else np
+        stepped, lb, step = _like_rows(x, self.mask("stepped"), self.lb, self.steps)
+        lb = xp.where(stepped, lb, 0)
+        count = (x - lb) / step
+        rounding = 4 * float(np.finfo(x.dtype).eps) * (abs(x) + abs(lb)) / step
+        with np.errstate(invalid="ignore"):  # infinite bounds
+            on_grid = stepped & (abs(count - xp.round(count)) <= rounding)
+        return xp.where(on_grid, xp.round(count), count)
+
+    def from_steps(self, z: Numbers) -> Numbers:
+        if self.steps is None:
+            return z
+        stepped, lb, ub, step = _like_rows(z, self.mask("stepped"), self.lb, self.ub, self.steps)
+        # A sum before a product cannot be fused with it, so every program rounds it alike.
+        values = (z + jnp.where(stepped, lb, 0) / step) * step
+        return jnp.where(stepped, jnp.clip(values, lb, ub), z)
+
+    def on_grid(self) -> "Space":
+        """The same bounds and linear constraints, with each stepped variable as an integer."""
+        if self.steps is None:
+            return self
+        xp = jnp if is_traced(self) else np
+        origin = xp.where(self.mask("stepped"), self.lb, 0)[None]
+        changes: dict[str, PyTree] = {"lb": self.in_steps(self.lb), "ub": self.in_steps(self.ub)}
+        for left, right in (("A", "b"), ("A_eq", "b_eq")):
+            if (matrix := getattr(self, left)) is not None:
+                changes[left] = matrix * self.steps[None]
+                changes[right] = getattr(self, right) - (matrix * origin).sum(1)
+        return dataclasses.replace(self, steps=None, **changes)
+
+
+def _like_rows(x: Numbers, *vectors: Numbers) -> list[Numbers]:
+    return [vector.reshape((1,) * (x.ndim - 1) + (-1,)) for vector in vectors]

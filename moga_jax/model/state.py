@@ -2,7 +2,7 @@
 and m the number of objectives."""
 
 import enum
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -31,9 +31,9 @@ class Scores(NamedTuple):
     `ineq` may return one too, with `f` left out, to give both kinds of constraint at once.
     """
 
-    f: Any = None
-    ineq: Any = None
-    eq: Any = None
+    f: PyTree = None
+    ineq: PyTree = None
+    eq: PyTree = None
 
 
 class Members(NamedTuple):
@@ -129,6 +129,10 @@ class State(NamedTuple, Generic[Memory]):
 def elite_of(state: State) -> State | Archive:
     """Where the front that a run returns is kept."""
     return state if state.archive is None else state.archive
+
+
+def held_rows(state: State) -> int:
+    return len(state.x) + (0 if state.archive is None else len(state.archive.x))
 
 
 def held(state: State) -> Members:

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Indices
 from moga_jax.model import limits
 
 INT_MAX = 2**31 - 1
@@ -223,7 +222,7 @@ def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarr
     return flags
 
 
-def signs(maximize: Indices, n_objectives: int) -> np.ndarray:
+def signs(maximize: object, n_objectives: int) -> np.ndarray:
     """The factors, 1 or -1, that turn each objective into one to minimise."""
     flags = mask("maximize", selection("maximize", maximize), n_objectives, "objectives")
     return np.where(flags, -1, 1).astype(np.int8)

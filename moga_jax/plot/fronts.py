@@ -9,11 +9,11 @@ import numpy as np
 from moga_jax.backend import Given, PyTree
 from moga_jax.model import objectives, validation
 from moga_jax.plot import extras, words
-from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.fronts import names_of, objectives_of
-from moga_jax.run.results.result import Result
-from moga_jax.run.results.study import PartialStudy
-from moga_jax.run.results.tables import objective_names
+from moga_jax.results.batch import Batch
+from moga_jax.results.fronts import names_of, objectives_of
+from moga_jax.results.result import Result
+from moga_jax.results.study import PartialStudy
+from moga_jax.results.tables import objective_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

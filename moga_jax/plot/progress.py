@@ -11,11 +11,11 @@ from moga_jax.model import objectives, validation
 from moga_jax.plot import extras, words
 from moga_jax.plot.fronts import batched, new_axes
 from moga_jax.ranking import indicators
-from moga_jax.run.results import volumes
-from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.result import History, Result
-from moga_jax.run.results.study import Study, grid_of, quartiles, reference_points, runs_of
-from moga_jax.run.results.tables import objective_names
+from moga_jax.results import volumes
+from moga_jax.results.batch import Batch
+from moga_jax.results.result import History, Result
+from moga_jax.results.study import Study, grid_of, quartiles, reference_points, runs_of
+from moga_jax.results.tables import objective_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import numpy as np
 from moga_jax.model import validation
 from moga_jax.plot import words
 from moga_jax.plot.fronts import new_axes
-from moga_jax.run.results.study import Study, grid_of, measures, quartiles
+from moga_jax.results.study import Study, grid_of, measures, quartiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,25 +3,24 @@
 import itertools
 import secrets
 from collections.abc import Iterable, Sequence, Sized
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, Seed
+from moga_jax.backend import FilePath, PyTree, Seed
 from moga_jax.engine.algorithm import Factory
-from moga_jax.engine.programs import Programs
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, limits
+from moga_jax.results.batch import Batch
+from moga_jax.results.result import Result
 from moga_jax.run.driver import memory
-from moga_jax.run.driver.loop import Callback
-from moga_jax.run.launch import run_jobs
-from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.result import Result
-from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Job, Task
+from moga_jax.run.driver.callback import Callback
+from moga_jax.run.launch import launch
+from moga_jax.storage.checkpoint import checkpoint_for
 
 
 def minimize(
@@ -56,9 +55,9 @@ def minimize(
     >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)
     True
     """
-    job = Job(Task.of(problem, options, algorithm), seed_words("seed", seed))
+    start = (Task.of(problem, options, algorithm), seed_words("seed", seed))
     file = checkpoint_for(checkpoint, checkpoint_interval)
-    return run_jobs([job], callback, progress, file, single=True)[0]
+    return launch([start], callback, progress, file, single=True)[0]
 
 
 def minimize_batch(
@@ -90,8 +89,8 @@ def minimize_batch(
     file = checkpoint_for(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
         task = Task.of(problem, options, algorithm)
-        jobs = [Job(task, key) for key in all_seed_words(seeds, task)]
-        return run_jobs(jobs, callback, progress, file)
+        starts = [(task, key) for key in all_seed_words(seeds, task)]
+        return launch(starts, callback, progress, file)
     problems = limits.listed(
         limits.PROBLEMS, problem, "There are {} problems", "Pass fewer at a time."
     )
@@ -112,11 +111,11 @@ def minimize_batch(
     made = {
         identity: Task.of(each, options, algorithm, programs) for identity, each in tasks.items()
     }
-    jobs = [Job(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
-    return run_jobs(jobs, callback, progress, file)
+    starts = [(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
+    return launch(starts, callback, progress, file)
 
 
-def seed_words(name: str, seed: Any) -> np.ndarray:
+def seed_words(name: str, seed: PyTree) -> np.ndarray:
     """The two words of `jax.random.key(seed)`, or of a key. None is a new seed at random."""
     if seed is None and name == "seed":
         seed = secrets.randbits(32)
@@ -136,7 +135,7 @@ def seed_words(name: str, seed: Any) -> np.ndarray:
         ) from None
 
 
-def all_seed_words(seeds: Any, task: Task | None = None, settings: int = 1) -> list[np.ndarray]:
+def all_seed_words(seeds: object, task: Task | None = None, settings: int = 1) -> list[np.ndarray]:
     """The words of each seed, unless so many `settings`, which are like `task`, could not run
     them all."""
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:

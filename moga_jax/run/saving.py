@@ -8,12 +8,13 @@ import numpy as np
 
 from moga_jax.backend import FilePath
 from moga_jax.model import State, codec, validation
-from moga_jax.run.results.batch import Batch
-from moga_jax.run.results.result import Result
-from moga_jax.run.results.solution import HistoryFields, Solution, Struct
-from moga_jax.run.results.study import Study
-from moga_jax.run.storage import checkpoint, files, rows, studies
-from moga_jax.run.storage.files import Contents
+from moga_jax.results.batch import Batch
+from moga_jax.results.result import Result
+from moga_jax.results.solution import HistoryFields, Solution, Struct
+from moga_jax.results.study import Study
+from moga_jax.run import advice
+from moga_jax.storage import checkpoint, files, rows, studies
+from moga_jax.storage.files import Contents
 
 
 def save(path: FilePath, value: Result | Batch | Study | Solution | State) -> None:
@@ -50,7 +51,7 @@ def load(path: FilePath) -> Any:
         arrays = {name: row[name] for name in ("x", "fval", "population", "scores")}
         return Solution(**arrays, exitflag=row["exitflag"].item(), output=output)
     if kind == "checkpoint":
-        runs = Batch([checkpoint.result_so_far(row) for row in tables["runs"]])
+        runs = Batch([advice.added(checkpoint.result_so_far(row)) for row in tables["runs"]])
         if header.get("study"):
             cells = (row["run"].item() for row in tables["runs"])
             return studies.of_checkpoint(header["study"], dict(zip(cells, runs, strict=True)))

@@ -3,26 +3,26 @@ problem."""
 
 import contextlib
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.backend import FilePath, Given, PyTree, Seed
-from moga_jax.engine import settings
 from moga_jax.engine.algorithm import Algorithm, Factory
-from moga_jax.engine.programs import Programs
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem, codec, objectives, validation
+from moga_jax.reading import settings
+from moga_jax.results import volumes
+from moga_jax.results.grid import Grid, Setting, labelled
+from moga_jax.results.runs import seed_number
+from moga_jax.results.study import Study, reference_points, runs_of, warn_of_repeats
 from moga_jax.run.driver import memory
-from moga_jax.run.driver.loop import Callback
-from moga_jax.run.launch import keeping, run_jobs
+from moga_jax.run.driver.callback import Callback
+from moga_jax.run.launch import keeping, launch
 from moga_jax.run.minimize import all_seed_words
-from moga_jax.run.results import volumes
-from moga_jax.run.results.grid import Grid, Setting, labelled
-from moga_jax.run.results.study import Study, reference_points, runs_of, warn_of_repeats
-from moga_jax.run.storage import studies
-from moga_jax.run.storage.checkpoint import checkpoint_for
-from moga_jax.run.task import Job, Task, seed_number
+from moga_jax.storage import studies
+from moga_jax.storage.checkpoint import checkpoint_for
 
 
 def sweep(
@@ -91,9 +91,7 @@ def sweep(
         given = [(n, t.columns if (t := objectives.table_of(p)) else p) for n, p in points.items()]
         file.study = studies.header(grid, numbers) | {"given": codec.as_json(given)}
     try:
-        runs = run_jobs(
-            [Job(task, key) for task in tasks for key in keys], callback, progress, file
-        )
+        runs = launch([(task, key) for task in tasks for key in keys], callback, progress, file)
         with keeping(lambda: list(runs)):
             scores = volumes.scored(runs, grid, numbers, points)
             study = Study(runs, grid.settings, numbers, *scores, grid.labels)
@@ -107,18 +105,22 @@ def sweep(
         raise
 
 
-def _problems(problem: PyTree) -> dict[Any, Problem]:
+def _problems(problem: PyTree) -> dict[str | None, Problem]:
     """By name, or under None where the problem is no axis."""
     if isinstance(problem, list | tuple):
         raise TypeError(
             'To sweep over problems, give them names: {"a": problem_a, "b": problem_b}.'
         )
-    return labelled("problem", problem) if isinstance(problem, Mapping) else {None: problem}
+    return (
+        dict(labelled("problem", problem).items())
+        if isinstance(problem, Mapping)
+        else {None: problem}
+    )
 
 
-def _algorithms(algorithm: PyTree) -> dict[Any, Factory]:
+def _algorithms(algorithm: PyTree) -> dict[str | None, Factory]:
     several = isinstance(algorithm, Iterable) and not isinstance(algorithm, str | Algorithm)
-    return labelled("algorithm", algorithm) if several else {None: algorithm}
+    return dict(labelled("algorithm", algorithm).items()) if several else {None: algorithm}
 
 
 def _is_one_point(given: Mapping[object, PyTree], problems: Container[object]) -> bool:

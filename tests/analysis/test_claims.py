@@ -6,7 +6,7 @@ import pytest
 from support import SMALL, two_bowls
 
 import moga_jax as moga
-from moga_jax.run.results import comparison
+from moga_jax.results import comparison
 
 
 def test_a_repeated_seed_counts_once():

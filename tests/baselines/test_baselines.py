@@ -6,14 +6,13 @@ import moocore
 import numpy as np
 import pytest
 from scipy.cluster import hierarchy
-from support import SMALL, Recorder, assert_same_run, on_host
+from support import SMALL, Recorder, assert_same_run, fit, on_host
 
 import moga_jax as moga
 from moga_jax import baselines
 from moga_jax.baselines import binary, elitist, generational, pareto_archived, shared
 from moga_jax.baselines.strength_pareto import representatives, strength_fitness
 from moga_jax.constraints.rules import standing
-from moga_jax.engine.settings import fit
 from moga_jax.model.state import Members
 
 KEY = jax.random.key(0)
@@ -309,7 +308,9 @@ def test_the_constraint_rules(rule, ranks):
     problem, options = fit(TRADE.replace(maximize=()), options)
     f, ineq = floats([[1], [0], [0], [0], [0]], [(0, -1), (0.1, 0), (0, 3), (1, 0), (np.nan, 0)])
     members = Members(f, f, ineq, ineq[:, :0])
-    assert moga.nondominated_rank(*standing(problem, options, members, rule)).tolist() == ranks
+    assert (
+        moga.nondominated_rank(*standing(problem.space, options, members, rule)).tolist() == ranks
+    )
 
 
 def test_the_measures():

@@ -10,13 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
-from support import SMALL, Recorder, line, on_host
+from support import SMALL, Recorder, fit, line, on_host
 
 import moga_jax as moga
 from moga_jax import operators
 from moga_jax.constraints.repair import repair
-from moga_jax.engine.settings import fit
-from moga_jax.evaluation.calls import without_functions
 
 KEY = jax.random.key(0)
 LONGER = SMALL.replace(max_generations=150)
@@ -103,9 +101,7 @@ def test_repair_of_any_system_is_feasible_and_keeps_feasible_points(dtype, seed,
     wild = np.r_[[inside], inside + rng.normal(size=(49, 6))]
     with jax.enable_x64(dtype == "float64"):
         x = (
-            np.asarray(
-                repair(without_functions(fit(problem, SMALL)[0]), KEY, (wild * units).astype(dtype))
-            )
+            np.asarray(repair(fit(problem, SMALL)[0].space, KEY, (wild * units).astype(dtype)))
             / units
         )
     slack = 1e-5 if dtype == "float32" else 1e-9
@@ -253,7 +249,7 @@ def test_projection_onto_many_more_rows_than_variables():
     rng = np.random.default_rng(0)
     A, inside = rng.normal(size=(120, 10)), rng.uniform(0.3, 0.7, 10)
     b, wild = A @ inside + rng.uniform(0.1, 0.5, 120), inside + 0.2 * rng.normal(size=(50, 10))
-    problem = without_functions(fit(on_host(line, 10, A=A, b=b), SMALL)[0])
+    problem = fit(on_host(line, 10, A=A, b=b), SMALL)[0].space
     x = np.asarray(repair(problem, KEY, np.float32(wild), np.float32([inside] * 50)))
     slack = (b - x @ A.T).min(1)
     # Solving for each row, as with fewer rows, also projects 46 of these; the rest fall back.

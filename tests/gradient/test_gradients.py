@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import ROOT, SMALL, Recorder, two_bowls
+from support import ROOT, SMALL, Recorder, fit, two_bowls
 
 import moga_jax as moga
-from moga_jax.engine.settings import fit
 from moga_jax.gradient.descent import attain
 
 _spec = importlib.util.spec_from_file_location("cases", ROOT / "scripts/gradients.py")

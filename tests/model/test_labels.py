@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import SMALL, line, on_host
+from support import SMALL, fit, line, on_host
 
 import moga_jax as moga
-from moga_jax.engine.settings import fit
 
 LB, UB = {"width": 1, "count": 2}, {"width": 5, "count": 9}  # flat, count comes first
 

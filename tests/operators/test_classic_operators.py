@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.stats import qmc
+from support import fit
 from test_operators import KEY, ROWS, assert_follows, assert_share, bound, tiled
 
 import moga_jax as moga
 from moga_jax import operators
 from moga_jax.engine import islands
-from moga_jax.engine.settings import fit
 from moga_jax.operators.perturbation import adapted_step
 
 A, B = tiled(0, 0, 0), tiled(1, 1, 1)

@@ -7,10 +7,12 @@ from accelerator_forms import as_an_accelerator, named_loops, planned_for_an_acc
 from support import SMALL, assert_same_run, brute_rank, two_bowls
 
 import moga_jax as moga
-from moga_jax.engine.programs import Programs
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels.ranking import fronts
+from moga_jax.results.runs import Run
 from moga_jax.run.driver import devices, groups
-from moga_jax.run.task import Job, Task
+from moga_jax.run.driver.clock import Stopwatch
 
 pytestmark = pytest.mark.slow
 
@@ -79,11 +81,13 @@ def test_shared_data_is_on_the_device_once():
     problem = moga.Problem(lambda x, data: x * data.mean(), n_var=2, lb=0, ub=1, args=data)
     with planned_for_an_accelerator():
         tasks = [
-            Task.of(problem, SMALL.replace(pareto_fraction=n / 64), programs=programs)
+            Task.of(problem, SMALL.replace(pareto_fraction=n / 64), moga.nsga2, programs)
             for n in range(1, 65)
         ]
         group = groups.Group(
-            [Job(task, np.zeros(2, np.uint32)) for task in tasks], devices.plan(tasks[0], 64)
+            [Run(task, np.zeros(2, np.uint32)) for task in tasks],
+            devices.placement(tasks[0], 64),
+            Stopwatch(),
         )
     assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes
 

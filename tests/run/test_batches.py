@@ -14,8 +14,8 @@ import pytest
 from support import ROOT, SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
+from moga_jax.results import log
 from moga_jax.run.driver import loop
-from moga_jax.run.results import log
 
 
 def test_each_run_of_a_batch_equals_its_own_single_run():

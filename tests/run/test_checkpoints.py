@@ -12,7 +12,7 @@ import pytest
 from support import DATA, SMALL, Recorder, assert_same_run, line, on_host, output, python, two_bowls
 
 import moga_jax as moga
-from moga_jax.run.storage import files
+from moga_jax.storage import files
 
 STALLING = SMALL.replace(
     max_generations=400, max_stall_generations=12, advance_tolerance=0.1, function_tolerance=0.05

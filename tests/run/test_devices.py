@@ -23,8 +23,9 @@ def assert_each_run_once_and_in_order(runs, problems, seeds):
 
 FOUR_DEVICES = """
 from jax.sharding import Mesh, PartitionSpec
-from moga_jax.run.driver import devices, schedule, steps
-from moga_jax.run.task import Job, Task
+from moga_jax.engine.task import Task
+from moga_jax.results.runs import Run
+from moga_jax.run.driver import clock, devices, groups, steps
 folder = Path(sys.argv[1])
 options = SMALL.replace(max_generations=400)
 with compilations() as names:
@@ -41,10 +42,10 @@ moga.save(folder / "seeds.npz", runs)
 problems = [two_bowls((i / 4, 1)) for i in range(5)]
 moga.save(folder / "problems.npz", moga.minimize_batch(problems, SMALL))
 
-task = Task.of(two_bowls(), options)
-jobs = [Job(task, np.zeros(2, np.uint32))] * 4
-group = schedule.make_group(jobs, devices.plan(task, 10))
-group.start([None] * 4)
+task = Task.of(two_bowls(), options, moga.nsga2)
+four = [Run(task, np.zeros(2, np.uint32))] * 4
+group = groups.Group(four, devices.placement(task, 10), clock.Stopwatch())
+group.start()
 group.advance([1] * 4)
 assert len(group._state.x.devices()) == 4
 arguments = (group._keys, group._placed(group._state), group._join([np.int32(1)]))

@@ -15,9 +15,9 @@ import pytest
 from support import SMALL, line, on_host, two_bowls
 
 import moga_jax as moga
+from moga_jax.engine.task import Task
 from moga_jax.ranking import indicators
 from moga_jax.run.driver import memory
-from moga_jax.run.task import Task
 
 ENDLESS = SMALL.replace(max_generations=np.inf, max_stall_generations=None)
 
@@ -84,7 +84,7 @@ def test_a_huge_bound_is_no_contradiction():
     problem = on_host(lambda x: x / 1e21, lb=1e21, ub=5e21, A=[1, -1], b=0, dtype="float64")
     from moga_jax.constraints.region import feasible_region
 
-    anchors = feasible_region(problem).anchors
+    anchors = feasible_region(problem.space).anchors
     assert (anchors >= 1e21).all() and (anchors[:, 0] <= anchors[:, 1]).all()
 
 
@@ -138,7 +138,7 @@ def test_a_state_is_read_as_its_feasible_front_in_the_users_signs():
 
 def test_the_chosen_device_sets_the_memory(monkeypatch):
     small = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 50_000})
-    task = Task.of(two_bowls(), moga.Options())
+    task = Task.of(two_bowls(), moga.Options(), moga.nsga2)
     memory.check({task: 1}, False)
     monkeypatch.setattr(jax, "default_device", mock.Mock(value=small))
     with pytest.raises(ValueError, match="Lower population_size"):

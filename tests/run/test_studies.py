@@ -11,8 +11,8 @@ from scipy import stats
 from support import SMALL, Recorder, assert_same_run, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.run.results import comparison, log
-from moga_jax.run.results.grid import labelled
+from moga_jax.results import comparison, log
+from moga_jax.results.grid import labelled
 
 PROBLEMS = {"near": two_bowls(), "far": two_bowls((2, 2))}
 

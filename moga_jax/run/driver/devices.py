@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,8 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moga_jax.backend import PyTree, machine
 from moga_jax.backend.xla import platform
+from moga_jax.engine.task import Task
 from moga_jax.run.driver import memory
-from moga_jax.run.task import Task
 
 # On an accelerator, a group compares at most this many pairs at once, which fills any device.
 _GROUP_ENTRIES = 2**28
@@ -19,7 +19,7 @@ _GROUP_ENTRIES = 2**28
 T = TypeVar("T")
 
 
-class Plan(NamedTuple):
+class Placement(NamedTuple):
     """How a group's runs lie: so many on each device of `mesh`, or on the default one."""
 
     runs_per_device: int = 1
@@ -30,7 +30,7 @@ class Plan(NamedTuple):
     def width(self) -> int:
         return self.runs_per_device * (1 if self.mesh is None else self.mesh.size)
 
-    def place(self, tree: PyTree, shared: bool = False) -> Any:
+    def place(self, tree: PyTree, shared: bool = False) -> PyTree:
         """On the devices: a share of the runs on each, or a copy on each if `shared`."""
         if self.mesh is None:
             return jax.device_put(tree)
@@ -57,7 +57,7 @@ def _spec(shared: bool) -> PartitionSpec:
     return PartitionSpec() if shared else PartitionSpec("runs")
 
 
-def plan(task: Task, runs: int, own_data: bool = False) -> Plan:
+def placement(task: Task, runs: int, own_data: bool = False) -> Placement:
     """For `runs` runs of one shape, whose `args` differ if they have their `own_data`."""
     # A device that the user has chosen is the only one used.
     chosen = jax.default_device.value is not None
@@ -68,7 +68,7 @@ def plan(task: Task, runs: int, own_data: bool = False) -> Plan:
     each = min(
         math.ceil(runs / max(len(devices), 1)), _power_of_two(memory.runs_at_once(task, own_data))
     )
-    return Plan(runs_per_device(task, each), mesh)
+    return Placement(runs_per_device(task, each), mesh)
 
 
 def runs_per_device(task: Task, runs: int) -> int:
@@ -85,8 +85,8 @@ def _power_of_two(most: int) -> int:
     return 2 ** int(math.log2(max(most, 1)))
 
 
-def threads(task: Task, layout: Plan) -> int:
+def threads(task: Task, placement: Placement) -> int:
     """How many groups are under way at once."""
     if platform() != "cpu":
         return 1
-    return max(1, min(machine.cores(), memory.runs_at_once(task)) // layout.width)
+    return max(1, min(machine.cores(), memory.runs_at_once(task)) // placement.width)

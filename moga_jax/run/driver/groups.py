@@ -5,110 +5,159 @@ several devices each take a share of it.
 """
 
 import functools
-import math
-import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, Numbers, PyTree, context
+from moga_jax.backend import Function, PyTree, context
 from moga_jax.backend.reuse import Program, Ready
 from moga_jax.engine.algorithm import Factory
-from moga_jax.evaluation.ledger import Call
-from moga_jax.kernels import stop
-from moga_jax.model import INT_MAX, Options, Problem, State, unchecked
+from moga_jax.model import INT_MAX, Problem, Settings, State
+from moga_jax.results import log
+from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import devices, steps
-from moga_jax.run.driver.devices import Plan
-from moga_jax.run.results import log
-from moga_jax.run.results.log import Log
-from moga_jax.run.runs import Snapshot
-from moga_jax.run.storage.upgrade import upgraded
-from moga_jax.run.task import Job
-
-_TRIAL_STEPS = 3  # gradient steps that are timed, and thrown away, under a time limit
+from moga_jax.run.driver.clock import Stopwatch
+from moga_jax.run.driver.devices import Placement
+from moga_jax.storage.upgrade import upgraded
 
 
 def _across_runs(
-    function: Function, plan: Plan, tree: PyTree, algorithm: Factory, common: PyTree, *rows: PyTree
+    function: Function,
+    placement: Placement,
+    tree: PyTree,
+    algorithm: Factory,
+    common: PyTree,
+    *rows: PyTree,
 ) -> PyTree:
     """`function` for every run. `common` holds the shared arrays of the inputs, whose structure is
     `tree`, and the fewest runs to go on with. The first of `rows` holds the other arrays."""
 
     def local(common: PyTree, *rows: PyTree) -> PyTree:
-        def join(own: PyTree) -> tuple[Problem, Options]:
+        def join(own: PyTree) -> tuple[Problem, Settings]:
             sides = iter(own), iter(common[0])
-            return tree.unflatten(next(sides[shared]) for shared in plan.shared or ())
+            return tree.unflatten(next(sides[shared]) for shared in placement.shared or ())
 
         def one(own: PyTree, *rest: PyTree) -> PyTree:
             return function(algorithm, *join(own), *rest)
 
-        if plan.runs_per_device == 1:  # unlike under vmap, the run skips the branches that it can
+        if (
+            placement.runs_per_device == 1
+        ):  # unlike under vmap, the run skips the branches that it can
             return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], rows)))
         if function is steps.chunk:
             return steps.wide_chunk(algorithm, join, common[1], *rows)
         return jax.vmap(one)(*rows)
 
-    return plan.on_each_device(local, len(rows))(common, *rows)
+    return placement.on_each_device(local, len(rows))(common, *rows)
 
 
 class Group:
-    """Up to `plan.width` runs of one shape. `states` holds each one's latest state."""
+    """Up to `placement.width` runs of one shape."""
 
-    def __init__(self, jobs: Sequence[Job], plan: Plan) -> None:
-        self.jobs, self._algorithm = list(jobs), jobs[0].task.algorithm
-        self.states: list[State] = []
-        self.asked: list[Numbers | None] = [None] * len(jobs)  # the next points, where known
-        self.generations = [-1] * len(jobs)
-        self.first_call: Call | None = None  # of a host function, which a checkpoint keeps
-        self.compile_seconds = 0.0  # spent within `advance`, which the time limit forgives
-        shared = plan.shared or devices.shared_leaves(job.task for job in jobs if plan.width > 1)
-        self._plan, self._width = plan._replace(shared=shared), plan.width
-        self._fewest = np.int32(0)
+    def __init__(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> None:
+        self.runs, self.task, self.watch = list(runs), runs[0].task, watch
+        self.step_seconds: float | None = None  # of a gradient step, once that is measured
+        self._width, tasks = placement.width, [run.task for run in runs]
+        shared = placement.shared or devices.shared_leaves(tasks if self._width > 1 else [])
+        self._placement = placement._replace(shared=shared)
         self._inputs = (
-            jobs[0].task.placed
-            if plan.width == 1
-            else self._laid_out([job.task.inputs for job in jobs])
+            self.task.placed if self._width == 1 else self._laid_out([t.inputs for t in tasks])
         )
-        self._keys = self._join([job.key for job in jobs])
+        self._keys = self._join([run.key for run in runs])
         self._state: PyTree = None
-        self._search = jobs[0].task.options.local_search
-        self._step_seconds: float | None = None
+        self._fewest = np.int32(0)  # a chunk ends once only so many runs go on
         self._most_evaluations = INT_MAX
 
-    def _laid_out(self, inputs: list[tuple[Problem, Options]]) -> PyTree:
+    def is_stale(self) -> bool:
+        """Whether a callback has changed the options."""
+        return self.runs[0].task is not self.task
+
+    def start(self, make_room: bool = False) -> None:
+        """From each run's snapshot, or else from a new first population. With `make_room`, a chunk
+        ends as soon as a quarter of the runs have ended."""
+        self._start([run.snapshot and run.snapshot.state for run in self.runs])
+        self._fewest = np.int32(self._placement.runs_per_device * 3 // 4 * make_room)
+
+    def _start(self, states: list[State | None]) -> None:
+        created = [] if all(states) else self._split(self._call(steps.prepare, self._keys))
+        like = self.compile()
+        self._state = self._join(
+            [upgraded(at, like or at) if at else created[i] for i, at in enumerate(states)]
+        )
+
+    def advance(self, counts: Sequence[int]) -> list[Chunk]:
+        """Breed up to `counts[i]` more generations in run i."""
+        before = [run.generation for run in self.runs]
+        until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
+        until += [np.int32(-1)] * (self._width - len(until))
+        self._state, rings = self._call(
+            steps.chunk, self._keys, self._placed(self._state), self._join(until)
+        )
+        parts = zip(self.runs, before, self._split(self._state), self._split(rings), strict=True)
+        return [
+            Chunk(state, log.read(ring, run.task.options, old, np.asarray(state.generation).item()))
+            for run, old, state, ring in parts
+        ]
+
+    def finish(self, seconds: float) -> tuple[list[State], bool]:
+        """The states after `Algorithm.finish`, and whether it ended by itself within `seconds`."""
+        return self._split(self.finished_states()), True
+
+    def finished_states(self) -> State:
+        return self._call(steps.finish, self._state)
+
+    def allow(
+        self, evaluations: int = INT_MAX, steps: int | None = None, exactly: bool = False
+    ) -> None:
+        """Lower each run's budget for good, and its gradient steps until the next call."""
+        if evaluations >= self._most_evaluations and steps is None:
+            return
+        self._most_evaluations = min(evaluations, self._most_evaluations)
+
+        def limited(problem: Problem, options: Settings) -> tuple[Problem, Settings]:
+            budget, search = (
+                min(int(options.max_evaluations), self._most_evaluations),
+                options.local_search,
+            )
+            if steps is not None:
+                counts = {
+                    n: steps if exactly else min(getattr(search, n), steps)
+                    for n in ("steps", "final_steps")
+                }
+                search = search._with(**{name: np.int32(count) for name, count in counts.items()})
+            return problem, options.updated(max_evaluations=np.int32(budget), local_search=search)
+
+        self._inputs = self._laid_out([limited(*run.task.inputs) for run in self.runs])
+
+    def _laid_out(self, inputs: list[tuple[Problem, Settings]]) -> PyTree:
         """The first arguments of the compiled programs."""
         if self._width == 1:
             return inputs[0]
-        shared = self._plan.shared or ()
+        shared = self._placement.shared or ()
         leaves = [list(zip(jax.tree.leaves(pair), shared, strict=True)) for pair in inputs]
         own = self._join([[leaf for leaf, same in row if not same] for row in leaves])
-        return self._plan.place([leaf for leaf, same in leaves[0] if same], True), own
+        return self._placement.place([leaf for leaf, same in leaves[0] if same], True), own
 
-    def make_room(self) -> None:
-        """A chunk ends as soon as a quarter of the runs have ended."""
-        self._fewest = np.int32(self._plan.runs_per_device * 3 // 4)
-
-    def _join(self, trees: list[Any]) -> Any:
+    def _join(self, trees: list[PyTree]) -> PyTree:
         if self._width == 1:
             return trees[0]
         # A last, short group repeats its final run, so that it shares the compiled program.
         trees = trees + trees[-1:] * (self._width - len(trees))
-        return self._plan.place(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
+        return self._placement.place(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
 
-    def _split(self, tree: PyTree) -> list[Any]:
+    def _split(self, tree: PyTree) -> list[PyTree]:
         if self._width == 1:
             return [tree]
         tree = jax.device_get(tree)
-        return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(len(self.jobs))]
+        return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(len(self.runs))]
 
     def _program(self, function: Function) -> Program:
-        task = self.jobs[0].task
+        task = self.task
         bound: tuple[PyTree, ...] = (function,)
         if self._width > 1:
-            bound = _across_runs, function, self._plan, jax.tree.structure(task.inputs)
-        return task.programs.jit(*bound, self._algorithm, options=task.compiler_options)
+            bound = _across_runs, function, self._placement, jax.tree.structure(task.inputs)
+        return task.programs.jit(*bound, task.algorithm, options=task.compiler_options)
 
     def _leading(self) -> PyTree:
         first, second = self._inputs
@@ -118,33 +167,33 @@ class Group:
         return self._program(function).jitted.lower(*self._leading(), *args)
 
     def _traced(self, function: Function, *args: PyTree) -> Ready | Function:
-        return self.jobs[0].task.programs.remember(
+        return self.task.programs.remember(
             (function, self._kind()), lambda: self._program(function).ready(*self._leading(), *args)
         )
 
-    def _call(self, function: Function, *args: Any) -> Any:
+    def _call(self, function: Function, *args: PyTree) -> PyTree:
         call = functools.partial(self._traced(function, *args), *self._leading(), *args)
-        if not self.jobs[0].task.finishes:
+        if not self.task.finishes:
             return call()
         return context.interruptibly(lambda: jax.block_until_ready(call()))
 
     def _kind(self) -> tuple[object, ...]:
-        return "group", self.jobs[0].task.shape, self._plan
+        return "group", self.task.shape, self._placement
 
     def is_compiled(self) -> bool:
-        return self.jobs[0].task.programs.knows(self._kind())
+        return self.task.programs.knows(self._kind())
 
-    def compile(self) -> PyTree:
+    def compile(self) -> State | None:
         """Compile what the runs need, so that no run's clock counts it. Gives a blank state."""
-        return self.jobs[0].task.programs.remember(self._kind(), self._compile)
+        return self.task.programs.remember(self._kind(), self._compile)
 
-    def _compile(self) -> PyTree:
+    def _compile(self) -> State | None:
         shapes = self._program(steps.prepare).jitted.eval_shape(*self._leading(), self._keys)
         state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
         def start_and_finish() -> None:
             self._call(steps.prepare, self._keys)
-            if self.jobs[0].task.finishes:
+            if self.task.finishes:
                 finish = self._traced(steps.finish, self._placed(state))
                 if isinstance(finish, Ready):
                     finish.compile(*self._leading(), self._placed(state))
@@ -157,107 +206,4 @@ class Group:
 
     def _placed(self, state: State) -> State:
         """Laid out as the compiled loop first saw it, so that it is not compiled again."""
-        return self._plan.place(state) if self._plan.mesh else state
-
-    def start(self, snapshots: Sequence[Snapshot | None]) -> None:
-        """Create the first population of each run that has no snapshot yet."""
-        created = [] if all(snapshots) else self._split(self._call(steps.prepare, self._keys))
-        like = self.compile()
-        self.states = [
-            upgraded(at.state, like or at.state) if at else created[i]
-            for i, at in enumerate(snapshots)
-        ]
-        self._state = self._join(self.states)
-        self.generations = [
-            np.asarray(at.state.generation).item() if at else -1 for at in snapshots
-        ]
-
-    def take_over(self, state: State, group: "Group") -> None:
-        """Go on from `state`, where `group` left its only run under other options."""
-        status = stop.status(
-            state._replace(aux=None), stop.limits(self.jobs[0].task.options, state)
-        )
-        started = time.perf_counter()
-        self.start([Snapshot(state._replace(status=status), 0, None, True)])
-        self.compile_seconds = group.compile_seconds + time.perf_counter() - started
-
-    def plain_generations(self, going: Sequence[bool]) -> int:
-        """How many generations there are before a run that is `going` takes gradient steps."""
-        searches = (job.task.options.local_search for job in self.jobs)
-        return min(
-            (
-                int(search.interval)
-                - 1
-                - max(generation, 0) % int(search.interval)
-                + (generation < 0)
-                for search, generation, on in zip(searches, self.generations, going, strict=True)
-                if on and search is not None and search.interval is not None
-            ),
-            default=INT_MAX,
-        )
-
-    def fit_search_into(self, seconds: float) -> int:
-        """Allow a gradient search only as many steps as fit. Gives that number."""
-        if seconds == math.inf or self._search is None:
-            return INT_MAX
-        if self._step_seconds is None:
-            self._allow_steps(_TRIAL_STEPS)
-            started = time.perf_counter()
-            jax.block_until_ready(self._call(steps.finish, self._state))
-            compiled = time.perf_counter()
-            jax.block_until_ready(self._call(steps.finish, self._state))
-            self.compile_seconds += compiled - started
-            self._step_seconds = (time.perf_counter() - compiled) / _TRIAL_STEPS
-        most = int(min(max(seconds, 0) / self._step_seconds, INT_MAX))
-        self._allow_steps(most)
-        return most
-
-    def _allow_steps(self, most: int) -> None:
-        trial = self._step_seconds is None
-
-        def limited(options: Options) -> Options:
-            counts = {
-                name: np.int32(most if trial else min(getattr(options.local_search, name), most))
-                for name in ("steps", "final_steps")
-            }
-            return unchecked(options, local_search=unchecked(options.local_search, **counts))
-
-        self._change_options(limited)
-
-    def fit_scoring_into(self, evaluations: int) -> None:
-        """The fresh scoring of a noisy front may take each run's count up to this."""
-        if evaluations < self._most_evaluations:
-            self._most_evaluations = evaluations
-            self._change_options(lambda options: options)
-
-    def _change_options(self, change: Callable[[Options], Options]) -> None:
-        def inputs(problem: Problem, options: Options) -> tuple[Problem, Options]:
-            budget = np.int32(min(int(options.max_evaluations), self._most_evaluations))
-            return problem, unchecked(change(options), max_evaluations=budget)
-
-        self._inputs = self._laid_out([inputs(*job.task.inputs) for job in self.jobs])
-
-    def finish(self, seconds: float) -> tuple[list[State], bool]:
-        """The states after `Algorithm.finish`, and whether its search had enough time."""
-        searches = (job.task.options.local_search for job in self.jobs)
-        needed = max((int(search.final_steps) for search in searches if search), default=0)
-        whole = self.fit_search_into(seconds) >= needed
-        return self._split(self._call(steps.finish, self._state)), whole
-
-    def advance(self, counts: Sequence[int]) -> list[Log]:
-        """Breed up to `counts[i]` more generations in run i, and give their figures."""
-        before = self.generations
-        until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
-        until += [np.int32(-1)] * (self._width - len(until))
-        state, logs = self._call(
-            steps.chunk, self._keys, self._placed(self._state), self._join(until)
-        )
-        states = self._split(state)
-        after = [np.asarray(state.generation).item() for state in states]
-        self._state, self.states, self.generations = state, states, after
-        return [
-            log.read(rings, job.task.options, old, new)
-            for rings, job, old, new in zip(
-                self._split(logs), self.jobs, before, after, strict=True
-            )
-        ]
+        return self._placement.place(state) if self._placement.mesh else state

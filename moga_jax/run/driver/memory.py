@@ -6,14 +6,14 @@ import jax
 
 from moga_jax.backend import machine
 from moga_jax.backend.xla import platform
-from moga_jax.engine.programs import precision
+from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
+from moga_jax.evaluation.programs import precision
 from moga_jax.kernels import library
 from moga_jax.kernels.ranking.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
 from moga_jax.model.limits import gigabytes
-from moga_jax.run.results import log
-from moga_jax.run.task import Task
+from moga_jax.results import log
 
 _LIBRARIES = 400e6  # JAX, its compiler and one program
 

@@ -4,10 +4,11 @@ Each process runs its own share, and they exchange results once, at the end. Tha
 coordinator's key-value store, because a collective would time out on the first to finish.
 """
 
+import contextlib
 import io
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ import jax
 
 from moga_jax.backend.internals import optional
 from moga_jax.model import validation
-from moga_jax.run.results.result import Result
-from moga_jax.run.storage import files, identity, rows
+from moga_jax.results.result import Result
+from moga_jax.storage import files, identity, rows
 
 _PIECE = 2**21  # bytes; a message is limited to twice that
 _exchanges = itertools.count()
@@ -40,7 +41,7 @@ def own_file(path: Path) -> Path:
     return path.with_name(f"{path.stem}.{jax.process_index()}-of-{count()}{path.suffix}")
 
 
-def agree(call: dict[str, Any]) -> None:
+def agree(call: identity.Call) -> None:
     for number, data in enumerate(_exchange(json.dumps(call).encode())):
         if (other := json.loads(data)) != call:
             causes = (identity.places(other, call), identity.places(call, other), "the runs' order")
@@ -62,9 +63,14 @@ def gather(results: Sequence[Result]) -> list[Result]:
     return [result for turn in itertools.zip_longest(*shares) for result in turn if result]
 
 
-def report(error: BaseException) -> None:
-    """In place of `gather`, so that the others do not wait for ever."""
-    _send(next(_exchanges), _encoded([], f"{type(error).__name__}: {error}"))
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """A failure is sent in place of the results, so that the others do not wait for ever."""
+    try:
+        yield
+    except BaseException as error:
+        _send(next(_exchanges), _encoded([], f"{type(error).__name__}: {error}"))
+        raise
 
 
 def _encoded(results: Sequence[Result], failure: str | None) -> bytes:

@@ -1,35 +1,84 @@
-"""Which runs advance together, and by what kind of group."""
+"""Which runs advance together, and on which thread."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import concurrent.futures
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
-from moga_jax.run.driver import devices, memory
-from moga_jax.run.driver.devices import Plan
-from moga_jax.run.driver.groups import Group
-from moga_jax.run.driver.hosted import PythonGroup
-from moga_jax.run.runs import Run
-from moga_jax.run.task import Job
+from moga_jax.backend import context, machine
+from moga_jax.evaluation.programs import precision
+from moga_jax.results.result import no_result
+from moga_jax.results.runs import Run
+from moga_jax.run.driver import clock, devices, memory
+from moga_jax.run.driver.clock import Stopwatch
+from moga_jax.run.driver.devices import Placement
+from moga_jax.run.driver.loop import Driver
 
+_GRACE_SECONDS = 0.6  # for the chunks under way at an interruption
 
-class Part(NamedTuple):
-    """Runs that one worker takes to their ends. On an accelerator, some may wait for a place."""
-
-    runs: list[Run]
-    plan: Plan
-
-
-def make_group(jobs: Sequence[Job], plan: Plan) -> Group:
-    return (PythonGroup if jobs[0].task.in_python else Group)(jobs, plan)
+Share = tuple[list[Run], Placement]  # what one thread takes to its end
 
 
-def parts(alike: list[Run], serial: bool) -> list[Part]:
-    """For runs of one shape."""
-    first = alike[0].job.task
-    own_data = memory.for_data({run.job.task for run in alike}) > memory.for_data([first])
-    plan = Plan() if serial else devices.plan(first, len(alike), own_data)
-    if plan.runs_per_device > 1:
-        plan = plan._replace(shared=devices.shared_leaves(run.job.task for run in alike))
+def run_all(driver: Driver, runs: Sequence[Run]) -> None:
+    by_shape: dict[Hashable, list[Run]] = {}
+    for run in runs:
+        task, at = run.task, run.snapshot
+        clock.check_limits(run)
+        if task.contradiction:
+            found = no_result(task.contradiction, task.problem, task.n_objectives())
+            driver.results[run.index] = found
+        elif at and run.ending and (at.final or not task.finishes):
+            driver.bar.update(run)
+            driver.collect(run)
+        else:
+            by_shape.setdefault(task.shape, []).append(run)
+    serial, parallel, firsts = list[Share](), list[Share](), list[Share]()
+    for alike in by_shape.values():
+        # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
+        in_order = alike[0].task.in_python or driver.callback is not None
+        shares = _shares(alike, in_order)
+        (serial if in_order else parallel).extend(shares)
+        firsts.append(shares[0])
+    _on_threads(driver, serial, parallel, firsts)
+
+
+def _shares(alike: list[Run], in_order: bool) -> list[Share]:
+    first = alike[0].task
+    own_data = memory.for_data({run.task for run in alike}) > memory.for_data([first])
+    placement = Placement() if in_order else devices.placement(first, len(alike), own_data)
+    if placement.runs_per_device > 1:
+        placement = placement._replace(shared=devices.shared_leaves(run.task for run in alike))
         # Gradient generations and what follows the last one are dear, so those runs keep in step.
         if not first.finishes:
-            return [Part(alike, plan)]
-    return [Part(alike[i : i + plan.width], plan) for i in range(0, len(alike), plan.width)]
+            return [(alike, placement)]
+    width = placement.width
+    return [(alike[i : i + width], placement) for i in range(0, len(alike), width)]
+
+
+def _on_threads(
+    driver: Driver, serial: list[Share], parallel: list[Share], firsts: list[Share]
+) -> None:
+    """Workers take the shares in order, while other threads compile the shapes that are to come."""
+
+    def work(shares: Iterator[Share], action: Callable[[list[Run], Placement], object]) -> None:
+        for runs, placement in shares:
+            if driver.halt.is_set():
+                return
+            with precision(runs[0].task.problem):
+                action(runs, placement)
+
+    def compile_ahead(runs: list[Run], placement: Placement) -> None:
+        driver.compiled(runs[: placement.width], placement, Stopwatch())
+
+    workers, ahead, waiting = [], iter(firsts[1:]), iter(parallel)
+    try:
+        for _ in range(min(len(firsts) - 1, max(machine.cores() - 1, 1))):
+            context.started(lambda: work(ahead, compile_ahead))
+        counts = (devices.threads(runs[0].task, placement) for runs, placement in firsts)
+        for _ in range(min([len(parallel), *counts])):
+            workers.append(context.started(lambda: work(waiting, driver.drive)))
+        for worker in context.finished(workers, driver.bar.refresh):
+            worker.result()
+        work(iter(serial), driver.drive)
+    except BaseException:
+        driver.halt.set()
+        concurrent.futures.wait(workers, _GRACE_SECONDS)
+        raise

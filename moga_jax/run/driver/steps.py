@@ -11,39 +11,39 @@ from moga_jax.backend import Function, PyTree, take, total
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
 from moga_jax.kernels import draws
-from moga_jax.model import Options, Problem, State, Status
-from moga_jax.run.results import log
-from moga_jax.run.results.log import Log
+from moga_jax.model import Problem, Settings, State, Status
+from moga_jax.results import log
+from moga_jax.results.log import Log
 
 
-def prepare(algorithm: Factory, problem: Problem, options: Options, key: Array) -> State:
+def prepare(algorithm: Factory, problem: Problem, options: Settings, key: Array) -> State:
     return algorithm(problem, options).prepare(key)
 
 
-def ask(algorithm: Factory, problem: Problem, options: Options, key: Array, state: State) -> Array:
+def ask(algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State) -> Array:
     return algorithm(problem, options).ask(state, draws.fold_in(key, state.generation + 1))
 
 
 def tell(
-    algorithm: Factory, problem: Problem, options: Options, state: State, *told: PyTree
+    algorithm: Factory, problem: Problem, options: Settings, state: State, *told: PyTree
 ) -> tuple[State, Log]:
     state = algorithm(problem, options).tell(state, *told)
     return state, log.entry(problem, options, state)
 
 
 def tell_and_ask(
-    algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, *told: PyTree
+    algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, *told: PyTree
 ) -> tuple[State, Log, Array]:
     state, entry = tell(algorithm, problem, options, state, *told)
     return state, entry, ask(algorithm, problem, options, key, state)
 
 
-def finish(algorithm: Factory, problem: Problem, options: Options, state: State) -> State:
+def finish(algorithm: Factory, problem: Problem, options: Settings, state: State) -> State:
     return algorithm(problem, options).finish(state)
 
 
 def chunk(
-    algorithm: Factory, problem: Problem, options: Options, key: Array, state: State, until: Array
+    algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, until: Array
 ) -> tuple[State, Log]:
     step = algorithm(problem, options).step
 
@@ -60,7 +60,7 @@ def _going(state: State, until: Array) -> Array:
 
 def wide_chunk(
     algorithm: Factory,
-    join: Callable[[PyTree], tuple[Problem, Options]],
+    join: Callable[[PyTree], tuple[Problem, Settings]],
     fewest: Array,
     own: PyTree,
     keys: Array,

@@ -1,0 +1,194 @@
+"""Binding rules, a problem and options into an `Algorithm` of compiled functions."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax import Array
+
+from moga_jax.backend import Function, Given, Key, Points, PyTree, context
+from moga_jax.backend.shards import on_each_shard
+from moga_jax.engine import features, generation, operator_calls, scoring
+from moga_jax.engine.algorithm import Algorithm
+from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
+from moga_jax.engine.rules import Rules
+from moga_jax.engine.wrappers import repeats
+from moga_jax.evaluation.calls import Answer
+from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.model import Options, Problem, Scores, Settings, State, validation
+from moga_jax.model.options import OPERATORS
+from moga_jax.model.problem import named, traced_part
+from moga_jax.model.state import restored, stored_names
+from moga_jax.reading import own_loop, settings, told
+
+T = TypeVar("T")
+_READ_BY_ALL = (
+    *("population_size", "max_generations", "max_evaluations", "max_time", "thinning"),
+    *("max_stall_generations", "function_tolerance", "advance_tolerance", "constraint_tolerance"),
+    *("initial_population", "initial_range", "creation", "mutation"),
+    *("mutation_rate", "mutation_index", "bits", "record_every", "keep_evaluations"),
+)
+
+
+def assemble(rules: Rules, problem: Problem, options: Options | None = None) -> Algorithm:
+    """The `Algorithm` that follows `rules`. Make the rules once, and not in each call.
+
+    The points that they propose are repaired to the bounds, integers, linear constraints and
+    equalities.
+    """
+    if not isinstance(rules, Rules):
+        raise TypeError(f"rules must be a Rules, not {type(rules).__name__}.")
+    validation.check_names("Options", rules.takes, Options._static + Options._traced)
+    bound = _Bound(rules, *settings.checked_pair(problem, options))
+    return Algorithm._make(getattr(bound, name) for name in Algorithm._fields)
+
+
+class _Bound:
+    """Its methods are the fields of `Algorithm`."""
+
+    def __init__(self, rules: Rules, problem: Problem, options: Options) -> None:
+        self._timed, self._own_loop = (
+            options.max_time is not None,
+            not isinstance(options, Settings),
+        )
+        if isinstance(options, Settings):  # the driver has read them
+            self._programs = Programs.of_the_call()
+        else:
+            self._programs = Programs()
+            problem, options = own_loop.read(self._programs, problem, options)
+        with self._programs.active():
+            self._rules = features.wrapped(rules, problem, options, self._own_loop)
+        self._problem, self._options = problem, _configured(self._rules, problem, options)
+        self._traced = traced_part(problem)
+
+    def prepare(self, key: Key) -> State:
+        problem = self._problem
+        mutates = repeats.tries(problem, self._own_loop) and problem.integers
+        state = self._call(generation.prepare, CREATING + ("mutation",) * bool(mutates), key)
+        return state._replace(names=problem.headings) if self._own_loop and problem.host else state
+
+    def init(self, key: Key) -> State:
+        return self._evaluating("init", generation.init, OPERATORS, key)
+
+    def ask(self, state: State, key: Key) -> Points:
+        return self._call(generation.propose, BREEDING, state, key)
+
+    def tell(
+        self,
+        state: State,
+        x: PyTree,
+        f: PyTree,
+        ineq: Given = None,
+        eq: Given = None,
+        aux: PyTree = None,
+    ) -> State:
+        if isinstance(f, Scores):
+            f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
+        with precision(self._problem):
+            return self._call(
+                _tell, SURVIVING, *told.read(self._problem, state, x, f, ineq, eq, aux)
+            )
+
+    def step(self, state: State, key: Key) -> State:
+        return self._evaluating("step", generation.step, OPERATORS, state, key)
+
+    def run(self, state: State, key: Key) -> State:
+        return self._evaluating("run", _run, OPERATORS, state, key)
+
+    def finish(self, state: State) -> State:
+        return self._evaluating("finish", _finish, (), state)
+
+    def parents(self, state: State, key: Key) -> Array:
+        return self._call(_parents, ("selection",), state, key)
+
+    def _evaluating(
+        self, name: str, part: Callable[..., State], roles: tuple[str, ...], *args: State | Key
+    ) -> State:
+        if self._problem.host or needs_python(self._problem, self._options, *roles):
+            raise TypeError(
+                f"{name} is compiled, so it cannot call a host=True function or an on_host "
+                "operator. Use minimize, or start from prepare(key) and use ask and tell."
+            )
+        if self._timed and part is _run:
+            raise ValueError("run cannot read a clock. Leave max_time out, or use minimize.")
+        return self._call(part, roles, *args)
+
+    def _call(self, part: Callable[..., T], roles: tuple[str, ...], *args: object) -> T:
+        """Compiled, unless an operator in one of these `roles` is ordinary Python."""
+        problem, options, programs = self._problem, self._options, self._programs
+        starts = part in (generation.prepare, generation.init)
+        function: Callable[..., PyTree] = part if starts else _on_a_state
+        bound = (self._rules,) if starts else (part, self._rules)
+        with precision(problem), context.unchecked_numbers():
+            if needs_python(problem, options, *roles):
+                with programs.active():
+                    return function(*bound, problem, options, *args)
+            return on_each_shard(programs.jit(function, *bound), self._traced, options, *args)
+
+
+def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
+    if rules.defaults is not None:
+        options = options.with_defaults(rules.defaults)
+    own = rules.configure(problem, options)
+    if not isinstance(own, Settings):  # it used `replace`
+        own = settings.fitted(problem, own).updated(
+            tolerance=options.tolerance, chosen=options.chosen
+        )
+    if own.chosen is not None:
+        for name, value in own.chosen.items():
+            # JAX turns every number of an Options into an array, so such a one may be a default.
+            default_like = getattr(value, "shape", None) == ()
+            if name not in (*_READ_BY_ALL, *rules.takes) and not default_like:
+                raise ValueError(
+                    f"{rules.name} does not use {name}. Leave it out, or choose another algorithm."
+                )
+        operator_calls.check(problem.space, own)
+    return own
+
+
+def _on_a_state(
+    part: Function, rules: Rules, problem: Problem, options: Settings, state: State, *rest: object
+) -> object:
+    """`part`, for a state that the user holds, and may have read from a file."""
+    _check_state(problem, options, state)
+    if state.f.shape[-1] or part is _tell:
+        problem = named(problem, state.names)
+    like = rules.memory(problem, options)
+    answer = part(rules, problem, options, restored(state, like), *rest)
+    # A loop needs its state back in the form that it gave.
+    if isinstance(answer, State) and (names := stored_names(state, like)):
+        return answer._replace(memory=dict(zip(names, jax.tree.leaves(answer.memory), strict=True)))
+    return answer
+
+
+def _check_state(problem: Problem, options: Settings, state: State) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init, step or tell, not be {type(state).__name__}.")
+    shape = (options.population_size, problem.n_var)
+    if state.x.shape != shape or state.x.dtype != problem.dtype:
+        raise ValueError(
+            f"state.x is {state.x.dtype}{state.x.shape}, but this problem and these options need "
+            f"{problem.dtype}{shape}. For a batch of states use jax.vmap; for float64 under your "
+            "own transformations, call them inside `with jax.enable_x64():`."
+        )
+
+
+def _tell(
+    rules: Rules, problem: Problem, options: Settings, state: State, x: Points, given: Answer
+) -> State:
+    state, children = scoring.told(problem, options, state, x, given)
+    return generation.accept(rules, problem, options, state, children)
+
+
+def _run(rules: Rules, problem: Problem, options: Settings, state: State, key: Key) -> State:
+    return generation.run(rules, problem, options, features.with_status(options, state), key)
+
+
+def _finish(rules: Rules, problem: Problem, options: Settings, state: State) -> State:
+    return rules.finish(problem, options, state)
+
+
+def _parents(rules: Rules, problem: Problem, options: Settings, state: State, key: Key) -> Array:
+    if rules.parents is None:
+        raise TypeError(f"{rules.name} does not report parents.")
+    return rules.parents(problem, options, state, key)

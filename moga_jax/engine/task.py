@@ -1,0 +1,172 @@
+"""A problem, its settings and an algorithm, as a front door has read them for the driver."""
+
+import dataclasses
+import functools
+import math
+import time
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from moga_jax.backend import FilePath, context, xla
+from moga_jax.backend.traces import array_sizes
+from moga_jax.backend.xla import platform
+from moga_jax.constraints.region import Contradiction, OutOfTime
+from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.operator_calls import needs_python
+from moga_jax.evaluation.calls import Answer, answer
+from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.model import Options, Problem, Scores, Settings, outline, validation
+from moga_jax.model.options import OPERATORS, changed_settings
+from moga_jax.model.problem import traced_part
+from moga_jax.operators.hosted import runs_on_host
+from moga_jax.reading import scores, settings
+from moga_jax.reading.functions import answer_shapes
+
+_SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """Runs that differ only in their seed share one."""
+
+    problem: Problem
+    options: Settings
+    algorithm: Factory
+    programs: Programs  # shared by the tasks of a call
+    max_time: float
+    keeps: bool | FilePath  # `Options.keep_evaluations`
+    name: str | None = None  # of the problem, in a sweep over several
+    contradiction: Exception | None = None  # why it cannot start
+    debugging: context.Switches = dataclasses.field(default_factory=context.debugging)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        options: Options | None,
+        algorithm: Factory,
+        programs: Programs | None = None,
+        name: str | None = None,
+    ) -> "Task":
+        if not callable(algorithm):
+            raise TypeError(
+                "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
+                f"This is a {type(algorithm).__name__}."
+            )
+        problem, options = settings.checked_pair(problem, options)
+        if validation.is_traced(problem, options):
+            raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
+        max_time = math.inf if options.max_time is None else options.max_time
+        programs, keeps = programs or Programs(), options.keep_evaluations
+        problem = scores.with_names(programs, problem, options)
+        fitted, started = settings.fitted(problem, options), time.monotonic()
+        try:
+            problem = settings.with_region(problem, max_time)
+        except (Contradiction, OutOfTime) as cause:
+            fitted = fitted.updated(chosen=changed_settings(options))  # as checkpoints describe it
+            return cls(problem, fitted, algorithm, programs, max_time, keeps, name, cause)
+        if problem.integers and problem.space.has_linear:  # a first point may take long to find
+            max_time -= time.monotonic() - started
+        if problem.host:  # its names show only in the run
+            scores.warn_of_unmatched_directions(options)
+        else:
+            fitted = scores.with_known_scores(programs, problem, fitted)
+        return cls(problem, fitted, algorithm, programs, max_time, keeps, name)
+
+    @functools.cached_property
+    def in_python(self) -> bool:
+        """Whether each generation has to come back to Python."""
+        return (
+            self.problem.host
+            or bool(self.debugging or self.keeps)
+            or needs_python(self.problem, self.options, *OPERATORS)
+        )
+
+    @functools.cached_property
+    def inputs(self) -> tuple[Problem, Settings]:
+        """What compiled code gets. The user's data is moved to the device once, not per chunk."""
+        problem = traced_part(self.problem)
+        if problem.args is not None:
+            with precision(problem):
+                problem = problem._with(args=jax.tree.map(self._on_device, problem.args))
+        hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
+        return problem, self.options.updated(**dict.fromkeys(hosted, Partial(_in_python)))
+
+    @functools.cached_property
+    def placed(self) -> tuple[Problem, Settings]:
+        """`inputs` on the device, which saves each call a transfer for each number."""
+        with precision(self.problem):
+            return jax.device_put(self.inputs)
+
+    def _on_device(self, leaf: object) -> Array:
+        key = "data", id(leaf), self.problem.dtype
+        return self.programs.remember(key, lambda: (leaf, jax.device_put(leaf)))[1]
+
+    def check(self) -> None:
+        """Refuse a faulty function, or options that the algorithm does not take."""
+        with self.programs.active():
+            self.algorithm(self.problem, self.options)
+
+    @property
+    def finishes(self) -> bool:
+        """Whether something follows the last generation."""
+        return self.options.local_search is not None or self.problem.stochastic
+
+    @functools.cached_property
+    def outline(self) -> str:
+        return outline.of_problem(self.problem)
+
+    @functools.cached_property
+    def shapes(self) -> Answer:
+        """The shapes of what the functions give; a guess for a host function."""
+        if self.problem.host:
+            return Answer(Scores(*(np.zeros((0, width)) for width in (2, 0, 0))))
+        return answer_shapes(self.programs, self.problem, self.options)
+
+    @functools.cached_property
+    def shape(self) -> tuple[object, ...]:
+        """Equal for tasks that one compiled program serves."""
+        leaves, tree = jax.tree.flatten(self.inputs)
+        types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        return self.algorithm, tree, self.in_python, *types
+
+    @functools.cached_property
+    def compiler_options(self) -> dict[str, object] | None:
+        if platform() != "cpu":
+            return None
+        entries = max(self.options.population_size * self.problem.n_var, self.largest_array)
+        return xla.cpu_options(split_loops=entries > _SPLIT_ENTRIES)
+
+    def n_objectives(self) -> int:
+        """0 for a host function, whose answer is not known before it is called."""
+        return 0 if self.problem.host else self.score_widths[0]
+
+    @functools.cached_property
+    def score_widths(self) -> tuple[int, ...]:
+        """How many objectives, inequalities and equalities; a guess for a host function."""
+        return tuple(part.shape[1] for part in self.shapes.scores)
+
+    @property
+    def aux_width(self) -> int:
+        """The numbers in one point's extra outputs."""
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.shapes.aux))
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The most entries of any array while a population is evaluated."""
+
+        def measure() -> int:
+            shape = self.options.population_size, self.problem.n_var
+            with precision(self.problem):
+                x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
+                traced = self.programs.jit(answer).jitted.trace(self.problem, x, None)
+            return max(array_sizes(traced.jaxpr), default=0)
+
+        return 0 if self.problem.host else self.programs.remember(("largest", self.shape), measure)
+
+
+def _in_python(*args: object) -> None:
+    """Stands for an operator that compiled code does not call, and whose data it cannot take."""

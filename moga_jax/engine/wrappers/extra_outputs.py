@@ -1,0 +1,55 @@
+"""Keeping each member's extra outputs in `State.aux`, whatever the rules do with it.
+
+`Members` is a released tuple of four arrays, which users' rules unpack, build and keep. So nothing
+more can ride in it, and a member is known again by what it holds.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moga_jax.backend import Numbers, PyTree
+from moga_jax.engine import scoring
+from moga_jax.engine.rules import Rules
+from moga_jax.engine.survival import merge
+from moga_jax.kernels.equal import places_in
+from moga_jax.model import Members, Problem, Settings, State
+from moga_jax.model.state import elite_of, held
+
+
+def carrying(rules: Rules) -> Rules:
+    def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+        assert isinstance(children, scoring.Children)
+        new = rules.accept(problem, options, state, Members.of(children))
+        return _carried(state, new, Members.of(children), children.aux)
+
+    def finish(problem: Problem, options: Settings, state: State) -> State:
+        new = rules.finish(problem, options, state)
+        if not problem.has_aux or options.local_search is None:
+            return reordered(state, new)
+        moved = Members.of(elite_of(new))
+        return _carried(state, new, moved, scoring.answer_to(problem, state, moved.x).aux)
+
+    return rules._replace(accept=accept, finish=finish)
+
+
+def reordered(old: State, new: State) -> State:
+    """`new`, which holds only points of `old`, with their extra outputs."""
+    if old.aux is None:
+        return new
+    return _carried(old, new, *jax.tree.map(lambda rows: rows[:0], (Members.of(old), old.aux)))
+
+
+def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:
+    if aux is None:
+        return new
+    before, after = merge(children, held(old)), held(new)
+    rows = places_in(before.x, after.x)
+    if old.noise is None:  # a point that was told twice is two members, each with its own outputs
+        same = places_in(*(jnp.concatenate([side.x, side.f], 1) for side in (before, after)))
+        rows = jnp.where(same < len(before.x), same, rows)
+
+    def follow(told: Numbers, kept: Numbers) -> Array:
+        return jnp.concatenate([told, kept]).at[rows].get(mode="fill")
+
+    return new._replace(aux=jax.tree.map(follow, aux, old.aux))

@@ -1,0 +1,159 @@
+"""Stochastic functions. A point's scores are the mean of all its evaluations.
+
+Part of each generation evaluates good members again, so that a lucky draw does not last (after
+Fieldsend and Everson, 2015). The wrapper's own state is `State.noise`.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Key, PerMember, Points, PyTree, take
+from moga_jax.engine import rescoring, scoring, survival
+from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS, values_of, with_values
+from moga_jax.engine.rules import Rules
+from moga_jax.kernels import draws
+from moga_jax.kernels.draws import Stream
+from moga_jax.kernels.equal import first_equal, places_in
+from moga_jax.model import (
+    Archive,
+    Members,
+    Options,
+    Problem,
+    Scores,
+    Settings,
+    Space,
+    State,
+    is_traced,
+)
+from moga_jax.model.state import Noise, elite_of, held, held_rows
+
+# The share of a generation that evaluates members again grows between these. Early gains are far
+# larger than the noise, so new points pay more then.
+_LEAST_AGAIN, _MOST_AGAIN, _GROWTH = 0.1, 0.5, 0.004
+
+
+def averaging(rules: Rules) -> Rules:
+    def configure(problem: Problem, options: Settings) -> Options:
+        own = rules.configure(problem, options)
+        _check(rules, own)
+        return own
+
+    def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
+        words = draws.key_words(draws.stream(key, Stream.EVALUATIONS))
+        error = np.zeros((len(elite_of(state).x), 0), state.x.dtype)
+        noise = Noise(words, np.zeros(held_rows(state), np.int32), error)
+        return rules.start(problem, options, state._replace(noise=noise), key)
+
+    def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
+        return _with_second_looks(state, rules.propose(problem, options, state, key))
+
+    def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+        state, children, samples = _averaged(state, children)
+        new = rules.accept(problem, for_the_search(options, state), state, children)
+        return _with_samples(state, new, children.x, samples)
+
+    def finish(problem: Problem, options: Settings, state: State) -> State:
+        def score(x: Points, number: Array) -> Scores:
+            return scoring.answer_to(problem, state, x, number).scores
+
+        new = rules.finish(problem, options, state)
+        return rescored(problem.space, options, _with_samples(state, new), score)
+
+    return rules._replace(
+        configure=configure, start=start, propose=propose, accept=accept, finish=finish
+    )
+
+
+def for_the_search(options: Settings, state: State) -> Settings:
+    """With a budget that leaves enough to score the front afresh."""
+    if state.noise is None:
+        return options
+    size, budget = len(elite_of(state).x), options.max_evaluations
+    rounds = (budget // (LAST_SHARE * size)).clip(LEAST_ROUNDS, MOST_ROUNDS)
+    return options.updated(max_evaluations=budget - rounds * size)
+
+
+def rescored(space: Space, options: Settings, state: State, score: rescoring.Score) -> State:
+    return _with_samples(state, rescoring.rescored(space, options, state, score))
+
+
+def _check(rules: Rules, options: Options) -> None:
+    if rules.steady_state:
+        raise ValueError(
+            f"{rules.name} evaluates one point at a time and never returns to one, so it cannot "
+            "take stochastic=True. Choose another algorithm."
+        )
+    budget, size = options.max_evaluations, options.archive_size or options.population_size
+    needed = options.population_size + LEAST_ROUNDS * size
+    if budget is not None and not is_traced(budget) and budget < needed:
+        raise ValueError(
+            f"With stochastic=True, max_evaluations must cover the first population and the fresh "
+            f"scoring of the front, which is {needed}, not {budget}. Raise it, or lower "
+            "population_size."
+        )
+
+
+def _with_samples(
+    old: State, new: State, x: Points | None = None, samples: PerMember | None = None
+) -> State:
+    """`new`, which came from `old` and the points `x`, with each point's count of samples."""
+    assert old.noise is not None and new.noise is not None
+    points, counts = held(old).x, jnp.asarray(old.noise.samples)
+    if x is not None and samples is not None:
+        points, counts = jnp.concatenate([x, points]), jnp.concatenate([samples, counts])
+    found = counts.at[places_in(points, held(new).x)].get(mode="fill", fill_value=1)
+    return new._replace(noise=new.noise._replace(samples=jnp.maximum(found, 1)))
+
+
+def _with_second_looks(state: State, x: Points) -> Points:
+    """The children `x`, of which the last give way to members with good ranks and few samples."""
+    assert state.noise is not None
+    share = jnp.clip(_GROWTH * state.generation.astype(x.dtype), _LEAST_AGAIN, _MOST_AGAIN)
+    wait = state.noise.samples[: len(state.x)].astype(x.dtype) * state.rank.astype(x.dtype) ** 2
+    order = jnp.argsort(jnp.where(state.violation < np.inf, wait, np.inf))[: len(x)]
+    again = np.arange(len(x), dtype=x.dtype) < share * len(x)
+    return jnp.where(again[::-1, None], take(state.x, order[::-1]), x)
+
+
+def _averaged(state: State, children: Members) -> tuple[State, Members, PerMember]:
+    """The state and the children with the mean scores of each point, and the children's counts of
+    samples. A failed evaluation is left out of a mean."""
+    assert state.noise is not None
+    everyone, told = survival.merge(children, held(state)), len(children.x)
+    values, group = values_of(everyone), first_equal(everyone.x)
+
+    def summed(rows: Array) -> Array:
+        return take(jax.ops.segment_sum(rows, group, len(group)), group)
+
+    sound, old = ~jnp.isnan(values).any(1), np.arange(len(group)) >= told
+    copies = jnp.maximum(summed((sound & old).astype(values.dtype)), 1)
+    samples = jnp.pad(state.noise.samples, (told, 0)).astype(values.dtype)
+    weight = jnp.where(sound, jnp.where(old, samples / copies, 1), 0)[:, None]
+    # From one of the draws, so that rounding leaves a mean without new draws as it is.
+    base, count = jnp.nan_to_num(take(values, group), posinf=0, neginf=0), summed(weight)
+    mean = base + summed(jnp.where(weight > 0, weight * (values - base), 0)) / jnp.maximum(count, 1)
+    mean = jnp.where(count > 0, mean, values)
+
+    def updated(part: PyTree, rows: PerMember | None = None) -> PyTree:
+        if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
+            return part
+        rows, own = (
+            places_in(everyone.x, part.x) if rows is None else rows,
+            values_of(Members.of(part)),
+        )
+        known = (rows < len(group)) & ~jnp.isnan(own).any(1)
+        return with_values(part, jnp.where(known[:, None], mean.at[rows].get(mode="clip"), own))
+
+    rows, counts = jnp.arange(told, len(group)), jnp.round(count[:, 0]).astype(np.int32)
+    new = updated(state, rows[: len(state.x)])._replace(
+        archive=updated(state.archive, rows[len(state.x) :]),
+        memory=jax.tree.map(updated, state.memory, is_leaf=lambda part: isinstance(part, Members)),
+        noise=Noise(state.noise.key, counts[told:], jnp.full_like(state.noise.error, np.nan)),
+    )
+    found = mean[:told]
+    if state.island.size:  # or a second look would carry a member to another island
+        again = (summed((sound & old).astype(np.int32)) > 0)[:told]
+        found = jnp.where(again[:, None], np.nan, found)
+    return new, with_values(children, found), counts[:told]

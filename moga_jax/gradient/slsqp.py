@@ -1,0 +1,145 @@
+"""The last search for host functions, which have no gradient: goal attainment by SLSQP."""
+
+import contextlib
+import time
+
+import numpy as np
+
+from moga_jax.backend import Numbers
+from moga_jax.constraints.violation import total_violation
+from moga_jax.evaluation.host import Score
+from moga_jax.model import Members, Scores, Settings, Space
+from moga_jax.ranking.indicators import shares_of_lead
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+def polished(
+    space: Space,
+    score: Score,
+    options: Settings,
+    members: Members,
+    front: np.ndarray,
+    budget: int,
+    deadline: float,
+) -> tuple[Members, int]:
+    """The members with each of `front` replaced by a point that dominates it, where one is found,
+    and the number of evaluations that took, which is at most `budget`. It ends at `deadline`."""
+    members = Members._make(map(np.array, members))
+    sign = space.signs(members.f.shape[1])
+    front = np.flatnonzero(front & np.isfinite(members.f).all(1))
+    if not len(front):
+        return members, 0
+    f, spent = members.f[front] * sign, 0
+    extent = np.where(np.ptp(f, axis=0) > 0, np.ptp(f, axis=0), 1)
+    weights = (shares_of_lead(f, f.max(0), extent) + 1e-3) * extent
+    # SLSQP takes its first step, and its differences, as if everything were near 1 in size.
+    x = np.asarray(members.x, np.float64)
+    width = np.where(np.isfinite(space.ub - space.lb), space.ub - space.lb, np.abs(x).max(0))
+    sizes = (
+        np.abs(part).max(0, initial=0, where=np.isfinite(part))
+        for part in (members.ineq, members.eq)
+    )
+    spans = np.maximum(
+        np.ptp(x, axis=0), 1e-2 * np.minimum(width, np.maximum(np.abs(x).max(0), 1e-2 * width))
+    )
+    units = Members._make(
+        np.where(a > 0, a, 1)
+        for a in (spans, extent, next(sizes), options.tolerance.eq * 1e3 + 0 * next(sizes))
+    )
+    for row, goal, weight in zip(front, f, weights, strict=True):
+        seen: dict[bytes, Members] = {}
+        first = Members(*(part[row : row + 1] for part in members))
+        with contextlib.suppress(_OutOfBudget):
+            _attain(
+                space, score, options, first, goal, weight, units, seen, budget - spent, deadline
+            )
+        spent += len(seen)
+        if seen:
+            tried = Members._make(map(np.concatenate, zip(*seen.values(), strict=True)))
+            merit = ((tried.f * sign - goal) / weight).max(1)
+            merit[~_feasible(space, options, tried) | np.isnan(merit)] = np.inf
+            if merit.min() < 0:
+                for part, found in zip(members, tried, strict=True):
+                    part[row] = found[merit.argmin()]
+    return members, spent
+
+
+def _feasible(space: Space, options: Settings, tried: Members) -> np.ndarray:
+    # Padded to a power of two, so that few shapes are compiled.
+    rows = np.resize(np.arange(len(tried.x)), 2 ** len(tried.x).bit_length())
+    parts = (part[rows] for part in (tried.x, tried.ineq, tried.eq))
+    violation = total_violation(space, *parts, options.tolerance)
+    return np.asarray(violation)[: len(tried.x)] == 0
+
+
+def _in_units(matrix: Numbers, limit: Numbers, x: np.ndarray, unit: Numbers) -> np.ndarray:
+    return np.asarray(limit - matrix @ x) / np.maximum(np.abs(matrix) @ unit, 1e-300)
+
+
+def _attain(
+    space: Space,
+    score: Score,
+    options: Settings,
+    start: Members,
+    goal: Numbers,
+    weight: np.ndarray,
+    units: Members,
+    seen: dict[bytes, Members],
+    budget: int,
+    deadline: float,
+) -> None:
+    """Lower gamma subject to f - weight x gamma <= goal. Every point tried goes into `seen`."""
+    from scipy import optimize
+
+    free = ~space.whole & (space.lb < space.ub)
+    sign, origin, unit = (
+        space.signs(len(goal)),
+        np.asarray(start.x[0, free], np.float64),
+        units.x[free],
+    )
+
+    def at(z: np.ndarray) -> tuple[np.ndarray, Scores]:
+        x = np.array(start.x[0])
+        x[free] = origin + z[:-1] * unit
+        x = np.clip(x, space.lb, space.ub)
+        if x.tobytes() not in seen:
+            if len(seen) >= budget or time.perf_counter() >= deadline:
+                raise _OutOfBudget
+            seen[x.tobytes()] = Members._make((x[None], *score(x[None])))
+        return x, Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
+
+    def slack(z: np.ndarray) -> np.ndarray:
+        x, scores = at(z)
+        rows = [] if space.A is None else _in_units(space.A, space.b, x, units.x)
+        return np.r_[
+            (goal + weight * z[-1] - scores.f * sign) / units.f, -scores.ineq / units.ineq, rows
+        ]
+
+    def miss(z: np.ndarray) -> np.ndarray:
+        x, scores = at(z)
+        rows = [] if space.A_eq is None else _in_units(space.A_eq, space.b_eq, x, units.x)
+        return np.r_[scores.eq / np.ravel(units.eq), rows]
+
+    if free.any():
+        first = np.zeros(free.sum() + 1)
+        low, high = ((side[free] - origin) / unit for side in (space.lb, space.ub))
+        last = np.eye(len(first))[-1]
+        constraints: list[dict[str, object]] = [{"type": "ineq", "fun": slack}]
+        constraints += [{"type": "eq", "fun": miss}] * bool(len(miss(first)))
+        limits = {"maxiter": int(options.local_search.final_steps), "ftol": 1e-9}
+        optimize.minimize(
+            lambda z: z[-1],
+            first,
+            method="SLSQP",
+            jac=lambda z: last,
+            bounds=[*zip(low, high, strict=True), (None, None)],
+            constraints=constraints,
+            options=limits
+            | {
+                "eps": float(np.finfo(space.dtype).eps) ** 0.5
+                * max(1, np.abs(origin / unit).max()) ** 0.5
+            },
+        )

@@ -1,0 +1,84 @@
+"""Options as the engine gets them: fitted to a problem, with every number an array."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Numbers, PyTree
+from moga_jax.model.options import OPERATORS, Options, changed_settings
+from moga_jax.model.validation import is_traced
+
+# The numbers for which an algorithm may have a default of its own.
+TUNED = ("pareto_fraction", "crossover_rate", "crossover_index", "mutation_rate", "mutation_index")
+
+
+class Tolerance(NamedTuple):
+    """The miss that still counts as feasible."""
+
+    ineq: Array
+    eq: Array  # one number, or (1, equalities)
+    automatic: Array  # whether `eq` is the default, which follows each equality's scale
+
+
+class Known(NamedTuple):
+    """Starting points with their `scores` as the user wrote them. A table's columns are matched to
+    the objectives only once `fun` has shown their names."""
+
+    x: Numbers
+    scores: PyTree
+
+
+class Settings(Options):
+    """No change of a number, or from None to a number, changes its type as a pytree."""
+
+    _derived = ("tolerance", "unset")
+    tolerance: Tolerance
+    unset: Numbers  # for each of TUNED, whether the user left it out
+    # Compiled code gets neither of these.
+    chosen: dict[str, object] | None = None  # what the user has changed
+    known: Known | None = None  # until it has become `initial_scores`
+
+    @classmethod
+    def of(cls, options: Options, **fitted: object) -> "Settings":
+        named = changed_settings(options) if options._named is None else options._named
+        settings = object.__new__(cls)
+        settings._fill(**vars(options) | fitted, unset=np.array([n not in named for n in TUNED]))
+        return settings
+
+    def updated(self, **values: object) -> "Settings":
+        """A copy with these values as they are, so they may be traced."""
+        return self._with(**values)
+
+    def replace(self, **changes: object) -> Options:  # type: ignore[override]
+        """Plain options, which must be fitted again."""
+        fields = {name: getattr(self, name) for name in self._static + self._traced}
+        written: dict[str, PyTree] = fields | self._given | changes
+        return Options(**written)
+
+    def with_defaults(self, defaults: Options) -> "Settings":
+        """With an algorithm's `defaults` wherever the user has set nothing."""
+        xp, values = jnp if is_traced(self.unset) else np, {}
+        for name in sorted(defaults._named or ()):
+            own, now = getattr(defaults, name), getattr(self, name)
+            if name in OPERATORS:
+                values[name] = now or own
+            elif name in TUNED:
+                values[name] = xp.where(self.unset[TUNED.index(name)], now.dtype.type(own), now)
+            else:
+                raise ValueError(
+                    f"defaults sets {name}, but it may set only operators and {', '.join(TUNED)}. "
+                    "Use configure for the others."
+                )
+        return self.updated(**values)
+
+    @property
+    def given_rows(self) -> int:
+        """How many members of the first population the user has given."""
+        return 0 if self.initial_population is None else len(self.initial_population)
+
+    @property
+    def scored_rows(self) -> int:
+        """How many of those come with their objectives."""
+        return 0 if self.initial_scores is None else len(self.initial_scores)

@@ -1,0 +1,1 @@
+"""Reading what the user wrote, once, into the plain data that the engine gets."""

@@ -1,0 +1,174 @@
+"""Fitting what the user says of the first population to a problem."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from moga_jax.backend import Numbers, PyTree
+from moga_jax.model import Options, Problem, State, is_traced, points, tables, validation
+from moga_jax.model.options import Start, refuse_unscored
+from moga_jax.model.problem import columns_of
+from moga_jax.model.settings import Known
+from moga_jax.model.validation import cast
+from moga_jax.operators.creation import creation_around
+from moga_jax.reading import known
+
+_NAME = "initial_population"
+_REMEDIES = {
+    "bounds": "clipped to the bounds",
+    "whole numbers": "rounded to whole numbers",
+    "steps": "rounded to their steps",
+    "linear constraints": "moved onto the linear constraints",
+}
+
+
+def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str, PyTree]:
+    """The options of the first population, as checked arrays. `start` is `structured_start`'s.
+    The scores are left in `Settings.known`, for `scores.with_known_scores`."""
+    fields: dict[str, PyTree] = {"initial_scores": None}
+    scores, rows = known.written(options), None
+    if problem.has_aux and scores is not None:
+        raise ValueError("initial_scores lacks the extra outputs of has_aux=True. Leave it out.")
+    given, scored = options._given.get(_NAME, options.initial_population), known.count(scores)
+    if start:
+        rows = points.rows_of(_NAME, problem, start.points)
+    elif problem.labels is None and tables.read(given):
+        rows = points.rows_of(_NAME, problem, given)
+    elif given is not None:
+        rows = _by_label(problem, options, _NAME)
+    if rows is not None:
+        if not len(rows):
+            raise ValueError(f"{_NAME} holds no points. Leave it out.")
+        if start and isinstance(start.points, State | tables.Scored):
+            rows = _of_a_run(rows, len(rows) if scored else options.population_size)
+        rows = _initial_rows(problem, options, rows, scored)
+        fields[_NAME] = rows[: options.population_size]
+    if scored > (0 if rows is None else len(rows)):
+        raise ValueError(
+            f"initial_scores has {scored} rows, more than initial_population. Give the point that "
+            "each row belongs to."
+        )
+    if rows is not None and scored:
+        fields["known"] = Known(rows[:scored], tables.in_row_order("initial_scores", scores, given))
+    # A table of plain numbers counts as rows, whatever other columns it has.
+    as_rows = (table := tables.read(given)) and table.ordered and not problem._typed
+    if start and not as_rows and options.creation is None and options.initial_range is None:
+        fields |= _around(problem, fields[_NAME])
+    if options.initial_range is not None:
+        ends = _by_label(problem, options, "initial_range")
+        fields["initial_range"] = _initial_range(problem, ends)
+    return fields
+
+
+def _of_a_run(rows: Numbers, most: int) -> Numbers:
+    """An even share of a result's points."""
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
+
+
+def structured_start(problem: Problem, options: Options) -> Start | None:
+    rows, table = options.initial_population, options._given.get(_NAME)
+    if rows is None or isinstance(rows, Start):
+        return rows if table is None else Start(table)
+    if problem.variables is None:
+        return None
+    if problem.variables.forms and table is not None:
+        return Start(table)
+    # A tuple of arrays of one shape looks like rows.
+    fits = rows.shape[1:] == problem.variables.shapes[0] and rows.size == problem.n_var
+    if fits and len(rows) == len(problem.variables.shapes) > 1 and rows.ndim == 2:
+        return Start(problem.variables.tree.unflatten(list(rows)))
+    return None
+
+
+def _around(problem: Problem, rows: Numbers) -> dict[str, PyTree]:
+    """The options that create the other members around `rows`, and search at their scale."""
+    xp, reach = (
+        jnp if is_traced(problem, rows) else np,
+        cast(points.reach(problem, rows), problem.dtype),
+    )
+    bounded = xp.isfinite(problem.ub - problem.lb)
+    ends = (problem.lb, rows.min(0) - 2 * reach), (problem.ub, rows.max(0) + 2 * reach)
+    bound = {
+        "centres": problem.space.encoded(rows),
+        "redrawn": problem.space.mask("categories"),
+    }
+    return {
+        "creation": Partial(creation_around, reach=reach, **bound),
+        "initial_range": xp.stack([xp.where(bounded, *pair) for pair in ends]),
+    }
+
+
+def _by_label(problem: Problem, options: Options, name: str) -> Numbers:
+    value: PyTree = options._given.get(name, getattr(options, name))
+    value = value.points if isinstance(value, Start) else value
+    if name == "initial_range" and np.size(value) == 2 and not tables.read(value):
+        return getattr(options, name)
+    return validation.array(name, columns_of(problem).arranged(name, value))
+
+
+def _initial_rows(problem: Problem, options: Options, rows: Numbers, scored: int) -> Numbers:
+    if rows.ndim < 2:
+        rows = rows.reshape((-1, 1) if problem.n_var == 1 else (1, -1))
+    if rows.shape[1] != problem.n_var:
+        raise ValueError(
+            f"initial_population must have {problem.n_var} columns, one for each variable, but "
+            f"has shape {rows.shape}."
+        )
+    if scored < len(rows):
+        refuse_unscored(len(rows), options.population_size)
+    if is_traced(rows, problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq):
+        return cast(rows, problem.dtype)
+    faults = dict(points.faults(problem, np.asarray(rows)))
+    if (wrong := faults.get("permutations")) is not None:
+        row = np.argwhere(wrong)[0, 0]
+        raise ValueError(
+            f"Row {row} of initial_population has {rows[row][wrong[row]]} for a permutation. Give "
+            "each number from 0 up once."
+        )
+    if (off := _off_the_linear_constraints(problem, rows)).any():
+        faults["linear constraints"] = off
+    for rule, mask in faults.items():
+        remedy, where = _REMEDIES[rule], points.place_of(problem, np.asarray(rows), mask)
+        if mask[:scored].any():
+            raise ValueError(
+                f"initial_population would be {remedy} in {where}, which makes its "
+                "initial_scores wrong. Mend or drop the row, or leave its scores out."
+            )
+        validation.warn(f"initial_population is {remedy}, first in {where}.")
+    return cast(np.clip(rows, problem.lb, problem.ub), problem.dtype)
+
+
+def _off_the_linear_constraints(problem: Problem, rows: Numbers) -> np.ndarray:
+    off, slack = np.zeros(len(rows), bool), max(16 * float(np.finfo(problem.dtype).eps), 1e-9)
+    for matrix, limit, signed in (
+        (problem.A, problem.b, np.array),
+        (problem.A_eq, problem.b_eq, np.abs),
+    ):
+        if matrix is not None:
+            size = np.abs(rows) @ np.abs(matrix).T + np.abs(limit) + 1e-300
+            off |= (signed(rows @ matrix.T - limit) / size > slack).any(1)
+    return off
+
+
+def described(table: PyTree) -> dict[str, PyTree]:
+    """Plain data that differs where the table does."""
+    found = tables.read(table)
+    return {"f": table.f} if found is None else {str(n): c for n, c in found.columns.items()}
+
+
+def _initial_range(problem: Problem, ends: Numbers) -> Numbers:
+    if (ends.ndim and len(ends) != 2) or (not is_traced(ends) and np.any(ends[0] > ends[1])):
+        raise ValueError("initial_range must hold a low and then a high for each variable.")
+    ends = ends.reshape(2, -1)
+    if ends.shape[1] not in (1, problem.n_var):
+        raise ValueError(
+            f"initial_range has {ends.shape[1]} entries at each end, but there are "
+            f"{problem.n_var} variables. Give one for each, or one for all."
+        )
+    if not is_traced(ends, problem.lb, problem.ub):
+        ends = cast(ends, problem.dtype)
+        apart = ((ends[1] < problem.lb) | (ends[0] > problem.ub)) & (problem.lb < problem.ub)
+        validation.refuse_entries(
+            "initial_range", apart, "lies outside the bounds. Move it inside."
+        )
+    return cast(ends, problem.dtype) + np.zeros((2, problem.n_var), problem.dtype)

@@ -1,0 +1,129 @@
+"""Fitting options to a problem: defaults filled in, every number an array of a fixed type."""
+
+import math
+
+import jax
+import numpy as np
+
+from moga_jax.backend import PyTree, Scalar
+from moga_jax.constraints import region
+from moga_jax.constraints.violation import EQUALITY_TOLERANCE
+from moga_jax.model import INT_MAX, Options, Problem, Settings, is_traced, limits
+from moga_jax.model.options import Start, changed_settings, island_sizes
+from moga_jax.model.settings import Tolerance
+from moga_jax.model.validation import cast
+from moga_jax.operators.mutation import default_rate
+from moga_jax.reading import initial
+
+_REALS = (
+    *("pareto_fraction", "function_tolerance", "advance_tolerance"),
+    *("crossover_rate", "crossover_index", "mutation_rate", "mutation_index", "migration_fraction"),
+)
+_COUNTS = ("max_generations", "max_evaluations", "max_stall_generations", "migration_interval")
+
+
+def checked_pair(problem: Problem, options: Options | None) -> tuple[Problem, Options]:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, not {type(problem).__name__}. "
+            "Wrap a function as Problem(fun, lb=..., ub=...)."
+        )
+    if not isinstance(options, Options | None):
+        raise TypeError(
+            f"options must be an Options, not {type(options).__name__}. "
+            "Write Options(population_size=..., ...), and pass a seed by keyword."
+        )
+    options = Options() if options is None else options
+    _refuse_too_many_entries(problem, options)
+    return problem, options
+
+
+def with_region(problem: Problem, seconds: float = math.inf) -> Problem:
+    """With the feasible region of its linear constraints. Raises `region.Contradiction`."""
+    space = problem.space
+    if not space.has_linear or space.region is not None or is_traced(space):
+        return problem
+    rows = sum(len(b) for b in (space.b, space.b_eq) if b is not None)
+    what = f"The search for points that meet {rows:,} linear constraints"
+    limits.refuse_memory(100 * rows * space.n_var, what, "Use fewer rows or variables.")
+    return problem._with(region=region.feasible_region(space.on_grid(), seconds))
+
+
+def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
+    for name in ("population_size", "archive_size"):
+        entries = (getattr(options, name) or 0) * problem.n_var
+        remedy = (
+            f"One copy would take {limits.gigabytes(entries * problem.dtype.itemsize)} of memory"
+        )
+        remedy += f", and a run needs about 14. Lower {name}."
+        limits.refuse_past(limits.ENTRIES, entries, f"{name} times n_var is {{}}", remedy)
+    for start, end in problem.kinds.permutations if problem.kinds else ():
+        work = options.population_size * (end - start) ** 2
+        what = f"population_size times the square of Permutation({end - start})'s size is {{}}"
+        limits.refuse_past(limits.PERMUTATION_WORK, work, what, "Lower either.")
+
+
+def _refuse_idle_settings(options: Options) -> None:
+    for name, value in changed_settings(options).items():
+        unused = name.startswith("migration") and len(island_sizes(options)) == 1
+        if unused and isinstance(value, int | float | str):
+            raise ValueError(f"{name} needs islands to migrate between. Set subpopulations too.")
+    if (
+        isinstance(changed_settings(options).get("penalty"), float)
+        and options.constraint_handling != "penalty"
+    ):
+        raise ValueError('penalty needs constraint_handling="penalty" too.')
+    if options.constraint_handling != "domination" and len(island_sizes(options)) > 1:
+        raise ValueError('subpopulations work only with constraint_handling="domination".')
+    if options.crowding is not None and options.distance_space != "objectives":
+        raise ValueError("crowding replaces the crowding distance, so leave distance_space out.")
+
+
+def fitted(problem: Problem, options: Options) -> Settings:
+    _refuse_idle_settings(options)
+    defaults = {
+        "max_generations": min(200 * problem.n_var, INT_MAX),
+        "max_evaluations": INT_MAX,
+        "max_stall_generations": INT_MAX,
+        "mutation_rate": default_rate(problem.n_var),
+    }
+    fields: dict[str, PyTree] = {}
+    for name in (*_REALS, *_COUNTS, "penalty", "grid_depth"):
+        value = getattr(options, name)
+        dtype = np.int32 if name in _COUNTS else problem.dtype
+        fields[name] = cast(defaults[name] if value is None else value, dtype)
+    for name in ("crossover_fraction", "sigma_share", "reference_directions"):
+        if getattr(options, name) is not None:
+            fields[name] = cast(getattr(options, name), problem.dtype)
+    if (search := options.local_search) is not None:
+        fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
+    chosen = changed_settings(options)
+    start = initial.structured_start(problem, options)
+    fields |= initial.fitted(problem, options, start)
+    if start:
+        chosen = chosen | {"initial_population": fields["initial_population"]}
+    for name in ("initial_scores", "initial_range"):  # a checkpoint tells them apart by value
+        if isinstance(chosen.get(name), Start):
+            chosen = chosen | {name: initial.described(getattr(options, name).points)}
+    if options.record_every is not None:
+        fields["record_every"] = cast(options.record_every, np.int32)
+    budget = fields["max_evaluations"]
+    needed = options.population_size - (len(fields["known"].x) if "known" in fields else 0)
+    if not is_traced(budget) and budget < needed:
+        raise ValueError(
+            f"max_evaluations={budget} does not cover the first population of {needed}. "
+            "Raise it, or lower population_size."
+        )
+    tolerance = _tolerance(options.constraint_tolerance, problem.dtype)
+    fields |= {"tolerance": tolerance, "constraint_tolerance": tolerance.ineq}
+    # These two are for the driver, and no program may depend on them.
+    return Settings.of(options, chosen=chosen, max_time=None, keep_evaluations=False, **fields)
+
+
+def _tolerance(given: Scalar | tuple[Scalar | None, ...] | None, dtype: np.dtype) -> Tolerance:
+    ineq, eq = given if isinstance(given, tuple) else (given, given)
+    return Tolerance(
+        cast(0 if ineq is None else ineq, dtype),
+        cast(EQUALITY_TOLERANCE if eq is None else eq, dtype),
+        cast(eq is None, bool),
+    )

@@ -1,0 +1,103 @@
+"""Reading what a user passes to `tell`."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Numbers, PyTree
+from moga_jax.evaluation.calls import Answer
+from moga_jax.model import Problem, Scores, State, objectives, points, tables, validation
+from moga_jax.model.functions import warn_of_narrowing
+
+_RULES = {
+    "bounds": "is outside the bounds",
+    "whole numbers": "is no whole number",
+    "steps": "lies between the steps",
+    "permutations": "is not part of a permutation",
+}
+
+
+def read(
+    problem: Problem, state: State, x: PyTree, f: PyTree, ineq: PyTree, eq: PyTree, aux: PyTree
+) -> tuple[State, Array, Answer]:
+    """The state, which gets the objectives' names if it has none; the points; and their answer."""
+    rows = _points(problem, x)
+    f, ineq, eq, aux = (
+        _by_rows(name, part, x, rows)
+        for name, part in (("f", f), ("ineq", ineq), ("eq", eq), ("aux", aux))
+    )
+    if isinstance(state, State):
+        variables = points.labels_of(problem) if not state.names and tables.read(f) else ()
+        f, names = objectives.scores("f", f, state.names, variables)
+        state = state._replace(names=names)
+    parts = f, _constraints("ineq", ineq), _constraints("eq", eq)
+    scores = (_array(problem, name, part) for name, part in zip(Scores._fields, parts, strict=True))
+    return state, jnp.asarray(rows, problem.dtype), Answer(Scores(*scores), _aux(problem, aux))
+
+
+def _by_rows(name: str, value: PyTree, x: PyTree, rows: Numbers) -> PyTree:
+    """Beside several points, a Series is a column, and its labels are those of the rows."""
+    value = tables.in_row_order(name, value, x)
+    column = hasattr(value, "iloc") and value.ndim == 1 and rows.shape[:1] != (1,)
+    return value.to_numpy() if column else value
+
+
+def _points(problem: Problem, x: PyTree) -> Numbers:
+    rows = None if isinstance(x, State) or tables.read(x) else _plain(x)
+    rows = points.rows_of("x", problem, x) if rows is None else rows
+    here = not validation.is_traced(rows, problem.lb, problem.ub) and getattr(
+        rows, "is_fully_addressable", True
+    )
+    if here and rows.shape[1:] == (problem.n_var,):
+        values = np.asarray(jax.device_get(rows), np.float64)
+        for rule, mask in itertools.islice(points.faults(problem, values), 1):
+            validation.warn(
+                f"x {_RULES[rule]} in {points.place_of(problem, values, mask)}. It is taken as it "
+                "is, and may be returned. Check the order of the columns, or drop the row."
+            )
+    return rows
+
+
+def _plain(value: PyTree) -> Numbers | None:
+    """None for what is not rows of numbers."""
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        return jnp.asarray(value) if validation.is_traced(value) else np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        return None
+
+
+def _array(problem: Problem, name: str, value: PyTree) -> Array | None:
+    if value is not None and (value := _plain(value)) is None:
+        raise TypeError(f"{name} must be a table, or numbers in rows of equal length.")
+    if name == "f":
+        objectives.warn_of_lost(name, value, problem.dtype)
+    return None if value is None else jnp.asarray(value, problem.dtype)
+
+
+def _constraints(name: str, value: PyTree) -> PyTree:
+    """Those of our own tables are numbered. Of any other table, every column is one."""
+    if (table := objectives.table_of(value)) is None:
+        return value
+    numbered = [key for key in table.columns if str(key).startswith(f"{name}[")]
+    return objectives.all_of(name, table, numbered or tables.own_labels(table))[0]
+
+
+def _aux(problem: Problem, aux: PyTree) -> PyTree:
+    table = tables.read(aux)
+    if table and table.rows is not None:
+        aux = {key: table.columns[key].tolist() for key in tables.own_labels(table)}
+
+    def array(path: tuple[object, ...], leaf: PyTree) -> Array:
+        name = f"aux{jax.tree_util.keystr(path)}"
+        if not validation.is_traced(leaf) and not isinstance(leaf, jax.Array):
+            if (leaf := np.asarray(leaf)).dtype.kind in "OUSMm":
+                raise TypeError(f"{name} is not numbers, which is all that a state holds. Drop it.")
+            warn_of_narrowing(name, leaf, problem.dtype)
+        return jnp.asarray(leaf)
+
+    return jax.tree.map_with_path(array, aux, is_leaf=lambda part: isinstance(part, list))

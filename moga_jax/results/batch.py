@@ -1,0 +1,169 @@
+"""The results of many runs."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
+
+import jax
+import numpy as np
+
+from moga_jax.backend import PyTree, context
+from moga_jax.kernels.ranking.survival import Standing, choose
+from moga_jax.model import stacking, validation
+from moga_jax.model.outline import FLAT, filled
+from moga_jax.model.tables import Scored
+from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
+from moga_jax.results import tables
+from moga_jax.results.result import Result, column_name, counted, missing_attribute
+
+_FLAGS = {
+    1: "converged",
+    0: "limit reached",
+    -1: "stopped",
+    -2: "no feasible point",
+    -5: "time limit",
+}
+_MOST_MEASURED = 500_000  # points; for more, printing would be slow
+
+
+class _Points(NamedTuple):
+    x: np.ndarray
+    f: np.ndarray
+    run: np.ndarray
+    maximize: tuple[int, ...]
+
+
+class Front(_Points, Scored):
+    """The best points of several runs, sorted by the first objective, and the run of each. The
+    other attributes are those of a `Result`."""
+
+    objectives: tuple[str, ...] | None = None
+    aux: PyTree = None
+    outline: str = FLAT
+
+    @property
+    def variables(self) -> PyTree:
+        return filled(self.outline, self.x)
+
+    def table(self) -> dict[str, np.ndarray]:
+        return tables.beside({"run": self.run}, tables.of_points(self))
+
+
+class Batch(Sequence[Result], Scored):
+    """The results of many runs, in the order asked for."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._results = tuple(results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Batch": ...
+    def __getitem__(self, index: Any) -> Any:
+        return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing_attribute(
+                self, name, "Take one run, runs[0], or the best of all, runs.merge()."
+            )
+
+    def _scored(self) -> Front:
+        return self.merge()
+
+    def merge(self, size: int | None = None) -> Front:
+        """The feasible points that no point of any run dominates, thinned evenly to `size`."""
+        size = None if size is None else validation.whole("size", size, 2)
+        runs = [(i, run) for i, run in enumerate(self) if run and run.exitflag != -2 and len(run.x)]
+        runs = [(i, _ordered_like(run, runs[0][1])) for i, run in runs]
+        if len({(run.x.shape[1], run.f.shape[1], run.maximize) for _, run in runs}) != 1:
+            raise ValueError(
+                "merge needs feasible runs, all with the same variables and objectives."
+            )
+        parts = ((run.x, run.f, np.full(len(run.x), i)) for i, run in runs)
+        x, f, origin = map(np.concatenate, zip(*parts, strict=True))
+        maximize = runs[0][1].maximize
+        signed = f * validation.signs(maximize, f.shape[1])
+        kept = np.flatnonzero(nondominated(signed))
+        for rows in (f, x) if f.shape[1] > 1 else (x,):
+            kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
+        if size is not None and len(kept) > size:
+            with jax.enable_x64(f.dtype == np.float64), context.for_the_driver():
+                chosen = choose(Standing(signed[kept]), size, True)
+            kept = kept[np.asarray(chosen.rows)]
+        kept = kept[np.lexsort(f[kept].T[::-1])]
+        front = Front(x[kept], f[kept], origin[kept], maximize)
+        front.objectives, front.outline = runs[0][1].objectives, runs[0][1].outline
+        if runs[0][1].aux is not None:
+            points = [(run.aux, row) for _, run in runs for row in range(len(run.x))]
+            front.aux = stacking.stacked([stacking.rows_of(*points[i]) for i in kept])
+        return front
+
+    def __repr__(self) -> str:
+        lines = [f"Batch: {counted(len(self), 'run')}"]
+        if self:
+            for label, values in (
+                ("generations", [run.generations for run in self]),
+                ("front size", [len(run.x) for run in self]),
+            ):
+                lines.append(
+                    f"{label}: median {np.median(values):g}, from {min(values)} to {max(values)}"
+                )
+        with contextlib.suppress(ValueError):  # runs that have nothing in common
+            lines += _agreement([run for run in self if run.exitflag != -2 and len(run.x)])
+        flags = [run.exitflag for run in self]
+        lines += [
+            f"exitflag {flag} ({name}): {flags.count(flag)}"
+            for flag, name in _FLAGS.items()
+            if flag in flags
+        ]
+        return "\n  ".join(lines)
+
+
+def _ordered_like(run: Result, first: Result) -> Result:
+    """With its objectives in the order of the `first` run, where both have the same names."""
+    own, names = run.objectives or (), first.objectives or ()
+    if own == names or set(own) != set(names):
+        return run
+    maximize = tuple(sorted(names.index(own[j]) for j in run.maximize))
+    f = run.f[:, [*map(own.index, names)]]
+    return dataclasses.replace(run, f=f, objectives=names, maximize=maximize)
+
+
+def _agreement(runs: list[Result]) -> list[str]:
+    """How far the runs' fronts differ, which no single run can show."""
+    runs = [_ordered_like(run, runs[0]) for run in runs]
+    if len(runs) < 2 or len({(run.x.shape[1], run.f.shape[1], run.maximize) for run in runs}) > 1:
+        return []
+    sign = validation.signs(runs[0].maximize, runs[0].f.shape[1])
+    fronts = [run.f[np.isfinite(run.f).all(1)] * sign for run in runs]
+    best, lines = np.array([f.min(0) for f in fronts]), []
+    distinct = {(run.population.x.tobytes(), run.history.best.tobytes()) for run in runs}
+    if repeats := len(runs) - len(distinct):
+        lines.append(f"exact repeats of another run, which confirm nothing: {repeats:,}")
+    if 1 < len(sign) <= 4 and sum(map(len, fronts)) <= _MOST_MEASURED:
+        everyone = np.concatenate(fronts)
+        reference = beyond(everyone[nondominated(everyone)])
+        volumes = np.array([hypervolume(f, reference) for f in fronts])
+        median, worst = np.percentile(volumes / volumes.max(), [50, 0])
+        verdict = "agree" if worst > 0.99 else "differ"
+        lines.append(
+            f"the runs {verdict}: the median has {median:.1%} of the best one's hypervolume, "
+            f"the worst {worst:.1%}"
+        )
+    for j, (least, median, worst) in enumerate(
+        (np.percentile(best, [0, 50, 100], axis=0) * sign).T[:8]
+    ):
+        lines.append(
+            f"best {column_name(runs[0], j)} of a run: median {median:.4g}, from {least:.4g} to "
+            f"{worst:.4g}"
+        )
+    return lines

@@ -1,0 +1,302 @@
+"""What a run gives back."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import PyTree
+from moga_jax.constraints.region import OutOfTime
+from moga_jax.evaluation.calls import structured
+from moga_jax.model import Archive, Problem, State, Status, stacking
+from moga_jax.model.outline import FLAT, of_problem
+from moga_jax.model.tables import Scored
+from moga_jax.ranking.indicators import nondominated
+from moga_jax.results import tables
+from moga_jax.results.evaluated import Evaluated
+
+
+class Population(NamedTuple):
+    """Every member of a generation, best first, as NumPy arrays with a row a member."""
+
+    x: np.ndarray
+    f: np.ndarray
+    ineq: np.ndarray
+    eq: np.ndarray
+    violation: np.ndarray
+    rank: np.ndarray
+    distance: np.ndarray
+
+    @classmethod
+    def of(cls, state: State | Archive) -> "Population":
+        return cls(*(np.array(getattr(state, name)) for name in cls._fields))
+
+
+class History(NamedTuple):
+    """A row for each generation, from generation 0.
+
+    Attributes:
+        evaluations: Evaluations so far.
+        front_size: Feasible members of rank 1, copies included.
+        spread: The spread statistic.
+        violation: The least violation in the population.
+        best: The best feasible value of each objective, or NaN while nothing is feasible.
+    """
+
+    evaluations: np.ndarray
+    front_size: np.ndarray
+    spread: np.ndarray
+    violation: np.ndarray
+    best: np.ndarray
+
+
+class Fronts(NamedTuple):
+    """The front of every `record_every` generations, and the last one.
+
+    Attributes:
+        generations: The generation of each.
+        evaluations: The evaluations up to each.
+        f: For each, the objectives of its feasible points, (points, objectives).
+    """
+
+    generations: np.ndarray
+    evaluations: np.ndarray
+    f: list[np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result(Scored):
+    """The outcome of one run.
+
+    Attributes:
+        x: (points, n_var). Feasible, mutually non-dominated and distinct, sorted by the first
+            objective. With `exitflag` -2 they are the least-violating points instead.
+        f: (points, objectives), in the signs of the user's function.
+        variables: `x` in the structure of a problem with pytree variables; otherwise `x` itself.
+        maximize: The indices of the objectives that were maximised.
+        exitflag: 1 converged, 0 generation or evaluation limit, -1 stopped by a callback or an
+            interruption, -2 no feasible and finite point, -5 time limit.
+        message: Why the run stopped, and what to do about it.
+        generations: Generations bred after the first population.
+        evaluations: Points evaluated.
+        gradient_evaluations: Points at which the local search differentiated the objectives.
+        failures: Evaluations that gave a NaN objective, or that raised under `on_error="continue"`.
+        violation: 0 for a feasible front, else the summed violation of each returned point.
+        population: The whole last generation.
+        history: A few figures for each generation.
+        credit: Each kind of step's share of the front's gains, where the algorithm counts them.
+        objectives: Their names, if `fun` returns a dict.
+        aux: With `has_aux`, the extra outputs, with a leading axis of points.
+        standard_errors: With `stochastic`, those of `f`, which is a mean of fresh evaluations.
+        evaluated: With `keep_evaluations`, every point that `fun` was called at.
+        fronts: With `record_every`, the fronts on the way.
+        seconds: The run's time, without compilation.
+        interrupted: Whether the run was cut short by Ctrl-C or an exception, or is still going on.
+        outline: The structure of the variables, as a file holds it.
+    """
+
+    x: np.ndarray
+    f: np.ndarray
+    exitflag: int
+    message: str
+    generations: int
+    evaluations: int
+    failures: int
+    violation: float
+    population: Population
+    history: History
+    gradient_evaluations: int
+    maximize: tuple[int, ...]
+    variables: PyTree
+    credit: dict[str, float] | None = None
+    objectives: tuple[str, ...] | None = None
+    aux: PyTree = None
+    standard_errors: np.ndarray | None = None
+    evaluated: Evaluated | None = None
+    fronts: Fronts | None = None
+    seconds: float = np.nan
+    interrupted: bool = False
+    outline: str = FLAT
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A column for each variable, objective and extra output. pandas takes it as it is."""
+        return tables.of_points(self, self.standard_errors)
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> object:
+            raise missing_attribute(self, name, "Use result.f and result.x for the front.")
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Result: {counted(len(self.x), 'point')} after "
+            f"{counted(self.generations, 'generation')} and {self.evaluations:,} evaluations, "
+            f"exitflag {self.exitflag}",
+            self.message,
+        ]
+        if len(self.f):
+            for j, column in enumerate(self.f.T):
+                lines.append(
+                    f"{column_name(self, j)} from {column.min():.6g} to {column.max():.6g}"
+                )
+                if self.standard_errors is not None:
+                    lines[-1] += (
+                        f", standard error about {np.median(self.standard_errors[:, j]):.2g}"
+                    )
+        if self.credit:
+            lines.append(
+                "gains by kind of step: "
+                f"{', '.join(f'{n} {s:.0%}' for n, s in self.credit.items())}"
+            )
+        return "\n  ".join(lines)
+
+
+def column_name(result: Result, j: int) -> str:
+    return result.objectives[j] if result.objectives else f"f[:, {j}]"
+
+
+_ENDINGS = {
+    Status.RUNNING: (0, "No stop condition holds yet. This is the front so far."),
+    Status.CONVERGED: (
+        1,
+        "Converged: the front has stopped improving. That does not show that no better front "
+        "exists. To check, compare seeds with minimize_batch, or raise max_stall_generations.",
+    ),
+    Status.MAX_GENERATIONS: (
+        0,
+        "Reached the generation limit. To search on, raise max_generations.",
+    ),
+    Status.MAX_EVALUATIONS: (
+        0,
+        "The evaluation budget allows no more generations. To search on, raise max_evaluations.",
+    ),
+    Status.MAX_TIME: (-5, "Reached the time limit. To search on, raise max_time."),
+    Status.CALLBACK: (-1, "Stopped by the callback."),
+    Status.INTERRUPTED: (-1, "Interrupted. This is the front so far."),
+}
+
+
+def missing_attribute(owner: object, name: str, remedy: str) -> AttributeError:
+    elsewhere = {
+        "plot": "Use moga_jax.plot.front(result).",
+        "save": "Use moga_jax.save(path, result).",
+        "hypervolume": "Use moga_jax.hypervolume(result.f, reference_point).",
+    }
+    return AttributeError(f"{type(owner).__name__} has no {name!r}. {elsewhere.get(name, remedy)}")
+
+
+def counted(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+
+
+def make_result(
+    state: State,
+    status: Status,
+    history: History,
+    sign: np.ndarray,
+    outline: str,
+    structure: Callable[[np.ndarray], PyTree],
+    seconds: float = np.nan,
+) -> Result:
+    """`sign` turns the objectives into ones to minimise, and `structure` turns x into variables."""
+    population = Population.of(state)
+    elite = population if state.archive is None else Population.of(state.archive)
+    x, f = elite.x, elite.f
+    front = np.flatnonzero((elite.rank == 1) & ~np.isnan(f).any(1))
+    violation = float(elite.violation[0])
+    if violation > 0:
+        # Equal violations share a rank whatever their objectives.
+        front = front[nondominated(f[front] * sign)]
+    rows = x + 0  # turns -0.0 into 0.0
+    distinct = {rows[i].tobytes(): i for i in front[::-1].tolist()}
+    front = np.fromiter(distinct.values(), int)
+    front = front[np.lexsort(f[front].T[::-1])]
+
+    exitflag, message = _ENDINGS[status]
+    evaluations, failures = (np.asarray(n).item() for n in (state.evaluations, state.failures))
+    if not len(front):
+        exitflag = -2
+        message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
+    elif violation == 0 and (f[front] * sign == np.inf).any(1).all():
+        exitflag, front = -2, front[:0]
+        message = (
+            "Every feasible point had an infinite objective. If that is a penalty, state the "
+            f"constraint as ineq instead, which shows the search the way. {message}"
+        )
+    elif violation == 0 and (infinite := int(np.isinf(f[front]).any(1).sum())):
+        message += f" The front has {counted(infinite, 'point')} with an infinite objective."
+    elif violation > 0:
+        cause = (
+            f"their violation is {violation:.4g}"
+            if violation < np.inf
+            else "a constraint is NaN or inf at each"
+        )
+        exitflag = -2
+        message = (
+            f"No feasible point was found. These points violate the constraints least: {cause}. "
+            f"Check the constraints, or raise constraint_tolerance. {message}"
+        )
+    if 0 < failures < evaluations:
+        message += f" {failures:,} of {evaluations:,} evaluations gave NaN or failed, "
+        message += "and were ranked last."
+    errors = None if state.noise is None else np.asarray(state.noise.error)[front]
+    if errors is not None and errors.size and np.isnan(errors).all():
+        message += " The front was not scored afresh, so lucky draws flatter it."
+    counts = np.asarray(state.generation).item(), evaluations, failures
+    aux = stacking.rows_of(state.aux, front + (0 if state.archive is None else len(population.x)))
+    rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
+    x, f = x[front], f[front]
+    return Result(
+        x,
+        f,
+        exitflag,
+        message,
+        *counts,
+        violation,
+        population,
+        history,
+        *rest,
+        structure(x),
+        _shares(state.credit) if state.credit else None,
+        objectives=tuple(state.names) if state.names else None,
+        aux=stacking.for_users(aux),
+        standard_errors=errors,
+        seconds=seconds,
+        interrupted=status == Status.INTERRUPTED,
+        outline=outline,
+    )
+
+
+def _shares(credit: Mapping[str, Array]) -> dict[str, float]:
+    gains = sorted(((np.asarray(gain).item(), name) for name, gain in credit.items()), reverse=True)
+    return {name: gain / (sum(gain for gain, _ in gains) or 1) for gain, name in gains}
+
+
+def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
+    """For a run that could not start, because no feasible point is known."""
+    x, f, none = (np.zeros((0, n), problem.dtype) for n in (problem.n_var, n_objectives, 0))
+    values, counts = np.zeros(0, problem.dtype), np.zeros(0, np.int32)
+    population = Population(x, f, none, none, values, counts, values)
+    flag, message = -2, f"No feasible point exists, so nothing was evaluated. {cause}"
+    if isinstance(cause, OutOfTime):
+        flag, message = -5, f"{_ENDINGS[Status.MAX_TIME][1]} {cause}"
+    history = History(counts, counts, values, values, f)
+    return Result(
+        x,
+        f,
+        flag,
+        message,
+        0,
+        0,
+        0,
+        np.inf,
+        population,
+        history,
+        0,
+        tuple(index for index in problem.maximize if not isinstance(index, str)),
+        structured(problem, x),
+        seconds=0.0,
+        outline=of_problem(problem),
+    )

@@ -1,0 +1,96 @@
+"""A run on its way to a result."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from moga_jax.backend import Numbers
+from moga_jax.engine import features
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.calls import Answer, structured
+from moga_jax.evaluation.ledger import Call
+from moga_jax.evaluation.programs import precision
+from moga_jax.model import State, Status
+from moga_jax.model.problem import named
+from moga_jax.results import evaluated, log
+from moga_jax.results.evaluated import Block
+from moga_jax.results.log import Log
+from moga_jax.results.result import Result, make_result
+
+
+class Snapshot(NamedTuple):
+    """All that a run needs to go on. It is replaced as a whole, so that neither Ctrl-C nor a
+    thread that writes a checkpoint can see half of one."""
+
+    state: State
+    seconds: float
+    asked: Numbers | None  # the next generation's points, where they are known already
+    steered: bool  # whether a callback has changed the options
+    final: State | None = None  # after `Algorithm.finish`, which a longer run would not want
+
+
+class Chunk(NamedTuple):
+    """Some more generations of a run."""
+
+    state: State
+    log: Log
+    asked: Numbers | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Run:
+    """A task with one seed."""
+
+    task: Task
+    key: np.ndarray  # (2,) uint32
+    index: int = 0  # in its call
+    snapshot: Snapshot | None = None
+    ending: Status = Status.RUNNING
+    logs: list[Log] = dataclasses.field(default_factory=list)
+    evaluated: list[Block] = dataclasses.field(default_factory=list)
+    keep: Callable[[int, np.ndarray, Answer], None] | None = None  # gets every evaluation
+    first_call: Call | None = None  # of a host function, by which a checkpoint knows it
+
+    @property
+    def seconds(self) -> float:
+        return self.snapshot.seconds if self.snapshot else 0
+
+    @property
+    def generation(self) -> int:
+        return np.asarray(self.snapshot.state.generation).item() if self.snapshot else -1
+
+    def record(self, chunk: Chunk, seconds: float) -> None:
+        steered = bool(self.snapshot and self.snapshot.steered)
+        self.logs.append(chunk.log)  # first, so that the logs always reach the snapshot
+        self.snapshot = Snapshot(chunk.state, self.seconds + seconds, chunk.asked, steered)
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """Go on from one that may have stopped under other limits."""
+        with precision(self.task.problem):
+            state = features.with_status(self.task.options, snapshot.state)
+        self.snapshot = snapshot._replace(state=state)
+
+    def result(self) -> Result | None:
+        if self.snapshot is None:
+            return None
+        state, task = self.snapshot.final or self.snapshot.state, self.task
+        logs, seen = log.joined(self.logs, task.options, state), self.evaluated.copy()
+        result = make_result(
+            state,
+            self.ending or Status.INTERRUPTED,
+            log.history(logs),
+            named(task.problem, state.names).space.signs(state.f.shape[1]),
+            task.outline,
+            functools.partial(structured, task.problem),
+            self.snapshot.seconds,
+        )
+        block = evaluated.joined(seen, state) if seen else None
+        return log.with_records(result, logs, task.options.record_every, block)
+
+
+def seed_number(words: np.ndarray) -> int:
+    """The seed whose key has these words."""
+    return int(words[0]) << 32 | int(words[1])

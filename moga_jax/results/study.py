@@ -1,0 +1,265 @@
+"""The results of a sweep."""
+
+import collections
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from moga_jax.backend import PyTree
+from moga_jax.model import stacking, text, validation
+from moga_jax.ranking import indicators
+from moga_jax.results import comparison
+from moga_jax.results.batch import Batch
+from moga_jax.results.grid import Grid, Labels, Setting
+from moga_jax.results.result import Result
+from moga_jax.results.tables import Table
+
+_ALPHA = 0.05
+_SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations", "seconds")
+_OF_A_RUN = (
+    "generations",
+    "evaluations",
+    "exitflag",
+    "violation",
+    "seconds",
+    "gradient_evaluations",
+)
+# For each measure that can be compared, 1 if more is better.
+_BETTER = {"hypervolume": 1, "generations": -1, "evaluations": -1, "seconds": -1}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """The outcome of a sweep.
+
+    Attributes:
+        runs: Every `Result`: all seeds of the first setting, then of the second, and so on.
+        settings: For each setting, the value of each axis. The last axis changes fastest.
+        seeds: The seeds that each setting ran. A JAX key is listed as its equivalent number.
+        reference_point: The point that every hypervolume is measured to, or a dict with one for
+            each named problem.
+        hypervolumes: (settings, seeds). A run with no feasible point scores 0, and one that has not
+            begun NaN.
+        labels: For each setting, the text that stands for each of its values.
+        cells: In a partial study, the place in the whole sweep of each of `runs`.
+    """
+
+    runs: Batch
+    settings: tuple[Setting, ...]
+    seeds: tuple[int, ...]
+    reference_point: PyTree
+    hypervolumes: np.ndarray
+    labels: tuple[Labels, ...] = ()
+    cells: tuple[int, ...] | None = None
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        unlabelled = ({name: text.label(v) for name, v in s.items()} for s in self.settings)
+        return Grid(self.settings, self.labels or tuple(unlabelled))
+
+    @property
+    def _cells(self) -> np.ndarray:
+        return np.array(range(len(self.runs)) if self.cells is None else self.cells, int)
+
+    def select(self, **settings: PyTree) -> Batch:
+        """The runs of the settings with these values or labels: `select(algorithm="adaptive")`."""
+        return runs_of(self, self._grid.matching(self._grid.named(settings)))
+
+    def table(self) -> Table:
+        """Columns with a row for each run, in the order of `runs`. pandas takes it as it is."""
+        setting, seed = np.divmod(self._cells, len(self.seeds))
+        table = {name: column[setting] for name, column in self._grid.columns().items()}
+        table["seed"] = np.array(self.seeds, np.uint64 if max(self.seeds) >> 63 else int)[seed]
+        table["hypervolume"] = self.hypervolumes[setting, seed]
+        table["front_size"] = np.array([len(run.x) for run in self.runs])
+        return table | {
+            name: np.array([getattr(run, name) for run in self.runs]) for name in _OF_A_RUN
+        }
+
+    def summary(self) -> Table:
+        """Columns with a row for each setting: quartiles over the seeds, as `hypervolume_q1`,
+        `hypervolume_median` and `hypervolume_q3`, and the number of `feasible_runs`. Runs that
+        were interrupted do not count."""
+        summary, measured = self._grid.columns(), measures(self)
+        for name in _SUMMARISED:
+            found = zip(("q1", "median", "q3"), quartiles(measured[name]), strict=True)
+            summary |= {f"{name}_{q}": column for q, column in found}
+        return summary | {
+            "feasible_runs": (np.nan_to_num(measured["exitflag"], nan=-2) != -2).sum(1)
+        }
+
+    def compare(
+        self,
+        against: PyTree = None,
+        *,
+        measure: str = "hypervolume",
+        alpha: float = _ALPHA,
+        **settings: PyTree,
+    ) -> Table:
+        """Test each setting against the best one on its problem, or against one that you name.
+
+        It is Wilcoxon's signed-rank test, which pairs the runs of a seed, with Holm's correction
+        within each problem. The best is picked from the same data, so the correction then counts
+        every pair of settings.
+
+        Args:
+            against: A label, such as "nsga2", or a dict like `settings`.
+            measure: "hypervolume"; or "generations", "evaluations" or "seconds", the fewer the
+                better.
+            alpha: The accepted chance of a false alarm on a problem.
+            **settings: The baseline's values or labels. Each setting meets the baseline that has
+                its own values on the other axes.
+
+        The columns are the axes; `against`; the typical `difference` on a seed, with a confidence
+        interval from `low` to `high` at level 1 - `alpha`; `effect_size`, from -1 to 1; the number
+        of `pairs`; `p_unadjusted` and `p_value`; and whether the difference is `significant`.
+        """
+        warn_of_repeats(self.seeds)
+        return self._compared(against, measure, alpha, settings)
+
+    def _compared(self, against: PyTree, measure: str, alpha: float, settings: Setting) -> Table:
+        grid, values = self._grid, measures(self)[validation.choice("measure", measure, _BETTER)]
+        alpha = validation.number("alpha", alpha, 0, 0.5, above=True)
+        wanted = grid.named(self._baseline(against) | settings)
+        if "problem" in wanted:
+            raise ValueError("Settings are compared within each problem, so leave problem out.")
+        merit = np.nan_to_num(quartiles(values)[1] * _BETTER[measure], nan=-np.inf)
+        rivals, p = np.zeros(len(values), int), np.ones(len(values))
+        for rows in grid.problems().values():
+            named = [grid.labels.index(grid.labels[i] | wanted) for i in rows]
+            rivals[rows] = named if wanted else rows[np.argmax(merit[rows])]
+        found = [
+            comparison.paired(own, values[j], alpha) for own, j in zip(values, rivals, strict=True)
+        ]
+        columns = dict(
+            zip(comparison.Difference._fields, map(np.array, zip(*found, strict=True)), strict=True)
+        )
+        for rows in grid.problems().values():
+            tested = [i for i in rows if rivals[i] != i]
+            family = len(tested) if wanted else math.comb(len(rows), 2)
+            p[tested] = comparison.holm(columns["p_unadjusted"][tested], family)
+        titles = stacking.objects([grid.title(j) for j in rivals])
+        return (
+            grid.columns()
+            | {"against": titles}
+            | columns
+            | {"p_value": p, "significant": p < alpha}
+        )
+
+    def _baseline(self, against: PyTree) -> Setting:
+        if against is None or isinstance(against, Mapping):
+            return dict(against or {})
+        grid, label = self._grid, text.label(against)
+        for i, row in enumerate(grid.labels):
+            if grid.title(i) == label:
+                return {name: row[name] for name in row.keys() - {"problem"}}
+        axes = {name for row in grid.labels for name in row if row[name] == label}
+        if len(axes) != 1:
+            example = (f"{n}={v!r}" for n, v in grid.labels[0].items() if n != "problem")
+            raise ValueError(
+                f"against={label!r} does not name one setting. Name its axis too, as in "
+                f"compare({', '.join(example)})."
+            )
+        return {axes.pop(): label}
+
+    def __repr__(self) -> str:
+        grid, summary = self._grid, self.summary()
+        columns = {name: [row[name] for row in grid.labels] for name in grid.labels[0]}
+        found = zip(*(summary[f"hypervolume_{q}"] for q in ("median", "q1", "q3")), strict=True)
+        columns["hypervolume (quartiles)"] = [f"{m:.5g} ({a:.5g} to {b:.5g})" for m, a, b in found]
+        seeds = len(set(self.seeds))
+        notes = ["A seed that is repeated counts once."] * (seeds < len(self.seeds))
+        if len(grid.labels) > len(grid.problems()):
+            compared = self._compared(None, "hypervolume", _ALPHA, {})
+            level = ~compared["significant"] & (compared["pairs"] > 0)
+            for name, rows in grid.problems().items():
+                if not np.nan_to_num(self.hypervolumes[rows]).any():
+                    level[rows] = False
+                    where = "" if name is None else f" on {name}"
+                    notes.append(f"Every hypervolume{where} is 0, so no setting is the best.")
+            columns[""] = ["*" if mark else "" for mark in level]
+            notes.append(
+                "* is the best, or cannot be told from it with these seeds; see compare()."
+            )
+            pairs = math.comb(len(grid.labels) // len(grid.problems()), 2)
+            if seeds < (needed := comparison.seeds_needed(pairs, _ALPHA)):
+                notes.append(f"No difference can show with so few seeds. Run at least {needed}.")
+        for name in ("front_size", "generations"):
+            columns[name] = [f"{value:g}" for value in summary[f"{name}_median"]]
+        if (summary["feasible_runs"] < seeds).any():
+            columns["feasible_runs"] = [str(count) for count in summary["feasible_runs"]]
+        if (ended := sum(not run.interrupted for run in self.runs)) < self.hypervolumes.size:
+            notes.append(
+                f"Only {ended:,} of {self.hypervolumes.size:,} runs have ended, and count here."
+            )
+        cells = [
+            [cell.rjust(max(map(len, [n, *c]))) for cell in [n, *c]] for n, c in columns.items()
+        ]
+        points = reference_points(self)
+        kind = "estimated " * any(
+            len(p) > indicators.MOST_EXACT_OBJECTIVES for p in points.values()
+        )
+        shown = ", ".join(
+            f"({', '.join(f'{value:.6g}' for value in point)})" + f" on {name}" * (name is not None)
+            for name, point in points.items()
+        )
+        title = f"Study: medians of {seeds} seeds, {kind}hypervolume to the point {shown}"
+        return "\n  ".join([title, *("  ".join(row) for row in zip(*cells, strict=True)), *notes])
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class PartialStudy(Study, Batch):
+    """A sweep as far as it has come. It is also a sequence of results, like a `Batch`: of the runs
+    that have begun, or with `gaps` of all, with None for the others."""
+
+    gaps: bool = False
+
+    @functools.cached_property
+    def _results(self) -> tuple[Result | None, ...]:  # type: ignore[override]
+        begun = dict(zip(self._cells.tolist(), self.runs, strict=True))
+        return tuple(map(begun.get, range(self.hypervolumes.size) if self.gaps else begun))
+
+
+def grid_of(study: Study) -> Grid:
+    return study._grid
+
+
+def runs_of(study: Study, settings: Sequence[int]) -> Batch:
+    chosen = np.isin(study._cells // len(study.seeds), settings)
+    return Batch([run for run, kept in zip(study.runs, chosen, strict=True) if kept])
+
+
+def reference_points(study: Study) -> dict[str | None, np.ndarray]:
+    point = study.reference_point
+    return dict(point) if isinstance(point, dict) else {None: point}
+
+
+def measures(study: Study) -> Table:
+    """The columns that describe a run, as (settings, seeds). NaN is a run that has not ended, or
+    that repeats a seed."""
+    table, ended = study.table(), np.array([not run.interrupted for run in study.runs], bool)
+    found = {name: np.full(study.hypervolumes.shape, np.nan) for name in (*_SUMMARISED, *_OF_A_RUN)}
+    repeated = np.ones(len(study.seeds), bool)
+    repeated[np.unique(np.array(study.seeds, np.uint64), return_index=True)[1]] = False
+    for name, values in found.items():
+        values.flat[study._cells[ended]] = table[name][ended]
+        values[:, repeated] = np.nan
+    return found
+
+
+def warn_of_repeats(seeds: Sequence[int]) -> None:
+    if len(set(seeds)) < len(seeds):
+        validation.warn(
+            f"seeds repeats {collections.Counter(seeds).most_common(1)[0][0]}. A seed gives the "
+            "same run each time, so each seed counts once in the statistics. Give different seeds."
+        )
+
+
+def quartiles(values: np.ndarray) -> np.ndarray:
+    """Of each row, without its NaN."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows of only those
+        return np.nanpercentile(values, [25, 50, 75], axis=1)

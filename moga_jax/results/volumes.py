@@ -1,0 +1,88 @@
+"""Measuring the runs of a sweep against one reference point for each problem."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from moga_jax.backend import PyTree
+from moga_jax.model import objectives, tables, validation
+from moga_jax.ranking import indicators
+from moga_jax.results.batch import Batch
+from moga_jax.results.grid import Grid
+from moga_jax.results.result import Result
+from moga_jax.results.study import PartialStudy
+
+
+def scored(
+    results: Sequence[Result | None],
+    grid: Grid,
+    seeds: tuple[int, ...],
+    given: Mapping[str | None, PyTree],
+) -> tuple[PyTree, np.ndarray]:
+    """The reference points, of which some are `given`, and each run's hypervolume."""
+    points, volumes = {}, np.full((len(grid.labels), len(seeds)), np.nan)
+    for name, rows in grid.problems().items():
+        cells = (i * len(seeds) + j for i in rows for j in range(len(seeds)))
+        runs = {cell: run for cell in cells if (run := results[cell]) is not None}
+        points[name] = reference_for(list(runs.values()), given.get(name))
+        for cell, run in runs.items():
+            feasible = run.exitflag != -2 and len(run.f)
+            volumes.flat[cell] = feasible and indicators.hypervolume(
+                run.f, points[name], run.maximize
+            )
+    return points.get(None, points), volumes
+
+
+def reference_for(runs: Sequence[Result], given: PyTree) -> np.ndarray:
+    """The `given` point, or one beyond the fronts of these runs of one problem."""
+    if not runs:
+        return np.zeros(0) if given is None or tables.read(given) else np.asarray(given, float)
+    known = max(runs, key=lambda run: run.f.shape[1])
+    m = known.f.shape[1] or 1 + max(known.maximize, default=0)
+    if given is not None:
+        try:
+            return checked_point(given, known.objectives, m)
+        except ValueError as error:
+            # A host function's objectives show only now, and the runs are too dear to throw away.
+            validation.warn(f"{error} It needs {m} entries, so the default is used instead.")
+    sign = validation.signs(known.maximize, m)
+    fronts = [run.f for run in runs if run.exitflag != -2 and len(run.f)]
+    return indicators.beyond(np.concatenate([np.zeros((0, m)), *fronts]) * sign) * sign
+
+
+def warn_if_unreached(runs: Sequence[Result], point: np.ndarray) -> None:
+    runs = [run for run in runs if run.exitflag != -2 and len(run.f)]
+    sign = validation.signs(runs[0].maximize if runs else (), len(point))
+    if runs and not any((run.f * sign < point * sign).all(1).any() for run in runs):
+        validation.warn(
+            f"No front reaches reference_point={point.tolist()}, so every hypervolume is 0. It "
+            "must be worse than the fronts in every objective, in your signs, as is "
+            f"{reference_for(runs, None).tolist()}."
+        )
+
+
+def checked_point(given: PyTree, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
+    point = np.atleast_1d(
+        validation.vector("reference_point", objectives.one_each("reference_point", given, names))
+    )
+    validation.refuse_entries("reference_point", np.isinf(point), "is infinite. Give a number.")
+    if count is not None and len(point) != count:
+        raise ValueError(
+            f"reference_point has {len(point)} entries, but there are {count} objectives. Give one "
+            "for each."
+        )
+    return point
+
+
+def so_far(
+    results: Sequence[Result | None],
+    grid: Grid,
+    seeds: tuple[int, ...],
+    given: Mapping[str | None, PyTree],
+    gaps: bool,
+) -> PartialStudy:
+    begun = {cell: run for cell, run in enumerate(results) if run is not None}
+    scores = scored(results, grid, seeds, given)
+    return PartialStudy(
+        Batch([*begun.values()]), grid.settings, seeds, *scores, grid.labels, tuple(begun), gaps
+    )

@@ -1,0 +1,103 @@
+"""What a callback gets, and what it may ask for."""
+
+from collections.abc import Callable
+from operator import attrgetter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Numbers
+from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.operator_calls import needs_python
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.programs import precision
+from moga_jax.kernels import draws
+from moga_jax.model import Options, Problem, Settings, State, Status
+from moga_jax.model.options import island_sizes
+from moga_jax.results.result import Population
+from moga_jax.results.runs import Run, Snapshot
+
+
+class Progress(NamedTuple):
+    """What a callback gets after each generation.
+
+    Attributes:
+        run: The run's index in its batch or sweep; 0 for `minimize`.
+        generation: 0 for the first population.
+        evaluations: Points evaluated so far.
+        seconds: Time since the run began.
+        spread: The spread statistic.
+        stalled: Generations since the front last advanced.
+        population: A copy of every member, best first.
+        parents: `parents()` works out each child's two parents, (N, 2), as rows of the previous
+            population. A mutant's second parent is -1, and generation 0 has no rows.
+    """
+
+    run: int
+    generation: int
+    evaluations: int
+    seconds: float
+    spread: float
+    stalled: int
+    population: Population
+    parents: Callable[[], np.ndarray]
+
+
+Callback = Callable[[Progress], object]
+
+
+def _parents(
+    algorithm: Factory, problem: Problem, options: Settings, state: State, key: Numbers
+) -> Array:
+    # Selection is a pure function of the key, so a step need not store its choice.
+    return algorithm(problem, options).parents(state, draws.fold_in(key, state.generation + 1))
+
+
+def call_back(callback: Callback, run: Run, previous: State | None) -> None:
+    """After a generation, which followed the state `previous`."""
+    assert run.snapshot is not None
+    answer = callback(_progress(run, run.snapshot.state, previous))
+    if isinstance(answer, Options):
+        run.task = _steered(run.task, answer)
+        run.resume(Snapshot(run.snapshot.state, run.seconds, asked=None, steered=True))
+    elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:
+        run.ending = Status.CALLBACK
+
+
+def _progress(run: Run, state: State, previous: State | None) -> Progress:
+    task = run.task
+
+    def parents() -> np.ndarray:
+        if previous is None:
+            return np.zeros((0, 2), np.int32)
+        arguments = previous._replace(aux=None), run.key
+        with precision(task.problem), task.programs.active():
+            if needs_python(task.problem, task.options, "selection"):
+                return np.array(_parents(task.algorithm, task.problem, task.options, *arguments))
+            return np.array(task.programs.jit(_parents, task.algorithm)(*task.inputs, *arguments))
+
+    return Progress(
+        run.index,
+        run.generation,
+        np.asarray(state.evaluations).item(),
+        run.seconds,
+        np.asarray(state.spread).item(),
+        run.generation - np.asarray(state.stall.since).item(),
+        Population.of(state),
+        parents,
+    )
+
+
+def _steered(old: Task, options: Options) -> Task:
+    shapes = attrgetter("archive_size", "external_size", "constraint_handling", "record_every")
+    changed = (read(options) != read(old.options) for read in (island_sizes, shapes))
+    if any(changed) or options.keep_evaluations != old.keeps:
+        raise ValueError(
+            "A callback cannot change population_size, subpopulations, archive_size, "
+            "external_size, constraint_handling, record_every or keep_evaluations."
+        )
+    new = Task.of(old.problem, options, old.algorithm, old.programs, old.name)
+    new.check()
+    return new

@@ -1,0 +1,53 @@
+"""The result of a loop that the user ran."""
+
+import functools
+
+import jax
+import numpy as np
+
+from moga_jax.evaluation.calls import structured
+from moga_jax.model import Problem, State, Status, outline, validation
+from moga_jax.model.problem import named
+from moga_jax.results.batch import Batch
+from moga_jax.results.result import History, Result, make_result
+from moga_jax.run import advice
+
+
+def result_of(problem: Problem, state: State) -> Result | Batch:
+    """The `Result` of your own loop, or of `ask` and `tell`. A state from `vmap` gives a `Batch`.
+
+    A state has no past, so `history` has one row, for its own generation.
+    """
+    if not isinstance(problem, Problem) or not isinstance(state, State):
+        raise TypeError(
+            f"Call result_of(problem, state), not with a {type(problem).__name__} and a "
+            f"{type(state).__name__}."
+        )
+    if validation.is_traced(state):
+        raise TypeError(
+            "result_of runs in NumPy. Return the state from jit or vmap, and call it then."
+        )
+    state = jax.device_get(state)
+    if state.x.shape[-1] != problem.n_var:
+        raise ValueError(
+            f"state has {state.x.shape[-1]} variables, but problem has {problem.n_var}. Pass the "
+            "problem that made it."
+        )
+    if (state.generation < 0).any():
+        raise ValueError("state has no scores yet. Use ask and tell for its first population.")
+    shape, structure = state.x.shape[:-2], outline.of_problem(problem)
+    states = (jax.tree.map(lambda a, i=i: np.asarray(a)[i], state) for i in np.ndindex(shape))
+    results = [advice.added(_of_one(problem, one, structure)) for one in states]
+    return Batch(results) if shape else results[0]
+
+
+def _of_one(problem: Problem, state: State, structure: str) -> Result:
+    sign = named(problem, state.names).space.signs(state.f.shape[1])
+    front = np.asarray(state.f * sign)[(state.rank == 1) & (state.violation == 0)]
+    best = front.min(0) * sign if len(front) else sign * np.nan
+    row = state.evaluations, np.int32(len(front)), state.spread, state.violation[0], best
+    history, variables = (
+        History._make(np.asarray(a)[None] for a in row),
+        functools.partial(structured, problem),
+    )
+    return make_result(state, Status(int(state.status)), history, sign, structure, variables)

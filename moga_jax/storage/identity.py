@@ -1,0 +1,150 @@
+"""Descriptions by which a later call, or another process, is known to be the same call.
+
+They are stored, so they must not change between releases. A setting at its default is left out,
+which lets a release add settings.
+"""
+
+import collections
+import functools
+import hashlib
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
+
+import jax
+import numpy as np
+
+from moga_jax.backend import Json, PyTree
+from moga_jax.model import Problem
+from moga_jax.model.options import changed_settings
+from moga_jax.model.record import Record
+from moga_jax.model.variables import Grid
+from moga_jax.results.runs import Run, seed_number
+
+LIMITS = ("max_generations", "max_evaluations", "max_time")
+_PROBLEM = ("n_var", "dtype", "host", "lb", "ub", "A", "b", "A_eq", "b_eq", "integers", "maximize")
+Call = dict[str, Json]
+_DEEPEST = 8
+_PLAIN = (bool, int, float, complex, str, bytes, np.generic)
+
+
+def digest(data: str | bytes) -> str:
+    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
+
+
+def describe(value: object, depth: int = 0) -> str:
+    """Short text that differs where the values differ. A function counts by its name and by the
+    numbers bound to it, and an object of an unknown class by that class alone."""
+    text = _in_full(value, depth) if depth < _DEEPEST else "..."
+    return text if len(text) <= 80 else f"{text[:40]}...#{digest(text)}"
+
+
+def _in_full(value: PyTree, depth: int) -> str:
+    inner = functools.partial(describe, depth=depth + 1)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(type(value), "__array__"):
+        array = np.asarray(value)
+        if array.size > 6 and array.dtype.kind in "biuf":
+            return f"<array {array.shape} #{digest((array + 0.0).astype('<f8').tobytes())}>"
+        value = array.tolist()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if value is None or isinstance(value, (*_PLAIN, np.dtype, range)):
+        return repr(value) if isinstance(value, str) else str(value)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(inner, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(sorted(f'{key}: {inner(item)}' for key, item in value.items()))}}}"
+    if isinstance(value, Record):
+        return type(value).__name__ + inner(changed_settings(value))
+    if isinstance(value, functools.partial):
+        bound = [inner(part) for part in (value.args, value.keywords) if part]
+        return inner(getattr(value.func, "fun", value.func)) + "".join(bound)
+    if callable(value) and hasattr(value := inspect.unwrap(value), "__name__"):
+        bound = [
+            inner(cell) for cell in _cells(value) if isinstance(cell, _PLAIN) or callable(cell)
+        ]
+        return value.__name__ + (f"({', '.join(bound)})" if bound else "")
+    return f"<{type(value).__name__}>"
+
+
+def _cells(function: object) -> Iterator[object]:
+    for cell in getattr(function, "__closure__", None) or ():
+        try:
+            yield cell.cell_contents
+        except ValueError:
+            continue  # the variable has no value yet
+
+
+def of_settings(settings: Mapping[str, object]) -> dict[str, str]:
+    return {name: describe(value) for name, value in settings.items() if name not in LIMITS}
+
+
+def of_problem(problem: Problem) -> dict[str, str]:
+    """All but the functions, which are known by their answers."""
+    fields = {name: getattr(problem, name) for name in _PROBLEM}
+    if not problem.host:
+        fields["args"] = jax.tree.leaves(problem.args)
+    fields |= {"has_aux": problem.has_aux, "stochastic": problem.stochastic, "steps": problem.steps}
+    if problem.kinds and problem.variables:
+        fields["variables"] = [
+            (form.low, form.step) if isinstance(form, Grid) else getattr(form, "labels", form)
+            for _, form in problem.variables.forms
+        ]
+    described = {name: describe(value) for name, value in fields.items()}
+    return {name: text for name, text in described.items() if text not in ("None", "[]", "False")}
+
+
+def of_call(runs: Sequence[Run], settings: Mapping[str, object] | None = None) -> Call:
+    """Each task, and each run's task and seed. `settings` stands for the options, where the user
+    gave them under other names."""
+    tasks = {task: i for i, task in enumerate(dict.fromkeys(run.task for run in runs))}
+    return {
+        "tasks": [
+            {"algorithm": describe(task.algorithm)}
+            | ({} if task.name is None else {"problem": task.name})
+            | of_problem(task.problem)
+            | of_settings(task.options.chosen or {} if settings is None else settings)
+            for task in tasks
+        ],
+        "runs": [[tasks[run.task], seed_number(run.key)] for run in runs],
+    }
+
+
+def places(stored: Call, now: Call) -> list[int] | str:
+    """Where each run of a `stored` call is in this one, or in words why some are not."""
+    if "runs" not in stored:
+        stored = _upgraded(stored, now)
+    for old in (task for task in stored["tasks"] if task not in now["tasks"]):
+        new = min(now["tasks"], key=lambda task: len(task.items() ^ old.items()))
+        name = next(name for name in old | new if old.get(name) != new.get(name))
+        there, here = (side.get(name, "the default") for side in (old, new))
+        return f"{name}: {there} there, {here} here"
+    known = {key: i for i, key in enumerate(_keys(now))}
+    if stored["runs"] and all(key in known for key in _keys(stored)):
+        return [known[key] for key in _keys(stored)]
+    there, here = (describe([seed for _, seed in call["runs"]]) for call in (stored, now))
+    return f"seeds: {stored.get('seeds', there)} there, {here} here"
+
+
+def _keys(call: Call) -> Iterator[tuple[object, ...]]:
+    """Runs that are described alike are told apart by their order."""
+    tasks, seen = [frozenset(task.items()) for task in call["tasks"]], collections.Counter[object]()
+    for task, seed in call["runs"]:
+        seen[tasks[task], seed] += 1
+        yield tasks[task], seed, seen[tasks[task], seed]
+
+
+def _upgraded(stored: Call, now: Call) -> Call:
+    """Versions 1 and 2 hold only digests of the runs. They are taken to be the first runs of this
+    call, or its first seeds for every task, if that gives the same digests."""
+    tasks = [{"algorithm": stored["algorithm"]} | task for task in stored["tasks"]]
+    count, seeds = int(stored["number of runs"]), [seed for _, seed in now["runs"]]
+    crossed = [[i, seed] for i in range(len(tasks)) for seed in seeds[: count // len(tasks)]]
+    fitting = (
+        runs
+        for runs in (now["runs"][:count], crossed)
+        if describe([seed for _, seed in runs]) == stored["seeds"]
+        and digest(str([task for task, _ in runs])) == stored["order of the runs"]
+    )
+    return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}
