@@ -77,7 +77,7 @@ def other_cases():
 
 
 def without_a_device(names, measure):
-    import accelerator_counts as counts
+    from benchmarks import accelerator_counts as counts
 
     print("Compiled for an H100, and not run. Trips are measured on a CPU, over 250 generations.")
     print("| Case | Kernels and copies | Host waits | Memory, MB | Estimate, MB | Trips |")

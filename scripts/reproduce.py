@@ -8,8 +8,7 @@ import re
 import time
 from pathlib import Path
 
-import paper_1994
-import paper_2002
+from papers import paper_1994, paper_2002
 
 DOCS = Path(__file__).parent.parent / "docs"
 PARTS = {

@@ -62,10 +62,10 @@ def forget_programs():
 
 
 def survivors(form, f, size, iterative=False, by_volume=False, fraction=1, **more):
-    standing = survival.Standing(f, fraction=f.dtype.type(fraction), **more)
+    criteria = survival.Criteria(f, fraction=f.dtype.type(fraction), **more)
     static = {"size": size, "iterative": iterative, "by_volume": by_volume}
     with jax.enable_x64(f.dtype == np.float64):
-        return jax.device_get(in_form(survival.survive, form, **static)(standing, ()))
+        return jax.device_get(in_form(survival.survive, form, **static)(criteria, ()))
 
 
 def fit(problem, options):

@@ -52,7 +52,7 @@ def _constrained(state: State) -> bool:
 def _kinds(state: State[Memory]) -> PerMember:
     """For each child its place in KINDS, or the next number for a redraw."""
     least = np.array([*KINDS.values(), _REDRAWN], state.x.dtype)
-    return credit.dealt(state.memory.success, least, state.generation, size=len(state.x))
+    return credit.step_kinds(state.memory.success, least, state.generation, size=len(state.x))
 
 
 def _mating(

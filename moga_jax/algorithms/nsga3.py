@@ -7,7 +7,7 @@ from jax import Array, lax
 from moga_jax import engine
 from moga_jax.backend import Key, Objectives, PerMember, Points
 from moga_jax.constraints.linear import product
-from moga_jax.constraints.rules import standing
+from moga_jax.constraints.rules import criteria
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking import rounding
@@ -82,7 +82,7 @@ def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Poi
 
 def _accept(problem: Problem, options: Settings, state: State[Members], children: Members) -> State:
     pool, size = engine.merge(children, state), len(state.x)
-    f, violation = standing(problem.space, options, pool)
+    f, violation = criteria(problem.space, options, pool)
     given, m = options.reference_directions, f.shape[1]
     if given is not None and given.shape[1] != m:
         raise ValueError(

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import engine
-from moga_jax.constraints.rules import standing
+from moga_jax.constraints.rules import criteria
 from moga_jax.kernels import stop
-from moga_jax.kernels.ranking.survival import Standing, choose
+from moga_jax.kernels.ranking.survival import Criteria, choose
 from moga_jax.model import Members, Problem, Settings, Space
 
 _SETTLED = 0.003  # the advance in a generation, as a share of the range, below which it tightens
@@ -35,10 +35,10 @@ class Relaxed(NamedTuple):
 
 def next_relaxed(space: Space, options: Settings, relaxed: Relaxed, children: Members) -> Relaxed:
     pool, size = engine.merge(children, relaxed.members), len(relaxed.members.x)
-    f, violation = lax.stop_gradient(standing(space, options, pool))
+    f, violation = lax.stop_gradient(criteria(space, options, pool))
     assert violation is not None  # only a problem with constraints has this population
     excess = jnp.where((violation <= relaxed.tolerance) & (violation < np.inf), 0, violation)
-    chosen = choose(Standing(f, excess), size, False, tables=(f, violation[:, None], *pool))
+    chosen = choose(Criteria(f, excess), size, False, tables=(f, violation[:, None], *pool))
     kept_f, kept_violation, *members = chosen.tables
     advance = stop.advance(f[len(children.x) :], kept_f)
     pace = 0.9 * relaxed.pace + 0.1 * jnp.fmin(advance, 1)

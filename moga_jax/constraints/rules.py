@@ -20,7 +20,7 @@ def _is_constrained(space: Space, members: Members) -> bool:
     return bool(members.ineq.size or members.eq.size or space.has_linear)
 
 
-def standing(
+def criteria(
     space: Space, options: Settings, members: Members, rule: str = "domination"
 ) -> tuple[Array, Array | None]:
     """Objectives to minimise, and a violation that outranks them, or None where none can."""

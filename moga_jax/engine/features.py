@@ -36,3 +36,8 @@ def with_status(options: Settings, state: State) -> State:
     """For a state that may have stopped under other limits."""
     limits = stop.limits(noise.for_the_search(options, state))
     return state._replace(status=stop.status(state._replace(aux=None), limits))
+
+
+def evaluations_left(options: Settings, state: State) -> int:
+    """For the search, in a state that is not traced."""
+    return int(noise.for_the_search(options, state).max_evaluations) - int(state.evaluations)

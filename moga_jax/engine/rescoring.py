@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import PerMember, Points, PyTree, take, total
-from moga_jax.constraints.rules import standing
+from moga_jax.constraints.rules import criteria
 from moga_jax.engine import errors, survival
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels.equal import first_equal
@@ -135,7 +135,7 @@ def _concluded(
     freedom = jnp.maximum(tally.sound[:, 0] - 1, 0) + jnp.maximum(earlier.sound[:, 0] - 1, 0)
     error = errors.standard_errors(squares, jnp.where(scored, freedom, 0), tally.sound[:, 0])
     error = jnp.where(scored[:, None], error, np.nan)
-    f, violation = standing(space, options, members)
+    f, violation = criteria(space, options, members)
     sound = scored & ~jnp.isnan(f).any(1) & (True if violation is None else violation == 0)
     dropped = sound & ~errors.compatible(f, error, sound, count)
     rank = rank_of(jnp.where((scored & ~dropped)[:, None], f, np.nan), violation)

@@ -10,13 +10,13 @@ from jax import Array
 from moga_jax.backend import Numbers, PerMember, Scalar, take
 from moga_jax.backend.xla import joined
 from moga_jax.constraints import repair
-from moga_jax.constraints.rules import standing
+from moga_jax.constraints.rules import criteria
 from moga_jax.constraints.violation import total_violation
 from moga_jax.engine import islands
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.kernels import stop
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.kernels.ranking.survival import Rule, Standing, by_rank_and_crowding, choose
+from moga_jax.kernels.ranking.survival import Criteria, Rule, by_rank_and_crowding, choose
 from moga_jax.model import Archive, Members, Problem, Settings, Space, State
 from moga_jax.model.state import elite_of
 from moga_jax.operators.perturbation import adapted_step
@@ -129,7 +129,7 @@ def with_better_front(space: Space, options: Settings, state: State, members: Me
     """The state with `members`, which are no worse row by row, in place of its elite."""
     old = elite_of(state)
     # No member is promoted, or rank 1 could outgrow its cap.
-    rank = jnp.maximum(rank_of(*standing(space, options, members)), old.rank)
+    rank = jnp.maximum(rank_of(*criteria(space, options, members)), old.rank)
     order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
     return with_elite(space, options, state, members, rank, old.distance, order, rows)
 
@@ -228,11 +228,11 @@ def _best(
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
-    signed, violation = standing(space, options, members, handling)
+    signed, violation = criteria(space, options, members, handling)
     if options.crowding is not None:
         measured = call("crowding", space, options, x, f, rank_of(signed, violation))
         measured = shaped("crowding", measured, (len(x),), x.dtype)
     where = x if options.distance_space == "variables" else None
-    judged = Standing(signed, violation, where, measured, fraction, old_ranks)
+    judged = Criteria(signed, violation, where, measured, fraction, old_ranks)
     best = choose(judged, size, options.thinning == "iterative" and size < len(x), rule, members)
     return Archive._make((*best.tables, best.violation, best.rank, best.distance)), best.rows

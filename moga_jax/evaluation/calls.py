@@ -168,7 +168,7 @@ def checked(
     if "f" in parts and isinstance(parts["f"], list | tuple | Mapping) and rows is None:
         _refuse_many_objectives(len(parts["f"]))  # before each of them is traced
     for field, values in parts.items():
-        if xp is np and hasattr(values, "iloc") and (table := table_of(values)):
+        if xp is np and tables.is_pandas(values) and (table := table_of(values)):
             values = table.columns
         if isinstance(values, Mapping):
             parts[field], labels = _by_name(field, values, rows, dtype, xp)

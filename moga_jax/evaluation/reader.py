@@ -12,7 +12,7 @@ from moga_jax.evaluation import calls, failures, parcels, sameness, workers
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.ledger import Call, Ledger, Seed
 from moga_jax.evaluation.parcels import Report
-from moga_jax.model import Problem, Scores, stacking, validation
+from moga_jax.model import Problem, Scores, limits, stacking, tables, validation
 from moga_jax.model.objectives import warn_of_lost
 from moga_jax.model.variables import uncopied
 
@@ -183,11 +183,11 @@ def _for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
     """Copies, since a simulator may fill the same arrays again."""
 
     def part(leaf: PyTree, row: int) -> PyTree:
-        if not hasattr(leaf, "__len__") or len(leaf) != rows:
+        if limits.length(leaf) != rows:
             raise ValueError(
                 "With vectorized=True, each part of aux must have a row for each point."
             )
-        return _copy(leaf.iloc[row] if hasattr(leaf, "iloc") else leaf[row])
+        return _copy(leaf.iloc[row] if tables.is_pandas(leaf) else leaf[row])
 
     def of(row: int) -> PyTree:
         return jax.tree.map(lambda a: part(a, row), aux, is_leaf=lambda a: isinstance(a, list))

@@ -62,7 +62,7 @@ def learned(
 
 
 @kernel(lambda *_, size: Shape((size,), np.int32))
-def dealt(success: Array, least: Array, generation: Array, *, size: int) -> PerMember:
+def step_kinds(success: Array, least: Array, generation: Array, *, size: int) -> PerMember:
     """A kind for each of `size` children: each kind's `least` share, and the rest by the square of
     its success. It draws nothing, so `tell` knows what `ask` did. The last kind has no success."""
     success = jnp.pad(success, (0, 1))

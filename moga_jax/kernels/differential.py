@@ -78,8 +78,8 @@ def redraw(x: Points, lb: Numbers, ub: Numbers, span: Numbers, which: Array, to:
     return jnp.where(chosen, start + to * span[None], 0)
 
 
-def short_of_bounds(x: Points, moved: Points, lb: Array, ub: Array, luck: Array) -> Points:
+def short_of_bounds(x: Points, moved: Points, lb: Array, ub: Array, variate: Array) -> Points:
     """`moved`, except that a step from `x` past a bound ends just short of it, since functions
-    often divide by a variable whose bound is 0. `luck` is uniform in (0, 1)."""
+    often divide by a variable whose bound is 0. `variate` is uniform in (0, 1)."""
     inside = jnp.clip(moved, lb[None], ub[None])
-    return inside + jnp.where(inside == moved, 0, (x - inside) * luck**4)
+    return inside + jnp.where(inside == moved, 0, (x - inside) * variate**4)

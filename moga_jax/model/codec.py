@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import stacking, text
+from moga_jax.model import stacking, tables, text
 
 Examples = Mapping[str, PyTree]  # by the name of a class, one of its instances
 NO_EXAMPLES: Examples = types.MappingProxyType({})
@@ -92,7 +92,7 @@ def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
         return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
     if isinstance(value, types.SimpleNamespace):
         return vars(value)
-    if hasattr(value, "iloc") and value.axes[-1].is_unique:  # a Series, or a DataFrame of those
+    if tables.is_pandas(value) and value.axes[-1].is_unique:  # a Series, or a DataFrame of those
         return {label: value[label] for label in value.axes[-1]}
     return dict(value) if isinstance(value, dict) and type(value) is not dict else None
 
@@ -156,7 +156,7 @@ def _instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
         return found
     if isinstance(example, types.SimpleNamespace):
         return type(example)(**fields)
-    if hasattr(example, "iloc"):
+    if tables.is_pandas(example):
         return type(example)(fields)
     if example is None or list(_fields(example) or ()) != list(fields):
         return fields

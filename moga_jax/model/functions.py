@@ -1,7 +1,7 @@
 """Checking a problem's functions, their data, and how they are to be called."""
 
 import inspect
-import re
+from collections.abc import Mapping
 from concurrent.futures import Executor
 
 import jax
@@ -32,12 +32,16 @@ def checked_on_error(on_error: object, host: bool) -> str:
     return str(on_error)
 
 
+def _parameters(function: Function) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}  # compiled code that does not say
+
+
 def wants_key(constraint: Function, args: PyTree) -> bool:
     """Whether a constraint of a stochastic problem takes the key too."""
-    try:
-        parameters = list(inspect.signature(constraint, follow_wrapped=True).parameters.values())
-    except (TypeError, ValueError):
-        return False
+    parameters = list(_parameters(constraint).values())
     return any(
         p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         and (p.default is p.empty or p.name in ("key", "rng"))
@@ -57,7 +61,7 @@ def checked_function(name: str, function: Function, args: PyTree, stochastic: bo
     try:
         validation.takes(name, function, "x", *["args"] * (args is not None), *["key"] * stochastic)
     except TypeError as error:
-        if callable(function) and not stochastic and re.search(r"\b(key|rng)\b", str(error)):
+        if callable(function) and not stochastic and {"key", "rng"} & {*_parameters(function)}:
             error.add_note("For a function that takes a key or a generator, pass stochastic=True.")
         raise
     return validation.hashable(function)

@@ -17,13 +17,14 @@ from moga_jax.backend import Numbers, PyTree
 from moga_jax.model import limits, text, validation
 from moga_jax.model.variables import Categorical, Form, Type, form_of, natural, range_of
 
+_ARRAYS = (np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct)
 _FEWER = "Use smaller shapes, or a flat vector with n_var, lb and ub."
 
 
 class _Fixed:
     """An array that is no variable, and that can key a cache."""
 
-    def __init__(self, value: Numbers) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -159,7 +160,7 @@ def layout_of(variables: PyTree, lb: object, ub: object) -> Layout | None:
         )
     )
     constants = {
-        i: _Fixed(leaf) if hasattr(leaf, "dtype") else leaf
+        i: _Fixed(leaf) if isinstance(leaf, _ARRAYS) else leaf
         for i, leaf in enumerate(leaves)
         if callable(leaf) or isinstance(leaf, str) or (in_model[i] and not _is_weight(leaf))
     }
@@ -186,7 +187,7 @@ def _is_model(node: object) -> bool:
 
 
 def _is_weight(leaf: PyTree) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, _ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _reordered(node: PyTree) -> bool:

@@ -86,6 +86,7 @@ def _described(node: PyTree) -> Json:
 
 
 def _key(step: object) -> Json:
+    """JAX's kinds of path entry each have one of these."""
     key = next(getattr(step, name) for name in ("key", "name", "idx") if hasattr(step, name))
     return codec.as_json(key)
 

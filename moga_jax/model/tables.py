@@ -49,7 +49,7 @@ def read(value: PyTree) -> Table | None:
         return Table({name: value[name] for name in value.dtype.names})
     if isinstance(value, list | tuple):
         return _of_rows(value)
-    if _is_pandas(value):
+    if is_pandas(value):
         return _of_pandas(value)
     if hasattr(value, "columns"):  # Polars or Arrow
         names = getattr(value, "column_names", None) or value.columns
@@ -57,14 +57,15 @@ def read(value: PyTree) -> Table | None:
     return None
 
 
-def _is_pandas(value: object) -> bool:
+def is_pandas(value: object) -> bool:
+    """A DataFrame or a Series, also of a library that copies pandas. pandas need not be there."""
     return hasattr(getattr(value, "index", None), "is_unique")
 
 
 def _of_rows(rows: Sequence[PyTree]) -> Table | None:
     tables = []
     for row in rows:
-        if not (isinstance(row, Mapping) or _is_pandas(row)) or (table := read(row)) is None:
+        if not (isinstance(row, Mapping) or is_pandas(row)) or (table := read(row)) is None:
             return None
         tables.append(table)
     names = dict.fromkeys(name for table in tables for name in table.columns)
@@ -87,13 +88,13 @@ def _of_pandas(value: PyTree) -> Table | None:
 
 def labels_of(value: object) -> Labels | None:
     """Those of a DataFrame or a Series."""
-    table = _of_pandas(value) if _is_pandas(value) else None
+    table = _of_pandas(value) if is_pandas(value) else None
     return None if table is None else own_labels(table)
 
 
 def as_series(value: PyTree) -> PyTree:
     """A DataFrame that is one column of several rows. Anything else stays as it is."""
-    column = _is_pandas(value) and value.ndim == 2 and value.shape[1] == 1 < len(value)
+    column = is_pandas(value) and value.ndim == 2 and value.shape[1] == 1 < len(value)
     return value.iloc[:, 0] if column else value
 
 
@@ -105,7 +106,7 @@ def own_labels(table: Table) -> Labels:
 
 def in_row_order(name: str, value: PyTree, like: PyTree) -> PyTree:
     """`value` with its rows in the order of those of `like`, where pandas labels both alike."""
-    if not (_is_pandas(value) and _is_pandas(like) and like.ndim == 2):
+    if not (is_pandas(value) and is_pandas(like) and like.ndim == 2):
         return value
     ours, theirs = list(value.index), list(like.index)
     if ours == theirs or not value.index.is_unique or set(ours) != set(theirs):

@@ -106,14 +106,16 @@ def adaptive_mutation(
     normal_key, unit_key, mask_key, mate_key = draws.streams(key, 4)
     u, kind = draws.uniform(unit_key, (2, rows, 1), x.dtype)
 
-    noise, luck = (
+    normal, variate = (
         draws.normal(normal_key, x.shape, x.dtype),
         draws.uniform(mask_key, x.shape, x.dtype),
     )
-    direction = jnp.where((kind >= 0.06) | (luck <= luck.min(1, keepdims=True) + 1 / n), noise, 0)
+    direction = jnp.where(
+        (kind >= 0.06) | (variate <= variate.min(1, keepdims=True) + 1 / n), normal, 0
+    )
     direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)
     room = jnp.minimum(jnp.minimum(x - lb[None], ub[None] - x), span / 4) + span / 100
-    aimless = jnp.where(kind < 0.18, direction * span, 4 * n**-0.5 * noise * room)
+    aimless = jnp.where(kind < 0.18, direction * span, 4 * n**-0.5 * normal * room)
 
     mates = take(state.x, draws.below(draws.words(mate_key, rows * _MATES), len(state.x)))
     away = x[:, None] - mates.reshape(rows, _MATES, n)

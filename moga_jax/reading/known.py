@@ -11,7 +11,7 @@ from moga_jax.backend import Numbers, PyTree
 from moga_jax.constraints.rules import violation_of
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels.equal import first_equal
-from moga_jax.kernels.ranking.survival import Standing, choose
+from moga_jax.kernels.ranking.survival import Criteria, choose
 from moga_jax.model import (
     Members,
     Options,
@@ -154,4 +154,4 @@ def _best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> A
     f = everyone.f * space.signs(everyone.f.shape[1])[None]
     violation = violation_of(space, everyone, tolerance)
     first = first_equal(everyone.x) == lax.iota(np.int32, len(f))
-    return choose(Standing(jnp.where(first[:, None], f, np.nan), violation), size, True).rows
+    return choose(Criteria(jnp.where(first[:, None], f, np.nan), violation), size, True).rows

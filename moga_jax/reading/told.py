@@ -41,7 +41,7 @@ def read(
 def _by_rows(name: str, value: PyTree, x: PyTree, rows: Numbers) -> PyTree:
     """Beside several points, a Series is a column, and its labels are those of the rows."""
     value = tables.in_row_order(name, value, x)
-    column = hasattr(value, "iloc") and value.ndim == 1 and rows.shape[:1] != (1,)
+    column = tables.is_pandas(value) and value.ndim == 1 and rows.shape[:1] != (1,)
     return value.to_numpy() if column else value
 
 

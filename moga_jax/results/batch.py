@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree, context
-from moga_jax.kernels.ranking.survival import Standing, choose
+from moga_jax.kernels.ranking.survival import Criteria, choose
 from moga_jax.model import stacking, validation
 from moga_jax.model.outline import FLAT, filled
 from moga_jax.model.tables import Scored
@@ -97,7 +97,7 @@ class Batch(Sequence[Result], Scored):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
             with jax.enable_x64(f.dtype == np.float64), context.for_the_driver():
-                chosen = choose(Standing(signed[kept]), size, True)
+                chosen = choose(Criteria(signed[kept]), size, True)
             kept = kept[np.asarray(chosen.rows)]
         kept = kept[np.lexsort(f[kept].T[::-1])]
         front = Front(x[kept], f[kept], origin[kept], maximize)

@@ -1,20 +1,19 @@
 """The front in whatever holds one."""
 
-from typing import Any
-
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import State, objectives, tables
+from moga_jax.model import Archive, State, objectives, tables
+from moga_jax.results.result import Population
 
 
-def objectives_of(source: Any) -> tuple[Any, tuple[int, ...]]:
+def objectives_of(source: object) -> tuple[PyTree, tuple[int, ...]]:
     """The objectives of a result, a state or an array, and the indices of those to maximise.
     A population's rows that are not on its feasible front are NaN."""
     if _is_table(source):
         return objectives.scores("front", source)[0], ()
     f = getattr(source, "f", getattr(source, "fval", source))
-    if not (hasattr(source, "rank") and hasattr(source, "violation")):
+    if not isinstance(source, State | Archive | Population):
         return f, getattr(source, "maximize", ())
     f, front = np.asarray(f), np.asarray((source.rank == 1) & (source.violation == 0))
     if f.ndim != 2 or not front.any():

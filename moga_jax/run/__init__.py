@@ -1,1 +1,1 @@
-"""Running an algorithm: chunks, threads, the clock, host functions and results."""
+"""The front doors, and below them the driver."""

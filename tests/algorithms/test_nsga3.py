@@ -25,11 +25,11 @@ def test_niching_on_a_case_worked_out_on_paper(seed):
     # its nearest member, 4, comes first. Then it and the last have one each, and take 3 and 6. That
     # makes two everywhere, and only the first direction has anyone left.
     z = np.float32([(1, 0), (1, 0.1), (0, 1), (1, 0.8), (1.2, 1.2), (2, 0.1), (0.1, 2), (5, 5)])
-    level, luck = (
+    level, lots = (
         np.int32([-1, -1, -1, 0, 0, 0, 0, 1]),
         np.random.default_rng(seed).random((2, 8), np.float32),
     )
-    order = jax.jit(nsga3.niching)(z, directions, level, luck).tolist()
+    order = jax.jit(nsga3.niching)(z, directions, level, lots).tolist()
     assert (set(order[:3]), order[3], set(order[4:6]), order[6:]) == ({0, 1, 2}, 4, {3, 6}, [5, 7])
 
 
@@ -91,6 +91,6 @@ def test_faulty_directions_are_refused():
 
 def test_niches_that_are_equally_empty_have_equal_chances():
     z, level = np.float32([(1, 0), *[(0, 1)] * 15]), np.zeros(16, np.int32)
-    luck = np.random.default_rng(0).random((4000, 2, 16), np.float32)
-    orders = jax.vmap(lambda luck: nsga3.niching(z, np.eye(2, dtype="f"), level, luck))(luck)
+    lots = np.random.default_rng(0).random((4000, 2, 16), np.float32)
+    orders = jax.vmap(lambda lots: nsga3.niching(z, np.eye(2, dtype="f"), level, lots))(lots)
     assert (orders[:, 0] == 0).mean() == pytest.approx(0.5, abs=0.03)

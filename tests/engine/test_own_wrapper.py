@@ -45,7 +45,7 @@ def restarting(rules, patience):
             is_due(state), restart, lambda: rules.accept(problem, options, within(state), children)
         )
         return new._replace(
-            memory=Restarts(state.memory.count + is_due(state).astype(int), new.memory)
+            memory=Restarts(state.memory.count + is_due(state).astype(np.int32), new.memory)
         )
 
     own = {"memory": memory, "propose": propose, "accept": accept, "parents": None}

@@ -1,18 +1,14 @@
-import importlib.util
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import ROOT, SMALL, Recorder, fit, two_bowls
+from benchmarks import gradients as script
+from support import SMALL, Recorder, fit, two_bowls
 
 import moga_jax as moga
 from moga_jax.gradient.descent import attain
 
-_spec = importlib.util.spec_from_file_location("cases", ROOT / "scripts/gradients.py")
-script = importlib.util.module_from_spec(_spec)
-_spec.loader.exec_module(script)
 SEARCH = SMALL.replace(local_search=moga.GradientSearch(interval=10))
 
 

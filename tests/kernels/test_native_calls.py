@@ -23,7 +23,7 @@ WIDEST = NATIVE_FORMS[-1]
 
 def survive(f, fraction, form=WIDEST):
     return in_form(survival.survive, form, **SETTINGS)(
-        survival.Standing(f, fraction=fraction), (f,)
+        survival.Criteria(f, fraction=fraction), (f,)
     )
 
 
@@ -94,7 +94,7 @@ def test_rows_and_sizes_that_are_not_there_are_refused():
         "two members": (breeding.shuffled_tournament, {"count": 4}, key, kinds[:1], side[:1]),
         "does not fit": (
             *(survival.survive, SETTINGS | {"size": 41}),
-            *(survival.Standing(x, fraction=side[0]), ()),
+            *(survival.Criteria(x, fraction=side[0]), ()),
         ),
     }
     for complaint, (kernel, settings, *arrays) in calls.items():

@@ -81,14 +81,14 @@ def test_the_same_survivors(dtype, objectives, by_volume, more, seed, fraction, 
         "space": rng.random((61, 4)).astype(dtype)[rows],
         "measured": spoilt(rng, rng.normal(size=61).astype(dtype), 0.1),
     }
-    standing = survival.Standing(
+    criteria = survival.Criteria(
         spoilt(rng, f[rows], failed / 3, [np.nan]),
         (rng.integers(1, 9, 61) * (rng.random(61) < broken)).astype(dtype),
         fraction=dtype(fraction),
         **{name: extras[name] for name in more},
     )
     settings = {"size": 30, "iterative": True, "by_volume": by_volume}
-    defined, native = results(survival.survive, standing, (f,), **settings)
+    defined, native = results(survival.survive, criteria, (f,), **settings)
     np.testing.assert_array_equal(native.tables[0], f[native.rows])
     np.testing.assert_array_equal(defined.rank, native.rank)
     np.testing.assert_array_equal(np.sort(defined.rows), np.sort(native.rows))
@@ -147,7 +147,7 @@ def test_differential_steps(dtype, seed):
 def test_credit(dtype, size, seed, share, generation):
     rng, generation = np.random.default_rng(seed), np.int32(generation)
     success, least = rng.random(3).astype(dtype), dtype([0.2, 0.1, 0.1, 0.05])
-    kinds, native = results(credit.dealt, success, least, generation, size=size)
+    kinds, native = results(credit.step_kinds, success, least, generation, size=size)
     np.testing.assert_array_equal(kinds, native)
     f, children = (spoilt(rng, sphere(seed + n, size, 3).astype(dtype), share) for n in (0, 1))
     rank, violation = 1 + np.int32(rng.random(size) < 0.1), dtype(rng.random(size) < share)

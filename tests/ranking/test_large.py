@@ -74,7 +74,7 @@ def test_a_large_population_gives_an_even_front(name, size):
 def test_the_sorted_form_lowers_for_accelerators():
     for objectives in (2, 3):
         f = jax.ShapeDtypeStruct((70_000, objectives), np.float32)
-        traced = jax.jit(lambda f: survival.choose(survival.Standing(f), 2500, True)).trace(f)
+        traced = jax.jit(lambda f: survival.choose(survival.Criteria(f), 2500, True)).trace(f)
         assert traced.lower(lowering_platforms=("cuda", "rocm", "tpu")).as_text()
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from accelerator_forms import as_an_accelerator, named_loops, planned_for_an_accelerator
+from benchmarks.accelerator_forms import as_an_accelerator, named_loops, planned_for_an_accelerator
 from support import SMALL, assert_same_run, brute_rank, two_bowls
 
 import moga_jax as moga

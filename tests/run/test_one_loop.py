@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SMALL, assert_same_run, bowls, compilations, two_bowls
+from support import SMALL, assert_same_run, bowls, brute_rank, compilations, two_bowls
 
 import moga_jax as moga
 
@@ -40,12 +40,15 @@ def test_a_new_function_compiles_one_loop():
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 0)) for i, n in enumerate(FUNCTIONS)]
 )
-def test_a_seed_gives_one_result_alone_and_in_a_batch(name):
+def test_each_front_of_a_batch_is_what_the_function_gives(name):
     problem = two_bowls().replace(fun=FUNCTIONS[name])
     options = SMALL.replace(max_generations=300, max_stall_generations=40, pareto_fraction=0.6)
     batch = moga.minimize_batch(problem, options, seeds=range(35))
-    for seed in (0, 17, 34):
-        assert_same_run(moga.minimize(problem, options, seed=seed), batch[seed])
+    for run in (batch[0], batch[17], batch[34]):
+        answers = (problem.fun(jnp.asarray(x), problem.args) for x in run.x)
+        f = [np.ravel(a.f if isinstance(a, moga.Scores) else a) for a in answers]
+        np.testing.assert_allclose(run.f, f, rtol=1e-4, atol=1e-5)
+        assert len(f) and (brute_rank(run.f) == 1).all()
 
 
 def test_problems_with_their_own_data_share_a_program():

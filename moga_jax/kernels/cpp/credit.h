@@ -7,7 +7,7 @@
 namespace moga {
 
 template <class Real>
-void dealt(Arguments& arguments, Results& results) {
+void step_kinds(Arguments& arguments, Results& results) {
   constexpr double kGolden = 0.6180339887498949;
   const auto success = arguments.vector<Real>(), floors = arguments.vector<Real>(success.size + 1);
   const Real shift = Real((arguments.scalar<Index>() % 64 + 64) % 64) * Real(1 - kGolden);

@@ -64,7 +64,7 @@ void stepped(Arguments& arguments, Results& results) {
   const auto population = arguments.table<Real>(kAny, n);
   const auto others = arguments.table<Index>(2, size);
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
-  const auto moved = results.table<Real>(size, n), luck = results.table<Real>(size, 1);
+  const auto moved = results.table<Real>(size, n), variate = results.table<Real>(size, 1);
   require(n > 0 && population.rows > 0, "there is no member or no variable");
   for (Index row : others.flat()) require(row >= 0 && row < population.rows, "a row is missing");
 
@@ -82,7 +82,7 @@ void stepped(Arguments& arguments, Results& results) {
   in_blocks(size, 256, 2 * size * n, [&](Size start, Size stop) {
     Array<std::uint32_t> coins(in_whole_lanes<Index>(n + 1));
     for (Size i = start; i < stop; ++i) {
-      const Real u = unit<Real>(drawn[i]), v = luck[i][0] = unit<Real>(drawn[size + i]);
+      const Real u = unit<Real>(drawn[i]), v = variate[i][0] = unit<Real>(drawn[size + i]);
       const Real factor = Real(0.2) + Real(0.8) * u, *own = x[i];
       Real* child = moved[i];
       copy_row(own, n, child);

@@ -34,7 +34,7 @@ constexpr Entry kEntries[] = {
     IN_BOTH_PRECISIONS(following),
     IN_BOTH_PRECISIONS(breed),
     IN_BOTH_PRECISIONS(stepped),
-    IN_BOTH_PRECISIONS(dealt),
+    IN_BOTH_PRECISIONS(step_kinds),
     IN_BOTH_PRECISIONS(learned),
     IN_BOTH_PRECISIONS(either),
     IN_BOTH_PRECISIONS(first_equal),

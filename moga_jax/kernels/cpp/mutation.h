@@ -38,7 +38,7 @@ struct PolynomialMutation {
   // `genes` begins in the column `first`.
   void change(Real* genes, Index first, Span<const Index> places,
               const std::uint32_t* words) const {
-    Real room[kBatch], luck[kBatch], steps[kBatch];
+    Real room[kBatch], variate[kBatch], steps[kBatch];
     Index column[kBatch];
     const Span<Real> step{steps, in_whole_lanes<Real>(places.size)};
     for (Size i = 0; i < places.size; ++i) {
@@ -49,17 +49,17 @@ struct PolynomialMutation {
     for (Size i = places.size; i < step.size; ++i) room[i] = step[i] = 1;
     for (Size i = 0; i < step.size; ++i) {
       room[i] = most<Real>(0, least<Real>(1, room[i] / step[i]));
-      luck[i] = unit<Real>(words[i]);
+      variate[i] = unit<Real>(words[i]);
     }
 
     const Real power = index + 1, root = 1 / power;
     for (Size i = 0; i < step.size; ++i) step[i] = 1 - room[i];
     raise(step, [=](Size) { return power; });
-    for (Size i = 0; i < step.size; ++i) step[i] = luck[i] + (1 - luck[i]) * step[i];
+    for (Size i = 0; i < step.size; ++i) step[i] = variate[i] + (1 - variate[i]) * step[i];
     raise(step, [=](Size) { return root; });
 #pragma omp simd
     for (Size i = 0; i < step.size; ++i) {
-      const Real series = (1 - luck[i]) * room[i] * (1 - luck[i] * room[i] * index / 2);
+      const Real series = (1 - variate[i]) * room[i] * (1 - variate[i] * room[i] * index / 2);
       step[i] = room[i] < kEps<Real> ? 1 : room[i] * power < Real(0.01) ? series : 1 - step[i];
     }
 

@@ -60,24 +60,24 @@ void thin(Measure measure, Span<const Index> members, Size excess, Span<Real> di
   auto movable = indices(count, [&](Index i) { return distance[members[i]] < kInf<Real>; });
   auto stale = indices(count, [&](Index i) { return distance[members[i]] < kInf<Real>; });
   auto tightest = Array<Index>::with_room(count);
-  auto standing = [&](Index i) { return Crowded<Real>{room[i], members[i]}; };
+  auto crowded = [&](Index i) { return Crowded<Real>{room[i], members[i]}; };
 
   for (int round = 1; excess > 0; ++round) {
     measure.measure(alive, stale, room, neighbours);
     const Size wide = Measure::kLooksAhead ? excess + (3 * excess >> 2) + 1 : excess;
     auto bound = Crowded<Real>::bound(room, members, wide);
     tightest.size = 0;
-    for (Index i : movable) tightest.push(i, standing(i) <= bound);
+    for (Index i : movable) tightest.push(i, crowded(i) <= bound);
     keep_if(tightest, [&](Index i) {
       bool least_room = true;
       for (Size k = 0; k < Measure::kNeighbours; ++k) {
-        least_room &= !(standing(neighbours[i][k]) <= standing(i));
+        least_room &= !(crowded(neighbours[i][k]) <= crowded(i));
       }
       return least_room;
     });
     if (tightest.size > excess) {
       bound = Crowded<Real>::bound(room, members, excess);
-      keep_if(tightest, [&](Index i) { return standing(i) <= bound; });
+      keep_if(tightest, [&](Index i) { return crowded(i) <= bound; });
     }
     for (Index i : tightest) alive[i] = false, room[i] = kInf<Real>;
     excess -= tightest.size;

@@ -124,7 +124,7 @@ def by_rank_and_volume(pool: Pool) -> Cut:
 Rule = Callable[[Pool], Cut]
 
 
-class Standing(NamedTuple):
+class Criteria(NamedTuple):
     """What a pool is judged by. `Pool` explains the fields."""
 
     f: Objectives
@@ -146,44 +146,44 @@ class Chosen(NamedTuple):
 
 
 def choose(
-    standing: Standing,
+    criteria: Criteria,
     size: int,
     iterative: bool,
     rule: Rule = by_rank_and_crowding,
     tables: Sequence[Array] = (),
 ) -> Chosen:
     """The best `size` members of a pool by `rule`, with their rows of each of `tables`."""
-    dtype = standing.f.dtype
-    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), standing._replace(old_ranks=None))
-    standing, tables = numbers._replace(old_ranks=standing.old_ranks), tuple(tables)
+    dtype = criteria.f.dtype
+    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), criteria._replace(old_ranks=None))
+    criteria, tables = numbers._replace(old_ranks=criteria.old_ranks), tuple(tables)
     if rule not in (by_rank_and_crowding, by_rank_and_volume):
-        return _by_rule(standing, tables, size, iterative, rule)
+        return _by_rule(criteria, tables, size, iterative, rule)
     by_volume = rule is by_rank_and_volume
-    return survive(standing, tables, size=size, iterative=iterative, by_volume=by_volume)
+    return survive(criteria, tables, size=size, iterative=iterative, by_volume=by_volume)
 
 
-def _shapes(standing: Standing, tables: tuple[Array, ...], size: int, **_: bool) -> Chosen:
-    whole, real = Shape((size,), np.int32), Shape((size,), standing.f.dtype)
+def _shapes(criteria: Criteria, tables: tuple[Array, ...], size: int, **_: bool) -> Chosen:
+    whole, real = Shape((size,), np.int32), Shape((size,), criteria.f.dtype)
     rows = tuple(Shape((size, table.shape[1]), table.dtype) for table in tables)
     return Chosen._make((whole, whole, real, real, rows))
 
 
 @kernel(_shapes)
 def survive(
-    standing: Standing, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
+    criteria: Criteria, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
 ) -> Chosen:
     rule = by_rank_and_volume if by_volume else by_rank_and_crowding
-    return _by_rule(standing, tables, size, iterative, rule)
+    return _by_rule(criteria, tables, size, iterative, rule)
 
 
 def _by_rule(
-    standing: Standing, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
+    criteria: Criteria, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
 ) -> Chosen:
-    f, violation, space, measured, fraction, old = jax.tree.map(lax.stop_gradient, standing)
+    f, violation, space, measured, fraction, old = jax.tree.map(lax.stop_gradient, criteria)
     front = None if old is None else jnp.pad(old == 1, (len(f) - len(old), 0))
     pool = Pool(pairs_for(len(f)), f, violation, space, measured, front, fraction, size, iterative)
     rows, ranks, distance = rule(pool)
-    given = 0 if standing.violation is None else take(standing.violation, rows)
+    given = 0 if criteria.violation is None else take(criteria.violation, rows)
     return Chosen(
         rows,
         take(ranks, rows),

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -39,11 +39,15 @@ def check_limits(run: Run) -> None:
     """End the run if its state says so, or if its time is up."""
     if run.snapshot is not None and not run.ending:
         run.ending = Status(np.asarray(run.snapshot.state.status).item())
-        if not run.ending and seconds_to_search(run) <= 0:
+        if not run.ending and _seconds_to_search(run) <= 0:
             run.ending = Status.MAX_TIME
 
 
-def seconds_to_search(run: Run) -> float:
+def spare_seconds(runs: Iterable[Run]) -> float:
+    return min(map(_seconds_to_search, runs))
+
+
+def _seconds_to_search(run: Run) -> float:
     """A noisy run keeps time for one more generation and for the fresh scoring of its front."""
     task, left = run.task, run.task.max_time - run.seconds
     if not task.problem.stochastic or left == math.inf:

@@ -5,7 +5,7 @@ several devices each take a share of it.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -57,7 +57,6 @@ class Group:
 
     def __init__(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> None:
         self.runs, self.task, self.watch = list(runs), runs[0].task, watch
-        self.step_seconds: float | None = None  # of a gradient step, once that is measured
         self._width, tasks = placement.width, [run.task for run in runs]
         shared = placement.shared or devices.shared_leaves(tasks if self._width > 1 else [])
         self._placement = placement._replace(shared=shared)
@@ -67,7 +66,6 @@ class Group:
         self._keys = self._join([run.key for run in runs])
         self._state: PyTree = None
         self._fewest = np.int32(0)  # a chunk ends once only so many runs go on
-        self._most_evaluations = INT_MAX
 
     def is_stale(self) -> bool:
         """Whether a callback has changed the options."""
@@ -107,28 +105,10 @@ class Group:
     def finished_states(self) -> State:
         return self._call(steps.finish, self._state)
 
-    def allow(
-        self, evaluations: int = INT_MAX, steps: int | None = None, exactly: bool = False
-    ) -> None:
-        """Lower each run's budget for good, and its gradient steps until the next call."""
-        if evaluations >= self._most_evaluations and steps is None:
-            return
-        self._most_evaluations = min(evaluations, self._most_evaluations)
-
-        def limited(problem: Problem, options: Settings) -> tuple[Problem, Settings]:
-            budget, search = (
-                min(int(options.max_evaluations), self._most_evaluations),
-                options.local_search,
-            )
-            if steps is not None:
-                counts = {
-                    n: steps if exactly else min(getattr(search, n), steps)
-                    for n in ("steps", "final_steps")
-                }
-                search = search._with(**{name: np.int32(count) for name, count in counts.items()})
-            return problem, options.updated(max_evaluations=np.int32(budget), local_search=search)
-
-        self._inputs = self._laid_out([limited(*run.task.inputs) for run in self.runs])
+    def use(self, change: Callable[[Settings], Settings]) -> None:
+        """From now on, `change` applies to each task's own settings."""
+        pairs = (run.task.inputs for run in self.runs)
+        self._inputs = self._laid_out([(problem, change(options)) for problem, options in pairs])
 
     def _laid_out(self, inputs: list[tuple[Problem, Settings]]) -> PyTree:
         """The first arguments of the compiled programs."""

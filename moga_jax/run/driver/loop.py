@@ -13,14 +13,15 @@ from moga_jax.backend import context
 from moga_jax.results.result import Result
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run import advice
-from moga_jax.run.driver import clock, pace
+from moga_jax.run.driver import clock
 from moga_jax.run.driver.bar import Bar
 from moga_jax.run.driver.callback import Callback, call_back
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.run.driver.groups import Group
-from moga_jax.run.driver.hosted import HostGroup
+from moga_jax.run.driver.host.group import HostGroup
 from moga_jax.run.driver.pace import Pace
+from moga_jax.run.driver.trimming import Trimmer
 from moga_jax.storage.checkpoint import Checkpoint
 
 CHUNK_SECONDS = 0.5
@@ -45,16 +46,21 @@ class Driver:
                 group = self.compiled(waiting[: placement.width], placement, watch)
                 waiting = waiting[placement.width :]
                 group.start(make_room=bool(waiting))
-            self._advance(group, make_room=bool(waiting))
+            trimmer = Trimmer(group)
+            self._advance(group, trimmer, make_room=bool(waiting))
             done = [] if group.is_stale() else [run for run in group.runs if run.ending]
-            if done and not self.halt.is_set():
-                self._finish(group, done)
+            if done and group.task.finishes and not self.halt.is_set():
+                trimmer.finish(done)
+            with watch.paused():
+                for run in done:
+                    if not self.halt.is_set():
+                        self.collect(run)
             waiting = [run for run in group.runs if run not in done] + waiting
 
-    def _advance(self, group: Group, make_room: bool) -> None:
+    def _advance(self, group: Group, trimmer: Trimmer, make_room: bool) -> None:
         """Until the runs end, or one has ended whose place is needed, or the options change."""
         while (going := [run for run in group.runs if not run.ending]) and not self.halt.is_set():
-            chunks, seconds = self._pace.advance(group), group.watch.lap()
+            chunks, seconds = self._pace.advance(group, trimmer), group.watch.lap()
             if self._closed:
                 return
             for run, chunk in zip(group.runs, chunks, strict=True):
@@ -74,14 +80,6 @@ class Driver:
             call_back(self.callback, run, previous and previous.state)
         clock.check_limits(run)
         self.bar.update(run)
-
-    def _finish(self, group: Group, runs: list[Run]) -> None:
-        if group.task.finishes:
-            pace.finish(group, runs)
-        with group.watch.paused():
-            for run in runs:
-                if not self._closed:
-                    self.collect(run)
 
     def compiled(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> Group:
         group = (HostGroup if runs[0].task.in_python else Group)(runs, placement, watch)

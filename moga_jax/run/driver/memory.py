@@ -20,7 +20,7 @@ _LIBRARIES = 400e6  # JAX, its compiler and one program
 
 def _of_device() -> float:
     chosen = jax.default_device.value
-    device = chosen if hasattr(chosen, "memory_stats") else jax.local_devices(backend=chosen)[0]
+    device = chosen if not isinstance(chosen, str | None) else jax.local_devices(backend=chosen)[0]
     stats = None if platform() == "cpu" else device.memory_stats()
     return (stats or {}).get("bytes_limit", machine.memory() - _LIBRARIES)
 

@@ -1,8 +1,8 @@
 """The experiments of Deb et al. (2002). Each part yields named tables and pictures."""
 
 import numpy as np
-import published
 from matplotlib.figure import Figure
+from papers import published
 
 import moga_jax as moga
 from moga_jax import baselines

@@ -3,7 +3,7 @@
 import pickle
 
 import numpy as np
-from families import FAMILIES, POPULATION, budget, case, front, n_objectives, peer, peers
+from benchmarks.families import FAMILIES, POPULATION, budget, case, front, n_objectives, peer, peers
 
 OURS = {
     "adaptive": ("adaptive", 1),

@@ -1,4 +1,4 @@
-"""Advancing a run that comes back to Python in every generation: ask, evaluate, tell."""
+"""One generation at a time: ask, evaluate, tell."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -12,11 +12,12 @@ from moga_jax.model import State
 from moga_jax.results import log
 from moga_jax.results.log import Log
 from moga_jax.results.runs import Chunk, Run
-from moga_jax.run.driver import host_features, steps
-from moga_jax.run.driver.calling import Caller
+from moga_jax.run.driver import steps
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.run.driver.groups import Group
+from moga_jax.run.driver.host import children, first, last
+from moga_jax.run.driver.host.caller import Caller
 
 
 class HostGroup(Group):
@@ -41,13 +42,13 @@ class HostGroup(Group):
 
     def advance(self, counts: Sequence[int]) -> list[Chunk]:
         """Breed one generation, so that the driver sees the clock after each."""
-        last = self._run.generation
-        state, entry = self._iterate(self._state, last + 1)
-        while np.asarray(state.generation) == last:  # a steady-state algorithm
-            state, entry = self._iterate(state, last + 1)
+        before = self._run.generation
+        state, entry = self._iterate(self._state, before + 1)
+        while np.asarray(state.generation) == before:  # a steady-state algorithm
+            state, entry = self._iterate(state, before + 1)
         self._state, self._advanced = state, self._advanced + 1
         ring = jax.tree.map(lambda part: np.asarray(part)[None], entry)
-        figures = log.read(ring, self.task.options, last, last + 1)
+        figures = log.read(ring, self.task.options, before, before + 1)
         return [Chunk(self._caller.annotated(state), figures, self._asked)]
 
     def _iterate(self, state: State, generation: int) -> tuple[State, Log]:
@@ -57,15 +58,15 @@ class HostGroup(Group):
         )
         caller.begin(state, generation)
         if generation:
-            state, children = host_features.children(caller, state, x)
+            state, members = children.scored(caller, state, x)
         else:
-            state, children = host_features.first_population(caller, state, x)
+            state, members = first.scored(caller, state, x)
             self._learn_signs()
         if self._needs_python(steps.tell_and_ask):
-            return self._call(steps.tell, state, *children, caller.aux)
+            return self._call(steps.tell, state, *members, caller.aux)
         # Calling compiled code costs more than a generation, so one call does both.
         state, entry, self._asked = self._call(
-            steps.tell_and_ask, self._keys, state, *children, caller.aux
+            steps.tell_and_ask, self._keys, state, *members, caller.aux
         )
         return state, entry
 
@@ -75,7 +76,7 @@ class HostGroup(Group):
         with self.watch.paused():
             if self.task.options.local_search is not None and not self.task.problem.host:
                 return super().finish(seconds)
-            state, in_time = host_features.finish(caller, self._inputs[1], self._state, seconds)
+            state, in_time = last.finish(caller, self._inputs[1], self._state, seconds)
         self.watch.add(caller.seconds - calling)
         return [caller.annotated(state)], in_time
 

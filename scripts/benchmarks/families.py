@@ -120,7 +120,7 @@ def _from_jmetal(kind):
 
 
 def _rotated():
-    from quality import scorer
+    from benchmarks.scorers import scorer
 
     import moga_jax as moga
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from accelerator_forms import as_an_accelerator, named_loops, planned_for_an_accelerator
+from benchmarks.accelerator_forms import as_an_accelerator, named_loops, planned_for_an_accelerator
 from jax.experimental import topologies
 
 import moga_jax as moga

@@ -1,0 +1,1 @@
+"""Measuring speed and quality beside the peers. ../README.md lists the commands."""
