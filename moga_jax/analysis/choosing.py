@@ -1,7 +1,7 @@
 """Choosing one point: from a front, or by solving for it directly."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,8 +56,8 @@ class Choice(NamedTuple):
 
 
 def _preferences(
-    method: str, given: dict[str, Any], names: tuple[str, ...] | None
-) -> dict[str, Any]:
+    method: str, given: Mapping[str, Given], names: tuple[str, ...] | None
+) -> dict[str, Numbers]:
     for name in given.keys() - set(_NEEDS[method]):
         raise TypeError(f"{method} takes {' and '.join(_NEEDS[method]) or 'nothing'}, not {name}.")
     clean = {}
@@ -81,7 +81,7 @@ def _preferences(
     return clean
 
 
-def _signed(preferences: dict[str, Any], sign: np.ndarray) -> dict[str, Any]:
+def _signed(preferences: dict[str, Numbers], sign: np.ndarray) -> dict[str, Numbers]:
     for name in preferences.keys() - {"order"}:
         if (count := preferences[name].shape[-1]) != len(sign):
             raise ValueError(f"{name} has {count} entries, but there are {len(sign)} objectives.")
@@ -90,7 +90,7 @@ def _signed(preferences: dict[str, Any], sign: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _front(front: Any, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
+def _front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
     """The objectives signed for minimising, and the signs."""
     values, own = objectives_of(front)
     f = validation.array("front", values) if values is front else np.array(values, float)
@@ -108,7 +108,7 @@ def _worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return worst, np.where(extent > 0, extent, 1)
 
 
-def pseudo_weights(front: Any, *, maximize: Indices = None) -> np.ndarray:
+def pseudo_weights(front: object, *, maximize: Indices = None) -> np.ndarray:
     """For each point of a front, how much it favours each objective. Each row sums to 1.
 
     >>> pseudo_weights([(0, 4), (1, 1), (4, 0)]).round(2).tolist()
@@ -119,7 +119,7 @@ def pseudo_weights(front: Any, *, maximize: Indices = None) -> np.ndarray:
 
 
 def choose(
-    front: Any, method: str = "knee", *, maximize: Indices = None, **preferences: Given
+    front: object, method: str = "knee", *, maximize: Indices = None, **preferences: Given
 ) -> int:
     """The index of one point of a front. `front` is a result, a state or an array of objectives.
 

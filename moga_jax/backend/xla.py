@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-def take(array: Numbers, index: Any) -> Array:
+def take(array: Numbers, index: Numbers) -> Array:
     """`array[index]` for indices known to be in range, without the code that checks them."""
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
     layout = lax.GatherDimensionNumbers(rows, (0,), (0,))
@@ -32,7 +32,9 @@ def take(array: Numbers, index: Any) -> Array:
     return lax.gather(array, index, layout, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def put(array: Array, index: Any, values: Array, scatter: Any = lax.scatter) -> Array:
+def put(
+    array: Array, index: Numbers, values: Array, scatter: Callable[..., Array] = lax.scatter
+) -> Array:
     """`array` with rows replaced, or combined by another `scatter`. Indices past the end drop."""
     rows = tuple(range(index.ndim, index.ndim + array.ndim - 1))
     layout = lax.ScatterDimensionNumbers(rows, (0,), (0,))
@@ -61,12 +63,12 @@ def checked_indices() -> contextlib.AbstractContextManager[object]:
 
 
 @functools.cache
-def cpu_options(*, split_loops: bool) -> dict[str, Any]:
+def cpu_options(*, split_loops: bool) -> dict[str, object]:
     """Compiler options for a top-level `jax.jit`, or none if this JAX does not know them.
 
     XLA splits even a loop of a few microseconds over threads, which costs more than it saves.
     """
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
     if not split_loops:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if jax.__version_info__ > _NEWEST_TESTED:

@@ -1,7 +1,5 @@
 """The papers' measures of a front. Smaller is better for each."""
 
-from typing import Any
-
 import numpy as np
 
 from moga_jax.backend import Given
@@ -47,7 +45,7 @@ def diversity(f: Given, true_front: Given) -> float:
     return float((ends + uneven) / (ends + steps.sum())) if ends + steps.sum() else 0.0
 
 
-def deviation(counts: Any, population_size: int) -> float:
+def deviation(counts: object, population_size: int) -> float:
     """The chi-square-like measure of Srinivas and Deb (1994).
 
     `counts` are the members in each of q equal subregions of the Pareto set; the others are

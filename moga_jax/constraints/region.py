@@ -4,13 +4,16 @@ import functools
 import math
 import time
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from moga_jax.backend import context
 from moga_jax.model import Space, validation
 from moga_jax.model.space import Region
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 ANCHORS = 32
 # Narrowing takes two linear programs a variable. Beyond this, only infinite bounds get them.
@@ -39,7 +42,7 @@ class _System(NamedTuple):
     whole: np.ndarray
     deadline: float = math.inf
 
-    def solve(self, cost: np.ndarray, integral: bool = False, **limits: float) -> Any:
+    def solve(self, cost: np.ndarray, integral: bool = False, **limits: float) -> "OptimizeResult":
         from scipy import optimize  # half a second that most problems never need
 
         solve = functools.partial(
@@ -57,7 +60,7 @@ class _System(NamedTuple):
     def on_time(self) -> bool:
         return time.monotonic() < self.deadline
 
-    def nearest(self, target: Any, weights: np.ndarray, **limits: float) -> Any:
+    def nearest(self, target: np.ndarray, weights: np.ndarray, **limits: float) -> "OptimizeResult":
         """The feasible point nearest to `target`, in a weighted L1 distance."""
         from scipy import sparse
 
@@ -140,7 +143,7 @@ def _searched(dtype: np.dtype, deadline: float, *buffers: bytes) -> Region | Non
         # A node limit, unlike a time limit, gives the same points on every machine.
         found = (
             system.nearest(
-                rng.uniform(*np.sort(ends, 0)), weights, mip_rel_gap=0.3, node_limit=50
+                np.asarray(rng.uniform(*np.sort(ends, 0))), weights, mip_rel_gap=0.3, node_limit=50
             ).x
             for _ in range(ANCHORS - 1)
             if system.on_time()
@@ -153,7 +156,7 @@ def _searched(dtype: np.dtype, deadline: float, *buffers: bytes) -> Region | Non
     return Region._make(np.clip(a, lb, ub).astype(dtype) for a in (*box, anchors))
 
 
-def _infeasible(answer: Any) -> bool:
+def _infeasible(answer: "OptimizeResult") -> bool:
     return "infeasible" in answer.message.lower()  # SciPy gives a faulty model the same status
 
 

@@ -47,10 +47,8 @@ class _Bound:
     """Its methods are the fields of `Algorithm`."""
 
     def __init__(self, rules: Rules, problem: Problem, options: Options) -> None:
-        self._timed, self._own_loop = (
-            options.max_time is not None,
-            not isinstance(options, Settings),
-        )
+        self._timed = options.max_time is not None
+        self._own_loop = not isinstance(options, Settings)
         if isinstance(options, Settings):  # the driver has read them
             self._programs = Programs.of_the_call()
         else:

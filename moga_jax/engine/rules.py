@@ -9,6 +9,10 @@ from moga_jax.backend import Key, Points
 from moga_jax.model import Members, Options, Problem, Settings, State
 
 
+def _unchanged(problem: Problem, options: Settings, state: State, key: Key) -> State:
+    return state
+
+
 class Rules(NamedTuple):
     """What makes one algorithm. Each function is pure, and takes the problem and options first.
 
@@ -51,6 +55,4 @@ class Rules(NamedTuple):
     credits: tuple[str, ...] = ()
     defaults: Options | None = None
     repaired: bool = False
-    start: Callable[[Problem, Settings, State, Key], State] = lambda problem, options, state, key: (
-        state
-    )
+    start: Callable[[Problem, Settings, State, Key], State] = _unchanged

@@ -81,7 +81,7 @@ def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: boo
     """Without a key, a stochastic function gets the same one in every call."""
     data, with_key = () if problem.args is None else (problem.args,), keyed(problem, objectives)
 
-    def call(function: Function, *arguments: PyTree) -> PyTree:
+    def call(function: Function, *arguments: object) -> PyTree:
         try:
             with xla.checked_indices():
                 return _in_written_order(function, arguments)
@@ -110,7 +110,7 @@ def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: boo
     return jax.vmap(of)(x, None if key is None else draws.split(key, len(x)))
 
 
-def _in_written_order(function: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:
+def _in_written_order(function: PyTree, arguments: tuple[object, ...]) -> PyTree:
     """`jax.jit` sorts a dict's keys, so the function inside it answers instead."""
     found = function(*arguments)
     first = found[0] if isinstance(found, tuple) and found else found
@@ -219,7 +219,7 @@ def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, 
 
 
 def _by_name(
-    field: str, values: Mapping[object, PyTree], rows: int | None, dtype: np.dtype, xp: ModuleType
+    field: str, values: Mapping[object, object], rows: int | None, dtype: np.dtype, xp: ModuleType
 ) -> tuple[Numbers | None, Names]:
     """The values of a dict side by side, in the order written, and a name for each."""
     if (
@@ -234,7 +234,7 @@ def _by_name(
 
 
 def _values(
-    field: str, answer: PyTree, rows: int | None, dtype: np.dtype, xp: ModuleType
+    field: str, answer: object, rows: int | None, dtype: np.dtype, xp: ModuleType
 ) -> Numbers:
     """A vector, or with `rows` a (rows, values) matrix, from what a function returned."""
     name = "fun" if field == "f" else field

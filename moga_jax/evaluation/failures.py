@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import Numbers
 from moga_jax.model import Scores, validation
 
 
@@ -25,7 +25,7 @@ def refuse_other_widths(scores: Scores, like: Scores) -> None:
             )
 
 
-def gives_up(returned: PyTree) -> bool:
+def gives_up(returned: object) -> bool:
     """Whether an answer that could not be read holds None, NaN or nothing in place of values."""
     if isinstance(returned, Scores):
         return gives_up([part for part in returned if part is not None])

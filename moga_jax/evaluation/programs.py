@@ -70,7 +70,7 @@ class Programs:
         return self.remember((function, bound, str(options)), lambda: Program(traced, options))
 
 
-def warn_of_frozen_noise(trace: Callable[[], PyTree], again: Callable[[], PyTree]) -> None:
+def warn_of_frozen_noise(trace: Callable[[], object], again: Callable[[], object]) -> None:
     """Each gives a new trace of the same code of the user's."""
     before = _shared_generators()
     digest = fingerprint(trace()).digest

@@ -24,13 +24,13 @@ _COPIED = (
 Item = tuple[PyTree, Seed | None]  # what the functions get, and the seed of their generator
 
 
-def _functions(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, PyTree]]:
+def _functions(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, object]]:
     """A local function is pickled whole, so a worker process need not import this package."""
     functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
     data = () if problem.args is None else (problem.args,)
     shared = uncopied(problem.variables.forms if problem.variables else ())
 
-    def answers(item: Item) -> dict[str, PyTree]:
+    def answers(item: Item) -> dict[str, object]:
         point, seed = item
         # Each call gets a copy, which it is free to keep or overwrite.
         return {
@@ -88,7 +88,7 @@ class Reader:
             warn_of_lost("fun", np.concatenate(self._unrounded), problem.dtype)
         return found
 
-    def _read(self, x: PyTree, seed: Seed | None, outcome: PyTree) -> Scores | BaseException:
+    def _read(self, x: PyTree, seed: Seed | None, outcome: object) -> Scores | BaseException:
         found = outcome if isinstance(outcome, BaseException) else self._checked(x, seed, outcome)
         if isinstance(found, BaseException) and not self._forgiving:
             raise found
@@ -101,7 +101,7 @@ class Reader:
             self._ledger.note(np.atleast_2d(x), noted)
         return found.scores if isinstance(found, Answer) else found
 
-    def _checked(self, x: PyTree, seed: Seed | None, returned: PyTree) -> Answer | Exception:
+    def _checked(self, x: PyTree, seed: Seed | None, returned: object) -> Answer | Exception:
         ledger = self._ledger
         try:
             found = _answer(self._problem, x, returned)
@@ -125,7 +125,7 @@ class Reader:
         except ValueError as error:
             return self._failure(error, returned)
 
-    def _failure(self, error: Exception, returned: PyTree) -> Exception:
+    def _failure(self, error: Exception, returned: object) -> Exception:
         """In the first population, an answer that is odd but not empty is a mistake."""
         if self._forgiving and (self._settled or failures.gives_up(returned)):
             return failures.Unreadable(*error.args)
@@ -170,7 +170,7 @@ def _is_sound(scores: Scores | BaseException) -> bool:
     return isinstance(scores, Scores) and not np.isnan(np.concatenate(scores, 1)).any(1).all()
 
 
-def _as_call(problem: Problem, x: PyTree, seed: Seed | None, scores: Scores) -> Call | None:
+def _as_call(problem: Problem, x: object, seed: Seed | None, scores: Scores) -> Call | None:
     """A block of noisy points shares a generator. Of any other block, one row is enough."""
     if not isinstance(x, np.ndarray) or x.dtype != problem.dtype:
         return None  # a custom genome

@@ -6,7 +6,7 @@ front, concave parts included.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from moga_jax.gradient import feasibility
 from moga_jax.gradient.derivatives import derivative
 from moga_jax.kernels import draws
 from moga_jax.model import Problem, Scores, Settings
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.03, 0.001
@@ -38,7 +41,7 @@ def _between(first: float, last: float, share: Array) -> Array:
 
 
 def _adapted(
-    optimizer: Any,
+    optimizer: "GradientTransformation",
 ) -> tuple[Callable[[Array], PyTree], Callable[..., tuple[Array, PyTree]]]:
     """`init` and `update` for one vector, also for optimisers with an interface of their own."""
     import optax
@@ -92,7 +95,7 @@ def attain(
         value = softness * jax.nn.logsumexp(shortfall / softness)
         return value, (value, scores, shortfall.max())
 
-    def step(count: Array, carry: tuple[Array, Any, Best]) -> tuple[Array, Any, Best]:
+    def step(count: Array, carry: tuple[Array, "OptState", Best]) -> tuple[Array, "OptState", Best]:
         x, memory, best = carry
         share = count.astype(dtype) / steps.astype(dtype)
         softness = _between(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)

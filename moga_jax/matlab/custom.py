@@ -31,7 +31,7 @@ def _once_for_each_key(operator: Function) -> Function:
     answers: dict[int, Any] = {}
 
     @functools.wraps(operator)
-    def remembering(rng: np.random.Generator, *args: Any, **keywords: Any) -> Any:
+    def remembering(rng: np.random.Generator, *args: Any, **keywords: object) -> Any:
         key = int(rng.integers(2**63))
         if key not in answers:
             answers[key] = operator(rng, *args, **keywords)
@@ -43,7 +43,7 @@ def _once_for_each_key(operator: Function) -> Function:
 
 
 def _rows(
-    option: str, answer: Any, count: int, context: Context, spare: bool = False
+    option: str, answer: object, count: int, context: Context, spare: bool = False
 ) -> np.ndarray:
     """`count` members from what a custom function returned."""
     width = 1 if isinstance(context.members, Genomes) else context.nvars

@@ -16,7 +16,7 @@ class Rows:
     def encode(self, members: Any) -> np.ndarray:
         return np.asarray(members, np.float64)
 
-    def decode(self, x: Any) -> Any:
+    def decode(self, x: object) -> Any:
         return np.array(x)
 
     def keep_only(self, x: np.ndarray) -> None:
@@ -32,7 +32,7 @@ class Genomes(Rows):
     def encode(self, members: Iterable[Any]) -> np.ndarray:
         return np.array([self._number(member) for member in members], np.float64)[:, None]
 
-    def _number(self, member: Any) -> int:
+    def _number(self, member: object) -> int:
         number = next(self._next)
         with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
             number = self._numbers.setdefault(pickle.dumps(member), number)

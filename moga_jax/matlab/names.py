@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jax.tree_util import Partial
@@ -48,7 +49,7 @@ def in_matlab_words(message: str) -> str:
     return re.sub(rf"\b({'|'.join(_IN_MESSAGES)})\b", lambda found: _IN_MESSAGES[found[0]], message)
 
 
-def given(value: Any) -> Any:
+def given(value: object) -> Any:
     """None for None, [], () and an empty array; otherwise the value."""
     empty = not value if isinstance(value, list | tuple) else getattr(value, "size", 1) == 0
     return None if empty else value
@@ -113,7 +114,7 @@ class Handle(NamedTuple):
     parameters: tuple[Any, ...]
 
 
-def handle(option: str, value: Any, known: Any) -> Handle:
+def handle(option: str, value: Any, known: Mapping[str, object]) -> Handle:
     """Read `"name"`, `function`, or either at the head of a tuple as in a MATLAB cell array."""
     head, *parameters = value if isinstance(value, list | tuple) else [value]
     if not isinstance(head, str):
@@ -137,7 +138,7 @@ def handle(option: str, value: Any, known: Any) -> Handle:
     return Handle(name, tuple(parameters))
 
 
-def _check_parameter(name: str, label: str, value: Any) -> None:
+def _check_parameter(name: str, label: str, value: object) -> None:
     if label == "space":
         validation.choice(name, value, ("phenotype", "genotype"))
     elif label == "size":
@@ -150,7 +151,7 @@ def _check_parameter(name: str, label: str, value: Any) -> None:
         )
 
 
-def hybrid(value: Any) -> GradientSearch:
+def hybrid(value: object) -> GradientSearch:
     """The last search that HybridFcn asks for."""
     head, *rest = value if isinstance(value, list | tuple) else [value]
     validation.choice(
@@ -167,7 +168,7 @@ def hybrid(value: Any) -> GradientSearch:
     return search
 
 
-def handles(option: str, value: Any, known: Any) -> list[Handle]:
+def handles(option: str, value: Any, known: Mapping[str, object]) -> list[Handle]:
     """Read one function or a list of them."""
     if given(value) is None:
         return []

@@ -82,7 +82,7 @@ class OptimOptions:
 
     _values: dict[str, Any]
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, object]) -> None:
         self.__dict__["_values"] = dict(DEFAULTS)
         for name, value in values.items():
             self[name] = value
@@ -90,7 +90,7 @@ class OptimOptions:
     def __getitem__(self, name: str) -> Any:
         return self._values[_canonical(name)]
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: object) -> None:
         name = _canonical(name)
         with matlab_words():
             self._values[name] = DEFAULTS[name] if given(value) is None else _checked(name, value)
@@ -121,7 +121,7 @@ class OptimOptions:
         return f'optimoptions("gamultiobj"{shown})'
 
 
-def optimoptions(solver: Any = "gamultiobj", /, *pairs: Any, **settings: Any) -> OptimOptions:
+def optimoptions(solver: object = "gamultiobj", /, *pairs: Any, **settings: object) -> OptimOptions:
     """Options for `gamultiobj`, from keywords or name-value pairs. docs/matlab.md lists them.
 
     `solver` is "gamultiobj", or earlier options to start from.
@@ -144,7 +144,7 @@ def optimoptions(solver: Any = "gamultiobj", /, *pairs: Any, **settings: Any) ->
     return options
 
 
-def gaoptimset(*pairs: Any, **settings: Any) -> OptimOptions:
+def gaoptimset(*pairs: Any, **settings: object) -> OptimOptions:
     """`optimoptions` as older scripts call it: without the solver's name, or on earlier options.
 
     >>> gaoptimset("Generations", 50)
@@ -170,7 +170,7 @@ def matlab_words() -> Iterator[None]:
         raise
 
 
-def _canonical(name: Any) -> str:
+def _canonical(name: object) -> str:
     key = str(name).lower()
     if key in map(str.lower, _GA_ONLY):
         raise TypeError(f"{name} applies to ga only, not to gamultiobj. Leave it out.")

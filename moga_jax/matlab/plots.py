@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GENERATIONS_OF_GENEALOGY = 10
+
+
+class Limits(Protocol):
+    """The options that a plot reads."""
+
+    MaxGenerations: int
+    MaxStallGenerations: int
+    MaxTime: float
 
 
 @dataclasses.dataclass
@@ -49,7 +57,9 @@ def shown_objectives(count: int, chosen: Given = None) -> list[int]:
     return shown
 
 
-def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Given = None) -> None:
+def _pareto(
+    axes: Any, options: Limits, state: Struct, record: Record, chosen: Given = None
+) -> None:
     shown = shown_objectives(state.Score.shape[1], chosen)
     front = state.Score[(state.Rank == 1) & state.isFeas] if record.front is None else record.front
     axes.plot(*front[:, shown].T, "*")
@@ -61,7 +71,7 @@ def _pareto(axes: Any, options: Any, state: Struct, record: Record, chosen: Give
     )
 
 
-def _pareto_distance(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _pareto_distance(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     finite = np.isfinite(state.Distance)
     axes.bar(np.flatnonzero(finite), state.Distance[finite], width=1)
     top = 1.05 * state.Distance[finite].max(initial=1e-9)
@@ -77,14 +87,14 @@ def _pareto_distance(axes: "Axes", options: Any, state: Struct, record: Record) 
     axes.legend(loc="center right", fontsize="small")
 
 
-def _rank_histogram(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _rank_histogram(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     axes.bar(*np.unique(state.Rank, return_counts=True))
     axes.locator_params("x", integer=True)
     axes.set(title="Rank histogram", xlabel="Rank", ylabel="Members")
 
 
 def _series(field: str, title: str) -> Callable[..., None]:
-    def draw(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+    def draw(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
         values = getattr(record, field)
         axes.plot(values, ".", ms=3)
         axes.set(title=f"{title}: {values[-1]:.3g}", xlabel="Generation")
@@ -92,7 +102,7 @@ def _series(field: str, title: str) -> Callable[..., None]:
     return draw
 
 
-def _genealogy(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _genealogy(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     for kind, colour in (("crossover", "C0"), ("mutation", "C3")):
         lines: list[Any] = []
         for generation, parents in enumerate(
@@ -108,13 +118,13 @@ def _genealogy(axes: "Axes", options: Any, state: Struct, record: Record) -> Non
         line.set_linewidth(2)
 
 
-def _selection(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _selection(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     children = np.bincount(state.Selection, minlength=len(state.Rank))
     axes.bar(range(len(children)), children, width=1)
     axes.set(title="Selection", xlabel="Member, best first", ylabel="Children")
 
 
-def _score_histogram(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _score_histogram(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     for j, column in enumerate(state.Score.T):
         finite = column[np.isfinite(column)]
         wide = len(finite) and np.ptp(finite) > 1e-9 * np.abs(finite).max()
@@ -123,14 +133,14 @@ def _score_histogram(axes: "Axes", options: Any, state: Struct, record: Record) 
     axes.legend(fontsize="small")
 
 
-def _scores(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _scores(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     for j, column in enumerate(state.Score.T):
         axes.plot(column, ".", label=f"Objective {j}")
     axes.set(title="Scores", xlabel="Member, best first", ylabel="Score")
     axes.legend(fontsize="small")
 
 
-def _stopping(axes: "Axes", options: Any, state: Struct, record: Record) -> None:
+def _stopping(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
     shares = {
         "Generations": state.Generation / max(options.MaxGenerations, 1),
         "Time": record.seconds / max(options.MaxTime, 1e-9),

@@ -8,7 +8,7 @@ import numpy as np
 
 from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, Given, Indices, Seed
+from moga_jax.backend import FilePath, Function, Given, Indices, Seed
 from moga_jax.engine.task import Task
 from moga_jax.matlab import detection, names, reports, translation
 from moga_jax.matlab.custom import Context
@@ -34,7 +34,7 @@ _FREE = (
 
 
 def gamultiobj(
-    fun: Any,
+    fun: Function | Mapping[str, object],
     nvars: Given = None,
     A: Given = None,
     b: Given = None,
@@ -42,9 +42,9 @@ def gamultiobj(
     beq: Given = None,
     lb: Given = None,
     ub: Given = None,
-    nonlcon: Any = None,
+    nonlcon: Function | None = None,
     intcon: Indices = None,
-    options: Any = None,
+    options: Mapping[str, object] | None = None,
     *,
     seed: Seed | None = 0,
     checkpoint: FilePath | None = None,

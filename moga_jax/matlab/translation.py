@@ -1,11 +1,10 @@
 """From `gamultiobj`'s arguments and options to a `Problem` and `Options`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from moga_jax.backend import Function
+from moga_jax.backend import Function, Given, Numbers
 from moga_jax.evaluation import host
 from moga_jax.matlab import custom, names
 from moga_jax.matlab.custom import Context
@@ -33,7 +32,7 @@ _ROLES = {
 
 
 def _constraints(nonlcon: Function) -> Callable[..., Scores]:
-    def constraints(x: Any) -> Scores:
+    def constraints(x: Numbers) -> Scores:
         answer = nonlcon(x)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError("nonlcon must return two things, (c, ceq). Use [] for an empty one.")
@@ -47,7 +46,7 @@ def _constraints(nonlcon: Function) -> Callable[..., Scores]:
     return constraints
 
 
-def _padded(name: str, side: Any, nvars: int, fill: float) -> Any:
+def _padded(name: str, side: Given, nvars: int, fill: float) -> Given:
     if side is None or (tables.labels_of(side) and np.shape(side) == (nvars,)):
         return side
     if sum(length > 1 for length in np.shape(side)) > 1:
@@ -128,7 +127,10 @@ def check_algorithm(options: OptimOptions) -> None:
 def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
     """A copy with the defaults that depend on the problem filled in."""
     n, kind, options = problem.n_var, options.PopulationType, optimoptions(options)
-    defaults: dict[str, Any] = {"MaxGenerations": 200 * n, "PopulationSize": 50 if n <= 5 else 200}
+    defaults: dict[str, object] = {
+        "MaxGenerations": 200 * n,
+        "PopulationSize": 50 if n <= 5 else 200,
+    }
     chosen = ("gacreationuniform", "crossoverintermediate", "mutationadaptfeasible")
     if kind == "custom":
         for name in ("CreationFcn", "CrossoverFcn", "MutationFcn"):

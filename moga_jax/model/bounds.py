@@ -1,7 +1,6 @@
 """Checking bounds, storing them in the working precision, and the ranges derived from them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from moga_jax.model import limits, validation
 OPEN_WIDTH = 20.0
 
 
-def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int]:
+def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Numbers, Numbers, int]:
     """Two vectors of one length, and that length."""
     given = {"lb": -np.inf if lb is None else lb, "ub": np.inf if ub is None else ub}
     try:
@@ -45,7 +44,9 @@ def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Any, Any, int
     return lb, ub, n_var
 
 
-def tighten(lb: Any, ub: Any, whole: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
+def tighten(
+    lb: Numbers, ub: Numbers, whole: np.ndarray, dtype: np.dtype
+) -> tuple[Numbers, Numbers]:
     """The bounds with those of integer variables moved in to whole numbers."""
     if not whole.any():
         return lb, ub
@@ -81,7 +82,7 @@ def refuse_tiny(
         validation.warn(words)  # a fixed value may be meant as 0
 
 
-def round_inward(lb: Any, ub: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def round_inward(lb: Numbers, ub: Numbers, dtype: np.dtype) -> tuple[Numbers, Numbers]:
     """The bounds in `dtype`, never wider than given. A fixed value goes to its nearest float."""
     low, high = _round("lb", lb, dtype, np.inf), _round("ub", ub, dtype, -np.inf)
     if not validation.is_traced(lb, ub):
@@ -92,7 +93,7 @@ def round_inward(lb: Any, ub: Any, dtype: np.dtype) -> tuple[Any, Any]:
     return low, high
 
 
-def _round(name: str, side: Any, dtype: np.dtype, toward: float) -> Any:
+def _round(name: str, side: Numbers, dtype: np.dtype, toward: float) -> Numbers:
     if validation.is_traced(side):
         return side.astype(dtype)
     # The operators add and subtract bounds, which must not overflow.

@@ -24,7 +24,7 @@ class Categorical:
     Categorical('oak', 'ash')
     """
 
-    def __init__(self, values: Iterable[PyTree] | Mapping[Hashable, PyTree]) -> None:
+    def __init__(self, values: Iterable[object] | Mapping[Hashable, object]) -> None:
         if isinstance(values, str | set | frozenset) or not isinstance(values, Iterable):
             raise TypeError(f"values must be a list, or a dict from labels to values: {values!r}.")
         if hasattr(values, "columns"):
@@ -64,7 +64,7 @@ class Categorical:
         """The values that cannot change, or cannot be copied."""
         return [*filter(_is_shared, self.values)]
 
-    def place(self, name: str, given: PyTree) -> int:
+    def place(self, name: str, given: object) -> int:
         """Of a label, or else of a value."""
         label = _as_label(given)
         if (type(label), label) in self._places:
@@ -103,7 +103,7 @@ class Categorical:
         return f"Categorical({', '.join(map(repr, self.labels))})"
 
 
-def _is_shared(value: PyTree) -> bool:
+def _is_shared(value: object) -> bool:
     frozen = dataclasses.is_dataclass(value) and vars(type(value)).get("__dataclass_params__")
     if type(value) is object or getattr(frozen, "frozen", False):
         return True
@@ -120,7 +120,7 @@ def _as_label(value: PyTree) -> Hashable:
     return value if isinstance(value, str | int | float | None) else text.label(value)
 
 
-def _alike(value: PyTree, given: PyTree) -> bool:
+def _alike(value: object, given: object) -> bool:
     try:
         pairs = jax.tree.map(lambda a, b: np.allclose(a, b, rtol=1e-6, atol=0), value, given)
     except (TypeError, ValueError):

@@ -52,7 +52,7 @@ def _number(cell: PyTree) -> np.ndarray:
     return np.array(cell, np.float64)
 
 
-def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[PyTree]) -> Numbers:
+def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object]) -> Numbers:
     """A matrix of the `columns`, or a vector if each is one number."""
     parts = [numbers(name, label, column) for label, column in zip(wanted, columns, strict=True)]
     parts = [part[:, 0] if part.shape[1:] == (1,) else part for part in parts]

@@ -14,10 +14,10 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import Json, PyTree
 from moga_jax.model import stacking, tables, text
 
-Examples = Mapping[str, PyTree]  # by the name of a class, one of its instances
+Examples = Mapping[str, object]  # by the name of a class, one of its instances
 NO_EXAMPLES: Examples = types.MappingProxyType({})
 # What `str` writes in full. A datetime is a date too, so it comes first.
 _FROM_TEXT: dict[type, Callable[[str], object]] = {
@@ -38,10 +38,10 @@ class Writer:
     `examples` gets one of each such class, and `lost` each class that leaves only a label."""
 
     classes: bool = False
-    examples: dict[str, PyTree] = dataclasses.field(default_factory=dict)
+    examples: dict[str, object] = dataclasses.field(default_factory=dict)
     lost: set[str] = dataclasses.field(default_factory=set)
 
-    def __call__(self, value: PyTree) -> PyTree:
+    def __call__(self, value: object) -> Json:
         kind = type(value).__name__
         if self.classes and (fields := _fields(value)) is not None:
             self.examples[kind] = value
@@ -71,7 +71,7 @@ class Writer:
         self.lost.add(kind)
         return text.label(value)
 
-    def _array(self, array: np.ndarray) -> PyTree:
+    def _array(self, array: np.ndarray) -> Json:
         dtype = array.dtype
         if not array.ndim and (dtype.name in _AS_IN_PYTHON or dtype.kind in "UO"):
             return self(array.item())
@@ -97,15 +97,15 @@ def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
     return dict(value) if isinstance(value, dict) and type(value) is not dict else None
 
 
-def as_json(value: PyTree) -> PyTree:
+def as_json(value: object) -> Json:
     return Writer()(value)
 
 
-def from_json(value: PyTree, examples: Examples = NO_EXAMPLES) -> PyTree:
+def from_json(value: Json, examples: Examples = NO_EXAMPLES) -> PyTree:
     """An instance of a class becomes a dict of its fields, unless one of `examples` has that
     class."""
 
-    def read(part: PyTree) -> PyTree:
+    def read(part: object) -> PyTree:
         return from_json(part, examples)
 
     if not isinstance(value, Mapping):
@@ -134,7 +134,7 @@ def _key(value: PyTree) -> PyTree:
     return tuple(map(_key, parts)) if type(value) in (dict, tuple) else value
 
 
-def _array(node: PyTree, values: PyTree) -> PyTree:
+def _array(node: Json, values: PyTree) -> PyTree:
     if "dtype" not in node:  # from format version 3 or earlier
         return np.array(values)
     name = node["dtype"]

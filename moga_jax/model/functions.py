@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, PyTree
+from moga_jax.backend import Function, Scalar
 from moga_jax.model import limits, validation
 
 
@@ -39,7 +39,7 @@ def _parameters(function: Function) -> Mapping[str, inspect.Parameter]:
         return {}  # compiled code that does not say
 
 
-def wants_key(constraint: Function, args: PyTree) -> bool:
+def wants_key(constraint: Function, args: object) -> bool:
     """Whether a constraint of a stochastic problem takes the key too."""
     parameters = list(_parameters(constraint).values())
     return any(
@@ -50,14 +50,14 @@ def wants_key(constraint: Function, args: PyTree) -> bool:
 
 
 def checked_constraint(
-    name: str, function: Function | None, args: PyTree, stochastic: bool
+    name: str, function: Function | None, args: object, stochastic: bool
 ) -> Function | None:
     if function is None:
         return None
     return checked_function(name, function, args, stochastic and wants_key(function, args))
 
 
-def checked_function(name: str, function: Function, args: PyTree, stochastic: bool) -> Function:
+def checked_function(name: str, function: Function, args: object, stochastic: bool) -> Function:
     try:
         validation.takes(name, function, "x", *["args"] * (args is not None), *["key"] * stochastic)
     except TypeError as error:
@@ -67,7 +67,7 @@ def checked_function(name: str, function: Function, args: PyTree, stochastic: bo
     return validation.hashable(function)
 
 
-def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: PyTree) -> PyTree:
+def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: object) -> Scalar | complex:
     """One leaf of `args`, as something that JAX can trace."""
     name = f"args{jax.tree_util.keystr(path)}"
     warn_of_narrowing(name, leaf, dtype)
@@ -82,6 +82,6 @@ def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: PyTree) -> PyTree
     return data
 
 
-def warn_of_narrowing(name: str, values: PyTree, dtype: np.dtype) -> None:
+def warn_of_narrowing(name: str, values: object, dtype: np.dtype) -> None:
     if not jax.enable_x64.value and (loss := validation.lost_in(values, dtype)) is not None:
         validation.warn(f"{name} {loss}")

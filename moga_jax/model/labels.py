@@ -16,7 +16,7 @@ class Columns(NamedTuple):
     labels: Labels | None
     reordered: bool = False
 
-    def arranged(self, name: str, value: PyTree, absent: float | None = None) -> PyTree:
+    def arranged(self, name: str, value: object, absent: float | None = None) -> PyTree:
         """`value`, with a column for each variable in the flat order. With `absent`, it may leave
         variables out."""
         table = tables.read(value)
@@ -37,7 +37,7 @@ class Columns(NamedTuple):
             raise ValueError(f"{name} names {label!r}, which is not a variable. {hint}")
         return self.labels.index(label)
 
-    def selected(self, name: str, value: PyTree) -> PyTree:
+    def selected(self, name: str, value: object) -> object:
         """Indices or a mask, from those or from names. A name may stand for a whole array."""
         names = [value] if isinstance(value, str) else value
         if (
@@ -60,7 +60,7 @@ class Columns(NamedTuple):
         self.warn_of_positions(name, value)
         return value
 
-    def warn_of_positions(self, name: str, value: PyTree) -> None:
+    def warn_of_positions(self, name: str, value: object) -> None:
         if (
             self.reordered
             and self.labels

@@ -114,7 +114,7 @@ class Layout(NamedTuple):
             leaves[place] = constant.value if isinstance(constant, _Fixed) else constant
         return jax.tree.unflatten(self.tree, leaves)
 
-    def flatten(self, name: str, value: PyTree) -> Numbers:
+    def flatten(self, name: str, value: object) -> Numbers:
         """One value for each variable, from a pytree in which a number may stand for a branch."""
         shaped = jax.tree.unflatten(self.tree, [np.broadcast_to(0, shape) for shape in self.shapes])
         xp = jnp if validation.is_traced(value) else np
@@ -186,11 +186,11 @@ def _is_model(node: object) -> bool:
     return bool(homes & {"equinox", "flax"})
 
 
-def _is_weight(leaf: PyTree) -> bool:
+def _is_weight(leaf: object) -> bool:
     return isinstance(leaf, _ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _reordered(node: PyTree) -> bool:
+def _reordered(node: object) -> bool:
     if type(node) is dict:
         return list(node) != sorted(node) or any(map(_reordered, node.values()))
     return isinstance(node, list | tuple) and not _is_numbers(node) and any(map(_reordered, node))

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from moga_jax.backend import Numbers
 from moga_jax.model import limits, validation
 
 
 def clean_rows(
     names: tuple[str, str], matrix: Any, limit: Any, n_var: int, dtype: np.dtype
-) -> dict[str, Any]:
+) -> dict[str, Numbers | None]:
     """A (rows, n_var) matrix and its right-hand side by name, or two Nones for no rows."""
     left, right = names
     if hasattr(matrix, "toarray"):

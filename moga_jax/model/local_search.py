@@ -1,11 +1,14 @@
 """The settings of the gradient search."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jax import Array
 
 from moga_jax.model import validation
 from moga_jax.model.record import Record
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 class GradientSearch(Record):
@@ -23,14 +26,14 @@ class GradientSearch(Record):
     _static = ("optimizer",)
     _traced = ("interval", "steps", "final_steps")
 
-    optimizer: Any
+    optimizer: "GradientTransformation | None"
     interval: Array
     steps: Array
     final_steps: Array
 
     def __init__(
         self,
-        optimizer: Any = None,
+        optimizer: "GradientTransformation | None" = None,
         *,
         interval: int | None = 25,
         steps: int = 100,

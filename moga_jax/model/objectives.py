@@ -54,7 +54,7 @@ def signs(maximize: PyTree, names: Sequence[str] | None, count: int) -> np.ndarr
     return validation.signs(maximize, count)
 
 
-def table_of(value: PyTree) -> Table | None:
+def table_of(value: object) -> Table | None:
     """An objective's name is text, so pandas' labels of another kind are none."""
     table = tables.read(value)
     if table and table.ordered and not any(isinstance(label, str) for label in table.columns):
@@ -63,7 +63,7 @@ def table_of(value: PyTree) -> Table | None:
 
 
 def one_each(
-    name: str, given: PyTree, names: Sequence[str] | None, absent: float | None = None
+    name: str, given: object, names: Sequence[str] | None, absent: float | None = None
 ) -> PyTree:
     """A value for each objective. What has no labels is in that order already."""
     if (table := table_of(given)) is None or (table.ordered and not names):
@@ -74,7 +74,7 @@ def one_each(
 
 
 def scores(
-    name: str, given: PyTree, names: Sequence[str] | None = None, variables: Sequence[Hashable] = ()
+    name: str, given: object, names: Sequence[str] | None = None, variables: Sequence[Hashable] = ()
 ) -> tuple[PyTree, Names | None]:
     """The objectives of some points, and their names. Unless `names` says which columns they are,
     they are all that do not belong to the `variables`."""
@@ -111,7 +111,7 @@ def _rows(name: str, table: Table, wanted: Sequence[Hashable]) -> Numbers:
     return tables.matrix(name, table, wanted, "objectives").reshape(-1, len(wanted))
 
 
-def warn_of_lost(name: str, f: PyTree, dtype: np.dtype) -> None:
+def warn_of_lost(name: str, f: object, dtype: np.dtype) -> None:
     """Of an objective that the working precision turns into 0 or inf at every point."""
     if isinstance(f, np.ndarray) and f.ndim == 2 and len(f) > 1 and dtype == np.float32:
         size, limits = np.abs(f), np.finfo(dtype)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from moga_jax.backend import FilePath, Function, Given, PyTree
+from moga_jax.backend import FilePath, Function, Given
 from moga_jax.model import limits, tables, validation
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.record import Record, Setting, from_settings
@@ -87,13 +87,13 @@ def _rows(
 class Start:
     """Starting points, or their scores, in a form that takes the problem to read."""
 
-    points: PyTree
+    points: object
 
     def __repr__(self) -> str:
         return f"<{type(self.points).__name__}>"
 
 
-def _start(name: str, value: PyTree) -> np.ndarray | Start | None:
+def _start(name: str, value: object) -> np.ndarray | Start | None:
     if isinstance(value, Start):
         return value
     if isinstance(value, State | tables.Scored):
@@ -196,13 +196,13 @@ class Options(Record):
 
     # Read by the first population.
     population_size: Setting[int, int] = Setting(100, _SIZE, "Members, and children.", True)
-    initial_population: Setting[PyTree, Any] = Setting(
+    initial_population: Setting[object, Any] = Setting(
         None, _start, "Rows, a pytree or a result to start from."
     )
-    initial_scores: Setting[PyTree, Any] = Setting(
+    initial_scores: Setting[object, Any] = Setting(
         None, _scores, "Known objectives of the first of those rows."
     )
-    initial_range: Setting[PyTree, Any] = Setting(
+    initial_range: Setting[object, Any] = Setting(
         None, _range, "`(low, high)`, where new members are drawn."
     )
     creation: Operator = Setting(None, _operator, "In place of `operators.uniform_creation`.")
@@ -218,7 +218,9 @@ class Options(Record):
     )
     mutation_rate: OptionalNumber = Setting(None, _SHARE, "By variable. None is about 1 / n_var.")
     mutation_index: Number = Setting(20.0, _INDEX, "Larger makes mutation's steps shorter.")
-    local_search: Setting[None, Any] = Setting(None, _search, "A `GradientSearch`, or None.")
+    local_search: Setting[GradientSearch | None, Any] = Setting(
+        None, _search, "A `GradientSearch`, or None."
+    )
 
     # Read by survival.
     pareto_fraction: Number = Setting(1.0, _number(0, 1, True), "The most that rank 1 keeps.")
@@ -228,7 +230,7 @@ class Options(Record):
     archive_size: Size = Setting(None, _SIZE, "Return the whole run's best, up to this many.", True)
 
     # Read by the constraints.
-    constraint_tolerance: Setting[float | Sequence[float | None], Any] = Setting(
+    constraint_tolerance: Setting[float | Sequence[float | None], Array] = Setting(
         None, _tolerances, "The miss that is forgiven: one number, or a pair for `ineq` and `eq`."
     )
     constraint_handling: Word = _choice(
@@ -245,7 +247,7 @@ class Options(Record):
     advance_tolerance: Number = Setting(0.01, _number(0), "The move that restarts the window.")
 
     # Read by the driver.
-    record_every: Setting[int | None, Any] = Setting(
+    record_every: Setting[int | None, Array] = Setting(
         None, _whole(1), "Keep the front of every so many generations, in `Result.fronts`."
     )
     keep_evaluations: Setting[bool | FilePath, bool | FilePath] = Setting(

@@ -74,7 +74,7 @@ def _form(node: Json) -> Form:
     return node.get("type", "real")
 
 
-def _described(node: PyTree) -> Json:
+def _described(node: object) -> Json:
     if isinstance(node, _Leaf):
         return node.node
     if node is None:

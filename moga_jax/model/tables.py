@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import Given, Numbers, PyTree
 from moga_jax.model import stacking, text, validation
 from moga_jax.model.cells import numbers, side_by_side
 
@@ -62,7 +62,7 @@ def is_pandas(value: object) -> bool:
     return hasattr(getattr(value, "index", None), "is_unique")
 
 
-def _of_rows(rows: Sequence[PyTree]) -> Table | None:
+def _of_rows(rows: Sequence[object]) -> Table | None:
     tables = []
     for row in rows:
         if not (isinstance(row, Mapping) or is_pandas(row)) or (table := read(row)) is None:
@@ -92,7 +92,7 @@ def labels_of(value: object) -> Labels | None:
     return None if table is None else own_labels(table)
 
 
-def as_series(value: PyTree) -> PyTree:
+def as_series(value: PyTree) -> Given:
     """A DataFrame that is one column of several rows. Anything else stays as it is."""
     column = is_pandas(value) and value.ndim == 2 and value.shape[1] == 1 < len(value)
     return value.iloc[:, 0] if column else value
@@ -172,7 +172,7 @@ def matched(
     raise ValueError(f"{name} names {others[0]!r}, which is not one of the {things}. {hint}")
 
 
-def _unnested(columns: Mapping[Hashable, PyTree]) -> dict[Hashable, PyTree]:
+def _unnested(columns: Mapping[Hashable, object]) -> dict[Hashable, PyTree]:
     found = dict[Hashable, PyTree]()
     for key, value in columns.items():
         if isinstance(value, Mapping):
@@ -183,7 +183,7 @@ def _unnested(columns: Mapping[Hashable, PyTree]) -> dict[Hashable, PyTree]:
 
 
 def _spread(
-    name: str, table: Table, label: Hashable, column: PyTree, entries: list[Hashable]
+    name: str, table: Table, label: Hashable, column: object, entries: list[Hashable]
 ) -> dict[Hashable, Numbers]:
     values, count = numbers(name, label, column), len(entries)
     single = table.rows is None and values.size in (1, count)

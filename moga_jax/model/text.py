@@ -8,12 +8,10 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
-
 _MOST_SHOWN = 4  # entries of an array
 
 
-def label(value: PyTree) -> str:
+def label(value: object) -> str:
     """A function shows the numbers that are bound to it."""
     if isinstance(value, functools.partial):
         bound = [*map(label, value.args), *(f"{n}={label(v)}" for n, v in value.keywords.items())]

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from moga_jax.backend import Function
 from moga_jax.model import limits
 
 INT_MAX = 2**31 - 1
@@ -101,14 +102,14 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def function(name: str, value: Any) -> Any:
+def function(name: str, value: object) -> Function:
     if not callable(value):
         joined = " Let one function return all the values." * isinstance(value, list | tuple)
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.{joined}")
     return value
 
 
-def hashable(value: Any) -> Any:
+def hashable(value: Function) -> Function:
     """A function that can key a cache. A callable dataclass, for one, has no hash."""
     try:
         hash(value)
@@ -134,7 +135,7 @@ def number(
     return float(value)
 
 
-def whole(name: str, value: Any, low: int, high: int = INT_MAX, *, static: bool = False) -> Any:
+def whole(name: str, value: object, low: int, high: int = INT_MAX, *, static: bool = False) -> Any:
     """One whole number in [low, high]. A `static` one sets a shape, so it cannot be a tracer."""
     value = number(name, value, low, high)
     if is_traced(value):
@@ -174,7 +175,7 @@ def refuse_entries(name: str, bad: np.ndarray, problem: str) -> None:
         raise ValueError(f"{name}{index if bad.ndim else ''}{where} {problem}")
 
 
-def vector(name: str, value: Any) -> Any:
+def vector(name: str, value: object) -> Any:
     """A scalar or 1-D array from a scalar, a row or a column."""
     ragged = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
     if ragged and not is_traced(value) and np.ndim(listed := np.asarray(value, object)) == 2:
@@ -187,7 +188,7 @@ def vector(name: str, value: Any) -> Any:
     return clean
 
 
-def selection(name: str, value: Any) -> tuple[int, ...] | tuple[bool, ...]:
+def selection(name: str, value: object) -> tuple[int, ...] | tuple[bool, ...]:
     """0-based indices or a boolean mask, as a hashable tuple."""
     if getattr(value, "dtype", None) != np.dtype(bool):
         limits.refuse_past(
@@ -228,7 +229,7 @@ def signs(maximize: object, n_objectives: int) -> np.ndarray:
     return np.where(flags, -1, 1).astype(np.int8)
 
 
-def takes(name: str, value: Any, *arguments: str) -> Any:
+def takes(name: str, value: Function, *arguments: str) -> Function:
     """A function that can be called with these positional arguments."""
     try:
         signature = inspect.signature(function(name, value), follow_wrapped=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from moga_jax.backend import Given, Numbers, PyTree
+from moga_jax.backend import Given, Numbers, PyTree, Scalar
 from moga_jax.model import limits, stacking, validation
 from moga_jax.model.categories import Categorical as Categorical  # pickles look for it here
 
@@ -194,5 +194,5 @@ def _ends(
     return _plain(start), _plain(end), found
 
 
-def _plain(end: PyTree) -> PyTree:
+def _plain(end: Numbers) -> Scalar:
     return end if validation.is_traced(end) or np.ndim(end) else float(end)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from moga_jax.backend import Function
+from moga_jax.backend import Function, PyTree
 from moga_jax.kernels import draws
 from moga_jax.model import is_traced, validation
 
@@ -22,7 +22,7 @@ def on_host(operator: Function) -> Function:
     """
 
     @functools.wraps(validation.function("operator", operator))
-    def hosted(*args: Any, **keywords: Any) -> Any:
+    def hosted(*args: PyTree, **keywords: PyTree) -> PyTree:
         args, keywords = jax.tree.map(_for_numpy, (args, keywords))
         return operator(*args, **keywords)
 
@@ -30,7 +30,7 @@ def on_host(operator: Function) -> Function:
     return hosted
 
 
-def runs_on_host(operator: Any) -> bool:
+def runs_on_host(operator: object) -> bool:
     while operator is not None and not hasattr(operator, "runs_on_host"):
         operator = getattr(operator, "func", getattr(operator, "fun", None))  # through partials
     return operator is not None
@@ -46,7 +46,7 @@ def repeat_while(going: Callable[[T], jax.Array], body: Callable[[T], T], carry:
     return jax.lax.while_loop(going, body, carry)
 
 
-def _for_numpy(leaf: Any) -> Any:
+def _for_numpy(leaf: object) -> Any:
     if not isinstance(leaf, jax.Array):
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import moocore
 import numpy as np
 
-from moga_jax.backend import Given, PyTree
+from moga_jax.backend import Given
 from moga_jax.model import objectives, validation
 from moga_jax.plot import extras, words
 from moga_jax.results.batch import Batch
@@ -17,11 +17,12 @@ from moga_jax.results.tables import objective_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_PAIRED = 50  # objectives, for which there are 2,500 axes
 
 
-def new_axes(ax: "Axes | None", **how: Any) -> "Axes":
+def new_axes(ax: "Axes | None", **how: object) -> "Axes":
     return ax or extras.pyplot().figure(layout="constrained").add_subplot(**how)
 
 
@@ -35,7 +36,7 @@ def batched(source: Any) -> Any:
     return Batch(source) if listed else source
 
 
-def _objectives(source: Any) -> np.ndarray:
+def _objectives(source: object) -> np.ndarray:
     """The finite rows of a result, of all runs of a batch, or of an array."""
     if isinstance(source := batched(source), Batch) and source:
         feasible = [run for run in source if run.exitflag != -2]
@@ -49,24 +50,24 @@ def _objectives(source: Any) -> np.ndarray:
     return f[np.isfinite(f).all(1)]
 
 
-def _labels(source: PyTree, labels: Sequence[str] | None, count: int) -> list[str]:
+def _labels(source: object, labels: Sequence[str] | None, count: int) -> list[str]:
     if labels is not None and len(labels) != count:
         raise ValueError(f"labels has {len(labels)} entries, but there are {count} objectives.")
     return objective_names(_names(source), count) if labels is None else list(labels)
 
 
-def _names(source: PyTree) -> tuple[str, ...] | None:
+def _names(source: object) -> tuple[str, ...] | None:
     source = batched(source)
     return names_of(source[0] if isinstance(source, Batch) else source)
 
 
 def front(
-    result: Any,
+    result: object,
     *,
     true_front: Given = None,
     labels: Sequence[str] | None = None,
     ax: Any = None,  # plain or 3-D axes
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """A front in two or three objectives. `result` may also be a `Batch` or an array.
 
@@ -100,7 +101,11 @@ def front(
 
 
 def parallel_coordinates(
-    result: Any, *, labels: Sequence[str] | None = None, ax: "Axes | None" = None, **style: Any
+    result: object,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+    **style: object,
 ) -> "Axes":
     """A line for each point, across an axis for each objective, coloured by the first objective.
 
@@ -130,7 +135,11 @@ def parallel_coordinates(
 
 
 def scatter_matrix(
-    result: Any, *, labels: Sequence[str] | None = None, figure: Any = None, **style: Any
+    result: object,
+    *,
+    labels: Sequence[str] | None = None,
+    figure: "Figure | None" = None,
+    **style: object,
 ) -> np.ndarray:
     """Every pair of objectives, with histograms on the diagonal. Gives a square array of axes."""
     f = _objectives(result)

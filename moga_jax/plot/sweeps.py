@@ -1,6 +1,6 @@
 """A picture of the settings of a sweep."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _VALUES = ("hypervolume", "front_size", "generations", "evaluations", "violation
 
 
 def heat_map(
-    study: Study, value: str = "hypervolume", *, ax: "Axes | None" = None, **fixed: Any
+    study: Study, value: str = "hypervolume", *, ax: "Axes | None" = None, **fixed: object
 ) -> "Axes":
     """The median of a column of `study.table()` for each setting of one or two axes.
 

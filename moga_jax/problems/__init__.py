@@ -1,7 +1,6 @@
 """Test problems and their true fronts. Each function returns a `Problem`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -70,7 +69,7 @@ def _known(name: str) -> str:
     return validation.choice("name", name.lower() if isinstance(name, str) else name, NAMES)
 
 
-def get(name: str, **sizes: Any) -> Problem:
+def get(name: str, **sizes: object) -> Problem:
     """The problem of that name, in any letter case."""
     return _MAKERS[_known(name)](**sizes)
 

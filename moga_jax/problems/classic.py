@@ -1,7 +1,5 @@
 """The problems of the NSGA-II paper (Deb et al., 2002) other than ZDT, and of the NSGA paper."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,7 +27,7 @@ def fon() -> Problem:
 
 
 def _pol(x: Array) -> Values:
-    def terms(a: Any, b: Any) -> Array:
+    def terms(a: Array | float, b: Array | float) -> Array:
         first = 0.5 * jnp.sin(a) - 2 * jnp.cos(a) + jnp.sin(b) - 1.5 * jnp.cos(b)
         second = 1.5 * jnp.sin(a) - jnp.cos(a) + 2 * jnp.sin(b) - 0.5 * jnp.cos(b)
         return jnp.stack([first, second])

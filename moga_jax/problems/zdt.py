@@ -1,16 +1,14 @@
 """The two-objective problems of Zitzler, Deb and Thiele (2000)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Values
+from moga_jax.backend import Function, Values
 from moga_jax.model import Problem, validation
 
 
-def _unit_box(fun: Any, n_var: int) -> Problem:
+def _unit_box(fun: Function, n_var: int) -> Problem:
     return Problem(fun, n_var=validation.whole("n_var", n_var, 2), lb=0, ub=1)
 
 

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from moga_jax.backend import Given
 from moga_jax.backend.shards import on_each_shard
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import limits, objectives, tables, validation
 
 
-def nondominated_rank(f: Any, violation: Any = None) -> Array:
+def nondominated_rank(f: Given, violation: Given = None) -> Array:
     """The rank of each row of `f`, (points, objectives), all minimised. 1 is the best.
 
     Rows with a positive `violation` rank after all feasible ones, by their violation alone.
@@ -30,7 +32,7 @@ def nondominated_rank(f: Any, violation: Any = None) -> Array:
         return on_each_shard(rank_of, f, violation)
 
 
-def crowding_distance(f: Any, rank: Any = None) -> Array:
+def crowding_distance(f: Given, rank: Given = None) -> Array:
     """The crowding distance (Deb et al., 2002) of each row of `f` among the rows of its `rank`.
 
     It is the sum over objectives of the gap between a row's two neighbours, as a share of the
@@ -50,7 +52,7 @@ def crowding_distance(f: Any, rank: Any = None) -> Array:
     return distance if distance.dtype == wanted else distance.astype(wanted)
 
 
-def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
+def _checked(f: object, name: str, column: object) -> tuple[Any, Any, Any]:
     """Both as float arrays, and a context in which float64 input keeps its precision."""
     if (result := tables.scored(f)) is not None:
         f = result.f * validation.signs(getattr(result, "maximize", ()), result.f.shape[1])
@@ -66,7 +68,7 @@ def _checked(f: Any, name: str, column: Any) -> tuple[Any, Any, Any]:
             f"f must be numbers of shape (points, objectives), not {f.dtype}{f.shape}."
         )
     validation.whole("The number of rows of f", len(f), 0, limits.POINTS)
-    dtype: Any = np.float32 if f.dtype == np.float32 else np.float64
+    dtype: DTypeLike = np.float32 if f.dtype == np.float32 else np.float64
     if column is not None:
         column = convert(column)
         if column.shape not in ((len(f),), (len(f), 1)):

@@ -80,7 +80,7 @@ def structured_start(problem: Problem, options: Options) -> Start | None:
     return None
 
 
-def _around(problem: Problem, rows: Numbers) -> dict[str, PyTree]:
+def _around(problem: Problem, rows: Numbers) -> dict[str, object]:
     """The options that create the other members around `rows`, and search at their scale."""
     xp, reach = (
         jnp if is_traced(problem, rows) else np,
@@ -150,7 +150,7 @@ def _off_the_linear_constraints(problem: Problem, rows: Numbers) -> np.ndarray:
     return off
 
 
-def described(table: PyTree) -> dict[str, PyTree]:
+def described(table: PyTree) -> dict[str, object]:
     """Plain data that differs where the table does."""
     found = tables.read(table)
     return {"f": table.f} if found is None else {str(n): c for n, c in found.columns.items()}

@@ -38,12 +38,12 @@ def needs_names(problem: Problem, known: Known) -> bool:
     return awaits_names(problem) or headings(problem, known.scores) is not None
 
 
-def written(options: Options) -> PyTree:
+def written(options: Options) -> object:
     scores = options._given.get(_NAME, options.initial_scores)
     return scores.points if isinstance(scores, Start) else scores
 
 
-def headings(problem: Problem, scores: PyTree) -> Names | None:
+def headings(problem: Problem, scores: object) -> Names | None:
     """The names that a table of scores gives to objectives that have none of their own."""
     if isinstance(scores, State):
         return scores.names
@@ -68,7 +68,7 @@ def count(scores: PyTree) -> int:
     return max((len(column) for column in table.columns.values() if _is_column(column)), default=1)
 
 
-def _is_column(value: PyTree) -> bool:
+def _is_column(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 

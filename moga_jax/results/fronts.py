@@ -34,10 +34,10 @@ def _maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
     return tuple(np.flatnonzero(~kept).tolist())
 
 
-def names_of(source: PyTree) -> tuple[str, ...] | None:
+def names_of(source: object) -> tuple[str, ...] | None:
     """Of the objectives of a result, a state or a table."""
     return objectives.scores("front", source)[1]
 
 
-def _is_table(source: PyTree) -> bool:
+def _is_table(source: object) -> bool:
     return not isinstance(source, tables.Scored) and objectives.table_of(source) is not None

@@ -83,7 +83,7 @@ class Grid(NamedTuple):
         return ", ".join(parts)
 
 
-def labelled(name: str, values: PyTree) -> dict[str, PyTree]:
+def labelled(name: str, values: object) -> dict[str, PyTree]:
     """An axis's values by their labels, of which no two are alike. A dict gives its own."""
     listed = []
     if isinstance(values, Iterable) and not isinstance(values, str):
@@ -103,11 +103,11 @@ def labelled(name: str, values: PyTree) -> dict[str, PyTree]:
     return dict(zip(text.unique(labels), listed, strict=True))
 
 
-def _is_plain(value: PyTree, label: str) -> bool:
+def _is_plain(value: object, label: str) -> bool:
     return isinstance(value, int | float | str | None) and str(value) == label
 
 
-def _equal(a: PyTree, b: PyTree) -> bool:
+def _equal(a: object, b: object) -> bool:
     return a is b or (
         isinstance(a, int | float) and isinstance(b, int | float | np.number) and a == b
     )

@@ -21,7 +21,7 @@ class Struct(dict[str, Any]):
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or name in vars(self)
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: object = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401
 
     def __getattr__(self, name: str) -> Any:
@@ -29,7 +29,7 @@ class Struct(dict[str, Any]):
             raise AttributeError(f"There is no field {name!r}. {validation.suggestion(name, self)}")
         return self[name]
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         self[name] = value
 
 

@@ -65,7 +65,7 @@ class Study:
     def _cells(self) -> np.ndarray:
         return np.array(range(len(self.runs)) if self.cells is None else self.cells, int)
 
-    def select(self, **settings: PyTree) -> Batch:
+    def select(self, **settings: object) -> Batch:
         """The runs of the settings with these values or labels: `select(algorithm="adaptive")`."""
         return runs_of(self, self._grid.matching(self._grid.named(settings)))
 
@@ -94,11 +94,11 @@ class Study:
 
     def compare(
         self,
-        against: PyTree = None,
+        against: object = None,
         *,
         measure: str = "hypervolume",
         alpha: float = _ALPHA,
-        **settings: PyTree,
+        **settings: object,
     ) -> Table:
         """Test each setting against the best one on its problem, or against one that you name.
 
@@ -121,7 +121,7 @@ class Study:
         warn_of_repeats(self.seeds)
         return self._compared(against, measure, alpha, settings)
 
-    def _compared(self, against: PyTree, measure: str, alpha: float, settings: Setting) -> Table:
+    def _compared(self, against: object, measure: str, alpha: float, settings: Setting) -> Table:
         grid, values = self._grid, measures(self)[validation.choice("measure", measure, _BETTER)]
         alpha = validation.number("alpha", alpha, 0, 0.5, above=True)
         wanted = grid.named(self._baseline(against) | settings)
@@ -150,7 +150,7 @@ class Study:
             | {"p_value": p, "significant": p < alpha}
         )
 
-    def _baseline(self, against: PyTree) -> Setting:
+    def _baseline(self, against: object) -> Setting:
         if against is None or isinstance(against, Mapping):
             return dict(against or {})
         grid, label = self._grid, text.label(against)

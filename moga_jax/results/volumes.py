@@ -17,7 +17,7 @@ def scored(
     results: Sequence[Result | None],
     grid: Grid,
     seeds: tuple[int, ...],
-    given: Mapping[str | None, PyTree],
+    given: Mapping[str | None, object],
 ) -> tuple[PyTree, np.ndarray]:
     """The reference points, of which some are `given`, and each run's hypervolume."""
     points, volumes = {}, np.full((len(grid.labels), len(seeds)), np.nan)
@@ -33,7 +33,7 @@ def scored(
     return points.get(None, points), volumes
 
 
-def reference_for(runs: Sequence[Result], given: PyTree) -> np.ndarray:
+def reference_for(runs: Sequence[Result], given: object) -> np.ndarray:
     """The `given` point, or one beyond the fronts of these runs of one problem."""
     if not runs:
         return np.zeros(0) if given is None or tables.read(given) else np.asarray(given, float)
@@ -61,7 +61,7 @@ def warn_if_unreached(runs: Sequence[Result], point: np.ndarray) -> None:
         )
 
 
-def checked_point(given: PyTree, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
+def checked_point(given: object, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
     point = np.atleast_1d(
         validation.vector("reference_point", objectives.one_each("reference_point", given, names))
     )
@@ -78,7 +78,7 @@ def so_far(
     results: Sequence[Result | None],
     grid: Grid,
     seeds: tuple[int, ...],
-    given: Mapping[str | None, PyTree],
+    given: Mapping[str | None, object],
     gaps: bool,
 ) -> PartialStudy:
     begun = {cell: run for cell, run in enumerate(results) if run is not None}

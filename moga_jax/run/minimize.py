@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, PyTree, Seed
+from moga_jax.backend import FilePath, Seed
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import Programs
@@ -115,7 +115,7 @@ def minimize_batch(
     return launch(starts, callback, progress, file)
 
 
-def seed_words(name: str, seed: PyTree) -> np.ndarray:
+def seed_words(name: str, seed: object) -> np.ndarray:
     """The two words of `jax.random.key(seed)`, or of a key. None is a new seed at random."""
     if seed is None and name == "seed":
         seed = secrets.randbits(32)

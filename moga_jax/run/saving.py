@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.backend import FilePath
+from moga_jax.backend import FilePath, Json
 from moga_jax.model import State, codec, validation
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import Result
@@ -70,8 +70,8 @@ def _holds_checkpoint(path: FilePath) -> bool:
         return False  # whatever it is, no run could go on from it
 
 
-def _contents(value: Any) -> Contents:
-    header: dict[str, Any] = {"kind": type(value).__name__}
+def _contents(value: object) -> Contents:
+    header: dict[str, Json] = {"kind": type(value).__name__}
     if isinstance(value, State) and not validation.is_traced(value):
         return Contents(header, {"states": [rows.flatten(jax.device_get(value))]})
     if isinstance(value, Solution):

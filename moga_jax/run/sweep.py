@@ -30,7 +30,7 @@ def sweep(
     options: Options | None = None,
     *,
     seeds: Iterable[Seed] = range(10),
-    reference_point: Given | Mapping[str, PyTree] = None,
+    reference_point: Given | Mapping[str, object] = None,
     algorithm: Factory | Sequence[Factory] | Mapping[str, Factory] = nsga2,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -123,12 +123,12 @@ def _algorithms(algorithm: PyTree) -> dict[str | None, Factory]:
     return dict(labelled("algorithm", algorithm).items()) if several else {None: algorithm}
 
 
-def _is_one_point(given: Mapping[object, PyTree], problems: Container[object]) -> bool:
+def _is_one_point(given: Mapping[object, object], problems: Container[object]) -> bool:
     """A number for each objective by name, and not a point for each problem."""
     return bool(given) and all(str(n) not in problems and np.isscalar(v) for n, v in given.items())
 
 
-def _reference_points(given: PyTree, tasks: Sequence[Task]) -> dict[str | None, PyTree]:
+def _reference_points(given: object, tasks: Sequence[Task]) -> dict[str | None, PyTree]:
     """Checked as far as they can be before a host function has answered."""
     by_name, found = {task.name: task for task in tasks}, dict[str | None, PyTree]()
     if isinstance(given, Mapping) and None not in by_name and not _is_one_point(given, by_name):

@@ -10,11 +10,11 @@ import shutil
 import uuid
 import zipfile
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import FilePath
+from moga_jax.backend import FilePath, Json
 
 FORMAT, VERSION = "moga-jax", 4
 
@@ -22,7 +22,7 @@ Row = dict[str, np.ndarray]
 
 
 class Contents(NamedTuple):
-    header: dict[str, Any]
+    header: dict[str, Json]
     tables: dict[str, list[Row]]
 
 
@@ -76,7 +76,7 @@ def write(path: Path, contents: Contents) -> None:
             os.close(folder)
 
 
-def _layout(row: Row) -> list[Any]:
+def _layout(row: Row) -> list[Json]:
     return [
         (n, "U" if a.dtype.kind == "U" else a.dtype, a.ndim, a.shape[1:]) for n, a in row.items()
     ]

@@ -68,7 +68,7 @@ def _append(path: Path, run: Run, block: Block, names: tuple[str, ...] | None) -
         )
 
 
-def _plain(value: PyTree) -> PyTree:
+def _plain(value: object) -> PyTree:
     """As strict JSON, which has no NaN or inf."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):

@@ -41,9 +41,8 @@ def _across_runs(
         def one(own: PyTree, *rest: PyTree) -> PyTree:
             return function(algorithm, *join(own), *rest)
 
-        if (
-            placement.runs_per_device == 1
-        ):  # unlike under vmap, the run skips the branches that it can
+        # Unlike under vmap, a lone run skips the branches that it can.
+        if placement.runs_per_device == 1:
             return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], rows)))
         if function is steps.chunk:
             return steps.wide_chunk(algorithm, join, common[1], *rows)
