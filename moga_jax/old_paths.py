@@ -17,7 +17,6 @@ _MOVED = {
     "matlab.structs": "results.solution",
     "run.batch": "results.batch",
     "run.result": "results.result",
-    "run.driver.progress": "run.driver.callback",
     "run.results": "results",
     **{f"run.results.{name}": f"results.{name}" for name in _RESULTS},
 }

@@ -86,6 +86,16 @@ def test_the_second_releases_pickles_and_study_open(tmp_path):
     assert pickled["options"].replace(max_generations=1).record_every is None
 
 
+def test_the_third_releases_pickles_open():
+    pickled = pickle.loads((DATA / "third-release.pickle").read_bytes())
+    for result in (pickled["result"], moga.minimize(pickled["problem"], pickled["options"])):
+        np.testing.assert_allclose(result.table()["r"], result.f[:, 0], rtol=1e-6)
+    assert "generation" in pickled["result"].evaluated.table() and len(pickled["batch"]) == 2
+    assert len(pickled["study"].runs) == 4 and pickled["solution"].output.generations == 2
+    ga = moga.adaptive(moga.problems.constr(), pickled["options"])
+    assert jax.eval_shape(ga.step, pickled["states"]["adaptive"], KEY).x.shape == (8, 2)
+
+
 def test_a_version_2_checkpoint_resumes(tmp_path):
     file = shutil.copy(DATA / "version-2-host.npz", tmp_path)
     problem = moga.Problem(

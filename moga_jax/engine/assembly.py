@@ -50,7 +50,7 @@ class _Bound:
         self._timed = options.max_time is not None
         self._own_loop = not isinstance(options, Settings)
         if isinstance(options, Settings):  # the driver has read them
-            self._programs = Programs.of_the_call()
+            self._programs, options = Programs.of_the_call(), settings.refitted(problem, options)
         else:
             self._programs = Programs()
             problem, options = own_loop.read(self._programs, problem, options)
@@ -128,10 +128,12 @@ def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
     if rules.defaults is not None:
         options = options.with_defaults(rules.defaults)
     own = rules.configure(problem, options)
-    if not isinstance(own, Settings):  # it used `replace`
-        own = settings.fitted(problem, own).updated(
-            tolerance=options.tolerance, chosen=options.chosen
-        )
+    own = (
+        settings.refitted(problem, own)
+        if isinstance(own, Settings)
+        else settings.fitted(problem, own)
+    )
+    own = own.updated(chosen=options.chosen)  # the rules may set what a user may not
     if own.chosen is not None:
         for name, value in own.chosen.items():
             # JAX turns every number of an Options into an array, so such a one may be a default.

@@ -19,7 +19,9 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
         (checks.checked, True),
         (checks.repairing, not rules.repaired),
         (local_search.searching, searches),
-        (equalities.meeting, meets_equalities),
+        # A search promises precise points, and counts only the gradients of the objectives.
+        (functools.partial(equalities.meeting, searches), meets_equalities),
+        (equalities.counting, meets_equalities and not searches),
         (functools.partial(repeats.avoiding, tries), tries > 0),
         (noise.averaging, problem.stochastic),
         (equalities.scaling, meets_equalities),

@@ -26,7 +26,7 @@ class Rules(NamedTuple):
         propose: `(state, key)` to the points to evaluate next.
         accept: `(state, children)` to the next state, by way of `next_generation`.
         finish: `(state)` to the state that a run returns.
-        configure: To the options to run with, by `options.updated(...)`. It may refuse some, and
+        configure: To the options to run with, by `options.replace(...)`. It may refuse some, and
             may get options that it gave before.
         memory: To the first `State.memory`: a named tuple of arrays. Any `Members.blank`
             in it gets columns of NaN for its scores.

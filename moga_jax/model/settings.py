@@ -8,10 +8,12 @@ from jax import Array
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model.options import OPERATORS, Options, changed_settings
-from moga_jax.model.validation import is_traced
+from moga_jax.model.validation import check_names, is_traced, warn
 
 # The numbers for which an algorithm may have a default of its own.
 TUNED = ("pareto_fraction", "crossover_rate", "crossover_index", "mutation_rate", "mutation_index")
+# These have had their effect before an algorithm sees its options.
+_READ_BEFORE = {"initial_scores", "keep_evaluations", "local_search", "max_time", "record_every"}
 
 
 class Tolerance(NamedTuple):
@@ -36,9 +38,10 @@ class Settings(Options):
     _derived = ("tolerance", "unset")
     tolerance: Tolerance
     unset: Numbers  # for each of TUNED, whether the user left it out
-    # Compiled code gets neither of these.
+    # Compiled code gets none of these.
     chosen: dict[str, object] | None = None  # what the user has changed
     known: Known | None = None  # until it has become `initial_scores`
+    unfitted: Options | None = None  # what `replace` has changed
 
     @classmethod
     def of(cls, options: Options, **fitted: object) -> "Settings":
@@ -49,13 +52,18 @@ class Settings(Options):
 
     def updated(self, **values: object) -> "Settings":
         """A copy with these values as they are, so they may be traced."""
+        fields = self._static + self._traced + self._derived
+        check_names("Options", values, (*fields, "chosen", "known"))
         return self._with(**values)
 
-    def replace(self, **changes: object) -> Options:  # type: ignore[override]
-        """Plain options, which must be fitted again."""
-        fields = {name: getattr(self, name) for name in self._static + self._traced}
-        written: dict[str, PyTree] = fields | self._given | changes
-        return Options(**written)
+    def replace(self, **changes: object) -> "Settings":
+        """A copy with values as a user writes them. `assemble` fits them to the problem."""
+        for name in changes.keys() & _READ_BEFORE:
+            warn(f"An algorithm cannot change {name}. Set it in the options that you pass in.")
+            del changes[name]
+        written = self.unfitted or Options(**{name: getattr(self, name) for name in self._static})
+        written = written.replace(**changes)
+        return self._with(unfitted=written, **{name: getattr(written, name) for name in changes})
 
     def with_defaults(self, defaults: Options) -> "Settings":
         """With an algorithm's `defaults` wherever the user has set nothing."""

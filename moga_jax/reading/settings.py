@@ -120,6 +120,19 @@ def fitted(problem: Problem, options: Options) -> Settings:
     return Settings.of(options, chosen=chosen, max_time=None, keep_evaluations=False, **fields)
 
 
+def refitted(problem: Problem, options: Settings) -> Settings:
+    """With what an algorithm has changed by `replace` fitted too."""
+    if options.unfitted is None:
+        return options
+    new, names = fitted(problem, options.unfitted), options.unfitted._named or ()
+    fields = {name: getattr(new, name) for name in names}
+    if "constraint_tolerance" in names:
+        fields["tolerance"] = new.tolerance
+    if options.chosen is not None:
+        fields["chosen"] = options.chosen | (new.chosen or {})
+    return options._with(unfitted=None, unset=options.unset & new.unset, **fields)
+
+
 def _tolerance(given: Scalar | tuple[Scalar | None, ...] | None, dtype: np.dtype) -> Tolerance:
     ineq, eq = given if isinstance(given, tuple) else (given, given)
     return Tolerance(

@@ -81,7 +81,7 @@ class Result(Scored):
         message: Why the run stopped, and what to do about it.
         generations: Generations bred after the first population.
         evaluations: Points evaluated.
-        gradient_evaluations: Points at which the local search differentiated the objectives.
+        gradient_evaluations: Points differentiated for the local search, or else for equalities.
         failures: Evaluations that gave a NaN objective, or that raised under `on_error="continue"`.
         violation: 0 for a feasible front, else the summed violation of each returned point.
         population: The whole last generation.

@@ -1,5 +1,6 @@
 """Archives, merged fronts, pytree variables and choosing a point."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import SMALL, Recorder, brute_rank, line, on_host, two_bowls
@@ -102,3 +103,12 @@ def test_bad_preferences():
         moga.choose(FRONT, "knee", weights=(1, 1))
     with pytest.raises(ValueError, match="3 entries, but there are 2"):
         moga.solve(two_bowls(), "distance", demand=(0, 0, 0))
+
+
+def test_solve_takes_a_vectorized_function_of_named_variables():
+    def fun(v):
+        return jnp.stack([v["a"] ** 2, (v["a"] - 1) ** 2 + (v["b"] ** 2).sum(1)], 1)
+
+    problem = moga.Problem(fun, lb={"a": -2.0, "b": -np.ones(2)}, ub=2, vectorized=True)
+    found = moga.solve(problem, "weighted_sum", SMALL.replace(max_generations=100), weights=(1, 1))
+    np.testing.assert_allclose(found.f, [0.25, 0.25], atol=0.03)

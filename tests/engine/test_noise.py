@@ -80,7 +80,7 @@ def test_a_lucky_draw_does_not_last():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", [moga.adaptive, moga.nsga3])
+@pytest.mark.parametrize("algorithm", [moga.adaptive, moga.nsga3, moga.baselines.spea])
 def test_the_other_algorithms_are_unbiased_too(algorithm):
     assert_unbiased(moga.minimize_batch(NOISY, BUDGET, seeds=range(30), algorithm=algorithm))
 

@@ -39,6 +39,21 @@ def test_the_unit_sphere_as_an_equality():
         assert moga.igd(run.f, -np.stack([np.cos(angle), np.sin(angle)], 1)) < 0.006
 
 
+@pytest.mark.slow
+def test_with_an_equality_the_children_of_a_search_meet_a_narrow_inequality_too():
+    problem = moga.Problem(
+        lambda x: x[:2],
+        n_var=8,
+        lb=-2,
+        ub=2,
+        eq=lambda x: x @ x - 2,
+        ineq=lambda x: jnp.sum((x[4:] - 0.5) ** 2) - 0.01,
+    )
+    search = moga.GradientSearch(interval=None, final_steps=1)
+    result = moga.minimize(problem, moga.Options(max_generations=1, local_search=search))
+    assert (result.population.violation == 0).mean() > 0.9
+
+
 def _awkward(x, scale):
     """ZDT1, whose slope is infinite at x[0] = 0, plus a norm that has none at its minimum."""
     x = x / scale

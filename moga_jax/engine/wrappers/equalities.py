@@ -21,19 +21,27 @@ _RANDOM_CREATIONS = (
 )
 
 
-def meeting(rules: Rules) -> Rules:
-    """With children that are moved onto the equalities, where compiled code can call those."""
+def meeting(exactly: bool, rules: Rules) -> Rules:
+    """With children that are moved onto the equalities, where compiled code can call those. One
+    that is within the tolerance stays where it is, unless every constraint is to hold `exactly`."""
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
         x = rules.propose(problem, options, state, key)
         if not _can_move(problem, state):
             return x
         problem, x = lax.stop_gradient((problem, jnp.asarray(x)))
-        span, allowed = equalities.span_for(problem.space, state.x), options.tolerance.eq
-        linearised = functools.partial(slopes.linearised, problem, span)
+        span = equalities.span_for(problem.space, state.x)
+        allowed = np.zeros((), x.dtype) if exactly else options.tolerance.eq
+        linearised = functools.partial(slopes.linearised, problem, span, with_broken=exactly)
         return jnp.asarray(
             equalities.onto_equalities(problem.space, key, x, span, allowed, linearised)
         )
+
+    return rules._replace(propose=propose)
+
+
+def counting(rules: Rules) -> Rules:
+    """With the Jacobians that `meeting` takes added to `State.gradient_evaluations`."""
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
         state = rules.accept(problem, options, state, children)
@@ -42,7 +50,7 @@ def meeting(rules: Rules) -> Rules:
         spent = jnp.where(state.generation > 0, np.int32(len(children.x) * equalities.STEPS), 0)
         return state._replace(gradient_evaluations=state.gradient_evaluations + spent)
 
-    return rules._replace(propose=propose, accept=accept)
+    return rules._replace(accept=accept)
 
 
 def scaling(rules: Rules) -> Rules:
