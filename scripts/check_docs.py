@@ -24,7 +24,8 @@ NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 def agree(shown, printed):
     """The words must be the same. Another processor or JAX rounds otherwise, which sends a seed on
     another path, so the numbers need only be of the same size."""
-    if NUMBER.sub("0", shown).split() != NUMBER.sub("0", printed).split():
+    before, now = ("".join(NUMBER.sub("#", text).split()) for text in (shown, printed))
+    if before != now:
         return False
     for lines in zip(shown.splitlines(), printed.splitlines(), strict=False):
         old, new = (NUMBER.findall(line) for line in lines)
