@@ -45,6 +45,7 @@ def evaluate(
     )
     reader = Reader(problem, ledger, objectives, like, problem.on_error != "raise")
     found = reader.scores(blocks, seeds)
+    ledger.skipped += sum(sizes[len(found) :])
     return join(failures.as_nan(found, sizes, reader.like))
 
 

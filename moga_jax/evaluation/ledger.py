@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ class Ledger:
     note: Callable[[np.ndarray, Answer], None] | None = None  # gets each answer as it comes
     vet: Callable[[Answer], None] | None = None  # gets the first that did not fail
     first: Call | None = None  # that call
+    deadline: float = math.inf  # by `time.perf_counter`; no call is started after it
+    skipped: int = 0  # the points that got NaN for that reason
 
     @staticmethod
     def of_the_run() -> "Ledger | None":

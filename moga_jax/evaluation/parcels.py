@@ -34,8 +34,12 @@ class Parcel:
     def __init__(
         self, function: Function, items: Sequence[object], settings: Switches, watch: bool
     ) -> None:
-        self._work, self._how = (function, items), (settings, watch)
+        self.function, self._work, self._how = function, (function, items), (settings, watch)
         self.fault: Exception | None = None  # why it has no pickle
+
+    def emptied(self) -> "Parcel":
+        """One that only loads the function."""
+        return Parcel(self.function, [], self._how[0], False)
 
     def __call__(self) -> object:
         return _runner()(self._work, *self._how)

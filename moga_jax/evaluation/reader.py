@@ -2,6 +2,9 @@
 
 import contextlib
 import copy
+import itertools
+import math
+import time
 from collections.abc import Callable, Sequence, Sized
 
 import jax
@@ -17,9 +20,9 @@ from moga_jax.model.objectives import warn_of_lost
 from moga_jax.model.variables import uncopied
 
 _COPIED = (
-    "A function run with parallel= {}. Each worker gets a fresh copy, so the same values repeat "
-    "and changes are lost. Make a generator inside the function with np.random.default_rng(), and "
-    "keep counts or notes in a callback."
+    "A function run with parallel= or timeout= {}. Each worker gets a fresh copy, so the same "
+    "values repeat and changes are lost. Make a generator inside the function with "
+    "np.random.default_rng(), and keep counts or notes in a callback."
 )
 Item = tuple[PyTree, Seed | None]  # what the functions get, and the seed of their generator
 
@@ -64,13 +67,25 @@ class Reader:
     def scores(
         self, blocks: Sequence[PyTree], seeds: Sequence[Seed | None]
     ) -> list[Scores | BaseException]:
+        """One for each block, or for as many as were started before the ledger's deadline."""
         problem, found = self._problem, list[Scores | BaseException]()
         items = [(calls.structured(problem, b), s) for b, s in zip(blocks, seeds, strict=True)]
+        deadline, asked = self._ledger.deadline, itertools.count(self.like is not None)
+
+        def is_late() -> bool:
+            """Only an answer shows how many scores there are, so the first call is always made."""
+            return bool(next(asked)) and time.perf_counter() >= deadline
+
         try:
             with workers.of_the_call() as pool:
                 watch = self._whole and problem.fun not in pool.watched
                 reports = pool.reports(
-                    self._function, items, problem.parallel, self._forgiving, watch
+                    self._function,
+                    items,
+                    problem,
+                    self._forgiving,
+                    watch,
+                    is_late if deadline < math.inf else None,
                 )
                 with contextlib.closing(reports):
                     for report in reports:
@@ -138,7 +153,12 @@ class Reader:
             return validation.warn(_COPIED.format("holds a random number generator"))
         if report.changed:
             return validation.warn(_COPIED.format("changes a value of its own, such as a counter"))
-        if not report.imported:
+        # A call in this process could not be ended, and might start after the time limit.
+        if (
+            not report.imported
+            or self._problem.timeout
+            or time.perf_counter() >= self._ledger.deadline
+        ):
             return None
 
         def ask() -> Scores:

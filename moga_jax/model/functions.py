@@ -32,6 +32,26 @@ def checked_on_error(on_error: object, host: bool) -> str:
     return str(on_error)
 
 
+def checked_timeout(timeout: object, host: bool, parallel: object) -> float | None:
+    if (
+        timeout is None
+        or (seconds := validation.number("timeout", timeout, 0, above=True)) == np.inf
+    ):
+        return None
+    if not host:
+        raise ValueError(
+            "timeout is for host=True functions, since compiled code cannot be ended. To limit "
+            "the whole run, use Options(max_time=...)."
+        )
+    if isinstance(parallel, Executor):
+        raise ValueError(
+            f"timeout needs workers that can be ended, and a {type(parallel).__name__} cannot end "
+            "a call. Pass a number of processes as parallel, or leave timeout out and let your "
+            "function limit itself, as subprocess.run(..., timeout=...) does."
+        )
+    return float(seconds)
+
+
 def _parameters(function: Function) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters

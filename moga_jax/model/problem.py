@@ -46,6 +46,8 @@ class Problem(Record):
             a number of processes, or any `concurrent.futures.Executor`.
         on_error: For a host function, "raise" ends the run at an exception or a dead worker.
             "continue" counts that evaluation as failed, like one that gave NaN.
+        timeout: For a host function, the seconds that one call may take. It then runs in a worker,
+            which is ended with all that it has started. `on_error` says what follows.
         dtype: "float32" or "float64". The default is JAX's default float.
         has_aux: `fun` returns `(objectives, aux)`, and `Result.aux` has each point's `aux`.
         stochastic: `fun` is noisy. It gets a JAX key as its last argument, or with `host=True` a
@@ -57,7 +59,16 @@ class Problem(Record):
 
     _static = (
         *("fun", "n_var", "variables", "ineq", "eq", "integers", "maximize"),
-        *("vectorized", "host", "parallel", "on_error", "dtype", "has_aux", "stochastic"),
+        *(
+            "vectorized",
+            "host",
+            "parallel",
+            "on_error",
+            "dtype",
+            "has_aux",
+            "stochastic",
+            "timeout",
+        ),
     )
     _implied = ("kinds", "headings")
     _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
@@ -84,6 +95,7 @@ class Problem(Record):
     dtype: np.dtype
     has_aux: bool = False
     stochastic: bool = False
+    timeout: float | None = None
     kinds: Kinds | None = None
     headings: Names | None = None  # of `initial_scores`, which name objectives that have no names
     steps: Array | None = None  # (n,) where a variable has one
@@ -115,6 +127,7 @@ class Problem(Record):
         dtype: DTypeLike | None = None,
         has_aux: bool = False,
         stochastic: bool = False,
+        timeout: float | None = None,
         **unknown: object,
     ) -> None:
         validation.check_names("Problem", unknown, self._static + self._traced)
@@ -128,6 +141,7 @@ class Problem(Record):
             stochastic=stochastic,
             parallel=functions.checked_parallel(parallel, host),
             on_error=functions.checked_on_error(on_error, host),
+            timeout=functions.checked_timeout(timeout, host, parallel),
             fun=functions.checked_function("fun", fun, args, stochastic),
             ineq=functions.checked_constraint("ineq", ineq, args, stochastic),
             eq=functions.checked_constraint("eq", eq, args, stochastic),

@@ -38,6 +38,7 @@ class Chunk(NamedTuple):
     state: State
     log: Log
     asked: Numbers | None = None
+    cut: bool = False  # whether the time limit left some points without a call
 
 
 @dataclasses.dataclass(eq=False)

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import jax
 
 from moga_jax.backend import context
+from moga_jax.model import Status
 from moga_jax.results.result import Result
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run import advice
@@ -78,6 +79,8 @@ class Driver:
         run.record(chunk, seconds)
         if self.callback is not None:
             call_back(self.callback, run, previous and previous.state)
+        if chunk.cut:
+            run.ending = run.ending or Status.MAX_TIME
         clock.check_limits(run)
         self.bar.update(run)
 

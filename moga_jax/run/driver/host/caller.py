@@ -1,6 +1,7 @@
 """Calling a run's functions from Python, and keeping what compiled code does not hold."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 
@@ -34,6 +35,8 @@ class Caller:
         self._aux: dict[bytes, object] = {}
         self._generation = 0
         self._key: Key | None = None
+        self._most_seconds = math.inf
+        self._uncalled = np.zeros(2, np.int32)  # evaluations and failures that were none
 
     @property
     def problem(self) -> Problem:
@@ -53,6 +56,21 @@ class Caller:
         else:
             self._key = key_for(state, number)
 
+    def allow_the_time_left(self) -> None:
+        """Past the time limit, a point gets NaN in place of a call."""
+        self._most_seconds = self.seconds + self.task.max_time - self._run.seconds
+        self.ledger.skipped = 0
+
+    def recounted(self, state: State, with_failures: bool = True) -> State:
+        """Without the points that got no call, which the engine has counted as failures."""
+        (evaluations, failures), self._uncalled = self._uncalled, np.zeros(2, np.int32)
+        if not evaluations:
+            return state
+        return state._replace(
+            evaluations=state.evaluations - evaluations,
+            failures=state.failures - failures * np.int32(with_failures),
+        )
+
     @contextlib.contextmanager
     def timed(self) -> Iterator[None]:
         before, started = self.seconds, time.perf_counter()
@@ -66,9 +84,7 @@ class Caller:
             if problem.host:
                 if like and "f" not in functions_of(problem, objectives):
                     like = like._replace(f=like.f[:, :0])
-                scores = host.evaluate(problem, x, objectives, like, self.ledger)
-                self._run.first_call = self.ledger.first
-                return scores
+                return self._on_the_host(x, objectives, like)
             if not objectives:
                 return evaluate(problem, x, False, self._key)
             found = task.programs.jit(answer)(task.inputs[0], x, self._key)
@@ -76,6 +92,17 @@ class Caller:
         if self._run.keep:
             self._run.keep(self._generation, np.asarray(x), jax.device_get(found))
         return found.scores
+
+    def _on_the_host(self, x: Numbers, objectives: bool, like: Scores | None) -> Scores:
+        ledger, before = self.ledger, self.ledger.skipped
+        ledger.deadline = time.perf_counter() + self._most_seconds - self.seconds
+        scores = host.evaluate(self.problem, x, objectives, like, ledger)
+        self._run.first_call = ledger.first
+        if objectives or self._generation:  # the constraints of given scores are not counted
+            self._uncalled += (ledger.skipped - before) * np.array(
+                [1, scores.f.shape[1] > 0], np.int32
+            )
+        return scores
 
     def _vet(self, found: Answer) -> None:
         """So that a run which cannot go on costs only one call."""

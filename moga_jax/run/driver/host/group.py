@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, Numbers, PyTree, context
+from moga_jax.engine import features
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.model import State
 from moga_jax.results import log
@@ -42,14 +43,18 @@ class HostGroup(Group):
 
     def advance(self, counts: Sequence[int]) -> list[Chunk]:
         """Breed one generation, so that the driver sees the clock after each."""
-        before = self._run.generation
+        before, caller = self._run.generation, self._caller
+        caller.allow_the_time_left()
         state, entry = self._iterate(self._state, before + 1)
         while np.asarray(state.generation) == before:  # a steady-state algorithm
             state, entry = self._iterate(state, before + 1)
+        if cut := caller.ledger.skipped > 0:
+            state = features.with_status(self.task.options, caller.recounted(state))
+            entry = entry._replace(evaluations=state.evaluations)
         self._state, self._advanced = state, self._advanced + 1
         ring = jax.tree.map(lambda part: np.asarray(part)[None], entry)
         figures = log.read(ring, self.task.options, before, before + 1)
-        return [Chunk(self._caller.annotated(state), figures, self._asked)]
+        return [Chunk(caller.annotated(state), figures, self._asked, cut)]
 
     def _iterate(self, state: State, generation: int) -> tuple[State, Log]:
         caller = self._caller
@@ -72,13 +77,14 @@ class HostGroup(Group):
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
         caller, calling = self._caller, self._caller.seconds
+        caller.allow_the_time_left()
         # What follows the last generation is compiled only now, between the calls.
         with self.watch.paused():
             if self.task.options.local_search is not None and not self.task.problem.host:
                 return super().finish(seconds)
             state, in_time = last.finish(caller, self._inputs[1], self._state, seconds)
         self.watch.add(caller.seconds - calling)
-        return [caller.annotated(state)], in_time
+        return [caller.annotated(caller.recounted(state))], in_time and not caller.ledger.skipped
 
     def _learn_signs(self) -> None:
         """A host function's first answer shows which objectives `maximize` names."""

@@ -45,4 +45,5 @@ def _polished(
         members, spent = slsqp.polished(
             caller.problem.space, caller.scores, options, Members.of(elite), front, budget, deadline
         )
-    return state._replace(evaluations=state.evaluations + spent), members
+    state = state._replace(evaluations=state.evaluations + spent)
+    return caller.recounted(state, with_failures=False), members
