@@ -6,6 +6,7 @@ from moga_jax.about import environment
 from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.algorithms.nsga3 import nsga3
+from moga_jax.algorithms.surrogate import surrogate
 from moga_jax.analysis.choosing import choose, pseudo_weights, solve
 from moga_jax.backend.cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
@@ -67,6 +68,7 @@ __all__ = [
     "result_of",
     "save",
     "solve",
+    "surrogate",
     "sweep",
     "use_compilation_cache",
 ]

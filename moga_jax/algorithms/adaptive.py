@@ -1,5 +1,6 @@
 """NSGA-II's loop, with variation that learns which kind of step works on the problem at hand."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -36,11 +37,31 @@ class Memory(NamedTuple):
     relaxed: Relaxed
 
 
+def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
+    """About as many generations as members. An archive keeps the front that so few cannot hold."""
+    usual, budget = options.population_size, options.max_evaluations
+    if budget is None or not options._leaves_out("population_size"):
+        return {}
+    size = max(2 * round(math.sqrt(budget) / 2), 4)
+    if size >= usual:
+        return {}
+    # Under noise an archive would take evaluations to score, and it would void pareto_fraction.
+    if (
+        problem.stochastic
+        or options.pareto_fraction != 1
+        or not options._leaves_out("archive_size")
+    ):
+        return {"population_size": size}
+    return {"population_size": size, "archive_size": usual}
+
+
+@engine.sized_by(_sizes)
 def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm for problems of an unknown kind. It has no settings to tune.
 
     It learns during the run which of four kinds of step work, thins by hypervolume, and with
     constraints keeps a second population that may break them. `Result.credit` shows what paid.
+    Unless `population_size` is given, `minimize` and its like fit it to `max_evaluations`.
     """
     return engine.assemble(ADAPTIVE, problem, options)
 

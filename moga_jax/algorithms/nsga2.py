@@ -3,7 +3,9 @@
 from moga_jax import engine
 from moga_jax.backend import Key, Points
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.model import Members, Options, Problem, Settings, State
+from moga_jax.model import Members, Options, Problem, Settings, State, validation
+
+_FEW_GENERATIONS = 10
 
 
 def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
@@ -20,6 +22,21 @@ def _accept(problem: Problem, options: Settings, state: State, children: Members
     return engine.next_generation(problem, options, state, children, survivors)
 
 
+def _as_given(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
+    """The paper's algorithm keeps its population, whatever the budget."""
+    size, budget = options.population_size, options.max_evaluations
+    wanted = _FEW_GENERATIONS if options.max_generations is None else int(options.max_generations)
+    if budget is not None and 0 <= (count := budget // size - 1) < min(wanted, _FEW_GENERATIONS):
+        validation.warn(
+            f"max_evaluations={budget} allows {size} members only {count} generations, which is "
+            "little better than a random sample. Lower population_size, raise max_evaluations, or "
+            "pass algorithm=moga_jax.surrogate for a dear function. algorithm=moga_jax.adaptive "
+            "fits its population to the budget."
+        )
+    return {}
+
+
+@engine.sized_by(_as_given)
 def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm as pure functions, for your own `jit`, `vmap` and `scan`.
 

@@ -1,6 +1,7 @@
 """The parts from which every algorithm is made, your own too. See docs/own-algorithm.md."""
 
 from moga_jax.engine.algorithm import Algorithm as Algorithm
+from moga_jax.engine.algorithm import sized_by
 from moga_jax.engine.assembly import assemble
 from moga_jax.engine.breeding import Parents, cross, mutants, mutate, offspring, parentage, select
 from moga_jax.engine.rules import Rules
@@ -22,5 +23,6 @@ __all__ = [
     "parentage",
     "ranked",
     "select",
+    "sized_by",
     "survive",
 ]

@@ -1,11 +1,12 @@
 """The interface that users and the driver run."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 
 from moga_jax.model import Options, Problem, State
+from moga_jax.reading.sizes import Sizing
 
 
 class Algorithm(NamedTuple):
@@ -38,3 +39,21 @@ class Algorithm(NamedTuple):
 
 
 Factory = Callable[[Problem, Options], Algorithm]
+F = TypeVar("F", bound=Factory)
+
+
+def sized_by(sizing: Sizing) -> Callable[[F], F]:
+    """Lets an algorithm choose its sizes in `minimize` and its like.
+
+    They set shapes, so this comes before the rules, whose options are traced.
+    """
+
+    def mark(algorithm: F) -> F:
+        vars(algorithm)["sizing"] = sizing
+        return algorithm
+
+    return mark
+
+
+def sizing_of(algorithm: Factory) -> Sizing | None:
+    return getattr(algorithm, "sizing", None)

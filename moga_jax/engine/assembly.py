@@ -8,7 +8,7 @@ from jax import Array
 
 from moga_jax.backend import Function, Given, Key, Points, PyTree, context
 from moga_jax.backend.shards import on_each_shard
-from moga_jax.engine import features, generation, operator_calls, scoring
+from moga_jax.engine import blank, features, generation, operator_calls, scoring
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.engine.rules import Rules
@@ -53,7 +53,7 @@ class _Bound:
             self._programs, options = Programs.of_the_call(), settings.refitted(problem, options)
         else:
             self._programs = Programs()
-            problem, options = own_loop.read(self._programs, problem, options)
+            problem, options = own_loop.read(self._programs, problem, options, rules.sizing)
         with self._programs.active():
             self._rules = features.wrapped(rules, problem, options, self._own_loop)
         self._problem, self._options = problem, _configured(self._rules, problem, options)
@@ -61,7 +61,7 @@ class _Bound:
 
     def prepare(self, key: Key) -> State:
         problem = self._problem
-        mutates = repeats.tries(problem, self._own_loop) and problem.integers
+        mutates = repeats.tries(problem, self._options, self._own_loop) and problem.integers
         state = self._call(generation.prepare, CREATING + ("mutation",) * bool(mutates), key)
         return state._replace(names=problem.headings) if self._own_loop and problem.host else state
 
@@ -69,6 +69,8 @@ class _Bound:
         return self._evaluating("init", generation.init, OPERATORS, key)
 
     def ask(self, state: State, key: Key) -> Points:
+        if self._options.batch and isinstance(state, State) and blank.is_blank(state):
+            return jax.numpy.asarray(state.x)  # which has another shape than what follows
         return self._call(generation.propose, BREEDING, state, key)
 
     def tell(

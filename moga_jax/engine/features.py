@@ -14,7 +14,7 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
     """From the inside out. The same wrappers give the same object, so that it is traced once."""
     meets_equalities = rules.meets_equalities if rules.repaired else not rules.steady_state
     searches = options.local_search is not None and "local_search" in rules.takes
-    tries = repeats.tries(problem, own_loop)
+    tries = repeats.tries(problem, options, own_loop)
     wrappers: list[tuple[Callable[[Rules], Rules], bool]] = [
         (checks.checked, True),
         (checks.repairing, not rules.repaired),

@@ -15,11 +15,15 @@ from moga_jax.model import Members, Problem, Settings, State, Status
 
 
 def step(rules: Rules, problem: Problem, options: Settings, state: State, key: Key) -> State:
-    def iterate(state: State) -> State:
-        x = propose(rules, problem, options, state, key)
+    def scored(state: State, x: Points) -> State:
         children = scoring.evaluate(problem, options, state, x)
         return accept(rules, problem, options, state, children)
 
+    def iterate(state: State) -> State:
+        return scored(state, propose(rules, problem, options, state, key))
+
+    if options.batch:  # the first population has another shape
+        return lax.cond(state.generation < 0, lambda state: scored(state, state.x), iterate, state)
     if rules.steady_state:
         return lax.while_loop(lambda new: new.generation == state.generation, iterate, state)
     return iterate(state)
@@ -32,7 +36,7 @@ def propose(rules: Rules, problem: Problem, options: Settings, state: State, key
     if blank.is_blank(state):
         return first
     later = rules.propose(problem, options, state, key)
-    return either(*lax.stop_gradient((later, first)), state.generation)
+    return later if options.batch else either(*lax.stop_gradient((later, first)), state.generation)
 
 
 def accept(

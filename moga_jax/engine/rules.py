@@ -7,6 +7,7 @@ from jax import Array
 
 from moga_jax.backend import Key, Points
 from moga_jax.model import Members, Options, Problem, Settings, State
+from moga_jax.reading.sizes import Sizing
 
 
 def _unchanged(problem: Problem, options: Settings, state: State, key: Key) -> State:
@@ -40,6 +41,7 @@ class Rules(NamedTuple):
             `offspring` does. Otherwise the engine repairs them and moves them onto equalities.
         start: `(state, key)` to the state before the first evaluation, for what needs the run's
             key or first points. The scores have no columns yet.
+        sizing: As for `sized_by`, in a loop of the user's.
     """
 
     name: str
@@ -56,3 +58,4 @@ class Rules(NamedTuple):
     defaults: Options | None = None
     repaired: bool = False
     start: Callable[[Problem, Settings, State, Key], State] = _unchanged
+    sizing: Sizing | None = None

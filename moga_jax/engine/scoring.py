@@ -53,7 +53,8 @@ def evaluate(problem: Problem, options: Settings, state: State, x: Points) -> Ch
     def later() -> Answer:
         return answer_to(problem, state, x)
 
-    found = lax.cond(state.generation < 0, first, later) if options.scored_rows else later()
+    may_be_first = options.scored_rows and (not options.batch or len(x) == len(state.x))
+    found = lax.cond(state.generation < 0, first, later) if may_be_first else later()
     return Children.at(x, found)
 
 

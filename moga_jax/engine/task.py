@@ -14,7 +14,7 @@ from moga_jax.backend import FilePath, context, xla
 from moga_jax.backend.traces import array_sizes
 from moga_jax.backend.xla import platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
-from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.algorithm import Factory, sizing_of
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.evaluation.programs import Programs, precision
@@ -23,7 +23,9 @@ from moga_jax.model.options import OPERATORS, changed_settings
 from moga_jax.model.problem import traced_part
 from moga_jax.operators.hosted import runs_on_host
 from moga_jax.reading import scores, settings
+from moga_jax.reading import sizes as own_sizes
 from moga_jax.reading.functions import answer_shapes
+from moga_jax.reading.sizes import Sizes
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
 
@@ -38,6 +40,8 @@ class Task:
     programs: Programs  # shared by the tasks of a call
     max_time: float
     keeps: bool | FilePath  # `Options.keep_evaluations`
+    written: Options  # by the user
+    sizes: Sizes  # that the algorithm has chosen
     name: str | None = None  # of the problem, in a sweep over several
     contradiction: Exception | None = None  # why it cannot start
     debugging: context.Switches = dataclasses.field(default_factory=context.debugging)
@@ -50,7 +54,9 @@ class Task:
         algorithm: Factory,
         programs: Programs | None = None,
         name: str | None = None,
+        sizes: Sizes | None = None,
     ) -> "Task":
+        """`sizes` are those of a run that has begun, which the algorithm may not choose anew."""
         if not callable(algorithm):
             raise TypeError(
                 "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
@@ -62,19 +68,39 @@ class Task:
         max_time = math.inf if options.max_time is None else options.max_time
         programs, keeps = programs or Programs(), options.keep_evaluations
         problem = scores.with_names(programs, problem, options)
-        fitted, started = settings.fitted(problem, options), time.monotonic()
+        if sizes is None:
+            sizes = own_sizes.chosen(sizing_of(algorithm), problem, options)
+        fitted = own_sizes.fitted(problem, options, sizes)
+        started, rest = time.monotonic(), (keeps, options, sizes, name)
         try:
             problem = settings.with_region(problem, max_time)
         except (Contradiction, OutOfTime) as cause:
             fitted = fitted.updated(chosen=changed_settings(options))  # as checkpoints describe it
-            return cls(problem, fitted, algorithm, programs, max_time, keeps, name, cause)
+            return cls(problem, fitted, algorithm, programs, max_time, *rest, cause)
         if problem.integers and problem.space.has_linear:  # a first point may take long to find
             max_time -= time.monotonic() - started
         if problem.host:  # its names show only in the run
             scores.warn_of_unmatched_directions(options)
         else:
             fitted = scores.with_known_scores(programs, problem, fitted)
-        return cls(problem, fitted, algorithm, programs, max_time, keeps, name)
+        return cls(problem, fitted, algorithm, programs, max_time, *rest)
+
+    def resumed(self, population_size: int, archive_size: int | None) -> "Task":
+        """For a stored run, whose sizes the algorithm may have chosen for another budget."""
+        sizes = {"population_size": population_size, "archive_size": archive_size}
+        changed = {n: size for n, size in sizes.items() if size != getattr(self.options, n)}
+        if not (changed and sizing_of(self.algorithm)):
+            return self
+        for name in changed.keys() - self.sizes.keys():
+            if not self.written._leaves_out(name):
+                raise ValueError(
+                    f"The run in the checkpoint chose {name}={changed[name]} for its budget. To "
+                    f"resume it, leave {name} out. The file was left as it is."
+                )
+        given = self.problem, self.written, self.algorithm, self.programs, self.name
+        return self.programs.remember(
+            (self, *sizes.values()), lambda: Task.of(*given, self.sizes | changed)
+        )
 
     @functools.cached_property
     def in_python(self) -> bool:

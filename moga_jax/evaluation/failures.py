@@ -37,7 +37,7 @@ def gives_up(returned: object) -> bool:
 
 
 def as_nan(
-    blocks: Sequence[Scores | BaseException], sizes: Sequence[int], like: Scores | None
+    blocks: Sequence[Scores | BaseException | None], sizes: Sequence[int], like: Scores | None
 ) -> list[Scores]:
     """The blocks, with NaN for each that failed, is missing, or is not as wide as `like`."""
     errors = [block for block in blocks if isinstance(block, BaseException)]
@@ -55,7 +55,7 @@ def as_nan(
         block
         if isinstance(block, Scores) and widths(block) == widths(like)
         else Scores(*(np.full((size, a.shape[1]), np.nan, a.dtype) for a in like))
-        for block, size in zip([*blocks, *[None] * (len(sizes) - len(blocks))], sizes, strict=True)
+        for block, size in zip(blocks, sizes, strict=True)
     ]
 
 

@@ -45,7 +45,7 @@ def evaluate(
     )
     reader = Reader(problem, ledger, objectives, like, problem.on_error != "raise")
     found = reader.scores(blocks, seeds)
-    ledger.skipped += sum(sizes[len(found) :])
+    ledger.skipped += sum(size for size, scores in zip(sizes, found, strict=True) if scores is None)
     return join(failures.as_nan(found, sizes, reader.like))
 
 

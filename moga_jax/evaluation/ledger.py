@@ -33,6 +33,8 @@ class Ledger:
     note: Callable[[np.ndarray, Answer], None] | None = None  # gets each answer as it comes
     vet: Callable[[Answer], None] | None = None  # gets the first that did not fail
     first: Call | None = None  # that call
+    # Where each answer is saved as it comes: those of an interrupted call, by their points' bytes.
+    paid: dict[bytes, Answer] | None = None
     deadline: float = math.inf  # by `time.perf_counter`; no call is started after it
     skipped: int = 0  # the points that got NaN for that reason
 

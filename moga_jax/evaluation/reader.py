@@ -66,34 +66,32 @@ class Reader:
 
     def scores(
         self, blocks: Sequence[PyTree], seeds: Sequence[Seed | None]
-    ) -> list[Scores | BaseException]:
-        """One for each block, or for as many as were started before the ledger's deadline."""
-        problem, found = self._problem, list[Scores | BaseException]()
-        items = [(calls.structured(problem, b), s) for b, s in zip(blocks, seeds, strict=True)]
-        deadline, asked = self._ledger.deadline, itertools.count(self.like is not None)
+    ) -> list[Scores | BaseException | None]:
+        """One for each block, or None where none was started before the ledger's deadline."""
+        problem, ledger = self._problem, self._ledger
+        found: list[Scores | BaseException | None] = [
+            self._paid(*both) for both in zip(blocks, seeds, strict=True)
+        ]
+        due = [i for i, scores in enumerate(found) if scores is None]
+        items = [(calls.structured(problem, blocks[i]), seeds[i]) for i in due]
+        asked = itertools.count(self.like is not None)
 
         def is_late() -> bool:
             """Only an answer shows how many scores there are, so the first call is always made."""
-            return bool(next(asked)) and time.perf_counter() >= deadline
+            return bool(next(asked)) and time.perf_counter() >= ledger.deadline
 
         try:
             with workers.of_the_call() as pool:
                 watch = self._whole and problem.fun not in pool.watched
-                reports = pool.reports(
-                    self._function,
-                    items,
-                    problem,
-                    self._forgiving,
-                    watch,
-                    is_late if deadline < math.inf else None,
-                )
+                how = self._forgiving, watch, is_late if ledger.deadline < math.inf else None
+                reports = pool.reports(self._function, items, problem, *how, ledger.paid is None)
                 with contextlib.closing(reports):
-                    for report in reports:
-                        for outcome in report.outcomes:
-                            i = len(found)
-                            found.append(scores := self._read(blocks[i], seeds[i], outcome))
+                    for first, report in reports:
+                        for place, outcome in enumerate(report.outcomes, first):
+                            i = due[place]
+                            found[i] = scores = self._read(blocks[i], seeds[i], outcome)
                             if watch and report.travelled and _is_sound(scores):
-                                self._compare_copies(report, blocks[i], items[i], scores)
+                                self._compare_copies(report, blocks[i], items[place], scores)
                                 pool.watched.add(problem.fun)
                                 watch = False
         except Exception as error:
@@ -102,6 +100,17 @@ class Reader:
         if self._unrounded:
             warn_of_lost("fun", np.concatenate(self._unrounded), problem.dtype)
         return found
+
+    def _paid(self, x: PyTree, seed: Seed | None) -> Scores | BaseException | None:
+        """The scores that an interrupted call has left for these points, if there are any."""
+        paid = self._ledger.paid
+        if not (paid and self._whole) or (found := paid.pop(x.tobytes(), None)) is None:
+            return None
+        if found.scores.f is None:
+            failure = failures.Unreadable("The call failed before the run was interrupted.")
+            return self._read(x, seed, failure) if self._forgiving else None
+        one = found.aux is not None and not self._problem.vectorized
+        return self._read(x, seed, found._replace(aux=found.aux[0]) if one else found)
 
     def _read(self, x: PyTree, seed: Seed | None, outcome: object) -> Scores | BaseException:
         found = outcome if isinstance(outcome, BaseException) else self._checked(x, seed, outcome)
@@ -180,6 +189,8 @@ class Reader:
 
 
 def _answer(problem: Problem, x: Sized, returned: PyTree, dtype: np.dtype | None = None) -> Answer:
+    if isinstance(returned, Answer):  # from a checkpoint
+        return returned
     rows = len(x) if problem.vectorized else None
     scores, aux, names = calls.checked(problem, returned, rows, np, dtype)
     return Answer(scores if rows else Scores(*(part[None] for part in scores)), aux, names)

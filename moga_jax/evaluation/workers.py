@@ -3,9 +3,9 @@
 import concurrent.futures
 import contextlib
 import contextvars
+import functools
 import itertools
 import math
-import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import TYPE_CHECKING, TypeVar
@@ -72,17 +72,18 @@ class Workers:
         forgiving: bool,
         watch: bool,
         is_late: Callable[[], bool] | None = None,
-    ) -> Generator[Report, None, None]:
-        """The outcomes of `items` in order, as they come. If `forgiving`, an item that kills its
-        worker has that as its exception. No item is started once it `is_late`."""
+        in_order: bool = True,
+    ) -> Generator[tuple[int, Report], None, None]:
+        """The outcomes of `items` as they come, each with the place of its first. If `forgiving`,
+        an item that kills its worker has that as its exception. None starts once it `is_late`."""
         parallel, timed = problem.parallel, problem.timeout is not None
         in_time = (lambda: True) if is_late is None else (lambda: not is_late())
         if parallel is False and not timed:
             started = itertools.takewhile(lambda _: in_time(), items)
-            yield from (Report([_outcome(function, item)]) for item in started)
+            yield from enumerate(Report([_outcome(function, item)]) for item in started)
             return
         own = not isinstance(parallel, Executor)
-        bundled = own and not (forgiving or timed or is_late)
+        bundled = own and in_order and not (forgiving or timed or is_late)
         size = math.ceil(len(items) / (4 * count(parallel))) if bundled else 1
         settings = context.portable()
         parcels = [
@@ -95,34 +96,40 @@ class Workers:
             _size_of(parallel) if isinstance(parallel, Executor) else count(parallel)
         )
 
-        def send_until_done(i: int) -> None:
-            while len(futures) < len(parcels) and in_time():
-                busy = [future for future in futures[i:] if not future.done()] if room else []
-                if not room or len(busy) < room:
+        unread = list[int]()
+
+        def next_done() -> int | None:
+            while True:
+                busy = [futures[i] for i in unread if not futures[i].done()] if room else []
+                while len(futures) < len(parcels) and (not room or len(busy) < room) and in_time():
+                    unread.append(len(futures))
                     futures.append(self._submit(parcels[len(futures)], problem))
-                elif futures[i].done():
-                    return
-                else:
-                    concurrent.futures.wait(busy, _POLL_SECONDS, "FIRST_COMPLETED")
+                    busy.append(futures[-1])
+                if not unread:
+                    return None
+                wanted = unread[:1] if in_order else unread
+                if (found := next((i for i in wanted if futures[i].done()), None)) is not None:
+                    return found
+                if not _any_finishes(busy if room else [futures[i] for i in wanted]):
+                    _ping(parallel)
 
         def is_lost(i: int) -> bool:
-            return isinstance(_finished(futures[i], parallel).exception(), BrokenExecutor)
+            return isinstance(_finished(futures[i]).exception(), BrokenExecutor)
 
         try:
-            for i, parcel in enumerate(parcels):
-                send_until_done(i)
-                if i == len(futures):
-                    return
+            while (i := next_done()) is not None:
                 shared = own and not timed
                 if is_lost(i) and shared and forgiving and i not in tried_alone and in_time():
                     # A dead worker takes down the whole pool. The items that were under way run
                     # alone, so that only the one at fault fails.
-                    for place, j in enumerate([*filter(is_lost, range(i, len(futures)))]):
+                    for place, j in enumerate([*filter(is_lost, unread)]):
                         futures[j] = self._submit(parcels[j], problem)
                         if place < count(parallel):
                             tried_alone.add(j)
-                            _finished(futures[j], parallel)
-                yield _report(parcel, _finished(futures[i], parallel), problem, forgiving)
+                            _finished(futures[j])
+                    continue
+                unread.remove(i)
+                yield i * size, _report(parcels[i], futures[i], problem, forgiving)
         finally:
             for future in futures:
                 future.cancel()
@@ -156,18 +163,21 @@ def _outcome(function: Callable[[T], object], item: T) -> object:
         _active.reset(token)
 
 
-def _finished(future: Future[object], parallel: Parallel) -> Future[object]:
-    pinged = time.monotonic()
+def _finished(future: Future[object]) -> Future[object]:
+    return future if future.done() else next(context.finished([future]))
 
-    def ping() -> None:
-        """A cluster that has closed may never answer, but it refuses new work."""
-        nonlocal pinged
-        if time.monotonic() - pinged > _PING_SECONDS and hasattr(parallel, "_client"):
-            assert isinstance(parallel, Executor)
-            parallel.submit(int).cancel()
-            pinged = time.monotonic()
 
-    return future if future.done() else next(context.finished([future], ping))
+def _any_finishes(futures: Sequence[Future[object]]) -> bool:
+    """Within some seconds. The waits are short, because on Windows one is deaf to Ctrl-C."""
+    waits = range(round(_PING_SECONDS / _POLL_SECONDS) if futures else 0)
+    wait = functools.partial(concurrent.futures.wait, futures, _POLL_SECONDS, "FIRST_COMPLETED")
+    return not futures or any(wait().done for _ in waits)
+
+
+def _ping(parallel: Parallel) -> None:
+    """A cluster that has closed may never answer, but it refuses new work."""
+    if isinstance(parallel, Executor) and hasattr(parallel, "_client"):
+        parallel.submit(int).cancel()
 
 
 def _report(parcel: Parcel, future: Future[object], problem: Problem, forgiving: bool) -> Report:

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from moga_jax.backend import Objectives, PerMember, Points, take, total
 from moga_jax.backend.xla import sums
 from moga_jax.kernels.native import Shape, kernel, like
-from moga_jax.model import INT_MAX, Options, State, Status, bounds
+from moga_jax.model import INT_MAX, Settings, State, Status, bounds
 from moga_jax.model.state import Stall
 
 RING = 256  # slots for spreads, of which `_HISTORY` are in use
@@ -50,8 +50,15 @@ class Seen(NamedTuple):
     stall: Stall
 
 
-def limits(options: Options) -> Limits:
-    return Limits(*(getattr(options, name) for name in Limits._fields))
+def limits(options: Settings) -> Limits:
+    found = Limits(*(getattr(options, name) for name in Limits._fields))
+    if options.batch is None:
+        return found
+    # `status` keeps a whole population's evaluations in hand for the next generation.
+    spare = options.population_size - options.batch
+    return found._replace(
+        max_evaluations=found.max_evaluations.clip(0, INT_MAX - max(spare, 0)) + spare
+    )
 
 
 def blank_stall(x: Points, n_objectives: int) -> Stall:

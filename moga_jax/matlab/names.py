@@ -41,6 +41,7 @@ _IN_MESSAGES = {engine: matlab for matlab, engine in ENGINE_NAMES.items()} | {
     "vectorized=True": "UseVectorized=True",
     "compare seeds with minimize_batch": "compare seeds",
     "algorithm=moga_jax.adaptive": 'Algorithm="adaptive"',
+    "algorithm=moga_jax.surrogate": 'Algorithm="surrogate"',
     "pass host=True to Problem": "set Compile=False",
 }
 

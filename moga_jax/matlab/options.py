@@ -67,7 +67,7 @@ _GA_ONLY = (
     *("StallTimeLimit", "PenaltyFactor", "StallTest"),
 )
 _WORDS = {
-    "Algorithm": ("nsga2", "adaptive"),
+    "Algorithm": ("nsga2", "adaptive", "surrogate"),
     "Display": ("off", "none", "final", "iter", "diagnose"),
     "MigrationDirection": ("forward", "both"),
     "NonlinearConstraintAlgorithm": ("penalty",),

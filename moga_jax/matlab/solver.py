@@ -8,6 +8,7 @@ import numpy as np
 
 from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
+from moga_jax.algorithms.surrogate import surrogate
 from moga_jax.backend import FilePath, Function, Given, Indices, Seed
 from moga_jax.engine.task import Task
 from moga_jax.matlab import detection, names, reports, translation
@@ -115,7 +116,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     def run(problem: Problem) -> Result:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
-        algorithm = adaptive if options.Algorithm == "adaptive" else nsga2
+        algorithm = {"adaptive": adaptive, "surrogate": surrogate}.get(options.Algorithm, nsga2)
         start = (Task.of(problem, settings, algorithm), seed_words("seed", seed))
         return launch([start], callback, progress, file, single=True)[0]
 

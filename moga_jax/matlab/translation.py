@@ -114,13 +114,15 @@ def over_genomes(problem: Problem, genomes: Genomes) -> Problem:
 
 
 def check_algorithm(options: OptimOptions) -> None:
-    if options.Algorithm == "adaptive":
-        unread = [name for name in _NOT_FOR_ADAPTIVE if name in options.changed()]
+    if options.Algorithm != "nsga2":
+        more = ("ParetoFraction", "HybridFcn") * (options.Algorithm == "surrogate")
+        unread = [name for name in (*_NOT_FOR_ADAPTIVE, *more) if name in options.changed()]
         unread += ["PopulationSize as a vector"] * (np.size(options.PopulationSize) > 1)
         unread += ['PopulationType="custom"'] * (options.PopulationType == "custom")
         if unread:
             raise ValueError(
-                f'Algorithm="adaptive" breeds in its own way. Leave out {" and ".join(unread)}.'
+                f'Algorithm="{options.Algorithm}" breeds in its own way. '
+                f"Leave out {' and '.join(unread)}."
             )
 
 
@@ -160,6 +162,8 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
         and _handle(options, "CrossoverFcn").function == "crossoversbx"
     ):
         defaults["MutationFcn"] = "mutationpolynomial"
+    if options.Algorithm == "surrogate":  # it has a first design and a batch of its own
+        del defaults["PopulationSize"], defaults["CreationFcn"]
     for name, value in defaults.items():
         if options[name] is None:
             options[name] = value
@@ -203,9 +207,9 @@ def engine_options(problem: Problem, context: Context) -> Options:
     ):
         settings["initial_range"] = default_range(problem)
 
-    learns = options.Algorithm == "adaptive"
+    learns = options.Algorithm != "nsga2"
     for option, role in _ROLES.items():
-        if learns and option in _NOT_FOR_ADAPTIVE:
+        if (learns and option in _NOT_FOR_ADAPTIVE) or options[option] is None:
             continue
         chosen = _handle(options, option)
         if not isinstance(chosen.function, str):
@@ -218,6 +222,10 @@ def engine_options(problem: Problem, context: Context) -> Options:
             )
         else:
             settings[role] = names.operator(option, _adjusted(problem, chosen))
+    if options.Algorithm == "surrogate":
+        del settings["pareto_fraction"]
+    if options.PopulationSize is None:
+        del settings["population_size"]
     if learns:
         del settings["crossover_fraction"]
     elif _handle(options, "CrossoverFcn").function == "crossoversbx":

@@ -284,6 +284,10 @@ class Options(Record):
             limits.refuse_past(limits.UNEQUAL_ISLANDS, len(sizes), what, remedy)
         whole("comparison_size", self.comparison_size or 1, 1, size)
 
+    def _leaves_out(self, name: str) -> bool:
+        """Whether the user has certainly not written this setting, not even as its default."""
+        return self._named is not None and name not in self._named
+
     def __repr__(self) -> str:
         shown = (f"{name}={brief(value)}" for name, value in changed_settings(self).items())
         return f"Options({', '.join(shown)})"

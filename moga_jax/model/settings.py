@@ -36,6 +36,9 @@ class Settings(Options):
     """No change of a number, or from None to a number, changes its type as a pytree."""
 
     _derived = ("tolerance", "unset")
+    _implied = ("batch",)
+    # The points of each generation after the first, where those are not a whole population.
+    batch: int | None = None
     tolerance: Tolerance
     unset: Numbers  # for each of TUNED, whether the user left it out
     # Compiled code gets none of these.
@@ -52,7 +55,7 @@ class Settings(Options):
 
     def updated(self, **values: object) -> "Settings":
         """A copy with these values as they are, so they may be traced."""
-        fields = self._static + self._traced + self._derived
+        fields = self._static + self._implied + self._traced + self._derived
         check_names("Options", values, (*fields, "chosen", "known"))
         return self._with(**values)
 

@@ -26,17 +26,11 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
     """The options of the first population, as checked arrays. `start` is `structured_start`'s.
     The scores are left in `Settings.known`, for `scores.with_known_scores`."""
     fields: dict[str, PyTree] = {"initial_scores": None}
-    scores, rows = known.written(options), None
+    scores = known.written(options)
     if problem.has_aux and scores is not None:
         raise ValueError("initial_scores lacks the extra outputs of has_aux=True. Leave it out.")
     given, scored = options._given.get(_NAME, options.initial_population), known.count(scores)
-    if start:
-        rows = points.rows_of(_NAME, problem, start.points)
-    elif problem.labels is None and tables.read(given):
-        rows = points.rows_of(_NAME, problem, given)
-    elif given is not None:
-        rows = _by_label(problem, options, _NAME)
-    if rows is not None:
+    if (rows := _written_rows(problem, options, start)) is not None:
         if not len(rows):
             raise ValueError(f"{_NAME} holds no points. Leave it out.")
         if start and isinstance(start.points, State | tables.Scored):
@@ -58,6 +52,25 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
         ends = _by_label(problem, options, "initial_range")
         fields["initial_range"] = _initial_range(problem, ends)
     return fields
+
+
+def _written_rows(problem: Problem, options: Options, start: Start | None) -> Numbers | None:
+    given = options._given.get(_NAME, options.initial_population)
+    if start:
+        return points.rows_of(_NAME, problem, start.points)
+    if problem.labels is None and tables.read(given):
+        return points.rows_of(_NAME, problem, given)
+    return None if given is None else _by_label(problem, options, _NAME)
+
+
+def least_population(problem: Problem, options: Options) -> int:
+    """The room that the user's points need. Scored ones and a run's are thinned to fit."""
+    start = structured_start(problem, options)
+    rows = _written_rows(problem, options, start)
+    if rows is None or (start and isinstance(start.points, State | tables.Scored)):
+        return 0
+    count = rows.size // problem.n_var
+    return count if known.count(known.written(options)) < count else 0
 
 
 def _of_a_run(rows: Numbers, most: int) -> Numbers:

@@ -5,13 +5,15 @@ import math
 from moga_jax.backend.xla import platform
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem, Settings, is_traced, limits
-from moga_jax.reading import scores, settings
+from moga_jax.reading import scores, settings, sizes
 from moga_jax.reading.functions import answer_shapes
 
 _LEAST_COPIES = 7  # of the population, in a step
 
 
-def read(programs: Programs, problem: Problem, options: Options) -> tuple[Problem, Settings]:
+def read(
+    programs: Programs, problem: Problem, options: Options, sizing: sizes.Sizing | None
+) -> tuple[Problem, Settings]:
     _refuse_too_large(problem, options)
     if options.keep_evaluations or options.record_every is not None:
         raise ValueError(
@@ -19,7 +21,8 @@ def read(programs: Programs, problem: Problem, options: Options) -> tuple[Proble
             "own loop sees every state and point, so leave them out."
         )
     problem = scores.with_names(programs, problem, options)
-    fitted, seconds = settings.fitted(problem, options), options.max_time
+    fitted = sizes.fitted(problem, options, sizes.chosen(sizing, problem, options))
+    seconds = options.max_time
     problem = settings.with_region(
         problem, math.inf if seconds is None or is_traced(seconds) else seconds
     )

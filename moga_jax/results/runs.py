@@ -32,6 +32,14 @@ class Snapshot(NamedTuple):
     final: State | None = None  # after `Algorithm.finish`, which a longer run would not want
 
 
+class Paid(NamedTuple):
+    """One call of a host function."""
+
+    generation: int
+    x: np.ndarray  # (rows, n_var)
+    answer: Answer
+
+
 class Chunk(NamedTuple):
     """Some more generations of a run."""
 
@@ -54,6 +62,9 @@ class Run:
     evaluated: list[Block] = dataclasses.field(default_factory=list)
     keep: Callable[[int, np.ndarray, Answer], None] | None = None  # gets every evaluation
     first_call: Call | None = None  # of a host function, by which a checkpoint knows it
+    # For a dear function: its answers in the generation under way, and what saves them at once.
+    paid: list[Paid] = dataclasses.field(default_factory=list)
+    save: Callable[[], None] | None = None
 
     @property
     def seconds(self) -> float:

@@ -51,6 +51,11 @@ def load(path: FilePath) -> Any:
         arrays = {name: row[name] for name in ("x", "fval", "population", "scores")}
         return Solution(**arrays, exitflag=row["exitflag"].item(), output=output)
     if kind == "checkpoint":
+        if not tables["runs"]:
+            raise ValueError(
+                f"{str(path)!r} holds {len(tables['paid'])} answers for a first population, and no "
+                "result yet. To go on from them, repeat the call that made it."
+            )
         runs = Batch([advice.added(checkpoint.result_so_far(row)) for row in tables["runs"]])
         if header.get("study"):
             cells = (row["run"].item() for row in tables["runs"])

@@ -10,12 +10,14 @@ import numpy as np
 
 from moga_jax.backend import FilePath, Json
 from moga_jax.engine.task import Task
-from moga_jax.model import State, Status, codec, outline, validation
+from moga_jax.evaluation.calls import Answer
+from moga_jax.model import Scores, State, Status, codec, outline, validation
 from moga_jax.model.problem import named
+from moga_jax.model.state import Names
 from moga_jax.results import evaluated, log
 from moga_jax.results.log import Log, with_records
 from moga_jax.results.result import Result, make_result
-from moga_jax.results.runs import Run, Snapshot
+from moga_jax.results.runs import Paid, Run, Snapshot
 from moga_jax.storage import files, identity, probes, rows
 from moga_jax.storage.files import Contents, Row
 
@@ -71,6 +73,8 @@ class Checkpoint:
             pairs = [(by_index[places[row["run"].item()]], row) for row in tables["runs"]]
             for run, row in pairs:  # before a dear function is asked
                 self._refuse_passed_limits(run.task, row)
+                held = len(row["state.x"]), len(row.get("state.archive.x", ())) or None
+                run.task = self._tasks[run.index] = run.task.resumed(*held)
             examples = self._recognise(
                 [(places[row["run"].item()], row) for row in tables["probes"]]
             )
@@ -78,6 +82,12 @@ class Checkpoint:
                 probes.warn_of_categories(*both)
             for run, row in pairs:
                 self._restore(run, row, examples.get(run.task, {}))
+            for row in tables.get("paid", ()):
+                run = by_index[places[row["run"].item()]]
+                run.paid.append(_paid_from(row, examples.get(run.task, {})))
+        for run in runs:
+            if run.task.options.batch:  # an algorithm for dear functions
+                run.save = functools.partial(self._save_answer, run)
         self._saved = [run.snapshot for run in runs]
         if any(run.snapshot and run.snapshot.steered for run in runs):
             validation.warn(
@@ -137,7 +147,12 @@ class Checkpoint:
             }
         return found
 
-    def learn(self, run: Run, state: State) -> None:
+    def _save_answer(self, run: Run) -> None:
+        if run.task.problem.host:
+            self.learn(run, None)
+        self.save(always=True)
+
+    def learn(self, run: Run, state: State | None) -> None:
         """Keep some answers of the run's functions, by which to recognise them later."""
         task = self._tasks[run.index]
         if task not in self._probes and (probe := probes.made(task, state, run.first_call)):
@@ -147,16 +162,22 @@ class Checkpoint:
         if time.monotonic() - self._written >= self.interval and not self._lock.locked():
             self.save()
 
-    def save(self) -> None:
+    def save(self, always: bool = False) -> None:
         with self._lock:
             snapshots = [run.snapshot for run in self._runs]
-            if all(map(operator.is_, snapshots, self._saved)):
+            if not always and all(map(operator.is_, snapshots, self._saved)):
                 return
             try:
                 saved = [
                     self._row(run, at) for run, at in zip(self._runs, snapshots, strict=True) if at
                 ]
                 tables = {"runs": saved, "probes": list(self._probes.copy().values())}
+                tables["paid"] = [
+                    _paid_row(run, call)
+                    for run, at in zip(self._runs, snapshots, strict=True)
+                    for call in run.paid
+                    if at is None or call.generation > at.state.generation
+                ]
                 files.write(self.path, Contents(self._header, tables))
                 self._saved = snapshots
             except OSError as error:
@@ -183,6 +204,18 @@ class Checkpoint:
             "evaluated": evaluated.joined(seen, state) if seen else None,
         }
         return rows.flatten(fields | snapshot._asdict())
+
+
+def _paid_row(run: Run, call: Paid) -> Row:
+    return rows.flatten(
+        {"run": run.index, "generation": call.generation, "x": call.x} | call.answer._asdict()
+    )
+
+
+def _paid_from(row: Row, examples: codec.Examples) -> Paid:
+    names = Names(row["names"].tolist()) if "names" in row else None
+    found = Answer(Scores(**rows.part(row, "scores")), rows.aux_from(row, examples), names)
+    return Paid(row["generation"].item(), row["x"], found)
 
 
 def checkpoint_for(

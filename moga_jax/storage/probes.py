@@ -18,10 +18,11 @@ _POINTS = 8  # by which a compiled function is recognised
 _GOES_ON = "The run goes on from its stored scores. If the problem has changed, name another file."
 
 
-def made(task: Task, state: State, call: Call | None) -> Row | None:
+def made(task: Task, state: State | None, call: Call | None) -> Row | None:
     """A host function is known by a `call` that the run has made anyway."""
     if task.problem.host:
         return call and rows.flatten({"x": call.x, "seed": call.seed, **call.scores._asdict()})
+    assert state is not None
     x = np.asarray(state.x)[np.linspace(0, len(state.x) - 1, _POINTS).astype(int)]
     return rows.flatten({"x": x, **_compiled_scores(task, x)._asdict()})
 

@@ -1,5 +1,6 @@
 """The part of quality.py that compares algorithms on the problems of families.py."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -13,9 +14,8 @@ OURS = {
 }
 
 
-def ours(name, algorithm, seeds, share=1.0):
-    """The fronts of one of this package's algorithms, with its defaults, on a share of the
-    budget."""
+@functools.cache
+def problem_for(name):
     import moga_jax as moga
 
     score, lb, ub, *_ = case(name)
@@ -25,9 +25,21 @@ def ours(name, algorithm, seeds, share=1.0):
         f, violation = score(x.astype(float))
         return moga.Scores(f, ineq=violation if constrained else None)
 
-    problem = moga.Problem(fun, lb=lb, ub=ub, host=True, vectorized=True, dtype="float32")
-    limit = int(share * budget(name))
-    options = moga.Options(max_evaluations=limit, max_generations=limit, max_stall_generations=None)
+    return moga.Problem(fun, lb=lb, ub=ub, host=True, vectorized=True, dtype="float32")
+
+
+def ours(name, algorithm, seeds, share=1.0):
+    """The fronts of one of this package's algorithms, with the peers' population and otherwise its
+    defaults, on a share of the budget."""
+    import moga_jax as moga
+
+    problem, limit = problem_for(name), int(share * budget(name))
+    options = moga.Options(
+        population_size=POPULATION,
+        max_evaluations=limit,
+        max_generations=limit,
+        max_stall_generations=None,
+    )
     runs = moga.minimize_batch(problem, options, seeds=seeds, algorithm=algorithm, progress=False)
     return [front(name, run.x) for run in runs]
 

@@ -18,6 +18,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from benchmarks import dear
 from benchmarks.family_quality import compare
 from benchmarks.scorers import scorer
 
@@ -108,10 +109,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="problems, or with --families also families")
     parser.add_argument("--families", action="store_true", help="the problems of families.py")
+    parser.add_argument("--dear", action="store_true", help="100 evaluations, beside Optuna")
     parser.add_argument("--only", nargs="+", help="the algorithms to run; others come from --keep")
     parser.add_argument("--picture", help="with --families, a picture to draw the shares in")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep fronts between calls")
     arguments = parser.parse_args()
+    if arguments.dear:
+        return dear.compare(arguments.names, arguments.keep, arguments.only)
     if arguments.families:
         return compare(
             arguments.names, range(10), arguments.keep, arguments.only, arguments.picture

@@ -16,7 +16,7 @@ def checked(rules: Rules) -> Rules:
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
         x = rules.propose(problem, options, state, key)
-        shape = 1 if rules.steady_state else len(state.x), problem.n_var
+        shape = 1 if rules.steady_state else options.batch or len(state.x), problem.n_var
         _compare(x, np.broadcast_to(np.zeros((), problem.dtype), shape), f"{rules.name}'s propose")
         return x
 

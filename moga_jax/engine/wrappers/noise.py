@@ -47,7 +47,8 @@ def averaging(rules: Rules) -> Rules:
         return rules.start(problem, options, state._replace(noise=noise), key)
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
-        return _with_second_looks(state, rules.propose(problem, options, state, key))
+        x = rules.propose(problem, options, state, key)
+        return x if options.batch else _with_second_looks(state, x)  # a few points are all needed
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
         state, children, samples = _averaged(state, children)

@@ -14,26 +14,30 @@ from moga_jax.model import Problem, Settings, State
 from moga_jax.operators.hosted import repeat_while
 
 
-def tries(problem: Problem, own_loop: bool) -> int:
+def tries(problem: Problem, options: Settings, own_loop: bool) -> int:
     """How often to mutate a repeated point. One costs a laboratory an experiment. In the driver it
     costs a host function nothing, and a cheap one less than the search for it, except where few
     values make repeats common and repair is quick."""
     if problem.stochastic:
         return 0
-    if own_loop:
+    if own_loop or options.batch:
         return 40
     return 3 if problem.kinds and problem.kinds.discrete and not problem.space.has_linear else 0
 
 
 def avoiding(tries: int, rules: Rules) -> Rules:
     def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
-        if problem.integers and not options.given_rows:
-            x = _without_repeats(problem, options, state, key, state.x, state.x[:0], tries)
-            state = state._replace(x=x)
+        if problem.integers and (given := options.given_rows) < len(state.x):
+            x = _without_repeats(
+                problem, options, state, key, state.x[given:], state.x[:given], tries
+            )
+            state = state._replace(x=jnp.concatenate([state.x[:given], x]))
         return rules.start(problem, options, state, key)
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
         x = rules.propose(problem, options, state, key)
+        if options.batch:  # such rules know more points than the population's
+            return x
         return _without_repeats(problem, options, state, key, x, state.x, tries)
 
     return rules._replace(start=start, propose=propose)

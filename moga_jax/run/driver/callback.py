@@ -92,12 +92,16 @@ def _progress(run: Run, state: State, previous: State | None) -> Progress:
 
 def _steered(old: Task, options: Options) -> Task:
     shapes = attrgetter("archive_size", "external_size", "constraint_handling", "record_every")
-    changed = (read(options) != read(old.options) for read in (island_sizes, shapes))
+    kept = (
+        n for n in old.sizes.keys() - {"batch"} if getattr(options, n) == getattr(old.written, n)
+    )
+    sized = options.replace(**{name: old.sizes[name] for name in kept})
+    changed = (read(sized) != read(old.options) for read in (island_sizes, shapes))
     if any(changed) or options.keep_evaluations != old.keeps:
         raise ValueError(
             "A callback cannot change population_size, subpopulations, archive_size, "
             "external_size, constraint_handling, record_every or keep_evaluations."
         )
-    new = Task.of(old.problem, options, old.algorithm, old.programs, old.name)
+    new = Task.of(old.problem, options, old.algorithm, old.programs, old.name, old.sizes)
     new.check()
     return new

@@ -52,7 +52,7 @@ def _seconds_to_search(run: Run) -> float:
     task, left = run.task, run.task.max_time - run.seconds
     if not task.problem.stochastic or left == math.inf:
         return left
-    size, each = task.options.population_size, _seconds_each(run)
+    size, each = task.options.batch or task.options.population_size, _seconds_each(run)
     scoring = LEAST_ROUNDS * (task.options.archive_size or size) * each
     if scoring > left and not (run.snapshot and run.snapshot.final):
         return left - size * each  # it no longer fits, so the search may go on

@@ -83,6 +83,8 @@ class Driver:
             run.ending = run.ending or Status.MAX_TIME
         clock.check_limits(run)
         self.bar.update(run)
+        if run.save and not run.task.problem.host:  # a host function's answers are saved already
+            run.save()
 
     def compiled(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> Group:
         group = (HostGroup if runs[0].task.in_python else Group)(runs, placement, watch)

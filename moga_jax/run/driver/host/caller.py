@@ -15,7 +15,7 @@ from moga_jax.evaluation.ledger import Ledger
 from moga_jax.model import Problem, Scores, State, limits, stacking
 from moga_jax.model.problem import named
 from moga_jax.reading import known
-from moga_jax.results.runs import Run
+from moga_jax.results.runs import Paid, Run
 
 _COPIES = 8  # of the scores, in a generation
 
@@ -26,7 +26,7 @@ class Caller:
 
     def __init__(self, run: Run) -> None:
         self._run, self.task, self._problem = run, run.task, run.task.problem
-        noting = run.keep or self._problem.has_aux
+        noting = run.keep or run.save or self._problem.has_aux
         self.ledger = Ledger(note=self._note if noting else None, vet=self._vet)
         self.known_f: Numbers | None = None  # `initial_scores`, once the objectives have names
         self.seconds = 0.0  # spent under `timed`
@@ -48,7 +48,11 @@ class Caller:
     def begin(self, state: State, generation: int, number: Numbers | None = None) -> None:
         """The next calls belong to this generation, and the first is the run's evaluation
         `number`."""
-        self._generation = generation
+        self._generation, run = generation, self._run
+        # What follows the last generation asks for the same points again on purpose.
+        saved = run.save is not None and generation > run.generation
+        earlier = (call for call in run.paid if call.generation == generation)
+        self.ledger.paid = {call.x.tobytes(): call.answer for call in earlier} if saved else None
         self._like = Scores(state.f, state.ineq, state.eq) if state.f.shape[1] else None
         if state.noise is not None and self._problem.host:
             self.ledger.key = tuple(np.asarray(state.noise.key).tolist())
@@ -115,6 +119,12 @@ class Caller:
             known.check(self._problem, self.known_f, found.scores)
 
     def _note(self, x: np.ndarray, found: Answer) -> None:
+        run = self._run
+        if run.save and self.ledger.paid is not None:
+            call, run.first_call = Paid(self._generation, np.array(x), found), self.ledger.first
+            now = (old for old in run.paid if old.generation == call.generation)
+            run.paid = [*(old for old in now if not np.array_equal(old.x, x)), call]
+            run.save()
         if found.aux is not None:
             self._aux.update(zip(_keys(x), found.aux, strict=True))
         elif self._problem.has_aux:

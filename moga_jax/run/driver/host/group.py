@@ -58,16 +58,18 @@ class HostGroup(Group):
 
     def _iterate(self, state: State, generation: int) -> tuple[State, Log]:
         caller = self._caller
-        x = np.asarray(
-            self._call(steps.ask, self._keys, state) if self._asked is None else self._asked
-        )
+        x, batch = self._asked, self.task.options.batch
+        if x is None:
+            x = state.x if batch and not generation else self._call(steps.ask, self._keys, state)
+        x = np.asarray(x)
         caller.begin(state, generation)
         if generation:
             state, members = children.scored(caller, state, x)
         else:
             state, members = first.scored(caller, state, x)
             self._learn_signs()
-        if self._needs_python(steps.tell_and_ask):
+        # The first population has another shape than a batch, and would compile `ask` again.
+        if batch or self._needs_python(steps.tell_and_ask):
             return self._call(steps.tell, state, *members, caller.aux)
         # Calling compiled code costs more than a generation, so one call does both.
         state, entry, self._asked = self._call(
@@ -102,7 +104,10 @@ class HostGroup(Group):
             with task.programs.active(), self._caller.ledger.active():
                 return function(task.algorithm, self._caller.problem, task.options, *args)
         # A state that has not been told anything yet has no columns, and so its own program.
-        key = function, *(part.f.shape for part in args if isinstance(part, State))
+        key = (
+            function,
+            *(np.shape(part.f if isinstance(part, State) else part) for part in args[:2]),
+        )
         with self.watch.paused() if self._advanced < 2 else contextlib.nullcontext():
             if key in self._ready:
                 return self._ready[key](*self._inputs, *args)

@@ -1,0 +1,53 @@
+"""The points that have been evaluated."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import PerMember, Points
+from moga_jax.constraints import repair
+from moga_jax.kernels.equal import places_in
+from moga_jax.model import Members, Problem, Space, State
+from moga_jax.model.state import elite_of
+
+KEPT = 1000
+_BEST = 64  # points that later ones never push out
+
+
+class Observations(NamedTuple):
+    x: Points
+    # Without variables, so that the engine gives it columns but does not average it under noise.
+    scores: Members
+    order: PerMember  # from 1 in the order of evaluation; 0 for an empty row
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Observations":
+        x = np.zeros((KEPT, problem.n_var), problem.dtype)
+        return cls._make((x, Members.blank(KEPT, 0, problem.dtype), np.zeros(KEPT, np.int32)))
+
+    def holds(self, x: Points) -> Array:
+        # A real point that equals an empty row stands before it.
+        return jnp.asarray(self.order).at[places_in(self.x, x)].get(mode="fill", fill_value=0) > 0
+
+    def by_worth(self, state: State) -> PerMember:
+        """The rows: first the empty ones, then the others from the oldest on, and the best last."""
+        best = elite_of(state).x[:_BEST]
+        is_best = (places_in(best, self.x) < len(best)) & (self.order > 0)
+        worth = self.order + jnp.where(is_best, self.order.max(), 0)
+        return jnp.argsort(worth, stable=True).astype(np.int32)
+
+    def adding(self, state: State, new: Members) -> "Observations":
+        new = Members(*(part[-KEPT:] for part in new))
+        rows = self.by_worth(state)[: len(new.x)]
+        order = self.order.max() + 1 + np.arange(len(rows), dtype=np.int32)
+        added = Observations(new.x, new._replace(x=new.x[:, :0]), order)
+        return jax.tree.map(lambda old, part: jnp.asarray(old).at[rows].set(part), self, added)
+
+    def extent(self, space: Space) -> tuple[Array, Array]:
+        """The bounds, and where there is none the furthest point so far."""
+        x, (lb, ub) = jnp.where((self.order > 0)[:, None], self.x, np.nan), repair.search_box(space)
+        low = jnp.where(lb > -np.inf, lb, jnp.nan_to_num(jnp.nanmin(x, 0)))
+        return low, jnp.where(ub < np.inf, ub, jnp.nan_to_num(jnp.nanmax(x, 0)))

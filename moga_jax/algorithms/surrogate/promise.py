@@ -1,0 +1,61 @@
+"""Choosing the candidates that promise the most hypervolume.
+
+A front's hypervolume is the mean, over directions from the reference point, of the m-th power of
+how far the front reaches in each (Deng and Zhang, 2019). So its cost is linear in the objectives.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Key, Objectives, PerMember
+from moga_jax.kernels import draws
+
+_DIRECTIONS = 256
+_MARGIN = 0.15  # from the front's worst values to the reference point, as a share of its range
+
+
+class Prospects(NamedTuple):
+    """Of each candidate."""
+
+    samples: Array  # (samples, candidates, m) draws of its objectives
+    expected: Objectives  # NaN unless it is likely to join the front
+    log_chance: PerMember  # that it is feasible
+    doubt: PerMember  # which decides if none promises anything
+
+
+def _reach(z: Objectives, directions: Array) -> Array:
+    """(..., directions): the volume that each point stands for in each direction."""
+    along = (
+        z[..., j, None] / d.reshape((1,) * (z.ndim - 1) + (-1,)) for j, d in enumerate(directions)
+    )
+    return jnp.maximum(functools.reduce(jnp.minimum, along), 0) ** len(directions)
+
+
+def best(key: Key, front: Objectives, prospects: Prospects, count: int) -> Array:
+    """The rows of `count` candidates, each the best given those before it. Rows of `front` that
+    are NaN do not count."""
+    samples, expected, log_chance, doubt = prospects
+    both = jnp.concatenate([front, expected])
+    least, worst = jnp.nanmin(both, 0), jnp.nanmax(both, 0)
+    width = jnp.where(worst > least, worst - least, samples.max((0, 1)) - least)
+    width = jnp.where(width > 0, width, 1)[None]
+    reference = worst[None] + _MARGIN * width
+    directions = jnp.abs(draws.normal(key, (front.shape[1], _DIRECTIONS), front.dtype)) + 1e-6
+    directions /= jnp.sqrt((directions**2).sum(0, keepdims=True))
+    reached = _reach(jnp.nan_to_num((reference - front) / width), directions).max(0)
+    # A wild draw must not outweigh all the others.
+    z = jnp.minimum(jnp.nan_to_num((reference[None] - samples) / width[None]), 2)
+    reach = _reach(z, directions)
+
+    def take_one(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        reached, log_chance = carry
+        gain = jnp.maximum(reach - reached[:, None], 0).mean((0, 2))
+        row = lax.argmax(jnp.log(gain + 1e-7 * doubt + 1e-30) + log_chance, 0, np.int32)
+        return (jnp.maximum(reached, reach[:, row]), log_chance.at[row].set(-np.inf)), row
+
+    start = jnp.broadcast_to(reached, (len(samples), _DIRECTIONS)), log_chance
+    return lax.scan(take_one, start, length=count)[1]

@@ -1,0 +1,165 @@
+"""Fit models to all that is known, search them, and evaluate only what promises the most."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from moga_jax import engine
+from moga_jax.algorithms.surrogate import models, promise, search
+from moga_jax.algorithms.surrogate.models import Models
+from moga_jax.algorithms.surrogate.observations import KEPT, Observations
+from moga_jax.backend import Key, Objectives, PerMember, Points, take
+from moga_jax.engine import Algorithm, Rules
+from moga_jax.evaluation import workers
+from moga_jax.kernels import draws
+from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.model import (
+    INT_MAX,
+    Archive,
+    Members,
+    Options,
+    Problem,
+    Settings,
+    Space,
+    State,
+    Status,
+    is_traced,
+    limits,
+)
+from moga_jax.model.state import elite_of
+from moga_jax.operators.hosted import runs_on_host
+
+_LEAST_DESIGN, _SAMPLES = 8, 16
+_MOST_VARIABLES, _MOST_AT_ONCE = 500, 500
+_LIKELY = float(np.log(0.3))
+
+
+def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
+    """The population is the first design and later the best points. The archive is the front."""
+    given = not options._leaves_out("population_size")
+    batch = options.population_size if given else workers.count(problem.parallel)
+    remedy = "Pass algorithm=moga_jax.adaptive."
+    limits.refuse_past(_MOST_VARIABLES, problem.n_var, "surrogate would model {} variables", remedy)
+    remedy = "Set a lower population_size, or pass algorithm=moga_jax.adaptive."
+    limits.refuse_past(_MOST_AT_ONCE, batch, "surrogate would propose {} points at once", remedy)
+    limit = options.max_evaluations
+    budget = INT_MAX if limit is None or is_traced(limit) else int(limit)
+    # Scoring a noisy front afresh takes three evaluations a point.
+    kept = options.archive_size or (min(max(budget // 12, 2), 20) if problem.stochastic else KEPT)
+    to_search = budget - 3 * kept * problem.stochastic
+    new = max(min(max(problem.n_var + 2, _LEAST_DESIGN), to_search // 2) - scored, 0)
+    new += -new % batch
+    if new and budget < INT_MAX:  # so that no evaluation is left over
+        new = min(new + (to_search - new) % batch, to_search)
+    return {
+        "population_size": max(min(scored, KEPT) + new, 2),
+        "archive_size": kept,
+        "batch": batch,
+    }
+
+
+@engine.sized_by(_sizes)
+def surrogate(problem: Problem, options: Options | None = None) -> Algorithm:
+    """The algorithm for functions that take seconds or days. It has no settings to tune.
+
+    After a small first design it proposes a point for each worker at a time, or `population_size`
+    points. Its front is that of everything evaluated.
+    """
+    return engine.assemble(SURROGATE, problem, options)
+
+
+def _latin_hypercube(key: Key, count: int, low: Array, high: Array) -> Points:
+    """Each variable has one point in each of `count` equal slices of its range."""
+    order, within = draws.uniform(key, (2, count, len(low)), low.dtype)
+    return (
+        low[None] + (jnp.argsort(order, 0).astype(low.dtype) + within) / count * (high - low)[None]
+    )
+
+
+def _configure(problem: Problem, options: Settings) -> Settings:
+    if runs_on_host(options.mutation):
+        raise ValueError("surrogate searches its models in compiled code. Leave mutation out.")
+    if options.creation is not None or problem.space.has_linear:
+        return options
+    return options.updated(creation=Partial(_latin_hypercube))
+
+
+def _propose(problem: Problem, options: Settings, state: State[Observations], key: Key) -> Points:
+    problem, state = lax.stop_gradient((problem, state))
+    search_key, sample_key, choice_key = draws.streams(key, 3)
+    fitted, front = models.fitted(problem, state, state.memory), _front(problem.space, state)
+    x, is_new = search.candidates(problem, options, state, fitted, search_key)
+    prospects = _prospects(problem.space, fitted, front, sample_key, x, is_new)
+    rows = promise.best(choice_key, front, prospects, options.batch or 1)
+    # Where no new point is left, a member stands in, for which a host function is not called.
+    return jnp.where(take(is_new, rows)[:, None], take(x, rows), state.x[:1])
+
+
+def _front(space: Space, state: State) -> Objectives:
+    elite = elite_of(state)
+    on_front = (elite.rank == 1) & (elite.violation == 0) & jnp.isfinite(elite.f).all(1)
+    return jnp.where(on_front[:, None], elite.f * space.signs(elite.f.shape[1])[None], np.nan)
+
+
+def _prospects(
+    space: Space, fitted: Models, front: Objectives, key: Key, x: Points, is_new: PerMember
+) -> promise.Prospects:
+    mean, deviation = fitted.at(space, x)
+    # The same draws serve all candidates, so that neighbours in a batch count as one.
+    half = draws.normal(key, (_SAMPLES // 2, 1, front.shape[1]), x.dtype)
+    drawn = mean.f[None] + jnp.concatenate([half, -half]) * deviation.f[None]
+    log_chance = jnp.fmax(fitted.log_chance(mean, deviation), -1e6)
+    likely = log_chance > _LIKELY
+    likely |= ~likely.any() & jnp.isnan(front).all()
+    expected = jnp.where(likely[:, None], fitted.objectives(mean.f), np.nan)
+    leads = rank_of(jnp.concatenate([expected, front[: 2 * len(x)]]), None)[: len(x)] == 1
+    return promise.Prospects(
+        jax.vmap(fitted.objectives)(drawn),
+        jnp.where(leads[:, None], expected, np.nan),
+        jnp.where(is_new, log_chance, -1e7),
+        (deviation.f / jnp.sqrt(fitted.processes.f.variance)[None]).mean(1),
+    )
+
+
+def _accept(
+    problem: Problem, options: Settings, state: State[Observations], children: Members
+) -> State:
+    none_new = state.memory.holds(children.x).all()
+    state = state._replace(memory=state.memory.adding(state, children))
+    if problem.stochastic:
+        state, children = _smoothed(problem, state, children)
+    survivors = engine.survive(problem, options, state, engine.merge(children, state))
+    new = engine.next_generation(problem, options, state, children, survivors)
+    if problem.space.has_continuous:
+        return new
+    return new._replace(status=jnp.where(none_new, np.int32(Status.CONVERGED), new.status))
+
+
+def _smoothed(problem: Problem, state: State, children: Members) -> tuple[State, Members]:
+    """With the models' objectives in place of single draws, so that luck chooses no survivor."""
+    fitted, archive = models.fitted(problem, state, state.memory), state.archive
+    assert archive is not None
+
+    def modelled(part: Members | State | Archive) -> Objectives:
+        f = fitted.objectives(fitted.at(problem.space, part.x)[0].f)
+        return jnp.where(jnp.isfinite(part.f), f * problem.space.signs(f.shape[1])[None], part.f)
+
+    # Their old ranks no longer hold.
+    archive = archive._replace(f=modelled(archive), rank=jnp.ones_like(archive.rank))
+    state = state._replace(f=modelled(state), rank=jnp.ones_like(state.rank), archive=archive)
+    return state, children._replace(f=modelled(children))
+
+
+SURROGATE = Rules(
+    "surrogate",
+    ("archive_size", "initial_scores"),
+    _propose,
+    _accept,
+    configure=_configure,
+    memory=lambda problem, options: Observations.blank(problem),
+    parents=lambda problem, options, state, key: jnp.full((options.batch, 2), -1, np.int32),
+    repaired=True,
+    sizing=_sizes,
+)

@@ -1,0 +1,95 @@
+"""Finding candidates, by a run of `adaptive` on the models."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax import engine
+from moga_jax.algorithms.adaptive import ADAPTIVE
+from moga_jax.algorithms.surrogate.models import Models
+from moga_jax.algorithms.surrogate.observations import Observations
+from moga_jax.backend import Key, PerMember, Points
+from moga_jax.constraints import repair
+from moga_jax.kernels import draws
+from moga_jax.kernels.equal import first_equal
+from moga_jax.model import INT_MAX, Problem, Scores, Settings, Space, State
+from moga_jax.model.state import elite_of
+
+_MEMBERS, _GENERATIONS = 48, 30
+_MOST_OPTIMISM = 2  # in deviations; each search draws its own
+_TRIES = 300  # at moving a point that is known
+
+
+class _Hope(NamedTuple):
+    """The `args` of the problem that stands in for the user's."""
+
+    models: Models
+    space: Space
+    optimism: Array
+
+
+def _hoped(x: Points, hope: _Hope) -> Scores:
+    mean, deviation = hope.models.at(hope.space, x)
+    f = hope.models.objectives(mean.f - hope.optimism * deviation.f)
+    return Scores(f, mean.ineq, hope.models.equalities(mean.eq))
+
+
+def _stand_in(problem: Problem, seen: Observations, hope: _Hope) -> Problem:
+    """Without a bound it looks only so far, since the unknown always looks hopeful."""
+    space, (low, high) = problem.space, seen.extent(problem.space)
+    beyond = jnp.where(high > low, (high - low) / 2, 1)
+    beyond = jnp.where(space.whole, jnp.ceil(beyond), beyond)
+    return problem._with(
+        fun=_hoped,
+        args=hope,
+        lb=jnp.where(space.lb > -np.inf, space.lb, low - beyond),
+        ub=jnp.where(space.ub < np.inf, space.ub, high + beyond),
+        vectorized=True,
+        maximize=(),
+        **dict.fromkeys(("variables", "ineq", "eq", "headings", "timeout")),
+        **dict.fromkeys(("host", "has_aux", "stochastic", "parallel"), False),
+    )
+
+
+def candidates(
+    problem: Problem, options: Settings, state: State[Observations], models: Models, key: Key
+) -> tuple[Points, PerMember]:
+    """Points on the front that the models hope for, and whether each is new."""
+    run_key, hope_key, move_key = draws.streams(key, 3)
+    hope = _Hope(models, problem.space, _MOST_OPTIMISM * draws.uniform(hope_key, (), problem.dtype))
+    stand_in, size = _stand_in(problem, state.memory, hope), max(_MEMBERS, 2 * (options.batch or 1))
+    best_x, best_f = (part[: size // 2] for part in (elite_of(state).x, elite_of(state).f))
+    own = options.updated(
+        population_size=size,
+        initial_population=jnp.where(jnp.isnan(best_f).any(1)[:, None], state.x[:1], best_x),
+        max_generations=np.int32(_GENERATIONS),
+        **dict.fromkeys(("max_evaluations", "max_stall_generations"), np.int32(INT_MAX)),
+        **dict.fromkeys(("batch", "archive_size", "record_every", "chosen")),
+        **dict.fromkeys(("initial_scores", "initial_range", "creation")),
+    )
+    search = engine.assemble(ADAPTIVE, stand_in, own)
+    found = search.run(search.prepare(run_key), run_key).x
+    return _made_new(stand_in.space, state.memory, move_key, found)
+
+
+def _made_new(space: Space, seen: Observations, key: Key, x: Points) -> tuple[Points, PerMember]:
+    """Each known point moves toward a random one, and further with each try."""
+    low, high = (space.encoded(side)[None] for side in repair.search_box(space))
+
+    def is_new(x: Points) -> PerMember:
+        return ~seen.holds(x) & (first_equal(x) == np.arange(len(x), dtype=np.int32))
+
+    def move(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
+        x, new, done = carry
+        aim_key, repair_key = draws.streams(draws.fold_in(key, done), 2)
+        aim = low + draws.uniform(aim_key, x.shape, x.dtype) * (high - low)
+        z = jnp.asarray(space.encoded(x))
+        moved = space.decoded(z + jnp.minimum(0.05 * done.astype(x.dtype), 1) * (aim - z))
+        # The first round only looks.
+        x = jnp.where((new | (done == 0))[:, None], x, repair.repair(space, repair_key, moved, x))
+        return x, is_new(x), done + 1
+
+    start = x, jnp.zeros(len(x), bool), jnp.int32(0)
+    return lax.while_loop(lambda c: ~c[1].all() & (c[2] < _TRIES), move, start)[:2]
