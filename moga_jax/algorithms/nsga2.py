@@ -27,11 +27,12 @@ def _as_given(problem: Problem, options: Options, scored: int) -> dict[str, int 
     size, budget = options.population_size, options.max_evaluations
     wanted = _FEW_GENERATIONS if options.max_generations is None else int(options.max_generations)
     if budget is not None and 0 <= (count := budget // size - 1) < min(wanted, _FEW_GENERATIONS):
+        generations = "1 generation" if count == 1 else f"{count} generations"
         validation.warn(
-            f"max_evaluations={budget} allows {size} members only {count} generations, which is "
-            "little better than a random sample. Lower population_size, raise max_evaluations, or "
-            "pass algorithm=moga_jax.surrogate for a dear function. algorithm=moga_jax.adaptive "
-            "fits its population to the budget."
+            f"max_evaluations={budget} allows {size} members only {generations}, which is little "
+            "better than a random sample. Lower population_size, or raise max_evaluations. Or pass "
+            "algorithm=moga_jax.surrogate for a dear function, or algorithm=moga_jax.adaptive, "
+            "which fits its population to the budget."
         )
     return {}
 

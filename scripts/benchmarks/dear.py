@@ -4,9 +4,13 @@ import pickle
 import time
 import warnings
 
+import jax
 import numpy as np
 from benchmarks.families import case, front, n_objectives
 from benchmarks.family_quality import fronts_of, measure, problem_for
+
+import moga_jax as moga
+from moga_jax.backend import reuse
 
 BUDGET = 100
 PROBLEMS = (
@@ -14,18 +18,11 @@ PROBLEMS = (
     *("bbob2", "bbob20", "Osy", "Ctp2"),
 )
 YARDSTICKS = ("NSGA-II", "NSGA-III", "MOEA/D-DE")
-SEEDS = {"surrogate": 5, "adaptive": 10, "TPESampler": 20, "GPSampler": 1}
+SEEDS = {"surrogate": 5, "adaptive": 20, "TPESampler": 20, "GPSampler": 1}
 
 
 def ours(label, name, seed):
-    import jax
-
-    import moga_jax as moga
-    from moga_jax.backend import reuse
-
     options, algorithm = moga.Options(max_evaluations=BUDGET), getattr(moga, label)
-    jax.clear_caches()  # every run pays for its compilation
-    reuse._kept.clear()
     return moga.minimize(problem_for(name), options, seed=seed, algorithm=algorithm).x
 
 
@@ -52,20 +49,22 @@ def optuna(label, name, seed):
 
 
 def timed_fronts(label, name, folder):
-    """The fronts, and the median processor time of a run. A peer's are kept in `folder`."""
+    """The fronts, and the processor time of the first run. A peer's are kept in `folder`."""
     is_peer = label.endswith("Sampler")
     file = is_peer and folder and folder / f"{name}.{label}.pickle"
     if file and file.exists():
         return pickle.loads(file.read_bytes())
     fronts, seconds = [], []
+    jax.clear_caches()  # so that the first run pays for its compilation
+    reuse._kept.clear()
     for seed in range(SEEDS[label]):
         started = time.process_time()
         x = (optuna if is_peer else ours)(label, name, seed)
         seconds.append(time.process_time() - started)
         fronts.append(front(name, x))
     if file:
-        file.write_bytes(pickle.dumps((fronts, np.median(seconds))))
-    return fronts, np.median(seconds)
+        file.write_bytes(pickle.dumps((fronts, seconds[0])))
+    return fronts, seconds[0]
 
 
 def scale(name, folder):

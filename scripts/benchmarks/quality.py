@@ -7,7 +7,8 @@ constraints. On ZDT1 and DTLZ2, pymoo also runs with its best crowding option. H
 share of the true front's, to a point a tenth of the range beyond that front's worst values.
 
 With --families it compares algorithms on public problems that are not in this package, over 10
-seeds. That needs `pip install --no-deps jmetalpy` too.
+seeds. That needs `pip install --no-deps jmetalpy` too. So does --dear, which allows 100 evaluations
+and runs Optuna's samplers too. Its GPSampler needs PyTorch, and takes minutes for each run.
 """
 
 import argparse

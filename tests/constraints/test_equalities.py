@@ -129,6 +129,7 @@ def test_a_tolerance_that_voids_a_constraint_is_named():
 
 @pytest.mark.parametrize("budget", [20, 45, 90, 500])
 @pytest.mark.parametrize("together", [False, True])
+@pytest.mark.filterwarnings("ignore:max_evaluations=.*generation")
 def test_every_call_is_counted_within_the_budget(budget, together):
     fun, eq = Recorder(lambda x: moga.Scores(x, eq=circle(x)) if together else x), Recorder(circle)
     problem = on_host(fun, eq=None if together else eq)

@@ -167,6 +167,7 @@ def test_the_fresh_scoring_is_within_the_time_limit_and_counted(seconds, scored,
     assert np.isfinite(result.standard_errors).all() == scored == ("afresh" not in result.message)
 
 
+@pytest.mark.filterwarnings("ignore:max_evaluations=.*generation")
 def test_mistakes():
     with pytest.raises(TypeError, match="stochastic=True"):
         moga.Problem(measured, n_var=2)

@@ -57,6 +57,7 @@ def test_the_default_limit_follows_the_variables():
     assert moga.minimize(two_bowls(), options.replace(max_generations=0)).evaluations == 20
 
 
+@pytest.mark.filterwarnings("ignore:max_evaluations=.*generation")
 def test_the_budget_is_never_exceeded():
     fun = Recorder()
     result = moga.minimize(on_host(fun), moga.Options(population_size=11, max_evaluations=50))

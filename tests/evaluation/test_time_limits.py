@@ -172,3 +172,11 @@ def test_a_run_that_was_cut_goes_on_with_more_time(slow, tmp_path):
     result = moga.minimize(problem, SMALL.replace(max_time=10_000), checkpoint=file)
     assert (result.generations, result.failures) == (30, 0) and len(result.x) == 20
     assert result.evaluations == len(slow.starts) - 1  # one call recognises the function
+
+
+def test_compilation_is_left_out_of_the_time_only_once():
+    def fun(x):
+        time.sleep(0.001)
+        return line(x)
+
+    assert moga.minimize(on_host(fun), FIRST).seconds >= 0.004

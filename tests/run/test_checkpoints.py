@@ -35,6 +35,7 @@ def test_a_run_in_parts_equals_an_unbroken_one(problem, file):
     assert result.message == unbroken.message and os.listdir(file.parent) == [file.name]
 
 
+@pytest.mark.filterwarnings("ignore:max_evaluations=.*generation")
 def test_a_resume_costs_one_call(file):
     fun = Recorder()
     for budget in (100, 250, 250, 400):

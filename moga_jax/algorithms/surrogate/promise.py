@@ -15,6 +15,7 @@ from moga_jax.backend import Key, Objectives, PerMember
 from moga_jax.kernels import draws
 
 _DIRECTIONS = 256
+_COMPARED = 96  # points of the front, whose ends come first
 _MARGIN = 0.15  # from the front's worst values to the reference point, as a share of its range
 
 
@@ -35,12 +36,20 @@ def _reach(z: Objectives, directions: Array) -> Array:
     return jnp.maximum(functools.reduce(jnp.minimum, along), 0) ** len(directions)
 
 
+def _extent(f: Objectives) -> tuple[Array, Array]:
+    """The best and worst values, without points that pay dearly for next to no gain. One of those
+    may lie decades away, and would make all the rest look like one point."""
+    least = jnp.nanmin(f, 0)
+    usual, worse = (jnp.nanquantile(f, 0.7, axis=0) - least)[None, None], f[:, None] - f[None]
+    is_outlier = ((worse > -0.03 * usual).all(2) & (worse > usual).any(2)).any(1)
+    return least, jnp.nanmax(jnp.where(is_outlier[:, None], np.nan, f), 0)
+
+
 def best(key: Key, front: Objectives, prospects: Prospects, count: int) -> Array:
     """The rows of `count` candidates, each the best given those before it. Rows of `front` that
     are NaN do not count."""
     samples, expected, log_chance, doubt = prospects
-    both = jnp.concatenate([front, expected])
-    least, worst = jnp.nanmin(both, 0), jnp.nanmax(both, 0)
+    least, worst = _extent(jnp.concatenate([front[:_COMPARED], expected]))
     width = jnp.where(worst > least, worst - least, samples.max((0, 1)) - least)
     width = jnp.where(width > 0, width, 1)[None]
     reference = worst[None] + _MARGIN * width

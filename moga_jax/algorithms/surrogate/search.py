@@ -18,7 +18,7 @@ from moga_jax.model import INT_MAX, Problem, Scores, Settings, Space, State
 from moga_jax.model.state import elite_of
 
 _MEMBERS, _GENERATIONS = 48, 30
-_MOST_OPTIMISM = 2  # in deviations; each search draws its own
+_MOST_OPTIMISM = 4  # in deviations; each search draws its own
 _TRIES = 300  # at moving a point that is known
 
 
@@ -33,7 +33,8 @@ class _Hope(NamedTuple):
 def _hoped(x: Points, hope: _Hope) -> Scores:
     mean, deviation = hope.models.at(hope.space, x)
     f = hope.models.objectives(mean.f - hope.optimism * deviation.f)
-    return Scores(f, mean.ineq, hope.models.equalities(mean.eq))
+    ineq = mean.ineq - hope.optimism * jnp.where(hope.models.informed[None], deviation.ineq, 0)
+    return Scores(f, ineq, hope.models.equalities(mean.eq))
 
 
 def _stand_in(problem: Problem, seen: Observations, hope: _Hope) -> Problem:

@@ -30,9 +30,9 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        start = time.perf_counter()
+        so_far = time.perf_counter() - self._start  # so that a pause may hold another
         yield
-        self.add(start - time.perf_counter())
+        self._start = time.perf_counter() - so_far
 
 
 def check_limits(run: Run) -> None:
