@@ -66,6 +66,7 @@ def assert_a_true_front(result):
     )
 
 
+@pytest.mark.filterwarnings("ignore:max_evaluations=.*generation")
 @EVERY_ALGORITHM
 def test_the_contract(algorithm, settings, tmp_path):
     options = ODD.replace(**settings)

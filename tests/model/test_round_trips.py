@@ -93,12 +93,13 @@ def test_a_value_survives_json(value):
 
 @pytest.mark.slow
 def test_a_value_survives_a_worker():
+    problem = on_host(list, parallel=1)
     with workers.of_the_call() as pool:
 
         @seeded(100)
         @given(VALUES)
         def check(value):
-            (report,) = pool.reports(lambda item: [item], [value], 1, False, False)
+            ((_, report),) = pool.reports(lambda item: [item], [value], problem, False, False)
             assert report.travelled and described(report.outcomes[0][0]) == described(value)
 
         check()
