@@ -2,9 +2,10 @@
 
 import concurrent.futures
 import contextlib
+import contextvars
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -55,6 +56,15 @@ def applied(settings: Switches) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def holding(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
 def debugging() -> Switches:
     """The checks for NaN and inf that are on."""
     return {name: True for name in DEBUGGING if _switches()[name].value}
@@ -100,6 +110,12 @@ def finished(futures: Iterable[Future[T]], meanwhile: Function = tuple) -> Itera
         done, waiting = concurrent.futures.wait(waiting, _POLL_SECONDS, "FIRST_EXCEPTION")
         yield from done
         meanwhile()
+
+
+def any_finishes(futures: Collection[Future[T]], seconds: float) -> bool:
+    """Within so many `seconds`, in waits as short as those of `finished`."""
+    wait = functools.partial(concurrent.futures.wait, futures, _POLL_SECONDS, "FIRST_COMPLETED")
+    return not futures or any(wait().done for _ in range(round(seconds / _POLL_SECONDS)))
 
 
 def interruptibly(function: Callable[[], T], daemon: bool = False) -> T:

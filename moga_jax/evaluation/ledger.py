@@ -4,11 +4,12 @@ import contextlib
 import contextvars
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from moga_jax.backend import context
 from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Scores
 from moga_jax.model.state import Names
@@ -43,13 +44,8 @@ class Ledger:
         """For an operator that calls the functions. It gets only a problem and options."""
         return _active.get()
 
-    @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
-        token = _active.set(self)
-        try:
-            yield
-        finally:
-            _active.reset(token)
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        return context.holding(_active, self)
 
     def seeds(self, sizes: list[int]) -> list[Seed]:
         """One for each block of so many points."""

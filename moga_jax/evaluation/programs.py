@@ -9,13 +9,13 @@ import contextvars
 import pickle
 import random
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, PyTree
+from moga_jax.backend import Function, PyTree, context
 from moga_jax.backend.reuse import CompilerOptions, Program
 from moga_jax.backend.traces import fingerprint
 from moga_jax.model import Problem, validation
@@ -40,13 +40,8 @@ class Programs:
         """The driver calls an algorithm with only a problem and options. This is how it shares."""
         return _active.get() or cls()
 
-    @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
-        token = _active.set(self)
-        try:
-            yield
-        finally:
-            _active.reset(token)
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        return context.holding(_active, self)
 
     def knows(self, key: Hashable) -> bool:
         return key in self._made

@@ -1,9 +1,7 @@
 """Calling a function for many items: here, in other processes, or on the user's executor."""
 
-import concurrent.futures
 import contextlib
 import contextvars
-import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -20,7 +18,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Parallel = bool | int | Executor
-_PING_SECONDS, _POLL_SECONDS = 2, 0.1
+_PING_SECONDS = 2
 _active: contextvars.ContextVar["Workers | None"] = contextvars.ContextVar("workers", default=None)
 
 
@@ -110,7 +108,8 @@ class Workers:
                 wanted = unread[:1] if in_order else unread
                 if (found := next((i for i in wanted if futures[i].done()), None)) is not None:
                     return found
-                if not _any_finishes(busy if room else [futures[i] for i in wanted]):
+                awaited = busy if room else [futures[i] for i in wanted]
+                if not context.any_finishes(awaited, _PING_SECONDS):
                     _ping(parallel)
 
         def is_lost(i: int) -> bool:
@@ -165,13 +164,6 @@ def _outcome(function: Callable[[T], object], item: T) -> object:
 
 def _finished(future: Future[object]) -> Future[object]:
     return future if future.done() else next(context.finished([future]))
-
-
-def _any_finishes(futures: Sequence[Future[object]]) -> bool:
-    """Within some seconds. The waits are short, because on Windows one is deaf to Ctrl-C."""
-    waits = range(round(_PING_SECONDS / _POLL_SECONDS) if futures else 0)
-    wait = functools.partial(concurrent.futures.wait, futures, _POLL_SECONDS, "FIRST_COMPLETED")
-    return not futures or any(wait().done for _ in waits)
 
 
 def _ping(parallel: Parallel) -> None:
