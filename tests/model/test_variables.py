@@ -274,3 +274,16 @@ def test_equal_rows_are_found_by_bits_and_by_digits(values):
 
 
 by_digits = jax.jit(equal._first_equal.definition)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [None, [{"a": 1, "b": 1}]])
+def test_a_host_mutation_may_move_the_repeats_of_a_first_population(start):
+    variables = dict.fromkeys("ab", moga.Integer(0, 3))
+    problem = moga.Problem(lambda v: (v["a"], v["b"] - v["a"]), variables=variables, host=True)
+    mutation = moga.operators.on_host(lambda rng, x: x + rng.normal(size=x.shape))
+    options = moga.Options(
+        population_size=12, max_generations=2, mutation=mutation, initial_population=start
+    )
+    result = moga.minimize(problem, options)
+    assert result.generations == 2 and result.f.tolist() == [[a, -a] for a in range(4)]

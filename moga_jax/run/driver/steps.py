@@ -92,7 +92,7 @@ def wide_chunk(
 
 # The operators that each of them calls, any of which may be ordinary Python.
 OPERATORS_OF: dict[Function, tuple[str, ...]] = {
-    prepare: CREATING,
+    prepare: (*CREATING, "mutation"),  # which moves a repeated point
     ask: BREEDING,
     tell: SURVIVING,
     tell_and_ask: SURVIVING + BREEDING,
