@@ -2,6 +2,7 @@
 
 from moga_jax.engine.algorithm import Algorithm as Algorithm
 from moga_jax.engine.algorithm import sized_by
+from moga_jax.engine.algorithm import with_workspace as with_workspace
 from moga_jax.engine.assembly import assemble
 from moga_jax.engine.breeding import Parents, cross, mutants, mutate, offspring, parentage, select
 from moga_jax.engine.rules import Rules

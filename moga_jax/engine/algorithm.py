@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from jax import Array
 
-from moga_jax.model import Options, Problem, State
+from moga_jax.model import Options, Problem, Settings, State
 from moga_jax.reading.sizes import Sizing
 
 
@@ -57,3 +57,17 @@ def sized_by(sizing: Sizing) -> Callable[[F], F]:
 
 def sizing_of(algorithm: Factory) -> Sizing | None:
     return getattr(algorithm, "sizing", None)
+
+
+def with_workspace(workspace: Callable[[Problem, Settings], int]) -> Callable[[F], F]:
+    """Declares how many numbers the JAX form of its own steps holds, for the estimate of memory."""
+
+    def mark(algorithm: F) -> F:
+        vars(algorithm)["workspace"] = workspace
+        return algorithm
+
+    return mark
+
+
+def workspace_of(algorithm: Factory, problem: Problem, options: Settings) -> int:
+    return getattr(algorithm, "workspace", lambda *_: 0)(problem, options)

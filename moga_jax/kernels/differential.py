@@ -1,41 +1,54 @@
 """Steps whose size and direction come from the population, so that they follow coupled
 variables."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, PerMember, Points, take
+from moga_jax.backend import Key, Numbers, Objectives, PerMember, Points, take
 from moga_jax.kernels import draws
-from moga_jax.kernels.native import Shape, kernel, like
+from moga_jax.kernels.native import Shape, kernel
+from moga_jax.kernels.ranking import rounding
 
-_NEIGHBOURS, _RIVALS = 2, 12
+_NEIGHBOURS, _RIVALS = 8, 12
+_SCATTER = 1.1  # times the neighbours' own, so that the pull to their mean does not shrink them
 _SPARSE_RATE = 0.1
 
 
-@kernel(lambda key, x, *_: (like(x), Shape((len(x), 1), x.dtype)))
+def _shapes(
+    key: Array, x: Points, f: Objectives, parents: PerMember, *_: Array
+) -> tuple[Shape, Shape]:
+    return Shape((len(parents), x.shape[1]), x.dtype), Shape((len(parents), 1), x.dtype)
+
+
+@kernel(_shapes)
 def stepped(
     key: Array,
-    x: Points,
-    kinds: PerMember,
     population: Points,
+    f: Objectives,
+    parents: PerMember,
+    kinds: PerMember,
     others: Array,
     lb: Array,
     ub: Array,
 ) -> tuple[Points, Array]:
-    """Each row of `x` after its kind of step, and a column of uniform numbers.
+    """Each of the `parents` after its kind of step, and a column of uniform numbers.
 
-    The kinds are: 0, no step; 1, a difference of neighbours; 2, the difference of the row's two
-    `others`; 3, the same in a few variables; and 4, a redraw.
+    The kinds are: 0, no step; 1, a step like the differences among its neighbours; 2, the
+    difference of its two `others`; 3, the same in a few variables; and 4, a redraw.
     """
+    x = take(population, parents)
     span = jnp.where(jnp.isfinite(ub - lb), ub - lb, 4 * jnp.abs(population).mean(0))
     span = jnp.where(span > 0, span, 1)
     near_key, factor_key, sparse_key = draws.streams(key, 3)
-    near = neighbours(near_key, x, population, span)
-    u, v = draws.uniform(factor_key, (2, len(x), 1), x.dtype)
+    words = draws.words(factor_key, 2 * len(x)).reshape(2, len(x), 1)
+    u, v = draws.unit(words, x.dtype)
     factor, difference = 0.2 + 0.8 * u, take(population, others[0]) - take(population, others[1])
+    near = take(population, neighbours(near_key, f, parents)) - x[None]
     steps = (
-        factor * (near[0] - near[1]),
+        _among(near, u, words[0]),
         factor * difference,
         # A whole difference leads from one local optimum of a variable to another.
         jnp.where(_few(sparse_key, x.shape), jnp.where(v < 0.5, 1, factor) * difference, 0),
@@ -47,19 +60,29 @@ def stepped(
     return moved, v
 
 
-def neighbours(key: Key, x: Points, population: Points, span: Numbers) -> Array:
-    """(2, rows, n): for each row of `x`, the nearest other member in each of two random
-    groups."""
-    rivals = min(_RIVALS, len(population) // 8 + 1)
-    groups = draws.below(draws.words(key, _NEIGHBOURS * rivals), len(population))
-    own, others = (x / span[None]).T, take(population, groups) / span[None]
-    squares = ((others[:, :, None] - own[None]) ** 2).sum(1)
+def neighbours(key: Key, f: Objectives, rows: PerMember) -> Array:
+    """(groups, rows): the other member with the nearest objectives, in each of some groups."""
+    size = len(f)
+    rivals = min(_RIVALS, -(-size // _NEIGHBOURS))
+    steps = np.arange(rivals * _NEIGHBOURS, dtype=np.int32) * max(size // (rivals * _NEIGHBOURS), 1)
+    groups = (draws.below(draws.words(key, 1), size) + steps) % size
+    low, high = rounding.extent(f, np.ones(size, bool))
+    z = f * jnp.where(high > low, 1 / (high - low), 0)[None]
+    squares = functools.reduce(
+        jnp.add, ((take(one, groups)[:, None] - take(one, rows)[None]) ** 2 for one in z.T)
+    )
     squares = jnp.where(squares > 0, squares, np.inf).reshape(rivals, _NEIGHBOURS, -1)
-    rows = groups.reshape(rivals, _NEIGHBOURS, 1)
-    least, nearest = squares[0], jnp.broadcast_to(rows[0], squares[0].shape)
-    for square, row in zip(squares[1:], rows[1:], strict=True):
-        least, nearest = jnp.minimum(least, square), jnp.where(square < least, row, nearest)
-    return take(population, nearest)
+    column = np.arange(_NEIGHBOURS, dtype=np.int32)[:, None]
+    return take(groups, lax.argmin(squares, 0, np.int32) * _NEIGHBOURS + column)
+
+
+def _among(near: Array, pull: Array, coins: Array) -> Points:
+    """A step toward the mean of the (neighbours, rows, n) steps `near`, plus one with their
+    covariance. Along a front the mean cancels the errors of single members."""
+    places = np.arange(_NEIGHBOURS, dtype=np.uint32)[:, None, None]
+    signs = jnp.where(coins[None] >> places & 1 == 1, 1, -1).astype(near.dtype)
+    weights = _SCATTER / _NEIGHBOURS**0.5 * (signs - signs.mean(0)[None]) + pull[None] / _NEIGHBOURS
+    return (weights * near).sum(0)
 
 
 def _few(key: Key, shape: tuple[int, ...]) -> Array:

@@ -28,6 +28,8 @@ class Stream(enum.IntEnum):
     MUTATION = 3
     REPAIR = 4
     DIFFERENCE_PAIRS = 5
+    ORDERS = 6
+    RESTARTS = 7
     DIFFERENCES = 8
     LAST_REPAIR = 9
     REPEATS = 10

@@ -82,6 +82,10 @@ class Space:
     def has_continuous(self) -> bool:
         return len(self.integers) < self.n_var
 
+    @property
+    def permutations(self) -> tuple[tuple[int, int], ...]:
+        return self.kinds.permutations if self.kinds else ()
+
     def mask(self, kind: Kind) -> np.ndarray:
         mask = np.zeros(self.n_var, bool)
         mask[list(getattr(self.kinds, kind, ()))] = True

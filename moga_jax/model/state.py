@@ -143,7 +143,10 @@ def held(state: State) -> Members:
 
 
 # What format version 1 called the parts of PAES's memory.
-_EARLIER = {f"parent.{name}": name for name in Members._fields} | {"iteration": "turn"}
+_EARLIER = {f"parent.{name}": name for name in Members._fields} | {
+    "iteration": "turn",
+    "relaxed.price": "relaxed.tolerance",
+}
 
 
 def stored_names(state: State, like: PyTree) -> list[str]:

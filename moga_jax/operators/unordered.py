@@ -2,10 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax.backend import Key, Numbers, Points, Scalar
 from moga_jax.kernels import draws
+
+_REVERSED, _EXCHANGED = 1 / 3, 1 / 6  # of the moves
+_GUIDED = 0.7
 
 
 def other_categories(key: Key, x: Points, last: Numbers, rate: Scalar) -> Points:
@@ -14,21 +17,44 @@ def other_categories(key: Key, x: Points, last: Numbers, rate: Scalar) -> Points
     return jnp.where(chance < rate, (x + 1 + jnp.floor(choice * last[None])) % (last[None] + 1), x)
 
 
-def rearranged(key: Key, x: Points) -> Points:
-    """Each row with a stretch reversed, as suits a tour; with one entry moved, as suits a schedule;
-    or with two exchanged, as suits an assignment."""
+def rearranged(key: Key, x: Points, guides: Points | None = None) -> Points:
+    """Each row with a stretch reversed, as suits a tour; with one moved, as suits a schedule; or
+    with two entries exchanged, as suits an assignment.
+
+    Most moves then give an entry the neighbour, or the place, that it has in the row of `guides`.
+    """
     ends_key, kind_key = draws.streams(key, 2)
     first, second = draws.distinct_pairs(ends_key, *x.shape)[:, :, None]
-    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
+    kind, length, coin, side, trust = draws.uniform(kind_key, (5, len(x), 1), np.float32)
+    reverses, exchanges = kind < _REVERSED, kind > 1 - _EXCHANGED
     place = np.arange(x.shape[1], dtype=np.int32)[None]
-    inside, kind = (low <= place) & (place <= high), draws.below(draws.words(kind_key, len(x)), 3)
-    mirrored = low + high - place
-    moved = jnp.where(place == second, first, place + jnp.sign(second - first))
-    exchanged = jnp.where((place == low) | (place == high), mirrored, place)
-    source = jnp.where(
-        kind[:, None] == 0, mirrored, jnp.where(kind[:, None] == 1, moved, exchanged)
-    )
-    return jnp.take_along_axis(x, jnp.where(inside, source, place), 1)
+    if guides is not None:
+
+        def where_is(rows: Points, entry: Points) -> Array:
+            return lax.argmax(rows == entry, 1, np.int32)[:, None]
+
+        there = where_is(guides, jnp.take_along_axis(x, first, 1))
+        beside = jnp.clip(jnp.where(side < 0.5, there - 1, there + 1), 0, x.shape[1] - 1)
+        aim = jnp.where(exchanges, there, where_is(x, jnp.take_along_axis(guides, beside, 1)))
+        guided = (trust < _GUIDED) & (jnp.abs(aim - first) > jnp.where(exchanges, 0, 1))
+        second, inward = (
+            jnp.where(guided, aim, second),
+            jnp.where(guided & reverses, jnp.sign(aim - first), 0),
+        )
+        # To join two entries, a reversal leaves one of them where it is.
+        first, second = (
+            jnp.where(coin < 0.5, first + inward, first),
+            jnp.where(coin < 0.5, second, second - inward),
+        )
+    # Places count from `first` toward `second`. Short stretches are moved most often.
+    way, span = jnp.sign(second - first), jnp.abs(second - first)
+    at = (place - first) * way
+    count = jnp.minimum(((span + 1).astype(np.float32) ** length).astype(np.int32), span)
+    within = at - (span + 1 - count)
+    moved = jnp.where(within < 0, at + count, jnp.where(coin < 0.5, within, count - 1 - within))
+    exchanged = jnp.where((at == 0) | (at == span), span - at, at)
+    source = first + way * jnp.where(reverses, span - at, jnp.where(exchanges, exchanged, moved))
+    return jnp.take_along_axis(x, jnp.where((at >= 0) & (at <= span), source, place), 1)
 
 
 def as_permutations(x: Points) -> Array:

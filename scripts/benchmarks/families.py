@@ -1,4 +1,4 @@
-"""Public problems beyond the textbook ones, in four families, and the peers' algorithms on them."""
+"""Public problems beyond the textbook ones, in five families, and the peers' algorithms on them."""
 
 import functools
 import logging
@@ -15,13 +15,18 @@ FAMILIES = {
         *("WeldedBeam", "DiscBrake", "CarSideImpact"),
     ],
     "coupled": [*(f"bbob{f}" for f in (2, 11, 15, 20, 29, 35, 42, 53)), "UF2", "UF4", "rotated"],
+    # The objectives, then the level, and letters for bias, imbalance and a complicated Pareto set.
+    "uneven": [
+        *("zcat1-2-1b", "zcat3-2-2c", "zcat5-2-3i", "zcat7-2-4c", "zcat12-2-5"),
+        *("zcat1-3-1b", "zcat3-3-1i", "zcat5-3-6c", "zcat7-3-2i", "zcat12-3-3b"),
+    ],
     "many": [
         *(f"{name}-5" for name in ("Dtlz3", "ScaledDtlz2", "Wfg1", "Wfg5", "Wfg6", "Wfg7")),
         *("dtlz1-8", "dtlz2-8"),
     ],
     "constrained": [
-        *("Mw2", "Mw6", "Mw7", "Mw10", "Mw12", "Ctp2", "Ctp6", "DasCmop3", "C1Dtlz1"),
-        *("LIRCMOP1", "Osy"),
+        *("Mw2", "Mw6", "Mw7", "Mw10", "Mw12", "Ctp2", "Ctp3", "Ctp6", "DasCmop3"),
+        *("C1Dtlz1", "LIRCMOP1", "Osy"),
     ],
 }
 
@@ -49,6 +54,8 @@ def case(name):
         return _from_genoxide(maker(int(m)) if m else maker())
     if kind.startswith("dtlz"):
         return _from_pymoo(kind, int(m))
+    if kind.startswith("zcat"):
+        return _zcat(int(kind[4:]), *m.split("-"))
     if kind.startswith("bbob"):
         return _from_coco(kind[4:])
     return _rotated() if kind == "rotated" else _from_jmetal(kind)
@@ -69,6 +76,16 @@ def _from_pymoo(kind, m):
     problem = get_problem(kind, n_obj=m, n_var=m + (4 if kind == "dtlz1" else 9))
     ends = np.zeros(m), np.full(m, 0.5 if kind == "dtlz1" else 1)
     return Case(lambda x: (problem.evaluate(x), np.zeros(len(x))), problem.xl, problem.xu, *ends)
+
+
+def _zcat(number, m, variant):
+    from pymoo.problems.many.zcat import ZCAT
+
+    switches = {"bias": "b", "imbalance": "i", "complicated_pareto_set": "c"}
+    chosen = {name: letter in variant for name, letter in switches.items()}
+    problem = ZCAT(number, n_obj=int(m), level=int(variant[0]), **chosen)
+    # On the harder ones no algorithm comes within the published nadir, so the peers' serves.
+    return Case(lambda x: (problem.evaluate(x), np.zeros(len(x))), problem.xl, problem.xu)
 
 
 def _from_coco(number):
@@ -158,12 +175,7 @@ def peers(name):
         if m <= 6
         else ["pymoo NSGA-III"]
     )
-    return (
-        ours
-        + ["pymoo GDE3"] * (m <= 3)
-        + ["pymoo AGE-MOEA"] * (m > 2)
-        + ["pymoo C-TAEA"] * constrained
-    )
+    return ours + ["pymoo GDE3"] * (m <= 3) + ["pymoo C-TAEA"] * constrained
 
 
 def peer(label, name, seed):
@@ -214,7 +226,6 @@ def _pymoo(label, name, seed):
     module, kind, own = {
         "NSGA-III": ("nsga3", "NSGA3", {"ref_dirs": directions(m), "pop_size": POPULATION}),
         "GDE3": ("gde3", "GDE3", {"pop_size": POPULATION}),
-        "AGE-MOEA": ("age", "AGEMOEA", {"pop_size": POPULATION}),
         "C-TAEA": ("ctaea", "CTAEA", {"ref_dirs": directions(m)}),
     }[label]
     algorithm = getattr(importlib.import_module(f"pymoo.algorithms.moo.{module}"), kind)(**own)

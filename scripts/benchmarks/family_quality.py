@@ -25,7 +25,7 @@ def problem_for(name):
         f, violation = score(x.astype(float))
         return moga.Scores(f, ineq=violation if constrained else None)
 
-    return moga.Problem(fun, lb=lb, ub=ub, host=True, vectorized=True, dtype="float32")
+    return moga.Problem(fun, lb=lb, ub=ub, host=True, vectorized=True)
 
 
 def ours(name, algorithm, seeds, share=1.0):

@@ -9,6 +9,9 @@ share of the true front's, to a point a tenth of the range beyond that front's w
 With --families it compares algorithms on public problems that are not in this package, over 10
 seeds. That needs `pip install --no-deps jmetalpy` too. So does --dear, which allows 100 evaluations
 and runs Optuna's samplers too. Its GPSampler needs PyTorch, and takes minutes for each run.
+
+--smooth sets `adaptive` beside COCO's records, and --discrete beside a specialist for bits, orders
+and categories.
 """
 
 import argparse
@@ -19,7 +22,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from benchmarks import dear
+from benchmarks import dear, discrete, smooth
 from benchmarks.family_quality import compare
 from benchmarks.scorers import scorer
 
@@ -111,10 +114,14 @@ def main():
     parser.add_argument("names", nargs="*", help="problems, or with --families also families")
     parser.add_argument("--families", action="store_true", help="the problems of families.py")
     parser.add_argument("--dear", action="store_true", help="100 evaluations, beside Optuna")
+    parser.add_argument("--smooth", action="store_true", help="COCO's unimodal pairs")
+    parser.add_argument("--discrete", action="store_true", help="bits, orders and categories")
     parser.add_argument("--only", nargs="+", help="the algorithms to run; others come from --keep")
     parser.add_argument("--picture", help="with --families, a picture to draw the shares in")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep fronts between calls")
     arguments = parser.parse_args()
+    if arguments.smooth or arguments.discrete:
+        return (smooth if arguments.smooth else discrete).compare(range(10))
     if arguments.dear:
         return dear.compare(arguments.names, arguments.keep, arguments.only)
     if arguments.families:

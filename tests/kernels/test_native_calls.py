@@ -90,7 +90,7 @@ def test_rows_and_sizes_that_are_not_there_are_refused():
     key, x, side = np.uint32([0, 0]), F[0, 0], np.ones(2, np.float32)
     kinds, others = np.full(40, 2, np.int32), np.full((2, 40), 40, np.int32)
     calls = {
-        "row is missing": (differential.stepped, {}, key, x, kinds, x, others, side, side),
+        "row is missing": (differential.stepped, {}, key, x, x, kinds, kinds, others, side, side),
         "two members": (breeding.shuffled_tournament, {"count": 4}, key, kinds[:1], side[:1]),
         "does not fit": (
             *(survival.survive, SETTINGS | {"size": 41}),

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import NATIVE_FORMS, in_form, sphere, survivors
 
-from moga_jax.kernels import breeding, counts, credit, differential, equal, stop
+from moga_jax.kernels import breeding, counts, credit, differential, equal, screening, stop
 from moga_jax.kernels.ranking import survival
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -136,10 +136,24 @@ def test_equal_rows(dtype, seed):
 def test_differential_steps(dtype, seed):
     rng = np.random.default_rng(seed)
     population = rng.normal(size=(130, 7)).astype(dtype)
-    x, kinds = population[rng.integers(0, 130, 65)], rng.integers(0, 5, 65, np.int32)
+    f = spoilt(rng, rng.random((130, 2)).astype(dtype), 0.05)
+    rows, kinds = rng.integers(0, 130, 65, np.int32), rng.integers(0, 5, 65, np.int32)
     lb, ub = (spoilt(rng, np.full(7, side, dtype), 0.3, [side * np.inf]) for side in (-5, 5))
     others = rng.integers(0, 130, (2, 65), np.int32)
-    assert_agree(differential.stepped, words(seed), x, kinds, population, others, lb, ub)
+    assert_agree(differential.stepped, words(seed), population, f, rows, kinds, others, lb, ub)
+
+
+@pytest.mark.parametrize(("dtype", "known", "k"), [(np.float32, 99, 0), (np.float64, 22, 2)])
+@given(seed=SEEDS, share=st.sampled_from([0, 0.05, 1]))
+def test_screening(dtype, known, k, seed, share):
+    rng = np.random.default_rng(seed)
+    x, tried = (rng.normal(size=(rows, 6)).astype(dtype) for rows in (known, 3 * 50))
+    x[:, 5] = 0.1
+    f = spoilt(rng, np.c_[(x**2).sum(1), np.exp(x[:, 0] * x[:, 1])], share)
+    ineq = spoilt(rng, np.c_[x[:, 2] - 1, np.maximum(x[:, 3], 0)][:, :k], share)
+    rank = rng.integers(1, 3, known, np.int32)
+    defined, native = results(screening.most_promising, x, f, ineq, rank, tried, rows=50)
+    assert (defined != native).sum() <= (dtype == np.float32)  # rounding may decide a near tie
 
 
 @pytest.mark.parametrize(("dtype", "size"), [(np.float32, 37), (np.float64, 300)])

@@ -122,6 +122,7 @@ def test_one_simulation_serves_objectives_and_constraints():
     assert run.x[:, 0].min() > 0.498 and len(fun.seen) == run.output.funccount
 
 
+@pytest.mark.filterwarnings("ignore:The workers answer differently")  # as they are meant to here
 def test_use_parallel_takes_a_lambda():
     parent = os.getpid()
     run = solve(lambda x: (x[0], 1 - x[0] + x[1] + (os.getpid() == parent)), UseParallel=True)

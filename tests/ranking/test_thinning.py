@@ -1,5 +1,6 @@
 """Each rule of thinning, against its statement in NumPy."""
 
+import moocore
 import numpy as np
 import pytest
 from support import NATIVE_FORMS, sphere, survivors
@@ -39,14 +40,33 @@ def by_nearest(z, shifted):
 
 
 def by_boxes(z):
-    found, gaps = squares(z, True), z[None] - z[:, None]
-    box, limits = 1, [found.argmin(1)]
-    for k in range(3):
-        blocks = (np.delete(gaps, k, 2) <= 0).all(2) & ~np.eye(len(z), dtype=bool)
-        lengths = np.where(blocks, np.abs(gaps[..., k]), np.inf)
-        box = box * np.minimum(lengths.min(1), 1.1 - z[:, k])
-        limits.append(np.where(blocks.any(1), lengths.argmin(1), limits[0]))
-    return (box ** (1 / 3)) ** 0.6 * found.min(1) ** (0.4 / 2), np.transpose(limits)
+    """The volume that each point adds to the few that bound its box or cut the most from it."""
+    gaps, other = z[None] - z[:, None], ~np.eye(len(z), dtype=bool)
+    blocks = [(np.delete(gaps, k, 2) <= 0).all(2) & other for k in range(3)]
+    lengths = np.where(np.stack(blocks, 2), np.abs(gaps), np.inf)
+    sides = np.minimum(lengths.min(1), 1.1 - z)[:, None]
+    inside = np.clip(sides - gaps, 0, sides)
+    areas = np.stack([np.delete(inside, k, 2).prod(2) * (gaps[..., k] <= 0) for k in range(3)], 2)
+    cuts = len(z) - 1 - np.where(other[..., None], areas, -1)[:, ::-1].argmax(1)
+    near = np.c_[np.where(lengths.min(1) < np.inf, lengths.argmin(1), cuts), cuts]
+    counts = np.c_[lengths.min(1) < np.inf, (areas * other[..., None]).max(1) > 0]
+    volumes = [
+        moocore.hypervolume(z[[i, *rows]], ref=1.1) - moocore.hypervolume(z[rows], ref=1.1)
+        for i, rows in enumerate(map(np.compress, counts, near))
+    ]
+    return np.cbrt(volumes), near
+
+
+def test_boxes_keep_as_much_as_exact_contributions(thinned):
+    for seed in range(3):
+        z = scaled(f := sphere(seed, 120, 3))
+        left = np.arange(120)
+        while len(left) > 60:
+            left = np.delete(left, moocore.hv_contributions(z[left], ref=1.1).argmin())
+        found, exact = (
+            moocore.hypervolume(z[rows], ref=1.1) for rows in (thinned(f, 60, True)[0], left)
+        )
+        assert found > 0.998 * exact
 
 
 def in_rounds(f, size, measure, fixed):

@@ -57,7 +57,7 @@ def _unwarped(processes: Process, warped: Array) -> Array:
 def _features(space: Space, x: Points) -> Points:
     """Codes, and for a permutation the place of each item."""
     z = jnp.asarray(space.encoded(x))
-    for start, end in space.kinds.permutations if space.kinds else ():
+    for start, end in space.permutations:
         z = z.at[:, start:end].set(jnp.argsort(x[:, start:end], 1).astype(x.dtype))
     return z
 

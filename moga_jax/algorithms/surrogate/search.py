@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import engine
-from moga_jax.algorithms.adaptive import ADAPTIVE
+from moga_jax.algorithms.adaptive.rules import UNSCREENED
 from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import Observations
 from moga_jax.backend import Key, PerMember, Points
@@ -70,7 +70,7 @@ def candidates(
         **dict.fromkeys(("batch", "archive_size", "record_every", "chosen")),
         **dict.fromkeys(("initial_scores", "initial_range", "creation")),
     )
-    search = engine.assemble(ADAPTIVE, stand_in, own)
+    search = engine.assemble(UNSCREENED, stand_in, own)
     found = search.run(search.prepare(run_key), run_key).x
     return _made_new(stand_in.space, state.memory, move_key, found)
 

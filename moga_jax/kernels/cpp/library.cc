@@ -3,6 +3,7 @@
 #include "counts.h"
 #include "credit.h"
 #include "differential.h"
+#include "screening.h"
 #include "stop.h"
 #include "survival.h"
 
@@ -36,6 +37,7 @@ constexpr Entry kEntries[] = {
     IN_BOTH_PRECISIONS(stepped),
     IN_BOTH_PRECISIONS(step_kinds),
     IN_BOTH_PRECISIONS(learned),
+    IN_BOTH_PRECISIONS(most_promising),
     IN_BOTH_PRECISIONS(either),
     IN_BOTH_PRECISIONS(first_equal),
     IN_BOTH_PRECISIONS(rank),

@@ -4,6 +4,8 @@
 // `measure` renews the room and the neighbours of the `stale` ones, among those that are `alive`.
 #pragma once
 
+#include <array>
+
 #include "nearest.h"
 #include "sorting.h"
 #include "threads.h"
@@ -94,7 +96,7 @@ class ByNearest {
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
                Table<Index> neighbours) {
-    for_packets(alive, stale, [&](const Packet&, Span<const Index> some, const TwoNearest& found) {
+    for_packets(alive, stale, [&](Span<const Index> some, const TwoNearest& found) {
       float squares[2][kPacket];
       Real means[kPacket];
       std::memcpy(squares, found.square, sizeof squares);
@@ -110,7 +112,7 @@ class ByNearest {
     });
   }
 
- protected:
+ private:
   template <class Use>
   void for_packets(Span<const bool> alive, Span<const Index> stale, Use use) {
     tree_.keep(alive);
@@ -125,7 +127,7 @@ class ByNearest {
           shifted_ ? tree_.search<true>(own, dimensions, found)
                    : tree_.search<false>(own, dimensions, found);
         });
-        use(own, some, found);
+        use(some, found);
       }
     });
   }
@@ -135,55 +137,106 @@ class ByNearest {
   bool shifted_;
 };
 
-// For three objectives and a pool that makes one leaf.
+// For three objectives and a small pool.
 template <class Real>
-class ByBoxes : public ByNearest<Real> {
+class ByBoxes {
  public:
-  static constexpr Size kNeighbours = 4, kMostMembers = 448;
+  static constexpr Size kNeighbours = 6, kMostMembers = 448;
+  static constexpr bool kLooksAhead = true;
 
-  ByBoxes(Table<const Real> f, Span<Index> members) : ByNearest<Real>(f, members, true) {}
+  ByBoxes(Table<const Real> f, Span<Index> members)
+      : points_(scaled<float>(f, in_order(members, [](Index i) { return i; }))) {
+    while (mask_ + 1 < f.rows) mask_ = 2 * mask_ + 1;
+  }
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
                Table<Index> neighbours) {
     const auto rivals = indices(alive.size, [&](Index i) { return alive[i]; });
-    const Index mask = this->tree_.mask();
-    this->for_packets(alive, stale, [&](const Packet& own, auto some, const TwoNearest& found) {
-      Words limits[3];
-      limits_of(own, rivals, mask, limits);
-      float bases[2 * kPacket];
-      Floats box = in_all_lanes(1.0f);
+    Packet own(3);
+    for (Size start = 0; start < stale.size; start += kPacket) {
+      const auto some = stale.part(start, least(start + kPacket, stale.size));
+      own.hold(points_, some);
+      Words limits[3], cuts[3];
+      Floats sides[3];
+      limits_of(own, rivals, limits);
       for (int k = 0; k < 3; ++k) {
-        const auto length = bits_as<Floats>(limits[k] & ~mask);
-        box *= least(length, 1.1f - own.at[k]);
-        limits[k] = length <= 1 ? limits[k] & mask : found.index[0];
+        sides[k] = least(bits_as<Floats>(limits[k] & ~mask_), 1.1f - own.at[k]);
       }
-      store(bases, box), store(bases + kPacket, bits_as<Floats>(found.square[0]));
-      raise<float>({bases, 2 * kPacket}, [](Size) { return 0.2f; });
+      widest_cuts(own, rivals, sides, cuts);
+      for (int k = 0; k < 3; ++k) {
+        limits[k] = bits_as<Floats>(limits[k] & ~mask_) <= 1 ? limits[k] & mask_ : cuts[k];
+      }
+      const Floats volume = uncut(own, sides, cuts);
+      float roots[kPacket];
+      store(roots, most(Floats{}, volume));
+      raise<float>({roots, kPacket}, [](Size) { return 1.0f / 3; });
       for (Size lane = 0; lane < some.size; ++lane) {
-        const bool empty = box[lane] == 0 || found.square[0][lane] == 0;
-        room[some[lane]] = empty ? 0 : bases[lane] * bases[kPacket + lane];
-        for (int k = 0; k < 3; ++k) neighbours[some[lane]][k] = limits[k][lane];
-        neighbours[some[lane]][3] = found.index[0][lane];
+        room[some[lane]] = volume[lane] > 0 ? roots[lane] : 0;
+        Index* found = neighbours[some[lane]];
+        for (int k = 0; k < 3; ++k) found[k] = limits[k][lane], found[3 + k] = cuts[k][lane];
       }
-    });
+    }
   }
 
  private:
   // How far each point can move along each axis before a rival dominates it.
-  void limits_of(const Packet& own, Span<const Index> rivals, Index mask, Words* limits) const {
+  void limits_of(const Packet& own, Span<const Index> rivals, Words* limits) const {
     Words found[] = {in_all_lanes(kFar), in_all_lanes(kFar), in_all_lanes(kFar)};
     for (Index rival : rivals) {
-      const float* at = this->points_[rival];
+      const float* at = points_[rival];
       const Floats gaps[] = {at[0] - own.at[0], at[1] - own.at[1], at[2] - own.at[2]};
       const Words worse[] = {gaps[0] > 0, gaps[1] > 0, gaps[2] > 0}, same = own.index == rival;
       for (int k = 0; k < 3; ++k) {
-        const Words word = (bits_as<Words>(gaps[k]) & (INT32_MAX & ~mask)) | rival;
+        const Words word = (bits_as<Words>(gaps[k]) & (INT32_MAX & ~mask_)) | rival;
         const Words aside = worse[(k + 1) % 3] | worse[(k + 2) % 3] | same;
         found[k] = least(found[k], word | (aside & kFar));
       }
     }
     std::copy_n(found, 3, limits);
   }
+
+  static Floats inside(Floats side, Floats gap) { return clip(side - gap, Floats{}, side); }
+
+  void widest_cuts(const Packet& own, Span<const Index> rivals, const Floats* sides,
+                   Words* cuts) const {
+    const Floats tiny = in_all_lanes(1e-30f);
+    Words found[3] = {};
+    for (Index rival : rivals) {
+      Floats gaps[3], parts[3];
+      for (int k = 0; k < 3; ++k) {
+        gaps[k] = points_[rival][k] - own.at[k], parts[k] = inside(sides[k], gaps[k]);
+      }
+      for (int k = 0; k < 3; ++k) {
+        const Floats area = most(parts[(k + 1) % 3] * parts[(k + 2) % 3], tiny);
+        const Words word = (bits_as<Words>(gaps[k] <= 0 ? area : tiny) & ~mask_) | rival;
+        found[k] = own.index == rival ? found[k] : most(found[k], word);
+      }
+    }
+    for (int k = 0; k < 3; ++k) cuts[k] = found[k] & mask_;
+  }
+
+  Floats uncut(const Packet& own, const Floats* sides, const Words* cuts) const {
+    using Box = std::array<Floats, 3>;
+    Box bars[3];
+    for (int bar = 0; bar < 3; ++bar) {
+      Box gaps;
+      for (int k = 0; k < 3; ++k) {
+        for (Size lane = 0; lane < kPacket; ++lane) gaps[k][lane] = points_[cuts[bar][lane]][k];
+        gaps[k] -= own.at[k];
+      }
+      for (int k = 0; k < 3; ++k) bars[bar][k] = gaps[bar] <= 0 ? inside(sides[k], gaps[k]) : 0;
+    }
+    auto shared = [](Box a, Box b) {
+      return Box{least(a[0], b[0]), least(a[1], b[1]), least(a[2], b[2])};
+    };
+    auto size = [](Box box) { return box[0] * box[1] * box[2]; };
+    const auto &a = bars[0], &b = bars[1], &c = bars[2];
+    return size({sides[0], sides[1], sides[2]}) - size(a) - size(b) - size(c) + size(shared(a, b)) +
+           size(shared(b, c)) + size(shared(a, c)) - size(shared(shared(a, b), c));
+  }
+
+  Matrix<float> points_;
+  Index mask_ = 0;
 };
 
 }  // namespace moga

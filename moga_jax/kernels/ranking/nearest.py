@@ -18,6 +18,7 @@ from moga_jax.kernels.ranking import ordered
 Search = Callable[[Array], tuple[Array, Array]]
 _BLOCK, _MOST_UNROLLED = 128, 64
 _FAR = 0x7F000000  # the bits of a huge float
+_TINY = 1e-30
 _NONE = np.uint32(2**32 - 1)
 
 
@@ -51,6 +52,24 @@ def along_axes(points: Array) -> Search:
         return lengths, index
 
     return search
+
+
+def widest_cuts(points: Array, sides: Array, alive: Array) -> Array:
+    """(3, members): of the rivals that are no worse along each axis, the one that covers the most
+    of each member's box, which has these `sides`."""
+    gaps, mask = (
+        [_rivals(row[None], alive).T - row[None] for row in points],
+        _index_mask(len(alive)),
+    )
+    inside = [
+        jnp.clip(side[None] - gap, 0, side[None]) for side, gap in zip(sides, gaps, strict=True)
+    ]
+    found = []
+    for k, gap in enumerate(gaps):
+        area = jnp.where(gap <= 0, inside[k - 1] * inside[k - 2], 0)
+        words = _indexed(jnp.maximum(area, _TINY), True)
+        found.append(jnp.where(alive[:, None] & (words < _NONE), words, 0).max(0) & mask)
+    return jnp.stack(found).astype(np.int32)
 
 
 def in_strips(points: Array, shifted: bool = False) -> Search:

@@ -22,7 +22,6 @@ from moga_jax.kernels.ranking.fronts import Pairs
 Measure = Callable[[PyTree, Array], tuple[PyTree, Array, Array]]
 # Room that grows steadily along a front frees one member a round. What is left then is cut once.
 _MOST_ROUNDS = 100
-_BOX_WEIGHT = 0.6
 _REFERENCE = 1.1  # in ranges from the ideal point
 _ALONG = 1e-3  # what a step along an axis counts for, beside a step away from it
 
@@ -135,17 +134,28 @@ def by_nearest(values: Array, members: Array, pairs: Pairs, shifted: bool) -> tu
 
 
 def by_boxes(values: Array, members: Array) -> tuple[Measure, None]:
-    """An estimate of the volume that each member alone dominates, as a length. The box around that
-    volume overstates it and the shifted distance understates it, so this takes a mean of both."""
+    """The cube root of the volume that each member alone dominates.
+
+    That is a box, less a bar for each rival that is better along one axis. Only the widest bar
+    along each axis is taken off. There is seldom another, and counting all gives no better fronts.
+    """
     points = _scaled(values, members).astype(np.float32)
-    sides, shifted = nearest.along_axes(points), nearest.afresh(points, True)
+    along_axes = nearest.along_axes(points)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
-        (lengths, limits), (squares, neighbours) = sides(alive), shifted(alive)
-        box = functools.reduce(jnp.multiply, jnp.minimum(lengths, _REFERENCE - points))
-        room = box ** (_BOX_WEIGHT / 3) * squares[0] ** ((1 - _BOX_WEIGHT) / 2)
+        lengths, limits = along_axes(alive)
+        sides = jnp.minimum(lengths, _REFERENCE - points)
+        cuts = nearest.widest_cuts(points, sides, alive)
+        gaps = take(points.T, cuts).transpose(0, 2, 1) - points[None]  # (bars, axes, members)
+        is_bar = jnp.stack([gaps[k, k] <= 0 for k in range(3)])[:, None]
+        a, b, c = jnp.where(is_bar, jnp.clip(sides[None] - gaps, 0, sides[None]), 0)
+        ab, bc, ac = jnp.minimum(a, b), jnp.minimum(b, c), jnp.minimum(a, c)
+        boxes = (x * y * z for x, y, z in (sides, a, b, c, ab, bc, ac, jnp.minimum(ab, c)))
+        signs = (1, -1, -1, -1, 1, 1, 1, -1)
+        volume = functools.reduce(jnp.add, (s * box for s, box in zip(signs, boxes, strict=True)))
         own = lax.iota(np.int32, len(alive))[None]
-        limits = jnp.where((lengths <= 1) & (limits != own), limits, neighbours[:1])
-        return None, room.astype(values.dtype), jnp.concatenate([limits, neighbours[:1]])
+        limits = jnp.where((lengths <= 1) & (limits != own), limits, cuts)
+        room = jnp.cbrt(jnp.maximum(volume, 0)).astype(values.dtype)
+        return None, room, jnp.concatenate([limits, cuts])
 
     return measure, None

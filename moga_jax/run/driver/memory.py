@@ -6,6 +6,7 @@ import jax
 
 from moga_jax.backend import machine
 from moga_jax.backend.xla import platform
+from moga_jax.engine.algorithm import workspace_of
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.evaluation.programs import precision
@@ -47,6 +48,8 @@ def for_a_run(task: Task) -> float:
         pairs = pool**2 * (1.5 if pool <= MOST_FOR_A_MATRIX else 3 / 8)
     else:
         numbers, pairs = numbers + 14 * n + 12 * values + 280 + 4 * slopes, 0
+    if pairs:
+        pairs += workspace_of(task.algorithm, problem, options) * problem.dtype.itemsize
     rings = (log.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
     if options.record_every is not None:
         rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]

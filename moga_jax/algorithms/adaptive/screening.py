@@ -1,0 +1,54 @@
+"""Breeding each child several times, and evaluating only the one that a cheap model favours."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import Key, Points, take
+from moga_jax.constraints import repair
+from moga_jax.kernels import draws
+from moga_jax.kernels.screening import most_promising
+from moga_jax.model import Problem, Settings, Space, State
+from moga_jax.model.state import elite_of
+from moga_jax.operators.hosted import repeat_while
+
+_KNOWN = 100  # of the best points make the model
+_CANDIDATES = 400  # in a generation
+_UNTIL = 2000  # evaluations; after that the model gains too little for its time
+
+
+def _tries(space: Space, size: int) -> int:
+    return 1 if space.n_var > _KNOWN or space.permutations else max(_CANDIDATES // size, 1)
+
+
+def workspace(problem: Problem, options: Settings) -> int:
+    known = min(_KNOWN, options.archive_size or options.population_size)
+    is_used = _tries(problem.space, options.population_size) > 1
+    return is_used * _CANDIDATES * 4 * (known + problem.n_var)
+
+
+def screened(space: Space, state: State, key: Key, breed: Callable[[Key], Points]) -> Points:
+    """Row by row, the most promising of several broods."""
+    size, tries, first = len(state.x), _tries(space, len(state.x)), breed(key)
+    if tries == 1:
+        return first
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, broods = carry
+        return done + 1, broods.at[done].set(breed(draws.fold_in(key, done)))
+
+    def choose(carry: tuple[Array, Points]) -> tuple[Array, Points]:
+        start = jnp.int32(1), jnp.tile(carry[1][None], (tries, 1, 1))
+        broods = repeat_while(lambda carry: carry[0] < tries, add, start)[1]
+        candidates, elite = broods.reshape(-1, space.n_var), elite_of(state)
+        x, f, ineq, rank = (part[:_KNOWN] for part in (elite.x, elite.f, elite.ineq, elite.rank))
+        x, tried = (jnp.asarray(space.encoded(a)) for a in (x, repair.clip(space, candidates)))
+        f = f * space.signs(f.shape[1])[None]
+        chosen = most_promising(x, f, ineq, rank, tried, rows=size)
+        return jnp.bool_(False), take(candidates, chosen * size + np.arange(size, dtype=np.int32))
+
+    # Unlike a `cond`, a loop is skipped under `vmap` too.
+    due = (state.generation >= 0) & (state.evaluations < _UNTIL)
+    return repeat_while(lambda carry: carry[0], choose, (due, first))[1]

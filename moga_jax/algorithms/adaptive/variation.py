@@ -1,0 +1,105 @@
+"""Who breeds with whom, and by which kind of step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from moga_jax import engine
+from moga_jax.algorithms.adaptive import second, walkers
+from moga_jax.algorithms.adaptive.memory import Memory
+from moga_jax.backend import Key, Numbers, PerMember, Points, take, total
+from moga_jax.constraints import repair
+from moga_jax.engine import Parents
+from moga_jax.kernels import credit, differential, draws
+from moga_jax.kernels.draws import Stream
+from moga_jax.model import Members, Problem, Settings, Space, State
+from moga_jax.operators.unordered import rearranged
+
+# The least share of the children that each kind of step makes. Only SBX leaves a local front, and
+# that pays too seldom to earn its share.
+KINDS = {
+    "sbx": 0.25,
+    "near_difference": 0.04,
+    "far_difference": 0.04,
+    "sparse_difference": 0.04,
+}
+# So many more have one variable drawn anew, since no difference leads back to a valley that the
+# whole population has left. That pays too seldom to be learned, and counts as SBX's mutation.
+_REDRAWN = 0.04
+_FOR_EACH_END, _MOST_FOR_ENDS = 3, 0.3  # pairs, and as a share of a population's pairs
+
+
+class Mating(NamedTuple):
+    breeders: Members  # the population, and then the second one
+    parents: Parents
+    kinds: PerMember
+    first_row: Numbers  # of each child's own population
+    members: Numbers  # and their number
+
+
+def kinds_of(state: State[Memory]) -> PerMember:
+    """For each child its place in KINDS, or the next number for a redraw."""
+    least = np.array([*KINDS.values(), _REDRAWN], state.x.dtype)
+    return credit.step_kinds(state.memory.success, least, state.generation, size=len(state.x))
+
+
+def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Mating:
+    (size, m), parents = state.f.shape, engine.select(problem, options, state, key)
+    pair, theirs = (
+        np.arange(len(parents.first), dtype=np.int32),
+        second.children_of(problem.space, state),
+    )
+    # The ends of a front are the first rows. They have no neighbour beyond to pull them along.
+    # Before the front has filled, the extra children would let them take over the population.
+    filled = 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
+    for_ends = pair < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * len(pair))
+    if not problem.space.permutations:
+        for_ends |= pair[::-1] < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * theirs[pair].sum())
+    parents = Parents(*(jnp.where(filled & for_ends, pair % m, rows) for rows in parents))
+    breeders = Members.of(state)
+    count: Numbers = np.full(size, size, np.int32)
+    first_row: Numbers = np.where(theirs, size, 0).astype(np.int32)
+    if theirs.any():
+        breeders = engine.merge(state, state.memory.relaxed.members)
+    if theirs.any() and problem.space.permutations:
+        mate_key = draws.stream(key, Stream.DIFFERENCE_PAIRS)
+        parents, walks = walkers.mating(state.memory.relaxed, mate_key, theirs, parents)
+        first_row = jnp.where(walks, first_row, 0)
+        count = jnp.where(walks, np.int32(theirs.sum()), size)
+    else:  # both populations are sorted best first, so the same tournaments serve
+        parents = Parents(*(rows + first_row[pair] for rows in parents))
+    return Mating(breeders, parents, kinds_of(state), first_row, count)
+
+
+def brood(
+    problem: Problem, options: Settings, state: State[Memory], mated: Mating, key: Key
+) -> Points:
+    """A whole population of children, before repair."""
+    size, space, (breeders, parents, kinds, first_row, count) = len(state.x), problem.space, mated
+    drawn = draws.distinct_pairs(draws.stream(key, Stream.DIFFERENCE_PAIRS), size, size)
+    others = jnp.add(first_row[None], drawn % count[None] if space.permutations else drawn)
+    own, mate = parents.by_child(size).T
+    x, codes = take(breeders.x, own), jnp.asarray(space.encoded(breeders.x))
+    limits = (jnp.asarray(space.encoded(side)) for side in (space.lb, space.ub))
+    step_key = draws.key_words(draws.stream(key, Stream.DIFFERENCES))
+    moved, uniform = differential.stepped(step_key, codes, breeders.f, own, kinds, others, *limits)
+    children = engine.cross(problem, options, state._replace(x=breeders.x), key, parents)[:size]
+    children = engine.mutate(problem, options, state, key, parents, children)
+    # Categories have no differences. A permutation's step is a move toward its mate's.
+    moved = jnp.where(space.mask("categories")[None], children, space.decoded(moved, x))
+    for start, end in space.permutations:
+        order, guide = x[:, start:end], take(breeders.x, mate)[:, start:end]
+        new = rearranged(draws.fold_in(draws.stream(key, Stream.ORDERS), start), order, guide)
+        spared = uniform >= (end - start) / space.n_var
+        moved = moved.at[:, start:end].set(jnp.where(spared, order, new))
+    children = jnp.where(kinds[:, None] > 0, moved, children)
+    if not space.has_linear:
+        children = differential.short_of_bounds(x, children, space.lb, space.ub, uniform)
+    return children
+
+
+def finished(space: Space, state: State[Memory], mated: Mating, key: Key, x: Points) -> Points:
+    x = second.steered(space, state, draws.stream(key, Stream.RESTARTS), x)
+    spare = take(mated.breeders.x, mated.parents.by_child(len(x))[:, 0])
+    return repair.repair(space, draws.stream(key, Stream.LAST_REPAIR), x, spare)

@@ -1,0 +1,77 @@
+"""Independent local searches, for permutations, whose fronts lie in many separate basins.
+
+They set out from random orders once the front has stalled. Each follows a weighted sum of its own,
+and gives way only to its own child, so no basin takes over. They are the first rows of the second
+population. Its `start` is when they set out. Its `pace` is their gain, or until then the front's.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
+from moga_jax.backend import Key, Objectives, PerMember, Points
+from moga_jax.constraints.rules import criteria
+from moga_jax.engine import Parents
+from moga_jax.kernels import draws, stop
+from moga_jax.kernels.ranking import rounding
+from moga_jax.model import Archive, Members, Settings, Space, State
+from moga_jax.operators.permutations import permutation_creation
+
+_STALLED = 5e-4  # the front's advance in a generation, as a share of its range
+
+
+def mating(
+    relaxed: Relaxed, key: Key, theirs: np.ndarray, parents: Parents
+) -> tuple[Parents, PerMember]:
+    """Each child's parents, and whether it is a walker's. Each walker has one child, which `theirs`
+    marks. Walkers are the mates of those, and of every second child of the front."""
+    size, out, (own, mate) = len(theirs), relaxed.start < np.inf, parents.by_child(len(theirs)).T
+    own = jnp.where(out & theirs, size + np.cumsum(theirs, dtype=np.int32) - 1, own)
+    walker = size + draws.below(draws.words(key, size), int(theirs.sum()))
+    mate = jnp.where(out & (theirs | (np.arange(size) % 2 == 1)), walker, mate)
+    return Parents(own, mate), out & theirs
+
+
+def steered(space: Space, relaxed: Relaxed, generation: Array, key: Key, x: Points) -> Points:
+    """Their children `x`, which have random orders as they set out."""
+    is_first = relaxed.start == generation.astype(x.dtype)
+    for start, end in space.permutations:
+        drawn = permutation_creation(draws.fold_in(key, start), len(x), space.lb[start:end])
+        x = x.at[:, start:end].set(jnp.where(is_first, drawn, x[:, start:end]))
+    return x
+
+
+def advanced(
+    space: Space,
+    options: Settings,
+    state: State[Memory],
+    children: Members,
+    survivors: Archive,
+) -> tuple[Relaxed, Array]:
+    """They after their `children`, and whether they still gain."""
+    (count, m), relaxed = children.f.shape, state.memory.relaxed
+    now = state.generation.astype(space.dtype)
+    old = Members(*(part[:count] for part in relaxed.members))
+    (f, violation), (new_f, new_violation) = (criteria(space, options, a) for a in (old, children))
+    low, high = rounding.extent(f, np.ones(count, bool))
+    weights = np.random.default_rng(0).dirichlet(np.ones(m), count).astype(f.dtype)
+    step = (weights * (f - new_f) / jnp.where(high > low, high - low, 1)[None]).sum(1)
+    if violation is not None and new_violation is not None:
+        step = jnp.where(violation == new_violation, step, 1 - new_violation / violation)
+    moves = ((step >= 0) | ~jnp.isfinite(f).all(1) | (relaxed.start >= now))[:, None]
+    rows = zip(relaxed.members, children, old, strict=True)
+    members = Members(*(whole.at[:count].set(jnp.where(moves, a, b)) for whole, a, b in rows))
+
+    out, walked = relaxed.start < np.inf, jnp.where(step > 0, jnp.minimum(step, 1), 0).mean()
+    gain = jnp.fmin(stop.advance(_front(space, state), _front(space, survivors)), 1)
+    # Theirs is about the gain of the last 100 generations, as the stop's tolerance is.
+    pace = jnp.where(out, 0.99 * relaxed.pace + walked, 0.9 * relaxed.pace + 0.1 * gain)
+    stalls = ~out & (pace < _STALLED)
+    start, pace = jnp.where(stalls, now + 1, relaxed.start), jnp.where(stalls, 1, pace)
+    return Relaxed(members, relaxed.price, start, pace), out & (pace > options.advance_tolerance)
+
+
+def _front(space: Space, members: State | Archive) -> Objectives:
+    f, is_on = members.f, (members.rank == 1) & (members.violation == 0)
+    return jnp.where(is_on[:, None], f * space.signs(f.shape[1])[None], np.inf)
