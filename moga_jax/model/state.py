@@ -142,7 +142,7 @@ def held(state: State) -> Members:
     return joined(Members.of(state), Members.of(state.archive))
 
 
-# What format version 1 called the parts of PAES's memory.
+# What earlier formats called the parts of the memories of PAES and `adaptive`.
 _EARLIER = {f"parent.{name}": name for name in Members._fields} | {
     "iteration": "turn",
     "relaxed.price": "relaxed.tolerance",

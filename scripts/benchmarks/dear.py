@@ -12,7 +12,6 @@ from benchmarks.family_quality import fronts_of, measure, problem_for
 import moga_jax as moga
 from moga_jax.backend import reuse
 
-BUDGET = 100
 PROBLEMS = (
     *("RE22", "RE24", "RE32", "Ganesan2013", "Xu2020", "WeldedBeam", "DiscBrake", "CarSideImpact"),
     *("bbob2", "bbob20", "Osy", "Ctp2"),
@@ -21,12 +20,12 @@ YARDSTICKS = ("NSGA-II", "NSGA-III", "MOEA/D-DE")
 SEEDS = {"surrogate": 5, "adaptive": 20, "TPESampler": 20, "GPSampler": 1}
 
 
-def ours(label, name, seed):
-    options, algorithm = moga.Options(max_evaluations=BUDGET), getattr(moga, label)
+def ours(label, name, seed, budget):
+    options, algorithm = moga.Options(max_evaluations=budget), getattr(moga, label)
     return moga.minimize(problem_for(name), options, seed=seed, algorithm=algorithm).x
 
 
-def optuna(label, name, seed):
+def optuna(label, name, seed, budget):
     """Every point that one of its samplers tries, with its defaults."""
     import optuna
 
@@ -44,14 +43,14 @@ def optuna(label, name, seed):
     with warnings.catch_warnings(action="ignore"):
         sampler = getattr(optuna.samplers, label)(seed=seed)
         study = optuna.create_study(directions=["minimize"] * n_objectives(name), sampler=sampler)
-        study.optimize(objective, n_trials=BUDGET)
+        study.optimize(objective, n_trials=budget)
     return np.array(points)
 
 
-def timed_fronts(label, name, folder):
+def timed_fronts(label, name, folder, budget):
     """The fronts, and the processor time of the first run. A peer's are kept in `folder`."""
     is_peer = label.endswith("Sampler")
-    file = is_peer and folder and folder / f"{name}.{label}.pickle"
+    file = is_peer and folder and folder / f"{name}.{label}.{budget}.pickle"
     if file and file.exists():
         return pickle.loads(file.read_bytes())
     fronts, seconds = [], []
@@ -59,7 +58,7 @@ def timed_fronts(label, name, folder):
     reuse._kept.clear()
     for seed in range(SEEDS[label]):
         started = time.process_time()
-        x = (optuna if is_peer else ours)(label, name, seed)
+        x = (optuna if is_peer else ours)(label, name, seed, budget)
         seconds.append(time.process_time() - started)
         fronts.append(front(name, x))
     if file:
@@ -76,11 +75,14 @@ def scale(name, folder):
     return lambda fronts: median(fronts) / best
 
 
-def compare(names, folder=None, only=None):
+def compare(names, budget, folder=None, only=None):
     labels, rows = only or list(SEEDS), []
     print(f"| Problem | {' | '.join(labels)} |")
     for name in names or PROBLEMS:
-        share, found = scale(name, folder), [timed_fronts(label, name, folder) for label in labels]
+        share, found = (
+            scale(name, folder),
+            [timed_fronts(label, name, folder, budget) for label in labels],
+        )
         rows.append([share(fronts) for fronts, _ in found])
         cells = (
             f"{a:.3f} ({seconds:.2g} s)" for a, (_, seconds) in zip(rows[-1], found, strict=True)

@@ -113,7 +113,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="problems, or with --families also families")
     parser.add_argument("--families", action="store_true", help="the problems of families.py")
-    parser.add_argument("--dear", action="store_true", help="100 evaluations, beside Optuna")
+    parser.add_argument("--dear", action="store_true", help="few evaluations, beside Optuna")
+    parser.add_argument("--budget", type=int, default=100, help="the evaluations of --dear")
     parser.add_argument("--smooth", action="store_true", help="COCO's unimodal pairs")
     parser.add_argument("--discrete", action="store_true", help="bits, orders and categories")
     parser.add_argument("--only", nargs="+", help="the algorithms to run; others come from --keep")
@@ -123,7 +124,7 @@ def main():
     if arguments.smooth or arguments.discrete:
         return (smooth if arguments.smooth else discrete).compare(range(10))
     if arguments.dear:
-        return dear.compare(arguments.names, arguments.keep, arguments.only)
+        return dear.compare(arguments.names, arguments.budget, arguments.keep, arguments.only)
     if arguments.families:
         return compare(
             arguments.names, range(10), arguments.keep, arguments.only, arguments.picture

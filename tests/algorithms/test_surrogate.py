@@ -275,3 +275,14 @@ def test_gamultiobj_runs_it():
 def test_what_it_cannot_do_is_refused(n_var, settings, message):
     with pytest.raises(ValueError, match=message):
         run(on_host(lambda x: os.abort(), n_var), **settings)
+
+
+@pytest.mark.slow
+def test_several_runs_under_vmap():
+    problem = moga.Problem(bowls, n_var=2, lb=0, ub=1)
+    ga = moga.surrogate(problem, moga.Options(max_evaluations=40))
+    keys = jax.random.split(KEY, 2)
+    states = jax.jit(jax.vmap(lambda key: ga.run(ga.prepare(key), key)))(keys)
+    assert (states.evaluations == 40).all() and (states.x[0] != states.x[1]).any()
+    for f, rank in zip(states.archive.f, states.archive.rank, strict=True):
+        assert share(np.asarray(f)[np.asarray(rank) == 1]) > 0.95

@@ -46,9 +46,10 @@ def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | N
     limits.refuse_past(_MOST_AT_ONCE, batch, "surrogate would propose {} points at once", remedy)
     limit = options.max_evaluations
     budget = INT_MAX if limit is None or is_traced(limit) else int(limit)
-    # Scoring a noisy front afresh takes three evaluations a point.
     kept = options.archive_size or (min(max(budget // 12, 2), 20) if problem.stochastic else KEPT)
-    to_search = budget - 3 * kept * problem.stochastic
+    to_search = (
+        budget - engine.LEAST_ROUNDS * kept * problem.stochastic
+    )  # to score the front afresh
     new = max(min(max(problem.n_var + 2, _LEAST_DESIGN), to_search // 2) - scored, 0)
     new += -new % batch
     if new and budget < INT_MAX:  # so that no evaluation is left over
