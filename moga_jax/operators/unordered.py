@@ -37,15 +37,11 @@ def rearranged(key: Key, x: Points, guides: Points | None = None) -> Points:
         beside = jnp.clip(jnp.where(side < 0.5, there - 1, there + 1), 0, x.shape[1] - 1)
         aim = jnp.where(exchanges, there, where_is(x, jnp.take_along_axis(guides, beside, 1)))
         guided = (trust < _GUIDED) & (jnp.abs(aim - first) > jnp.where(exchanges, 0, 1))
-        second, inward = (
-            jnp.where(guided, aim, second),
-            jnp.where(guided & reverses, jnp.sign(aim - first), 0),
-        )
+        second = jnp.where(guided, aim, second)
         # To join two entries, a reversal leaves one of them where it is.
-        first, second = (
-            jnp.where(coin < 0.5, first + inward, first),
-            jnp.where(coin < 0.5, second, second - inward),
-        )
+        inward = jnp.where(guided & reverses, jnp.sign(aim - first), 0)
+        first = jnp.where(coin < 0.5, first + inward, first)
+        second = jnp.where(coin < 0.5, second, second - inward)
     # Places count from `first` toward `second`. Short stretches are moved most often.
     way, span = jnp.sign(second - first), jnp.abs(second - first)
     at = (place - first) * way

@@ -21,7 +21,9 @@ def chosen(form, x, f, ineq, tried):
 
 
 @pytest.mark.parametrize("penalty", [0, 1e30, np.inf])
-@pytest.mark.parametrize("form", ["plain", *NATIVE_FORMS[-1:]])
+@pytest.mark.parametrize(
+    "form", [pytest.param("plain", marks=pytest.mark.slow), *NATIVE_FORMS[-1:]]
+)
 def test_it_prefers_the_better_point_and_the_feasible_one(form, penalty):
     rng = np.random.default_rng(0)
     x, good = rng.uniform(-1, 2, (80, 3)), rng.uniform(0.3, 0.7, (50, 1)) * np.ones(3)

@@ -46,10 +46,8 @@ def kinds_of(state: State[Memory]) -> PerMember:
 
 def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Mating:
     (size, m), parents = state.f.shape, engine.select(problem, options, state, key)
-    pair, theirs = (
-        np.arange(len(parents.first), dtype=np.int32),
-        second.children_of(problem.space, state),
-    )
+    pair = np.arange(len(parents.first), dtype=np.int32)
+    theirs = second.children_of(problem.space, state)
     # The ends of a front are the first rows. They have no neighbour beyond to pull them along.
     # Before the front has filled, the extra children would let them take over the population.
     filled = 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
