@@ -148,7 +148,7 @@ def faults(problem: Problem, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray
             masks["whole numbers"] = problem.space.whole & ~stepped & (rows % 1 != 0)
             masks["steps"] = stepped & (steps % 1 != 0)
     masks["permutations"] = np.zeros(rows.shape, bool)
-    for start, end in problem.kinds.permutations if problem.kinds else ():
+    for start, end in problem.space.permutations:
         wrong = (np.sort(rows[:, start:end]) != np.arange(end - start)).any(1, keepdims=True)
         masks["permutations"][:, start:end] = wrong
     return ((rule, mask) for rule, mask in masks.items() if mask.any())

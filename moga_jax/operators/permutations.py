@@ -20,7 +20,9 @@ def order_crossover(key: Array, first: Array, second: Array) -> tuple[Array, Arr
     @jax.vmap
     def child(own: Array, other: Array, kept: Array) -> Array:
         taken = jnp.zeros_like(kept).at[own.astype(np.int32)].set(kept)
-        rest = other[jnp.argsort(taken[other.astype(np.int32)])]
+        is_left = ~taken[other.astype(np.int32)]
+        places = jnp.where(is_left, jnp.cumsum(is_left.astype(np.int32)) - 1, len(other))
+        rest = other.at[places].set(other, mode="drop")
         return jnp.where(kept, own, rest[jnp.cumsum((~kept).astype(np.int32)) - 1])
 
     kept = draws.segments(key, *first.shape)[0]

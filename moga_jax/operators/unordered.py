@@ -1,5 +1,6 @@
 """Steps for variables in which no value is nearer to one than to another."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,7 +9,7 @@ from moga_jax.backend import Key, Numbers, Points, Scalar
 from moga_jax.kernels import draws
 
 _REVERSED, _EXCHANGED = 1 / 3, 1 / 6  # of the moves
-_GUIDED = 0.7
+_GUIDED = 0.9
 
 
 def other_categories(key: Key, x: Points, last: Numbers, rate: Scalar) -> Points:
@@ -17,27 +18,37 @@ def other_categories(key: Key, x: Points, last: Numbers, rate: Scalar) -> Points
     return jnp.where(chance < rate, (x + 1 + jnp.floor(choice * last[None])) % (last[None] + 1), x)
 
 
-def rearranged(key: Key, x: Points, guides: Points | None = None) -> Points:
+def rearranged(
+    key: Key, x: Points, guides: Points | None = None, moves: Array | None = None
+) -> Points:
     """Each row with a stretch reversed, as suits a tour; with one moved, as suits a schedule; or
     with two entries exchanged, as suits an assignment.
 
     Most moves then give an entry the neighbour, or the place, that it has in the row of `guides`.
+    `moves` picks a row's move by 1, 2 or 3, in that order. Any other number leaves it to chance.
     """
-    ends_key, kind_key = draws.streams(key, 2)
+    ends_key, kind_key, entry_key = draws.streams(key, 3)
     first, second = draws.distinct_pairs(ends_key, *x.shape)[:, :, None]
     kind, length, coin, side, trust = draws.uniform(kind_key, (5, len(x), 1), np.float32)
     reverses, exchanges = kind < _REVERSED, kind > 1 - _EXCHANGED
+    if moves is not None:
+        moves = moves[:, None]
+        by_chance = (moves < 1) | (moves > 3)
+        reverses = jnp.where(by_chance, reverses, moves == 1)
+        exchanges = jnp.where(by_chance, exchanges, moves == 3)
     place = np.arange(x.shape[1], dtype=np.int32)[None]
     if guides is not None:
-
-        def where_is(rows: Points, entry: Points) -> Array:
-            return lax.argmax(rows == entry, 1, np.int32)[:, None]
-
-        there = where_is(guides, jnp.take_along_axis(x, first, 1))
+        there = jnp.take_along_axis(_places(guides), x.astype(np.int32), 1)
         beside = jnp.clip(jnp.where(side < 0.5, there - 1, there + 1), 0, x.shape[1] - 1)
-        aim = jnp.where(exchanges, there, where_is(x, jnp.take_along_axis(guides, beside, 1)))
-        guided = (trust < _GUIDED) & (jnp.abs(aim - first) > jnp.where(exchanges, 0, 1))
-        second = jnp.where(guided, aim, second)
+        neighbours = jnp.take_along_axis(guides, beside, 1).astype(np.int32)
+        aims = jnp.where(exchanges, there, jnp.take_along_axis(_places(x), neighbours, 1))
+        # Only an entry that differs from the guide's can learn from it.
+        differs = jnp.abs(aims - place) > jnp.where(exchanges, 0, 1)
+        lots = jnp.where(differs, draws.words(entry_key, x.size).reshape(x.shape), 0)
+        entry = lax.argmax(lots, 1, np.int32)[:, None]
+        aim = jnp.take_along_axis(aims, entry, 1)
+        guided = (trust < _GUIDED) & jnp.take_along_axis(differs, entry, 1)
+        first, second = jnp.where(guided, entry, first), jnp.where(guided, aim, second)
         # To join two entries, a reversal leaves one of them where it is.
         inward = jnp.where(guided & reverses, jnp.sign(aim - first), 0)
         first = jnp.where(coin < 0.5, first + inward, first)
@@ -53,6 +64,15 @@ def rearranged(key: Key, x: Points, guides: Points | None = None) -> Points:
     return jnp.take_along_axis(x, jnp.where((at >= 0) & (at <= span), source, place), 1)
 
 
+def _places(x: Points) -> Array:
+    """Where each entry stands in its row, or -1 for one that is missing."""
+    place = np.arange(x.shape[1], dtype=np.int32)
+    invert = jax.vmap(lambda row: jnp.full_like(place, -1).at[row].set(place, mode="drop"))
+    return invert(x.astype(np.int32))
+
+
 def as_permutations(x: Points) -> Array:
     """Each entry's place in its row's order, which leaves a permutation as it is."""
-    return jnp.argsort(jnp.argsort(x, 1), 1).astype(x.dtype)
+    # Sorting is slow, and the built-in steps never need it.
+    is_valid = ((_places(x) >= 0) & (x >= 0) & (x == jnp.floor(x))).all()
+    return lax.cond(is_valid, lambda: x, lambda: jnp.argsort(jnp.argsort(x, 1), 1).astype(x.dtype))

@@ -57,7 +57,7 @@ def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
         )
         remedy += f", and a run needs about 14. Lower {name}."
         limits.refuse_past(limits.ENTRIES, entries, f"{name} times n_var is {{}}", remedy)
-    for start, end in problem.kinds.permutations if problem.kinds else ():
+    for start, end in problem.space.permutations:
         work = options.population_size * (end - start) ** 2
         what = f"population_size times the square of Permutation({end - start})'s size is {{}}"
         limits.refuse_past(limits.PERMUTATION_WORK, work, what, "Lower either.")

@@ -7,7 +7,7 @@ population. Its `start` is when they set out. Its `pace` is their gain, or until
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
 from moga_jax.backend import Key, Objectives, PerMember, Points
@@ -35,11 +35,14 @@ def mating(
 
 def steered(space: Space, relaxed: Relaxed, generation: Array, key: Key, x: Points) -> Points:
     """Their children `x`, which have random orders as they set out."""
-    is_first = relaxed.start == generation.astype(x.dtype)
-    for start, end in space.permutations:
-        drawn = permutation_creation(draws.fold_in(key, start), len(x), space.lb[start:end])
-        x = x.at[:, start:end].set(jnp.where(is_first, drawn, x[:, start:end]))
-    return x
+
+    def shuffled(x: Points) -> Points:
+        for start, end in space.permutations:
+            drawn = permutation_creation(draws.fold_in(key, start), len(x), space.lb[start:end])
+            x = x.at[:, start:end].set(drawn)
+        return x
+
+    return lax.cond(relaxed.start == generation.astype(x.dtype), shuffled, lambda x: x, x)
 
 
 def advanced(
