@@ -137,6 +137,18 @@ def test_a_version_3_batch_resumes(tmp_path, name):
         assert (new.history.best[-1] <= old.history.best[-1]).all()
 
 
+def test_a_version_3_run_of_adaptive_resumes_beside_one_that_had_not_begun(tmp_path):
+    with np.load(DATA / "version-3-adaptive.npz") as stored:
+        entries = dict(stored)
+    header = json.loads(str(entries["header"]))
+    header["call"]["runs"].append([0, 3])
+    np.savez(file := tmp_path / "runs.npz", **entries | {"header": json.dumps(header)})
+    runs = moga.minimize_batch(
+        moga.problems.constr(), SMALL, seeds=range(4), algorithm=moga.adaptive, checkpoint=file
+    )
+    assert [run.generations for run in runs] == [30] * 4
+
+
 def test_a_version_3_host_run_with_types_and_aux_resumes(tmp_path):
     def fun(v):
         aux = {"n": np.arange(2), "t": (v["a"], "s")}

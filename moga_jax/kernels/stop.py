@@ -183,7 +183,7 @@ def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Ar
         return jax.tree.map(lambda a, b: a if a is b else jnp.where(moved, a, b), new, stall)
 
     due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0
-    seen = lax.cond(due & (options.max_stall_generations < INT_MAX), look, lambda: stall)
+    seen = lax.cond(due, look, lambda: stall)
     slot = lax.rem(generation, np.int32(_HISTORY))
     stall = seen._replace(
         extremes=extremes,

@@ -16,6 +16,11 @@ def upgraded(state: State, like: State) -> State:
         stall = stall._replace(first=first, leader=np.asarray(state.x)[0])
     if scale is None and like.eq_scale is not None:
         scale = np.ones(state.eq.shape[1], state.x.dtype)
+    if isinstance(state.memory, dict) and hasattr(like.memory, "success"):
+        # Version 3 has fewer of `adaptive`'s kinds of step.
+        success = state.memory.get("success", ())
+        if missing := max(like.memory.success.size - np.size(success), 0):
+            state = state._replace(memory=state.memory | {"success": np.pad(success, (0, missing))})
     aux = jax.tree.unflatten(jax.tree.structure(like.aux), _in_order(state.aux, like.aux))
     return restored(state, like.memory)._replace(
         stall=stall, eq_scale=scale, names=like.names, aux=aux

@@ -7,7 +7,9 @@ from scipy import stats
 from support import NATIVE_FORMS, SMALL, Recorder, line, on_host, survivors, two_bowls
 
 import moga_jax as moga
+from moga_jax.algorithms.adaptive import shares
 from moga_jax.kernels import credit, differential
+from moga_jax.reading.settings import fitted
 
 KEY = jax.random.key(0)
 FIXED = moga.Options(max_generations=249, max_stall_generations=None)
@@ -80,6 +82,21 @@ def test_children_are_dealt_by_the_square_of_success():
         jnp.array([0.0, 2, 1]), jnp.array([0.3, 0.1, 0.1, 0]), jnp.int32(7), size=1000
     )
     np.testing.assert_allclose(np.bincount(kinds) / 1000, [0.3, 0.1 + 0.4, 0.1 + 0.1], atol=0.003)
+
+
+def test_a_stalled_or_unfilled_front_gets_more_jumps():
+    problem = moga.problems.zdt1()
+    state, options = moga.adaptive(problem).init(KEY), fitted(problem, moga.Options())
+
+    def jumps(generation, since, rank=1):
+        stall = state.stall._replace(since=np.int32(since))
+        now = state._replace(generation=np.int32(generation), stall=stall, rank=np.full(100, rank))
+        now = now._replace(memory=now.memory._replace(success=np.float32([1, 0, 0, 0, 0, 0])))
+        return np.isin(shares.kinds_of(options, now), (shares.REDRAW, shares.MUTATION)).sum()
+
+    calm = [jumps(260, 220), jumps(260, 150), jumps(240, 240, rank=2)]
+    assert calm == pytest.approx([20] * 3, abs=2)
+    assert [jumps(260, 200), jumps(260, 260, rank=2)] == pytest.approx([75] * 2, abs=2)
 
 
 def test_how_far_children_reach_past_a_front():

@@ -8,11 +8,12 @@ import moocore
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, milp
+from scipy.stats import rankdata
 from support import assert_same_run
 
 import moga_jax as moga
 from moga_jax.algorithms.adaptive import turns
-from moga_jax.operators.unordered import rearranged
+from moga_jax.operators.unordered import as_permutations, rearranged
 
 
 def share(problem, truth, sign=1, seeds=5):
@@ -118,6 +119,40 @@ def test_a_guided_move_copies_a_neighbour_or_a_place():
     move = jax.jit(rearranged)
     assert likeness(move(jax.random.key(0), x)) == pytest.approx(likeness(x), abs=0.1)
     assert likeness(move(jax.random.key(0), x, guides)) > likeness(x) + 0.4
+
+
+def test_a_move_can_be_chosen():
+    x, moves = np.tile(np.arange(12, dtype=np.float32), (300, 1)), np.arange(300, dtype=np.int32)
+    rows = np.asarray(jax.jit(rearranged)(jax.random.key(0), x, None, 1 + moves % 3))
+    for row, move in zip(rows, 1 + moves % 3, strict=True):
+        moved = np.flatnonzero(row != x[0])
+        new, old = (a[moved[0] : moved[-1] + 1] for a in (row, x[0]))
+        is_shifted = any(  # one of two stretches passes the other, and may turn round
+            (new == np.r_[old[cut:][::a], old[:cut][::b]]).all()
+            for cut in range(1, len(old))
+            for a, b in ((1, 1), (1, -1), (-1, 1))
+        )
+        assert {1: (new == old[::-1]).all(), 2: is_shifted, 3: len(moved) == 2}[move]
+
+
+@pytest.mark.parametrize(
+    "row", [[2, 0, 1], [2, 0.5, 1], [1, 0, 0], [-1, 1, 0], [3, 0, 1], [2, -0.5, 1]]
+)
+def test_any_row_becomes_the_permutation_of_its_order(row):
+    rows = np.float32([[0, 1, 2], row])
+    np.testing.assert_array_equal(as_permutations(rows), rankdata(rows, "ordinal", axis=1) - 1)
+
+
+@pytest.mark.slow
+def test_it_allocates_jobs_to_machines():
+    rng, jobs = np.random.default_rng(5), np.arange(30)
+    costs, variables = rng.random((30, 6, 2)), {f"{j}": moga.Categorical(range(6)) for j in jobs}
+
+    def total(x):
+        return jnp.asarray(costs)[jobs, jnp.stack([x[f"{j}"] for j in jobs])].sum(0)
+
+    best = [costs[jobs, (costs @ [w, 1 - w]).argmin(1)].sum(0) for w in np.linspace(0, 1, 200)]
+    assert share(moga.Problem(total, variables=variables), np.array(best)) > 0.98
 
 
 @pytest.mark.slow

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import engine
-from moga_jax.algorithms.adaptive import screening, second, variation
+from moga_jax.algorithms.adaptive import screening, second, shares, variation
 from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
-from moga_jax.algorithms.adaptive.variation import KINDS
 from moga_jax.backend import Key, Points
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import credit
@@ -63,8 +62,8 @@ def _parents(problem: Problem, options: Settings, state: State[Memory], key: Key
     """A parent in the second population is -1, and so is the second of a step other than SBX."""
     mated = variation.mating(problem, options, state, key)
     pairs = mated.parents.by_child(len(state.x))
-    known = (pairs < len(state.x)) & ((mated.kinds == 0)[:, None] | np.array([[True, False]]))
-    return jnp.where(known, pairs, -1)
+    has_both = variation.is_crossed(mated.kinds)[:, None] | np.array([[True, False]])
+    return jnp.where((pairs < len(state.x)) & has_both, pairs, -1)
 
 
 def _accept(problem: Problem, options: Settings, state: State[Memory], children: Members) -> State:
@@ -75,10 +74,10 @@ def _accept(problem: Problem, options: Settings, state: State[Memory], children:
     success = state.memory.success
     # Other points than those of `ask` say nothing of its steps.
     if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
-        sign, kinds = problem.space.signs(state.f.shape[1])[None], variation.kinds_of(state)
+        sign, kinds = problem.space.signs(state.f.shape[1])[None], shares.kinds_of(options, state)
         parents = credit.Parents(seen.f * sign, seen.rank, seen.violation, seen.generation)
         success, gained = credit.learned(success, parents, new.f * sign, kinds, survivors.rows)
-        state = state._replace(credit={k: state.credit[k] + gained[i] for i, k in enumerate(KINDS)})
+        state = state._replace(credit=shares.credited(state.credit, gained))
     relaxed, is_awaited = second.advanced(problem.space, options, seen, new, kept)
     since = jnp.where(is_awaited, state.generation + 1, state.stall.since)
     state = state._replace(memory=Memory(success, relaxed), stall=state.stall._replace(since=since))
@@ -86,7 +85,8 @@ def _accept(problem: Problem, options: Settings, state: State[Memory], children:
 
 
 def _memory(problem: Problem, options: Settings) -> Memory:
-    return Memory._make((np.zeros(len(KINDS), problem.dtype), Relaxed.blank(problem, options)))
+    success = np.zeros(len(shares.KINDS), problem.dtype)
+    return Memory._make((success, Relaxed.blank(problem, options)))
 
 
 _TAKES = ("pareto_fraction", "archive_size", "local_search", "initial_scores")
@@ -99,6 +99,7 @@ ADAPTIVE = Rules(
     parents=_parents,
     repaired=True,
     meets_equalities=True,
-    credits=tuple(KINDS),
+    credits=shares.CREDITS,
+    defaults=Options(crossover_rate=1),  # or a tenth of SBX's children would be copies
 )
 UNSCREENED = ADAPTIVE._replace(propose=functools.partial(_propose, screens=False))

@@ -6,27 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax import engine
-from moga_jax.algorithms.adaptive import second, walkers
+from moga_jax.algorithms.adaptive import second, shares, walkers
 from moga_jax.algorithms.adaptive.memory import Memory
-from moga_jax.backend import Key, Numbers, PerMember, Points, take, total
+from moga_jax.backend import Key, Numbers, PerMember, Points, take
 from moga_jax.constraints import repair
 from moga_jax.engine import Parents
-from moga_jax.kernels import credit, differential, draws
+from moga_jax.kernels import differential, draws
 from moga_jax.kernels.draws import Stream
 from moga_jax.model import Members, Problem, Settings, Space, State
 from moga_jax.operators.unordered import rearranged
 
-# The least share of the children that each kind of step makes. Only SBX leaves a local front, and
-# that pays too seldom to earn its share.
-KINDS = {
-    "sbx": 0.25,
-    "near_difference": 0.04,
-    "far_difference": 0.04,
-    "sparse_difference": 0.04,
-}
-# So many more have one variable drawn anew, since no difference leads back to a valley that the
-# whole population has left. That pays too seldom to be learned, and counts as SBX's mutation.
-_REDRAWN = 0.04
 _FOR_EACH_END, _MOST_FOR_ENDS = 3, 0.3  # pairs, and as a share of a population's pairs
 
 
@@ -38,10 +27,8 @@ class Mating(NamedTuple):
     members: Numbers  # and their number
 
 
-def kinds_of(state: State[Memory]) -> PerMember:
-    """For each child its place in KINDS, or the next number for a redraw."""
-    least = np.array([*KINDS.values(), _REDRAWN], state.x.dtype)
-    return credit.step_kinds(state.memory.success, least, state.generation, size=len(state.x))
+def is_crossed(kinds: PerMember) -> PerMember:
+    return (kinds == shares.SBX) | (kinds == shares.MUTATION)
 
 
 def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Mating:
@@ -50,7 +37,7 @@ def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) 
     theirs = second.children_of(problem.space, state)
     # The ends of a front are the first rows. They have no neighbour beyond to pull them along.
     # Before the front has filled, the extra children would let them take over the population.
-    filled = 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
+    filled = shares.is_filled(options, state)
     for_ends = pair < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * len(pair))
     if not problem.space.permutations:
         for_ends |= pair[::-1] < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * theirs[pair].sum())
@@ -67,7 +54,7 @@ def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) 
         count = jnp.where(walks, np.int32(theirs.sum()), size)
     else:  # both populations are sorted best first, so the same tournaments serve
         parents = Parents(*(rows + first_row[pair] for rows in parents))
-    return Mating(breeders, parents, kinds_of(state), first_row, count)
+    return Mating(breeders, parents, shares.kinds_of(options, state), first_row, count)
 
 
 def brood(
@@ -82,16 +69,25 @@ def brood(
     limits = (jnp.asarray(space.encoded(side)) for side in (space.lb, space.ub))
     step_key = draws.key_words(draws.stream(key, Stream.DIFFERENCES))
     moved, uniform = differential.stepped(step_key, codes, breeders.f, own, kinds, others, *limits)
-    children = engine.cross(problem, options, state._replace(x=breeders.x), key, parents)[:size]
-    children = engine.mutate(problem, options, state, key, parents, children)
-    # Categories have no differences. A permutation's step is a move toward its mate's.
-    moved = jnp.where(space.mask("categories")[None], children, space.decoded(moved, x))
+    crossed = engine.cross(problem, options, state._replace(x=breeders.x), key, parents)[:size]
+    mutants = engine.mutate(problem, options, state, key, parents, crossed)
+    moved = space.decoded(moved, x)
+    if (is_category := space.mask("categories")[None]).any():
+        # Categories have no differences, so a step that would change one copies another member's.
+        copies = is_category & (kinds != shares.REDRAW)[:, None]
+        copied = jnp.where(jnp.abs(moved - x) < 0.5, x, take(breeders.x, others[0]))
+        moved = jnp.where(copies, copied, moved)
     for start, end in space.permutations:
         order, guide = x[:, start:end], take(breeders.x, mate)[:, start:end]
-        new = rearranged(draws.fold_in(draws.stream(key, Stream.ORDERS), start), order, guide)
+        move_key = draws.fold_in(draws.stream(key, Stream.ORDERS), start)
+        new = rearranged(move_key, order, guide, kinds)
         spared = uniform >= (end - start) / space.n_var
         moved = moved.at[:, start:end].set(jnp.where(spared, order, new))
-    children = jnp.where(kinds[:, None] > 0, moved, children)
+    # Most mutations spoil a good cross, so they are a kind of their own. Whole numbers need them
+    # always, since crossing makes no value that the population has lost.
+    mutates = (kinds[:, None] == shares.MUTATION) | space.whole[None]
+    crossed = jnp.where(mutates, mutants, crossed)
+    children = jnp.where(is_crossed(kinds)[:, None], crossed, moved)
     if not space.has_linear:
         children = differential.short_of_bounds(x, children, space.lb, space.ub, uniform)
     return children

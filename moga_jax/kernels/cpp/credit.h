@@ -9,14 +9,15 @@ namespace moga {
 template <class Real>
 void step_kinds(Arguments& arguments, Results& results) {
   constexpr double kGolden = 0.6180339887498949;
-  const auto success = arguments.vector<Real>(), floors = arguments.vector<Real>(success.size + 1);
+  const auto success = arguments.vector<Real>(), floors = arguments.vector<Real>();
   const Real shift = Real((arguments.scalar<Index>() % 64 + 64) % 64) * Real(1 - kGolden);
   const auto kinds = results.vector<Index>();
+  require(floors.size >= success.size, "a kind has no least share");
   Array<Real> weights(floors.size, 0);
   Real best = 1e-30, total = 0, free = 1, border = 0;
   for (Real own : success) best = most(best, own);
   for (Size k = 0; k < floors.size; ++k) {
-    const Real share = (k < success.size ? success[k] / best : 0) + Real(1e-6);
+    const Real share = k < success.size ? success[k] / best + Real(1e-6) : 0;
     total += weights[k] = share * share, free -= floors[k];
   }
   Array<Real> marks(kinds.size);
@@ -24,7 +25,7 @@ void step_kinds(Arguments& arguments, Results& results) {
     const Real mark = shift + Real(i * kGolden - Index(i * kGolden));
     marks[i] = mark - Index(mark), kinds[i] = 0;
   }
-  for (Size k = 0; k < success.size; ++k) {
+  for (Size k = 0; k + 1 < floors.size; ++k) {
     border += floors[k] + free * weights[k] / total;
     for (Size i = 0; i < kinds.size; ++i) kinds[i] += marks[i] >= border;
   }
@@ -93,7 +94,7 @@ void learned(Arguments& arguments, Results& results) {
   }
   if (on_front(0)) reach<Real>(front, own, gain);
 
-  // The kind past the last counts as the first.
+  // Kinds past the last count as the first.
   auto kind = [&](Index i) { return std::uint32_t(kinds[i]) < success.size ? kinds[i] : 0; };
   std::fill(gained.begin(), gained.end(), 0);
   for (Index i = 0; i < size; ++i) made[kind(i)] += 1;

@@ -188,7 +188,7 @@ void observe(Arguments& arguments, Results& results) {
   spread = seen.spread(distance);
   next.change = next.change / 2 + std::abs(spread - last_spread) / (1 + spread);
   next.recent[most(generation % kHistory, 0)] = spread;
-  if (generation % kInterval == 0 && max_stall < INT32_MAX) {
+  if (generation % kInterval == 0) {
     Array<Real> span(x.columns);
     for (Size k = 0; k < x.columns; ++k) {
       const auto [low, high] = finite_range(lb[k], ub[k]);

@@ -1,0 +1,67 @@
+"""How many children each kind of step makes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.algorithms.adaptive.memory import Memory
+from moga_jax.backend import PerMember, total
+from moga_jax.kernels import credit
+from moga_jax.model import Settings, State
+
+
+class Kind(NamedTuple):
+    least: float  # share of the children; the rest go to the kinds that have gained lately
+    extra: float  # share while the front is stalled
+    worth: float  # of its gains; a jump also opens valleys that pay only later
+    shown_as: str  # in `State.credit`
+
+
+# In the order of `differential.stepped`.
+KINDS = {
+    "sbx": Kind(0.05, 0, 1, "sbx"),
+    "near_difference": Kind(0.04, 0, 1, "near_difference"),
+    "far_difference": Kind(0.04, 0, 1, "far_difference"),
+    "sparse_difference": Kind(0.1, 0, 1, "sparse_difference"),
+    "redraw": Kind(0.1, 0.3, 2, "sbx"),
+    "mutation": Kind(0.1, 0.25, 2, "sbx"),
+}
+SBX, REDRAW, MUTATION = (list(KINDS).index(name) for name in ("sbx", "redraw", "mutation"))
+CREDITS = tuple(dict.fromkeys(kind.shown_as for kind in KINDS.values()))
+_FEW_VARIABLES = 15  # A jump tries one variable, so fewer than these need fewer jumps.
+_LONGEST_WAIT = 100  # generations
+
+
+def kinds_of(options: Settings, state: State[Memory]) -> PerMember:
+    """For each child its place in KINDS."""
+    (size, n_var), success = state.x.shape, state.memory.success
+    least, extra, worth = np.array([kind[:3] for kind in KINDS.values()], state.x.dtype).T
+    need = min(n_var / _FEW_VARIABLES, 1)
+    least[REDRAW] *= need
+    least = jnp.where(_is_stalled(options, state), least + need * extra, least)
+    # A state of an earlier format has the success of the first four alone.
+    return credit.step_kinds(success * worth[: len(success)], least, state.generation, size=size)
+
+
+def _is_stalled(options: Settings, state: State) -> Array:
+    """Whether half of the stop's window has gone by with no advance, or with no filled front. A
+    run that outlasts the window polishes for the first half of each further one."""
+    window = jnp.clip(options.max_stall_generations, 2, _LONGEST_WAIT)
+    waited = state.generation - jnp.where(is_filled(options, state), state.stall.since, 0)
+    return 2 * (waited % window) >= window
+
+
+def is_filled(options: Settings, state: State) -> Array:
+    """Whether the front has half of the members that it may have."""
+    size = len(state.x)
+    return 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
+
+
+def credited(shown: dict[str, Array], gained: Array) -> dict[str, Array]:
+    """`State.credit` after a generation in which each kind has `gained` so much."""
+    shown = dict(shown)
+    for kind, gain in zip(KINDS.values(), gained, strict=False):
+        shown[kind.shown_as] += gain
+    return shown
