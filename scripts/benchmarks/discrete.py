@@ -61,6 +61,57 @@ def tour(seed, stops=40):
     return moga.Problem(lambda x: score(x["order"]), variables=variables), np.array(found)
 
 
+def assignment(seed, workers=30):
+    """A task for each worker, with two costs. The yardstick solves weighted sums exactly."""
+    from scipy.optimize import linear_sum_assignment
+
+    costs = np.random.default_rng(seed).random((workers, workers, 2))
+    truth = [costs[linear_sum_assignment(costs @ [w, 1 - w])].sum(0) for w in WEIGHTS]
+    return moga.Problem(
+        lambda x: jnp.asarray(costs)[np.arange(workers), x["task"]].sum(0),
+        variables={"task": moga.Permutation(workers)},
+    ), np.array(truth)
+
+
+def allocation(seed, jobs=40, machines=5):
+    """A machine for each job, with two costs and a capacity for each machine. The yardstick solves
+    weighted sums exactly."""
+    from scipy.optimize import LinearConstraint, milp
+
+    rng = np.random.default_rng(seed)
+    costs, load = rng.random((jobs * machines, 2)), rng.uniform(5, 25, jobs * machines)
+    loads, capacity = np.tile(np.eye(machines), jobs) * load, 0.9 * load.sum() / machines**2
+
+    def score(x):
+        chosen = jnp.stack([x[f"job{j}"] for j in range(jobs)])[:, None] == np.arange(machines)
+        return moga.Scores(chosen.ravel() @ costs, ineq=loads @ chosen.ravel() - capacity)
+
+    once = LinearConstraint(np.kron(np.eye(jobs), np.ones(machines)), 1, 1)
+    rules = {"constraints": [once, LinearConstraint(loads, ub=capacity)], "integrality": 1}
+    variables = {f"job{j}": moga.Categorical(list(range(machines))) for j in range(jobs)}
+    truth = [milp(costs @ [w, 1 - w], **rules).x @ costs for w in WEIGHTS]
+    return moga.Problem(score, variables=variables), np.array(truth)
+
+
+def stages(seed, count=3, kinds=4, settings=4):
+    """A line of stages. Each has a kind of machine, and each kind its own settings. The cheaper a
+    kind is at its best, the more it loses elsewhere."""
+    rng = np.random.default_rng(seed)
+    best = rng.uniform(0.1, 0.9, (count, kinds, settings))
+    level = rng.permuted(np.tile(np.linspace(0, 0.6, kinds), (count, 1)), axis=1)
+
+    def score(x):
+        errors = ((x["settings"].reshape(best.shape) - best) ** 2).sum(2)
+        costs = level + (8 - 12 * level) * errors
+        return x["size"], 1 / (0.2 + x["size"]) + sum(costs[s, x[f"kind{s}"]] for s in range(count))
+
+    variables = {f"kind{s}": moga.Categorical(list(range(kinds))) for s in range(count)}
+    variables["size"] = moga.Real(0, 1)
+    variables["settings"] = moga.Real(np.zeros(best.size), np.ones(best.size))
+    size = np.linspace(0, 1, 1000)
+    return moga.Problem(score, variables=variables), np.c_[size, 1 / (0.2 + size)]
+
+
 def categories(seed):
     """Three kinds of machine, each with its own settings. The best is worst until it is tuned."""
     best = [np.random.default_rng([seed, n]).uniform(0.1, 0.9, n) for n in (2, 3, 6)]
@@ -79,6 +130,9 @@ def categories(seed):
     return moga.Problem(score, variables=variables), truth
 
 
+MAKERS = knapsack, tour, assignment, categories, stages, allocation
+
+
 def shares(maker, instance, seeds):
     """Each run's hypervolume over the yardstick's, with default options, and the runs."""
     problem, truth = maker(instance)
@@ -92,7 +146,7 @@ def shares(maker, instance, seeds):
 
 def compare(seeds):
     print("| Problem | Share of the yardstick, on three instances | Evaluations |")
-    for maker in (knapsack, tour, categories):
+    for maker in MAKERS:
         found = [shares(maker, instance, seeds) for instance in range(3)]
         medians = ", ".join(f"{np.median(share):.3f}" for share, _ in found)
         used = np.median([run.evaluations for _, runs in found for run in runs])

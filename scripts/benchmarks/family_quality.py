@@ -44,17 +44,14 @@ def ours(name, algorithm, seeds, share=1.0):
     return [front(name, run.x) for run in runs]
 
 
-def measure(name, peer_fronts):
-    """A function from fronts to their median hypervolume, with the objectives scaled to the ideal
-    and nadir points and a reference of 1.1. Where those are not published, the peers' best
-    serve."""
+def scaled_volume(fronts, ideal=None, nadir=None):
+    """A function from a front to its hypervolume, with the objectives scaled to the ideal and nadir
+    points and a reference of 1.1. Where those are not published, the best of `fronts` serve."""
     import moocore
 
-    everyone = moocore.filter_dominated(
-        np.concatenate([f for fronts in peer_fronts for f in fronts])
-    )
-    ideal = everyone.min(0) if case(name).ideal is None else case(name).ideal
-    nadir = everyone.max(0) if case(name).nadir is None else case(name).nadir
+    everyone = moocore.filter_dominated(np.concatenate(fronts))
+    ideal = everyone.min(0) if ideal is None else ideal
+    nadir = everyone.max(0) if nadir is None else nadir
     volume = moocore.hypervolume if len(ideal) <= 6 else moocore.hv_approx
 
     def one(f):
@@ -62,6 +59,13 @@ def measure(name, peer_fronts):
         z = z[(z < 1.1).all(1)]
         return volume(z, ref=np.full(len(ideal), 1.1)) if len(z) else 0.0
 
+    return one
+
+
+def measure(name, peer_fronts):
+    """A function from fronts to their median hypervolume."""
+    everyone = [f for fronts in peer_fronts for f in fronts]
+    one = scaled_volume(everyone, case(name).ideal, case(name).nadir)
     return lambda fronts: float(np.median([one(f) for f in fronts]))
 
 

@@ -11,7 +11,7 @@ seeds. That needs `pip install --no-deps jmetalpy` too. So does --dear, which al
 and runs Optuna's samplers too. Its GPSampler needs PyTorch, and takes minutes for each run.
 
 --smooth sets `adaptive` beside COCO's records, and --discrete beside a specialist for bits, orders
-and categories.
+and categories. --ablation takes out one of its mechanisms at a time.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from benchmarks import dear, discrete, smooth
+from benchmarks import ablation, dear, discrete, smooth
 from benchmarks.family_quality import compare
 from benchmarks.scorers import scorer
 
@@ -117,12 +117,15 @@ def main():
     parser.add_argument("--budget", type=int, default=100, help="the evaluations of --dear")
     parser.add_argument("--smooth", action="store_true", help="COCO's unimodal pairs")
     parser.add_argument("--discrete", action="store_true", help="bits, orders and categories")
-    parser.add_argument("--only", nargs="+", help="the algorithms to run; others come from --keep")
+    parser.add_argument("--ablation", action="store_true", help="without each mechanism")
+    parser.add_argument("--only", nargs="+", help="what to run; the rest comes from --keep")
     parser.add_argument("--picture", help="with --families, a picture to draw the shares in")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep fronts between calls")
     arguments = parser.parse_args()
     if arguments.smooth or arguments.discrete:
         return (smooth if arguments.smooth else discrete).compare(range(10))
+    if arguments.ablation:
+        return ablation.compare(arguments.names, range(10), arguments.keep, arguments.only)
     if arguments.dear:
         return dear.compare(arguments.names, arguments.budget, arguments.keep, arguments.only)
     if arguments.families:

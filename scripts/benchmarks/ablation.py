@@ -1,0 +1,129 @@
+"""The part of quality.py that takes one mechanism at a time out of `adaptive`.
+
+Each problem runs on a fixed budget, and again on a tenth of it. A problem counts as worse or better
+where the medians of the hypervolume differ by 0.1%, and the Mann-Whitney test agrees at 1%.
+"""
+
+import functools
+import pickle
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from benchmarks import discrete
+from benchmarks.families import FAMILIES, case
+from benchmarks.family_quality import ours, scaled_volume
+
+import moga_jax as moga
+from moga_jax.algorithms.adaptive import prices, rules, screening, second, shares, turns, variation
+from moga_jax.backend import reuse
+from moga_jax.kernels import differential
+from moga_jax.kernels.ranking.survival import by_rank_and_crowding
+from moga_jax.operators import unordered
+
+DISCRETE_BUDGET = 100_000
+PARTS = 0.1, 1
+
+
+def _instances(*makers):
+    return [f"{maker}:{instance}" for maker in makers for instance in range(3)]
+
+
+EVERY = [name for names in FAMILIES.values() for name in names]
+CONSTRAINED = [*FAMILIES["constrained"], "WeldedBeam", "DiscBrake", "CarSideImpact", "rotated"]
+CONSTRAINED += _instances("knapsack", "allocation")
+ORDERS = _instances("tour", "assignment")
+CATEGORIES = _instances("categories", "stages", "allocation")
+
+
+def _with_kinds(names=shares.KINDS, **changes):
+    changed = {name: shares.KINDS[name]._replace(**changes) for name in names}
+    return mock.patch.dict(shares.KINDS, changed)
+
+
+def _never(*_):
+    return jnp.bool_(False)
+
+
+_set = mock.patch.object
+# For each mechanism the problems that use it, and the patch that takes it out.
+MECHANISMS = {
+    **{kind: (EVERY, _with_kinds([kind], least=0, extra=0, worth=0)) for kind in shares.KINDS},
+    "learning": (EVERY, _with_kinds(worth=0)),
+    "stall": (EVERY, _with_kinds(extra=0)),
+    "ends": (EVERY, _set(variation, "_FOR_EACH_END", 0)),
+    "bounds": (EVERY, _set(differential, "short_of_bounds", lambda x, moved, *_: moved)),
+    "screening": (EVERY, _set(screening, "_tries", lambda *_: 1)),
+    "thinning": (EVERY, _set(rules, "by_rank_and_volume", by_rank_and_crowding)),
+    "prices": (CONSTRAINED, _set(second, "_is_constrained", lambda _: False)),
+    "slack": (CONSTRAINED, _set(prices, "_FOR_SLACK", 0)),
+    "free_spells": (CONSTRAINED, _set(prices, "_is_free", _never)),
+    "turns": (CATEGORIES, mock.patch.multiple(turns, _TURN=10**7, are_awaited=_never)),
+    "walkers": (ORDERS, _set(second, "_SHARE", 0)),
+    "guides": (ORDERS, _set(unordered, "_GUIDED", 0)),
+}
+
+
+@functools.cache
+def _discrete(name):
+    maker, instance = name.split(":")
+    return getattr(discrete, maker)(int(instance))[0]
+
+
+def _fronts(name, seeds, part):
+    if ":" not in name:
+        return ours(name, moga.adaptive, seeds, part)
+    problem, limit = _discrete(name), int(part * DISCRETE_BUDGET)
+    options = moga.Options(max_evaluations=limit, max_generations=limit, max_stall_generations=None)
+    runs = moga.minimize_batch(
+        problem, options, seeds=seeds, algorithm=moga.adaptive, progress=False
+    )
+    return [(-run.f if problem.maximize else run.f)[run.violation == 0] for run in runs]
+
+
+def fronts(label, name, seeds, folder):
+    """For each of the PARTS, a front for each seed."""
+    file = folder and folder / f"{name}.without {label}.pickle"
+    if file and file.exists():
+        return pickle.loads(file.read_bytes())
+    found = [_fronts(name, seeds, part) for part in PARTS]
+    if file:
+        file.write_bytes(pickle.dumps(found))
+    return found
+
+
+def _change(name, whole, cut):
+    """The median hypervolume of the fronts `cut` over that of `whole`, or 1 if that is noise."""
+    from scipy.stats import mannwhitneyu
+
+    ends = () if ":" in name else (case(name).ideal, case(name).nadir)
+    volume = scaled_volume(whole + cut, *ends)
+    before, after = ([volume(f) for f in found] for found in (whole, cut))
+    ratio = (np.median(after) + 1e-9) / (np.median(before) + 1e-9)
+    return ratio if abs(ratio - 1) > 1e-3 and mannwhitneyu(before, after).pvalue < 0.01 else 1
+
+
+def _forget_programs():
+    jax.clear_caches()
+    reuse._kept.clear()
+
+
+def compare(chosen, seeds, folder=None, only=None):
+    print("| Without | Problems | Worse, better on a tenth | Worse, better | Changes |")
+    whole = {}
+    for label in only or MECHANISMS:
+        names, patch = MECHANISMS[label]
+        names = [name for name in names if name in (chosen or names)]
+        whole |= {n: fronts("nothing", n, seeds, folder) for n in names if n not in whole}
+        _forget_programs()
+        with patch:
+            cut = {name: fronts(label, name, seeds, folder) for name in names}
+        _forget_programs()
+        ratios = np.array(
+            [[_change(n, *pair) for pair in zip(whole[n], cut[n], strict=True)] for n in names]
+        )
+        counts = " | ".join(f"{(r < 1).sum()}, {(r > 1).sum()}" for r in ratios.T)
+        last = sorted(zip(ratios[:, -1], names, strict=True))
+        changes = ", ".join(f"{name} {ratio:.3f}" for ratio, name in last if ratio != 1)
+        print(f"| {label} | {len(names)} | {counts} | {changes} |", flush=True)
