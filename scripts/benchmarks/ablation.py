@@ -22,7 +22,7 @@ from moga_jax.kernels import differential
 from moga_jax.kernels.ranking.survival import by_rank_and_crowding
 from moga_jax.operators import unordered
 
-DISCRETE_BUDGET = 100_000
+DISCRETE_BUDGET, ORDER_BUDGET = 100_000, 250_000  # about what the default stop takes
 PARTS = 0.1, 1
 
 
@@ -32,9 +32,11 @@ def _instances(*makers):
 
 EVERY = [name for names in FAMILIES.values() for name in names]
 CONSTRAINED = [*FAMILIES["constrained"], "WeldedBeam", "DiscBrake", "CarSideImpact", "rotated"]
-CONSTRAINED += _instances("knapsack", "allocation")
+CONSTRAINED += ["C1Dtlz3", "Dc2Dtlz1", "Dc2Dtlz3", "Dc3Dtlz1", "DasCmop6", "Mw5", "Mw9", "Mw13"]
+CONSTRAINED += ["LIRCMOP5"]
+PRICED = CONSTRAINED + _instances("knapsack", "allocation")
 ORDERS = _instances("tour", "assignment")
-CATEGORIES = _instances("categories", "stages", "allocation")
+CATEGORIES = _instances("categories", "stages")
 
 
 def _with_kinds(names=shares.KINDS, **changes):
@@ -56,8 +58,8 @@ MECHANISMS = {
     "bounds": (EVERY, _set(differential, "short_of_bounds", lambda x, moved, *_: moved)),
     "screening": (EVERY, _set(screening, "_tries", lambda *_: 1)),
     "thinning": (EVERY, _set(rules, "by_rank_and_volume", by_rank_and_crowding)),
-    "prices": (CONSTRAINED, _set(second, "_is_constrained", lambda _: False)),
-    "slack": (CONSTRAINED, _set(prices, "_FOR_SLACK", 0)),
+    "prices": (PRICED, _set(second, "_is_constrained", lambda _: False)),
+    "slack": (PRICED, _set(prices, "_FOR_SLACK", 0)),
     "free_spells": (CONSTRAINED, _set(prices, "_is_free", _never)),
     "turns": (CATEGORIES, mock.patch.multiple(turns, _TURN=10**7, are_awaited=_never)),
     "walkers": (ORDERS, _set(second, "_SHARE", 0)),
@@ -74,12 +76,16 @@ def _discrete(name):
 def _fronts(name, seeds, part):
     if ":" not in name:
         return ours(name, moga.adaptive, seeds, part)
-    problem, limit = _discrete(name), int(part * DISCRETE_BUDGET)
+    problem, limit = (
+        _discrete(name),
+        int(part * (ORDER_BUDGET if name in ORDERS else DISCRETE_BUDGET)),
+    )
     options = moga.Options(max_evaluations=limit, max_generations=limit, max_stall_generations=None)
     runs = moga.minimize_batch(
         problem, options, seeds=seeds, algorithm=moga.adaptive, progress=False
     )
-    return [(-run.f if problem.maximize else run.f)[run.violation == 0] for run in runs]
+    sign = -1 if problem.maximize else 1
+    return [run.f[:0] if run.violation else sign * run.f for run in runs]
 
 
 def fronts(label, name, seeds, folder):
@@ -97,7 +103,12 @@ def _change(name, whole, cut):
     """The median hypervolume of the fronts `cut` over that of `whole`, or 1 if that is noise."""
     from scipy.stats import mannwhitneyu
 
-    ends = () if ":" in name else (case(name).ideal, case(name).nadir)
+    if not any(map(len, whole + cut)):
+        return 1
+    if ":" in name:  # or the worse fronts might lie wholly outside
+        ends = None, np.median([f.max(0) for f in whole + cut if len(f)], 0)
+    else:
+        ends = case(name).ideal, case(name).nadir
     volume = scaled_volume(whole + cut, *ends)
     before, after = ([volume(f) for f in found] for found in (whole, cut))
     ratio = (np.median(after) + 1e-9) / (np.median(before) + 1e-9)

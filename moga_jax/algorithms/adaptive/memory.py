@@ -19,7 +19,9 @@ class Relaxed(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, options: Settings) -> "Relaxed":
         members = Members.blank(options.population_size, problem.n_var, problem.dtype)
-        numbers = 0, np.inf if problem.space.permutations else 0, 1
+        # Walkers set out later. Where all variables are discrete, free spells only cost.
+        waits = problem.space.permutations or not problem.space.has_continuous
+        numbers = 0, np.inf if waits else 0, 1
         return cls._make((members, *(np.full((), n, problem.dtype) for n in numbers)))
 
 

@@ -26,7 +26,7 @@ def _is_constrained(state: State) -> bool:
 def children_of(space: Space, state: State) -> np.ndarray:
     """The mask of the children that it breeds."""
     pairs = (len(state.x) + 1) // 2
-    share = _SHARE if _is_constrained(state) or space.mask("unordered").any() else 0
+    share = _SHARE if _is_constrained(state) or space.permutations or turns.are_taken(space) else 0
     return np.tile(np.arange(pairs) >= (1 - share) * pairs, 2)[: len(state.x)]
 
 
@@ -34,7 +34,7 @@ def steered(space: Space, state: State[Memory], key: Key, x: Points) -> Points:
     """All children `x`, with its own sent where it is to search."""
     if space.permutations:
         own = walkers.steered(space, state.memory.relaxed, state.generation, key, x)
-    elif space.mask("categories").any():
+    elif turns.are_taken(space):
         own = turns.steered(space, state.generation, key, x)
     else:
         return x
@@ -59,7 +59,7 @@ def advanced(
     if _is_constrained(state):
         charges, price = prices.charges(state, relaxed, violation, pool.ineq)
         judged, relaxed = f + charges, relaxed._replace(price=price)
-    if space.mask("categories").any():
+    if turns.are_taken(space):
         is_out |= turns.out_of_turn(space, state.generation, pool.x)
         is_awaited = turns.are_awaited(space, state.generation)
     tables = f, violation[:, None], *pool

@@ -16,6 +16,11 @@ _TURN = 30  # generations; the first so many are nobody's
 _MOST_AWAITED = 12  # turns
 
 
+def are_taken(space: Space) -> bool:
+    """Only where a category has other variables to tune."""
+    return 0 < space.mask("categories").sum() < space.n_var
+
+
 def _counts(space: Space) -> tuple[np.ndarray, Array]:
     """The categorical columns, and the running total of their categories."""
     columns = np.flatnonzero(space.mask("categories")).astype(np.int32)
