@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from moga_jax.backend import Numbers
+from moga_jax.constraints.repair import repair
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation.host import Score
 from moga_jax.model import Members, Scores, Settings, Space
@@ -101,15 +102,27 @@ def _attain(
         units.x[free],
     )
 
+    def repaired(x: np.ndarray) -> np.ndarray:
+        return np.asarray(repair(space, np.zeros(2, np.uint32), x[None], start.x))[0]
+
     def at(z: np.ndarray) -> tuple[np.ndarray, Scores]:
         x = np.array(start.x[0])
         x[free] = origin + z[:-1] * unit
         x = np.clip(x, space.lb, space.ub)
+        near = repaired(x) if space.has_linear else x
+        if space.A is None or (near == x).all():
+            return x, scored(near)
+        # The function may not see a point beyond a face. Its mirror image gives the slope there.
+        both = zip(scored(near), scored(repaired(2 * near - x)), strict=True)
+        with np.errstate(invalid="ignore"):
+            return x, Scores(*(2 * on - inside for on, inside in both))
+
+    def scored(x: np.ndarray) -> Scores:
         if x.tobytes() not in seen:
             if len(seen) >= budget or time.perf_counter() >= deadline:
                 raise _OutOfBudget
             seen[x.tobytes()] = Members._make((x[None], *score(x[None])))
-        return x, Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
+        return Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
 
     def slack(z: np.ndarray) -> np.ndarray:
         x, scores = at(z)
@@ -129,7 +142,7 @@ def _attain(
         last = np.eye(len(first))[-1]
         constraints: list[dict[str, object]] = [{"type": "ineq", "fun": slack}]
         constraints += [{"type": "eq", "fun": miss}] * bool(len(miss(first)))
-        limits = {"maxiter": int(options.local_search.final_steps), "ftol": 1e-9}
+        rounding = float(np.finfo(space.dtype).eps)
         optimize.minimize(
             lambda z: z[-1],
             first,
@@ -137,9 +150,9 @@ def _attain(
             jac=lambda z: last,
             bounds=[*zip(low, high, strict=True), (None, None)],
             constraints=constraints,
-            options=limits
-            | {
-                "eps": float(np.finfo(space.dtype).eps) ** 0.5
-                * max(1, np.abs(origin / unit).max()) ** 0.5
+            options={
+                "maxiter": int(options.local_search.final_steps),
+                "ftol": max(1e-9, 10 * rounding),  # a finer one is never met, and wastes calls
+                "eps": (rounding * max(1, np.abs(origin / unit).max())) ** 0.5,
             },
         )

@@ -123,6 +123,17 @@ def test_hybrid_fcn(xp):
         assert after.output.funccount == len(fun.seen)
 
 
+@pytest.mark.slow
+def test_the_last_search_of_a_host_function_keeps_to_the_linear_constraints():
+    fun = Recorder(lambda x: (((x - 1) ** 2).sum(), ((x - [2, 0, 1]) ** 2).sum()))
+    rows = {"A": [1, 1, 1], "b": 1, "A_eq": [0, 0, 1], "b_eq": 0.25}
+    problem = moga.Problem(fun, n_var=3, lb=-2, ub=2, host=True, **rows)
+    search = moga.GradientSearch(interval=None)
+    result = moga.minimize(problem, SMALL.replace(max_generations=2, local_search=search))
+    assert fun.points.sum(1).max() < 1 + 1e-5 and np.abs(fun.points[:, 2] - 0.25).max() < 1e-5
+    np.testing.assert_allclose(result.x.sum(1), 1, atol=1e-3)  # the whole front lies on that face
+
+
 def test_a_host_function_has_no_gradient():
     with pytest.raises(ValueError, match="interval=None"):
         moga.minimize(two_bowls(host=True), SEARCH)
