@@ -5,7 +5,7 @@ The engine works on flat rows. The user's functions, tables and files see this s
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -66,6 +66,7 @@ class Layout(NamedTuple):
     constants: tuple[tuple[int, Hashable], ...] = ()  # leaves that are no numbers, by their place
     reordered: bool = False  # whether a dict was written in another order than JAX's sorted one
     forms: tuple[tuple[int, Form], ...] = ()  # leaves that have a type, by their place
+    written: tuple[int, ...] = ()  # if `reordered`, the places of the leaves as they were written
 
     @property
     def size(self) -> int:
@@ -170,7 +171,9 @@ def layout_of(variables: PyTree, lb: object, ub: object) -> Layout | None:
         for i, leaf in enumerate(leaves)
     )
     forms = tuple((i, form_of(leaf)) for i, leaf in typed.items())
-    layout = Layout(tree, shapes, tuple(constants.items()), _reordered(variables), forms)
+    written = tuple(_as_written(variables, itertools.count()))
+    reordered = written != tuple(range(len(leaves)))
+    layout = Layout(tree, shapes, tuple(constants.items()), reordered, forms, written * reordered)
     if not layout.size:
         raise ValueError("variables holds no numbers. Give a pytree of arrays of the right shapes.")
     count = sum(math.prod(shapes[i]) for i in typed)
@@ -190,7 +193,11 @@ def _is_weight(leaf: object) -> bool:
     return isinstance(leaf, _ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _reordered(node: object) -> bool:
+def _as_written(node: object, places: Iterator[int]) -> list[int]:
+    """The next `places`, one for each leaf, in the order in which the user wrote the leaves."""
     if type(node) is dict:
-        return list(node) != sorted(node) or any(map(_reordered, node.values()))
-    return isinstance(node, list | tuple) and not _is_numbers(node) and any(map(_reordered, node))
+        found = {key: _as_written(node[key], places) for key in sorted(node)}
+        return [place for key in node for place in found[key]]
+    if isinstance(node, list | tuple) and not jax.tree_util.all_leaves([node], _is_numbers):
+        return [place for child in node for place in _as_written(child, places)]
+    return [next(places) for _ in jax.tree.leaves(node, is_leaf=_is_numbers)]

@@ -24,6 +24,7 @@ PROBLEMS = 1_000_000
 RUNS = 10_000_000
 WORKERS = 1_024
 POINTS = 2_000_000  # in a table that is ranked
+EXPLORED = 10_000_000  # values on a page, which is then about 100 MB
 
 
 def refuse_past(limit: int, count: int, what: str, remedy: str) -> None:

@@ -47,6 +47,8 @@ def _of_layout(layout: Layout | None) -> str:
         _Leaf({"none": []} if i in constants else _node(variable))
         for i, variable in enumerate(layout.variables())
     ]
+    for turn, place in enumerate(layout.written):
+        nodes[place].node["written"] = turn
     return json.dumps(_described(layout.tree.unflatten(nodes)))
 
 
@@ -118,11 +120,12 @@ def filled(outline: str, x: np.ndarray) -> PyTree:
 
 
 def variables(outline: str) -> list[Variable]:
-    """A flat vector has none."""
+    """In the order in which the user wrote them. A flat vector has none."""
     root = json.loads(outline)
     leaves = [] if root is None or "columns" in root else [*_leaves(root)]
     names = text.unique(name for name, _ in leaves)
-    return [_variable(node, name) for name, (_, node) in zip(names, leaves, strict=True)]
+    named = sorted(zip(names, leaves, strict=True), key=lambda pair: pair[1][1].get("written", 0))
+    return [_variable(node, name) for name, (_, node) in named]
 
 
 def _leaves(node: Json, path: tuple[object, ...] = ()) -> Iterator[tuple[str, Json]]:

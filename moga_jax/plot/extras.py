@@ -1,14 +1,23 @@
 """Optional dependencies, imported when they are first needed."""
 
+import importlib
 from types import ModuleType
 
 
-def pyplot() -> ModuleType:
+def _imported(name: str) -> ModuleType:
     try:
-        import matplotlib.pyplot
+        return importlib.import_module(name)
     except ImportError:
+        package = name.partition(".")[0]
         raise ImportError(
-            'Plots need matplotlib, from the "plot" extra: pip install matplotlib, or, in a clone '
-            'of moga-jax, pip install ".[plot]".'
+            f'This plot needs {package}, from the "plot" extra: pip install {package}, or, in a '
+            'clone of moga-jax, pip install ".[plot]".'
         ) from None
-    return matplotlib.pyplot
+
+
+def pyplot() -> ModuleType:
+    return _imported("matplotlib.pyplot")
+
+
+def plotly_script() -> str:
+    return _imported("plotly.offline").get_plotlyjs()

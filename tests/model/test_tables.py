@@ -350,3 +350,25 @@ def test_a_reference_point_for_an_unknown_problem_is_refused_before_any_call():
         {"oven": oven()}, START, seeds=[0], reference_point={"cost": 3e3, "yield": 0}
     )
     assert study.reference_point["oven"].tolist() == [0, 3000]
+
+
+@pytest.mark.parametrize("given", ["variables", "lb"])
+def test_a_table_lists_the_variables_as_they_were_written(tmp_path, given):
+    def written(leaf):
+        return {"z": leaf(1), "a": [{"y": leaf(2), "b": leaf(3)}, leaf(4)], "m": leaf(5)}
+
+    how = {"variables": written(lambda low: moga.Real(low, low + 0.5))}
+    if given == "lb":
+        how = {"lb": written(float), "ub": written(lambda low: low + 0.5)}
+    problem = moga.Problem(lambda v: (v["z"], -v["z"]), host=True, **how).replace(maximize=[0])
+    result = moga.minimize(problem, moga.Options(population_size=4, max_generations=0))
+    moga.save(tmp_path / "a.npz", result)
+    for source in (result, moga.load(tmp_path / "a.npz"), moga.Batch([result]).merge()):
+        table = {name: int(column[0]) for name, column in source.table().items() if name != "run"}
+        assert list(table.items())[:5] == [
+            ("z", 1),
+            ("a.0.y", 2),
+            ("a.0.b", 3),
+            ("a.1", 4),
+            ("m", 5),
+        ]

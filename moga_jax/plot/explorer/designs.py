@@ -1,0 +1,134 @@
+"""The points of one run or of many, as the columns that the page reads."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypedDict
+
+import numpy as np
+
+from moga_jax.model import limits, outline, stacking, validation
+from moga_jax.ranking.indicators import nondominated
+from moga_jax.results import tables
+from moga_jax.results.batch import Batch, Front
+from moga_jax.results.result import Result
+from moga_jax.results.solution import Solution
+from moga_jax.results.study import Study, grid_of
+
+Source = Result | Front | Solution | Study | Sequence[Result]
+Role = Literal["objective", "variable", "extra", "run"]
+_INFEASIBLE = "No feasible point was found, so these designs are not a Pareto front."
+_EXACT = 2**53  # JavaScript rounds larger whole numbers
+
+
+class Column(TypedDict):
+    name: str
+    role: Role
+    maximized: bool
+    values: list[float]  # or places in `levels`
+    levels: list[str] | None
+
+
+class Designs(TypedDict):
+    columns: list[Column]
+    beaten: list[int]  # 1 where another run of the same problem dominates the design
+    warning: str
+
+
+class _Part(NamedTuple):
+    front: Result | Front
+    origin: dict[str, object]  # what tells its run from the others
+    problem: str | None = None
+
+
+def designs_of(source: Source) -> Designs:
+    parts = [part for part in _parts(source) if len(part.front.x)]
+    if not parts:
+        raise ValueError("result has no points to explore. Its message says why.")
+    feasible = [part for part in parts if getattr(part.front, "exitflag", 0) != -2]
+    if not feasible:
+        validation.warn(_INFEASIBLE)
+    parts = feasible or parts
+    count = sum(part.front.x.size + part.front.f.size for part in parts)
+    remedy = "Pass fewer runs, or runs.merge(size=1000)."
+    limits.refuse_past(limits.EXPLORED, count, "result holds {} values", remedy)
+
+    first, found = parts[0].front, [tables.of_points(p.front, _errors(p.front)) for p in parts]
+    names, start = list(found[0]), len(outline.columns(first.outline, first.x[:1]))
+    objectives = names[start : start + first.f.shape[1]]
+    if any(table.keys() != found[0].keys() for table in found):
+        raise ValueError(
+            "These runs have different variables or objectives. Explore one problem at a time, "
+            "such as study.select(problem=...)."
+        )
+    table = {name: _joined([table[name] for table in found]) for name in names}
+    sizes = [len(part.front.x) for part in parts]
+    origins = {
+        name: _joined(
+            [np.broadcast_to(p.origin[name], n) for p, n in zip(parts, sizes, strict=True)]
+        )
+        for name in parts[0].origin
+    }
+    roles: dict[str, Role] = dict.fromkeys(objectives, "objective")
+    roles |= dict.fromkeys(names[:start], "variable")
+    roles |= {name: "extra" for name in names if name not in roles}
+    table = tables.beside(origins, table)
+    roles |= {name: "run" for name in table if name not in roles}
+
+    signed = np.stack([table[name] for name in objectives], 1)
+    signed = signed * validation.signs(first.maximize, len(objectives))
+    beaten, problems = np.zeros(len(signed), int), [str(part.problem) for part in parts]
+    for problem in set(problems):
+        rows = np.repeat(np.equal(problems, problem), sizes)
+        beaten[rows] = ~nondominated(signed[rows])
+    maximized = {objectives[j] for j in first.maximize}
+    columns = [_column(name, role, name in maximized, table[name]) for name, role in roles.items()]
+    return Designs(columns=columns, beaten=beaten.tolist(), warning="" if feasible else _INFEASIBLE)
+
+
+def _parts(source: Source) -> list[_Part]:
+    if isinstance(source, Result):
+        return [_Part(source, {})]
+    if isinstance(source, Front):
+        return [_Part(source, {"run": source.run})]
+    if isinstance(source, Solution) and np.ndim(source.x) == 2:
+        if source.exitflag == -2:
+            raise ValueError(f"result has no front to explore. {source.output.message}")
+        return [_Part(Front(np.asarray(source.x), source.fval, np.zeros(0), ()), {})]
+    if isinstance(source, Study):
+        columns, grid = source.table(), grid_of(source)
+        axes = [*grid.columns(), "seed"]
+        origins = [
+            {name: columns[name][i : i + 1] for name in axes} for i in range(len(source.runs))
+        ]
+        problems = columns.get("problem", [None] * len(origins))
+        return [*map(_Part, source.runs, origins, problems)]  # type: ignore[arg-type]
+    if isinstance(source, Batch | list | tuple) and all(isinstance(r, Result) for r in source):
+        return [_Part(run, {"run": i}) for i, run in enumerate(source)]
+    raise TypeError(
+        "result must be a Result, a Batch, a Study or the answer of gamultiobj, not a "
+        f"{type(source).__name__}."
+    )
+
+
+def _errors(front: Result | Front) -> np.ndarray | None:
+    return front.standard_errors if isinstance(front, Result) else None
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    if len({piece.dtype.kind for piece in pieces}) == 1:
+        return np.concatenate(pieces)
+    return stacking.objects([cell for piece in pieces for cell in piece.tolist()])
+
+
+def _column(name: str, role: Role, maximized: bool, cells: np.ndarray) -> Column:
+    if cells.dtype == object and all(type(cell) in (int, float) for cell in cells):
+        cells = np.array(cells.tolist())
+    levels = None
+    if cells.dtype.kind == "f":
+        values = cells.astype(str).astype(float)  # a float32's own few digits
+    elif cells.dtype.kind in "iu" and (np.abs(cells.astype(float)) < _EXACT).all():
+        values = cells
+    else:
+        texts = [str(cell.tolist() if hasattr(cell, "tolist") else cell) for cell in cells]
+        places = {text: place for place, text in enumerate(sorted(set(texts)))}
+        levels, values = list(places), np.array([places[text] for text in texts])
+    return Column(name=name, role=role, maximized=maximized, values=values.tolist(), levels=levels)
