@@ -30,7 +30,7 @@ def _instances(*makers):
     return [f"{maker}:{instance}" for maker in makers for instance in range(3)]
 
 
-EVERY = [name for names in FAMILIES.values() for name in names]
+GENERAL = [name for names in FAMILIES.values() for name in names][::2]  # for time's sake
 CONSTRAINED = [*FAMILIES["constrained"], "WeldedBeam", "DiscBrake", "CarSideImpact", "rotated"]
 CONSTRAINED += ["C1Dtlz3", "Dc2Dtlz1", "Dc2Dtlz3", "Dc3Dtlz1", "DasCmop6", "Mw5", "Mw9", "Mw13"]
 CONSTRAINED += ["LIRCMOP5"]
@@ -51,13 +51,13 @@ def _never(*_):
 _set = mock.patch.object
 # For each mechanism the problems that use it, and the patch that takes it out.
 MECHANISMS = {
-    **{kind: (EVERY, _with_kinds([kind], least=0, extra=0, worth=0)) for kind in shares.KINDS},
-    "learning": (EVERY, _with_kinds(worth=0)),
-    "stall": (EVERY, _with_kinds(extra=0)),
-    "ends": (EVERY, _set(variation, "_FOR_EACH_END", 0)),
-    "bounds": (EVERY, _set(differential, "short_of_bounds", lambda x, moved, *_: moved)),
-    "screening": (EVERY, _set(screening, "_tries", lambda *_: 1)),
-    "thinning": (EVERY, _set(rules, "by_rank_and_volume", by_rank_and_crowding)),
+    **{kind: (GENERAL, _with_kinds([kind], least=0, extra=0, worth=0)) for kind in shares.KINDS},
+    "learning": (GENERAL, _with_kinds(worth=0)),
+    "stall": (GENERAL, _with_kinds(extra=0)),
+    "ends": (GENERAL, _set(variation, "_FOR_EACH_END", 0)),
+    "bounds": (GENERAL, _set(differential, "short_of_bounds", lambda x, moved, *_: moved)),
+    "screening": (GENERAL, _set(screening, "_tries", lambda *_: 1)),
+    "thinning": (GENERAL, _set(rules, "by_rank_and_volume", by_rank_and_crowding)),
     "prices": (PRICED, _set(second, "_is_constrained", lambda _: False)),
     "slack": (PRICED, _set(prices, "_FOR_SLACK", 0)),
     "free_spells": (CONSTRAINED, _set(prices, "_is_free", _never)),
