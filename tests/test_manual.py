@@ -5,25 +5,32 @@ import sys
 from pathlib import Path
 
 import pytest
+import reference
 
 import moga_jax as moga
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
+def test_the_reference_is_up_to_date():
+    assert reference.PAGE.read_text() == reference.page(), "Run scripts/reference.py."
+
+
+def test_every_argument_of_a_problem_is_explained():
+    names = inspect.signature(moga.Problem).parameters.keys() - {"unknown"}
+    assert names <= set(re.findall(r"^ +(\w+): ", moga.Problem.__doc__, re.M))
+
+
 @pytest.mark.parametrize(
     ("names", "page"),
     [
-        (moga.__all__, "reference"),
-        (inspect.signature(moga.Options).parameters.keys() - {"unknown"}, "reference"),
-        (inspect.signature(moga.Problem).parameters.keys() - {"unknown"}, "reference"),
         (dir(moga.optimoptions()), "matlab"),
-        *((getattr(moga, name).__all__, name) for name in ("operators", "problems", "baselines")),
-        (moga.plot.__all__, "studies"),
-        (moga.engine.__all__ + moga.algorithms.__all__, "own-algorithm"),
+        (moga.plot.__all__, "deciding"),
+        (moga.algorithms.__all__, "own-algorithm"),
+        (["NAMES"], "problems"),
     ],
 )
-def test_every_public_name_is_in_the_manual(names, page):
+def test_the_manual_has_the_names_that_the_reference_does_not_explain(names, page):
     code = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / f"{page}.md").read_text()))
     assert not set(names) - set(re.findall(r"\w+", code))
 

@@ -25,6 +25,7 @@ def nsga3(problem: Problem, options: Options | None = None) -> Algorithm:
     `Options(reference_directions=...)` gives the directions. The default is as many of Das and
     Dennis's as the population holds, with an inner layer where they would all lie on the boundary.
     `crossover_rate` and `crossover_index` are the paper's 1 and 30, unless you set them.
+    It follows Deb and Jain (2014), and Jain and Deb (2014) for constraints.
     """
     return engine.assemble(NSGA3, problem, options)
 

@@ -206,6 +206,10 @@ def solve(
     The methods and their `preferences` are those of `choose`. The genetic algorithm minimises the
     one resulting objective. A weighted sum cannot reach a concave part of a front. One more
     call of `fun`, beyond `max_evaluations`, gives the point's objectives.
+
+    The point may be dominated if an objective does not count there: its demand can be beaten, its
+    weight is 0, or its shortfall is not the worst. The message then names that objective, and
+    "distance" warns.
     """
     problem, options = checked_pair(problem, options)
     if problem.stochastic:

@@ -18,6 +18,11 @@ def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None
 
     It sets JAX's own cache, so it applies to all JAX code in this process. The folder holds machine
     code: keep it private, and do not share it between kinds of processor. None turns it off.
+
+    The environment variable `MOGA_JAX_CACHE` names a folder for the same cache, unless JAX has one
+    already. Each kind of processor gets a private folder inside it, so machines may share it. A
+    folder that others could write to draws a warning and is not used. JAX's
+    `jax_compilation_cache_max_size` limits the size.
     """
     follow_environment()  # so that it cannot override this later
     _use(folder)

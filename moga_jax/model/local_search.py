@@ -21,6 +21,13 @@ class GradientSearch(Record):
         steps: Gradient steps for each member in those generations.
         final_steps: Steps for each front point when the run ends. A point is replaced only by one
             that dominates it. 0 is none.
+
+    During the run a member's goal is its own value, shifted a little to fill gaps, and each end of
+    the front follows one objective. Gradients are projected onto the constraints, and Newton steps
+    bring each point back onto the nonlinear ones. A NaN in a gradient counts as 0, and an infinite
+    one is clipped. Under `max_time`, a few steps are timed first, and a search takes only as many
+    as fit. `gradient_evaluations` leaves out constraint Jacobians, and the trial points of an
+    optimiser's own line search.
     """
 
     _static = ("optimizer",)

@@ -186,72 +186,142 @@ _SIZE, _SHARE, _INDEX = _whole(2, limits.POPULATION, static=True), _number(0, 1)
 
 @from_settings
 class Options(Record):
-    """The settings of a run. An immutable pytree: only shapes and choices of code are static.
+    """The settings of a run. It is immutable, and `replace` gives a changed copy.
 
-    docs/reference.md says more about each.
+    It is a pytree, in which only shapes and choices of code are static.
 
     >>> Options(pareto_fraction=0.35).replace(population_size=50)
     Options(population_size=50, pareto_fraction=0.35)
     """
 
     # Read by the first population.
-    population_size: Setting[int, int] = Setting(100, _SIZE, "Members, and children.", True)
+    population_size: Setting[int, int] = Setting(
+        100,
+        _SIZE,
+        "The number of members, and of children in each generation. `adaptive` fits it to a "
+        "small budget, and for `surrogate` it is the number of points proposed at once.",
+        True,
+    )
     initial_population: Setting[object, Any] = Setting(
-        None, _start, "Rows, a pytree or a result to start from."
+        None, _start, "Some or all of the first members, as rows, a table, a pytree or a result."
     )
     initial_scores: Setting[object, Any] = Setting(
-        None, _scores, "Known objectives of the first of those rows."
+        None, _scores, "The objectives of those members, if you know them already."
     )
     initial_range: Setting[object, Any] = Setting(
-        None, _range, "`(low, high)`, where new members are drawn."
+        None,
+        _range,
+        "The `(low, high)` within which the first members are drawn. None means the bounds.",
     )
-    creation: Operator = Setting(None, _operator, "In place of `operators.uniform_creation`.")
+    creation: Operator = Setting(
+        None,
+        _operator,
+        "Draws the first members. None means `operators.uniform_creation`, or "
+        "`feasible_creation` with linear constraints.",
+    )
 
     # Read by breeding.
-    selection: Operator = Setting(None, _operator, "In place of `operators.shuffled_tournament`.")
-    crossover: Operator = Setting(None, _operator, "In place of `operators.sbx`.")
-    mutation: Operator = Setting(None, _operator, "In place of `operators.polynomial_mutation`.")
-    crossover_rate: Number = Setting(0.9, _SHARE, "The chance that a pair of parents is crossed.")
-    crossover_index: Number = Setting(20.0, _INDEX, "Larger keeps children nearer their parents.")
-    crossover_fraction: Setting[float, Array | None] = Setting(
-        None, _SHARE, "The share of children made by crossover alone; the rest only mutate."
+    selection: Operator = Setting(
+        None, _operator, "Picks the parents. None means `operators.shuffled_tournament`."
     )
-    mutation_rate: OptionalNumber = Setting(None, _SHARE, "By variable. None is about 1 / n_var.")
-    mutation_index: Number = Setting(20.0, _INDEX, "Larger makes mutation's steps shorter.")
+    crossover: Operator = Setting(
+        None, _operator, "Crosses two parents. None means `operators.sbx`."
+    )
+    mutation: Operator = Setting(
+        None, _operator, "Mutates a child. None means `operators.polynomial_mutation`."
+    )
+    crossover_rate: Number = Setting(0.9, _SHARE, "The chance that a pair of parents is crossed.")
+    crossover_index: Number = Setting(
+        20.0, _INDEX, "A larger index keeps children nearer their parents."
+    )
+    crossover_fraction: Setting[float, Array | None] = Setting(
+        None,
+        _SHARE,
+        "The share of children made by crossover alone. The rest are only mutated. None crosses "
+        "and mutates every child.",
+    )
+    mutation_rate: OptionalNumber = Setting(
+        None, _SHARE, "The chance that a variable mutates. None means 1 / n_var, and at most 1/2."
+    )
+    mutation_index: Number = Setting(
+        20.0, _INDEX, "A larger index makes a mutation's steps shorter."
+    )
     local_search: Setting[GradientSearch | None, Any] = Setting(
-        None, _search, "A `GradientSearch`, or None."
+        None, _search, "A `GradientSearch` that moves members toward the true front."
     )
 
     # Read by survival.
-    pareto_fraction: Number = Setting(1.0, _number(0, 1, True), "The most that rank 1 keeps.")
-    thinning: Word = _choice("How a rank that does not fit is cut", "iterative", "once")
+    pareto_fraction: Number = Setting(
+        1.0, _number(0, 1, True), "The largest share of the population that the front may fill."
+    )
+    thinning: Word = _choice(
+        "How a rank that does not fit is cut. The NSGA-II paper does it once, which is less even",
+        "iterative",
+        "once",
+    )
     distance_space: Word = _choice("Where crowding is measured", "objectives", "variables")
-    crowding: Operator = Setting(None, _operator, "A measure in place of the crowding distance.")
-    archive_size: Size = Setting(None, _SIZE, "Return the whole run's best, up to this many.", True)
+    crowding: Operator = Setting(
+        None, _operator, "Measures how much room a member has. None means the crowding distance."
+    )
+    archive_size: Size = Setting(
+        None,
+        _SIZE,
+        "Return up to this many of the whole run's best points, in place of the last front.",
+        True,
+    )
 
     # Read by the constraints.
     constraint_tolerance: Setting[float | Sequence[float | None], Array] = Setting(
-        None, _tolerances, "The miss that is forgiven: one number, or a pair for `ineq` and `eq`."
+        None,
+        _tolerances,
+        "The miss that still counts as feasible: one number, or a pair for `ineq` and `eq`. None "
+        "means 0 and about 1e-3.",
     )
     constraint_handling: Word = _choice(
         "How infeasible members rank", "domination", "fonseca_fleming", "penalty"
     )
-    penalty: Number = Setting(1e6, _number(0, 1e30, True), "The factor of the squared violations.")
+    penalty: Number = Setting(
+        1e6,
+        _number(0, 1e30, True),
+        "The factor of the squared violations, where `constraint_handling` is 'penalty'.",
+    )
 
     # Read by the stop.
-    max_generations: Limit = Setting(None, functools.partial(_limit, low=0), "None is 200 n_var.")
-    max_evaluations: Limit = Setting(None, _limit, "A budget that is never exceeded.")
-    max_time: Setting[None, float | None] = Setting(None, _number(0), "Seconds for each run.")
-    max_stall_generations: Limit = Setting(100, _limit, "The convergence window. None is no stop.")
-    function_tolerance: Number = Setting(1e-4, _number(0), "The change in spread that is settled.")
-    advance_tolerance: Number = Setting(0.01, _number(0), "The move that restarts the window.")
+    max_generations: Limit = Setting(
+        None,
+        functools.partial(_limit, low=0),
+        "The limit on generations. None means 200 for each variable.",
+    )
+    max_evaluations: Limit = Setting(
+        None, _limit, "The limit on evaluations, which a run never exceeds."
+    )
+    max_time: Setting[None, float | None] = Setting(
+        None, _number(0), "The limit on each run's seconds, without compilation."
+    )
+    max_stall_generations: Limit = Setting(
+        100,
+        _limit,
+        "A run converges after so many generations without an advance. None turns this stop off.",
+    )
+    function_tolerance: Number = Setting(
+        1e-4, _number(0), "To converge, the spread must change by less than this."
+    )
+    advance_tolerance: Number = Setting(
+        0.01,
+        _number(0),
+        "The least move of the front that counts as an advance, as a share of its range.",
+    )
 
     # Read by the driver.
     record_every: Setting[int | None, Array] = Setting(
         None, _whole(1), "Keep the front of every so many generations, in `Result.fronts`."
     )
     keep_evaluations: Setting[bool | FilePath, bool | FilePath] = Setting(
-        False, _keeping, "Keep every evaluated point. A file name also writes each at once.", True
+        False,
+        _keeping,
+        "Keep every evaluated point in `Result.evaluated`. A file name also writes each one to "
+        "that file at once.",
+        True,
     )
 
     # Read by the islands.
@@ -263,12 +333,34 @@ class Options(Record):
     migration_direction: Word = _choice("The way around the ring of islands", "forward", "both")
 
     # Read only by an algorithm that takes them.
-    reference_directions: Rows = Setting(None, _directions, "A row each. None fits the population.")
-    bits: Setting[int, int] = Setting(30, _whole(1, 32, True), "The bits of each variable.", True)
-    sigma_share: Setting[float, Array | None] = Setting(None, _number(0, 1e30), "A niche's radius.")
-    comparison_size: Size = Setting(None, _whole(1, static=True), "A tournament's judges.", True)
-    external_size: Size = Setting(None, _whole(1, 5000, True), "The elite kept apart.", True)
-    grid_depth: Number = Setting(4, _whole(1, 20), "How often a grid halves each range.")
+    reference_directions: Rows = Setting(
+        None,
+        _directions,
+        "For `nsga3`, a row for each direction. None fits them to the population.",
+    )
+    bits: Setting[int, int] = Setting(
+        30, _whole(1, 32, True), "For baselines on bit strings, the bits of each variable.", True
+    )
+    sigma_share: Setting[float, Array | None] = Setting(
+        None,
+        _number(0, 1e30),
+        "For `nsga`, `fonseca_fleming` and `npga`, a niche's radius. Each has its own default.",
+    )
+    comparison_size: Size = Setting(
+        None,
+        _whole(1, static=True),
+        "For `npga`, the size of the comparison set. None means a tenth of the population.",
+        True,
+    )
+    external_size: Size = Setting(
+        None,
+        _whole(1, 5000, True),
+        "For `spea`, the size of the external set. None means a quarter of the population.",
+        True,
+    )
+    grid_depth: Number = Setting(
+        4, _whole(1, 20), "For `paes`, how often the grid halves each objective's range."
+    )
 
     def _check_together(self) -> None:
         size, rows, islands = self.population_size, self.initial_population, self.subpopulations

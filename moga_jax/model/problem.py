@@ -20,7 +20,9 @@ from moga_jax.model.tables import Labels
 
 
 class Problem(Record):
-    """Objectives, variables and constraints. An immutable pytree whose numbers are all traced.
+    """What to optimise: the objectives, the variables and the constraints.
+
+    It is an immutable pytree whose numbers are all traced, and `replace` gives a changed copy.
 
     Args:
         fun: `fun(x)`, or `fun(x, args)` when `args` is given, returns the objective values. A dict
@@ -52,6 +54,49 @@ class Problem(Record):
         has_aux: `fun` returns `(objectives, aux)`, and `Result.aux` has each point's `aux`.
         stochastic: `fun` is noisy. It gets a JAX key as its last argument, or with `host=True` a
             NumPy generator. `ineq` and `eq` get the same one if they ask for it.
+
+    JAX's settings, such as `jax.default_matmul_precision`, reach every thread and worker. The
+    exceptions are `jax.transfer_guard` and `jax.set_mesh`, which are switched off during a run.
+
+    **Workers.** A worker imports your modules from disk. If it has imported one of your own, your
+    process also evaluates one point, and warns if the answers differ. That call is not counted.
+    Changes to installed packages are not looked for.
+
+    **Time limits.** `timeout` covers `fun`, `ineq` and `eq` together, for one point or one block of
+    a vectorised function. Starting the worker and importing your modules do not count. An executor
+    of your own cannot end a call, so it is refused. Outside Linux, a process whose parent has
+    already exited is not found, and goes on. After `max_time`, an executor other than Python's,
+    loky's and Dask's finishes its generation, since it does not say how many workers it has.
+
+    **Failures.** With `on_error="continue"`, a call also fails by `sys.exit`, by returning None or
+    one NaN, or, after the first population, by any answer that cannot be read. The points that a
+    dead worker took down with it are evaluated again. An executor of your own that breaks or closes
+    ends the run. If the whole first population fails, the first exception is raised.
+
+    **Noise.** The seed fixes every draw, with any number of workers. For that, a vectorised host
+    function gets each generation in up to 16 blocks. Each `aux` is from one draw. The share of a
+    generation that evaluates members again grows from a tenth to a half over 125 generations. The
+    last tenth of the budget, from 3 to 50 populations' worth, picks the front and scores it with
+    new draws. With few draws, each point borrows from the others' variance, so the errors are too
+    large where the noise is least. A point that is dominated only within the new draws' error stays
+    on the front. `max_time` includes this scoring, and if three populations' worth no longer fit,
+    the errors are NaN.
+
+    **Linear constraints.** Before the run, HiGHS looks for feasible points. Where `A`, `b` or the
+    bounds are traced it cannot, so contradictory rows show up as violation. Each child is projected
+    onto the region. The cost grows with the cube of the number of rows, up to twice the number of
+    variables, and linearly beyond. With integers, the projection is rounded and then walked back to
+    feasibility in steps of 1. Where that fails, a first member is replaced by a point from a MILP,
+    and a child by its parent plus the difference of two members, or by its parent.
+
+    **Equalities.** Each has a scale, which starts as its median miss in the first population. Its
+    default tolerance is 1e-3, or 1e-5 of a scale under 0.1, and never under 16 roundings of the
+    scale. Every tenth generation, the run checks that tolerance against the size of the equality's
+    terms. If it is over 1% of them, or too fine for their precision, that size becomes the scale.
+    A compiled child takes 8 Newton steps onto the equalities, with finite differences where JAX has
+    no derivative. A host child takes up to 8 secant steps, from finite differences at a few
+    children. That makes up to 10 calls for each child, or `n_var` for the population if that is
+    more. Where `eq` is a function of its own, those do not call `fun`.
 
     >>> Problem(lambda x: (x[0], 1 - x[0] * x[1]), lb=0, ub=[1, 2]).n_var
     2

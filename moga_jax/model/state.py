@@ -99,7 +99,22 @@ Memory = TypeVar("Memory")
 
 
 class State(NamedTuple, Generic[Memory]):
-    """A population, sorted best first, and the counts of its run."""
+    """A population, sorted best first, and the counts of its run.
+
+    Attributes:
+        x: (members, n_var).
+        f: (members, objectives), in the signs of the user's function.
+        ineq: Each member's inequalities, and likewise `eq`.
+        violation: 0 for a feasible member, and inf for one with a NaN.
+        rank: From 1, by constrained domination.
+        distance: The crowding distance within the rank.
+        generation: 0 for the first population, and -1 before it is evaluated.
+        evaluations: Points evaluated so far.
+        spread: The spread statistic.
+        archive: With `archive_size`, the best points of the whole run.
+        status: A `Status`.
+        memory: What the algorithm keeps for itself.
+    """
 
     x: Points  # (N, n)
     f: Objectives  # (N, m) in the user's signs

@@ -66,6 +66,7 @@ def nonlinear_feasible_creation(
 ) -> Array:
     """`feasible_creation`, then a local search that lowers each point's violation.
 
+    It takes up to 200 rounds, whose calls are not counted as evaluations.
     The search is a (1+1) evolution strategy. It needs no gradient, and unlike finite differences
     it shows the constraint functions only points that meet the bounds, integers and linear rows.
     """

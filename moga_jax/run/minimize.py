@@ -50,6 +50,14 @@ def minimize(
 
     An exception during the run, Ctrl-C included, carries the front so far as `partial_result`.
 
+    On resuming, functions are recognised by their answers, in calls that are not counted. A
+    compiled one is evaluated at eight stored points. A host function is called once, and a
+    stochastic one gets the generator that it had then. If the answer differs, one more call tells
+    noise, which draws a warning, from a change, which is refused. A change that does not show at
+    those points goes unnoticed, except in a `Categorical`. An operator is known by its name and the
+    numbers bound to it. A checkpoint does not keep your functions' own state, or options that a
+    callback changed. Raising `max_generations` changes the schedule of `gaussian_mutation`.
+
     >>> from moga_jax import problems
     >>> result = minimize(problems.sch(), Options(population_size=20))
     >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)

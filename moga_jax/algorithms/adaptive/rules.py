@@ -40,7 +40,7 @@ def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | N
 def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm for problems of an unknown kind. It has no settings to tune.
 
-    It learns during the run which of four kinds of step work, screens children with a cheap model,
+    It learns during the run which kinds of step work, screens children with a cheap model,
     and thins by hypervolume. With constraints, categories or permutations, a second population
     searches where the first may not stay. `Result.credit` shows which steps paid.
     Unless `population_size` is given, `minimize` and its like fit it to `max_evaluations`.

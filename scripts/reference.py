@@ -1,0 +1,63 @@
+"""Write docs/reference.md from the docstrings and the options' declarations."""
+
+import inspect
+import re
+from pathlib import Path
+
+import moga_jax as moga
+from moga_jax.matlab.names import BUILTINS
+
+PAGE = Path(__file__).resolve().parent.parent / "docs/reference.md"
+MODULES = moga, moga.plot, moga.operators, moga.problems, moga.baselines, moga.engine
+INTRODUCTION = """<!-- scripts/reference.py writes this page. Change the docstrings, and run it. -->
+# Reference
+
+These are all the supported names, and anything else is internal. `help()` on a name gives its
+arguments and exact rules, and so does the manual's site.
+"""
+
+
+def documented(module):
+    """Its public functions and classes."""
+    found = {name: getattr(module, name) for name in module.__all__}
+    return {name: value for name, value in found.items() if callable(value)}
+
+
+def summary(value):
+    return " ".join(inspect.getdoc(value).split("\n\n")[0].split()).replace("|", r"\|")
+
+
+def table(title, headings, rows):
+    lines = [headings, ["---"] * len(headings), *rows]
+    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def names(module):
+    rows = [(f"`{name}`", summary(value)) for name, value in documented(module).items()]
+    return table(module.__name__, ("Name", "What it is"), rows)
+
+
+def options():
+    texts = dict(re.findall(r"^ +(\w+): (.*)", moga.Options.__doc__, re.M))
+    parameters = inspect.signature(moga.Options).parameters.values()
+    rows = [(f"`{p.name}`", f"`{p.default!r}`", texts[p.name]) for p in parameters]
+    return table("Options", ("Option", "Default", "Effect"), rows)
+
+
+def matlab_operators():
+    rows = [
+        (option, f"`{name}`", ", ".join(known.parameters), f"`{known.operator.__name__}`")
+        for option, builtins in BUILTINS.items()
+        for name, known in builtins.items()
+        if known.operator in documented(moga.operators).values()
+    ]
+    return table("MATLAB's operators", ("Option", "Value", "Parameters", "Operator"), rows)
+
+
+def page():
+    first, *others = map(names, MODULES)
+    return "\n".join([INTRODUCTION, first, options(), *others, matlab_operators()])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
