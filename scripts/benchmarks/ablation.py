@@ -1,7 +1,8 @@
 """The part of quality.py that takes one mechanism at a time out of `adaptive`.
 
 Each problem runs on a fixed budget, and again on a tenth of it. A problem counts as worse or better
-where the medians of the hypervolume differ by 0.1%, and the Mann-Whitney test agrees at 1%.
+where the mean hypervolumes differ by 0.1%, and Welch's test agrees at 1%. Means, because several
+mechanisms only make a failure rarer.
 """
 
 import functools
@@ -31,6 +32,9 @@ def _instances(*makers):
 
 
 GENERAL = [name for names in FAMILIES.values() for name in names][::2]  # for time's sake
+# These are compiled, and so cheap that they get ten times as many seeds.
+TEXTBOOK = ["fon", "kur", "zdt1", "zdt3", "zdt4", "zdt6", "tnk", "dtlz1", "dtlz3", "dtlz4"]
+GENERAL += TEXTBOOK
 CONSTRAINED = [*FAMILIES["constrained"], "WeldedBeam", "DiscBrake", "CarSideImpact", "rotated"]
 CONSTRAINED += ["C1Dtlz3", "Dc2Dtlz1", "Dc2Dtlz3", "Dc3Dtlz1", "DasCmop6", "Mw5", "Mw9", "Mw13"]
 CONSTRAINED += ["LIRCMOP5"]
@@ -74,12 +78,13 @@ def _discrete(name):
 
 
 def _fronts(name, seeds, part):
-    if ":" not in name:
+    if name in TEXTBOOK:
+        problem, budget, seeds = moga.problems.get(name), 25_000, range(10 * len(seeds))
+    elif ":" in name:
+        problem, budget = _discrete(name), ORDER_BUDGET if name in ORDERS else DISCRETE_BUDGET
+    else:
         return ours(name, moga.adaptive, seeds, part)
-    problem, limit = (
-        _discrete(name),
-        int(part * (ORDER_BUDGET if name in ORDERS else DISCRETE_BUDGET)),
-    )
+    limit = int(part * budget)
     options = moga.Options(max_evaluations=limit, max_generations=limit, max_stall_generations=None)
     runs = moga.minimize_batch(
         problem, options, seeds=seeds, algorithm=moga.adaptive, progress=False
@@ -100,19 +105,18 @@ def fronts(label, name, seeds, folder):
 
 
 def _change(name, whole, cut):
-    """The median hypervolume of the fronts `cut` over that of `whole`, or 1 if that is noise."""
-    from scipy.stats import mannwhitneyu
+    """The mean hypervolume of the fronts `cut` over that of `whole`, and whether that is no noise.
+    Without a published nadir, that of a typical run serves."""
+    from scipy.stats import ttest_ind
 
-    if not any(map(len, whole + cut)):
-        return 1
-    if ":" in name:  # or the worse fronts might lie wholly outside
-        ends = None, np.median([f.max(0) for f in whole + cut if len(f)], 0)
-    else:
-        ends = case(name).ideal, case(name).nadir
-    volume = scaled_volume(whole + cut, *ends)
+    if not (ends := [f.max(0) for f in whole + cut if len(f)]):
+        return 1, False
+    known = None if ":" in name or name in TEXTBOOK else case(name)
+    nadir = np.median(ends, 0) if known is None or known.nadir is None else known.nadir
+    volume = scaled_volume(whole + cut, known and known.ideal, nadir)
     before, after = ([volume(f) for f in found] for found in (whole, cut))
-    ratio = (np.median(after) + 1e-9) / (np.median(before) + 1e-9)
-    return ratio if abs(ratio - 1) > 1e-3 and mannwhitneyu(before, after).pvalue < 0.01 else 1
+    ratio = (np.mean(after) + 1e-9) / (np.mean(before) + 1e-9)
+    return ratio, abs(ratio - 1) > 1e-3 and ttest_ind(before, after, equal_var=False).pvalue < 0.01
 
 
 def _forget_programs():
@@ -121,7 +125,7 @@ def _forget_programs():
 
 
 def compare(chosen, seeds, folder=None, only=None):
-    print("| Without | Problems | Worse, better on a tenth | Worse, better | Changes |")
+    print("| Without | Problems | Worse, better on a tenth | At the end | Mean | Changes |")
     whole = {}
     for label in only or MECHANISMS:
         names, patch = MECHANISMS[label]
@@ -131,10 +135,12 @@ def compare(chosen, seeds, folder=None, only=None):
         with patch:
             cut = {name: fronts(label, name, seeds, folder) for name in names}
         _forget_programs()
-        ratios = np.array(
+        ratios, is_sure = np.array(
             [[_change(n, *pair) for pair in zip(whole[n], cut[n], strict=True)] for n in names]
-        )
-        counts = " | ".join(f"{(r < 1).sum()}, {(r > 1).sum()}" for r in ratios.T)
-        last = sorted(zip(ratios[:, -1], names, strict=True))
+        ).T
+        sure = np.where(is_sure, ratios, 1)
+        counts = " | ".join(f"{(r < 1).sum()}, {(r > 1).sum()}" for r in sure)
+        last = sorted(zip(sure[-1], names, strict=True))
         changes = ", ".join(f"{name} {ratio:.3f}" for ratio, name in last if ratio != 1)
-        print(f"| {label} | {len(names)} | {counts} | {changes} |", flush=True)
+        mean = np.clip(ratios[-1], 0.5, 2).prod() ** (1 / len(names))
+        print(f"| {label} | {len(names)} | {counts} | {mean:.3f} | {changes} |", flush=True)
