@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import public_names
 import pytest
+from benchmarks.accelerator_forms import planned_for_an_accelerator
 from support import DATA, SMALL, line, on_host
 
 import moga_jax as moga
@@ -137,15 +138,17 @@ def test_a_version_3_batch_resumes(tmp_path, name):
         assert (new.history.best[-1] <= old.history.best[-1]).all()
 
 
+@pytest.mark.slow
 def test_a_version_3_run_of_adaptive_resumes_beside_one_that_had_not_begun(tmp_path):
     with np.load(DATA / "version-3-adaptive.npz") as stored:
         entries = dict(stored)
     header = json.loads(str(entries["header"]))
     header["call"]["runs"].append([0, 3])
     np.savez(file := tmp_path / "runs.npz", **entries | {"header": json.dumps(header)})
-    runs = moga.minimize_batch(
-        moga.problems.constr(), SMALL, seeds=range(4), algorithm=moga.adaptive, checkpoint=file
-    )
+    with planned_for_an_accelerator():  # which puts them all in one group
+        runs = moga.minimize_batch(
+            moga.problems.constr(), SMALL, seeds=range(4), algorithm=moga.adaptive, checkpoint=file
+        )
     assert [run.generations for run in runs] == [30] * 4
 
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from moga_jax.algorithms.adaptive import Memory
 from moga_jax.backend import PyTree
 from moga_jax.model import State
 from moga_jax.model.state import restored
@@ -16,15 +17,12 @@ def upgraded(state: State, like: State) -> State:
         stall = stall._replace(first=first, leader=np.asarray(state.x)[0])
     if scale is None and like.eq_scale is not None:
         scale = np.ones(state.eq.shape[1], state.x.dtype)
-    if isinstance(state.memory, dict) and hasattr(like.memory, "success"):
-        # Version 3 has fewer of `adaptive`'s kinds of step.
-        success = state.memory.get("success", ())
-        if missing := max(like.memory.success.size - np.size(success), 0):
-            state = state._replace(memory=state.memory | {"success": np.pad(success, (0, missing))})
+    state = restored(state, like.memory)
+    if isinstance(memory := state.memory, Memory):  # version 3 has fewer kinds of step
+        missing = like.memory.success.shape[-1] - len(memory.success)
+        state = state._replace(memory=memory._replace(success=np.pad(memory.success, (0, missing))))
     aux = jax.tree.unflatten(jax.tree.structure(like.aux), _in_order(state.aux, like.aux))
-    return restored(state, like.memory)._replace(
-        stall=stall, eq_scale=scale, names=like.names, aux=aux
-    )
+    return state._replace(stall=stall, eq_scale=scale, names=like.names, aux=aux)
 
 
 def _in_order(stored: PyTree, like: PyTree) -> list[PyTree]:

@@ -95,7 +95,7 @@ def _fronts(name, seeds, part):
 
 def fronts(label, name, seeds, folder):
     """For each of the PARTS, a front for each seed."""
-    file = folder and folder / f"{name}.without {label}.pickle"
+    file = folder and folder / f"{name}.without {label}.{len(seeds)}.pickle"
     if file and file.exists():
         return pickle.loads(file.read_bytes())
     found = [_fronts(name, seeds, part) for part in PARTS]
@@ -125,7 +125,7 @@ def _forget_programs():
 
 
 def compare(chosen, seeds, folder=None, only=None):
-    print("| Without | Problems | Worse, better on a tenth | At the end | Mean | Changes |")
+    print("| Without | Problems | Worse, better on a tenth | At the end | Changes |")
     whole = {}
     for label in only or MECHANISMS:
         names, patch = MECHANISMS[label]
@@ -142,5 +142,4 @@ def compare(chosen, seeds, folder=None, only=None):
         counts = " | ".join(f"{(r < 1).sum()}, {(r > 1).sum()}" for r in sure)
         last = sorted(zip(sure[-1], names, strict=True))
         changes = ", ".join(f"{name} {ratio:.3f}" for ratio, name in last if ratio != 1)
-        mean = np.clip(ratios[-1], 0.5, 2).prod() ** (1 / len(names))
-        print(f"| {label} | {len(names)} | {counts} | {mean:.3f} | {changes} |", flush=True)
+        print(f"| {label} | {len(names)} | {counts} | {changes} |", flush=True)

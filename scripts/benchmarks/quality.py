@@ -118,6 +118,7 @@ def main():
     parser.add_argument("--smooth", action="store_true", help="COCO's unimodal pairs")
     parser.add_argument("--discrete", action="store_true", help="bits, orders and categories")
     parser.add_argument("--ablation", action="store_true", help="without each mechanism")
+    parser.add_argument("--seeds", type=int, default=10, help="the seeds of --ablation")
     parser.add_argument("--only", nargs="+", help="what to run; the rest comes from --keep")
     parser.add_argument("--picture", help="with --families, a picture to draw the shares in")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep fronts between calls")
@@ -125,7 +126,9 @@ def main():
     if arguments.smooth or arguments.discrete:
         return (smooth if arguments.smooth else discrete).compare(range(10))
     if arguments.ablation:
-        return ablation.compare(arguments.names, range(10), arguments.keep, arguments.only)
+        return ablation.compare(
+            arguments.names, range(arguments.seeds), arguments.keep, arguments.only
+        )
     if arguments.dear:
         return dear.compare(arguments.names, arguments.budget, arguments.keep, arguments.only)
     if arguments.families:
