@@ -20,7 +20,8 @@ def upgraded(state: State, like: State) -> State:
     state = restored(state, like.memory)
     if isinstance(memory := state.memory, Memory):  # version 3 has fewer kinds of step
         missing = like.memory.success.shape[-1] - len(memory.success)
-        state = state._replace(memory=memory._replace(success=np.pad(memory.success, (0, missing))))
+        success: PyTree = np.pad(memory.success, (0, missing))
+        state = state._replace(memory=memory._replace(success=success))
     aux = jax.tree.unflatten(jax.tree.structure(like.aux), _in_order(state.aux, like.aux))
     return state._replace(stall=stall, eq_scale=scale, names=like.names, aux=aux)
 

@@ -35,7 +35,7 @@ class Designs(TypedDict):
 
 class _Part(NamedTuple):
     front: Result | Front
-    origin: dict[str, object]  # what tells its run from the others
+    origin: dict[str, np.ndarray | int]  # what tells its run from the others
     problem: str | None = None
 
 
