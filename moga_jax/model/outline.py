@@ -48,7 +48,8 @@ def _of_layout(layout: Layout | None) -> str:
         for i, variable in enumerate(layout.variables())
     ]
     for turn, place in enumerate(layout.written):
-        nodes[place].node["written"] = turn
+        if place not in constants:
+            nodes[place].node["written"] = turn
     return json.dumps(_described(layout.tree.unflatten(nodes)))
 
 

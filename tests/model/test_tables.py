@@ -372,3 +372,9 @@ def test_a_table_lists_the_variables_as_they_were_written(tmp_path, given):
             ("a.1", 4),
             ("m", 5),
         ]
+
+
+def test_a_constant_among_variables_in_another_order_has_no_column():
+    variables = {"z": np.zeros(()), "unit": "mm", "a": np.zeros(())}
+    problem = moga.Problem(lambda v: (v["z"], v["a"]), variables=variables, host=True)
+    assert list(moga.minimize(problem, START).table()) == ["z", "a", "f[0]", "f[1]"]
