@@ -13,7 +13,8 @@ INTRODUCTION = """<!-- scripts/reference.py writes this page. Change the docstri
 # Reference
 
 These are all the supported names, and anything else is internal. `help()` on a name gives its
-arguments and exact rules, and so does the manual's site.
+arguments and exact rules, and so does the manual's site. `moga_jax.algorithms` holds the
+[rules of the built-in algorithms](own-algorithm.md#wrapping-an-algorithm).
 """
 
 

@@ -172,8 +172,9 @@ def layout_of(variables: PyTree, lb: object, ub: object) -> Layout | None:
     )
     forms = tuple((i, form_of(leaf)) for i, leaf in typed.items())
     written = tuple(_as_written(variables, itertools.count()))
-    reordered = written != tuple(range(len(leaves)))
-    layout = Layout(tree, shapes, tuple(constants.items()), reordered, forms, written * reordered)
+    if written == tuple(range(len(leaves))):
+        written = ()
+    layout = Layout(tree, shapes, tuple(constants.items()), bool(written), forms, written)
     if not layout.size:
         raise ValueError("variables holds no numbers. Give a pytree of arrays of the right shapes.")
     count = sum(math.prod(shapes[i]) for i in typed)

@@ -6,19 +6,18 @@ mechanisms only make a failure rarer.
 """
 
 import functools
-import pickle
 from unittest import mock
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from benchmarks import discrete
+from benchmarks.accelerator_forms import traced_afresh
 from benchmarks.families import FAMILIES, case
 from benchmarks.family_quality import ours, scaled_volume
+from benchmarks.kept import kept
 
 import moga_jax as moga
 from moga_jax.algorithms.adaptive import prices, rules, screening, second, shares, turns, variation
-from moga_jax.backend import reuse
 from moga_jax.kernels import differential
 from moga_jax.kernels.ranking.survival import by_rank_and_crowding
 from moga_jax.operators import unordered
@@ -95,13 +94,8 @@ def _fronts(name, seeds, part):
 
 def fronts(label, name, seeds, folder):
     """For each of the PARTS, a front for each seed."""
-    file = folder and folder / f"{name}.without {label}.{len(seeds)}.pickle"
-    if file and file.exists():
-        return pickle.loads(file.read_bytes())
-    found = [_fronts(name, seeds, part) for part in PARTS]
-    if file:
-        file.write_bytes(pickle.dumps(found))
-    return found
+    title = f"{name}.without {label}.{len(seeds)}"
+    return kept(folder, title, lambda: [_fronts(name, seeds, part) for part in PARTS])
 
 
 def _change(name, whole, cut):
@@ -119,11 +113,6 @@ def _change(name, whole, cut):
     return ratio, abs(ratio - 1) > 1e-3 and ttest_ind(before, after, equal_var=False).pvalue < 0.01
 
 
-def _forget_programs():
-    jax.clear_caches()
-    reuse._kept.clear()
-
-
 def compare(chosen, seeds, folder=None, only=None):
     print("| Without | Problems | Worse, better on a tenth | At the end | Changes |")
     whole = {}
@@ -131,10 +120,8 @@ def compare(chosen, seeds, folder=None, only=None):
         names, patch = MECHANISMS[label]
         names = [name for name in names if name in (chosen or names)]
         whole |= {n: fronts("nothing", n, seeds, folder) for n in names if n not in whole}
-        _forget_programs()
-        with patch:
+        with traced_afresh(), patch:
             cut = {name: fronts(label, name, seeds, folder) for name in names}
-        _forget_programs()
         ratios, is_sure = np.array(
             [[_change(n, *pair) for pair in zip(whole[n], cut[n], strict=True)] for n in names]
         ).T

@@ -14,7 +14,7 @@ from moga_jax.kernels import library
 
 
 @contextlib.contextmanager
-def _traced_afresh():
+def traced_afresh():
     jax.clear_caches()
     try:
         with mock.patch.object(reuse, "_kept", collections.OrderedDict()):
@@ -26,7 +26,7 @@ def _traced_afresh():
 @contextlib.contextmanager
 def planned_for_an_accelerator():
     """The driver lays its runs out as it would on a GPU."""
-    with _traced_afresh(), mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with traced_afresh(), mock.patch.object(jax, "default_backend", lambda: "gpu"):
         yield
 
 

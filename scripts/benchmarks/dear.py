@@ -1,16 +1,15 @@
 """The part of quality.py that gives each algorithm only 100 evaluations."""
 
-import pickle
 import time
 import warnings
 
-import jax
 import numpy as np
+from benchmarks.accelerator_forms import traced_afresh
 from benchmarks.families import case, front, n_objectives
 from benchmarks.family_quality import fronts_of, measure, problem_for
+from benchmarks.kept import kept
 
 import moga_jax as moga
-from moga_jax.backend import reuse
 
 PROBLEMS = (
     *("RE22", "RE24", "RE32", "Ganesan2013", "Xu2020", "WeldedBeam", "DiscBrake", "CarSideImpact"),
@@ -50,20 +49,18 @@ def optuna(label, name, seed, budget):
 def timed_fronts(label, name, folder, budget):
     """The fronts, and the processor time of the first run. A peer's are kept in `folder`."""
     is_peer = label.endswith("Sampler")
-    file = is_peer and folder and folder / f"{name}.{label}.{budget}.pickle"
-    if file and file.exists():
-        return pickle.loads(file.read_bytes())
-    fronts, seconds = [], []
-    jax.clear_caches()  # so that the first run pays for its compilation
-    reuse._kept.clear()
-    for seed in range(SEEDS[label]):
-        started = time.process_time()
-        x = (optuna if is_peer else ours)(label, name, seed, budget)
-        seconds.append(time.process_time() - started)
-        fronts.append(front(name, x))
-    if file:
-        file.write_bytes(pickle.dumps((fronts, seconds[0])))
-    return fronts, seconds[0]
+
+    def make():
+        fronts, seconds = [], []
+        with traced_afresh():  # so that the first run pays for its compilation
+            for seed in range(SEEDS[label]):
+                started = time.process_time()
+                x = (optuna if is_peer else ours)(label, name, seed, budget)
+                seconds.append(time.process_time() - started)
+                fronts.append(front(name, x))
+        return fronts, seconds[0]
+
+    return kept(folder if is_peer else None, f"{name}.{label}.{budget}", make)
 
 
 def scale(name, folder):

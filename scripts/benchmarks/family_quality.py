@@ -1,10 +1,10 @@
 """The part of quality.py that compares algorithms on the problems of families.py."""
 
 import functools
-import pickle
 
 import numpy as np
 from benchmarks.families import FAMILIES, POPULATION, budget, case, front, n_objectives, peer, peers
+from benchmarks.kept import kept
 
 OURS = {
     "adaptive": ("adaptive", 1),
@@ -71,20 +71,17 @@ def measure(name, peer_fronts):
 
 def fronts_of(label, name, seeds, folder, only):
     """From `folder` if they are kept there. None if they are not, and `only` leaves them out."""
-    file = folder and folder / f"{name}.{label.replace('/', '')}.pickle"
-    if file and file.exists():
-        return pickle.loads(file.read_bytes())
-    if only and label not in only:
-        return None
-    if label in OURS:
-        import moga_jax as moga
 
-        found = ours(name, getattr(moga, OURS[label][0]), seeds, OURS[label][1])
-    else:
-        found = [front(name, peer(label, name, seed)) for seed in seeds]
-    if file:
-        file.write_bytes(pickle.dumps(found))
-    return found
+    def make():
+        if only and label not in only:
+            return None
+        if label in OURS:
+            import moga_jax as moga
+
+            return ours(name, getattr(moga, OURS[label][0]), seeds, OURS[label][1])
+        return [front(name, peer(label, name, seed)) for seed in seeds]
+
+    return kept(folder, f"{name}.{label.replace('/', '')}", make)
 
 
 def compare(names, seeds, folder=None, only=None, picture=None):

@@ -17,13 +17,13 @@ and categories. --ablation takes out one of its mechanisms at a time.
 import argparse
 import functools
 import multiprocessing
-import pickle
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from benchmarks import ablation, dear, discrete, smooth
 from benchmarks.family_quality import compare
+from benchmarks.kept import kept
 from benchmarks.scorers import scorer
 
 import moga_jax as moga
@@ -95,18 +95,12 @@ def genoxide(name, seed):
     return algorithm.run(fitness, evaluations=EVALUATIONS, batch=True).front_objectives
 
 
-def peer_fronts(pool, name, folder):
-    file = folder and folder / f"{name}.pickle"
-    if file and file.exists():
-        return pickle.loads(file.read_bytes())
+def peer_fronts(pool, name):
     peers = {"pymoo": pymoo, "pygmo": pygmo, "genoxide": genoxide}
     if name in ("zdt1", "dtlz2"):
         peers["pymoo, best"] = functools.partial(pymoo, best=True)
     jobs = {label: pool.map(functools.partial(peer, name), SEEDS) for label, peer in peers.items()}
-    fronts = {label: list(job) for label, job in jobs.items()}
-    if file:
-        file.write_bytes(pickle.dumps(fronts))
-    return fronts
+    return {label: list(job) for label, job in jobs.items()}
 
 
 def main():
@@ -141,7 +135,8 @@ def main():
     losses = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in arguments.names or moga.problems.NAMES:
-            fronts = {} if arguments.only else peer_fronts(pool, name, arguments.keep)
+            make = functools.partial(peer_fronts, pool, name)
+            fronts = {} if arguments.only else kept(arguments.keep, name, make)
             for label in reversed(arguments.only or ("nsga2", "adaptive")):
                 algorithm = getattr(moga, label)
                 runs = moga.minimize_batch(

@@ -29,10 +29,11 @@ class Explorer:
         return 'Explorer: outside a notebook, save it with explore(result, "front.html").'
 
     def _repr_html_(self) -> str | None:
+        if self.path:
+            return None
         # A frame keeps the notebook's styles and MathJax away from the names.
         style = "width: 100%; height: 1000px; border: 0"
-        frame = f'<iframe style="{style}" srcdoc="{html.escape(self.html)}"></iframe>'
-        return None if self.path else frame
+        return f'<iframe style="{style}" srcdoc="{html.escape(self.html)}"></iframe>'
 
 
 def explore(result: Source, path: files.FilePath | None = None) -> Explorer:
