@@ -106,16 +106,17 @@ def _attain(
         return np.asarray(repair(space, np.zeros(2, np.uint32), x[None], start.x))[0]
 
     def at(z: np.ndarray) -> tuple[np.ndarray, Scores]:
-        x = np.array(start.x[0])
-        x[free] = origin + z[:-1] * unit
-        x = np.clip(x, space.lb, space.ub)
+        """The point in float64, so that the linear rows are smooth, and its scores."""
+        exact = np.array(start.x[0], np.float64)
+        exact[free] = origin + z[:-1] * unit
+        x = np.clip(exact.astype(space.dtype), space.lb, space.ub)
         near = repaired(x) if space.has_linear else x
         if space.A is None or (near == x).all():
-            return x, scored(near)
+            return exact, scored(near)
         # The function may not see a point beyond a face. Its mirror image gives the slope there.
         both = zip(scored(near), scored(repaired(2 * near - x)), strict=True)
         with np.errstate(invalid="ignore"):
-            return x, Scores(*(2 * on - inside for on, inside in both))
+            return exact, Scores(*(2 * on - inside for on, inside in both))
 
     def scored(x: np.ndarray) -> Scores:
         if x.tobytes() not in seen:

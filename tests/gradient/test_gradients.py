@@ -134,6 +134,20 @@ def test_the_last_search_of_a_host_function_keeps_to_the_linear_constraints():
     np.testing.assert_allclose(result.x.sum(1), 1, atol=1e-3)  # the whole front lies on that face
 
 
+@pytest.mark.slow
+def test_the_last_search_on_a_plane_takes_about_as_many_calls_in_float32():
+    def bowls(x):
+        return ((x - 1) ** 2).sum(), ((x - [-1, -1, 1, 0, 0]) ** 2).sum()
+
+    rows = {"A": np.ones(5), "b": 1, "A_eq": [0, 0, 0, 1, -2], "b_eq": 0.1}
+    search, calls = moga.GradientSearch(interval=None), {}
+    options = moga.Options(population_size=12, max_generations=5, local_search=search)
+    for dtype in ("float32", "float64"):
+        problem = moga.Problem(bowls, n_var=5, lb=-2, ub=2, host=True, dtype=dtype, **rows)
+        calls[dtype] = sum(moga.minimize(problem, options, seed=s).evaluations for s in range(8))
+    assert calls["float32"] < 1.6 * calls["float64"]
+
+
 def test_a_host_function_has_no_gradient():
     with pytest.raises(ValueError, match="interval=None"):
         moga.minimize(two_bowls(host=True), SEARCH)
