@@ -51,37 +51,43 @@ def designs_of(source: Source) -> Designs:
     remedy = "Pass fewer runs, or runs.merge(size=1000)."
     limits.refuse_past(limits.EXPLORED, count, "result holds {} values", remedy)
 
+    table, roles = _table(parts)
+    objectives = [name for name, role in roles.items() if role == "objective"]
+    maximize = parts[0].front.maximize
+    f = np.stack([table[name] for name in objectives], 1)
+    beaten = _beaten(parts, f * validation.signs(maximize, len(objectives)))
+    maximized = {objectives[j] for j in maximize}
+    columns = [_column(name, role, name in maximized, table[name]) for name, role in roles.items()]
+    return Designs(columns=columns, beaten=beaten, warning="" if feasible else _INFEASIBLE)
+
+
+def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
+    """The columns over all parts, and their roles in the order to show them."""
     first, found = parts[0].front, [tables.of_points(p.front, _errors(p.front)) for p in parts]
-    names, start = list(found[0]), len(outline.columns(first.outline, first.x[:1]))
-    objectives = names[start : start + first.f.shape[1]]
     if any(table.keys() != found[0].keys() for table in found):
         raise ValueError(
             "These runs have different variables or objectives. Explore one problem at a time, "
             "such as study.select(problem=...)."
         )
-    table = {name: _joined([table[name] for table in found]) for name in names}
-    sizes = [len(part.front.x) for part in parts]
+    names, start = list(found[0]), len(outline.columns(first.outline, first.x[:1]))
     origins = {
-        name: _joined(
-            [np.broadcast_to(p.origin[name], n) for p, n in zip(parts, sizes, strict=True)]
-        )
+        name: _joined([np.broadcast_to(p.origin[name], len(p.front.x)) for p in parts])
         for name in parts[0].origin
     }
-    roles: dict[str, Role] = dict.fromkeys(objectives, "objective")
+    table = tables.beside(origins, {name: _joined([t[name] for t in found]) for name in names})
+    roles: dict[str, Role] = dict.fromkeys(names[start : start + first.f.shape[1]], "objective")
     roles |= dict.fromkeys(names[:start], "variable")
     roles |= {name: "extra" for name in names if name not in roles}
-    table = tables.beside(origins, table)
     roles |= {name: "run" for name in table if name not in roles}
+    return table, roles
 
-    signed = np.stack([table[name] for name in objectives], 1)
-    signed = signed * validation.signs(first.maximize, len(objectives))
+
+def _beaten(parts: list[_Part], signed: np.ndarray) -> list[int]:
     beaten, problems = np.zeros(len(signed), int), [str(part.problem) for part in parts]
     for problem in set(problems):
-        rows = np.repeat(np.equal(problems, problem), sizes)
+        rows = np.repeat(np.equal(problems, problem), [len(part.front.x) for part in parts])
         beaten[rows] = ~nondominated(signed[rows])
-    maximized = {objectives[j] for j in first.maximize}
-    columns = [_column(name, role, name in maximized, table[name]) for name, role in roles.items()]
-    return Designs(columns=columns, beaten=beaten.tolist(), warning="" if feasible else _INFEASIBLE)
+    return beaten.tolist()
 
 
 def _parts(source: Source) -> list[_Part]:

@@ -1,12 +1,16 @@
 // Links three views of `designs`, which designs.py describes.
-const MOST_SHOWN = 14; // columns, until the user chooses others
-const MOST_OFFERED = 1000; // columns; the CSV has all
-const MOST_LEVELS = 30; // of text that gets an axis
-const MOST_LISTED = 200; // rows
-const CONFIG = { responsive: true, displaylogo: false, showSendToCloud: false };
+const MOST_SHOWN = 14;      // columns, until the user chooses others
+const MOST_OFFERED = 1000;  // columns; the CSV has all
+const MOST_LEVELS = 30;     // of text that gets an axis
+const MOST_LISTED = 200;    // rows
+const CONFIG = {
+  responsive: true,
+  displaylogo: false,
+  showSendToCloud: false
+};
 
 const $ = (id) => document.getElementById(id);
-const { columns, beaten } = designs;
+const {columns, beaten} = designs;
 const everyRow = beaten.map((_, row) => row);
 const withRole = (role) => columns.filter((column) => column.role === role);
 const [objectives, origins] = [withRole("objective"), withRole("run")];
@@ -16,19 +20,19 @@ const offered = columns.filter((column) => wanted.has(column));
 const hasAxis = (column) => !column.levels || column.levels.length <= MOST_LEVELS;
 const plotted = offered.filter(hasAxis);
 const shown = new Set([...wanted].slice(0, MOST_SHOWN));
-const ranges = new Map(); // from a column to its [low, high] pairs
-let [selection, picked, drawings, order] = [[], null, 0, { column: objectives[0], sign: 1 }];
+const ranges = new Map();  // from a column to its [low, high] pairs
+let [selection, picked, drawings, order] = [[], null, 0, {column: objectives[0], sign: 1}];
 
 // Plotly reads tags and entities in its labels. The rest of the page sets only plain text.
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const title = (column) => column.name + (column.maximized ? " (maximised)" : "");
-const cell = ({ values, levels }, row) => (levels ? levels[values[row]] : values[row]);
+const cell = ({values, levels}, row) => (levels ? levels[values[row]] : values[row]);
 const short = (v) => (typeof v === "string" || Number.isInteger(v) ? v : +v.toPrecision(5));
 const valuesOf = (column, rows) => rows.map((row) => column.values[row]);
 const chosen = (id) => plotted[$(id).value];
 const candidates = () => everyRow.filter((row) => !($("best").checked && beaten[row]));
-const ticks = ({ levels }, written = plain) =>
-  levels ? { tickvals: levels.map((_, place) => place), ticktext: levels.map(written) } : {};
+const ticks = ({levels}, written = plain) =>
+    levels ? {tickvals: levels.map((_, place) => place), ticktext: levels.map(written)} : {};
 
 function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -44,7 +48,7 @@ function colours(rows) {
   const column = chosen("colour");
   const [cmin, cmax] = extent(column, candidates());
   const colorscale = [[0, "#440154"], [0.5, "#21918c"], [1, "#d9b300"]];
-  return { color: valuesOf(column, rows), cmin, cmax, colorscale };
+  return {color: valuesOf(column, rows), cmin, cmax, colorscale};
 }
 
 function drawScatter() {
@@ -52,40 +56,42 @@ function drawScatter() {
   const [solid, kept] = [keys.length === 3, new Set(selection)];
   const trace = (rows, marker, hoverinfo) => ({
     ...Object.fromEntries(keys.map((key) => [key, valuesOf(chosen(key), rows)])),
-    ...{ type: solid ? "scatter3d" : "scattergl", mode: "markers", customdata: rows },
-    ...{ marker, hoverinfo, unselected: { marker: { opacity: 1 } } },
+    ...{type: solid ? "scatter3d" : "scattergl", mode: "markers", customdata: rows},
+    ...{marker, hoverinfo, unselected: {marker: {opacity: 1}}},
   });
   const size = (solid ? 3 : 7) * (selection.length > 2000 ? 0.6 : 1);
-  const colorbar = { ...ticks(chosen("colour")), thickness: 12 };
+  const colorbar = {...ticks(chosen("colour")), thickness: 12};
   const traces = [
-    trace(candidates().filter((row) => !kept.has(row)), { size, color: "#ddd" }, "skip"),
-    trace(selection, { size, colorbar, ...colours(selection) }, keys.join("+")),
-    trace(picked === null ? [] : [picked], { size: solid ? 7 : 14, color: "#e8590c" }, "skip"),
+    trace(candidates().filter((row) => !kept.has(row)), {size, color: "#ddd"}, "skip"),
+    trace(selection, {size, colorbar, ...colours(selection)}, keys.join("+")),
+    trace(picked === null ? [] : [picked], {size: solid ? 7 : 14, color: "#e8590c"}, "skip"),
   ];
-  const axis = (column) => ({ title: { text: plain(title(column)), standoff: 12 }, automargin: true, ...ticks(column) });
+  const axis = (column) =>
+      ({title: {text: plain(title(column)), standoff: 12}, automargin: true, ...ticks(column)});
   const axes = Object.fromEntries(keys.map((key) => [`${key}axis`, axis(chosen(key))]));
   const layout = {
-    ...(solid ? { scene: { ...axes, aspectmode: "cube" } } : { ...axes, dragmode: "select" }),
-    ...{ margin: { t: 24, r: 0, b: 0, l: 0 }, showlegend: false },
-    selectionrevision: ++drawings, // drops a dragged box, which is in `ranges` by now
-    uirevision: keys.map((key) => $(key).value).join(), // keeps the zoom and the camera
+    ...(solid ? {scene: {...axes, aspectmode: "cube"}} : {...axes, dragmode: "select"}),
+    ...{margin: {t: 24, r: 0, b: 0, l: 0}, showlegend: false},
+    selectionrevision: ++drawings,  // drops a dragged box, which is in `ranges` by now
+    uirevision: keys.map((key) => $(key).value).join(),  // keeps the zoom and the camera
   };
-  return Plotly.react("scatter", traces, layout, { ...CONFIG, modeBarButtonsToRemove: ["lasso2d"] });
+  return Plotly.react("scatter", traces, layout, {...CONFIG, modeBarButtonsToRemove: ["lasso2d"]});
 }
 
 const onAxes = () => plotted.filter((column) => shown.has(column) || ranges.has(column));
 
 function drawAxes() {
   const rows = candidates();
-  const dimensions = onAxes().map((column) => ({
-    ...{ label: plain(title(column)), values: valuesOf(column, rows) },
-    ...ticks(column, String), // these alone are drawn as they are
-    ...{ range: extent(column, rows), constraintrange: ranges.get(column), tickformat: ".4~g" },
-  }));
-  const unselected = { line: { color: "#ccc", opacity: rows.length > 2000 ? 0.02 : 0.2 } };
-  const trace = { type: "parcoords", dimensions, line: colours(rows), unselected };
+  const dimensions = onAxes().map(
+      (column) => ({
+        ...{label: plain(title(column)), values: valuesOf(column, rows)},
+        ...ticks(column, String),  // these alone are drawn as they are
+        ...{range: extent(column, rows), constraintrange: ranges.get(column), tickformat: ".4~g"},
+      }));
+  const unselected = {line: {color: "#ccc", opacity: rows.length > 2000 ? 0.02 : 0.2}};
+  const trace = {type: "parcoords", dimensions, line: colours(rows), unselected};
   $("axes").style.minWidth = `${80 * dimensions.length}px`;
-  return Plotly.react("axes", [trace], { margin: { t: 50, r: 60, b: 25, l: 70 } }, CONFIG);
+  return Plotly.react("axes", [trace], {margin: {t: 50, r: 60, b: 25, l: 70}}, CONFIG);
 }
 
 function drawTable() {
@@ -96,40 +102,42 @@ function drawTable() {
   for (const column of listed) {
     const sorts = column === order.column;
     const textContent = column.name + (sorts ? (order.sign > 0 ? " ▲" : " ▼") : "");
-    add(head, "th", { textContent }).onclick = () => {
-      order = { column, sign: sorts ? -order.sign : 1 };
+    add(head, "th", {textContent}).onclick = () => {
+      order = {column, sign: sorts ? -order.sign : 1};
       filter();
     };
   }
   for (const row of selection.slice(0, MOST_LISTED)) {
-    const line = add(table, "tr", { className: row === picked ? "picked" : "" });
+    const line = add(table, "tr", {className: row === picked ? "picked" : ""});
     line.onclick = () => pick(row);
-    for (const column of listed) add(line, "td", { textContent: short(cell(column, row)) });
+    for (const column of listed) add(line, "td", {textContent: short(cell(column, row))});
   }
   const first = selection.length > MOST_LISTED ? `These are the first ${MOST_LISTED}. ` : "";
   $("listed").textContent = `${first}Click a heading to sort.`;
 }
 
 function pick(row) {
-  if (row === picked) return; // a redrawn 3-D plot repeats its click
+  if (row === picked) return;  // a redrawn 3-D plot repeats its click
   picked = row;
   const table = $("design").firstElementChild;
   table.replaceChildren();
   for (const column of offered) {
     const line = table.insertRow();
-    add(line, "th", { textContent: column.name });
-    add(line, "td", { textContent: cell(column, row) });
+    add(line, "th", {textContent: column.name});
+    add(line, "td", {textContent: cell(column, row)});
   }
   drawTable();
-  setTimeout(drawScatter); // not within Plotly's own event
+  setTimeout(drawScatter);  // not within Plotly's own event
 }
 
 function filter() {
   const meets = (row) => ([column, pairs]) =>
-    pairs.some(([low, high]) => low <= column.values[row] && column.values[row] <= high);
-  const [all, { values }] = [candidates(), order.column];
+      pairs.some(([low, high]) => low <= column.values[row] && column.values[row] <= high);
+  const [all, {values}] = [candidates(), order.column];
   selection = all.filter((row) => [...ranges].every(meets(row)));
-  selection.sort((a, b) => Number.isNaN(values[a]) - Number.isNaN(values[b]) || order.sign * (values[a] - values[b]));
+  selection.sort(
+      (a, b) => Number.isNaN(values[a]) - Number.isNaN(values[b]) ||
+          order.sign * (values[a] - values[b]));
   const [some, total] = [selection, all].map((rows) => rows.length.toLocaleString("en"));
   $("count").textContent = `${some} of ${total} designs`;
   drawTable();
@@ -141,23 +149,23 @@ const drawAll = () => Promise.all([filter(), drawAxes()]);
 function csvCell(value) {
   if (typeof value === "number") return String(value).replace("Infinity", "inf");
   // A spreadsheet would run such text as a formula.
-  return `"${value.replace(/^(?=\s*[=+\-@]|[\t\r])/, "'").replaceAll('"', '""')}"`;
+  return `"${value.replace(/^(?=\s*[=+\-@]|[\t\r])/, "'").replaceAll("\"", "\"\"")}"`;
 }
 
 function save() {
   const lines = [columns.map((column) => column.name)];
   for (const row of selection) lines.push(columns.map((column) => cell(column, row)));
   const text = lines.map((line) => `${line.map(csvCell).join(",")}\r\n`).join("");
-  const file = new Blob(["\ufeff", text], { type: "text/csv" }); // the mark tells Excel of UTF-8
-  const link = { href: URL.createObjectURL(file), download: "designs.csv" };
+  const file = new Blob(["\ufeff", text], {type: "text/csv"});  // the mark tells Excel of UTF-8
+  const link = {href: URL.createObjectURL(file), download: "designs.csv"};
   Object.assign(document.createElement("a"), link).click();
 }
 
 function setUpControls() {
   const setting = origins.find((column) => column.levels?.length > 1 && hasAxis(column));
   const [x, y = plotted[1]] = objectives;
-  const first = { x, y, z: objectives.length === 3 ? objectives[2] : null };
-  for (const [id, column] of Object.entries({ ...first, colour: setting ?? objectives.at(-1) })) {
+  const first = {x, y, z: objectives.length === 3 ? objectives[2] : null};
+  for (const [id, column] of Object.entries({...first, colour: setting ?? objectives.at(-1)})) {
     if (id === "z") $(id).add(new Option("none", -1));
     plotted.forEach((option, place) => $(id).add(new Option(option.name, place)));
     $(id).value = plotted.indexOf(column);
@@ -165,9 +173,11 @@ function setUpControls() {
   }
   for (const column of offered) {
     const label = add($("shown"), "label");
-    add(label, "input", { type: "checkbox", checked: shown.has(column) }).onchange = () => {
-      if (shown.delete(column)) ranges.delete(column);
-      else shown.add(column);
+    add(label, "input", {type: "checkbox", checked: shown.has(column)}).onchange = () => {
+      if (shown.delete(column))
+        ranges.delete(column);
+      else
+        shown.add(column);
       drawAll();
     };
     label.append(column.name);
@@ -184,19 +194,21 @@ function setUpControls() {
 }
 
 function linkViews() {
-  $("scatter").on("plotly_click", ({ points }) => pick(points[0].customdata));
+  $("scatter").on("plotly_click", ({points}) => pick(points[0].customdata));
   $("scatter").on("plotly_selected", (box) => {
     if (!box?.range) return;
     for (const key of ["x", "y"]) ranges.set(chosen(key), [box.range[key].sort((a, b) => a - b)]);
     setTimeout(drawAll);
   });
   $("axes").on("plotly_restyle", () => {
-    const { dimensions } = $("axes").data[0];
+    const {dimensions} = $("axes").data[0];
     for (const column of onAxes()) {
       // By name, since the user may have moved the axes.
       const range = dimensions.find((d) => d.label === plain(title(column))).constraintrange;
-      if (range?.length) ranges.set(column, Array.isArray(range[0]) ? range : [range]);
-      else ranges.delete(column);
+      if (range?.length)
+        ranges.set(column, Array.isArray(range[0]) ? range : [range]);
+      else
+        ranges.delete(column);
     }
     filter();
   });
