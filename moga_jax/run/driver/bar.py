@@ -24,15 +24,15 @@ class Bar:
         self._limits, self._done, self._finished = limits, dict.fromkeys(limits, 0), 0
         self._lock, self._compiling = threading.Lock(), 0
         self._bar: Tqdm | None = None
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        notebook = "ipykernel" in sys.modules
+        watched = notebook or bool(sys.stderr and sys.stderr.isatty())
         if watched if show is None else show:
             from tqdm import tqdm
 
             total = None if INT_MAX in limits.values() else sum(limits.values())
             delay = 0 if show else 1
-            self._bar = tqdm(
-                total=total, unit=" generations", delay=delay, miniters=0, leave=bool(show)
-            )
+            leave = bool(show) or notebook  # where an erased bar would leave an empty red box
+            self._bar = tqdm(total=total, unit=" generations", delay=delay, miniters=0, leave=leave)
 
     def update(self, run: Run) -> None:
         if self._bar is None:
