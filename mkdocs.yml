@@ -4,6 +4,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false  # so that the site opens from a folder too
 hooks: [scripts/site_pages.py]
+extra_css: [site.css]
 
 theme:
   name: material

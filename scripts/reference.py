@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import moga_jax as moga
+from moga_jax.matlab import declarations
 from moga_jax.matlab.names import BUILTINS
 
 PAGE = Path(__file__).resolve().parent.parent / "docs/reference.md"
@@ -45,6 +46,18 @@ def options():
     return table("Options", ("Option", "Default", "Effect"), rows)
 
 
+def matlab_options(title, declared):
+    def row(name, option):
+        values = ", ".join(f"`{word}`" for word in option.words)
+        return (
+            f"`{name}`" + (f" or `{option.legacy}`" if option.legacy else ""),
+            "" if option.default is None else f"`{option.default}`",
+            option.effect + (f" The values are {values}." if len(option.words) > 1 else ""),
+        )
+
+    return table(title, ("Option", "Default", "Effect"), [row(*item) for item in declared.items()])
+
+
 def matlab_operators():
     rows = [
         (option, f"`{name}`", ", ".join(known.parameters), f"`{known.operator.__name__}`")
@@ -57,7 +70,12 @@ def matlab_operators():
 
 def page():
     first, *others = map(names, MODULES)
-    return "\n".join([INTRODUCTION, first, options(), *others, matlab_operators()])
+    matlab = (
+        matlab_options("MATLAB's options", declarations.MATLABS),
+        matlab_options("Options that MATLAB lacks", declarations.OURS),
+        matlab_operators(),
+    )
+    return "\n".join([INTRODUCTION, first, options(), *others, *matlab])
 
 
 if __name__ == "__main__":

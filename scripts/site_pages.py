@@ -15,7 +15,8 @@ def on_files(files, config):
     for module in reference.MODULES:
         parts = [f"# {module.__name__}", module.__doc__]
         for name in reference.documented(module):
-            parts.append(f"::: {module.__name__}.{name}")
+            hidden = "\n    options: {members: false}" * (name == "Categorical")  # all internal
+            parts.append(f"::: {module.__name__}.{name}{hidden}")
             if name == "Options":  # its arguments are declared at run time
                 parts.append("[The table of options](../reference.md#options) has its arguments.")
         pages[f"api/{module.__name__}.md"] = "\n\n".join(parts)

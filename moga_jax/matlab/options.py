@@ -1,79 +1,23 @@
-"""`optimoptions`: MATLAB's option names, defaults and checks."""
+"""`optimoptions`: reading and checking MATLAB's options."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from moga_jax.matlab import names, plots
+from moga_jax.matlab.declarations import OPTIONS
 from moga_jax.matlab.names import given
 from moga_jax.model import Options, limits, validation
 
-# None stands for a default that depends on the problem.
-DEFAULTS: dict[str, Any] = {
-    "AdvanceTolerance": 0.01,
-    "Algorithm": "nsga2",
-    "ArchiveSize": None,
-    "Compile": None,
-    "ConstraintTolerance": 1e-3,
-    "CreationFcn": None,
-    "CrossoverFcn": None,
-    "CrossoverFraction": 0.8,
-    "Display": "final",
-    "DistanceMeasureFcn": "distancecrowding",
-    "FunctionTolerance": 1e-4,
-    "HybridFcn": None,
-    "InitialPopulationMatrix": None,
-    "InitialPopulationRange": None,
-    "InitialScoresMatrix": None,
-    "MaxGenerations": None,
-    "MaxStallGenerations": 100,
-    "MaxTime": math.inf,
-    "MigrationDirection": "forward",
-    "MigrationFraction": 0.2,
-    "MigrationInterval": 20,
-    "MutationFcn": None,
-    "NonlinearConstraintAlgorithm": "penalty",
-    "OnError": "raise",
-    "OutputFcn": None,
-    "ParetoFraction": 0.35,
-    "PlotFcn": None,
-    "PlotInterval": 1,
-    "PopulationSize": None,
-    "PopulationType": "doubleVector",
-    "SelectionFcn": "selectiontournament",
-    "UseParallel": False,
-    "UseVectorized": False,
-}
-_LEGACY = {
-    "TolCon": "ConstraintTolerance",
-    "TolFun": "FunctionTolerance",
-    "Generations": "MaxGenerations",
-    "StallGenLimit": "MaxStallGenerations",
-    "TimeLimit": "MaxTime",
-    "InitialPopulation": "InitialPopulationMatrix",
-    "PopInitRange": "InitialPopulationRange",
-    "InitialScores": "InitialScoresMatrix",
-    "NonlinConAlgorithm": "NonlinearConstraintAlgorithm",
-    "OutputFcns": "OutputFcn",
-    "PlotFcns": "PlotFcn",
-    "Vectorized": "UseVectorized",
-}
+DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
+_LEGACY = {option.legacy: name for name, option in OPTIONS.items() if option.legacy}
 _NAMES = {name.lower(): _LEGACY.get(name, name) for name in (*DEFAULTS, *_LEGACY)}
 _GA_ONLY = (
     *("EliteCount", "FitnessLimit", "FitnessScalingFcn", "InitialPenalty", "MaxStallTime"),
     *("StallTimeLimit", "PenaltyFactor", "StallTest"),
 )
-_WORDS = {
-    "Algorithm": ("nsga2", "adaptive", "surrogate"),
-    "Display": ("off", "none", "final", "iter", "diagnose"),
-    "MigrationDirection": ("forward", "both"),
-    "NonlinearConstraintAlgorithm": ("penalty",),
-    "OnError": ("raise", "continue"),
-    "PopulationType": ("doubleVector", "bitstring", "custom"),
-}
 _SWITCHES = {"on": True, "always": True, "off": False, "never": False}
 
 
@@ -122,9 +66,9 @@ class OptimOptions:
 
 
 def optimoptions(solver: object = "gamultiobj", /, *pairs: Any, **settings: object) -> OptimOptions:
-    """Options for `gamultiobj`, from keywords or name-value pairs. docs/matlab.md lists them.
+    """Options for `gamultiobj`, from keywords or name-value pairs.
 
-    `solver` is "gamultiobj", or earlier options to start from.
+    `solver` is "gamultiobj", or earlier options to start from. docs/reference.md lists the options.
 
     >>> optimoptions("gamultiobj", "tolfun", 1e-6, PopulationSize=60)
     optimoptions("gamultiobj", FunctionTolerance=1e-06, PopulationSize=60)
@@ -182,9 +126,9 @@ def _canonical(name: object) -> str:
 
 
 def _checked(name: str, value: Any) -> Any:
-    if name in _WORDS:
-        words = {word.lower(): word for word in _WORDS[name]}
-        return validation.choice(name, words.get(str(value).lower(), value), _WORDS[name])
+    if allowed := OPTIONS[name].words:
+        words = {word.lower(): word for word in allowed}
+        return validation.choice(name, words.get(str(value).lower(), value), allowed)
     if name in ("UseParallel", "UseVectorized", "Compile"):
         value = _SWITCHES.get(value.lower(), value) if isinstance(value, str) else value
         return validation.flag(name, bool(value) if value in (0, 1) else value)
