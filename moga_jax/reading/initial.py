@@ -6,7 +6,8 @@ from jax.tree_util import Partial
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model import Options, Problem, State, is_traced, points, tables, validation
-from moga_jax.model.options import Start, refuse_unscored
+from moga_jax.model.option_checks import Start
+from moga_jax.model.options import refuse_unscored
 from moga_jax.model.problem import columns_of
 from moga_jax.model.settings import Known
 from moga_jax.model.validation import cast

@@ -25,7 +25,7 @@ from moga_jax.model import (
     tables,
     validation,
 )
-from moga_jax.model.options import Start
+from moga_jax.model.option_checks import Start
 from moga_jax.model.points import labels_of
 from moga_jax.model.problem import awaits_names
 from moga_jax.model.settings import Known, Tolerance

@@ -9,7 +9,8 @@ from moga_jax.backend import PyTree, Scalar
 from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
 from moga_jax.model import INT_MAX, Options, Problem, Settings, is_traced, limits
-from moga_jax.model.options import Start, changed_settings, island_sizes
+from moga_jax.model.option_checks import Start
+from moga_jax.model.options import changed_settings, island_sizes
 from moga_jax.model.settings import Tolerance
 from moga_jax.model.validation import cast
 from moga_jax.operators.mutation import default_rate
