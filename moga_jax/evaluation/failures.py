@@ -50,7 +50,10 @@ def as_nan(
     # Python shows a warning once for each text, so this one leaves out the exception's own.
     for kind in {type(error) for error in errors}:
         cause = "gave no scores that fit" if kind is Unreadable else f"raised {kind.__name__}"
-        validation.warn(f'An evaluation {cause}. With on_error="continue" it counts as failed.')
+        validation.warn(
+            f'An evaluation {cause}. With on_error="continue" it counts as failed. '
+            'on_error="raise" shows the whole error.'
+        )
     return [
         block
         if isinstance(block, Scores) and widths(block) == widths(like)

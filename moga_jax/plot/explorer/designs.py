@@ -110,7 +110,7 @@ def _parts(source: Source) -> list[_Part]:
     if isinstance(source, Batch | list | tuple) and all(isinstance(r, Result) for r in source):
         return [_Part(run, {"run": i}) for i, run in enumerate(source)]
     raise TypeError(
-        "result must be a Result, a Batch, a Study or the answer of gamultiobj, not a "
+        "result must be a Result, a Batch, a Study or the answer of gamultiobj. Its type is "
         f"{type(source).__name__}."
     )
 
