@@ -42,8 +42,8 @@ def measured(name, runs):
 
 
 def cell(values, paper):
-    ours = f"**{values.mean():.3g}** ± {values.std(ddof=1):.1g}"
-    return f"{ours} / {paper[0]:.3g} ± {paper[1] ** 0.5:.1g}"
+    ours = f"**{values.mean():.3g}**±{values.std(ddof=1):.1g}"
+    return f"{ours} ({paper[0]:.3g}±{paper[1] ** 0.5:.1g})"
 
 
 def grid(names, fronts):
@@ -101,6 +101,15 @@ def unconstrained(seeds):
         ["ZDT4, mutation index 10, 250 generations", *map(cell, found, published.ZDT4_INDEX_10)]
     )
     yield "longer", rows
+
+    binary = ALGORITHMS["NSGA-II, binary"]
+    longer = measured("zdt1", run("zdt1", seeds, 50_000, **binary))[:, 0].mean()
+    unbred = measured("zdt6", run("zdt6", seeds, 100, **binary))[:, 0].mean()
+    yield (
+        "checks",
+        f"With 50,000 evaluations, binary NSGA-II has a convergence of {longer:.2g} on ZDT1. "
+        f"Its first, random population has {unbred:.1f} on ZDT6.",
+    )
 
 
 def constrained(seeds):
