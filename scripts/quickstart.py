@@ -57,6 +57,7 @@ def main():
         moga.plot.front(runs[0], ax=axes, label="seed 0")
         axes.set(yscale="log", title=name)
 
+    print("The cheapest beam that is known costs 2.38.")
     best = study.runs.merge()
     knee = moga.choose(best, "knee")
     print("A good compromise:", *(f"{n}={column[knee]:.3g}" for n, column in best.table().items()))
