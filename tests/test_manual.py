@@ -24,13 +24,13 @@ def test_every_argument_of_a_problem_is_explained():
 @pytest.mark.parametrize(
     ("names", "page"),
     [
-        (dir(moga.optimoptions()), "matlab"),
+        (dir(moga.optimoptions()), "reference"),
         (moga.plot.__all__, "deciding"),
         (moga.algorithms.__all__, "own-algorithm"),
         (["NAMES"], "problems"),
     ],
 )
-def test_the_manual_has_the_names_that_the_reference_does_not_explain(names, page):
+def test_the_manual_has_the_names_that_no_docstring_explains(names, page):
     code = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / f"{page}.md").read_text()))
     assert not set(names) - set(re.findall(r"\w+", code))
 
