@@ -130,6 +130,7 @@ def test_the_errors_cover_the_truth_as_often_as_they_say(size, budget):
     assert all((brute_rank(run.f) == 1).all() for run in runs)
 
 
+@pytest.mark.slow
 def test_an_objective_without_noise_has_no_error():
     problem = NOISY.replace(fun=lambda x, key: (measured(x, key)[0], truth(x)[1]))
     errors = moga.minimize(problem, BUDGET).standard_errors

@@ -64,6 +64,7 @@ def assert_consistent(table):
         )
 
 
+@pytest.mark.slow
 def test_a_plain_function_gets_values_that_json_takes():
     seen = []
 

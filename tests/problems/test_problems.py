@@ -53,6 +53,7 @@ def test_known_values(name, x, f):
     np.testing.assert_allclose(scores(name, [x]).f[0], f, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", problems.NAMES)
 def test_no_feasible_point_beats_the_true_front(name):
     front = problems.true_front(name, 300)

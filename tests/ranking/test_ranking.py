@@ -73,6 +73,7 @@ def test_sizes_around_a_word(form, size):
     check(form, np.repeat(rng.permutation(size), 2).reshape(size, 2).astype(np.float32))
 
 
+@pytest.mark.slow
 @EVERY_FORM
 @pytest.mark.parametrize("size", [400, 600])
 def test_five_objectives_with_many_ties(form, size):
