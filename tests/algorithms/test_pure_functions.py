@@ -96,7 +96,9 @@ def test_problem_and_options_are_pytrees():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+@pytest.mark.parametrize(
+    "platform", ["cuda", *(pytest.param(p, marks=pytest.mark.slow) for p in ("rocm", "tpu"))]
+)
 def test_run_lowers_for_accelerators(platform, dtype):
     with jax.enable_x64(dtype == "float64"):
         ga = moga.nsga2(moga.problems.tnk().replace(dtype=dtype, A=[1, 1], b=3), moga.Options())

@@ -49,6 +49,7 @@ ROUTINES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROUTINES)
 def test_looping_over_a_batch_of_matrices_changes_no_value(name, monkeypatch):
     monkeypatch.setattr(lapack, "_HANGS", True)

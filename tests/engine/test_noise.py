@@ -137,6 +137,7 @@ def test_an_objective_without_noise_has_no_error():
     assert errors[:, 0].min() > 0.01 and errors[:, 1].max() < 1e-6
 
 
+@pytest.mark.slow
 def test_blocks_of_noisy_points_do_not_depend_on_the_workers():
     def run(parallel):
         problem = on_host(

@@ -50,12 +50,12 @@ def words(seed):
     ("dtype", "objectives", "by_volume", "more"),
     [
         (np.float32, 2, False, ()),
-        (np.float32, 3, False, ("old_ranks",)),
-        (np.float64, 2, True, ("old_ranks",)),
         (np.float32, 3, True, ()),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
+                (np.float32, 3, False, ("old_ranks",)),
+                (np.float64, 2, True, ("old_ranks",)),
                 (np.float32, 1, False, ("old_ranks",)),
                 (np.float64, 3, True, ("old_ranks",)),
                 (np.float64, 5, False, ()),

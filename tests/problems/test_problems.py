@@ -69,6 +69,7 @@ def test_true_fronts_equal_pymoo(name):
     assert moga.igd(ours, theirs) < 1e-3 and moga.igd(theirs, ours) < 1e-3
 
 
+@pytest.mark.slow
 def test_fronts_reach_their_known_ends():
     ends = {"srn": (10.1, 2.61), "constr": (7 / 18, 9), "kur": (-20, 0), "pol": (1, 25)}
     for name, end in ends.items():

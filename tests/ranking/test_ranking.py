@@ -55,17 +55,9 @@ def test_known_distances():
     np.testing.assert_allclose(huge, [INF, 1, 1, INF], rtol=1e-6)
 
 
+@pytest.mark.slow
 @EVERY_FORM
-@pytest.mark.parametrize(
-    "size",
-    [
-        1,
-        pytest.param(31, marks=pytest.mark.slow),
-        32,
-        33,
-        pytest.param(257, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("size", [1, 31, 32, 33, 257])
 def test_sizes_around_a_word(form, size):
     rng = np.random.default_rng(size)
     check(form, rng.random((size, 2), np.float32))

@@ -86,6 +86,7 @@ def in_rounds(f, size, measure, fixed):
     return alive, room
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objectives", "by_volume", "measure", "fixed"),
     [
