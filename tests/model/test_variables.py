@@ -83,7 +83,7 @@ def test_a_plain_function_gets_values_that_json_takes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("host", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("host", [True, False])
 def test_names_and_extra_outputs_pass_through_files(host, tmp_path):
     problem, file = panels(host=host), tmp_path / "run.npz"
     moga.minimize(problem, SMALL.replace(max_generations=7), checkpoint=file)
