@@ -167,7 +167,7 @@ def test_a_version_3_host_run_with_types_and_aux_resumes(tmp_path):
     assert result.generations == 30
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_version_3_probes_that_were_no_answers_do_not_stop_a_resume(tmp_path):
     file = shutil.copy(DATA / "version-3-scored.npz", tmp_path)
     scores = pd.DataFrame({"a": [-1.0], "b": [-1.0]})

@@ -97,7 +97,8 @@ def test_problem_and_options_are_pytrees():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
-    "platform", ["cuda", *(pytest.param(p, marks=pytest.mark.slow) for p in ("rocm", "tpu"))]
+    "platform",
+    ["cuda", *(pytest.param(p, marks=pytest.mark.slow(older_jax=True)) for p in ("rocm", "tpu"))],
 )
 def test_run_lowers_for_accelerators(platform, dtype):
     with jax.enable_x64(dtype == "float64"):

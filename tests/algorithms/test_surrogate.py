@@ -104,7 +104,7 @@ def test_decades_and_penalties_do_not_blind_it():
     assert share(np.log(run(on_host(steep), 60).f) / 20) > 0.8
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_it_learns_where_calls_fail():
     def fragile(x):
         return (np.nan, np.nan) if x[0] + x[1] > 1.1 else bowls(x)
@@ -118,7 +118,7 @@ class Stop(Exception):
     pass
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("calls", [3, 20])
 def test_no_answer_is_paid_for_twice_and_the_budget_may_grow(tmp_path, calls):
     file, whole = tmp_path / "run.npz", run(on_host(bowls))

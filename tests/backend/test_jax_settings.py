@@ -75,7 +75,7 @@ def test_under_a_mesh():
     assert output(python(MESH, **flags)).split() == ["30", "5"]
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_without_private_and_experimental_modules(tmp_path):
     hidden = [
         *("jax._src.config", "jax._src.distributed", "jax.extend.core", "jax.interpreters.mlir"),
@@ -90,7 +90,7 @@ def test_with_jax_outside_site_packages():
     assert output(python(ON_THE_PATH)).strip() == "(100, 2)"
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_a_step_has_a_derivative_in_args():
     state = moga.nsga2(two_bowls(), SMALL).init(KEY)
 

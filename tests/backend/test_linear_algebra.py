@@ -49,7 +49,7 @@ ROUTINES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("name", ROUTINES)
 def test_looping_over_a_batch_of_matrices_changes_no_value(name, monkeypatch):
     monkeypatch.setattr(lapack, "_HANGS", True)
@@ -63,7 +63,7 @@ def test_looping_over_a_batch_of_matrices_changes_no_value(name, monkeypatch):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("devices", [1, 2])
 def test_a_batch_of_runs_that_solve_linear_systems_ends(devices):
     flags = f"--xla_force_host_platform_device_count={devices}"

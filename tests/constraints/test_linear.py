@@ -29,7 +29,7 @@ def on_simplex(fun, scale=(1, 1), **more):
     return on_host(fun, n_var=3, **rows | more)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("scale", [(1, 0), (1e6, 0), (1, 1), (1e-9, 3e7)])
 def test_an_equality_holds_at_every_point_however_it_is_written(scale):
     fun = Recorder(corners)
@@ -235,7 +235,7 @@ def test_bad_input(arguments, message):
         moga.Problem(line, n_var=2, **arguments)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("host", [False, True])
 def test_nonlinear_feasible_creation(host):
     problem = moga.Problem(

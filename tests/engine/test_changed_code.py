@@ -122,7 +122,7 @@ def test_a_function_that_changes(case, tmp_path):
         double()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_a_custom_derivative_that_changes():
     same = jax.custom_jvp(lambda x: x)
     same.defjvp(lambda x, dx: (x[0], LOAD * dx[0]))

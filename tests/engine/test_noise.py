@@ -130,14 +130,14 @@ def test_the_errors_cover_the_truth_as_often_as_they_say(size, budget):
     assert all((brute_rank(run.f) == 1).all() for run in runs)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_an_objective_without_noise_has_no_error():
     problem = NOISY.replace(fun=lambda x, key: (measured(x, key)[0], truth(x)[1]))
     errors = moga.minimize(problem, BUDGET).standard_errors
     assert errors[:, 0].min() > 0.01 and errors[:, 1].max() < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_blocks_of_noisy_points_do_not_depend_on_the_workers():
     def run(parallel):
         problem = on_host(

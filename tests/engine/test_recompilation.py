@@ -96,7 +96,7 @@ print(events["cache_hits"] > 0, before == jax.config.values, complaints, x.tobyt
 """
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_a_later_process_uses_the_cache_that_the_environment_names(tmp_path):
     def run(value):
         settings = {"JAX_COMPILATION_CACHE_DIR": "", "MOGA_JAX_CACHE": str(value)}

@@ -52,7 +52,7 @@ def words(seed):
         (np.float32, 2, False, ()),
         (np.float32, 3, True, ()),
         *(
-            pytest.param(*case, marks=pytest.mark.slow)
+            pytest.param(*case, marks=pytest.mark.slow(older_jax=True))
             for case in [
                 (np.float32, 3, False, ("old_ranks",)),
                 (np.float64, 2, True, ("old_ranks",)),

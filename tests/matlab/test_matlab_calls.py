@@ -193,7 +193,7 @@ _CHOICES = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize(("option", "name"), _CHOICES)
 def test_every_builtin_operator_keeps_linear_constraints(option, name):
     problem = moga.Problem(

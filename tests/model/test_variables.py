@@ -64,7 +64,7 @@ def assert_consistent(table):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_a_plain_function_gets_values_that_json_takes():
     seen = []
 
@@ -82,7 +82,7 @@ def test_a_plain_function_gets_values_that_json_takes():
     assert moga.choose(result, "weighted_sum", weights={"mass": 1}) == result.f[:, 1].argmin()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("host", [True, False])
 def test_names_and_extra_outputs_pass_through_files(host, tmp_path):
     problem, file = panels(host=host), tmp_path / "run.npz"
@@ -251,7 +251,7 @@ def test_mistakes_name_their_remedy(make, message):
         make()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_a_category_has_no_neighbours_and_an_order_stays_one():
     for start in (0, 2, 4):
         moved = other_categories(KEY, jnp.full((8000, 1), start, np.float32), jnp.full(1, 4.0), 1)

@@ -53,7 +53,7 @@ def test_known_values(name, x, f):
     np.testing.assert_allclose(scores(name, [x]).f[0], f, rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("name", problems.NAMES)
 def test_no_feasible_point_beats_the_true_front(name):
     front = problems.true_front(name, 300)
@@ -69,7 +69,7 @@ def test_true_fronts_equal_pymoo(name):
     assert moga.igd(ours, theirs) < 1e-3 and moga.igd(theirs, ours) < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_fronts_reach_their_known_ends():
     ends = {"srn": (10.1, 2.61), "constr": (7 / 18, 9), "kur": (-20, 0), "pol": (1, 25)}
     for name, end in ends.items():

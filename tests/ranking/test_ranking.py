@@ -55,7 +55,7 @@ def test_known_distances():
     np.testing.assert_allclose(huge, [INF, 1, 1, INF], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @EVERY_FORM
 @pytest.mark.parametrize("size", [1, 31, 32, 33, 257])
 def test_sizes_around_a_word(form, size):
@@ -65,7 +65,7 @@ def test_sizes_around_a_word(form, size):
     check(form, np.repeat(rng.permutation(size), 2).reshape(size, 2).astype(np.float32))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @EVERY_FORM
 @pytest.mark.parametrize("size", [400, 600])
 def test_five_objectives_with_many_ties(form, size):

@@ -108,7 +108,7 @@ def one_at_a_time(f, keep, room):
     return set(alive.tolist())
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @EVERY_FORM
 @given(seed=st.integers(0, 2**32))
 def test_thinning_two_objectives_equals_dropping_one_at_a_time(form, seed):

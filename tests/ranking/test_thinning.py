@@ -57,7 +57,7 @@ def by_boxes(z):
     return np.cbrt(volumes), near
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_boxes_keep_as_much_as_exact_contributions(thinned):
     for seed in range(3):
         z = scaled(f := sphere(seed, 120, 3))
@@ -86,7 +86,7 @@ def in_rounds(f, size, measure, fixed):
     return alive, room
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize(
     ("objectives", "by_volume", "measure", "fixed"),
     [
@@ -107,7 +107,7 @@ def test_rounds_drop_what_the_rule_says(thinned, objectives, by_volume, measure,
         assert set(kept[distance == np.inf]) == set(fixed(f))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize(("count", "boxes"), [(448, True), (449, False)])
 def test_boxes_serve_up_to_448_members(thinned, count, boxes):
     f = sphere(0, count, 3)
@@ -116,7 +116,7 @@ def test_boxes_serve_up_to_448_members(thinned, count, boxes):
     np.testing.assert_array_equal(np.sort(thinned(f, 440, True)[0]), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_what_is_left_after_100_rounds_is_cut_once(thinned):
     t = np.cumsum(1.003 ** np.arange(2000))  # room grows along the front, so a round drops few
     f = np.c_[t, -t]

@@ -210,7 +210,7 @@ def test_a_function_that_does_not_repeat_itself_resumes_with_a_warning(file):
         assert moga.minimize(problem, SMALL, checkpoint=file).generations == 30
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_stochastic_function_is_asked_with_its_old_generator(vectorized, file):
     def problem(k):
@@ -259,7 +259,7 @@ def test_foreign_and_newer_files_are_refused_and_untouched(file):
         assert file.read_bytes() == before
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_damage_gives_our_error_or_the_right_result(file):
     unbroken = moga.minimize(two_bowls(), SMALL)
     moga.minimize(two_bowls(), SMALL.replace(max_generations=9), checkpoint=file)

@@ -66,6 +66,7 @@ assert generations.tolist() == [30] * 4 and len(np.unique(np.asarray(x), axis=0)
 """
 
 
+@pytest.mark.slow(older_jax=True)
 def test_four_simulated_devices(tmp_path):
     output(python(FOUR_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="4"))
     runs = moga.load(tmp_path / "seeds.npz")

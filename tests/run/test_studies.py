@@ -114,7 +114,7 @@ def test_a_case_from_the_textbook():
     np.testing.assert_allclose(comparison.holm(np.array([0.04, 0.01, 0.03]), 3), [0.06, 0.03, 0.06])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 def test_settings_that_are_alike_seldom_raise_an_alarm(study):
     rng, alarms = np.random.default_rng(0), []
     for _ in range(150):
