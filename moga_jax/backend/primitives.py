@@ -3,9 +3,10 @@
 `lax.platform_dependent` would trace both forms on every call, and could not tell an export.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,8 @@ class Forms(Protocol):
     def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array]: ...
 
 
-class Operation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Operation:
     """Under vmap the results, and the `mapped` arguments, have a leading axis of runs."""
 
     forms: Forms
@@ -53,7 +55,7 @@ def _batched(
     arrays: Sequence[Array], axes: Sequence[int | None], *, operation: Operation, x64: bool
 ) -> tuple[list[Array], list[int]]:
     """Nested maps make one axis of runs."""
-    forms, shapes, mapped = operation
+    forms, shapes, mapped = operation.forms, operation.shapes, operation.mapped
     outer = [axis is not None for axis in axes]
     arrays = [
         a if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(arrays, axes, strict=True)
