@@ -8,7 +8,7 @@ import jaxlib
 import numpy as np
 
 from moga_jax.backend import machine
-from moga_jax.kernels import library
+from moga_jax.kernels import native
 
 __version__ = "0.1.0"
 
@@ -43,5 +43,5 @@ def environment() -> Environment:
         system=f"{platform.system()} {platform.machine()}",
         cores=machine.cores(),
         devices=[f"{device.platform}: {device.device_kind}" for device in jax.local_devices()],
-        kernels=library.chosen(),
+        kernels=native.chosen(),
     )

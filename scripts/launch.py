@@ -7,6 +7,5 @@ import jax
 import moga_jax as moga
 
 address, count, number = sys.argv[1:]
-jax.config.update("jax_cpu_collectives_implementation", None)  # moga-jax uses no collective
 jax.distributed.initialize(address, int(count), int(number), coordinator_bind_address=address)
 print(moga.minimize_batch(moga.problems.zdt1(), seeds=range(64)))  # all 64, in every process

@@ -18,7 +18,7 @@ import pytest
 
 import moga_jax as moga
 from moga_jax.backend import reuse
-from moga_jax.kernels import library
+from moga_jax.kernels import library, native
 from moga_jax.kernels.ranking import fronts, survival
 from moga_jax.reading import settings
 
@@ -48,7 +48,7 @@ def in_form(kernel, form, **static):
 @contextlib.contextmanager
 def kernels_as(instructions):
     """As if the process had chosen this instruction set, or with None the JAX form."""
-    with mock.patch.object(library, "chosen", lambda: instructions):
+    with mock.patch.object(native, "chosen", lambda: instructions):
         try:
             forget_programs()
             yield

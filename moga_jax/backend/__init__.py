@@ -1,4 +1,4 @@
-"""Everything that knows XLA or an internal of JAX, and the names of array types."""
+"""What knows how JAX and XLA work, and the names of array types."""
 
 from moga_jax.backend.aliases import (
     FilePath,

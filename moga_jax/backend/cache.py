@@ -1,5 +1,6 @@
 """The switch for JAX's persistent compilation cache."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -10,7 +11,6 @@ import jax
 
 from moga_jax.backend import machine
 from moga_jax.backend.aliases import FilePath
-from moga_jax.backend.internals import optional
 
 
 def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None:
@@ -37,8 +37,10 @@ def _use(folder: FilePath | None) -> None:
             raise type(error)(
                 f"folder={folder!r} must name a folder that you may write to."
             ) from None
-    if reset := optional("jax.experimental.compilation_cache.compilation_cache", "reset_cache"):
-        reset()  # JAX looks for a cache only once
+    with contextlib.suppress(ImportError):  # it is experimental, so a later JAX may lack it
+        from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+        reset_cache()  # JAX looks for a cache only once
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
@@ -47,7 +49,7 @@ def _use(folder: FilePath | None) -> None:
 def follow_environment() -> None:
     """Use the folder in `MOGA_JAX_CACHE`, unless JAX has one already."""
     chosen = os.environ.get("MOGA_JAX_CACHE", "").strip()
-    if chosen.lower() in ("", "off", "0") or jax.config.values["jax_compilation_cache_dir"]:
+    if chosen.lower() in ("", "off", "0") or jax.config.jax_compilation_cache_dir:
         return
     # Machines of several kinds may share one folder.
     kind = hashlib.sha256(str(machine.processor()).encode()).hexdigest()[:12]

@@ -5,54 +5,55 @@ import contextlib
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 from moga_jax.backend.aliases import Function
-from moga_jax.backend.internals import optional
 
 T = TypeVar("T")
 Switches = dict[str, object]
-DEBUGGING = ("jax_debug_nans", "jax_debug_infs")
+DEBUGGING = ("debug_nans", "debug_infs")
+_SETTINGS = (
+    *("enable_x64", "default_device", "default_matmul_precision"),
+    *("default_prng_impl", "legacy_prng_key", "threefry_partitionable"),
+    *("numpy_dtype_promotion", "numpy_rank_promotion"),
+    *(*DEBUGGING, "disable_jit", "log_compiles", "explain_cache_misses"),
+    *("transfer_guard_host_to_device", "transfer_guard_device_to_host"),
+    "transfer_guard_device_to_device",
+)
+# What other threads and processes take over from the caller. JAX retires settings now and then.
+_CARRIED = [name for name in _SETTINGS if hasattr(jax, name) and hasattr(jax.config, f"jax_{name}")]
 _POLL_SECONDS = 0.1
 
 
-@functools.cache
-def _switches() -> dict[str, Any]:
-    values = [*vars(jax).values(), *vars(optional("jax._src.config") or jax).values()]
-    return {s.name: s for s in values if type(s) is type(jax.debug_nans)}
+def read(name: str) -> object:
+    """The value, on this thread, of the setting that `with jax.<name>(value)` changes."""
+    return getattr(jax.config, f"jax_{name}")
+
+
+def is_x64() -> bool:
+    return bool(read("enable_x64"))
 
 
 def current() -> Switches:
-    return {name: switch.value for name, switch in _switches().items()}
-
-
-def comparable() -> Hashable:
-    """Equal while the settings are."""
-    values = tuple([switch.value for switch in _switches().values()])
-    try:
-        hash(values)
-    except TypeError:
-        return str(values)
-    return values
+    return {name: read(name) for name in _CARRIED}
 
 
 def portable() -> Switches:
-    """The public settings that another process can take, by their names in `jax`."""
-    switches = {n: s for n, s in vars(jax).items() if type(s) is type(jax.debug_nans)}
-    values = {n: getattr(s.value, "value", s.value) for n, s in switches.items()}  # no enums
-    return {n: value for n, value in values.items() if type(value) in (bool, int, str)}
+    """The settings whose values are plain enough for another process."""
+    values = {name: getattr(value, "value", value) for name, value in current().items()}  # no enums
+    return {name: value for name, value in values.items() if type(value) in (bool, int, str)}
 
 
 @contextlib.contextmanager
 def applied(settings: Switches) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            if (switch := _switches()[name]).value != value:
-                stack.enter_context(switch(value))
+            if read(name) != value:
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 
@@ -67,7 +68,7 @@ def holding(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
 
 def debugging() -> Switches:
     """The checks for NaN and inf that are on."""
-    return {name: True for name in DEBUGGING if _switches()[name].value}
+    return {name: True for name in DEBUGGING if read(name)}
 
 
 def unchecked_numbers() -> contextlib.AbstractContextManager[None]:

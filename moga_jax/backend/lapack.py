@@ -1,7 +1,9 @@
 """Keeping batches of matrices away from LAPACK, on the jaxlibs where they can hang the process.
 
 Before 0.11.1, jaxlib shares a batch out to XLA's threads and waits for them, though it may be on
-one of them itself. With a run on each core, every thread soon waits. It never shares one matrix.
+one of them itself. With as many batches under way as there are cores, every thread soon waits, and
+one run with two `solve`s is enough for that. It never shares one matrix. No later JAX runs any of
+this code, so none can break it.
 """
 
 import functools
@@ -11,13 +13,12 @@ import operator
 import jax
 import jaxlib.version
 from jax import Array, lax
+from jax.extend import core
 
 from moga_jax.backend import xla
 from moga_jax.backend.aliases import PyTree
-from moga_jax.backend.internals import optional
 
-_core = optional("jax.extend.core")  # every version that hangs has it
-_HANGS = _core is not None and jaxlib.version.__version_info__ < (0, 11, 1)
+_HANGS = jaxlib.version.__version_info__ < (0, 11, 1)
 _SHARED_FLOPS = 200_000  # jaxlib keeps less work than this on one thread
 # Upper bounds on its count of the flops, in cubes of a matrix's longer side.
 _FLOPS = {
@@ -35,11 +36,11 @@ def without_batches(jaxpr: PyTree) -> PyTree:
 
 def _rewritten(part: PyTree) -> PyTree:
     """What holds no batch stays the same object, since JAX remembers how it lowered that."""
-    if isinstance(part, _core.Jaxpr):
+    if isinstance(part, core.Jaxpr):
         equations = list(map(_equation, part.eqns))
         same = all(map(operator.is_, equations, part.eqns))
         return part if same else part.replace(eqns=equations)
-    if isinstance(part, _core.ClosedJaxpr):
+    if isinstance(part, core.ClosedJaxpr):
         inner = _rewritten(part.jaxpr)
         return part if inner is part.jaxpr else part.replace(jaxpr=inner)
     if isinstance(part, tuple):  # the branches of a `cond`, or the named parts of a linear solve
@@ -69,4 +70,4 @@ def _equation(equation: PyTree) -> PyTree:
         each = functools.partial(lax.map, each)
     with equation.ctx.manager:
         loop = jax.make_jaxpr(each)(types)
-    return equation.replace(primitive=_core.primitives.closed_call_p, params={"call_jaxpr": loop})
+    return equation.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": loop})

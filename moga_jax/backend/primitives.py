@@ -1,6 +1,8 @@
-"""A JAX primitive for work that has a JAX form, and a native form for a CPU.
+"""Work that has a JAX form and a native form for a CPU, as one operation that JAX can transform.
 
-`lax.platform_dependent` would trace both forms on every call, and could not tell an export.
+`custom_vmap` and `custom_jvp` give it its rules. Inside them is the package's only primitive, which
+chooses the form when a program is lowered. `lax.platform_dependent` cannot do that: it traces both
+forms, and it would leave the native one in a program that is exported for a CPU.
 """
 
 import dataclasses
@@ -10,140 +12,150 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
-from moga_jax.backend.aliases import Function, PyTree
-from moga_jax.backend.internals import optional
+from moga_jax.backend import context
+from moga_jax.backend.aliases import PyTree
 
 Shape = jax.ShapeDtypeStruct
+OfArrays = Callable[..., list[Array]]
 
 
 class Forms(Protocol):
-    """It must be hashable."""
+    """The two forms of one function of arrays. It must be hashable, and call no user's code."""
 
     def in_jax(self, *arrays: Array) -> list[Array]: ...
-
-    def is_native(self) -> bool: ...
 
     def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array]: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Operation:
-    """Under vmap the results, and the `mapped` arguments, have a leading axis of runs."""
+    """A call of `forms` whose results have these `shapes`.
+
+    Under `vmap` the results, and the `mapped` arguments, have a leading axis of runs.
+    """
 
     forms: Forms
     shapes: tuple[Shape, ...]
     mapped: tuple[bool, ...] = ()
+    # The caller's `with jax.enable_x64()` may have ended before the program is lowered.
+    x64: bool = dataclasses.field(default_factory=context.is_x64)
 
     def __call__(self, *arrays: Array) -> list[Array]:
-        if (bind := _bind()) is None:
-            return self.in_jax(*arrays)
-        return bind(*arrays, operation=self, x64=jax.enable_x64.value)
+        return _add_rules(self)(*arrays)
 
     def in_jax(self, *arrays: Array) -> list[Array]:
-        if not self.mapped:
-            return self.forms.in_jax(*arrays)
-        return jax.vmap(self.forms.in_jax, [0 if m else None for m in self.mapped])(*arrays)
+        with jax.enable_x64(self.x64):
+            if not self.mapped:
+                return self.forms.in_jax(*arrays)
+            return jax.vmap(self.forms.in_jax, [0 if m else None for m in self.mapped])(*arrays)
 
     def on_cpu(self, *arrays: Array) -> list[Array]:
         runs = self.shapes[0].shape[0] if self.mapped else 1
-        return self.forms.on_cpu(runs, self.shapes, *arrays)
+        with jax.enable_x64(self.x64):
+            return self.forms.on_cpu(runs, self.shapes, *arrays)
 
 
-def _batched(
-    arrays: Sequence[Array], axes: Sequence[int | None], *, operation: Operation, x64: bool
-) -> tuple[list[Array], list[int]]:
-    """Nested maps make one axis of runs."""
-    forms, shapes, mapped = operation.forms, operation.shapes, operation.mapped
-    outer = [axis is not None for axis in axes]
-    arrays = [
-        a if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(arrays, axes, strict=True)
-    ]
-    count = len(arrays[outer.index(True)])
+def varying_axes(*arrays: object) -> tuple[str, ...]:
+    """The axes of a surrounding `shard_map` along which any of the arrays differs by device."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    types = [jax.typeof(a) for a in arrays if manual and isinstance(a, jax.core.Tracer)]
+    return tuple(axis for axis in manual if any(axis in t.manual_axis_type.varying for t in types))
+
+
+@functools.lru_cache(maxsize=1024)
+def _add_rules(operation: Operation) -> OfArrays:
+    @custom_vmap
+    def call(*arrays: Array) -> list[Array]:
+        return lax.pcast(bind(operation, *arrays), varying_axes(*arrays), to="varying")
+
+    call.def_vmap(functools.partial(_map, operation))
+    differentiable = jax.custom_jvp(call)
+    differentiable.defjvp(functools.partial(_differentiate, operation), symbolic_zeros=True)
+    return jax.jit(differentiable, inline=True)  # so that it is traced only once
+
+
+def _map(
+    operation: Operation, count: int, outer: list[bool], *arrays: Array
+) -> tuple[list[Array], list[bool]]:
+    """Apply the operation to `count` runs at once. Nested maps make one axis of runs."""
+    shapes, inner = operation.shapes, operation.mapped
     if not isinstance(count, int) or any(any(jax.typeof(a).sharding.spec) for a in arrays):
         # Only the JAX form has rules for symbolic shapes and explicit sharding.
         found = jax.vmap(operation.in_jax, [0 if flag else None for flag in outer])(*arrays)
-    elif not mapped:
+    elif not inner:
         shapes = tuple(Shape((count, *s.shape), s.dtype) for s in shapes)
-        found = Operation(forms, shapes, tuple(outer))(*arrays)
+        found = dataclasses.replace(operation, shapes=shapes, mapped=tuple(outer))(*arrays)
     else:
         runs = shapes[0].shape[0]
 
-        def flat(a: Array, has_outer: bool, has_inner: bool) -> Array:
+        def flatten(a: Array, has_outer: bool, has_inner: bool) -> Array:
             if not (has_outer or has_inner):
                 return a
             a = jnp.expand_dims(a, [0] * (not has_outer) + [1] * (not has_inner))
-            return jnp.broadcast_to(a, (count, runs, *a.shape[2:])).reshape(
-                count * runs, *a.shape[2:]
-            )
+            a = jnp.broadcast_to(a, (count, runs, *a.shape[2:]))
+            return a.reshape(count * runs, *a.shape[2:])
 
-        joint = tuple(Shape((count * runs, *s.shape[1:]), s.dtype) for s in shapes)
-        either = tuple(a or b for a, b in zip(outer, mapped, strict=True))
-        found = Operation(forms, joint, either)(*map(flat, arrays, outer, mapped))
+        shapes = tuple(Shape((count * runs, *s.shape[1:]), s.dtype) for s in shapes)
+        either = tuple(a or b for a, b in zip(outer, inner, strict=True))
+        joint = dataclasses.replace(operation, shapes=shapes, mapped=either)
+        found = joint(*map(flatten, arrays, outer, inner))
         found = [a.reshape(count, runs, *a.shape[1:]) for a in found]
-    return found, [0] * len(found)
+    return found, [True] * len(found)
 
 
-def _abstract(*arrays: PyTree, operation: Operation, x64: bool) -> list[PyTree]:
-    """Inside `shard_map`, the results vary by device wherever an argument does."""
-    model = max(arrays, key=lambda a: len(a.manual_axis_type.varying))
-    varying = frozenset().union(*(a.manual_axis_type.varying for a in arrays))
-    manual = model.manual_axis_type.update(varying=varying)
-    spec = jax.sharding.PartitionSpec()
-    return [
-        jax.core.ShapedArray(
-            s.shape, s.dtype, sharding=model.sharding.update(spec=spec), manual_axis_type=manual
-        )
-        for s in operation.shapes
-    ]
+def _differentiate(
+    operation: Operation, arrays: Sequence[Array], tangents: Sequence[Array | SymbolicZero]
+) -> tuple[list[Array], list[Array]]:
+    """Push the tangents through the JAX form."""
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(*some: Array) -> list[Array]:
+        given = dict(zip(moving, some, strict=True))
+        return operation.in_jax(*(given.get(i, a) for i, a in enumerate(arrays)))
+
+    return jax.jvp(of_moving, [arrays[i] for i in moving], [tangents[i] for i in moving])
+
+
+def bind(operation: Operation, *arrays: Array) -> list[Array]:
+    """Apply the bare primitive. It has no rules, and `shard_map` takes its results to be the same
+    on every device."""
+    return _define_primitive()(*arrays, operation=operation)
 
 
 @functools.cache
-def _bind() -> Callable[..., list[Array]] | None:
-    """None where this JAX has no way to define a primitive."""
-    kind = optional("jax.extend.core", "Primitive")
-    ad, batching, mlir = (optional(f"jax.interpreters.{n}") for n in ("ad", "batching", "mlir"))
-    if None in (kind, ad, batching, mlir):
-        return None
-    primitive = kind("moga_jax_kernel")
+def _define_primitive() -> OfArrays:
+    """Do so as JAX's guide to primitives does. JAX may change that way in any release, so this is
+    not done on import, and `kernels.native.chosen` tries it out before it is used."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import mlir
+
+    primitive = Primitive("moga_jax_operation")
     primitive.multiple_results = True
-    compiled = jax.jit(primitive.bind, static_argnames=("operation", "x64"))
+    compiled = jax.jit(primitive.bind, static_argnames="operation")
 
-    def eagerly(*arrays: Array, **parameters: PyTree) -> list[Array]:
+    def evaluate(*arrays: Array, operation: Operation) -> list[Array]:
         with jax.disable_jit(False):
-            return compiled(*arrays, **parameters)
+            return compiled(*arrays, operation=operation)
 
-    def lowering(on_cpu: bool) -> Function:
-        def lower(context: PyTree, *arrays: PyTree, operation: Operation, x64: bool) -> PyTree:
+    def describe(*arrays: object, operation: Operation) -> list[object]:
+        return [jax.core.ShapedArray(s.shape, s.dtype) for s in operation.shapes]
+
+    def lowering(on_cpu: bool) -> Callable[..., PyTree]:
+        def lower(rule: mlir.LoweringRuleContext, *arrays: PyTree, operation: Operation) -> object:
             # Whoever loads an exported program may not have this package.
-            exported = context.module_context.lowering_parameters.for_export
-            native = on_cpu and not exported and operation.forms.is_native()
-            with jax.enable_x64(x64):
+            native = on_cpu and not rule.module_context.lowering_parameters.for_export
+            with jax.enable_x64(operation.x64):
                 form = operation.on_cpu if native else operation.in_jax
-                return mlir.lower_fun(form, multiple_results=True)(context, *arrays)
+                return mlir.lower_fun(form, multiple_results=True)(rule, *arrays)
 
         return lower
 
-    def jvp(
-        arrays: list[Array], tangents: list[Array], *, operation: Operation, x64: bool
-    ) -> PyTree:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-        def of_moving(*some: Array) -> list[Array]:
-            given = dict(zip(moving, some, strict=True))
-            return operation.in_jax(*(given.get(i, a) for i, a in enumerate(arrays)))
-
-        points, directions = ([side[i] for i in moving] for side in (arrays, tangents))
-        found, slopes = jax.jvp(of_moving, points, directions)
-        return found, [
-            ad.Zero(jax.typeof(s)) if s.dtype == jax.dtypes.float0 else s for s in slopes
-        ]
-
-    primitive.def_impl(eagerly)
-    primitive.def_abstract_eval(_abstract)
+    primitive.def_impl(evaluate)
+    primitive.def_abstract_eval(describe)
     mlir.register_lowering(primitive, lowering(False))
     mlir.register_lowering(primitive, lowering(True), platform="cpu")
-    batching.primitive_batchers[primitive] = _batched
-    ad.primitive_jvps[primitive] = jvp
     return primitive.bind

@@ -8,15 +8,15 @@ only if the two traces are the same, number for number.
 import collections
 import dataclasses
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
+from jax.extend import core
 from jax.tree_util import PyTreeDef
 
-from moga_jax.backend import cache, context, lapack
+from moga_jax.backend import cache, context, lapack, traces
 from moga_jax.backend.aliases import Function, PyTree
-from moga_jax.backend.traces import fingerprint
 
 CompilerOptions = Mapping[str, object] | None
 _MOST_KEPT = 128  # each holds a few megabytes
@@ -57,7 +57,7 @@ class Program:
         leaves, tree = jax.tree.flatten(args)
         if _any_traced(leaves):  # whoever traces it compiles it, and may differentiate it
             return self.jitted(*args)
-        key = tree, context.comparable(), *map(_type, leaves)
+        key = tree, *context.current().values(), *map(_type, leaves)
         if key not in self._ready:
             self._ready[key] = self.ready(*args)
         ready = self._ready[key]
@@ -65,12 +65,11 @@ class Program:
 
     def ready(self, *args: PyTree) -> Ready | Function:
         """Trace it for arguments like these."""
-        if context.debugging() or context.current().get("jax_disable_jit"):
+        if context.debugging() or context.read("disable_jit"):
             return self.jitted
         jaxpr, shapes = jax.make_jaxpr(self.jitted, return_shape=True)(*args)
-        if _any_traced(jaxpr.consts):
-            return self.jitted
-        return Ready(_shared(jaxpr, self._name, self._options), jax.tree.structure(shapes))
+        shared = _share(jaxpr, self._name, self._options)
+        return self.jitted if shared is None else Ready(shared, jax.tree.structure(shapes))
 
 
 def _any_traced(leaves: list[PyTree]) -> bool:
@@ -80,15 +79,19 @@ def _any_traced(leaves: list[PyTree]) -> bool:
 def _type(leaf: PyTree) -> Hashable:
     if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
         return leaf.shape, leaf.dtype
-    return getattr(leaf, "aval", None) or jax.typeof(leaf)
+    return jax.typeof(leaf)
 
 
-def _shared(jaxpr: PyTree, name: str, options: CompilerOptions) -> Callable[..., list[jax.Array]]:
+def _share(jaxpr: PyTree, name: str, options: CompilerOptions) -> Function | None:
+    """The compiled function of an equal trace, or else a new one. None if it cannot be shared."""
+
     def of_leaves(*leaves: PyTree) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(lapack.without_batches(jaxpr.jaxpr), jaxpr.consts, *leaves)
+        return core.jaxpr_as_fun(lapack.without_batches(jaxpr))(*leaves)
 
     of_leaves.__name__, arrays = name, list[np.ndarray]()
-    key = fingerprint(jaxpr, arrays), str(options)
+    if (fingerprint := traces.fingerprint(jaxpr, arrays)) is None:
+        return None
+    key = fingerprint, str(options)
     with _lock:
         earlier = _kept.pop(key, None)
         if earlier is None or any(

@@ -1,50 +1,53 @@
 """Working inside a user's `shard_map`, which tracks the values that vary by device.
 
-That tracking refuses any loop that starts from a constant. Nothing in this package talks to another
-device, so its arguments shed the tracking, and its whole answer varies wherever one of them did.
+That tracking refuses any loop that starts from a constant, in the user's functions too, and
+`lax.pcast` cannot take it off. Nothing in this package talks to another device, so its arguments
+shed the tracking, and its whole answer varies wherever one of them did.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from moga_jax.backend.internals import optional
+from moga_jax.backend.aliases import PyTree
+from moga_jax.backend.primitives import Operation, Shape, bind, varying_axes
 
 T = TypeVar("T")
 
 
-@functools.cache
-def _shed() -> Callable[[Array], Array]:
-    primitive = optional("jax.extend.core", "Primitive")
-    ad, batching, mlir = (optional(f"jax.interpreters.{n}") for n in ("ad", "batching", "mlir"))
-    if None in (primitive, ad, batching, mlir):
-        raise NotImplementedError("With this JAX, pass check_vma=False to your shard_map.")
-    shed = primitive("moga_jax_shed")
-    shed.def_abstract_eval(lambda a: a.update(manual_axis_type=type(a.manual_axis_type)()))
-    mlir.register_lowering(shed, lambda context, a: [a])
-    batching.defvectorized(shed)
-    ad.defjvp(shed, lambda tangent, a: shed.bind(tangent))
-    return shed.bind
+@dataclasses.dataclass(frozen=True)
+class _Identity:
+    def in_jax(self, *arrays: Array) -> list[Array]:
+        return list(arrays)
+
+    def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array]:
+        return list(arrays)
 
 
-def _varying(leaf: Any) -> frozenset[Any]:
-    traced = isinstance(leaf, jax.core.Tracer)
-    return jax.typeof(leaf).manual_axis_type.varying if traced else frozenset()
+@custom_vmap
+def _shed_value(array: Array) -> Array:
+    return bind(Operation(_Identity(), (Shape(array.shape, array.dtype),)), array)[0]
 
 
-def on_each_shard(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`."""
+_shed = jax.custom_jvp(_shed_value)
+_shed_value.def_vmap(lambda count, mapped, array: (_shed(array), True))
+_shed.defjvps(lambda tangent, answer, array: _shed(tangent))
+
+
+def on_each_shard(function: Callable[..., T], *args: PyTree) -> T:
+    """Call `function(*args)`, also where the arguments differ by device."""
     manual = jax.sharding.get_abstract_mesh().manual_axes
-    if not manual or not (axes := frozenset().union(*map(_varying, jax.tree.leaves(args)))):
+    if not manual or not (axes := varying_axes(*jax.tree.leaves(args))):
         return function(*args)
 
     # One compiled whole, so that no value outside it is wrongly marked as the same everywhere.
     @jax.jit
-    def untracked(*args: Any) -> T:
-        answer = function(*jax.tree.map(lambda a: _shed()(a) if _varying(a) else a, args))
-        return jax.tree.map(lambda a: lax.pcast(a, tuple(axes), to="varying"), answer)
+    def untracked(*args: PyTree) -> T:
+        answer = function(*jax.tree.map(lambda a: _shed(a) if varying_axes(a) else a, args))
+        return lax.pcast(answer, axes, to="varying")
 
     return untracked(*args)

@@ -1,6 +1,12 @@
-"""Telling whether two traces are the same program."""
+"""Reading a trace, by the fields of a jaxpr that `jax.extend.core` documents.
 
+The text of the lowered program could not tell two traces apart: it names no callback, and JAX may
+leave large constants out of it. Lowering would also take longer than a whole short run.
+"""
+
+import contextlib
 import hashlib
+import warnings
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
@@ -13,15 +19,38 @@ _BY_VALUE = (bool, int, float, complex, str, bytes, type(None), np.dtype)
 
 
 class Fingerprint(NamedTuple):
-    """Equal for traces that compute the same. Their derivatives may differ, since JAX does not
-    trace a custom rule until it needs it."""
+    """Equal for traces that compute the same. Their derivatives and maps may differ, since JAX
+    does not trace a custom rule until it needs it."""
 
     digest: bytes  # of the operations, their order, and every number
     objects: tuple[Hashable, ...]  # such as types and callbacks, which compare as Python does
 
 
-def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Fingerprint:
-    """`mutable` gets the trace's arrays. It does not copy NumPy's, so the user may change them."""
+def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Fingerprint | None:
+    """Identify a trace, unless it reads a value from an outer one or this JAX's cannot be read.
+
+    `mutable` gets the trace's arrays. It does not copy NumPy's, so the user may change them.
+    """
+    with _reading():
+        if not any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts):
+            return _fingerprint(jaxpr, mutable)
+    return None
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        warnings.warn(
+            f"moga-jax cannot read the traces of JAX {jax.__version__}, so each call compiles "
+            f"anew. Upgrade moga-jax. The cause: {error!r}",
+            RuntimeWarning,
+            stacklevel=1,  # so that it is shown once
+        )
+
+
+def _fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None) -> Fingerprint:
     digest, words, objects = hashlib.sha256(), list[object](), list[Hashable]()
 
     def add(value: PyTree) -> None:
@@ -77,7 +106,7 @@ def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Finge
 
 
 def _parameters(equation: PyTree) -> dict[str, PyTree]:
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
         return {name: value for name, value in equation.params.items() if hasattr(value, "eqns")}
     return equation.params
 
@@ -100,10 +129,16 @@ def _comparable(value: object) -> Hashable:
     return value
 
 
-def array_sizes(jaxpr: PyTree) -> Iterator[int]:
-    """The entries of each array that a trace makes."""
+def largest_array(jaxpr: PyTree) -> int:
+    """The most entries of any array that a trace makes."""
+    with _reading():
+        return max(_array_sizes(jaxpr), default=0)
+    return 0
+
+
+def _array_sizes(jaxpr: PyTree) -> Iterator[int]:
     for equation in jaxpr.eqns:
         yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)
         for part in jax.tree.leaves(list(equation.params.values())):
             if hasattr(part, "eqns"):
-                yield from array_sizes(part)
+                yield from _array_sizes(part)

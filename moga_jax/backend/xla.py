@@ -1,6 +1,5 @@
 """Steering JAX and XLA. Nothing here changes a value."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,16 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend.aliases import Numbers
-from moga_jax.backend.internals import optional
 
 T = TypeVar("T")
-_NEWEST_TESTED = (0, 12, 1)
-_check_indices = optional("jax._src.config", "check_static_indices")
+NEWEST_TESTED = (0, 12, 2)
 
 
 def platform() -> str:
     """Where new work runs."""
-    device = jax.default_device.value
+    device = jax.config.jax_default_device
     return getattr(device, "platform", device) or jax.default_backend()
 
 
@@ -57,11 +54,6 @@ def total(vector: Array) -> Array:
     return sums(vector, vector)[0]
 
 
-def checked_indices() -> contextlib.AbstractContextManager[object]:
-    """In this context `x[9]` past the end raises, where JAX would give the last entry."""
-    return contextlib.nullcontext() if _check_indices is None else _check_indices(True)
-
-
 @functools.cache
 def cpu_options(*, split_loops: bool) -> dict[str, object]:
     """Compiler options for a top-level `jax.jit`, or none if this JAX does not know them.
@@ -71,7 +63,7 @@ def cpu_options(*, split_loops: bool) -> dict[str, object]:
     options: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
     if not split_loops:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if jax.__version_info__ > _NEWEST_TESTED:
+    if jax.__version_info__ > NEWEST_TESTED:
         try:
             jax.jit(jnp.asarray, compiler_options=options).lower(np.int32(0)).compile()
         except jax.errors.JaxRuntimeError:

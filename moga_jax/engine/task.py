@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax.backend import FilePath, context, xla
-from moga_jax.backend.traces import array_sizes
+from moga_jax.backend import FilePath, context, traces, xla
 from moga_jax.backend.xla import platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine.algorithm import Factory, sizing_of
@@ -189,7 +188,7 @@ class Task:
             with precision(self.problem):
                 x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
                 traced = self.programs.jit(answer).jitted.trace(self.problem, x, None)
-            return max(array_sizes(traced.jaxpr), default=0)
+            return traces.largest_array(traced.jaxpr)
 
         return 0 if self.problem.host else self.programs.remember(("largest", self.shape), measure)
 

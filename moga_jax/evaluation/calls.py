@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Function, Key, Numbers, PyTree, xla
+from moga_jax.backend import Function, Key, Numbers, PyTree, indexing
 from moga_jax.kernels import draws
 from moga_jax.model import Problem, Scores, State, limits, tables, validation
 from moga_jax.model.functions import wants_key
@@ -83,7 +83,7 @@ def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: boo
 
     def call(function: Function, *arguments: object) -> PyTree:
         try:
-            with xla.checked_indices():
+            with indexing.check_indices():
                 return _in_written_order(function, arguments)
         except Exception as error:
             if not _needs_real_arrays(error):

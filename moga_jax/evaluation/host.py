@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.evaluation import failures, workers
+from moga_jax.evaluation import executors, failures
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.ledger import Call, Ledger, Seed
 from moga_jax.evaluation.reader import Reader
@@ -33,7 +33,7 @@ def evaluate(
     x = x if isinstance(x, list) else np.asarray(x)
     blocks: PyTree = x
     if problem.vectorized:
-        count = _NOISY_BLOCKS if problem.stochastic else workers.count(problem.parallel)
+        count = _NOISY_BLOCKS if problem.stochastic else executors.count(problem.parallel)
         size = math.ceil(len(x) / count)
         # A square answer would hide it if the function gave columns for rows, but one row cannot.
         first = 1 if like is None and size <= _MOST_SQUARE else size

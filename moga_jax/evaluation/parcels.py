@@ -4,8 +4,10 @@ import contextlib
 import functools
 import inspect
 import io
+import math
 import pickle
 import random
+import time
 import types
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -29,24 +31,38 @@ class Report(NamedTuple):
 
 class Parcel:
     """A function and some items, as a task for any executor. It pickles what the executor's own
-    pickle could not, such as a lambda. With `watch`, its report has every field."""
+    pickle could not, such as a lambda. With `watch`, its report has every field.
+
+    What waits in an executor's queue cannot be taken back for certain. So the worker itself starts
+    no item after `deadline`, a value of this process's `time.perf_counter`.
+    """
 
     def __init__(
-        self, function: Function, items: Sequence[object], settings: Switches, watch: bool
+        self,
+        function: Function,
+        items: Sequence[object],
+        settings: Switches,
+        watch: bool,
+        deadline: float = math.inf,
     ) -> None:
-        self.function, self._work, self._how = function, (function, items), (settings, watch)
+        self.function, self._work = function, (function, items)
+        self._settings, self._watch, self._deadline = settings, watch, deadline
         self.fault: Exception | None = None  # why it has no pickle
 
     def emptied(self) -> "Parcel":
         """One that only loads the function."""
-        return Parcel(self.function, [], self._how[0], False)
+        return Parcel(self.function, [], self._settings, False)
+
+    def _how(self) -> tuple[Switches, bool, float]:
+        """The deadline is by `time.time` here, which other processes and machines share."""
+        return self._settings, self._watch, self._deadline - time.perf_counter() + time.time()
 
     def __call__(self) -> object:
-        return _runner()(self._work, *self._how)
+        return _runner()(self._work, *self._how())
 
     def __reduce__(self) -> tuple[Function, tuple[bytes]]:
         try:
-            task = functools.partial(_runner(), cloudpickle.dumps(self._work), *self._how)
+            task = functools.partial(_runner(), cloudpickle.dumps(self._work), *self._how())
         except Exception as error:
             self.fault = error
             raise
@@ -81,11 +97,12 @@ def _loaded(packed: tuple[bytes | None, str, str]) -> object:
 def _runner() -> Callable[..., object]:
     """A local function is pickled whole, so a worker process need not import this package."""
 
-    def run(work: PyTree, settings: dict[str, object], watch: bool) -> object:
+    def run(work: PyTree, settings: dict[str, object], watch: bool, deadline: float) -> object:
         import contextlib
         import os
         import sys
         import sysconfig
+        import time
         import traceback
 
         import cloudpickle
@@ -112,13 +129,15 @@ def _runner() -> Callable[..., object]:
             for name, value in settings.items():
                 if "jax" not in sys.modules:
                     os.environ[f"JAX_{name.upper()}"] = str(value)  # the function may yet import it
-                elif (switch := getattr(sys.modules["jax"], name)).value != value:
-                    stack.enter_context(switch(value))
+                elif getattr((jax := sys.modules["jax"]).config, f"jax_{name}") != value:
+                    stack.enter_context(getattr(jax, name)(value))
             # Loaded under the caller's settings, so that JAX's arrays keep their precision.
             function, items = cloudpickle.loads(work) if isinstance(work, bytes) else work
             before = watch and isinstance(work, bytes) and cloudpickle.dumps(function)
             outcomes = list[object]()
             for item in items:
+                if time.time() >= deadline:
+                    break
                 try:
                     outcomes.append(function(item))
                 except (Exception, SystemExit) as error:

@@ -68,13 +68,16 @@ class Programs:
 def warn_of_frozen_noise(trace: Callable[[], object], again: Callable[[], object]) -> None:
     """Each gives a new trace of the same code of the user's."""
     before = _shared_generators()
-    digest = fingerprint(trace()).digest
-    if before != _shared_generators() or (
-        digest not in _steady and digest != fingerprint(again()).digest
-    ):
+    digest = _digest(trace())
+    if before != _shared_generators() or (digest not in _steady and digest != _digest(again())):
         validation.warn(_FROZEN)
     elif digest not in _steady:
         _steady.append(digest)
+
+
+def _digest(jaxpr: object) -> bytes:
+    found = fingerprint(jaxpr)
+    return found.digest if found else b""
 
 
 def _shared_generators() -> list[object]:

@@ -2,8 +2,6 @@
 
 import contextlib
 import copy
-import itertools
-import math
 import time
 from collections.abc import Callable, Sequence, Sized
 
@@ -74,17 +72,13 @@ class Reader:
         ]
         due = [i for i, scores in enumerate(found) if scores is None]
         items = [(calls.structured(problem, blocks[i]), seeds[i]) for i in due]
-        asked = itertools.count(self.like is not None)
-
-        def is_late() -> bool:
-            """Only an answer shows how many scores there are, so the first call is always made."""
-            return bool(next(asked)) and time.perf_counter() >= ledger.deadline
-
+        # Only an answer shows how many scores there are, so the first call is always made.
+        limit = ledger.deadline, int(self.like is None)
         try:
             with workers.of_the_call() as pool:
                 watch = self._whole and problem.fun not in pool.watched
-                how = self._forgiving, watch, is_late if ledger.deadline < math.inf else None
-                reports = pool.reports(self._function, items, problem, *how, ledger.paid is None)
+                how = self._forgiving, watch, *limit, ledger.paid is None
+                reports = pool.reports(self._function, items, problem, *how)
                 with contextlib.closing(reports):
                     for first, report in reports:
                         for place, outcome in enumerate(report.outcomes, first):

@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
-import itertools
 import math
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import TYPE_CHECKING, TypeVar
 
-from moga_jax.backend import context, machine
+from moga_jax.backend import context
+from moga_jax.evaluation.executors import count, is_dask
 from moga_jax.evaluation.parcels import Parcel, Report, opened
 from moga_jax.evaluation.timed import Overdue, TimedPool
 from moga_jax.model import Problem
@@ -17,22 +18,8 @@ if TYPE_CHECKING:
     import loky
 
 T = TypeVar("T")
-Parallel = bool | int | Executor
 _PING_SECONDS = 2
 _active: contextvars.ContextVar["Workers | None"] = contextvars.ContextVar("workers", default=None)
-
-
-def count(parallel: Parallel) -> int:
-    """How many workers `Problem.parallel` stands for."""
-    if isinstance(parallel, Executor):
-        return _size_of(parallel) or machine.cores()
-    return machine.cores() if parallel is True else max(int(parallel), 1)
-
-
-def _size_of(executor: Executor) -> int:
-    """The interface does not say, but Python's pools and Dask's do. It is 0 for any other."""
-    threads: dict[str, int] = getattr(getattr(executor, "_client", None), "nthreads", dict)()
-    return getattr(executor, "_max_workers", 0) or sum(threads.values())
 
 
 @contextlib.contextmanager
@@ -69,56 +56,49 @@ class Workers:
         problem: Problem,
         forgiving: bool,
         watch: bool,
-        is_late: Callable[[], bool] | None = None,
+        deadline: float = math.inf,
+        must_start: int = 0,
         in_order: bool = True,
     ) -> Generator[tuple[int, Report], None, None]:
-        """The outcomes of `items` as they come, each with the place of its first. If `forgiving`,
-        an item that kills its worker has that as its exception. None starts once it `is_late`."""
+        """The outcomes of `items` as they come, each with the place of its first.
+
+        If `forgiving`, an item that kills its worker has that as its exception. But for the first
+        `must_start`, an item has no outcome if its turn comes after `deadline`, a value of
+        `time.perf_counter`.
+        """
         parallel, timed = problem.parallel, problem.timeout is not None
-        in_time = (lambda: True) if is_late is None else (lambda: not is_late())
         if parallel is False and not timed:
-            started = itertools.takewhile(lambda _: in_time(), items)
-            yield from enumerate(Report([_outcome(function, item)]) for item in started)
+            for i, item in enumerate(items):
+                if i >= must_start and time.perf_counter() >= deadline:
+                    return
+                yield i, Report([_outcome(function, item)])
             return
         own = not isinstance(parallel, Executor)
-        bundled = own and in_order and not (forgiving or timed or is_late)
+        bundled = own and in_order and not (forgiving or timed) and deadline == math.inf
         size = math.ceil(len(items) / (4 * count(parallel))) if bundled else 1
-        settings = context.portable()
+        how = context.portable(), watch
         parcels = [
-            Parcel(function, items[start : start + size], settings, watch)
-            for start in range(0, len(items), size)
+            Parcel(function, items[i : i + size], *how, math.inf if i < must_start else deadline)
+            for i in range(0, len(items), size)
         ]
         futures, tried_alone = list[Future[object]](), set[int]()
-        # What waits in an executor's queue cannot be taken back for certain.
-        room = is_late and (
-            _size_of(parallel) if isinstance(parallel, Executor) else count(parallel)
-        )
+        unread = list(range(len(parcels)))
 
-        unread = list[int]()
-
-        def next_done() -> int | None:
-            while True:
-                busy = [futures[i] for i in unread if not futures[i].done()] if room else []
-                while len(futures) < len(parcels) and (not room or len(busy) < room) and in_time():
-                    unread.append(len(futures))
-                    futures.append(self._submit(parcels[len(futures)], problem))
-                    busy.append(futures[-1])
-                if not unread:
-                    return None
-                wanted = unread[:1] if in_order else unread
-                if (found := next((i for i in wanted if futures[i].done()), None)) is not None:
-                    return found
-                awaited = busy if room else [futures[i] for i in wanted]
-                if not context.any_finishes(awaited, _PING_SECONDS):
+        def next_done() -> int:
+            wanted = unread[:1] if in_order else unread
+            while (found := next((i for i in wanted if futures[i].done()), None)) is None:
+                if not context.any_finishes([futures[i] for i in wanted], _PING_SECONDS):
                     _ping(parallel)
+            return found
 
         def is_lost(i: int) -> bool:
             return isinstance(_finished(futures[i]).exception(), BrokenExecutor)
 
         try:
-            while (i := next_done()) is not None:
-                shared = own and not timed
-                if is_lost(i) and shared and forgiving and i not in tried_alone and in_time():
+            futures += (self._submit(parcel, problem) for parcel in parcels)
+            while unread:
+                i, shared = next_done(), own and not timed
+                if is_lost(i) and shared and forgiving and i not in tried_alone:
                     # A dead worker takes down the whole pool. The items that were under way run
                     # alone, so that only the one at fault fails.
                     for place, j in enumerate([*filter(is_lost, unread)]):
@@ -166,9 +146,9 @@ def _finished(future: Future[object]) -> Future[object]:
     return future if future.done() else next(context.finished([future]))
 
 
-def _ping(parallel: Parallel) -> None:
+def _ping(parallel: object) -> None:
     """A cluster that has closed may never answer, but it refuses new work."""
-    if isinstance(parallel, Executor) and hasattr(parallel, "_client"):
+    if isinstance(parallel, Executor) and is_dask(parallel):
         parallel.submit(int).cancel()
 
 

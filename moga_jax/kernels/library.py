@@ -5,12 +5,11 @@ import functools
 import itertools
 import os
 import threading
-import warnings
 from types import ModuleType
 
 import jax
 
-_SWITCH = "MOGA_JAX_KERNELS"
+SWITCH = "MOGA_JAX_KERNELS"
 _lock = threading.RLock()
 
 
@@ -56,36 +55,12 @@ def target(kernel: str, instructions: str) -> str:
         return _targets(instructions)[kernel]
 
 
-def _setting() -> str:
-    value = os.environ.get(_SWITCH, "").strip().lower() or "on"
+def read_switch() -> str:
+    """The value of `MOGA_JAX_KERNELS`: "on", "off", or the widest instruction set to use."""
+    value = os.environ.get(SWITCH, "").strip().lower() or "on"
     if value not in ("on", "off", *_build().INSTRUCTION_SETS):
         raise ValueError(
-            f"{_SWITCH} is {value!r}. Leave it unset, or set it to off for the JAX form, or to the "
+            f"{SWITCH} is {value!r}. Leave it unset, or set it to off for the JAX form, or to the "
             f"widest instruction set to use: {', '.join(_build().INSTRUCTION_SETS)}."
         )
     return value
-
-
-def chosen() -> str | None:
-    """The instruction set that a CPU uses, or None for the JAX form. It holds for the process."""
-    with _lock:
-        instructions, trouble = _choice()
-    if trouble:
-        warnings.warn(trouble.pop(), RuntimeWarning, stacklevel=2)
-    return instructions
-
-
-@functools.cache
-def _choice() -> tuple[str | None, list[str]]:
-    if (setting := _setting()) == "off":
-        return None, []
-    try:
-        instructions = setting if setting in available() else available()[-1]
-        _targets(instructions)
-    except (OSError, RuntimeError) as error:
-        return None, [
-            "moga-jax could not load its native kernels, so on a CPU it compiles and runs many "
-            "times slower. Run `python -m moga_jax.kernels.build`, which needs a C++ compiler or "
-            f"`pip install ziglang`. {_SWITCH}=off silences this. The cause: {error}"
-        ]
-    return instructions, []

@@ -1,11 +1,14 @@
-"""One function with two forms.
+"""One function with two forms, and the choice between them.
 
-A call is one JAX primitive. It becomes the C++ form when it is compiled for a CPU. It becomes the
-JAX form on any other device, in an exported program, and where it is differentiated.
+A call becomes the C++ form when it is compiled for a CPU. It becomes the JAX form on any other
+device, in an exported program, where it is differentiated, and wherever the C++ form does not work.
 """
 
 import functools
+import threading
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -13,12 +16,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from moga_jax.backend import Function, Numbers, PyTree
+from moga_jax.backend import Function, Numbers, PyTree, xla
 from moga_jax.backend.primitives import Operation
 from moga_jax.kernels import library
 
 Shape = jax.ShapeDtypeStruct
 _LEFT_OUT = np.zeros(0, np.int8)  # stands for None
+_lock = threading.Lock()
 
 
 def like(array: Numbers) -> Shape:
@@ -55,8 +59,9 @@ class Kernel:
             return self.definition(*arrays, **settings)
         shapes, wanted = jax.tree.flatten(self._results(*arrays, **settings))
         shapes = [Shape(part.shape, part.dtype) for part in shapes]
-        call = _Call(self, given, wanted, tuple(settings.items()), instructions)
-        return jax.tree.unflatten(wanted, Operation(call, tuple(shapes))(*leaves))
+        call = _Call(self, given, wanted, tuple(settings.items()), instructions or chosen())
+        form = Operation(call, tuple(shapes)) if call.instructions else _compile_jax_form(call)
+        return jax.tree.unflatten(wanted, form(*leaves))
 
     def __repr__(self) -> str:
         return self.name
@@ -77,11 +82,8 @@ class _Call(NamedTuple):
         arrays = self.given.unflatten(leaves)
         return jax.tree.leaves(self.kernel.definition(*arrays, **dict(self.settings)))
 
-    def is_native(self) -> bool:
-        return bool(self.instructions or library.chosen())
-
     def on_cpu(self, runs: int, shapes: Sequence[Shape], *leaves: Array) -> list[Array]:
-        target = library.target(self.kernel.name, self.instructions or library.chosen() or "")
+        target = library.target(self.kernel.name, self.instructions or "")
         wide = any(leaf.dtype == np.float64 for leaf in leaves)
         settings = {"runs": runs, "float64": wide, **dict(self.settings)}
         wanted = _with_gaps(self.wanted, shapes)
@@ -98,3 +100,57 @@ class _Call(NamedTuple):
 
 def _with_gaps(tree: PyTreeDef, leaves: Sequence[PyTree]) -> list[PyTree]:
     return jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda part: part is None)
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile_jax_form(call: _Call) -> Callable[..., list[Array]]:
+    return jax.jit(call.in_jax)  # which holds none of the user's code, so its trace may be kept
+
+
+def chosen() -> str | None:
+    """The instruction set that a CPU uses, or None for the JAX form. It holds for the process."""
+    with _lock:
+        instructions, trouble = _choose()
+        message = trouble.pop() if trouble and xla.platform() == "cpu" else None
+    if message:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return instructions
+
+
+@functools.cache
+def _choose() -> tuple[str | None, list[str]]:
+    """The instruction set, and any warning that is still to be given."""
+    if (widest := library.read_switch()) == "off":
+        return None, []
+    remedy = (
+        "Run `python -m moga_jax.kernels.build`, which needs a C++ compiler or "
+        "`pip install ziglang`."
+    )
+    try:
+        instructions = widest if widest in library.available() else library.available()[-1]
+        remedy = (
+            f"They do not work with JAX {jax.__version__}. Upgrade moga-jax, or install "
+            f"jax=={'.'.join(map(str, xla.NEWEST_TESTED))} or an earlier one."
+        )
+        with ThreadPoolExecutor(1) as thread:  # which is outside any trace or mesh of the caller's
+            thread.submit(_try_out, instructions).result()
+    except Exception as error:  # a later JAX may fail in any way
+        return None, [
+            "moga-jax cannot use its native kernels, so on a CPU it compiles and runs many times "
+            f"slower. {remedy} {library.SWITCH}=off silences this. The cause: {error!r}"
+        ]
+    return instructions, []
+
+
+def _try_out(instructions: str) -> None:
+    """Trace, map, lower and run one kernel, since all of them take that way through JAX."""
+
+    @kernel(lambda f, violation: Shape(f.shape[:1], np.int32))
+    def rank(f: Array, violation: None) -> Array:
+        raise RuntimeError("JAX took the JAX form for a CPU.")
+
+    f = np.array([[[1, 2], [2, 3], [0, 9]]], np.float32)
+    with jax.default_device("cpu"), jax.transfer_guard("allow"), jax.disable_jit(False):
+        ranks = jax.jit(jax.vmap(lambda f: rank.on(instructions, f, None)))(f).tolist()
+    if ranks != [[1, 2, 1]]:
+        raise RuntimeError(f"A kernel gave the ranks {ranks} in place of [[1, 2, 1]].")

@@ -103,5 +103,5 @@ def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: object) -> Scalar
 
 
 def warn_of_narrowing(name: str, values: object, dtype: np.dtype) -> None:
-    if not jax.enable_x64.value and (loss := validation.lost_in(values, dtype)) is not None:
+    if not jax.config.jax_enable_x64 and (loss := validation.lost_in(values, dtype)) is not None:
         validation.warn(f"{name} {loss}")

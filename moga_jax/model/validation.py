@@ -58,7 +58,7 @@ def lost_in(values: object, dtype: np.dtype) -> str | None:
         return None
     if not (values := np.asarray(values)).size or values.dtype.itemsize < 8:
         return None
-    if values.dtype.kind in "iu" and not jax.enable_x64.value:
+    if values.dtype.kind in "iu" and not jax.config.jax_enable_x64:
         held = np.iinfo(f"{values.dtype.kind}4")
         lost = [end for end in (values.min(), values.max()) if not held.min <= end <= held.max]
     elif values.dtype.kind == "f":

@@ -2,6 +2,7 @@
 
 import jax
 
+from moga_jax.backend import indexing
 from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.evaluation.programs import Programs, precision, warn_of_frozen_noise
 from moga_jax.model import Options, Problem, is_traced
@@ -11,7 +12,7 @@ def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Ans
     """The shapes of a population's answer. This is where a faulty function is found out."""
     x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
     program = programs.jit(answer).jitted
-    with precision(problem):
+    with precision(problem), indexing.first_trace():
         # Inside a program, the call has done this already.
         if not is_traced(problem):
             warn_of_frozen_noise(

@@ -37,12 +37,12 @@ def launch(
     everyone = [Run(task, key, index) for index, (task, key) in enumerate(starts)]
     tasks = [run.task for run in everyone]
     _check(tasks, callback, progress, checkpoint)
-    runs, shared = everyone, not single and processes.count() > 1
-    if shared:
+    runs, several = everyone, not single and processes.count() > 1
+    if several and checkpoint:
+        checkpoint.path = processes.own_file(checkpoint.path)
+    if shared := several and processes.can_exchange():
         processes.agree(identity.of_call(everyone))
         runs = [everyone[index] for index in processes.share(len(everyone))]
-        if checkpoint:
-            checkpoint.path = processes.own_file(checkpoint.path)
     for run in runs:
         journal.attach(run)
     driver = Driver(callback, Bar(runs, progress), checkpoint)

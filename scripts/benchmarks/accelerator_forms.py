@@ -10,7 +10,7 @@ import jax
 from jax import lax
 
 from moga_jax.backend import reuse
-from moga_jax.kernels import library
+from moga_jax.kernels import native
 
 
 @contextlib.contextmanager
@@ -33,7 +33,7 @@ def planned_for_an_accelerator():
 @contextlib.contextmanager
 def as_an_accelerator():
     """That, and every kernel takes its JAX form."""
-    with planned_for_an_accelerator(), mock.patch.object(library, "chosen", lambda: None):
+    with planned_for_an_accelerator(), mock.patch.object(native, "chosen", lambda: None):
         yield
 
 

@@ -12,7 +12,7 @@ from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import KEPT, Observations
 from moga_jax.backend import Key, Objectives, PerMember, Points, take
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.evaluation import workers
+from moga_jax.evaluation import executors
 from moga_jax.kernels import draws
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import (
@@ -39,7 +39,7 @@ _LIKELY = float(np.log(0.3))
 def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
     """The population is the first design and later the best points. The archive is the front."""
     given = not options._leaves_out("population_size")
-    batch = options.population_size if given else workers.count(problem.parallel)
+    batch = options.population_size if given else executors.count(problem.parallel)
     remedy = "Pass algorithm=moga_jax.adaptive."
     limits.refuse_past(_MOST_VARIABLES, problem.n_var, "surrogate would model {} variables", remedy)
     remedy = "Set a lower population_size, or pass algorithm=moga_jax.adaptive."

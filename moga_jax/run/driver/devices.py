@@ -60,7 +60,7 @@ def _spec(shared: bool) -> PartitionSpec:
 def placement(task: Task, runs: int, own_data: bool = False) -> Placement:
     """For `runs` runs of one shape, whose `args` differ if they have their `own_data`."""
     # A device that the user has chosen is the only one used.
-    chosen = jax.default_device.value is not None
+    chosen = jax.config.jax_default_device is not None
     devices = [] if chosen else jax.local_devices()[:runs]
     if platform() == "cpu":
         devices = devices[: memory.runs_at_once(task)]

@@ -10,7 +10,7 @@ from moga_jax.engine.algorithm import workspace_of
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.evaluation.programs import precision
-from moga_jax.kernels import library
+from moga_jax.kernels import native
 from moga_jax.kernels.ranking.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
 from moga_jax.model.limits import gigabytes
@@ -20,7 +20,7 @@ _LIBRARIES = 400e6  # JAX, its compiler and one program
 
 
 def _of_device() -> float:
-    chosen = jax.default_device.value
+    chosen = jax.config.jax_default_device
     device = chosen if not isinstance(chosen, str | None) else jax.local_devices(backend=chosen)[0]
     stats = None if platform() == "cpu" else device.memory_stats()
     return (stats or {}).get("bytes_limit", machine.memory() - _LIBRARIES)
@@ -41,7 +41,7 @@ def for_a_run(task: Task) -> float:
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
     slopes, pool = values * n * (options.local_search is not None), 2 * _largest(task)
     numbers = 6 * task.aux_width + linear * (n + 3 * linear)
-    if platform() == "cpu" and library.chosen():
+    if platform() == "cpu" and native.chosen():
         numbers, pairs = numbers + 14 * n + 12 * values + 120 + 4 * slopes, 0.0
     elif pool <= MOST_FOR_BITS:
         numbers += 7 * n + 8 * values + 40 + 2 * slopes

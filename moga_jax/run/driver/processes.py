@@ -1,35 +1,39 @@
 """Sharing a batch among the processes of `jax.distributed`.
 
-Each process runs its own share, and they exchange results once, at the end. That goes through the
-coordinator's key-value store, because a collective would time out on the first to finish.
+Each process runs its own share, and they exchange results once, at the end.
 """
 
 import contextlib
+import functools
 import io
 import itertools
 import json
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
+import numpy as np
 
-from moga_jax.backend.internals import optional
+from moga_jax.backend import context
 from moga_jax.model import validation
 from moga_jax.results.result import Result
 from moga_jax.storage import files, identity, rows
 
-_PIECE = 2**21  # bytes; a message is limited to twice that
-_exchanges = itertools.count()
-
 
 def count() -> int:
-    if not jax.distributed.is_initialized() or jax.process_count() == 1:
-        return 1
-    if _client() is None:
-        validation.warn("With this JAX, processes cannot share runs, so each does all of them.")
-        return 1
-    return jax.process_count()
+    return jax.process_count() if jax.distributed.is_initialized() else 1
+
+
+def can_exchange() -> bool:
+    """Whether the processes can send each other results. It warns if they cannot."""
+    if jax.default_backend() != "cpu" or jax.config.jax_cpu_collectives_implementation:
+        return True
+    validation.warn(
+        "With jax_cpu_collectives_implementation set to None, processes cannot exchange results, "
+        "so each does all the runs. Leave that setting at its default."
+    )
+    return False
 
 
 def share(runs: int) -> range:
@@ -69,7 +73,7 @@ def reporting() -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        _send(next(_exchanges), _encoded([], f"{type(error).__name__}: {error}"))
+        _send(_encoded([], f"{type(error).__name__}: {error}"))
         raise
 
 
@@ -79,35 +83,34 @@ def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
     return file.getvalue()
 
 
-def _client() -> Any:
-    return getattr(optional("jax._src.distributed", "global_state"), "client", None)
-
-
-def _send(number: int, data: bytes) -> None:
-    folder = f"moga_jax/{number}/{jax.process_index()}"
-    pieces = [data[start : start + _PIECE] for start in range(0, len(data), _PIECE)]
-    for i, piece in enumerate([str(len(pieces)).encode(), *pieces]):
-        _client().key_value_set_bytes(f"{folder}/{i}", piece)
-
-
 def _exchange(data: bytes) -> list[bytes]:
-    """What each process passed to the same call."""
-    number = next(_exchanges)
-    _send(number, data)
-    received = []
-    for sender in range(count()):
-        folder = f"moga_jax/{number}/{sender}"
-        pieces = range(1, int(_wait_for(f"{folder}/0")) + 1)
-        received.append(b"".join(_wait_for(f"{folder}/{i}") for i in pieces))
-    # All have begun this exchange, so all have read the one before.
-    _client().key_value_delete(f"moga_jax/{number - 1}/{jax.process_index()}")
-    return received
+    """Send `data`, and wait for what each process passed to the same call."""
+    return next(context.finished([_send(data)])).result()
 
 
-def _wait_for(key: str) -> bytes:
-    while True:  # in short waits, between which Ctrl-C works
-        try:
-            return _client().blocking_key_value_get_bytes(key, 1000)
-        except jax.errors.JaxRuntimeError as error:
-            if "DEADLINE_EXCEEDED" not in str(error):
-                raise
+def _send(data: bytes) -> Future[list[bytes]]:
+    return _messenger().submit(_gather_bytes, data)
+
+
+@functools.cache
+def _messenger() -> ThreadPoolExecutor:
+    """One thread keeps the exchanges in order, and lets the caller raise or heed Ctrl-C while the
+    other processes still work."""
+    return ThreadPoolExecutor(1, "moga-jax")
+
+
+def _gather_bytes(data: bytes) -> list[bytes]:
+    from jax.experimental import multihost_utils
+
+    # A collective would time out on the first process to finish. This waits for all, however long.
+    with multihost_utils.live_devices(jax.devices()):
+        pass
+    with jax.transfer_guard("allow"):
+        # In two halves, since JAX may have no integers of 64 bits.
+        lengths = multihost_utils.process_allgather(
+            np.array([len(data)], np.uint64).view(np.uint32)
+        )
+        lengths = np.ascontiguousarray(lengths).view(np.uint64).ravel().tolist()
+        padded = np.frombuffer(data.ljust(max(lengths)), np.uint8)
+        received = multihost_utils.process_allgather(padded)
+    return [row[:length].tobytes() for row, length in zip(received, lengths, strict=True)]
