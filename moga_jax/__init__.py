@@ -1,6 +1,6 @@
 """Multi-objective genetic optimisation on JAX."""
 
-from moga_jax import algorithms, baselines, engine, old_paths, operators, plot, problems
+from moga_jax import algorithms, baselines, engine, operators, plot, problems
 from moga_jax.about import __version__ as __version__
 from moga_jax.about import environment
 from moga_jax.algorithms.adaptive import adaptive
@@ -12,8 +12,9 @@ from moga_jax.backend.cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.matlab import gamultiobj, gaoptimset, optimoptions
 from moga_jax.model import Options, Problem, Scores, State, Status
+from moga_jax.model.categories import Categorical
 from moga_jax.model.local_search import GradientSearch
-from moga_jax.model.variables import Categorical, Integer, Permutation, Real
+from moga_jax.model.variables import Integer, Permutation, Real
 from moga_jax.ranking import crowding_distance, nondominated_rank
 from moga_jax.ranking.indicators import hypervolume, igd
 from moga_jax.results.batch import Batch
@@ -24,8 +25,6 @@ from moga_jax.run.minimize import minimize, minimize_batch
 from moga_jax.run.own_loop import result_of
 from moga_jax.run.saving import load, save
 from moga_jax.run.sweep import sweep
-
-old_paths.install()
 
 __all__ = [
     "Algorithm",

@@ -108,6 +108,7 @@ class Recorder:
 def compilations():
     """Lists the name of every program that XLA compiles meanwhile."""
     names = []
+    native.chosen()  # which tries a kernel out, once in a process
 
     def listen(event, seconds, **details):
         if event.endswith("backend_compile_duration"):
@@ -118,6 +119,11 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def flax(module):
+    """Flax can lag the newest JAX, and then its tests run only on the oldest."""
+    return pytest.importorskip(f"flax.{module}", exc_type=ImportError)
 
 
 def python(code, *arguments, **environment):

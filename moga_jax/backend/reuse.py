@@ -89,7 +89,8 @@ def _share(jaxpr: PyTree, name: str, options: CompilerOptions) -> Function | Non
         return core.jaxpr_as_fun(lapack.without_batches(jaxpr))(*leaves)
 
     of_leaves.__name__, arrays = name, list[np.ndarray]()
-    if (fingerprint := traces.fingerprint(jaxpr, arrays)) is None:
+    fingerprint = traces.fingerprint(jaxpr, arrays)
+    if fingerprint is None or _any_traced(jaxpr.consts):
         return None
     key = fingerprint, str(options)
     with _lock:

@@ -27,13 +27,12 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Fingerprint | None:
-    """Identify a trace, unless it reads a value from an outer one or this JAX's cannot be read.
+    """Identify a trace, or warn and give None if this JAX's traces cannot be read.
 
     `mutable` gets the trace's arrays. It does not copy NumPy's, so the user may change them.
     """
     with _reading():
-        if not any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts):
-            return _fingerprint(jaxpr, mutable)
+        return _fingerprint(jaxpr, mutable)
     return None
 
 

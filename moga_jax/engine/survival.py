@@ -164,24 +164,6 @@ def with_elite(
     return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 
 
-def of_one(
-    problem: Problem,
-    options: Settings,
-    children: Members,
-    parents: Members,
-    rule: Rule = by_rank_and_crowding,
-) -> Survivors:
-    """`survive` for one island, as the first release's manual calls it."""
-    return _of_one(problem.space, options, children, parents, rule)
-
-
-def _of_one(
-    space: Space, options: Settings, children: Members, parents: Members, rule: Rule
-) -> Survivors:
-    pool, size = merge(children, parents), len(parents.x)
-    return _of_pool(space, options, pool, size, rule, np.ones(size, np.int32))
-
-
 def _of_pool(
     space: Space, options: Settings, pool: Members, size: int, rule: Rule, old_ranks: Numbers
 ) -> Survivors:
@@ -204,7 +186,10 @@ def _of_islands(
         raise ValueError(f"With subpopulations, tell needs all {size} points of ask.")
 
     def on_island(number: Array, children: Members, parents: Members) -> Members:
-        return Members.of(_of_one(space, options, children, parents, rule).members)
+        both, size = merge(children, parents), len(parents.x)
+        return Members.of(
+            _of_pool(space, options, both, size, rule, np.ones(size, np.int32)).members
+        )
 
     children, parents = (
         Members(*(a[:size] for a in pool)),

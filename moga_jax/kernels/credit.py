@@ -55,7 +55,7 @@ def learned(
 ) -> tuple[Array, Array]:
     """Each kind's running share of the gain for a child, and its whole gain in this generation.
     Kinds past the last count as the first."""
-    gain, kinds = gains(state, children, rows), jnp.where(kinds < len(success), kinds, 0)
+    gain = gains(state, children, rows)
     mine = kinds[None] == np.arange(len(success), dtype=np.int32)[:, None]
     gained = jnp.where(mine, gain[None], 0).sum(1)
     mean = gained / jnp.maximum(mine.sum(1, dtype=gain.dtype), 1)
@@ -65,9 +65,9 @@ def learned(
 @kernel(lambda *_, size: Shape((size,), np.int32))
 def step_kinds(success: Array, least: Array, generation: Array, *, size: int) -> PerMember:
     """A kind for each of `size` children: each kind's `least` share, and the rest by the square of
-    its success. It draws nothing, so `tell` knows what `ask` did. Further kinds get their least."""
+    its success. It draws nothing, so `tell` knows what `ask` did."""
     weights = (success / jnp.maximum(success.max(), 1e-30) + 1e-6) ** 2
-    earned = jnp.pad(weights / weights.sum(), (0, len(least) - len(success)))
+    earned = weights / weights.sum()
     shares = least + (1 - least.sum()) * earned
     # The golden ratio spreads each kind evenly over the rows, and over the generations.
     golden = (5**0.5 - 1) / 2

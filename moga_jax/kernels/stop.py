@@ -141,8 +141,6 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
     """Whether the front has shrunk to a point that stays put. Where objectives agree, the front's
     range is no larger than its last gain, so by that measure it would advance for ever."""
     stall, f = state.stall, state.f
-    if stall.first is None or stall.leader is None:
-        return jnp.bool_(False)
     near = jnp.abs(state.x - stall.leader[None]) <= _STILL * span[None]
     progress = stall.first - stall.snapshot[0]
     level = jnp.abs(f - stall.snapshot[:1]) <= _STILL * progress[None]
@@ -176,10 +174,8 @@ def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Ar
         # A front is not found yet while all of it is infinite, or any of it is unbounded.
         best = current.min(0)
         moved |= ~jnp.isfinite(current).all(1).any() | (best == -np.inf).any()
-        new = stall._replace(snapshot=current, since=generation)
-        if stall.first is not None:
-            first = jnp.where(stall.first < np.inf, stall.first, best)
-            new = new._replace(first=first, leader=state.x[0])
+        first = jnp.where(stall.first < np.inf, stall.first, best)
+        new = stall._replace(snapshot=current, since=generation, first=first, leader=state.x[0])
         return jax.tree.map(lambda a, b: a if a is b else jnp.where(moved, a, b), new, stall)
 
     due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0

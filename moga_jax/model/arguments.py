@@ -8,11 +8,12 @@ import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree
 from moga_jax.model import bounds, layout, limits, stacking, tables, validation
+from moga_jax.model.categories import Categorical
 from moga_jax.model.labels import Columns
 from moga_jax.model.layout import Layout, Variable
 from moga_jax.model.linear_input import clean_rows
 from moga_jax.model.space import Kinds
-from moga_jax.model.variables import Categorical, Grid, is_wide, range_of
+from moga_jax.model.variables import Grid, is_wide, range_of
 
 
 def space_fields(

@@ -135,8 +135,6 @@ def _key(value: PyTree) -> PyTree:
 
 
 def _array(node: Json, values: PyTree) -> PyTree:
-    if "dtype" not in node:  # from format version 3 or earlier
-        return np.array(values)
     name = node["dtype"]
     dtype = np.dtype(name if isinstance(name, str) else [tuple(field) for field in name])
     if isinstance(values, bytes):

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model import limits, text, validation
-from moga_jax.model.variables import Categorical, Form, Type, form_of, natural, range_of
+from moga_jax.model.categories import Categorical
+from moga_jax.model.variables import Form, Type, form_of, natural, range_of
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct)
 _FEWER = "Use smaller shapes, or a flat vector with n_var, lb and ub."

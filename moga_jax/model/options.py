@@ -17,7 +17,6 @@ from moga_jax.model.record import Record, Setting, from_settings
 from moga_jax.model.validation import whole
 
 OPERATORS = ("creation", "selection", "crossover", "mutation", "crowding")
-Start = checks.Start  # released pickles name it here
 
 Number = Setting[float, Array]
 OptionalNumber = Setting[float | None, Array]

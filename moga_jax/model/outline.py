@@ -14,9 +14,10 @@ import numpy as np
 
 from moga_jax.backend import Json, PyTree
 from moga_jax.model import codec, stacking, text
-from moga_jax.model.layout import Layout, Variable, entries, layout_of
+from moga_jax.model.categories import Categorical
+from moga_jax.model.layout import Layout, Variable, entries
 from moga_jax.model.problem import Problem
-from moga_jax.model.variables import Categorical, Form, Grid
+from moga_jax.model.variables import Form, Grid
 
 FLAT = "null"
 
@@ -30,14 +31,6 @@ def of_problem(problem: Problem) -> str:
     if problem.variables is not None:
         return _of_layout(problem.variables)
     return json.dumps(problem.labels and {"columns": text.unique(map(str, problem.labels))})
-
-
-def of_variables(variables: PyTree) -> str:
-    """From the `Result.variables` of a release that kept no outline."""
-    one = jax.tree.map(
-        lambda a: np.zeros(a.shape[1:]) if isinstance(a, np.ndarray) else a, variables
-    )
-    return _of_layout(layout_of(one, None, None))
 
 
 def _of_layout(layout: Layout | None) -> str:

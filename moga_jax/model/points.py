@@ -9,12 +9,12 @@ import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model import outline, tables, validation
+from moga_jax.model.categories import Categorical
 from moga_jax.model.cells import numbers, refuse_gaps, side_by_side
 from moga_jax.model.layout import Layout, Variable, entries
 from moga_jax.model.problem import Problem, columns_of
 from moga_jax.model.state import State
 from moga_jax.model.tables import Labels, Table
-from moga_jax.model.variables import Categorical
 
 _LEAST_WEIGHTS = 8  # entries of an array whose size says something of how far to look
 

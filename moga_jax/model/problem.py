@@ -138,9 +138,9 @@ class Problem(Record):
     parallel: bool | int | Executor
     on_error: str
     dtype: np.dtype
-    has_aux: bool = False
-    stochastic: bool = False
-    timeout: float | None = None
+    has_aux: bool
+    stochastic: bool
+    timeout: float | None
     kinds: Kinds | None = None
     headings: Names | None = None  # of `initial_scores`, which name objectives that have no names
     steps: Array | None = None  # (n,) where a variable has one

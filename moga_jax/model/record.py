@@ -122,7 +122,6 @@ def from_settings(cls: type[R]) -> type[R]:
         "_static": tuple(name for name, s in declared.items() if s.static),
         "_traced": tuple(name for name, s in declared.items() if not s.static),
     }
-    # Defaults on the class serve a record that was pickled before a setting existed.
-    for name, value in (made | {name: s.default for name, s in declared.items()}).items():
+    for name, value in made.items():
         setattr(cls, name, value)
     return cls

@@ -77,9 +77,8 @@ class Stall(NamedTuple):
     recent: Array  # (slots,) a ring of spreads, for their mean
     snapshot: Array  # (N, m) the front when it last advanced; other rows are inf
     since: Array  # () the generation at which the window last restarted
-    # Format version 1 lacks these.
-    first: Numbers | None = None  # (m,) the best values of the first front
-    leader: Numbers | None = None  # (n,) the first point of the snapshot
+    first: Numbers  # (m,) the best values of the first front
+    leader: Numbers  # (n,) the first point of the snapshot
 
 
 @jax.tree_util.register_static
@@ -157,21 +156,13 @@ def held(state: State) -> Members:
     return joined(Members.of(state), Members.of(state.archive))
 
 
-# What earlier formats called the parts of the memories of PAES and `adaptive`.
-_EARLIER = {f"parent.{name}": name for name in Members._fields} | {
-    "iteration": "turn",
-    "relaxed.price": "relaxed.tolerance",
-}
-
-
 def stored_names(state: State, like: PyTree) -> list[str]:
     """A file holds no classes, so a memory comes back as a dict. These are its keys for the leaves
     of the memory `like`. There are none if the memory needs no restoring."""
     if not isinstance(state.memory, dict) or isinstance(like, dict):
         return []
     paths = (path for path, _ in jax.tree.leaves_with_path(like))
-    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
-    return [name if name in state.memory else _EARLIER.get(name, name) for name in names]
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
 def restored(state: State, like: PyTree) -> State:

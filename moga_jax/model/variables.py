@@ -11,7 +11,7 @@ import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree, Scalar
 from moga_jax.model import limits, stacking, validation
-from moga_jax.model.categories import Categorical as Categorical  # pickles look for it here
+from moga_jax.model.categories import Categorical
 
 Shape = int | Sequence[int] | None
 

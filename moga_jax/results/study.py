@@ -53,13 +53,12 @@ class Study:
     seeds: tuple[int, ...]
     reference_point: PyTree
     hypervolumes: np.ndarray
-    labels: tuple[Labels, ...] = ()
+    labels: tuple[Labels, ...]
     cells: tuple[int, ...] | None = None
 
-    @functools.cached_property
+    @property
     def _grid(self) -> Grid:
-        unlabelled = ({name: text.label(v) for name, v in s.items()} for s in self.settings)
-        return Grid(self.settings, self.labels or tuple(unlabelled))
+        return Grid(self.settings, self.labels)
 
     @property
     def _cells(self) -> np.ndarray:

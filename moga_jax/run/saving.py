@@ -57,7 +57,7 @@ def load(path: FilePath) -> Any:
                 "result yet. To go on from them, repeat the call that made it."
             )
         runs = Batch([advice.added(checkpoint.result_so_far(row)) for row in tables["runs"]])
-        if header.get("study"):
+        if header["study"]:
             cells = (row["run"].item() for row in tables["runs"])
             return studies.of_checkpoint(header["study"], dict(zip(cells, runs, strict=True)))
         return runs[0] if header["single"] else runs

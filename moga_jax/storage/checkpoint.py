@@ -18,8 +18,9 @@ from moga_jax.results import evaluated, log
 from moga_jax.results.log import Log, with_records
 from moga_jax.results.result import Result, make_result
 from moga_jax.results.runs import Paid, Run, Snapshot
-from moga_jax.storage import files, identity, probes, rows
-from moga_jax.storage.files import Contents, Row
+from moga_jax.storage import files, identity, migrations, probes, rows
+from moga_jax.storage.files import Contents
+from moga_jax.storage.rows import Row
 
 
 class Checkpoint:
@@ -56,7 +57,8 @@ class Checkpoint:
     def open(self, everyone: Sequence[Run], runs: Sequence[Run], single: bool) -> None:
         """Put each of this process's `runs` where the file left it."""
         call = identity.of_call(everyone, self._settings)
-        places = identity.places(self.stored.header["call"], call) if self.stored else []
+        stored = self.stored and migrations.list_runs(self.stored.header["call"], call)
+        places = identity.places(stored, call) if stored else []
         if len(runs) < len(everyone) and places not in ([], [*range(len(everyone))]):
             places = places if isinstance(places, str) else "processes cannot take on more runs"
         if isinstance(places, str):
@@ -82,7 +84,7 @@ class Checkpoint:
                 probes.warn_of_categories(*both)
             for run, row in pairs:
                 self._restore(run, row, examples.get(run.task, {}))
-            for row in tables.get("paid", ()):
+            for row in tables["paid"]:
                 run = by_index[places[row["run"].item()]]
                 run.paid.append(_paid_from(row, examples.get(run.task, {})))
         for run in runs:
@@ -130,7 +132,7 @@ class Checkpoint:
         writers, found = dict[Hashable, codec.Writer](), dict[Task, codec.Examples]()
         for place, probe in stored:
             task = self._tasks[place]
-            if not probes.is_an_answer(task, probe):
+            if not migrations.is_an_answer(task, probe):
                 continue
             problem = task.problem
             key = problem.fun, problem.ineq, problem.eq, id(problem.args), id(problem.lb)
@@ -142,9 +144,7 @@ class Checkpoint:
                         "To resume, pass the same functions. ",
                     )
             found[task] = writers[key].examples
-            self._probes[task] = {n: a for n, a in probe.items() if n != "code"} | {
-                "run": np.array(place)
-            }
+            self._probes[task] = probe | {"run": np.array(place)}
         return found
 
     def _save_answer(self, run: Run) -> None:

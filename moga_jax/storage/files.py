@@ -15,10 +15,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from moga_jax.backend import FilePath, Json
+from moga_jax.storage.migrations import migrate
+from moga_jax.storage.rows import Row
 
 FORMAT, VERSION = "moga-jax", 4
-
-Row = dict[str, np.ndarray]
 
 
 class Contents(NamedTuple):
@@ -106,8 +106,11 @@ def encode(file: IO[bytes], contents: Contents) -> None:
 
 
 def read(path: Path) -> Contents:
+    """Read a file of any version, and give its contents in today's format."""
     with path.open("rb") as file:
-        return decode(file, repr(str(path)))
+        contents = decode(file, repr(str(path)))
+    migrate(*contents)
+    return contents
 
 
 def decode(file: IO[bytes], label: str) -> Contents:

@@ -113,8 +113,6 @@ def of_call(runs: Sequence[Run], settings: Mapping[str, object] | None = None) -
 
 def places(stored: Call, now: Call) -> list[int] | str:
     """Where each run of a `stored` call is in this one, or in words why some are not."""
-    if "runs" not in stored:
-        stored = _upgraded(stored, now)
     for old in (task for task in stored["tasks"] if task not in now["tasks"]):
         new = min(now["tasks"], key=lambda task: len(task.items() ^ old.items()))
         name = next(name for name in old | new if old.get(name) != new.get(name))
@@ -133,18 +131,3 @@ def _keys(call: Call) -> Iterator[tuple[object, ...]]:
     for task, seed in call["runs"]:
         seen[tasks[task], seed] += 1
         yield tasks[task], seed, seen[tasks[task], seed]
-
-
-def _upgraded(stored: Call, now: Call) -> Call:
-    """Versions 1 and 2 hold only digests of the runs. They are taken to be the first runs of this
-    call, or its first seeds for every task, if that gives the same digests."""
-    tasks = [{"algorithm": stored["algorithm"]} | task for task in stored["tasks"]]
-    count, seeds = int(stored["number of runs"]), [seed for _, seed in now["runs"]]
-    crossed = [[i, seed] for i in range(len(tasks)) for seed in seeds[: count // len(tasks)]]
-    fitting = (
-        runs
-        for runs in (now["runs"][:count], crossed)
-        if describe([seed for _, seed in runs]) == stored["seeds"]
-        and digest(str([task for task, _ in runs])) == stored["order of the runs"]
-    )
-    return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}

@@ -12,7 +12,7 @@ from moga_jax.evaluation.programs import precision
 from moga_jax.model import Scores, State, codec, outline, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.storage import identity, rows
-from moga_jax.storage.files import Row
+from moga_jax.storage.rows import Row
 
 _POINTS = 8  # by which a compiled function is recognised
 _GOES_ON = "The run goes on from its stored scores. If the problem has changed, name another file."
@@ -30,21 +30,6 @@ def made(task: Task, state: State | None, call: Call | None) -> Row | None:
 def _compiled_scores(task: Task, x: Numbers) -> Scores:
     with precision(task.problem):
         return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
-
-
-def is_an_answer(task: Task, probe: Row) -> bool:
-    """Before format version 4, a host function's probe was its best first member. That may hold
-    the user's own scores, or a draw whose seed is unknown."""
-    if "code" not in probe or not task.problem.host:
-        return True
-    if task.problem.stochastic:
-        validation.warn(
-            "The checkpoint is from an earlier release, and holds no answer by which to recognise "
-            f"a stochastic function. {_GOES_ON}"
-        )
-        return False
-    known = task.options.known
-    return known is None or not (np.asarray(known.x) == probe["x"]).all(1).any()
 
 
 def changed(task: Task, probe: Row, writer: codec.Writer) -> str | None:

@@ -14,7 +14,8 @@ from moga_jax.model.codec import NO_EXAMPLES, Examples
 from moga_jax.model.state import Names, Noise, Stall
 from moga_jax.results.evaluated import Block, of_block
 from moga_jax.results.result import Fronts, History, Population, Result
-from moga_jax.storage.files import Row
+
+Row = dict[str, np.ndarray]
 
 
 def flatten(fields: Any, prefix: str = "") -> Row:
@@ -88,8 +89,6 @@ def aux_from(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
 def of_result(result: Result) -> Row:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     structure, fronts, evaluated = fields.pop("outline"), result.fronts, result.evaluated
-    if structure == outline.FLAT and getattr(result.variables, "shape", None) != result.x.shape:
-        structure = outline.of_variables(result.variables)
     if fronts is not None:
         fields["fronts"] = fronts._asdict() | {
             "f": np.concatenate(fronts.f),

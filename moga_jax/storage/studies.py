@@ -10,7 +10,7 @@ from moga_jax.results.batch import Batch
 from moga_jax.results.grid import Grid
 from moga_jax.results.result import Result
 from moga_jax.results.study import PartialStudy, Study, grid_of, reference_points
-from moga_jax.storage.files import Row
+from moga_jax.storage.rows import Row
 
 Header = dict[str, PyTree]
 
@@ -29,7 +29,7 @@ def header(grid: Grid, seeds: Sequence[int]) -> Header:
 
 def _grid(header: Header) -> Grid:
     rows = ({name: codec.from_json(v) for name, v in row.items()} for row in header["settings"])
-    return Grid(tuple(rows), tuple(header.get("labels", ())))
+    return Grid(tuple(rows), tuple(header["labels"]))
 
 
 def stored(study: Study) -> tuple[Header, Row]:

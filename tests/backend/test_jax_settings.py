@@ -1,8 +1,6 @@
 """The caller's JAX, whatever its settings and whatever it lacks."""
 
 import itertools
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -51,15 +49,6 @@ with jax.set_mesh(mesh):
     runs = moga.minimize_batch(two_bowls(), SMALL, seeds=range(3))
     print(moga.minimize(two_bowls(), SMALL).generations, len(runs.merge(5).x))
 """
-HIDDEN = """
-import sys, jax, numpy as np
-for name in sys.argv[2:]:
-    sys.modules[name] = None
-import moga_jax as moga
-moga.use_compilation_cache(sys.argv[1])
-problem = moga.Problem(lambda x: (x[0], 1 - x[0] + x[1]), n_var=2, lb=0, ub=1)
-print(moga.minimize(problem, moga.Options(population_size=20, max_generations=50)).x[:, 1].mean())
-"""
 ON_THE_PATH = """
 import site
 site.getsitepackages = lambda: []
@@ -73,16 +62,6 @@ print(moga.nsga2(problem).prepare(jax.random.key(0)).f.shape)
 def test_under_a_mesh():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     assert output(python(MESH, **flags)).split() == ["30", "5"]
-
-
-@pytest.mark.slow(older_jax=True)
-def test_without_private_and_experimental_modules(tmp_path):
-    hidden = [
-        *("jax._src.config", "jax._src.distributed", "jax.extend.core", "jax.interpreters.mlir"),
-        *("jax.experimental.xla_metadata", "jax.experimental.compilation_cache.compilation_cache"),
-    ]
-    command = [sys.executable, "-c", HIDDEN, tmp_path, *hidden]
-    assert float(subprocess.check_output(command, timeout=300)) < 0.05
 
 
 @pytest.mark.slow

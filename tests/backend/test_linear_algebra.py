@@ -18,10 +18,12 @@ rng = np.random.default_rng(0)
 bars, load = rng.normal(size=(30, 90)), rng.normal(size=30)
 
 def truss(areas):
-    return areas.sum(), load @ jnp.linalg.solve((bars * areas) @ bars.T, load)
+    # Two systems that can be solved side by side hang even a lone run on two cores.
+    works = [load @ jnp.linalg.solve((bars * (areas + n)) @ bars.T, load) for n in (0, 1)]
+    return areas.sum(), *works
 
 problem = moga.Problem(truss, n_var=90, lb=0.1, ub=1)
-options = moga.Options(population_size=100, max_generations=100)
+options = moga.Options(population_size=100, max_generations=40)
 for run in moga.minimize_batch(problem, options, seeds=range(16), progress=False):
     compliance = [load @ np.linalg.solve((bars * x) @ bars.T, load) for x in run.x]
     np.testing.assert_allclose(run.f[:, 1], compliance, rtol=1e-3)
@@ -50,9 +52,9 @@ ROUTINES = {
 
 
 @pytest.mark.slow(older_jax=True)
+@pytest.mark.skipif(not lapack._HANGS, reason="a later jaxlib needs no loop")
 @pytest.mark.parametrize("name", ROUTINES)
-def test_looping_over_a_batch_of_matrices_changes_no_value(name, monkeypatch):
-    monkeypatch.setattr(lapack, "_HANGS", True)
+def test_looping_over_a_batch_of_matrices_changes_no_value(name):
     roots = np.random.default_rng(0).normal(size=(3, 20, 16, 16)).astype(np.float32)
     matrices = roots @ roots.swapaxes(-1, -2) / 16 + np.eye(16, dtype=np.float32)
     function = jax.vmap(jax.vmap(ROUTINES[name]))

@@ -8,6 +8,7 @@ import pytest
 from support import SMALL, Recorder, assert_same_run, line, on_host
 
 import moga_jax as moga
+from moga_jax.evaluation import executors
 
 SHORT = SMALL.replace(max_generations=2)
 
@@ -144,10 +145,11 @@ def test_a_dask_cluster_evaluates_a_host_function():
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=3, **local) as cluster,
         Client(cluster) as client,
     ):
         problem = on_host(RAISES, parallel=client.get_executor(pure=False), on_error="continue")
+        assert executors.count(problem.parallel) == 6
         with pytest.warns(UserWarning, match="ZeroDivision"):
             result = moga.minimize(problem, SHORT)
     assert_same_run(result, moga.minimize(on_host(GIVES_NAN), SHORT))

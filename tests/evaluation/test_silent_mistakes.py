@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SMALL, Recorder, line, on_host
+from support import SMALL, Recorder, flax, line, on_host
 
 import moga_jax as moga
 from moga_jax import operators
@@ -23,7 +23,7 @@ def compiled(fun, **more):
 
 @pytest.mark.slow
 def test_a_flax_module_that_changes_in_place():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = flax("nnx")
     model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
     problem = compiled(lambda x: model(x))
     for _ in range(2):

@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import loky
 import numpy as np
 import psutil
 import pytest
@@ -129,10 +130,21 @@ def test_no_call_starts_after_max_time(slow, seconds, algorithm):
     np.testing.assert_allclose(result.f.T, line(result.x.T), rtol=1e-6)
 
 
-def test_an_executor_gets_no_more_calls_than_it_has_workers(slow):
+def test_nor_does_a_call_that_waits_in_an_executor(slow):
     with ThreadPoolExecutor(3) as pool:
         result = moga.minimize(on_host(slow(line), parallel=pool), ENDLESS.replace(max_time=25))
     assert 25 <= result.evaluations == len(slow.starts) <= 27 and result.failures == 0
+
+
+@pytest.mark.slow
+def test_nor_does_one_that_waits_for_another_process():
+    def fun(x):
+        time.sleep(0.5)
+        return line(x)
+
+    with loky.ProcessPoolExecutor(1) as pool:
+        result = moga.minimize(on_host(fun, parallel=pool), ENDLESS.replace(max_time=2))
+    assert 1 <= result.evaluations <= 4 and (result.exitflag, result.failures) == (-5, 0)
 
 
 @pytest.mark.slow

@@ -160,7 +160,7 @@ def test_screening(dtype, known, k, seed, share):
 @given(seed=SEEDS, share=st.sampled_from([0, 0.1, 1]), generation=st.integers(-1, 99))
 def test_credit(dtype, size, seed, share, generation):
     rng, generation = np.random.default_rng(seed), np.int32(generation)
-    success, least = rng.random(3).astype(dtype), dtype([0.2, 0.1, 0.1, 0.05])
+    success, least = rng.random(4).astype(dtype), dtype([0.2, 0.1, 0.1, 0.05])
     kinds, native = results(credit.step_kinds, success, least, generation, size=size)
     np.testing.assert_array_equal(kinds, native)
     f, children = (spoilt(rng, sphere(seed + n, size, 3).astype(dtype), share) for n in (0, 1))

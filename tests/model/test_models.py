@@ -5,21 +5,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
-from support import SMALL, line, on_host, two_bowls
+from support import SMALL, flax, line, on_host, two_bowls
 
 import moga_jax as moga
 
 KEY, X = jax.random.key(0), np.linspace(-1, 1, 16, dtype=np.float32)[:, None]
-DENSE = linen.Sequential([linen.Dense(4), jnp.tanh, linen.Dense(1)])
+
+
+def dense():
+    linen = flax("linen")
+    return linen.Sequential([linen.Dense(4), jnp.tanh, linen.Dense(1)])
+
+
 MODELS = {
     "equinox": (lambda: eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=KEY), lambda m: jax.vmap(m)(X)),
-    "linen": (lambda: DENSE.init(KEY, X), lambda weights: DENSE.apply(weights, X)),
-    "nnx": (lambda: nnx.Linear(1, 1, rngs=nnx.Rngs(0)), lambda m: m(X)),
+    "linen": (lambda: dense().init(KEY, X), lambda weights: dense().apply(weights, X)),
+    "nnx": (lambda: flax("nnx").Linear(1, 1, rngs=flax("nnx").Rngs(0)), lambda m: m(X)),
 }
 
 
-@pytest.mark.slow
+@pytest.mark.slow(older_jax=True)
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_is_the_variables_and_the_start(name):
     model, predict = MODELS[name][0](), MODELS[name][1]

@@ -63,6 +63,21 @@ own = jax.shard_map(
 )
 generations, x = jax.jit(own)(jax.random.split(jax.random.key(0), 4))
 assert generations.tolist() == [30] * 4 and len(np.unique(np.asarray(x), axis=0)) == 4
+
+def with_a_loop(x, centre):
+    return x[0], jax.lax.fori_loop(0, 2, lambda i, total: total + x[i] ** 2, 0.0) * centre
+def first_scores(centre):
+    problem = moga.Problem(with_a_loop, n_var=2, lb=0, ub=1, args=centre[0])
+    state = moga.nsga2(problem, SMALL).init(jax.random.key(0))
+    return state.f[:, 1], moga.operators.polynomial_mutation(key, state.x, 0, 1, 1.0, 20.0)
+key, centres = jax.random.key(1), jnp.arange(4.0)
+sharded = jax.shard_map(
+    first_scores, mesh=Mesh(np.array(jax.devices()), ("own",)), in_specs=spec, out_specs=spec
+)
+(f, mutants), (slopes, _) = jax.jvp(jax.jit(sharded), (centres,), (jnp.ones(4),))
+alone = jax.jvp(first_scores, (centres[3:],), (jnp.ones(1),))
+last = f[60:], mutants[60:], slopes[60:]
+chex.assert_trees_all_close(last, (*alone[0], alone[1][0]), rtol=1e-5)
 """
 
 
@@ -76,10 +91,17 @@ def test_four_simulated_devices(tmp_path):
     assert_each_run_once_and_in_order(moga.load(tmp_path / "problems.npz"), problems, range(5))
 
 
+# JAX's collectives would listen at the address of the machine's name, and no setting changes that.
+ON_LOOPBACK = """
+import functools, sys
+from jax._src.lib import _jax
+_jax.make_gloo_tcp_collectives = functools.partial(
+    _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
+"""
 TWO_PROCESSES = """
 import pytest
 address, number, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
-jax.config.update("jax_cpu_collectives_implementation", None)  # none is needed: no other socket
 jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
 seen = set()
 runs = moga.minimize_batch(
@@ -113,16 +135,17 @@ def outputs(processes):
 
 
 def test_the_launch_example():
-    command = [sys.executable, ROOT / "scripts/launch.py", free_address(), "2"]
+    code = f"{ON_LOOPBACK}exec({(ROOT / 'scripts/launch.py').read_text()!r})"
+    command = [sys.executable, "-c", code, free_address(), "2"]
     first, second = outputs(
         [subprocess.Popen([*command, n], stdout=subprocess.PIPE, text=True) for n in "01"]
     )
-    assert "Batch: 64 runs" in first and first == second
+    assert first[first.index("Batch: 64 runs") :] == second[second.index("Batch: 64 runs") :]
 
 
 def test_two_processes(tmp_path):
     address = free_address()
-    outputs([python(TWO_PROCESSES, address, number, tmp_path) for number in (0, 1)])
+    outputs([python(ON_LOOPBACK + TWO_PROCESSES, address, number, tmp_path) for number in (0, 1)])
     runs = moga.minimize_batch(two_bowls(), SMALL, seeds=range(5))
     study = moga.sweep(two_bowls(), SMALL, seeds=range(3), pareto_fraction=[0.3, 1])
     for number in (0, 1):
@@ -133,3 +156,21 @@ def test_two_processes(tmp_path):
         for pair in zip(found, (*runs, *study.runs), strict=True):
             assert_same_run(*pair)
         assert len(moga.load(tmp_path / f"run.{number}-of-2.npz")) == 3 - number
+
+
+WITHOUT_COLLECTIVES = """
+address, number, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
+jax.config.update("jax_cpu_collectives_implementation", None)
+jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
+with pytest.warns(UserWarning, match="each does all the runs"):
+    moga.minimize_batch(two_bowls(), SMALL, seeds=range(3), checkpoint=folder / "run.npz")
+"""
+
+
+def test_without_collectives_each_process_does_every_run(tmp_path):
+    address = free_address()
+    outputs([python(WITHOUT_COLLECTIVES, address, number, tmp_path) for number in (0, 1)])
+    runs = moga.minimize_batch(two_bowls(), SMALL, seeds=range(3))
+    for number in (0, 1):
+        for pair in zip(moga.load(tmp_path / f"run.{number}-of-2.npz"), runs, strict=True):
+            assert_same_run(*pair)

@@ -1,4 +1,3 @@
-import dataclasses
 import json
 from typing import NamedTuple
 
@@ -60,10 +59,10 @@ class Pair(NamedTuple):
 
 
 def test_structured_variables_need_no_class(again):
-    result = moga.minimize(on_host(line), SMALL)
-    x = np.arange(12.0).reshape(2, 6)
-    variables = {"a": [Pair(x[:, 0], x[:, 1]), None], "b": (x[:, 2:].reshape(2, 2, 2),)}
-    loaded = again(dataclasses.replace(result, x=x, variables=variables)).variables
+    like = {"a": [Pair(0.0, 0.0), None], "b": (np.zeros((2, 2)),)}
+    problem = moga.Problem(lambda v: line(v["a"][0]), variables=like, lb=0, ub=1, host=True)
+    result = moga.minimize(problem, SMALL.replace(max_generations=1))
+    variables, loaded = result.variables, again(result).variables
     expected = variables | {"a": [variables["a"][0]._asdict(), None]}
     chex.assert_trees_all_equal(loaded, expected)
 

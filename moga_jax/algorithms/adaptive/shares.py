@@ -41,8 +41,7 @@ def kinds_of(options: Settings, state: State[Memory]) -> PerMember:
     need = min(n_var / _FEW_VARIABLES, 1)
     least[REDRAW] *= need
     least = jnp.where(_is_stalled(options, state), least + need * extra, least)
-    # A state of an earlier format has the success of the first four alone.
-    return credit.step_kinds(success * worth[: len(success)], least, state.generation, size=size)
+    return credit.step_kinds(success * worth, least, state.generation, size=size)
 
 
 def _is_stalled(options: Settings, state: State) -> Array:
@@ -62,6 +61,6 @@ def is_filled(options: Settings, state: State) -> Array:
 def credited(shown: dict[str, Array], gained: Array) -> dict[str, Array]:
     """`State.credit` after a generation in which each kind has `gained` so much."""
     shown = dict(shown)
-    for kind, gain in zip(KINDS.values(), gained, strict=False):
+    for kind, gain in zip(KINDS.values(), gained, strict=True):
         shown[kind.shown_as] += gain
     return shown

@@ -9,15 +9,14 @@ namespace moga {
 template <class Real>
 void step_kinds(Arguments& arguments, Results& results) {
   constexpr double kGolden = 0.6180339887498949;
-  const auto success = arguments.vector<Real>(), floors = arguments.vector<Real>();
+  const auto success = arguments.vector<Real>(), floors = arguments.vector<Real>(success.size);
   const Real shift = Real((arguments.scalar<Index>() % 64 + 64) % 64) * Real(1 - kGolden);
   const auto kinds = results.vector<Index>();
-  require(floors.size >= success.size, "a kind has no least share");
   Array<Real> weights(floors.size, 0);
   Real best = 1e-30, total = 0, free = 1, border = 0;
   for (Real own : success) best = most(best, own);
   for (Size k = 0; k < floors.size; ++k) {
-    const Real share = k < success.size ? success[k] / best + Real(1e-6) : 0;
+    const Real share = success[k] / best + Real(1e-6);
     total += weights[k] = share * share, free -= floors[k];
   }
   Array<Real> marks(kinds.size);
@@ -94,11 +93,10 @@ void learned(Arguments& arguments, Results& results) {
   }
   if (on_front(0)) reach<Real>(front, own, gain);
 
-  // Kinds past the last count as the first.
-  auto kind = [&](Index i) { return std::uint32_t(kinds[i]) < success.size ? kinds[i] : 0; };
+  for (Index kind : kinds) require(std::uint32_t(kind) < success.size, "a kind has no success");
   std::fill(gained.begin(), gained.end(), 0);
-  for (Index i = 0; i < size; ++i) made[kind(i)] += 1;
-  for (Size i = 0; i < kept.size; ++i) gained[kind(kept[i])] += gain[i];
+  for (Index i = 0; i < size; ++i) made[kinds[i]] += 1;
+  for (Size i = 0; i < kept.size; ++i) gained[kinds[kept[i]]] += gain[i];
   Real total = 1e-30;
   for (Size k = 0; k < success.size; ++k) total += next[k] = gained[k] / most<Real>(made[k], 1);
   for (Size k = 0; k < success.size; ++k) {

@@ -87,8 +87,8 @@ struct Stall {
         recent(from.template vector<T>(256)),
         snapshot(from.template table<T>(size, m)),
         since(from.template scalar<Index>()),
-        first(from.template optional_vector<T>(m)),
-        leader(from.template optional_vector<T>(n)) {}
+        first(from.template vector<T>(m)),
+        leader(from.template vector<T>(n)) {}
 };
 
 template <class Real>
@@ -121,7 +121,6 @@ struct Observer {
 
   bool at_one_point(Span<const Real> span) const {
     constexpr Real kStill = 1e-4;
-    if (!stall.first || !stall.leader) return false;
     for (Size k = 0; k < f.columns; ++k) {
       const Real progress = stall.first[k] - stall.snapshot[0][k];
       if (!finite(progress)) return false;

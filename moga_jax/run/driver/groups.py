@@ -19,7 +19,7 @@ from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import devices, steps
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
-from moga_jax.storage.upgrade import upgraded
+from moga_jax.storage.classes import restore_classes
 
 
 def _across_runs(
@@ -80,7 +80,7 @@ class Group:
         created = [] if all(states) else self._split(self._call(steps.prepare, self._keys))
         like = self.compile()
         self._state = self._join(
-            [upgraded(at, like or at) if at else created[i] for i, at in enumerate(states)]
+            [restore_classes(at, like or at) if at else created[i] for i, at in enumerate(states)]
         )
 
     def advance(self, counts: Sequence[int]) -> list[Chunk]:

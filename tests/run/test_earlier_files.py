@@ -1,13 +1,11 @@
-"""What was released keeps working, and what it stored still opens. Never remake tests/data."""
+"""What earlier releases stored still opens, and resumes. Never remake tests/data."""
 
 import json
-import pickle
 import shutil
 
 import jax
 import numpy as np
 import pandas as pd
-import public_names
 import pytest
 from benchmarks.accelerator_forms import planned_for_an_accelerator
 from support import DATA, SMALL, line, on_host
@@ -16,49 +14,6 @@ import moga_jax as moga
 
 KEY = jax.random.key(0)
 FIVE = SMALL.replace(max_generations=5)
-
-
-@pytest.fixture(scope="module")
-def pickled():
-    return pickle.loads((DATA / "first-release.pickle").read_bytes())
-
-
-@pytest.mark.parametrize("release", ["first", "second", "third"])
-def test_every_released_name_and_signature_remains(release):
-    now = public_names.describe()
-    for name, before in json.loads((DATA / f"{release}-release.json").read_text()).items():
-        assert set(before) <= set(now[name]), name
-        positional = [parameter for parameter in before if " POSITIONAL" in parameter]
-        assert now[name][: len(positional)] == positional, name
-        added = set(now[name]) - set(before)
-        assert not [p for p in added if p.endswith(" ") and " VAR_" not in p], f"{name} needs more"
-
-
-def test_pickled_results_open(pickled):
-    result, batch, study = (pickled[name] for name in ("result", "batch", "study"))
-    assert (type(result), type(batch), type(study)) == (moga.Result, moga.Batch, moga.Study)
-    np.testing.assert_allclose(result.f[:, 1], (1 + result.x[:, 1]) / result.x[:, 0], rtol=1e-6)
-    assert len(result.history.spread) == 6 and len(batch.merge().f) >= 2
-    assert study.table()["pareto_fraction"].tolist() == [0.5, 0.5, 1, 1]
-    assert all(repr(value) for value in (result, batch, study))
-    assert pickled["options"].replace(population_size=30).local_search.steps == 7
-
-
-@pytest.mark.parametrize(
-    ("name", "settings"),
-    [
-        pytest.param(
-            "nsga2", {"archive_size": 8, "constraint_handling": "penalty"}, marks=pytest.mark.slow
-        ),
-        ("paes", {}),
-        pytest.param("spea", {}, marks=pytest.mark.slow),
-    ],
-)
-def test_pickled_states_go_on_in_a_scan(pickled, name, settings):
-    algorithm = getattr(moga.baselines, name, moga.nsga2)
-    ga, state = algorithm(moga.problems.constr(), FIVE.replace(**settings)), pickled["states"][name]
-    later = jax.lax.scan(lambda s, key: (ga.step(s, key), None), state, jax.random.split(KEY))[0]
-    assert (later.generation, later.evaluations) == (3, 80)
 
 
 @pytest.mark.slow
@@ -72,29 +27,12 @@ def test_a_version_1_checkpoint_with_a_memory_resumes(tmp_path):
     np.testing.assert_array_equal(result.history.best[:6], before.history.best)
 
 
-def test_the_second_releases_pickles_and_study_open(tmp_path):
-    pickled = pickle.loads((DATA / "second-release.pickle").read_bytes())
-    moga.save(tmp_path / "study.npz", pickled["study"])
-    for study in (
-        pickled["study"],
-        *map(moga.load, (tmp_path / "study.npz", DATA / "version-2-study.npz")),
-    ):
+def test_a_version_2_study_opens_and_is_saved_again(tmp_path):
+    moga.save(tmp_path / "study.npz", moga.load(DATA / "version-2-study.npz"))
+    for study in map(moga.load, (tmp_path / "study.npz", DATA / "version-2-study.npz")):
         assert set(study.table()["pareto_fraction"]) == {0.5, 1} and "p_value" in study.compare()
         run = study.select(pareto_fraction=1)[0]
         np.testing.assert_allclose(run.f[:, 1], (1 + run.x[:, 1]) / run.x[:, 0], rtol=1e-6)
-    assert repr(pickled["result"]) and pickled["result"].table()
-    assert pickled["problem"].replace(has_aux=True).labels == pickled["problem"].labels
-    assert pickled["options"].replace(max_generations=1).record_every is None
-
-
-def test_the_third_releases_pickles_open():
-    pickled = pickle.loads((DATA / "third-release.pickle").read_bytes())
-    for result in (pickled["result"], moga.minimize(pickled["problem"], pickled["options"])):
-        np.testing.assert_allclose(result.table()["r"], result.f[:, 0], rtol=1e-6)
-    assert "generation" in pickled["result"].evaluated.table() and len(pickled["batch"]) == 2
-    assert len(pickled["study"].runs) == 4 and pickled["solution"].output.generations == 2
-    ga = moga.adaptive(moga.problems.constr(), pickled["options"])
-    assert jax.eval_shape(ga.step, pickled["states"]["adaptive"], KEY).x.shape == (8, 2)
 
 
 def test_a_version_2_checkpoint_resumes(tmp_path):
@@ -183,25 +121,48 @@ def test_version_3_probes_that_were_no_answers_do_not_stop_a_resume(tmp_path):
         assert moga.minimize(noisy, SMALL, checkpoint=file).generations == 30
 
 
+TWELVE = moga.Options(population_size=12, max_generations=7)
+HYPERBOLA = moga.Problem(lambda x: (x[0], x[1]), n_var=2, lb=0, ub=2, eq=lambda x: x[0] * x[1] - 1)
+
+
 @pytest.mark.slow
-def test_the_first_manuals_algorithm_runs():
-    from moga_jax.algorithm import assemble
-    from moga_jax.generation import Rules
-    from moga_jax.state import Members
+def test_a_version_1_checkpoint_with_an_equality_resumes(tmp_path):
+    file = shutil.copy(DATA / "version-1-equality.npz", tmp_path)
+    before, result = moga.load(file), moga.minimize(HYPERBOLA, TWELVE, checkpoint=file)
+    np.testing.assert_array_equal(result.history.best[:4], before.history.best)
+    np.testing.assert_allclose(result.x.prod(1), 1, atol=1e-2)
+    assert result.generations == 7
 
-    from moga_jax import breeding, survivors
 
-    def propose(problem, options, state, key):
-        return breeding.mutants(problem, options, state, key, state.x)
-
-    def accept(problem, options, state, children):
-        kept = survivors.of_one(problem, options, children, Members.of(state))
-        return survivors.next_generation(problem, options, state, children, kept)
-
-    rules = Rules("mutation_only", ("pareto_fraction", "archive_size"), propose, accept)
-    result = moga.minimize(
-        moga.problems.fon(),
-        SMALL.replace(max_generations=200),
-        algorithm=lambda problem, options=None: assemble(rules, problem, options),
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["early", "adaptive"])
+def test_a_version_4_batch_of_adaptive_resumes(tmp_path, name):
+    file = shutil.copy(DATA / f"version-4-{name}.npz", tmp_path)
+    before = moga.load(file)
+    runs = moga.minimize_batch(
+        moga.problems.constr(), TWELVE, seeds=[1, 2], algorithm=moga.adaptive, checkpoint=file
     )
-    assert moga.igd(result.f, moga.problems.true_front("fon")) < 0.06
+    for old, new in zip(before, runs, strict=True):
+        np.testing.assert_array_equal(new.history.best[:4], old.history.best)
+        assert (new.generations, new.evaluations) == (7, 96)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "algorithm", "problem"),
+    [("3-state", moga.adaptive, moga.problems.constr()), ("4-from-1", moga.nsga2, HYPERBOLA)],
+)
+def test_a_saved_state_goes_on_in_a_scan(name, algorithm, problem):
+    ga, state = algorithm(problem, TWELVE), moga.load(DATA / f"version-{name}.npz")
+    later = jax.lax.scan(lambda s, key: (ga.step(s, key), None), state, jax.random.split(KEY))[0]
+    assert later.generation == state.generation + 2
+    assert later.evaluations == state.evaluations + 24
+
+
+@pytest.mark.parametrize("name", ["3-arrays", "4-from-3"])
+def test_arrays_that_were_stored_without_a_dtype_open(name):
+    result = moga.load(DATA / f"version-{name}.npz")
+    values = [{"x": [1, 2], "y": [3, 4]}[label] for label in result.table()["b"]]
+    np.testing.assert_array_equal(result.variables["b"], np.float64(values), strict=True)
+    np.testing.assert_array_equal(result.aux["array"], [[0, 1]] * len(result.x))
+    assert [*result.aux["o"]["array"][0]] == [1, "s"]

@@ -1,0 +1,151 @@
+"""All that is known of earlier file formats. docs/files.md lists their differences.
+
+`migrate` rewrites a file's contents as they are read. The other functions supply what an earlier
+file lacks, and only the call that resumes it can tell.
+"""
+
+import itertools
+import json
+from collections.abc import Iterator
+
+import numpy as np
+
+from moga_jax.backend import Json
+from moga_jax.engine.task import Task
+from moga_jax.model import State, codec, text, validation
+from moga_jax.storage.identity import Call, describe, digest
+from moga_jax.storage.rows import Row
+
+Tables = dict[str, list[Row]]
+
+_POINT = ("x", "f", "ineq", "eq")
+_OLD_PAES = {*_POINT, "turn", "archived"}
+_KINDS_OF_STEP = 6
+
+
+def migrate(header: dict[str, Json], tables: Tables) -> None:
+    """Bring the contents of a file up to today's format, in place."""
+    if header["version"] <= 3:
+        _update_header(header)
+    # The rest goes by what the file holds. Early files of version 4 lack some of it too, and so do
+    # those in which a release saved what it had loaded.
+    if header["kind"] == "checkpoint":
+        tables.setdefault("paid", [])
+    for row, prefix in _states(tables):
+        _add_first_front(row, prefix)
+        _rename_walk(row, prefix)
+        _extend_adaptive(row, prefix)
+    for row in itertools.chain(*tables.values()):
+        _add_dtypes(row)
+
+
+def _update_header(header: dict[str, Json]) -> None:
+    header |= _with_dtypes(header)
+    if header["kind"] == "checkpoint":
+        header.setdefault("study", None)
+    if header["kind"] == "Study" and "labels" not in header:
+        header["labels"] = [
+            {name: text.label(codec.from_json(value)) for name, value in setting.items()}
+            for setting in header["settings"]
+        ]
+
+
+def _states(tables: Tables) -> Iterator[tuple[Row, str]]:
+    """Each row that holds a state, and what the names of its fields start with."""
+    yield from ((row, "") for row in tables.get("states", ()))
+    for row in tables.get("runs", ()):
+        yield from ((row, prefix) for prefix in ("state.", "final.") if f"{prefix}x" in row)
+
+
+def _add_first_front(row: Row, prefix: str) -> None:
+    x, f = row[f"{prefix}x"], row[f"{prefix}f"]
+    row.setdefault(f"{prefix}stall.first", np.full_like(f[..., 0, :], np.inf))
+    row.setdefault(f"{prefix}stall.leader", x[..., 0, :])
+
+
+def _memory_names(row: Row, prefix: str) -> set[str]:
+    start = f"{prefix}memory."
+    return {name.removeprefix(start) for name in row if name.startswith(start)}
+
+
+def _rename_walk(row: Row, prefix: str) -> None:
+    if _memory_names(row, prefix) == _OLD_PAES:
+        for old, new in [("turn", "iteration"), *((name, f"parent.{name}") for name in _POINT)]:
+            row[f"{prefix}memory.{new}"] = row.pop(f"{prefix}memory.{old}")
+
+
+def _extend_adaptive(row: Row, prefix: str) -> None:
+    """Rename its price, and add the later kinds of step. A user's wrapper may nest its memory."""
+    for name in _memory_names(row, prefix) if f"{prefix}credit.near_difference" in row else ():
+        if name.endswith("relaxed.tolerance"):
+            memory = f"{prefix}memory.{name.removesuffix('relaxed.tolerance')}"
+            row[f"{memory}relaxed.price"] = row.pop(f"{memory}relaxed.tolerance")
+            success = row[f"{memory}success"]
+            added = (0, _KINDS_OF_STEP - success.shape[-1])
+            row[f"{memory}success"] = np.pad(success, [(0, 0)] * (success.ndim - 1) + [added])
+
+
+def _add_dtypes(row: Row) -> None:
+    for name, texts in row.items():
+        is_json = name == "variables" or "aux.json." in name
+        if is_json and any('{"array"' in old for old in texts.flat):
+            new = [json.dumps(_with_dtypes(json.loads(old))) for old in texts.flat]
+            row[name] = np.array(new, str).reshape(texts.shape)
+
+
+def _with_dtypes(node: Json) -> Json:
+    if isinstance(node, list):
+        return [*map(_with_dtypes, node)]
+    if not isinstance(node, dict):
+        return node
+    if node.keys() == {"array"}:
+        return codec.as_json(np.array(node["array"]))
+    if isinstance(node.get("dict"), dict):  # its keys are the user's, and "array" may be one
+        return {"dict": {name: _with_dtypes(item) for name, item in node["dict"].items()}}
+    return {name: _with_dtypes(item) for name, item in node.items()}
+
+
+def list_runs(stored: Call, now: Call) -> Call:
+    """Complete the description of a `stored` call from the call that resumes it.
+
+    Versions 1 and 2 hold only digests of the runs. They are taken to be the first runs of this
+    call, or its first seeds for every task, if that gives the same digests.
+    """
+    if "runs" in stored:
+        return stored
+    tasks = [{"algorithm": stored["algorithm"]} | task for task in stored["tasks"]]
+    count, seeds = int(stored["number of runs"]), [seed for _, seed in now["runs"]]
+    crossed = [[i, seed] for i in range(len(tasks)) for seed in seeds[: count // len(tasks)]]
+    fitting = (
+        runs
+        for runs in (now["runs"][:count], crossed)
+        if describe([seed for _, seed in runs]) == stored["seeds"]
+        and digest(str([task for task, _ in runs])) == stored["order of the runs"]
+    )
+    return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}
+
+
+def is_an_answer(task: Task, probe: Row) -> bool:
+    """Whether a stored probe holds what the function gave.
+
+    Before version 4, a host function's probe was its best first member. That may hold the user's
+    own scores, or a draw whose seed is unknown.
+    """
+    if probe.pop("code", None) is None or not task.problem.host:
+        return True
+    if task.problem.stochastic:
+        validation.warn(
+            "The checkpoint is from an earlier release, and holds no answer by which to recognise "
+            "a stochastic function. The run goes on from its stored scores. If the problem has "
+            "changed, name another file."
+        )
+        return False
+    known = task.options.known
+    return known is None or not (np.asarray(known.x) == probe["x"]).all(1).any()
+
+
+def add_equality_scale(state: State, like: State) -> State:
+    """Give a state of version 1 the scales of its equalities, if a new one `like` it has any."""
+    if state.eq_scale is None and like.eq_scale is not None:
+        return state._replace(eq_scale=np.ones(state.eq.shape[1], state.x.dtype))
+    return state
