@@ -3,6 +3,7 @@
 The installer loads this file on its own, so it imports only the standard library.
 """
 
+import functools
 import hashlib
 import importlib.util
 import os
@@ -37,6 +38,7 @@ class BuildError(RuntimeError):
     """The kernels could not be compiled."""
 
 
+@functools.cache
 def digest() -> str:
     """Names the sources, so that a library built from others is never loaded."""
     files = sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")])
