@@ -151,11 +151,6 @@ def assert_same_run(a, b):
     chex.assert_trees_all_equal(*({name: getattr(run, name) for name in fields} for run in (a, b)))
 
 
-def sphere(seed, size, objectives):
-    f = np.abs(np.random.default_rng(seed).normal(size=(size, objectives)))
-    return f / np.linalg.norm(f, axis=1, keepdims=True)
-
-
 def brute_rank(f, violation=None):
     """Peel by the paper's definition of constrained domination, with NaN rows last."""
     f = np.asarray(f, float)

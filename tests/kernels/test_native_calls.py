@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import NATIVE_FORMS, ROOT, brute_rank, in_form, output, python, sphere
+from kit.pools import sphere
+from support import NATIVE_FORMS, ROOT, brute_rank, in_form, output, python
 
 import moga_jax as moga
 from moga_jax.kernels import breeding, build, differential, library

@@ -3,7 +3,8 @@
 import moocore
 import numpy as np
 import pytest
-from support import NATIVE_FORMS, sphere, survivors
+from kit.pools import sphere
+from support import NATIVE_FORMS, survivors
 
 
 @pytest.fixture(params=["plain", *NATIVE_FORMS])

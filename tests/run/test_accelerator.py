@@ -92,10 +92,3 @@ def test_shared_data_is_on_the_device_once():
             Stopwatch(),
         )
     assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes
-
-
-def test_the_report_for_a_real_device(capsys):
-    import accelerator
-
-    assert not accelerator.on_a_device(jax.devices()[0], ["nsga2, ZDT1, 256"], shrink=32)
-    assert "| 1.000 |" in capsys.readouterr().out

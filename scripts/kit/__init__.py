@@ -1,0 +1,1 @@
+"""The parts of `accelerator.py`. Read `plan.py` first."""

@@ -1,0 +1,258 @@
+"""Hard arguments for every kernel, and when two forms agree on them. The tests use these too.
+
+Each maker draws one call from a seed and a dtype. Its shapes do not depend on the seed.
+"""
+
+import functools
+from typing import NamedTuple
+
+import chex
+import jax
+import numpy as np
+from scipy import stats
+
+from moga_jax.kernels import breeding, counts, credit, differential, draws, equal, screening, stop
+from moga_jax.kernels.ranking import crowding, fronts, survival
+
+
+class Call(NamedTuple):
+    arrays: tuple
+    settings: dict
+
+
+def call(*arrays, **settings):
+    return Call(arrays, settings)
+
+
+def sphere(seed, size, objectives):
+    f = np.abs(np.random.default_rng(seed).normal(size=(size, objectives)))
+    return f / np.linalg.norm(f, axis=1, keepdims=True)
+
+
+def spoilt(rng, values, share, kinds=(np.nan, np.inf, -np.inf)):
+    bad = rng.choice(kinds, values.shape).astype(values.dtype)
+    return np.where(rng.random(values.shape) < share, bad, values)
+
+
+def _key(seed):
+    return np.uint32([seed, 1])
+
+
+def assert_close(defined, found):
+    chex.assert_trees_all_close(defined, found, rtol=2e-4, atol=2e-6)
+
+
+def assert_same_survivors(defined, found):
+    np.testing.assert_array_equal(defined.rank, found.rank)
+    orders = np.argsort(defined.rows), np.argsort(found.rows)
+    np.testing.assert_array_equal(defined.rows[orders[0]], found.rows[orders[1]])
+    np.testing.assert_array_equal(defined.tables[0][orders[0]], found.tables[0][orders[1]])
+    np.testing.assert_allclose(defined.distance, found.distance, rtol=1e-3, atol=1e-6)
+    np.testing.assert_array_equal(np.sort(defined.violation), np.sort(found.violation))
+
+
+def assert_nearly_equal(defined, found):
+    """Rounding may decide one near tie."""
+    assert (defined != found).sum() <= 1
+
+
+def assert_alike(defined, found):
+    """The rows have one distribution. Siblings are alike, so only the first of each pair counts."""
+    halves = (np.concatenate(jax.tree.leaves(x)) for x in (defined, found))
+    rows = (x.reshape(len(x), -1)[: len(x) // 2] for x in halves)
+    assert stats.ks_2samp(*(np.c_[x, x.sum(1), x.prod(1)] for x in rows)).pvalue.min() > 1e-3
+
+
+def pool(seed, dtype, objectives=2, by_volume=False, more=()):
+    """61 members with NaN, copies and violations, and the criteria that `more` names."""
+    rng = np.random.default_rng(seed)
+    failed, copied, broken = rng.choice([0, 0, 0.1, 0.9], 3)
+    radii = 1 + rng.choice([0, 0.03, 1]) * rng.random((61, 1))
+    f = (sphere(seed, 61, objectives) * radii + 0.1).astype(dtype)
+    rows = np.where(rng.random(61) < copied, rng.integers(0, 9, 61), np.arange(61))
+    extras = {
+        "old_ranks": rng.integers(1, 3, 40, np.int32),
+        "space": rng.random((61, 4)).astype(dtype)[rows],
+        "measured": spoilt(rng, rng.normal(size=61).astype(dtype), 0.1),
+    }
+    criteria = survival.Criteria(
+        spoilt(rng, f[rows], failed / 3, [np.nan]),
+        (rng.integers(1, 9, 61) * (rng.random(61) < broken)).astype(dtype),
+        fraction=dtype(rng.choice([1, 0.8, 0.35, 0.02])),
+        **{name: extras[name] for name in more},
+    )
+    return call(criteria, (f,), size=30, iterative=True, by_volume=by_volume)
+
+
+def ties(seed, dtype):
+    """Objectives on a coarse grid, and a column that serves as violations or as ranks."""
+    rng = np.random.default_rng(seed)
+    f = spoilt(rng, rng.integers(1, 20, (200, 3)).astype(dtype), 0.02, [np.nan, np.inf])
+    return call(f, rng.choice([0, 0, 0, 1, 2], 200).astype(dtype))
+
+
+def repeated_rows(seed, dtype):
+    return call(
+        np.random.default_rng(seed).choice([0.0, -0.0, 1, 2.5, np.inf], (50, 3)).astype(dtype)
+    )
+
+
+def differences(seed, dtype):
+    rng = np.random.default_rng(seed)
+    population = rng.normal(size=(130, 7)).astype(dtype)
+    f = spoilt(rng, rng.random((130, 2)).astype(dtype), 0.05)
+    rows, kinds = rng.integers(0, 130, 65, np.int32), rng.integers(0, 5, 65, np.int32)
+    lb, ub = (spoilt(rng, np.full(7, side, dtype), 0.3, [side * np.inf]) for side in (-5, 5))
+    others = rng.integers(0, 130, (2, 65), np.int32)
+    return call(_key(seed), population, f, rows, kinds, others, lb, ub)
+
+
+def candidates(seed, dtype, known=99, constraints=0):
+    rng = np.random.default_rng(seed)
+    x, tried = (rng.normal(size=(rows, 6)).astype(dtype) for rows in (known, 3 * 50))
+    x[:, 5], share = 0.1, rng.choice([0, 0.05, 1])
+    f = spoilt(rng, np.c_[(x**2).sum(1), np.exp(x[:, 0] * x[:, 1])], share)
+    ineq = spoilt(rng, np.c_[x[:, 2] - 1, np.maximum(x[:, 3], 0)][:, :constraints], share)
+    return call(x, f, ineq, rng.integers(1, 3, known, np.int32), tried, rows=50)
+
+
+def successes(seed, dtype, size=37):
+    rng = np.random.default_rng(seed)
+    least, generation = dtype([0.2, 0.1, 0.1, 0.05]), rng.integers(-1, 100, dtype=np.int32)
+    return call(rng.random(4).astype(dtype), least, generation, size=size)
+
+
+def gains(seed, dtype, size=37):
+    success, _, generation = successes(seed, dtype).arrays
+    rng = np.random.default_rng(seed)
+    share = rng.choice([0, 0.1, 1])
+    f, children = (spoilt(rng, sphere(seed + n, size, 3).astype(dtype), share) for n in (0, 1))
+    rank, violation = 1 + np.int32(rng.random(size) < 0.1), dtype(rng.random(size) < share)
+    kinds, rows = rng.integers(0, 4, size, np.int32), np.int32(rng.permutation(2 * size)[:size])
+    parents = credit.Parents(f, rank, violation, generation)
+    return call(success, parents, children * dtype(0.9), kinds, rows)
+
+
+def _population(rng, size, dtype, generation=0):
+    distance = spoilt(rng, rng.random(size).astype(dtype), 0.1, [np.inf])
+    x = rng.uniform(-1, 1, (size, 4)).astype(dtype)
+    return breeding.Population(
+        x, rng.integers(1, 4, size, np.int32), distance, np.int32(generation)
+    )
+
+
+def _limits(dtype):
+    sides = [(-1, -np.inf, -1, -np.inf), (1, 1, np.inf, np.inf), (-1,) * 4, (1,) * 4]
+    return breeding.Limits(*np.array(sides, dtype))
+
+
+def open_range(seed, dtype):
+    rng = np.random.default_rng(seed)
+    return call(_population(rng, 30, dtype, rng.integers(0, 81)), _limits(dtype))
+
+
+def many_parents(seed, dtype):
+    few = _population(np.random.default_rng(seed), 7, dtype)
+    many = jax.tree.map(lambda a: np.repeat(a, 5001, 0) if a.ndim else a, few)
+    rates = breeding.Rates(dtype(0.8), dtype(3)), breeding.Rates(dtype(0.3), dtype(5))
+    return call(_key(seed), many, *_limits(dtype)[:2], None, *rates)
+
+
+def _rivals(seed, dtype):
+    key, many, *_ = many_parents(seed, dtype).arrays
+    return call(key, many.rank, many.distance, count=30_000)
+
+
+def _pairs(seed, dtype):
+    key, many, lb, ub, _, rates, _ = many_parents(seed, dtype).arrays
+    return call(key, many.x, many.x[::-1], lb, ub, rates, np.bool_(True))
+
+
+def many_integers(seed, dtype):
+    x, (lb, ub) = np.tile(dtype([0, 3, 40, 0.5]), (20_000, 1)), dtype([[0] * 4, [1, 4, 40, 1]])
+    integers, rates = np.array([1, 1, 1, 0], bool), breeding.Rates(dtype(0.5), dtype(2))
+    return call(_key(seed), x, lb, ub, ub - lb, integers, rates)
+
+
+def _first_or_later(seed, dtype):
+    later, first = np.random.default_rng(seed).random((2, 9, 4)).astype(dtype)
+    return call(later, first, np.int32(seed % 3 - 1))
+
+
+def stalls(seed, dtype, size=24):
+    rng = np.random.default_rng(seed)
+    share, move = rng.choice([0, 0, 0.05, 1]), rng.choice([0, 1e-6, 0.01, -0.01])
+    members, on_front = _population(rng, size, dtype), rng.choice([1, rng.integers(2, size + 1)])
+    rank = 1 + np.int32(np.arange(size) >= on_front)
+    f = spoilt(rng, sphere(seed, size, 3).astype(dtype), share, [np.inf, np.inf, -np.inf])
+    stall = stop.blank_stall(members.x, 3)._replace(
+        extremes=spoilt(rng, f[:3], share),
+        change=dtype(rng.choice([0, 1])),
+        recent=np.full(stop.RING, rng.choice([0, 9]), dtype),
+        snapshot=np.where(rank[:, None] == 1, f + dtype(move), dtype(np.inf)),
+        first=spoilt(rng, f[0] + 1, share, [np.inf]),
+        leader=members.x[0],
+    )
+    violation = np.full(size, rng.random() < 0.1, dtype)
+    counted = np.int32(rng.choice([0, 7, 10, 130, 200])), np.int32(rng.choice([0, 990]))
+    seen = stop.Seen(members.x, f, rank, violation, members.distance, *counted, dtype(0.3), stall)
+    options = stop.Limits(*np.int32([200, 1000, rng.choice([5, 2**31 - 1])]), *dtype([5e-3, 1e-3]))
+    return call(seen, _limits(dtype)[:2], options)
+
+
+def _snapshots(seed, dtype):
+    seen = stalls(seed, dtype).arrays[0]
+    return call(seen.stall.snapshot, np.where(seen.rank[:, None] == 1, seen.f, dtype(np.inf)))
+
+
+def failures(seed, dtype):
+    rng, whole = np.random.default_rng(seed), np.int32(seed % 1000)
+    f = spoilt(rng, rng.random((20, 3)).astype(dtype), rng.choice([0, 0.2]))
+    return call(whole, whole // 2, f)
+
+
+def history(seed, dtype):
+    rng, (whole, _, f) = np.random.default_rng(seed + 1), failures(seed, dtype).arrays
+    rank, violation = rng.integers(1, 3, 20, np.int32), dtype(rng.random(20) < rng.choice([0, 0.2]))
+    entry = counts.Entry(whole, 7 * whole, rank, violation, f[4, 0], f[:3], dtype([1, -1, 1]))
+    return call(rank[:8], rng.random((8, 6)).astype(dtype), entry)
+
+
+def _survival(*cases):
+    makers = (functools.partial(pool, objectives=m, by_volume=v, more=more) for m, v, more in cases)
+    return [(survival.survive, make, assert_same_survivors) for make in makers]
+
+
+# Each group is one part of the kit: kernels, each with a maker and a comparison.
+GROUPS = {
+    "survival": [
+        *_survival((2, False, ("old_ranks",)), (3, False, ("old_ranks",))),
+        (fronts._rank, ties, np.testing.assert_array_equal),
+        (crowding.crowding, ties, assert_close),
+    ],
+    "survival in float64": _survival((2, False, ("space",)), (5, False, ())),
+    "breeding": [
+        (breeding.breed, many_parents, assert_alike),
+        (breeding.shuffled_tournament, _rivals, assert_alike),
+        (breeding.sbx, _pairs, assert_alike),
+        (breeding.polynomial_mutation, many_integers, assert_alike),
+        (breeding.following, open_range, assert_close),
+        (breeding.either, _first_or_later, assert_close),
+        (equal._first_equal, repeated_rows, np.testing.assert_array_equal),
+        (draws._fold_in, lambda n, _: call(_key(n), np.int32(n)), np.testing.assert_array_equal),
+        (draws._words, lambda n, _: call(_key(n), count=99), np.testing.assert_array_equal),
+    ],
+    "stop": [
+        (stop._observe, stalls, assert_close),
+        (stop.advance, _snapshots, assert_close),
+        (counts.counted, failures, assert_close),
+        (counts.logged, history, assert_close),
+    ],
+    "adaptive": [
+        *_survival((3, True, ())),
+        (differential.stepped, differences, assert_close),
+        (screening.most_promising, candidates, assert_nearly_equal),
+        (credit.step_kinds, successes, np.testing.assert_array_equal),
+        (credit.learned, gains, assert_close),
+    ],
+}
