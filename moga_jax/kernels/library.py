@@ -40,11 +40,12 @@ def _targets(instructions: str) -> dict[str, str]:
     jax.devices("cpu")
     kernels = _loaded(instructions).moga_kernels
     kernels.restype = ctypes.POINTER(_Entry)
-    targets, version = {}, _build().digest()
+    targets = {}
     for entry in itertools.takewhile(lambda entry: entry.name, kernels()):
         name = entry.name.decode()
-        # A program in JAX's cache must never meet another version of a kernel.
-        targets[name] = f"moga_{name}_{instructions}_{version}"
+        # A compiled program holds only this name and the call's shapes, so one in JAX's cache
+        # serves any version of the kernel that is called alike.
+        targets[name] = f"moga_{name}_{instructions}"
         jax.ffi.register_ffi_target(targets[name], jax.ffi.pycapsule(entry.handler), "cpu")
     return targets
 

@@ -79,7 +79,7 @@ def test_the_credit_is_shown_and_saved(tmp_path):
 
 def test_children_are_dealt_by_the_square_of_success():
     kinds = credit.step_kinds(
-        jnp.array([0.0, 2, 1]), jnp.array([0.3, 0.1, 0.1, 0]), jnp.int32(7), size=1000
+        jnp.array([0.0, 2, 1, 0]), jnp.array([0.3, 0.1, 0.1, 0]), jnp.int32(7), size=1000
     )
     np.testing.assert_allclose(np.bincount(kinds) / 1000, [0.3, 0.1 + 0.4, 0.1 + 0.1], atol=0.003)
 

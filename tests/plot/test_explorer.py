@@ -135,7 +135,6 @@ def opened(browser, path):
     frame = page.frames[-1]
     frame.wait_for_selector("body[data-ready]")
     yield frame
-    page.screenshot(path=path.with_suffix(".png"))  # for a person to look at
     page.close()
     assert not faults
 
@@ -149,7 +148,7 @@ def drag(frame, selector, start, end):
     )
     mouse.move(*first)
     mouse.down()
-    mouse.move(*last, steps=3)
+    mouse.move(*last, steps=2)
     mouse.up()
     frame.wait_for_function("before => $('count').textContent !== before", arg=before)
 
@@ -190,7 +189,8 @@ def test_dragging_filters_every_view(browser, tmp_path, name, size):
         inside = table["f[0]"].between(*box[0]) & table["f[1]"].between(*box[1])
         assert 0 < inside.sum() < len(table)
         assert_shows(frame, table[inside])
-        frame.page.screenshot(path=tmp_path / "filtered.png")
+        if size == 100:  # drawing 10,000 lines without a GPU takes seconds
+            frame.page.screenshot(path=tmp_path / "filtered.png")  # for a person to look at
         frame.click("#reset")
         assert frame.inner_text("#count").startswith(f"{len(result.x):,} of")
         assert not frame.locator("#scatter .selectionlayer path").count()

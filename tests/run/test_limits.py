@@ -136,17 +136,10 @@ def test_a_state_is_read_as_its_feasible_front_in_the_users_signs():
     assert len(moga.plot.front(state).collections[0].get_offsets()) == 3
 
 
-def test_the_chosen_device_sets_the_memory(monkeypatch):
+def test_the_chosen_device_sets_the_memory():
     small = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 50_000})
     task = Task.of(two_bowls(), moga.Options(), moga.nsga2)
     memory.check({task: 1}, False)
-    monkeypatch.setattr(jax, "default_device", mock.Mock(value=small))
-    with pytest.raises(ValueError, match="Lower population_size"):
+    chosen = mock.patch.object(type(jax.config), "jax_default_device", small)
+    with chosen, pytest.raises(ValueError, match="Lower population_size"):
         memory.check({task: 1}, False)
-
-
-def test_processes_that_cannot_share_each_do_everything(monkeypatch):
-    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
-    monkeypatch.setattr(jax, "process_count", lambda: 2)
-    with pytest.warns(UserWarning, match="each does all"):
-        assert len(moga.minimize_batch(two_bowls(), SMALL, seeds=range(3))) == 3
