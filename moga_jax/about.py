@@ -10,7 +10,7 @@ import numpy as np
 from moga_jax.backend import machine
 from moga_jax.kernels import native
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 class Environment(TypedDict):

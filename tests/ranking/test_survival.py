@@ -2,16 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kit.pools import sphere
 from scipy.spatial import KDTree
-from support import (
-    EVERY_FORM,
-    NATIVE_FORMS,
-    brute_crowding,
-    brute_places,
-    brute_rank,
-    sphere,
-    survivors,
-)
+from support import EVERY_FORM, NATIVE_FORMS, brute_crowding, brute_places, brute_rank, survivors
 
 import moga_jax as moga
 from moga_jax.kernels.ranking import elitism
