@@ -5,6 +5,7 @@ That needs the gpu-check extra and a CUDA 13 toolkit. Nothing is run on any GPU.
 
 import argparse
 import sys
+from pathlib import Path
 
 import jax
 from benchmarks import accelerator_counts as counts
@@ -24,7 +25,7 @@ def main_cases():
                 yield f"{algorithm.__name__}, {name.upper()}, {runs} x {size:,}", case
 
 
-def count(names, measure):
+def count(names, measure, keep):
     """Print a row for each case. Gives the names of the limits that are passed."""
     other_cases = ((name, (*case, 256)) for name, case in features().items())
     print("Compiled for an H100, and not run. Trips are measured on a CPU, over 250 generations.")
@@ -34,7 +35,7 @@ def count(names, measure):
         for name, case in cases:
             if names and not any(word in name for word in names):
                 continue
-            found, trips = counts.compiled(*case), None
+            found, trips = counts.compiled(*case, keep), None
             if is_main and measure:
                 trips = counts.measured_trips(*case, samples=5 if case[3] > 1 else 2)
             kernels, waits = counts.executed(found.generation, trips)
@@ -50,10 +51,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the cases whose names hold one of these")
     parser.add_argument("--compile-only", action="store_true", help="measure no trips")
+    parser.add_argument("--keep", type=Path, help="a folder of findings, to spare compiling again")
     arguments = parser.parse_args()
     # Once the plugin has looked for a device in vain, it no longer compiles.
     jax.config.update("jax_platforms", "cpu")
-    faults = count(arguments.names, not arguments.compile_only)
+    faults = count(arguments.names, not arguments.compile_only, arguments.keep)
     sys.exit(f"Failed: {'; '.join(faults)}" if faults else 0)
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import hashlib
 import re
 import shutil
 import tempfile
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from benchmarks.accelerator_forms import as_an_accelerator, named_loops, planned_for_an_accelerator
+from benchmarks.kept import kept
 from jax.experimental import topologies
 
 import moga_jax as moga
@@ -51,19 +53,15 @@ class Compiled(NamedTuple):
     estimate: float  # and by the package
 
 
-def compiled(problem, options, algorithm, runs):
-    """The loop that `minimize_batch` would run for so many seeds."""
+def compiled(problem, options, algorithm, runs, keep=None):
+    """The loop that `minimize_batch` would run for so many seeds. The folder `keep` holds the
+    findings for programs that were compiled before."""
     jax.devices()  # loads the plugin
     device = topologies.get_topology_desc(
         platform="cuda", target_config=H100, topology="1x1x1"
     ).devices[0]
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], ("runs",)), jax.P())
-    with (
-        planned_for_an_accelerator(),
-        named_loops(),
-        precision(problem),
-        tempfile.TemporaryDirectory() as folder,
-    ):
+    with planned_for_an_accelerator(), named_loops(), precision(problem):
         task = Task.of(problem, options, algorithm)
         placement = devices.placement(task, runs)
         group = Group([Run(task, np.zeros(2, np.uint32))] * placement.width, placement, Stopwatch())
@@ -74,19 +72,26 @@ def compiled(problem, options, algorithm, runs):
         lead = (placement.width,) * (placement.width > 1)
         keys, until = there(np.zeros((*lead, 2), np.uint32)), there(np.zeros(lead, np.int32))
         state = jax.tree.map(there, group.lowered(steps.prepare, keys).out_info)
-        program = group.lowered(steps.chunk, keys, state, until).compile({"xla_dump_to": folder})
-        if task.finishes:
-            group.lowered(steps.finish, state).compile()
-        sizes = program.memory_analysis()
-        needed = (
-            sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-        )
-        main = next(
-            thunk for thunk in _thunks(Path(folder), program.as_text()) if thunk.name in _MAIN
-        )
+        programs = [group.lowered(steps.chunk, keys, state, until)]
+        programs += [group.lowered(steps.finish, state)] if task.finishes else []
+        texts = [jax.__version__, H100, *(program.as_text() for program in programs)]
+        name = hashlib.sha256("".join(texts).encode()).hexdigest()
         return Compiled(
-            main, needed, placement.width * memory.for_a_run(task) + memory.for_data([task])
+            *kept(keep, name, lambda: _compile(*programs)),
+            placement.width * memory.for_a_run(task) + memory.for_data([task]),
         )
+
+
+def _compile(loop, *others):
+    """The schedule of a generation, and the bytes that the loop needs."""
+    for program in others:
+        program.compile()
+    with tempfile.TemporaryDirectory() as folder:
+        program = loop.compile({"xla_dump_to": folder})
+        thunks = _thunks(Path(folder), program.as_text())
+    sizes = program.memory_analysis()
+    needed = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+    return next(thunk for thunk in thunks if thunk.name in _MAIN), needed
 
 
 def _thunks(folder, program):
