@@ -1,6 +1,7 @@
 """What a later JAX may change, and that the package leans on nothing private."""
 
 import ast
+import os
 import re
 import subprocess
 import sys
@@ -88,7 +89,8 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_broken_kernels_give_the_jax_form_and_one_warning(fault):
     command = [sys.executable, "-c", LATER, FAULTS[fault], *["run"] * (fault == "tracing")]
-    text = subprocess.check_output(command, text=True, timeout=300)
+    uncached = {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # JAX would warn of its entries too
+    text = subprocess.check_output(command, text=True, timeout=300, env=os.environ | uncached)
     assert text.startswith("None 1 ") and "Upgrade moga-jax, or install jax==" in text
 
 
