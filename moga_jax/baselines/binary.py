@@ -35,7 +35,7 @@ def coded(problem: Problem, options: Settings) -> Settings:
     if options.crossover and options.mutation:
         return options
     if not validation.is_traced(problem.lb, problem.ub):
-        open_ended = np.isinf(problem.lb) | np.isinf(problem.ub)
+        open_ended = np.isinf(np.array([problem.lb, problem.ub])).any(0)
         validation.refuse_entries("x", open_ended, "needs lb and ub, for its bits to span.")
     own: dict[str, Function] = {
         "creation": on_the_grid,

@@ -30,7 +30,7 @@ def polished(
     and the number of evaluations that took, which is at most `budget`. It ends at `deadline`."""
     members = Members._make(map(np.array, members))
     sign = space.signs(members.f.shape[1])
-    front = np.flatnonzero(front & np.isfinite(members.f).all(1))
+    front = np.flatnonzero(front & np.isfinite(np.asarray(members.f)).all(1))
     if not len(front):
         return members, 0
     f, spent = members.f[front] * sign, 0
@@ -38,10 +38,11 @@ def polished(
     weights = (shares_of_lead(f, f.max(0), extent) + 1e-3) * extent
     # SLSQP takes its first step, and its differences, as if everything were near 1 in size.
     x = np.asarray(members.x, np.float64)
-    width = np.where(np.isfinite(space.ub - space.lb), space.ub - space.lb, np.abs(x).max(0))
+    span = np.asarray(space.ub - space.lb)
+    width = np.where(np.isfinite(span), span, np.abs(x).max(0))
     sizes = (
         np.abs(part).max(0, initial=0, where=np.isfinite(part))
-        for part in (members.ineq, members.eq)
+        for part in map(np.asarray, (members.ineq, members.eq))
     )
     spans = np.maximum(
         np.ptp(x, axis=0), 1e-2 * np.minimum(width, np.maximum(np.abs(x).max(0), 1e-2 * width))

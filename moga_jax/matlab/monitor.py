@@ -59,7 +59,7 @@ class Monitor:
         counts = {
             "Variables": problem.n_var,
             "Integer variables": len(problem.integers),
-            "Finite bounds": int(np.isfinite([problem.lb, problem.ub]).sum()),
+            "Finite bounds": int(np.isfinite(np.array([problem.lb, problem.ub])).sum()),
             "Linear inequalities": 0 if problem.b is None else len(problem.b),
             "Linear equalities": 0 if problem.b_eq is None else len(problem.b_eq),
             "Nonlinear constraints": "no" if problem.ineq is None else "yes",

@@ -164,7 +164,7 @@ def _problem_type(problem: Problem, options: OptimOptions) -> str:
     if problem.space.has_linear:
         return "linearconstraints"
     bounded = (
-        np.isfinite([problem.lb, problem.ub]).any() and options.PopulationType == "doubleVector"
+        np.isfinite(np.array([problem.lb, problem.ub])).any() and options.PopulationType == "doubleVector"
     )
     return "boundconstraints" if bounded else "unconstrained"
 

@@ -172,7 +172,7 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
 
 def default_range(problem: Problem) -> np.ndarray:
     """[-10, 10], or [-9999, 10001] for an integer, shifted or scaled to match finite bounds."""
-    whole, lb, ub = problem.space.whole, problem.lb, problem.ub
+    whole, lb, ub = problem.space.whole, np.asarray(problem.lb), np.asarray(problem.ub)
     width, low = np.where(whole, 2e4, OPEN_WIDTH), np.where(whole, -9999, -OPEN_WIDTH / 2)
     low = np.where(np.isfinite(lb), lb, np.where(np.isfinite(ub), ub - width, low))
     return np.array([low, np.where(np.isfinite(ub), ub, low + width)])

@@ -96,6 +96,7 @@ def round_inward(lb: Numbers, ub: Numbers, dtype: np.dtype) -> tuple[Numbers, Nu
 def _round(name: str, side: Numbers, dtype: np.dtype, toward: float) -> Numbers:
     if validation.is_traced(side):
         return side.astype(dtype)
+    side = np.asarray(side)
     # The operators add and subtract bounds, which must not overflow.
     huge = np.isfinite(side) & (np.abs(side) > np.finfo(dtype).max / 8)
     validation.refuse_entries(name, huge, f"is too large for {dtype}. For no bound, use inf.")

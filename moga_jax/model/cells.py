@@ -68,7 +68,7 @@ def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object
 def refuse_gaps(name: str, values: Numbers, labels: Sequence[Hashable]) -> None:
     """`values` has a column for each of `labels`, or for each entry of a single one."""
     if not validation.is_traced(values) and (gaps := np.isnan(np.atleast_2d(values))).any():
-        row, column = np.argwhere(gaps)[0]
+        row, column = map(int, np.argwhere(gaps)[0])
         raise ValueError(
             f"{name} is empty or NaN for {labels[min(column, len(labels) - 1)]!r} in row {row}. "
             "Give a number, or drop that row."

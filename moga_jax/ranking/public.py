@@ -1,6 +1,7 @@
 """Ranks and crowding distances of the user's own arrays."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Given
+from moga_jax.backend import Given, Numbers
 from moga_jax.backend.shards import on_each_shard
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.fronts import rank_of
@@ -61,7 +62,7 @@ def _checked(f: object, name: str, column: object) -> tuple[Any, Any, Any]:
     ):
         f = objectives.scores("f", f)[0]
     traced = validation.is_traced(f, column)
-    convert = jnp.asarray if traced else np.asarray
+    convert: Callable[..., Numbers] = jnp.asarray if traced else np.asarray
     f = convert(f)
     if f.ndim != 2 or f.shape[1] == 0 or f.dtype.kind not in "iuf":
         raise ValueError(

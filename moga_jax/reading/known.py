@@ -83,7 +83,7 @@ def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbe
     objectives.warn_of_lost(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
     f = np.asarray(f, problem.dtype)
     if len(gaps := np.argwhere(np.isnan(f))):
-        row, j = gaps[0]
+        row, j = map(int, gaps[0])
         validation.warn(
             f"{_NAME} is empty or NaN for {names[j] if names else f'f[{j}]'!r} in row {row}. Such "
             "a row counts as a failed evaluation."

@@ -28,7 +28,7 @@ def scored(caller: Caller, state: State, x: np.ndarray) -> tuple[State, Members]
         scores, reused = host.evaluate_new(caller.scores, x, held)
     # `tell` counts every row that it is given.
     more = sum(len(block.x) for block in tried) - int(reused.sum())
-    failed = sum(int(np.isnan(block.f).any(1).sum()) for block in tried)
+    failed = sum(int(np.isnan(np.asarray(block.f)).any(1).sum()) for block in tried)
     failed -= int(np.isnan(scores.f[reused]).any(1).sum()) if reused.any() else 0
     counts: PyTree = np.asarray(state.evaluations) + more, np.asarray(state.failures) + failed
     return state._replace(evaluations=counts[0], failures=counts[1]), Members._make((x, *scores))
