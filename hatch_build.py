@@ -24,8 +24,7 @@ class KernelsHook(BuildHookInterface):
             self.app.display_warning(f"The native kernels of moga-jax were not built. {error}")
             return
         if not editable:
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"py3-none-{system}")
+            build_data.update(pure_python=False, tag=KERNELS["wheel_tag"](sysconfig.get_platform()))
             build_data["force_include"] |= {str(f): f"moga_jax/kernels/{f.name}" for f in built}
 
     def finalize(self, version: str, build_data: dict, artifact_path: str) -> None:

@@ -10,7 +10,7 @@ from moga_jax.constraints.linear import product
 from moga_jax.constraints.rules import criteria
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import draws
-from moga_jax.kernels.ranking import rounding
+from moga_jax.kernels.ranking import rounding, scale
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import Members, Options, Problem, Settings, State, limits
 from moga_jax.problems.fronts import simplex_lattice
@@ -90,7 +90,9 @@ def _accept(problem: Problem, options: Settings, state: State[Members], children
             f"reference_directions has {given.shape[1]} columns, but there are {m} objectives."
         )
     directions = jnp.asarray(default_directions(m, size) if given is None else given, f.dtype)
-    f = rounding.discounted(f, jnp.pad(state.rank == 1, (len(children.x), 0)))
+    f = rounding.discounted(
+        f, jnp.pad(state.rank == 1, (len(children.x), 0)), state.stall.goes_negative
+    )
     rank = rank_of(f, violation)
     level = jnp.sign(rank - jnp.sort(rank)[size - 1])
     known = jnp.isfinite(f).all(1)
@@ -101,6 +103,11 @@ def _accept(problem: Problem, options: Settings, state: State[Members], children
     z, landmarks = normalised(
         f, known & (rank == 1), jnp.where(feasible, state.memory.f[: m + 1], np.nan)
     )
+    # An outlier would become an extreme, and all other members would share a few niches.
+    ranges = scale.usual_ranges(lax.stop_gradient(jnp.where(rank[:, None] == 1, f, np.nan)))
+    has_outlier = jnp.any(ranges.has_outlier())
+    z = jnp.where(has_outlier, scale.normalise(f, ranges), z)
+    landmarks = jnp.where(has_outlier, np.nan, landmarks)
     state = state._replace(
         memory=state.memory._replace(f=jnp.asarray(state.memory.f).at[: m + 1].set(landmarks))
     )

@@ -15,16 +15,26 @@ from moga_jax.evaluation.programs import precision
 from moga_jax.model import Options, Problem, Scores, objectives, validation
 from moga_jax.model.layout import Layout
 from moga_jax.model.problem import named
-from moga_jax.ranking.indicators import shares_of_lead
+from moga_jax.ranking.indicators import shares_of_lead, usual_extent
 from moga_jax.reading.settings import checked_pair
 from moga_jax.results.fronts import names_of, objectives_of
 from moga_jax.results.tables import objective_names
 from moga_jax.run.minimize import minimize
 
+
+def _distance(f: PyTree, demand: Numbers, order: Numbers) -> PyTree:
+    """In units of the largest gap, so that no power overflows or vanishes."""
+    gaps, xp = abs(f - demand), jnp if isinstance(f, jax.Array) else np
+    largest = gaps.max(-1, keepdims=True)
+    usual = (largest > 0) & (largest < np.inf)
+    shares = xp.where(usual, gaps / xp.where(usual, largest, 1), 1)
+    return largest[..., 0] * (shares**order).sum(-1) ** (1 / order)
+
+
 # The three classical methods of Srinivas and Deb (1994), on f signed for minimising.
 _SCALARS: dict[str, Callable[..., np.ndarray]] = {
     "weighted_sum": lambda f, weights: (f * weights).sum(-1),
-    "distance": lambda f, demand, order: (abs(f - demand) ** order).sum(-1) ** (1 / order),
+    "distance": _distance,
     "min_max": lambda f, demand: ((f - demand) / abs(demand)).max(-1),
 }
 _DOUBTS = {
@@ -103,9 +113,8 @@ def _front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    worst = np.nanmax(f, 0)
-    extent = worst - np.nanmin(f, 0)
-    return worst, np.where(extent > 0, extent, 1)
+    best, worst = usual_extent(f)
+    return worst, np.where(worst > best, worst - best, 1)
 
 
 def pseudo_weights(front: object, *, maximize: Indices = None) -> np.ndarray:
@@ -141,7 +150,7 @@ def choose(
     given = _signed(given, sign)
     if method == "knee":
         worst, extent = _worst_and_extent(f)
-        cost = ((f - worst) / extent).sum(1)
+        cost = np.maximum((f - worst) / extent, -1).sum(1)
     elif method == "pseudo_weights":
         wanted = given["weights"] / given["weights"].sum()
         cost = np.abs(pseudo_weights(front, maximize=maximize) - wanted).sum(1)

@@ -48,6 +48,25 @@ def _add_each(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array,
     return tuple(map(lax.add, left, right))
 
 
+def sum_by_group(values: Array, groups: Array, count: int) -> Array:
+    """Add up the rows of `values` for each of `count` groups, with the same rounding every time.
+    An accelerator's scatter adds the rows of one group in any order."""
+
+    def add_within_group(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return b[0], jnp.where((a[0] == b[0])[:, None], a[1] + b[1], b[1])
+
+    def by_sorting(values: Array, groups: Array) -> Array:
+        ordered, rows = lax.sort((groups, lax.iota(np.int32, len(groups))), num_keys=1)
+        running = lax.associative_scan(add_within_group, (ordered, take(values, rows)))[1]
+        is_last = jnp.append(ordered[1:] != ordered[:-1], True)
+        sums = jnp.zeros((count, values.shape[1]), values.dtype)
+        return put(sums, jnp.where(is_last, ordered, count), running)
+
+    if platform() == "cpu":
+        return jax.ops.segment_sum(values, groups, count)
+    return by_sorting(values, groups)
+
+
 def total(vector: Array) -> Array:
     """The sum of a vector as one kernel; flags count as int32."""
     vector = vector.astype(np.int32) if vector.dtype == bool else vector

@@ -1,23 +1,25 @@
 """Binding rules, a problem and options into an `Algorithm` of compiled functions."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
-from moga_jax.backend import Function, Given, Key, Points, PyTree, context
+from moga_jax.backend import Function, Given, Key, Points, PyTree, context, total
 from moga_jax.backend.shards import on_each_shard
-from moga_jax.engine import blank, features, generation, operator_calls, scoring
+from moga_jax.engine import blank, features, generation, operator_calls, scoring, strays
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
 from moga_jax.engine.rules import Rules
 from moga_jax.engine.wrappers import repeats
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs, precision
-from moga_jax.model import Options, Problem, Scores, Settings, State, validation
+from moga_jax.model import Members, Options, Problem, Scores, Settings, State, validation
 from moga_jax.model.options import OPERATORS
-from moga_jax.model.problem import named, traced_part
+from moga_jax.model.problem import may_be_single, named, traced_part
 from moga_jax.model.state import restored, stored_names
 from moga_jax.reading import own_loop, settings, told
 
@@ -39,8 +41,31 @@ def assemble(rules: Rules, problem: Problem, options: Options | None = None) -> 
     if not isinstance(rules, Rules):
         raise TypeError(f"rules must be a Rules, not {type(rules).__name__}.")
     validation.check_names("Options", rules.takes, Options._static + Options._traced)
-    bound = _Bound(rules, *settings.checked_pair(problem, options))
-    return Algorithm._make(getattr(bound, name) for name in Algorithm._fields)
+    problem, options = settings.checked_pair(problem, options)
+    bound = _Bound(rules, problem, options)
+    if isinstance(options, Settings) or not may_be_single(problem):
+        return Algorithm._make(getattr(bound, name) for name in Algorithm._fields)
+    single = functools.cache(lambda: _Bound(rules, problem.replace(dtype="float32"), options))
+
+    def in_its_precision(name: str) -> Function:
+        @functools.wraps(getattr(bound, name))
+        def call(*args: PyTree, **named: PyTree) -> PyTree:
+            if _needs_float32(*args, *named.values()):
+                return getattr(single(), name)(*args, **named)
+            # Outside its 64-bit mode, JAX would round these arrays in the user's next sum.
+            found = getattr(bound, name)(*args, **named)
+            return found if validation.is_traced(found) else jax.device_get(found)
+
+        return call
+
+    return Algorithm._make(map(in_its_precision, Algorithm._fields))
+
+
+def _needs_float32(*arguments: object) -> bool:
+    """Whether a state is in float32, or the user's own `jit` or `vmap` has no float64."""
+    if any(isinstance(state, State) and state.x.dtype == np.float32 for state in arguments):
+        return True
+    return validation.is_traced(arguments) and not jax.config.jax_enable_x64
 
 
 class _Bound:
@@ -58,6 +83,7 @@ class _Bound:
             self._rules = features.wrapped(rules, problem, options, self._own_loop)
         self._problem, self._options = problem, _configured(self._rules, problem, options)
         self._traced = traced_part(problem)
+        self._asked: Points | None = None
 
     def prepare(self, key: Key) -> State:
         problem = self._problem
@@ -70,8 +96,11 @@ class _Bound:
 
     def ask(self, state: State, key: Key) -> Points:
         if self._options.batch and isinstance(state, State) and blank.is_blank(state):
-            return jax.numpy.asarray(state.x)  # which has another shape than what follows
-        return self._call(generation.propose, BREEDING, state, key)
+            with precision(self._problem):
+                return jax.numpy.asarray(state.x)  # which has another shape than what follows
+        x = self._call(generation.propose, BREEDING, state, key)
+        self._asked = None if validation.is_traced(x) else x
+        return x
 
     def tell(
         self,
@@ -85,9 +114,8 @@ class _Bound:
         if isinstance(f, Scores):
             f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
         with precision(self._problem):
-            return self._call(
-                _tell, SURVIVING, *told.read(self._problem, state, x, f, ineq, eq, aux)
-            )
+            read = told.read(self._problem, state, x, (f, ineq, eq, aux), self._asked)
+            return self._call(_tell_any if self._own_loop else _tell, SURVIVING, *read)
 
     def step(self, state: State, key: Key) -> State:
         return self._evaluating("step", generation.step, OPERATORS, state, key)
@@ -118,7 +146,7 @@ class _Bound:
         problem, options, programs = self._problem, self._options, self._programs
         starts = part in (generation.prepare, generation.init)
         function: Callable[..., PyTree] = part if starts else _on_a_state
-        bound = (self._rules,) if starts else (part, self._rules)
+        bound = (self._rules,) if starts else (part, self._own_loop, self._rules)
         with precision(problem), context.unchecked_numbers():
             if needs_python(problem, options, *roles):
                 with programs.active():
@@ -149,12 +177,20 @@ def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
 
 
 def _on_a_state(
-    part: Function, rules: Rules, problem: Problem, options: Settings, state: State, *rest: object
+    part: Function,
+    own_loop: bool,
+    rules: Rules,
+    problem: Problem,
+    options: Settings,
+    state: State,
+    *rest: object,
 ) -> object:
     """`part`, for a state that the user holds, and may have read from a file."""
     _check_state(problem, options, state)
-    if state.f.shape[-1] or part is _tell:
+    if state.f.shape[-1] or part in (_tell, _tell_any):
         problem = named(problem, state.names)
+    if own_loop:
+        state = strays.without_strays(problem.space, state)
     like = rules.memory(problem, options)
     answer = part(rules, problem, options, restored(state, like), *rest)
     # A loop needs its state back in the form that it gave.
@@ -180,6 +216,19 @@ def _tell(
 ) -> State:
     state, children = scoring.told(problem, options, state, x, given)
     return generation.accept(rules, problem, options, state, children)
+
+
+def _tell_any(
+    rules: Rules, problem: Problem, options: Settings, state: State, x: Points, given: Answer
+) -> State:
+    """Take points that need not be those of `ask`."""
+    state, children = scoring.told(problem, options, state, x, given)
+    if options.batch:  # a model learns from a stray too
+        return generation.accept(rules, problem, options, state, children)
+    kept = strays.fail_strays(problem.space, Members.of(children))
+    found = Answer(Scores(*kept[1:]), children.aux)
+    new = generation.accept(rules, problem, options, state, scoring.Children.at(kept.x, found))
+    return new._replace(failures=state.failures + total(jax.numpy.isnan(children.f).any(1)))
 
 
 def _run(rules: Rules, problem: Problem, options: Settings, state: State, key: Key) -> State:

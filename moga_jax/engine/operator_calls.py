@@ -29,7 +29,7 @@ _ROLES = {
     "creation": (("key", "count"), (*_ALWAYS, "repair", "violation", "anchors")),
     "selection": (("key", "count"), _WITH_STATE),
     "crossover": (("key", "first", "second"), (*_WITH_STATE, "parents")),
-    "mutation": (("key", "x"), (*_WITH_STATE, "parents")),
+    "mutation": (("key", "x"), (*_WITH_STATE, "parents", "zoom")),
     "crowding": (("x", "f", "rank"), _ALWAYS),
 }
 _DEFAULTS: dict[str, Function] = {
@@ -194,6 +194,9 @@ def call(
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
         offer["state"] = offer["state"]._replace(x=space.encoded(offer["state"].x))
+    if "zoom" in names:
+        box = (jnp.asarray(space.encoded(side)) for side in repair.search_box(space))
+        offer["zoom"] = breeding.zoom(population_of(offer["state"]), *lax.stop_gradient((*box,)))
     if (anchors := space.region and space.region.anchors) is not None and space.kinds:
         anchors = jnp.asarray(space.encoded(space.from_steps(anchors)))
     offer |= {name: getattr(options, name) for name in _RATES} | {

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import PerMember, Points, PyTree, take, total
+from moga_jax.backend.xla import sum_by_group
 from moga_jax.constraints.rules import criteria
 from moga_jax.engine import errors, survival
 from moga_jax.evaluation.programs import Programs
@@ -73,7 +74,9 @@ def _added(tally: _Tally, rows: PerMember, base: Array, scores: Scores) -> _Tall
     away = jnp.where(sound, values - take(base, rows), 0)
     parts = zip(tally, (sound.astype(away.dtype), away, away**2), strict=False)
     failures = tally.failures + total(jnp.isnan(scores.f).any(1))
-    return _Tally._make((*(sums.at[rows].add(new) for sums, new in parts), failures))
+    return _Tally._make(
+        (*(sums + sum_by_group(new, rows, len(sums)) for sums, new in parts), failures)
+    )
 
 
 def _sampled(

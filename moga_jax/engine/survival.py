@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, PerMember, Scalar, take
+from moga_jax.backend import PerMember, Scalar, take
 from moga_jax.backend.xla import joined
 from moga_jax.constraints import repair
 from moga_jax.constraints.rules import criteria
@@ -16,9 +16,9 @@ from moga_jax.engine import islands
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.kernels import stop
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.kernels.ranking.survival import Criteria, Rule, by_rank_and_crowding, choose
+from moga_jax.kernels.ranking.survival import Criteria, Past, Rule, by_rank_and_crowding, choose
 from moga_jax.model import Archive, Members, Problem, Settings, Space, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import Stall, elite_of
 from moga_jax.operators.perturbation import adapted_step
 
 
@@ -67,7 +67,9 @@ def survive(
     """The best of `pool`, as many as `state` has members, by rank and crowding."""
     if state.island.size:
         return _of_islands(problem.space, options, state, pool, rule)
-    return _of_pool(problem.space, options, pool, len(state.x), rule, _ranks_in(pool, state))
+    return _of_pool(
+        problem.space, options, pool, len(state.x), rule, _past(pool, state, state.stall)
+    )
 
 
 def next_generation(
@@ -87,11 +89,12 @@ def next_generation(
         **survivors.members._asdict(),
         island=state.island if survivors.island is None else survivors.island,
         memory=survivors.fitness or state.memory,
-        archive=state.archive and _of_archive(problem.space, options, children, state.archive),
+        archive=state.archive
+        and _of_archive(problem.space, options, children, state.archive, state.stall),
         generation=state.generation + 1,
     )
     sign = problem.space.signs(new.f.shape[1])[None]
-    seen = new, new.f * sign, repair.search_box(problem.space)
+    seen = new, new.f * sign, repair.search_box(problem.space), problem.space.whole
     spread, stall, status = stop.observe(*seen, stop.limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
@@ -114,15 +117,16 @@ def in_order(space: Space, options: Settings, members: Members) -> tuple[Archive
     return _best(space, options, members, np.ones((), space.dtype), len(members.x))
 
 
-def _ranks_in(pool: Members, elite: State | Archive) -> PerMember:
-    """The ranks of the last rows of a pool that ends with `elite`."""
-    return elite.rank[: len(pool.x)]
+def _past(pool: Members, elite: State | Archive, stall: Stall) -> Past:
+    """For a pool that ends with `elite`."""
+    return Past(elite.rank[: len(pool.x)], stall.goes_negative)
 
 
-def _of_archive(space: Space, options: Settings, children: Members, archive: Archive) -> Archive:
-    pool = merge(children, archive)
-    whole, old_ranks = np.ones((), space.dtype), _ranks_in(pool, archive)
-    return _best(space, options, pool, whole, len(archive.x), old_ranks=old_ranks)[0]
+def _of_archive(
+    space: Space, options: Settings, children: Members, archive: Archive, stall: Stall
+) -> Archive:
+    pool, whole = merge(children, archive), np.ones((), space.dtype)
+    return _best(space, options, pool, whole, len(archive.x), past=_past(pool, archive, stall))[0]
 
 
 def with_better_front(space: Space, options: Settings, state: State, members: Members) -> State:
@@ -165,12 +169,10 @@ def with_elite(
 
 
 def _of_pool(
-    space: Space, options: Settings, pool: Members, size: int, rule: Rule, old_ranks: Numbers
+    space: Space, options: Settings, pool: Members, size: int, rule: Rule, past: Past
 ) -> Survivors:
     handling = options.constraint_handling
-    kept, rows = _best(
-        space, options, pool, options.pareto_fraction, size, rule, handling, old_ranks
-    )
+    kept, rows = _best(space, options, pool, options.pareto_fraction, size, rule, handling, past)
     if handling == "domination":
         return Survivors(kept, rows=rows)
     members, order = in_order(space, options, Members.of(kept))
@@ -188,7 +190,14 @@ def _of_islands(
     def on_island(number: Array, children: Members, parents: Members) -> Members:
         both, size = merge(children, parents), len(parents.x)
         return Members.of(
-            _of_pool(space, options, both, size, rule, np.ones(size, np.int32)).members
+            _of_pool(
+                space,
+                options,
+                both,
+                size,
+                rule,
+                Past(np.ones(size, np.int32), state.stall.goes_negative),
+            ).members
         )
 
     children, parents = (
@@ -209,7 +218,7 @@ def _best(
     size: int,
     rule: Rule = by_rank_and_crowding,
     handling: str = "domination",
-    old_ranks: Numbers | None = None,
+    past: Past | None = None,
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
@@ -218,6 +227,6 @@ def _best(
         measured = call("crowding", space, options, x, f, rank_of(signed, violation))
         measured = shaped("crowding", measured, (len(x),), x.dtype)
     where = x if options.distance_space == "variables" else None
-    judged = Criteria(signed, violation, where, measured, fraction, old_ranks)
+    judged = Criteria(signed, violation, where, measured, fraction, *past or ())
     best = choose(judged, size, options.thinning == "iterative" and size < len(x), rule, members)
     return Archive._make((*best.tables, best.violation, best.rank, best.distance)), best.rows

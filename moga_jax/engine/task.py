@@ -79,7 +79,7 @@ class Task:
         if problem.integers and problem.space.has_linear:  # a first point may take long to find
             max_time -= time.monotonic() - started
         if problem.host:  # its names show only in the run
-            scores.warn_of_unmatched_directions(options)
+            scores.refuse_unmatched_directions(options)
         else:
             fitted = scores.with_known_scores(programs, problem, fitted)
         return cls(problem, fitted, algorithm, programs, max_time, *rest)

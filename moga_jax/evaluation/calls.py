@@ -11,7 +11,7 @@ import numpy as np
 
 from moga_jax.backend import Function, Key, Numbers, PyTree, indexing
 from moga_jax.kernels import draws
-from moga_jax.model import Problem, Scores, State, limits, tables, validation
+from moga_jax.model import Problem, Scores, State, frames, limits, tables
 from moga_jax.model.functions import wants_key
 from moga_jax.model.objectives import names_for, table_of
 from moga_jax.model.problem import named
@@ -75,6 +75,10 @@ def evaluate(
 ) -> Scores:
     """The scores of each row of `x`, for functions that JAX can trace."""
     return answer(problem, x, key, objectives).scores
+
+
+def evaluate_constraints(problem: Problem, x: Numbers) -> Scores:
+    return evaluate(problem, x, objectives=False)
 
 
 def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: bool = True) -> Answer:
@@ -168,7 +172,7 @@ def checked(
     if "f" in parts and isinstance(parts["f"], list | tuple | Mapping) and rows is None:
         _refuse_many_objectives(len(parts["f"]))  # before each of them is traced
     for field, values in parts.items():
-        if xp is np and tables.is_pandas(values) and (table := table_of(values)):
+        if xp is np and _is_labelled(values) and (table := table_of(values)):
             values = table.columns
         if isinstance(values, Mapping):
             parts[field], labels = _by_name(field, values, rows, dtype, xp)
@@ -180,6 +184,10 @@ def checked(
         _refuse_many_objectives(scores.f.shape[-1])
         names = _names(problem, names, scores.f.shape[-1])
     return Answer(scores, aux, names)
+
+
+def _is_labelled(values: object) -> bool:
+    return frames.is_pandas(values) or frames.is_frame(values)
 
 
 def _refuse_many_objectives(count: int) -> None:
@@ -250,9 +258,9 @@ def _values(
             or min(len(vectors[0]), len(vectors[1])) > 1
         )
         if field == "f" and nested:
-            validation.warn(
-                f"fun returned {len(pieces)} groups of values, and all {sum(map(len, vectors))} "
-                "count as objectives. If some are constraints, return moga_jax.Scores(f, "
+            raise ValueError(
+                f"fun returned {len(pieces)} groups of values, so all {sum(map(len, vectors))} "
+                "would count as objectives. If some are constraints, return moga_jax.Scores(f, "
                 "ineq=..., eq=...). If not, join them into one list."
             )
         return vectors[0] if len(vectors) == 1 else xp.concatenate(vectors)
@@ -270,7 +278,7 @@ def _values(
 
 def _numbers(name: str, value: object, xp: ModuleType) -> Numbers:
     try:
-        values = xp.asarray(value)
+        values = xp.asarray(frames.fill_masked(value))
     except (TypeError, ValueError):
         values = None
     if values is not None and values.dtype == bool and name != "fun":

@@ -14,7 +14,7 @@ from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.ledger import Call, Ledger, Seed
 from moga_jax.evaluation.parcels import Report
 from moga_jax.model import Problem, Scores, limits, stacking, tables, validation
-from moga_jax.model.objectives import warn_of_lost
+from moga_jax.model.objectives import refuse_lost
 from moga_jax.model.variables import uncopied
 
 _COPIED = (
@@ -92,7 +92,7 @@ class Reader:
             calls.explain(problem, error)
             raise
         if self._unrounded:
-            warn_of_lost("fun", np.concatenate(self._unrounded), problem.dtype)
+            refuse_lost("fun", np.concatenate(self._unrounded), problem.dtype)
         return found
 
     def _paid(self, x: PyTree, seed: Seed | None) -> Scores | BaseException | None:

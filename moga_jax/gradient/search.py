@@ -11,6 +11,7 @@ from moga_jax.backend import Key, Objectives, Points
 from moga_jax.constraints import repair
 from moga_jax.gradient.descent import Best, attain
 from moga_jax.kernels import draws
+from moga_jax.kernels.ranking.scale import usual_ranges
 from moga_jax.model import Members, Problem, Settings, State
 from moga_jax.ranking.indicators import shares_of_lead
 
@@ -31,7 +32,8 @@ def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Ar
     scale = jnp.maximum(spread, span * jnp.maximum((spread / span).mean(), 1e-6))
     known = jnp.isfinite(f)
     front = jnp.where(known & (rank == 1)[:, None], f, np.nan)
-    best, extent = jnp.nanmin(front, 0), jnp.nanmax(front, 0) - jnp.nanmin(front, 0)
+    ranges = usual_ranges(jax.lax.stop_gradient(front))
+    best, extent = 2 * ranges.low, ranges.width()
     everyone = jnp.where(known, f, np.nan)
     fallback = jnp.nanmax(everyone, 0) - best
     return scale, best, jnp.where(extent > 0, extent, jnp.where(fallback > 0, fallback, 1))

@@ -10,7 +10,7 @@ from moga_jax.constraints.repair import repair
 from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation.host import Score
 from moga_jax.model import Members, Scores, Settings, Space
-from moga_jax.ranking.indicators import shares_of_lead
+from moga_jax.ranking.indicators import shares_of_lead, usual_extent
 
 
 class _OutOfBudget(Exception):
@@ -34,8 +34,9 @@ def polished(
     if not len(front):
         return members, 0
     f, spent = members.f[front] * sign, 0
-    extent = np.where(np.ptp(f, axis=0) > 0, np.ptp(f, axis=0), 1)
-    weights = (shares_of_lead(f, f.max(0), extent) + 1e-3) * extent
+    best, worst = usual_extent(np.asarray(f))
+    extent = np.where(worst > best, worst - best, 1)
+    weights = (shares_of_lead(f, worst, extent) + 1e-3) * extent
     # SLSQP takes its first step, and its differences, as if everything were near 1 in size.
     x = np.asarray(members.x, np.float64)
     span = np.asarray(space.ub - space.lb)
@@ -44,9 +45,8 @@ def polished(
         np.abs(part).max(0, initial=0, where=np.isfinite(part))
         for part in map(np.asarray, (members.ineq, members.eq))
     )
-    spans = np.maximum(
-        np.ptp(x, axis=0), 1e-2 * np.minimum(width, np.maximum(np.abs(x).max(0), 1e-2 * width))
-    )
+    size: np.ndarray = np.abs(x).max(0).clip(1e-2 * width, width)
+    spans = np.maximum(np.ptp(x, axis=0), 1e-2 * size)
     units = Members._make(
         np.where(a > 0, a, 1)
         for a in (spans, extent, next(sizes), options.tolerance.eq * 1e3 + 0 * next(sizes))

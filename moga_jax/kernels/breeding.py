@@ -12,9 +12,14 @@ from jax import Array, lax
 from moga_jax.backend import PerMember, Points, take
 from moga_jax.kernels import draws
 from moga_jax.kernels.native import Shape, kernel, like
+from moga_jax.kernels.ranking import scale
 from moga_jax.model.bounds import finite_range
 
 _DECADES = 9
+_ARRIVED = 2.0**-23  # the distance to a bound, as a share of the range
+_NARROW = 1e-4  # the front's spread in a variable, as a share of its range
+_ORDINARY = 1e3  # a range, at whose bound a front is taken to belong
+_LEAST_SIZE, _LEAST_SPREAD = 1e-6, 1e-5  # as shares of a variable's range, and of its size
 
 
 class Population(NamedTuple):
@@ -51,14 +56,14 @@ def breed(
     crossover: Rates,
     mutation: Rates,
 ) -> Points:
-    """As many children as there are members: the four kernels below, one after another."""
+    """As many children as there are members: the five kernels below, one after another."""
     x, pairs = population.x, (len(population.x) + 1) // 2
     limits = Limits(lb, ub, *finite_range(lb, ub, initial_range))
     keys = [draws.key_words(stream) for stream in draws.streams(key, 3)]
     chosen = shuffled_tournament(keys[0], population.rank, population.distance, count=2 * pairs)
     first, second = take(x, chosen[:pairs]), take(x, chosen[pairs:])
     children = jnp.concatenate(sbx(keys[1], first, second, lb, ub, crossover, jnp.bool_(True)))
-    span = Limits(lb, ub, *following(population, limits)).span()
+    span = Limits(lb, ub, *following(population, limits)).span() * zoom(population, lb, ub)
     return polynomial_mutation(keys[2], children[: len(x)], lb, ub, span, None, mutation)
 
 
@@ -115,7 +120,7 @@ def polynomial_mutation(
     series = (1 - u) * room * (1 - u * room * rates.eta / 2)
     step = jnp.where(room * exponent < 0.01, series, step)
     # At last it arrives. Endless tiny gains at an end of the front keep poor points alive.
-    step = jnp.where(room < jnp.finfo(x.dtype).eps, 1, step)
+    step = jnp.where(room < _ARRIVED, 1, step)
     moved = jnp.clip(x + jnp.where(down, -step, step) * span, lb, ub)
     if integers is not None:
         start, length = jnp.round(x), jnp.maximum(jnp.round(step * span), 1)
@@ -151,6 +156,24 @@ def following(state: Population, limits: Limits) -> tuple[Array, Array]:
         return jnp.where(unbounded, start, low), jnp.where(unbounded, start + width, high)
 
     return lax.cond(unbounded.any(), moved, lambda: (low, high))
+
+
+@kernel(lambda population, lb, ub: like(lb))
+def zoom(state: Population, lb: Array, ub: Array) -> Array:
+    """Give the share of each bounded variable's range that sets the size of mutations.
+
+    It is 1, unless the front lies in so small a part of the range that no mutation would land
+    there. Then every other generation zooms in: by turns to the size of the front's values, and to
+    one of four scales between that and their spread.
+    """
+    _, low, high, _ = scale.whole_ranges(jnp.where(state.rank[:, None] == 1, state.x, np.nan))
+    low, high, width, turn = 2 * low, 2 * high, ub - lb, state.generation % 16
+    belongs = (jnp.minimum(low - lb, ub - high) < _NARROW * width) & (width <= _ORDINARY)
+    zooms = (high - low < _NARROW * width) & jnp.isfinite(width) & ~belongs & (turn % 2 == 1)
+    size = jnp.maximum(jnp.maximum(-low, high), jnp.minimum(_LEAST_SIZE * width, 1))
+    depth = jnp.where(turn % 4 == 1, 0, 1 + turn // 4).astype(lb.dtype) / 4
+    wanted = 4 * size * jnp.clip((high - low) / size, _LEAST_SPREAD, 1) ** depth
+    return jnp.where(zooms, jnp.minimum(wanted / width, 1), 1)
 
 
 def _by_column(x: Points, away: Points, at_ends: Points) -> tuple[Array, ...]:

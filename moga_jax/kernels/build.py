@@ -8,6 +8,7 @@ import hashlib
 import importlib.util
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -36,6 +37,12 @@ _FLAGS = (
 
 class BuildError(RuntimeError):
     """The kernels could not be compiled."""
+
+
+def wheel_tag(system: str) -> str:
+    """Give the tag of a wheel for this platform. From macOS 11 on, pip knows no minor versions."""
+    system = re.sub(r"^(macosx-(?!10\.)\d+)(\.\d+)*", r"\1.0", system)
+    return f"py3-none-{re.sub(r'[-.]', '_', system)}"
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from moga_jax.backend import Objectives, PerMember, put, take, total
 from moga_jax.kernels.native import Shape, kernel, like
-from moga_jax.kernels.ranking import rounding
+from moga_jax.kernels.ranking import scale
 
 _MEMORY = 0.85  # the weight of earlier generations
 _MOST_COMPARED = 256  # members of the front
@@ -36,14 +36,14 @@ def gains(state: Parents, children: Objectives, rows: PerMember) -> PerMember:
     """For each child, the root of how far it reaches past the front, if it is among the `rows` that
     survive. Survival alone would favour tiny steps, which nearly always survive."""
     size = len(children)
-    low, high = rounding.extent(state.f, state.violation == 0)
-    scale = jnp.where(high > low, 1 / (high - low), 1)[None]
+    width = scale.find_ranges(jnp.where(state.violation[:, None] == 0, state.f, np.nan)).width()
+    unit = jnp.where(width > 0, 1 / width, 1)[None]
     front = (state.rank == 1) & (state.violation == 0)
     # A large front is sampled, so that the cost stays linear.
     count = min(size, _MOST_COMPARED)
     sample = lax.iota(np.int32, count) * jnp.maximum(total(front), count) // count
-    old = take(jnp.where(front[:, None], state.f * scale, np.nan), sample)
-    beyond, ahead = leads(old, children * scale)
+    old = take(jnp.where(front[:, None], state.f * unit, np.nan), sample)
+    beyond, ahead = leads(old, children * unit)
     reach = jnp.sqrt(jnp.clip(jnp.where(beyond < np.inf, jnp.maximum(beyond, 0), 0) + ahead, 0, 1))
     kept = put(jnp.zeros(size, bool), rows, jnp.ones(len(rows), bool)) & (state.generation >= 0)
     return jnp.where(kept, jnp.where(front[0], reach, 1), 0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from moga_jax.backend import Key, Numbers, Objectives, PerMember, Points, take
 from moga_jax.kernels import draws
 from moga_jax.kernels.native import Shape, kernel
-from moga_jax.kernels.ranking import rounding
+from moga_jax.kernels.ranking import scale
 
 _NEIGHBOURS, _RIVALS = 8, 12
 _SCATTER = 1.1  # times the neighbours' own, so that the pull to their mean does not shrink them
@@ -66,8 +66,8 @@ def neighbours(key: Key, f: Objectives, rows: PerMember) -> Array:
     rivals = min(_RIVALS, -(-size // _NEIGHBOURS))
     steps = np.arange(rivals * _NEIGHBOURS, dtype=np.int32) * max(size // (rivals * _NEIGHBOURS), 1)
     groups = (draws.below(draws.words(key, 1), size) + steps) % size
-    low, high = rounding.extent(f, np.ones(size, bool))
-    z = f * jnp.where(high > low, 1 / (high - low), 0)[None]
+    width = scale.find_ranges(f).width()
+    z = f * jnp.where(width > 0, 1 / width, 0)[None]
     squares = functools.reduce(
         jnp.add, ((take(one, groups)[:, None] - take(one, rows)[None]) ** 2 for one in z.T)
     )

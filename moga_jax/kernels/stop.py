@@ -13,16 +13,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Objectives, PerMember, Points, take, total
+from moga_jax.backend import Numbers, Objectives, PerMember, Points, take, total
 from moga_jax.backend.xla import sums
 from moga_jax.kernels.native import Shape, kernel, like
+from moga_jax.kernels.ranking import scale
 from moga_jax.model import INT_MAX, Settings, State, Status, bounds
 from moga_jax.model.state import Stall
 
 RING = 256  # slots for spreads, of which `_HISTORY` are in use
 _HISTORY = 100
 ADVANCE_INTERVAL = 10
-_STILL = 1e-4  # of a variable's range, and of the whole run's gain in an objective
+_STILL = 1e-4  # of a variable's size, and of the whole run's gain in an objective
+_LEAST_SIZE = 1e-5  # of a variable's range, which may be far too wide
+_TIE = 1e-6  # the gain in an objective, as a share of how far its best point has moved
+_YOUNG = 200  # generations, after which the stop's window grows with the run
 _SAMPLE = 256  # points of a larger snapshot that are compared with the front
 
 
@@ -72,6 +76,7 @@ def blank_stall(x: Points, n_objectives: int) -> Stall:
         since=filled((), 0, np.int32),
         first=filled(n_objectives, np.inf, dtype),
         leader=filled(n_var, 0, dtype),
+        goes_negative=filled(n_objectives, 0, np.int32),
     )
 
 
@@ -84,11 +89,12 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
 
     Q front points have a finite crowding distance, with mean d and standard deviation sigma.
     mu is the total distance that the best point for each objective has moved since `before`.
+    Another point with the same best value is no move.
     """
     extremes = extremes_of(f, front)
-    moves = extremes - before
-    mu = jnp.sqrt((jnp.where(jnp.isfinite(moves), moves, 0) ** 2).sum(1)).sum()
-    mu = jnp.minimum(mu, 1e30)
+    moves = jnp.where(jnp.isfinite(extremes - before), extremes - before, 0)
+    lengths = jnp.minimum(jnp.sqrt((moves**2).sum(1)), 1e30)
+    mu = jnp.where(jnp.abs(jnp.diagonal(moves)) > _TIE * lengths, lengths, 0).sum()
 
     inner = front & jnp.isfinite(distance)
     d = jnp.where(inner, distance, 0)
@@ -115,8 +121,9 @@ def advance(snapshot: Array, current: Array) -> Array:
     worst, best_then, best_now = lax.reduce(
         (jnp.fmax(then, now), then, now), nothing, extremes, (0,)
     )
-    span = worst - jnp.fmin(best_then, best_now)
-    scale = jnp.where(span > 0, 1 / span, 0)
+    ranges = scale.find_ranges(current)
+    span = jnp.where(ranges.has_outlier(), ranges.width(), worst - jnp.fmin(best_then, best_now))
+    weights = jnp.where(span > 0, 1 / span, 0)
     snapshot, current = (
         jnp.where((f < np.inf).any(1)[:, None], f, np.nan) for f in (snapshot, current)
     )
@@ -127,13 +134,13 @@ def advance(snapshot: Array, current: Array) -> Array:
         snapshot = take(snapshot, rows)
     gain: Any = 0
     covered: Any = True
-    for old, new, weight in zip(snapshot.T, current.T, scale, strict=True):
+    for old, new, weight in zip(snapshot.T, current.T, weights, strict=True):
         old, new = old[:, None], new[None]
         covered &= new <= old
         gain += jnp.where(new < old, jnp.fmin((old - new) * weight, 1), 0)
     gains = lax.reduce(jnp.where(covered, gain, 0), np.zeros((), span.dtype), lax.max, (1,))
     gained, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
-    ends = (best_then - best_now) * scale
+    ends = (best_then - best_now) * weights
     return jnp.where(count > 0, jnp.fmax(gained / count, ends.max()), np.inf)
 
 
@@ -141,7 +148,8 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
     """Whether the front has shrunk to a point that stays put. Where objectives agree, the front's
     range is no larger than its last gain, so by that measure it would advance for ever."""
     stall, f = state.stall, state.f
-    near = jnp.abs(state.x - stall.leader[None]) <= _STILL * span[None]
+    size = jnp.clip(jnp.abs(stall.leader), jnp.minimum(_LEAST_SIZE * span, 1), span)
+    near = jnp.abs(state.x - stall.leader[None]) <= _STILL * size[None]
     progress = stall.first - stall.snapshot[0]
     level = jnp.abs(f - stall.snapshot[:1]) <= _STILL * progress[None]
     level &= jnp.isfinite(progress)[None]
@@ -149,27 +157,32 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
 
 
 def observe(
-    state: State, f: Objectives, box: tuple[Array, Array], options: Limits
+    state: State, f: Objectives, box: tuple[Array, Array], whole: Numbers, options: Limits
 ) -> tuple[Array, Stall, Array]:
-    """The spread, stall memory and status of a new population. `box` holds the bounds."""
+    """The spread, stall memory and status of a new population. `box` holds the bounds, and
+    `whole` flags the discrete variables."""
     seen = Seen(*(getattr(state, name) for name in Seen._fields))._replace(f=f)
     kinds: list[DTypeLike] = [np.int32, np.int32, np.int32, f.dtype, f.dtype]
     options = Limits(*map(jnp.asarray, options, kinds))
-    return _observe(*lax.stop_gradient((seen, box, options)))
+    return _observe(*lax.stop_gradient((seen, box, whole, options)))
 
 
 @kernel(
     lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)),
-    updates=range(7, 15),
+    updates=range(7, 16),
 )
-def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Array, Stall, Array]:
+def _observe(
+    state: Seen, box: tuple[Array, Array], whole: Array, options: Limits
+) -> tuple[Array, Stall, Array]:
     f, stall, generation = state.f, state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
     value, extremes = spread(f, front, state.distance, stall.extremes)
 
     def look() -> Stall:
         current = jnp.where(front[:, None], f, np.inf)
-        moved = advance(stall.snapshot, current) > options.advance_tolerance
+        # Thinning loses points and finds them again, which would keep a growing window open.
+        loss = jnp.where(generation > _YOUNG, jnp.fmin(advance(current, stall.snapshot), 1), 0)
+        moved = advance(stall.snapshot, current) - loss > options.advance_tolerance
         moved &= ~_at_one_point(state, front, bounds.span(*box))
         # A front is not found yet while all of it is infinite, or any of it is unbounded.
         best = current.min(0)
@@ -180,12 +193,15 @@ def _observe(state: Seen, box: tuple[Array, Array], options: Limits) -> tuple[Ar
 
     due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0
     seen = lax.cond(due, look, lambda: stall)
+    (lb, ub), x = (side[None] for side in box), state.x
+    inside = ~(((x == lb) | (x == ub)) & (x != 0) & (lb < ub) & ~whole[None]).any(1)
     slot = lax.rem(generation, np.int32(_HISTORY))
     stall = seen._replace(
         extremes=extremes,
         change=stall.change / 2 + jnp.abs(value - state.spread) / (1 + value),
         recent=lax.dynamic_update_index_in_dim(stall.recent, value, slot, 0),
         since=jnp.where(front[0], seen.since, generation),
+        goes_negative=stall.goes_negative | ((f < 0) & inside[:, None]).any(0).astype(np.int32),
     )
     return value, stall, status(state._replace(spread=value, stall=stall), options)
 
@@ -199,8 +215,11 @@ def status(state: State | Seen, options: Limits) -> Array:
     excess = total(jnp.where(filled, state.spread - stall.recent, 0))
     # Only the window depends on `max_stall_generations`, so a shorter one never stops later.
     looked = generation - lax.rem(generation, np.int32(ADVANCE_INTERVAL))
+    # A run that has needed long for its last advance gets longer for the next.
+    waited, age = looked - stall.since, jnp.maximum(stall.since, _YOUNG).astype(np.float32)
+    window = age * jnp.asarray(options.max_stall_generations, np.float32)
     converged = (
-        (looked - stall.since >= options.max_stall_generations)
+        (waited.astype(np.float32) * _YOUNG >= window)
         & (stall.change / _HISTORY < options.function_tolerance)
         & (excess <= 0)
     )

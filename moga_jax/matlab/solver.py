@@ -128,8 +128,8 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
             return run(translation.over_genomes(problem, members))
         if options.Compile is not None or options.UseParallel or options.OnError != "raise":
             return run(problem.replace(host=not options.Compile))
-        if file and file.stored:
-            return run(problem.replace(host="host" in file.stored.header["call"]["tasks"][0]))
+        if file and (stored := file.read()):
+            return run(problem.replace(host="host" in stored.header["call"]["tasks"][0]))
         with contextlib.suppress(detection.Compilable):
             return run(detection.watched(problem, settings))
         return run(problem.replace(host=False))
@@ -164,7 +164,8 @@ def _problem_type(problem: Problem, options: OptimOptions) -> str:
     if problem.space.has_linear:
         return "linearconstraints"
     bounded = (
-        np.isfinite(np.array([problem.lb, problem.ub])).any() and options.PopulationType == "doubleVector"
+        np.isfinite(np.array([problem.lb, problem.ub])).any()
+        and options.PopulationType == "doubleVector"
     )
     return "boundconstraints" if bounded else "unconstrained"
 

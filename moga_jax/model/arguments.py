@@ -9,9 +9,10 @@ import numpy as np
 from moga_jax.backend import Given, Numbers, PyTree
 from moga_jax.model import bounds, layout, limits, stacking, tables, validation
 from moga_jax.model.categories import Categorical
+from moga_jax.model.copies import copy_data
 from moga_jax.model.labels import Columns
 from moga_jax.model.layout import Layout, Variable
-from moga_jax.model.linear_input import clean_rows
+from moga_jax.model.linear_input import clean_rows, without_void_rows
 from moga_jax.model.space import Kinds
 from moga_jax.model.variables import Grid, is_wide, range_of
 
@@ -85,7 +86,7 @@ def space_fields(
             _refuse_sums(kinds, columns.labels or (), name, rows[name])
     return {
         "_given": given | rows,
-        "_typed": written if typed and not copied else None,
+        "_typed": copy_data(written) if typed and not copied else None,
         "n_var": size,
         "variables": variables,
         "labels": columns.labels,
@@ -94,7 +95,10 @@ def space_fields(
         "lb": low,
         "ub": high,
         "integers": tuple(np.flatnonzero(whole).tolist()),
-    } | {name: None if a is None else validation.cast(a, dtype) for name, a in rows.items()}
+    } | {
+        name: None if a is None else validation.cast(a, dtype)
+        for name, a in without_void_rows(rows).items()
+    }
 
 
 def _as_given(side: PyTree, clean: Numbers) -> object:

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import limits, stacking, tables, text, validation
-
-_READ_AS_NAN = ("none", "na", "n/a", "null", "nan")
+from moga_jax.model import cells, limits, stacking, tables, text, validation
+from moga_jax.model.copies import copy_data
 
 
 class Categorical:
@@ -32,9 +31,8 @@ class Categorical:
         named: PyTree = values
         values_alone = named.values() if isinstance(values, Mapping) else values
         remedy = "For numbers in a range, use Integer or Real."
-        self.values = tuple(
-            limits.listed(limits.CATEGORIES, values_alone, "values has {} categories", remedy)
-        )
+        listed = limits.listed(limits.CATEGORIES, values_alone, "values has {} categories", remedy)
+        self.values = tuple(copy_data(v) if _is_numbers(v) else v for v in listed)
         if not self.values:
             raise ValueError("values is empty. Give at least one.")
         labelled = isinstance(values, Mapping) or hasattr(values, "keys")
@@ -71,15 +69,24 @@ class Categorical:
             return self._places[type(label), label]
         found = [i for i, known in enumerate(self.labels) if known == label]
         found += [i for i, value in enumerate(self.values) if _alike(value, given)]
-        # A file holds text, and pandas reads "None" or "NA" as NaN.
-        texts = _READ_AS_NAN if label != label else (tables.plain(label),)
-        alike = [i for i, known in enumerate(self.labels) if tables.plain(known) in texts]
-        if not found and len(alike) != 1:
-            if label != label:
-                raise ValueError(f"{name} is empty. Give a category, or drop that row.")
+        if found:
+            return found[0]
+        if cells.is_empty(given):
+            raise ValueError(
+                f"{name} is empty. Give a category, or drop that row. If a category is called NA "
+                "or None, read the file with keep_default_na=False."
+            )
+        # A file holds text, which its reader may have turned into numbers.
+        alike = [
+            i for i, known in enumerate(self.labels) if tables.plain(known) == tables.plain(label)
+        ]
+        alike = alike or [
+            i for i, known in enumerate(self.labels) if _as_number(known) == _as_number(label)
+        ]
+        if len(alike) != 1:
             hint = validation.suggestion(given, map(str, self.labels[:1000]))
             raise ValueError(f"{name} is {given!r}, which is not one of its categories. {hint}")
-        return (found or alike)[0]
+        return alike[0]
 
     @functools.cached_property
     def _places(self) -> dict[tuple[type, Hashable], int]:
@@ -101,6 +108,18 @@ class Categorical:
 
     def __repr__(self) -> str:
         return f"Categorical({', '.join(map(repr, self.labels))})"
+
+
+def _is_numbers(value: object) -> bool:
+    leaves = jax.tree.leaves(value) if type(value) in (np.ndarray, list, dict) else [None]
+    return all(isinstance(leaf, np.ndarray | np.generic | int | float) for leaf in leaves)
+
+
+def _as_number(label: Hashable) -> float:
+    try:
+        return float(str(label))
+    except ValueError:
+        return np.nan
 
 
 def _is_shared(value: object) -> bool:

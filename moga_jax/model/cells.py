@@ -1,15 +1,61 @@
 """The cells of a table as numbers. A file may have left them as text."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers, PyTree
-from moga_jax.model import stacking, validation
+from moga_jax.model import frames, stacking, validation
 
-_EMPTY = ("", "None", "<NA>")
+_EMPTY = ("", "None", "<NA>", "NaT")
+_DECIMAL_COMMA, _THOUSANDS_DOT = (
+    re.compile(r"[-+]?[\d.]*\d,\d+"),
+    re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}"),
+)
+# A permutation or an array, as CSV holds it. One amount in round brackets is an accountant's loss.
+_SEQUENCE = re.compile(r"\[.*\]|\((?!\s*\d{1,3}([,.]\d{3})*([,.]\d+)?\s*\)).*,.*\)", re.DOTALL)
+
+
+def is_empty(cell: object) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    if isinstance(cell, float | np.floating):
+        return bool(cell != cell)
+    return cell is None or (not isinstance(cell, list | tuple) and str(cell) in _EMPTY)
+
+
+def find_empty(column: PyTree) -> np.ndarray:
+    """Flag the empty cells of a column."""
+    if isinstance(column := frames.fill_masked(column), list | tuple):
+        return np.fromiter(map(is_empty, column), bool, len(column))
+    column = np.asarray(column)
+    if column.dtype.kind in "biuf":
+        return np.isnan(column).all(tuple(range(1, column.ndim)))
+    return np.fromiter(map(is_empty, column), bool, len(column))
+
+
+def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable[object]) -> None:
+    """Refuse text such as 3.000 in the columns that are `read`, if a cell has a decimal comma."""
+
+    def find(pattern: re.Pattern[str], column: PyTree) -> str | None:
+        is_text = (
+            isinstance(column, list | tuple)
+            or getattr(column, "dtype", np.dtype(int)).kind in "OUT"
+        )
+        found = column if is_text and np.iterable(column) else [column]
+        return next((c for c in found if isinstance(c, str) and pattern.fullmatch(c.strip())), None)
+
+    for label, column in read.items():
+        if dotted := find(_THOUSANDS_DOT, column):
+            for comma in filter(None, (find(_DECIMAL_COMMA, other) for other in table)):
+                raise ValueError(
+                    f"{name} has {str(dotted)!r} for {label!r}, and also {str(comma)!r}, so the "
+                    "dot may mark thousands. Convert the text to numbers, for example by reading "
+                    'the file with decimal="," and thousands=".".'
+                )
+            return
 
 
 def numbers(name: str, label: Hashable, column: PyTree) -> Numbers:
@@ -17,7 +63,7 @@ def numbers(name: str, label: Hashable, column: PyTree) -> Numbers:
     if validation.is_traced(column):
         return jnp.asarray(column)
     try:
-        cells = np.asarray(column)
+        cells = np.asarray(column := frames.fill_masked(column))
     except ValueError:
         cells = stacking.objects(column)
     if cells.dtype.kind in "biuf" or cells.dtype == jnp.bfloat16 or not cells.size:
@@ -27,9 +73,10 @@ def numbers(name: str, label: Hashable, column: PyTree) -> Numbers:
         try:
             found.append(_number(cell))
         except (TypeError, ValueError):
-            comma = re.fullmatch(r"[-+\d.\s']*\d,[-+\d,.eE\s]+", str(cell))
-            remedy = 'Read the file with decimal="," or thousands=",".' if comma else "Mend it."
             where = f" in row {row}" * bool(cells.ndim)
+            remedy = "Make it one, or drop that row if it holds units or a note."
+            if _DECIMAL_COMMA.fullmatch(str(cell).strip()):
+                remedy = 'Read the file with decimal="," or thousands=",".'
             raise TypeError(
                 f"{name} has {cell!r} for {label!r}{where}, which is not a number. {remedy}"
             ) from None
@@ -41,10 +88,10 @@ def numbers(name: str, label: Hashable, column: PyTree) -> Numbers:
 
 
 def _number(cell: PyTree) -> np.ndarray:
-    if not np.ndim(cell) and str(cell).strip() in _EMPTY:
+    if not np.ndim(cell := frames.fill_masked(cell)) and str(cell).strip() in _EMPTY:
         return np.array(np.nan)
-    if isinstance(cell, str) and re.fullmatch(r"[(\[].*[)\]]", cell := cell.strip(), re.DOTALL):
-        cell = re.findall(r"[^\s,()\[\]]+", cell)  # a permutation or an array, as CSV holds it
+    if isinstance(cell, str) and _SEQUENCE.fullmatch(cell := cell.strip()):
+        cell = re.findall(r"[^\s,()\[\]]+", cell)
     if np.iscomplexobj(cell) and not np.imag(cell).any():
         cell = np.real(cell)
     if np.iscomplexobj(cell):

@@ -7,6 +7,7 @@ import datetime
 import decimal
 import enum
 import fractions
+import json
 import pathlib
 import types
 from collections.abc import Callable, Mapping
@@ -22,13 +23,16 @@ NO_EXAMPLES: Examples = types.MappingProxyType({})
 # What `str` writes in full. A datetime is a date too, so it comes first.
 _FROM_TEXT: dict[type, Callable[[str], object]] = {
     complex: complex,
-    datetime.datetime: datetime.datetime.fromisoformat,
+    datetime.datetime: lambda text: (
+        np.datetime64(text, "us") if text == "NaT" else datetime.datetime.fromisoformat(text)
+    ),
     datetime.date: datetime.date.fromisoformat,
     decimal.Decimal: decimal.Decimal,
     fractions.Fraction: fractions.Fraction,
     pathlib.PurePath: pathlib.Path,
 }
 _COLLECTIONS = {kind.__name__: kind for kind in (tuple, set, frozenset)}
+_TEXT = "StringDType()"
 _AS_IN_PYTHON = ("bool", "int64", "float64", "complex128")
 
 
@@ -66,8 +70,11 @@ class Writer:
         if isinstance(value, datetime.timedelta):
             return {"timedelta": [value.days, value.seconds, value.microseconds]}
         for known in _FROM_TEXT:
-            if isinstance(value, known):
-                return {"text": str(value), "type": known.__name__}
+            node = (
+                {"text": str(value), "type": known.__name__} if isinstance(value, known) else None
+            )
+            if node and _can_be_read(node):
+                return node
         self.lost.add(kind)
         return text.label(value)
 
@@ -75,12 +82,25 @@ class Writer:
         dtype = array.dtype
         if not array.ndim and (dtype.name in _AS_IN_PYTHON or dtype.kind in "UO"):
             return self(array.item())
-        name = dtype.name if dtype.kind == "V" else dtype.str
-        found = {"dtype": np.lib.format.dtype_to_descr(dtype) if dtype.names else name}
-        if dtype.hasobject or dtype.kind in "biuU" or dtype.name in ("float32", "float64"):
-            values = [*map(self, array.flat)] if dtype.hasobject else array.ravel().tolist()
-            return found | {"array": values, "shape": array.shape}
-        return found | {"array": self(array.tobytes()), "shape": array.shape}
+        name = dtype.name if dtype.kind == "V" else _TEXT if dtype.kind == "T" else dtype.str
+        values: object = array.ravel().tolist() if dtype.hasobject else array.tobytes()
+        if dtype.kind in "biuU" or dtype.name in ("float32", "float64"):
+            return {"dtype": name, "array": array.ravel().tolist(), "shape": array.shape}
+        described = np.lib.format.dtype_to_descr(dtype) if dtype.names else name
+        node = {"dtype": described, "array": self(values), "shape": array.shape}
+        if _can_be_read(node):
+            return node
+        self.lost.add(f"{dtype} array")
+        return text.label(array)
+
+
+def _can_be_read(node: Json) -> bool:
+    """One value that cannot be read would keep a whole file from opening."""
+    try:
+        from_json(json.loads(json.dumps(node)))
+    except (TypeError, ValueError, ArithmeticError):
+        return False
+    return True
 
 
 def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
@@ -135,13 +155,30 @@ def _key(value: PyTree) -> PyTree:
 
 
 def _array(node: Json, values: PyTree) -> PyTree:
-    name = node["dtype"]
-    dtype = np.dtype(name if isinstance(name, str) else [tuple(field) for field in name])
+    dtype = _dtype(node["dtype"])
     if isinstance(values, bytes):
         array = np.frombuffer(values, dtype).copy()
+    elif dtype.kind == "T" and not all(isinstance(value, str) for value in values):
+        array = stacking.objects(values)  # some are missing
     else:
-        array = stacking.objects(values) if dtype.hasobject else np.array(values, dtype)
+        array = stacking.objects(values) if dtype.kind == "O" else np.array(values, dtype)
     return array.reshape(node["shape"])[()]
+
+
+def _dtype(described: Json) -> np.dtype:
+    """Read NumPy's description of a dtype, whose tuples JSON has turned into lists."""
+
+    def as_tuples(node: Json) -> PyTree:
+        if isinstance(node, str):
+            return node
+        return [
+            (name if isinstance(name, str) else tuple(name), as_tuples(kind), *map(tuple, shape))
+            for name, kind, *shape in node
+        ]
+
+    if isinstance(described, str) and described.startswith(("StringDType", "|T")):
+        return np.dtypes.StringDType()
+    return np.lib.format.descr_to_dtype(as_tuples(described))
 
 
 def _instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:

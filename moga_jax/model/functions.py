@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from moga_jax.backend import Function, Scalar
-from moga_jax.model import limits, validation
+from moga_jax.model import frames, limits, validation
+from moga_jax.model.copies import copy_data
 
 
 def checked_parallel(parallel: object, host: bool) -> bool | int | Executor:
@@ -90,18 +91,18 @@ def checked_function(name: str, function: Function, args: object, stochastic: bo
 def traceable(dtype: np.dtype, path: tuple[object, ...], leaf: object) -> Scalar | complex:
     """One leaf of `args`, as something that JAX can trace."""
     name = f"args{jax.tree_util.keystr(path)}"
-    warn_of_narrowing(name, leaf, dtype)
+    refuse_narrowing(name, leaf, dtype)
     if isinstance(leaf, jax.Array | bool | int | float | complex):
         return leaf
-    data = np.asarray(leaf)
+    data = np.asarray(frames.fill_masked(leaf))
     if data.dtype.kind in "OUSMm":
         raise TypeError(
             f"{name} is a {type(leaf).__name__}, but args is traced and "
             "holds only numbers and arrays. Bind it with functools.partial, or pass host=True."
         )
-    return data
+    return copy_data(data)
 
 
-def warn_of_narrowing(name: str, values: object, dtype: np.dtype) -> None:
+def refuse_narrowing(name: str, values: object, dtype: np.dtype) -> None:
     if not jax.config.jax_enable_x64 and (loss := validation.lost_in(values, dtype)) is not None:
-        validation.warn(f"{name} {loss}")
+        raise ValueError(f"{name} {loss}")

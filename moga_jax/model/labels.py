@@ -21,7 +21,7 @@ class Columns(NamedTuple):
         variables out."""
         table = tables.read(value)
         if table is None or (table.ordered and self.labels is None):
-            self.warn_of_positions(name, value)
+            self.refuse_positions(name, value)
             return value
         if self.labels is None:
             raise _unnamed(name, next(iter(table.columns), None))
@@ -57,10 +57,10 @@ class Columns(NamedTuple):
         flags = getattr(value, "dtype", None) == np.dtype(bool) and tables.read(value)
         if self.labels and (flags or isinstance(value, Mapping)):
             return np.asarray(self.arranged(name, value), bool)
-        self.warn_of_positions(name, value)
+        self.refuse_positions(name, value)
         return value
 
-    def warn_of_positions(self, name: str, value: object) -> None:
+    def refuse_positions(self, name: str, value: object) -> None:
         if (
             self.reordered
             and self.labels
@@ -68,10 +68,11 @@ class Columns(NamedTuple):
             and not validation.is_traced(value)
             and (limits.length(value) or np.asarray(value, object).size)
         ):
-            validation.warn(
-                f"{name} is read by position, and the variables are in sorted order, "
-                f"{listed(self.labels)}, not as you wrote them. Give {name} by name, or write the "
-                "variables in that order."
+            raise ValueError(
+                f"{name} has no names, and its order is in doubt: the flat order of the variables, "
+                f"{listed(self.labels)}, is not the one that you wrote. Give {name} by name, or "
+                "write the variables in that order. Rows in the flat order get their names from "
+                "problem.unflatten(rows)."
             )
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Numbers
@@ -37,7 +38,7 @@ def clean_rows(
         )
     for name, part in zip(names, (matrix, limit), strict=True):
         if not validation.is_traced(part):
-            huge = np.abs(part) > np.finfo(dtype).max
+            huge = (np.abs(part) > np.finfo(dtype).max) & ~((part == np.inf) & (name == "b"))
             validation.refuse_entries(
                 name, huge, f"is not finite in {dtype}. Scale or drop the row."
             )
@@ -46,3 +47,11 @@ def clean_rows(
         tiny = (sizes > 0) & (sizes < np.finfo(dtype).tiny)
         validation.refuse_entries(left, tiny, f"is all 0 in {dtype}. Scale the row up.")
     return {left: matrix, right: limit}
+
+
+def without_void_rows(rows: dict[str, Numbers | None]) -> dict[str, Numbers | None]:
+    """Turn each inequality whose limit is inf into 0 <= 1, which keeps the shapes."""
+    if (matrix := rows["A"]) is None or (limit := rows["b"]) is None:
+        return rows
+    xp, void = jnp if validation.is_traced(matrix, limit) else np, limit == np.inf
+    return rows | {"A": xp.where(void[:, None], 0, matrix), "b": xp.where(void, 1, limit)}

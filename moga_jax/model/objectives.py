@@ -111,13 +111,13 @@ def _rows(name: str, table: Table, wanted: Sequence[Hashable]) -> Numbers:
     return tables.matrix(name, table, wanted, "objectives").reshape(-1, len(wanted))
 
 
-def warn_of_lost(name: str, f: object, dtype: np.dtype) -> None:
-    """Of an objective that the working precision turns into 0 or inf at every point."""
+def refuse_lost(name: str, f: object, dtype: np.dtype) -> None:
+    """Refuse an objective that the working precision turns into 0 or inf at every point."""
     if isinstance(f, np.ndarray) and f.ndim == 2 and len(f) > 1 and dtype == np.float32:
         size, limits = np.abs(f), np.finfo(dtype)
         for j in np.flatnonzero(~((size >= limits.tiny) & (size <= limits.max)).any(0))[:8]:
             if (loss := validation.lost_in(f[:, j], dtype)) is not None:
-                return validation.warn(f"Objective {j} of {name} {loss}")
+                raise ValueError(f"Objective {j} of {name} {loss}")
 
 
 def candidates(table: Table, variables: Sequence[Hashable]) -> list[Hashable]:

@@ -11,7 +11,8 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from moga_jax.model import limits, tables, validation
+from moga_jax.model import frames, limits, tables, validation
+from moga_jax.model.copies import copy_data
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.state import State
 from moga_jax.model.validation import INT_MAX, number, whole
@@ -69,6 +70,10 @@ class Start:
 
     points: object
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.points, State | tables.Scored):
+            object.__setattr__(self, "points", copy_data(self.points))
+
     def __repr__(self) -> str:
         return f"<{type(self.points).__name__}>"
 
@@ -96,12 +101,14 @@ def start(name: str, value: object) -> np.ndarray | Start | None:
 def scores(name: str, value: object) -> np.ndarray | Start | None:
     if isinstance(value, Start | State | tables.Scored):
         return start(name, value)
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return Start(value)
     try:
         rows = _rows(name, value, validation.array)
     except (TypeError, ValueError):
-        if tables.read(value) is None:
+        if tables.read(value) is None and not np.ma.is_masked(value):
             raise
-        return Start(value)
+        return Start(frames.fill_masked(value))
     return None if rows is None else rows.reshape(-1, *rows.shape[-1:] or (1,))
 
 
@@ -157,5 +164,5 @@ def keeping(name: str, value: object) -> bool | str:
 def operator(name: str, value: object) -> Partial:
     """As a pytree, so that the numbers bound with `jax.tree_util.Partial` are traced."""
     if isinstance(value, Partial):
-        return value
+        return jax.tree.map(lambda a: copy_data(a) if isinstance(a, np.ndarray) else a, value)
     return Partial(validation.hashable(validation.function(name, value)))

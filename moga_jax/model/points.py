@@ -116,13 +116,7 @@ def _block(
 def _places(name: str, form: Categorical, given: PyTree, table: Table) -> PyTree:
     """Of one category, or of a column of them."""
     if table.rows is not None:
-        try:
-            return [form.place(f"{name} in row {i}", one) for i, one in enumerate(given)]
-        except ValueError:
-            if given.dtype.kind != "f" or not np.isin(given, range(len(form.values))).all():
-                raise
-        validation.warn(f"{name} holds numbers that are not its categories, so they are indices.")
-        return given
+        return [form.place(f"{name} in row {i}", one) for i, one in enumerate(given)]
     try:
         return form.place(name, given)
     except ValueError:

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from moga_jax.backend import Function, Given, Indices, PyTree
 from moga_jax.model import arguments, functions, layout, objectives, tables, validation
+from moga_jax.model.copies import copy_data
 from moga_jax.model.labels import Columns
 from moga_jax.model.record import Record
 from moga_jax.model.space import Kinds, Region, Space
@@ -41,7 +42,8 @@ class Problem(Record):
         eq: Called like `fun`. A point is feasible where every value is 0, within the tolerance.
         integers: The variables that are whole numbers, as names, 0-based indices or a mask.
         maximize: The objectives to maximise, as names, 0-based indices or a boolean mask.
-        args: A pytree of data for the functions. New values never recompile.
+        args: A pytree of data for the functions. New values never recompile. Its arrays, tables,
+            containers and dataclasses are copied.
         vectorized: The functions take (rows, n_var) and return (rows, values).
         host: The functions are ordinary Python. They get NumPy arrays and are never traced.
         parallel: For a host function, True evaluates on a process for each core. It may also be
@@ -50,7 +52,8 @@ class Problem(Record):
             "continue" counts that evaluation as failed, like one that gave NaN.
         timeout: For a host function, the seconds that one call may take. It then runs in a worker,
             which is ended with all that it has started. `on_error` says what follows.
-        dtype: "float32" or "float64". The default is JAX's default float.
+        dtype: "float32" or "float64". The default is float64 for a host function, whose answers
+            would otherwise be rounded, and else JAX's default float.
         has_aux: `fun` returns `(objectives, aux)`, and `Result.aux` has each point's `aux`.
         stochastic: `fun` is noisy. It gets a JAX key as its last argument, or with `host=True` a
             NumPy generator. `ineq` and `eq` get the same one if they ask for it.
@@ -147,6 +150,7 @@ class Problem(Record):
     region: Region | None = None
     labels: Labels | None = None  # the variables' names; compiled code does not get them
     _typed: dict[str, object] | None = None  # the arguments that typed variables add to
+    _default_dtype: bool = False
 
     def __init__(
         self,
@@ -176,7 +180,8 @@ class Problem(Record):
         **unknown: object,
     ) -> None:
         validation.check_names("Problem", unknown, self._static + self._traced)
-        dtype, host = _float_type(dtype), validation.flag("host", host)
+        host, by_default = validation.flag("host", host), dtype is None
+        dtype = _float_type("float64" if host and by_default else dtype)
         stochastic = validation.flag("stochastic", stochastic)
         self._fill(
             **arguments.space_fields(
@@ -191,12 +196,13 @@ class Problem(Record):
             ineq=functions.checked_constraint("ineq", ineq, args, stochastic),
             eq=functions.checked_constraint("eq", eq, args, stochastic),
             maximize=_objectives(maximize),
-            args=args
+            args=copy_data(args)
             if host
             else jax.tree.map_with_path(functools.partial(functions.traceable, dtype), args),
             vectorized=validation.flag("vectorized", vectorized),
             host=host,
             dtype=dtype,
+            _default_dtype=by_default,
         )
 
     @property
@@ -215,7 +221,7 @@ class Problem(Record):
         if self.variables is not None and "variables" not in changes:
             for name in changes.keys() & {"integers", "A", "A_eq"}:
                 if _is_positional(changes[name]):
-                    columns_of(self).warn_of_positions(name, changes[name])
+                    columns_of(self).refuse_positions(name, changes[name])
         elif self.labels is not None:
             for name in changes.keys() & {"lb", "ub", "A", "A_eq"}:
                 changes[name] = columns_of(self).arranged(
@@ -223,8 +229,12 @@ class Problem(Record):
                 )
             if "integers" in changes:
                 changes["integers"] = columns_of(self).selected("integers", changes["integers"])
+        by_default = changes["dtype"] is None if "dtype" in changes else self._default_dtype
+        if by_default and changes.get("host", self.host) is not self.host:
+            changes["dtype"] = None
         new = super().replace(**changes)
         new._fill(
+            _default_dtype=by_default,
             _typed=new._typed if anew else new._typed or self._typed,
             labels=new.labels or (self.labels if new.n_var == self.n_var else None),
         )
@@ -266,10 +276,8 @@ def _is_positional(value: PyTree) -> bool:
 def _objectives(chosen: PyTree) -> tuple[int, ...] | tuple[str, ...]:
     if isinstance(chosen, Mapping):
         chosen = [name for name, on in chosen.items() if validation.flag(f"maximize[{name!r}]", on)]
-    elif tables.labels_of(chosen) and chosen.dtype == bool:
-        validation.warn(
-            "maximize is read by position, whatever its labels. List the names instead."
-        )
+    elif tables.labels_of(chosen) and getattr(chosen, "dtype", None) == np.dtype(bool):
+        chosen = [name for name, on in chosen.items() if on]
     elif hasattr(chosen, "tolist") and np.ndim(chosen) == 1:
         chosen = chosen.tolist()
     names = [chosen] if isinstance(chosen, str) else chosen
@@ -288,6 +296,11 @@ def named(problem: Problem, names: Sequence[str] | None) -> Problem:
         return problem
     chosen = map(str, problem.maximize)
     return problem._with(maximize=objectives.indices("maximize", chosen, names))
+
+
+def may_be_single(problem: Problem) -> bool:
+    """Whether the problem is in float64 only by default, so that it goes on from float32 work."""
+    return problem.host and problem._default_dtype
 
 
 def traced_part(problem: Problem) -> Problem:

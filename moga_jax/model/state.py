@@ -79,6 +79,8 @@ class Stall(NamedTuple):
     since: Array  # () the generation at which the window last restarted
     first: Numbers  # (m,) the best values of the first front
     leader: Numbers  # (n,) the first point of the snapshot
+    # (m,) 1 once a member has been below 0 with no continuous variable on a bound other than 0
+    goes_negative: Numbers
 
 
 @jax.tree_util.register_static

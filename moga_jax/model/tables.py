@@ -5,16 +5,17 @@ a result.
 """
 
 import collections
+import itertools
 import math
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree
-from moga_jax.model import stacking, text, validation
+from moga_jax.model import cells, frames, stacking, text, validation
 from moga_jax.model.cells import numbers, side_by_side
+from moga_jax.model.frames import is_pandas
 
 Labels = tuple[Hashable, ...]
 _SAVED_INDEX = ("Unnamed: 0", "")  # what the index of a DataFrame becomes in a CSV file
@@ -46,20 +47,13 @@ def read(value: PyTree) -> Table | None:
     if isinstance(value, Mapping):
         return Table(dict(value))
     if isinstance(value, np.ndarray | np.void) and value.dtype.names:
-        return Table({name: value[name] for name in value.dtype.names})
+        return Table({name: frames.fill_masked(value[name]) for name in value.dtype.names})
     if isinstance(value, list | tuple):
         return _of_rows(value)
-    if is_pandas(value):
-        return _of_pandas(value)
-    if hasattr(value, "columns"):  # Polars or Arrow
-        names = getattr(value, "column_names", None) or value.columns
-        return Table({name: np.asarray(value[name]) for name in names}, len(value), True)
-    return None
-
-
-def is_pandas(value: object) -> bool:
-    """A DataFrame or a Series, also of a library that copies pandas. pandas need not be there."""
-    return hasattr(getattr(value, "index", None), "is_unique")
+    if frames.is_frame(value):
+        frame = frames.read(value)
+        return frame and Table(frame.columns, frame.rows, True, frame.levels)
+    return _of_series(value) if is_pandas(value) else None
 
 
 def _of_rows(rows: Sequence[object]) -> Table | None:
@@ -73,22 +67,18 @@ def _of_rows(rows: Sequence[object]) -> Table | None:
     return Table(columns, len(rows), all(table.ordered for table in tables)) if rows else None
 
 
-def _of_pandas(value: PyTree) -> Table | None:
-    names = list(value.axes[-1])
+def _of_series(value: PyTree) -> Table | None:
+    names = list(value.index)
     if names == list(range(len(names))):
         return None
     if len(set(names)) < len(names):
         names = text.unique(map(str, names))
-    if value.ndim == 1:
-        return Table(dict(zip(names, value.to_numpy(), strict=True)), None, True)
-    columns = {name: value.iloc[:, j].to_numpy() for j, name in enumerate(names)}
-    levels = {n: value.index.get_level_values(n).to_numpy() for n in value.index.names if n}
-    return Table(columns, len(value), True, levels)
+    return Table(dict(zip(names, value.to_numpy(), strict=True)), None, True)
 
 
 def labels_of(value: object) -> Labels | None:
-    """Those of a DataFrame or a Series."""
-    table = _of_pandas(value) if is_pandas(value) else None
+    """Give the labels of a DataFrame or a Series, or None for anything else."""
+    table = read(value) if frames.is_frame(value) or is_pandas(value) else None
     return None if table is None else own_labels(table)
 
 
@@ -113,11 +103,49 @@ def in_row_order(name: str, value: PyTree, like: PyTree) -> PyTree:
         return value
     if list(range(len(ours))) not in (ours, theirs):
         return value.loc[theirs]
-    validation.warn(
-        f"{name} has the same row labels in another order. Labels that just count from 0 "
-        "may mean nothing, so the rows are paired as they stand. Sort both tables alike."
+    raise ValueError(
+        f"{name} has the same row labels as its points, in another order. One of them just counts "
+        "from 0, which may mean nothing. To pair the rows by label, call sort_index() on both "
+        "tables. To pair them as they stand, call reset_index(drop=True) on both."
     )
-    return value
+
+
+def drop_blank_rows(points: PyTree, *others: PyTree) -> list[PyTree]:
+    """Give the tables without the rows that are wholly empty in every one of them, as the lines
+    between a log's blocks are. `others` have a row for each of the `points`, or are None."""
+    given = [points, *others]
+    if scored(points) is not None or (blank := _blank_rows(points)) is None or not blank.any():
+        return given
+    for other in (other for other in others if other is not None):
+        if (theirs := _blank_rows(other)) is None or len(theirs) != len(blank):
+            return given
+        blank &= theirs
+    return [table if table is None else _keep_rows(table, ~blank) for table in given]
+
+
+def _blank_rows(value: PyTree) -> np.ndarray | None:
+    if (table := read(value)) is None or validation.is_traced(table.columns):
+        return None
+    columns = [table.columns[label] for label in own_labels(table)]
+    if not all(map(is_column, columns)) or len({*map(len, columns)}) != 1:
+        return None
+    blank = np.ones(len(columns[0]), bool)
+    for column in columns:
+        if blank.any():
+            blank &= cells.find_empty(column)
+    return blank
+
+
+def is_column(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _keep_rows(value: PyTree, kept: np.ndarray) -> PyTree:
+    if frames.is_frame(value):
+        return frames.keep_rows(value, kept)
+    if isinstance(value, Mapping):
+        return {name: _keep_rows(column, kept) for name, column in value.items()}
+    return [*itertools.compress(value, kept)] if isinstance(value, list | tuple) else value[kept]
 
 
 def listed(labels: Sequence[Hashable]) -> str:
@@ -157,19 +185,13 @@ def matched(
     unread = {*table.levels, *table.columns} - own
     others = [key for key in left if key not in unread]
     if not (missing if absent is None else others):
+        cells.refuse_ambiguous(name, found, table.columns.values())
         return [found.get(label, absent) for label in wanted]
-    if table.ordered and len(others) == len(missing) and len(own) == len(wanted):
-        validation.warn(
-            f"{name} is labelled {listed(own_labels(table))}, but the {things} are "
-            f"{listed(wanted)}. So {listed(others)} is read by position, as {listed(missing)}. Use "
-            "the same names to have it matched by label."
-        )
-        found |= {label: left[key] for label, key in zip(missing, others, strict=True)}
-        return [found[label] for label in wanted]
+    both = f"It has {listed(own_labels(table))}, and the {things} are {listed(wanted)}."
     if absent is None:
-        raise lacking(name, table, missing[0], things)
+        raise ValueError(f"{name} lacks {missing[0]!r}. {both} Give each a column of its name.")
     hint = validation.suggestion(others[0], map(str, wanted[:1000]))
-    raise ValueError(f"{name} names {others[0]!r}, which is not one of the {things}. {hint}")
+    raise ValueError(f"{name} names {others[0]!r}, which is not one of the {things}. {both} {hint}")
 
 
 def _unnested(columns: Mapping[Hashable, object]) -> dict[Hashable, PyTree]:
@@ -193,19 +215,6 @@ def _spread(
         raise ValueError(f"{name} has {values.size} values for {label!r}. Give 1 or {count} a row.")
     values = values.reshape(*rows, size)
     return {entry: values[..., j % size] for j, entry in enumerate(entries)}
-
-
-def lacking(name: str, table: Table, label: Hashable, things: str) -> ValueError:
-    """The error for a column that is not there, with the likely cause."""
-    names, remedy = [*map(str, table.columns)], f"Give a column for each of the {things}."
-    cells = (cell for column in table.columns.values() if table.rows for cell in column[:20])
-    marks = [m for n in names if plain(label) in plain(n) for m in re.findall(r"[;\t|,]", n)]
-    lower = any(isinstance(cell, str) and plain(label) in plain(cell) for cell in cells)
-    if marks:
-        remedy = f"The file seems to have another separator. Read it with sep={marks[0]!r}."
-    elif table.ordered and (lower or len(names) == 1 or "Unnamed: 1" in names):
-        remedy += " If the file's headings are not on its first line, read it with skiprows=."
-    return ValueError(f"{name} lacks {label!r}; it has {listed(names)}. {remedy}")
 
 
 def matrix(

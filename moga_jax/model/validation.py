@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from moga_jax.backend import Function
-from moga_jax.model import limits
+from moga_jax.model import frames, limits
 
 INT_MAX = 2**31 - 1
 _NOT_THE_USERS = ("moga_jax", "jax", "contextlib")
@@ -156,6 +156,7 @@ def array(name: str, value: Any) -> Any:
         (9 if isinstance(value, np.ndarray) else 50) * size, name, "Give fewer numbers."
     )
     try:
+        value = frames.fill_masked(value)
         if np.iscomplexobj(value) and not np.imag(value).any():
             value = np.real(value)
         if np.asarray(value).dtype.kind in "cUS":

@@ -20,19 +20,20 @@ def polynomial_mutation(
     low: Array | None = None,
     high: Array | None = None,
     integers: Numbers | None = None,
+    zoom: Scalar = 1,
 ) -> Array:
     """Bounded polynomial mutation (Deb and Goyal, 1996) of a (rows, n) array.
 
     Each variable moves with chance `mutation_rate`, up or down with equal chance. With eta the
     index, a step of d times the variable's range has density proportional to (1 - d)^eta, cut
     off at the bound. Where a bound is infinite the range is `high - low`, the initial range.
-    A variable flagged in `integers` moves by at least 1.
+    `zoom` multiplies each range. A variable flagged in `integers` moves by at least 1.
     """
     x = jnp.asarray(x)
     lb, ub = (jnp.broadcast_to(jnp.asarray(side, x.dtype), x.shape[1:]) for side in (lb, ub))
     if low is None or high is None:
         low, high = bounds.finite_range(lb, ub)
-    span = breeding.Limits(lb, ub, low, high).span().astype(x.dtype)
+    span = (breeding.Limits(lb, ub, low, high).span() * zoom).astype(x.dtype)
     rate = default_rate(x.shape[1]) if mutation_rate is None else mutation_rate
     rates = breeding.Rates(jnp.asarray(rate, x.dtype), jnp.asarray(mutation_index, x.dtype))
     flags = None if integers is None else jnp.asarray(integers, bool)

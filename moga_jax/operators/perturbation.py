@@ -91,7 +91,15 @@ def adapted_step(step: Array, improved: Array) -> Array:
 
 @jax.jit
 def adaptive_mutation(
-    key: Array, x: Array, lb: Array, ub: Array, low: Array, high: Array, step: Array, state: State
+    key: Array,
+    x: Array,
+    lb: Array,
+    ub: Array,
+    low: Array,
+    high: Array,
+    step: Array,
+    state: State,
+    zoom: Scalar = 1,
 ) -> Array:
     """A move in a random direction, which repair then keeps feasible.
 
@@ -102,7 +110,7 @@ def adaptive_mutation(
     member, by 0.8 to 8 times its distance: they follow ridges, and shrink with the population.
     """
     start, stop = finite_limits(lb, ub, low, high)
-    span, (rows, n) = (stop - start)[None], x.shape
+    span, (rows, n) = ((stop - start) * zoom)[None], x.shape
     normal_key, unit_key, mask_key, mate_key = draws.streams(key, 4)
     u, kind = draws.uniform(unit_key, (2, rows, 1), x.dtype)
 
@@ -127,7 +135,14 @@ def adaptive_mutation(
 
 @jax.jit
 def basis_mutation(
-    key: Array, x: Array, lb: Array, ub: Array, low: Array, high: Array, step: Array
+    key: Array,
+    x: Array,
+    lb: Array,
+    ub: Array,
+    low: Array,
+    high: Array,
+    step: Array,
+    zoom: Scalar = 1,
 ) -> Array:
     """A move along one vector of a random orthogonal basis, or its negative. Its length, as a
     share of the range, is log-uniform from `step` to 1."""
@@ -142,4 +157,4 @@ def basis_mutation(
     )
     direction = axis - 2 * (axis * mirror).sum(1, keepdims=True) * mirror
     length = step ** draws.uniform(unit_key, (len(x), 1), x.dtype)
-    return x + jnp.where(bits & 1 == 1, length, -length) * direction * (stop - start)[None]
+    return x + jnp.where(bits & 1 == 1, length, -length) * direction * ((stop - start) * zoom)[None]

@@ -181,7 +181,8 @@ def _drawn(
     many = len(lines) > _FEW
     for i, (name, curves) in enumerate(lines.items()):
         curves = [curve for curve in curves if len(curve[0])]
-        steps = np.unique(np.concatenate([np.zeros(0), *(at for at, _ in curves)]))
+        steps: np.ndarray = np.concatenate([np.zeros(0), *(at for at, _ in curves)])
+        steps = np.unique(steps)
         steps = steps[steps >= max((at[0] for at, _ in curves), default=0)]
         steps = steps[np.linspace(0, len(steps) - 1, min(len(steps), _MOST_STEPS)).astype(int)]
         held = np.zeros((len(steps), max(len(curves), 1)))

@@ -7,6 +7,7 @@ import moocore
 import numpy as np
 
 from moga_jax.backend import Given, Indices, PyTree
+from moga_jax.kernels.ranking import scale
 from moga_jax.model import State, objectives, tables, validation
 from moga_jax.model.state import Names
 
@@ -14,6 +15,7 @@ from moga_jax.model.state import Names
 MOST_EXACT_OBJECTIVES = 6
 _MOST_SUMMED = 12  # points, for which it is exact all the same
 _MOST_FOR_MOOCORE = 15  # objectives
+_NEAR = 10  # usual ranges, within which a value beyond one still counts
 
 
 class Estimate(float):
@@ -148,10 +150,19 @@ def front_pair(f: PyTree, true_front: PyTree) -> tuple[np.ndarray, np.ndarray]:
     return points[np.isfinite(points).all(1)], reference
 
 
+def usual_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find each column's least and greatest finite value, without a penalty's or a pole's."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        _, low, high, _ = ranges = scale.find_ranges(f, np)
+        reach = np.where(ranges.has_outlier(), _NEAR * (high - low), np.inf)
+        usual = np.isfinite(f) & (low - reach <= f / 2) & (f / 2 <= high + reach)
+    return f.min(0, initial=np.inf, where=usual), f.max(0, initial=-np.inf, where=usual)
+
+
 def beyond(f: np.ndarray) -> np.ndarray:
-    """A point that every finite row dominates."""
+    """Give a point that every finite row dominates, unless that row is an outlier."""
     f = f[np.isfinite(f).all(1)].astype(np.float64)
     if not len(f):
         return np.zeros(f.shape[1])
-    span = np.ptp(f, axis=0)
-    return f.max(0) + 0.1 * np.where(span > 0, span, np.maximum(np.abs(f[0]), 1))
+    best, worst = usual_extent(f)
+    return worst + 0.1 * np.where(worst > best, worst - best, np.maximum(np.abs(worst), 1))

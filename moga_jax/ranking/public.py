@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Given, Numbers
+from moga_jax.backend import Given, Numbers, PyTree
 from moga_jax.backend.shards import on_each_shard
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.model import limits, objectives, tables, validation
+from moga_jax.model import frames, limits, objectives, tables, validation
 
 
 def nondominated_rank(f: Given, violation: Given = None) -> Array:
@@ -26,7 +26,7 @@ def nondominated_rank(f: Given, violation: Given = None) -> Array:
     >>> nondominated_rank([(1, 1), (1, 2), (1, 1), (2, 1)]).tolist()
     [1, 2, 1, 2]
     """
-    f, violation, precision = _checked(f, "violation", violation)
+    f, violation, precision = _checked(f, "violation", violation, _as_places)
     if len(f) == 0:
         return jnp.zeros(0, np.int32)
     with precision:
@@ -43,7 +43,7 @@ def crowding_distance(f: Given, rank: Given = None) -> Array:
     >>> crowding_distance([(0, 4), (1, 2), (4, 0)]).tolist()
     [inf, 2.0, inf]
     """
-    f, rank, precision = _checked(f, "rank", rank)
+    f, rank, precision = _checked(f, "rank", rank, _from_the_least)
     if len(f) == 0:
         return jnp.zeros(0)
     with precision:
@@ -53,16 +53,48 @@ def crowding_distance(f: Given, rank: Given = None) -> Array:
     return distance if distance.dtype == wanted else distance.astype(wanted)
 
 
-def _checked(f: object, name: str, column: object) -> tuple[Any, Any, Any]:
-    """Both as float arrays, and a context in which float64 input keeps its precision."""
+def _as_places(values: np.ndarray) -> np.ndarray:
+    """Replace each value by its place in its column's order, which keeps the signs and NaN."""
+    distinct, places = np.unique(
+        np.append(values.ravel(), values.dtype.type(0)), return_inverse=True
+    )
+    places = (places[:-1] - np.searchsorted(distinct, 0)).reshape(values.shape)
+    return np.where(np.isnan(values), np.nan, places)
+
+
+def _from_the_least(values: np.ndarray) -> np.ndarray:
+    """Shift whole numbers to 0, and scale tiny ones up, column by column."""
+    if values.dtype.kind != "f":
+        return values.astype(np.uint64) - values.min(0).astype(np.uint64)
+    largest = np.abs(values).max(0, initial=0, where=np.isfinite(values))
+    return np.ldexp(values, np.maximum(-np.frexp(largest)[1], 0))
+
+
+def _is_blurred(values: np.ndarray) -> bool:
+    """Whether the kernels could take two values for one. They see no subnormal number, and no
+    whole number past 2^53."""
+    if values.dtype.kind == "f":
+        return bool(((values != 0) & (np.abs(values) < 4 * np.finfo(values.dtype).tiny)).any())
+    return values.dtype.kind in "iu" and bool((np.abs(values.astype(float)) >= 2**53).any())
+
+
+def _checked(
+    f: object, name: str, column: object, sharpen: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Any, Any, Any]:
+    """Both as float arrays, and a context in which float64 input keeps its precision. `sharpen`
+    gives values with the same answer, where the kernels could not tell those given apart."""
     if (result := tables.scored(f)) is not None:
         f = result.f * validation.signs(getattr(result, "maximize", ()), result.f.shape[1])
-    elif (table := objectives.table_of(f)) and not (
-        table.ordered and np.asarray(f).dtype.kind == "f"
-    ):
+    elif objectives.table_of(f):
         f = objectives.scores("f", f)[0]
     traced = validation.is_traced(f, column)
-    convert: Callable[..., Numbers] = jnp.asarray if traced else np.asarray
+
+    def convert(value: PyTree) -> Numbers:
+        if traced:
+            return jnp.asarray(value)
+        array = np.asarray(frames.fill_masked(value))
+        return sharpen(array) if _is_blurred(array) else array
+
     f = convert(f)
     if f.ndim != 2 or f.shape[1] == 0 or f.dtype.kind not in "iuf":
         raise ValueError(

@@ -5,6 +5,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from moga_jax.backend import Numbers, PyTree
+from moga_jax.evaluation.programs import precision
 from moga_jax.model import Options, Problem, State, is_traced, points, tables, validation
 from moga_jax.model.option_checks import Start
 from moga_jax.model.options import refuse_unscored
@@ -55,6 +56,16 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
     return fields
 
 
+def drop_blank_rows(options: Options) -> Options:
+    """Give the options without the wholly empty rows of a log."""
+    if not isinstance(start := options.initial_population, Start):  # a table with gaps is one
+        return options
+    rows, scores = tables.drop_blank_rows(start.points, known.written(options))
+    if rows is start.points:
+        return options
+    return options.replace(initial_population=rows, initial_scores=scores)
+
+
 def _written_rows(problem: Problem, options: Options, start: Start | None) -> Numbers | None:
     given = options._given.get(_NAME, options.initial_population)
     if start:
@@ -102,10 +113,9 @@ def _around(problem: Problem, rows: Numbers) -> dict[str, object]:
     )
     bounded = xp.isfinite(problem.ub - problem.lb)
     ends = (problem.lb, rows.min(0) - 2 * reach), (problem.ub, rows.max(0) + 2 * reach)
-    bound = {
-        "centres": problem.space.encoded(rows),
-        "redrawn": problem.space.mask("categories"),
-    }
+    with precision(problem):
+        centres = cast(problem.space.encoded(rows), problem.dtype)
+    bound = {"centres": centres, "redrawn": problem.space.mask("categories")}
     return {
         "creation": Partial(creation_around, reach=reach, **bound),
         "initial_range": xp.stack([xp.where(bounded, *pair) for pair in ends]),
@@ -139,7 +149,7 @@ def _initial_rows(problem: Problem, options: Options, rows: Numbers, scored: int
             f"Row {row} of initial_population has {rows[row][wrong[row]]} for a permutation. Give "
             "each number from 0 up once."
         )
-    if (off := _off_the_linear_constraints(problem, rows)).any():
+    if (off := off_the_linear_constraints(problem, rows)).any():
         faults["linear constraints"] = off
     for rule, mask in faults.items():
         remedy, where = _REMEDIES[rule], points.place_of(problem, np.asarray(rows), mask)
@@ -152,8 +162,9 @@ def _initial_rows(problem: Problem, options: Options, rows: Numbers, scored: int
     return cast(np.clip(rows, problem.lb, problem.ub), problem.dtype)
 
 
-def _off_the_linear_constraints(problem: Problem, rows: Numbers) -> np.ndarray:
-    off, slack = np.zeros(len(rows), bool), max(16 * float(np.finfo(problem.dtype).eps), 1e-9)
+def off_the_linear_constraints(problem: Problem, rows: Numbers, share: float = 1e-9) -> np.ndarray:
+    """Flag the rows that miss a linear constraint by more than this `share` of its terms."""
+    off, slack = np.zeros(len(rows), bool), max(16 * float(np.finfo(problem.dtype).eps), share)
     for matrix, limit, signed in (
         (problem.A, problem.b, np.array),
         (problem.A_eq, problem.b_eq, np.abs),
@@ -167,7 +178,11 @@ def _off_the_linear_constraints(problem: Problem, rows: Numbers) -> np.ndarray:
 def described(table: PyTree) -> dict[str, object]:
     """Plain data that differs where the table does."""
     found = tables.read(table)
-    return {"f": table.f} if found is None else {str(n): c for n, c in found.columns.items()}
+    return (
+        {"f": getattr(table, "f", table)}
+        if found is None
+        else {str(n): c for n, c in found.columns.items()}
+    )
 
 
 def _initial_range(problem: Problem, ends: Numbers) -> Numbers:

@@ -27,15 +27,10 @@ from moga_jax.model import (
 )
 from moga_jax.model.option_checks import Start
 from moga_jax.model.points import labels_of
-from moga_jax.model.problem import awaits_names
 from moga_jax.model.settings import Known, Tolerance
 from moga_jax.model.state import Names
 
 _NAME = "initial_scores"
-
-
-def needs_names(problem: Problem, known: Known) -> bool:
-    return awaits_names(problem) or headings(problem, known.scores) is not None
 
 
 def written(options: Options) -> object:
@@ -65,11 +60,9 @@ def count(scores: PyTree) -> int:
         return len(source.f)
     if (table := objectives.table_of(scores)) is None:
         return 0 if scores is None else len(scores)
-    return max((len(column) for column in table.columns.values() if _is_column(column)), default=1)
-
-
-def _is_column(value: object) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return max(
+        (len(column) for column in table.columns.values() if tables.is_column(column)), default=1
+    )
 
 
 def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbers:
@@ -80,7 +73,7 @@ def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbe
     )
     if validation.is_traced(f):
         return f.reshape(len(known.x), -1).astype(problem.dtype)
-    objectives.warn_of_lost(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
+    objectives.refuse_lost(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
     f = np.asarray(f, problem.dtype)
     if len(gaps := np.argwhere(np.isnan(f))):
         row, j = map(int, gaps[0])
@@ -113,11 +106,11 @@ def witness(known: Known) -> int:
     return int(np.argmin(np.sum(gaps, 0))) if gaps else 0
 
 
-def warn_of_order(logged: Numbers, answer: Numbers) -> None:
+def refuse_other_order(logged: Numbers, answer: Numbers) -> None:
     """Columns that can be read only by position are compared with an answer for that point."""
     close = functools.partial(np.allclose, rtol=0.02, atol=0)
     if close(np.sort(logged), np.sort(answer)) and not close(logged, answer):
-        validation.warn(
+        raise ValueError(
             f"{_NAME} has {logged} for a point where fun gives {answer}, so its columns seem to be "
             "in another order. Return a dict from fun, to have them matched by name."
         )

@@ -3,9 +3,9 @@
 import numpy as np
 
 from moga_jax.backend import Numbers
-from moga_jax.evaluation.calls import answer, evaluate
+from moga_jax.evaluation.calls import answer, evaluate_constraints
 from moga_jax.evaluation.programs import Programs, precision
-from moga_jax.model import Options, Problem, Scores, Settings, is_traced, objectives, validation
+from moga_jax.model import Options, Problem, Scores, Settings, is_traced, objectives
 from moga_jax.model.problem import awaits_names, named
 from moga_jax.model.state import Names
 from moga_jax.reading import known
@@ -31,7 +31,7 @@ def with_known_scores(programs: Programs, problem: Problem, options: Settings) -
     names = shapes.names if shapes else problem.headings
     if table is not None:
         if problem.host and not names:
-            warn_of_unmatched_directions(options)
+            refuse_unmatched_directions(options)
         directions = objectives.one_each("reference_directions", table, names)
         options = options.updated(reference_directions=np.asarray(directions, problem.dtype))
     if (given := options.known) is None:
@@ -43,7 +43,7 @@ def with_known_scores(programs: Programs, problem: Problem, options: Settings) -
         if shapes and names and names == problem.headings and not is_traced(problem, given.x, f):
             row = known.witness(given)
             found = programs.jit(answer)(problem, given.x[row, None], None)
-            known.warn_of_order(f[row], np.asarray(found.scores.f)[0])
+            known.refuse_other_order(f[row], np.asarray(found.scores.f)[0])
         x = given.x
         if len(x) > options.population_size:
             x, f = _best_known(programs, problem, options, x, f, names)
@@ -51,12 +51,12 @@ def with_known_scores(programs: Programs, problem: Problem, options: Settings) -
     return options.updated(initial_population=rows, initial_scores=f, known=None)
 
 
-def warn_of_unmatched_directions(options: Options) -> None:
+def refuse_unmatched_directions(options: Options) -> None:
     """For a host function, whose objectives have no names yet."""
     if "reference_directions" in options._given:
-        validation.warn(
-            "reference_directions is read by position, since a host function's objectives are not "
-            "known before it is called. Give the columns in their order."
+        raise ValueError(
+            "reference_directions has labels, but a host function's objectives are not known "
+            "before it is called. Give plain rows, with the columns in the objectives' order."
         )
 
 
@@ -76,10 +76,6 @@ def _best_known(
         )
 
     def constraints(x: Numbers) -> Scores:
-        return programs.jit(_constraints)(problem, x)
+        return programs.jit(evaluate_constraints)(problem, x)
 
     return known.members(programs, named(problem, names), options, x, f, constraints)[:2]
-
-
-def _constraints(problem: Problem, x: Numbers) -> Scores:
-    return evaluate(problem, x, objectives=False)

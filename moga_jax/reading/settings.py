@@ -1,6 +1,7 @@
 """Fitting options to a problem: defaults filled in, every number an array of a fixed type."""
 
 import math
+from collections.abc import Container
 
 import jax
 import numpy as np
@@ -36,7 +37,7 @@ def checked_pair(problem: Problem, options: Options | None) -> tuple[Problem, Op
         )
     options = Options() if options is None else options
     _refuse_too_many_entries(problem, options)
-    return problem, options
+    return problem, initial.drop_blank_rows(options)
 
 
 def with_region(problem: Problem, seconds: float = math.inf) -> Problem:
@@ -62,6 +63,17 @@ def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
         work = options.population_size * (end - start) ** 2
         what = f"population_size times the square of Permutation({end - start})'s size is {{}}"
         limits.refuse_past(limits.PERMUTATION_WORK, work, what, "Lower either.")
+
+
+def drop_idle(options: Options, axes: Container[str]) -> Options:
+    """Put a setting back to its default where another of a sweep's `axes` has switched it off."""
+    idle = list[str]()
+    if "constraint_handling" in axes and options.constraint_handling != "penalty":
+        idle += ["penalty"]
+    if "subpopulations" in axes and len(island_sizes(options)) == 1:
+        idle += ["migration_interval", "migration_fraction", "migration_direction"]
+    defaults = Options()
+    return options.replace(**{name: getattr(defaults, name) for name in idle}) if idle else options
 
 
 def _refuse_idle_settings(options: Options) -> None:

@@ -1,7 +1,5 @@
 """Reading what a user passes to `tell`."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +7,10 @@ from jax import Array
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.evaluation.calls import Answer
-from moga_jax.model import Problem, Scores, State, objectives, points, tables, validation
-from moga_jax.model.functions import warn_of_narrowing
+from moga_jax.model import Problem, Scores, State, frames, objectives, points, tables, validation
+from moga_jax.model.cells import refuse_gaps
+from moga_jax.model.functions import refuse_narrowing
+from moga_jax.model.problem import columns_of
 
 _RULES = {
     "bounds": "is outside the bounds",
@@ -21,10 +21,14 @@ _RULES = {
 
 
 def read(
-    problem: Problem, state: State, x: PyTree, f: PyTree, ineq: PyTree, eq: PyTree, aux: PyTree
+    problem: Problem, state: State, x: PyTree, told: tuple[PyTree, ...], asked: Numbers | None
 ) -> tuple[State, Array, Answer]:
-    """The state, which gets the objectives' names if it has none; the points; and their answer."""
-    rows = _points(problem, x)
+    """The state, which gets the objectives' names if it has none; the points; and their answer.
+
+    `told` holds f, ineq, eq and aux, and `asked` is what `ask` has last given.
+    """
+    x, f, ineq, eq, aux = tables.drop_blank_rows(x, *told)
+    rows = _points(problem, state, x, asked)
     f, ineq, eq, aux = (
         _by_rows(name, part, x, rows)
         for name, part in (("f", f), ("ineq", ineq), ("eq", eq), ("aux", aux))
@@ -45,20 +49,34 @@ def _by_rows(name: str, value: PyTree, x: PyTree, rows: Numbers) -> PyTree:
     return value.to_numpy() if column else value
 
 
-def _points(problem: Problem, x: PyTree) -> Numbers:
+def _points(problem: Problem, state: State, x: PyTree, asked: Numbers | None) -> Numbers:
     rows = None if isinstance(x, State) or tables.read(x) else _plain(x)
+    if (
+        isinstance(rows, np.ndarray)
+        and columns_of(problem).reordered
+        and not _are_ours(rows.astype(problem.dtype), asked, getattr(state, "x", None))
+    ):
+        columns_of(problem).refuse_positions("x", rows)
     rows = points.rows_of("x", problem, x) if rows is None else rows
     here = not validation.is_traced(rows, problem.lb, problem.ub) and getattr(
         rows, "is_fully_addressable", True
     )
     if here and rows.shape[1:] == (problem.n_var,):
         values = np.asarray(jax.device_get(rows), np.float64)
-        for rule, mask in itertools.islice(points.faults(problem, values), 1):
-            validation.warn(
-                f"x {_RULES[rule]} in {points.place_of(problem, values, mask)}. It is taken as it "
-                "is, and may be returned. Check the order of the columns, or drop the row."
-            )
+        refuse_gaps("x", values, points.labels_of(problem))
+        for rule, mask in points.faults(problem, values):
+            where = f"x {_RULES[rule]} in {points.place_of(problem, values, mask)}."
+            if rule == "permutations":
+                raise ValueError(f"{where} Give each number from 0 up once, or drop the row.")
+            validation.warn(f"{where} Such a point is never returned.")
     return rows
+
+
+def _are_ours(rows: np.ndarray, *sources: Numbers | None) -> bool:
+    """Whether each row is one that `ask` gave or that the state holds, and so in the flat order."""
+    known = (np.asarray(x) for x in sources if x is not None and not validation.is_traced(x))
+    ours = {row.tobytes() for x in known for row in x}
+    return all(row.tobytes() in ours for row in np.atleast_2d(rows))
 
 
 def _plain(value: PyTree) -> Numbers | None:
@@ -66,7 +84,9 @@ def _plain(value: PyTree) -> Numbers | None:
     if isinstance(value, jax.Array):
         return value
     try:
-        return jnp.asarray(value) if validation.is_traced(value) else np.asarray(value, np.float64)
+        if validation.is_traced(value):
+            return jnp.asarray(value)
+        return np.array(frames.fill_masked(value), np.float64)  # JAX would share the user's memory
     except (TypeError, ValueError):
         return None
 
@@ -75,7 +95,7 @@ def _array(problem: Problem, name: str, value: PyTree) -> Array | None:
     if value is not None and (value := _plain(value)) is None:
         raise TypeError(f"{name} must be a table, or numbers in rows of equal length.")
     if name == "f":
-        objectives.warn_of_lost(name, value, problem.dtype)
+        objectives.refuse_lost(name, value, problem.dtype)
     return None if value is None else jnp.asarray(value, problem.dtype)
 
 
@@ -95,9 +115,9 @@ def _aux(problem: Problem, aux: PyTree) -> PyTree:
     def array(path: tuple[object, ...], leaf: PyTree) -> Array:
         name = f"aux{jax.tree_util.keystr(path)}"
         if not validation.is_traced(leaf) and not isinstance(leaf, jax.Array):
-            if (leaf := np.asarray(leaf)).dtype.kind in "OUSMm":
+            if (leaf := np.array(frames.fill_masked(leaf))).dtype.kind in "OUSMm":
                 raise TypeError(f"{name} is not numbers, which is all that a state holds. Drop it.")
-            warn_of_narrowing(name, leaf, problem.dtype)
+            refuse_narrowing(name, leaf, problem.dtype)
         return jnp.asarray(leaf)
 
     return jax.tree.map_with_path(array, aux, is_leaf=lambda part: isinstance(part, list))

@@ -14,7 +14,7 @@ from moga_jax.model import stacking, validation
 from moga_jax.model.outline import FLAT, filled
 from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
-from moga_jax.results import tables
+from moga_jax.results import merging, tables
 from moga_jax.results.result import Result, column_name, counted, missing_attribute
 
 _FLAGS = {
@@ -25,6 +25,7 @@ _FLAGS = {
     -5: "time limit",
 }
 _MOST_MEASURED = 500_000  # points; for more, printing would be slow
+_MOST_SHOWN = 8  # problems
 
 
 class _Points(NamedTuple):
@@ -40,6 +41,7 @@ class Front(_Points, Scored):
 
     objectives: tuple[str, ...] | None = None
     aux: PyTree = None
+    standard_errors: np.ndarray | None = None
     outline: str = FLAT
 
     @property
@@ -47,7 +49,7 @@ class Front(_Points, Scored):
         return filled(self.outline, self.x)
 
     def table(self) -> dict[str, np.ndarray]:
-        return tables.beside({"run": self.run}, tables.of_points(self))
+        return tables.beside({"run": self.run}, tables.of_points(self, self.standard_errors))
 
 
 class Batch(Sequence[Result], Scored):
@@ -79,10 +81,26 @@ class Batch(Sequence[Result], Scored):
     def _scored(self) -> Front:
         return self.merge()
 
+    def by_problem(self) -> list["Batch"]:
+        """Split the runs into a batch for each different problem, in the order given."""
+        found = dict[int, list[Result]]()
+        for run in filter(None, self):
+            found.setdefault(run.instance, []).append(run)
+        return [*map(Batch, found.values())]
+
     def merge(self, size: int | None = None) -> Front:
-        """The feasible points that no point of any run dominates, thinned evenly to `size`."""
+        """The feasible points that no point of any run dominates, thinned evenly to `size`.
+
+        Under noise those would be the luckiest. So a point then gives way only to one that is
+        better beyond its standard errors, and the values are as unbiased as those of one run.
+        """
         size = None if size is None else validation.whole("size", size, 2)
         runs = [(i, run) for i, run in enumerate(self) if run and run.exitflag != -2 and len(run.x)]
+        if (count := len({run.instance for _, run in runs})) > 1:
+            raise ValueError(
+                f"These runs solve {count} different problems, which have no common front. Take "
+                "each on its own, as in [part.merge() for part in runs.by_problem()]."
+            )
         runs = [(i, _ordered_like(run, runs[0][1])) for i, run in runs]
         if len({(run.x.shape[1], run.f.shape[1], run.maximize) for _, run in runs}) != 1:
             raise ValueError(
@@ -92,7 +110,15 @@ class Batch(Sequence[Result], Scored):
         x, f, origin = map(np.concatenate, zip(*parts, strict=True))
         maximize = runs[0][1].maximize
         signed = f * validation.signs(maximize, f.shape[1])
-        kept = np.flatnonzero(nondominated(signed))
+        if all(run.standard_errors is None for _, run in runs):
+            errors, kept = None, np.flatnonzero(nondominated(signed))
+        else:
+            known = (
+                np.zeros_like(r.f) if r.standard_errors is None else r.standard_errors
+                for _, r in runs
+            )
+            errors = np.concatenate([*known])
+            kept = merging.choose_unbiased(signed, np.nan_to_num(errors), origin)
         for rows in (f, x) if f.shape[1] > 1 else (x,):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
@@ -102,6 +128,7 @@ class Batch(Sequence[Result], Scored):
         kept = kept[np.lexsort(f[kept].T[::-1])]
         front = Front(x[kept], f[kept], origin[kept], maximize)
         front.objectives, front.outline = runs[0][1].objectives, runs[0][1].outline
+        front.standard_errors = None if errors is None else errors[kept]
         if runs[0][1].aux is not None:
             points = [(run.aux, row) for _, run in runs for row in range(len(run.x))]
             front.aux = stacking.stacked([stacking.rows_of(*points[i]) for i in kept])
@@ -117,8 +144,12 @@ class Batch(Sequence[Result], Scored):
                 lines.append(
                     f"{label}: median {np.median(values):g}, from {min(values)} to {max(values)}"
                 )
-        with contextlib.suppress(ValueError):  # runs that have nothing in common
-            lines += _agreement([run for run in self if run.exitflag != -2 and len(run.x)])
+        if len(parts := self.by_problem()) > 1:
+            lines.append(f"different problems, which by_problem() splits: {len(parts):,}")
+        for number, part in enumerate(parts[:_MOST_SHOWN]):
+            with contextlib.suppress(ValueError):  # runs that have nothing in common
+                found = _agreement([run for run in part if run.exitflag != -2 and len(run.x)])
+                lines += [f"problem {number}: " * (len(parts) > 1) + line for line in found]
         flags = [run.exitflag for run in self]
         lines += [
             f"exitflag {flag} ({name}): {flags.count(flag)}"
@@ -134,8 +165,9 @@ def _ordered_like(run: Result, first: Result) -> Result:
     if own == names or set(own) != set(names):
         return run
     maximize = tuple(sorted(names.index(own[j]) for j in run.maximize))
-    f = run.f[:, [*map(own.index, names)]]
-    return dataclasses.replace(run, f=f, objectives=names, maximize=maximize)
+    order, errors = [*map(own.index, names)], run.standard_errors
+    run = dataclasses.replace(run, standard_errors=None if errors is None else errors[:, order])
+    return dataclasses.replace(run, f=run.f[:, order], objectives=names, maximize=maximize)
 
 
 def _agreement(runs: list[Result]) -> list[str]:

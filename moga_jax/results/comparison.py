@@ -25,7 +25,8 @@ def paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
 
     known = ~np.isnan(values) & ~np.isnan(others)
     with np.errstate(invalid="ignore"):  # two infinite volumes are a tie
-        gaps = np.nan_to_num(values[known] - others[known], posinf=1e300, neginf=-1e300)
+        gaps: np.ndarray = values[known] - others[known]
+    gaps = np.nan_to_num(gaps, posinf=1e300, neginf=-1e300)
     if not len(gaps):
         return Difference(np.nan, -np.inf, np.inf, np.nan, np.nan, 0)
     count, mean = len(gaps) * (len(gaps) + 1) // 2, _pairwise_means(gaps)

@@ -58,7 +58,12 @@ class Grid(NamedTuple):
         found = {}
         for name, value in wanted.items():
             axis = {row[name]: s[name] for s, row in zip(*self, strict=True)}
-            same = (label for label, known in axis.items() if _equal(known, value))
+            same = (
+                label
+                for matches in (_equal, _nearly_equal)
+                for label, known in axis.items()
+                if matches(known, value)
+            )
             label = (
                 value if isinstance(value, str) and value in axis else next(same, text.label(value))
             )
@@ -110,4 +115,13 @@ def _is_plain(value: object, label: str) -> bool:
 def _equal(a: object, b: object) -> bool:
     return a is b or (
         isinstance(a, int | float) and isinstance(b, int | float | np.number) and a == b
+    )
+
+
+def _nearly_equal(a: object, b: object) -> bool:
+    """As the 0.3 of `np.arange` is to the one that users type, in float32 too."""
+    return (
+        isinstance(a, float)
+        and isinstance(b, int | float | np.number)
+        and math.isclose(a, b, rel_tol=2e-7)
     )

@@ -95,6 +95,7 @@ class Result(Scored):
         seconds: The run's time, without compilation.
         interrupted: Whether the run was cut short by Ctrl-C or an exception, or is still going on.
         outline: The structure of the variables, as a file holds it.
+        instance: Which of the different problems of its call the run solved, from 0.
     """
 
     x: np.ndarray
@@ -119,6 +120,7 @@ class Result(Scored):
     seconds: float = np.nan
     interrupted: bool = False
     outline: str = FLAT
+    instance: int = 0
 
     def table(self) -> dict[str, np.ndarray]:
         """A column for each variable, objective and extra output. pandas takes it as it is."""
@@ -205,7 +207,7 @@ def make_result(
     elite = population if state.archive is None else Population.of(state.archive)
     x, f = elite.x, elite.f
     front = np.flatnonzero((elite.rank == 1) & ~np.isnan(f).any(1))
-    violation = float(elite.violation[0])
+    violation = float(elite.violation[elite.rank.argmin()])
     if violation > 0:
         # Equal violations share a rank whatever their objectives.
         front = front[nondominated(f[front] * sign)]
@@ -218,7 +220,10 @@ def make_result(
     evaluations, failures = (np.asarray(n).item() for n in (state.evaluations, state.failures))
     if not len(front):
         exitflag = -2
-        message = f"Every evaluation gave NaN. Check fun at a point inside the bounds. {message}"
+        cause = "Every evaluation gave NaN. Check fun at a point inside the bounds."
+        if failures < evaluations:
+            cause = "No point that the problem allows has a score."
+        message = f"{cause} {message}"
     elif violation == 0 and (f[front] * sign == np.inf).any(1).all():
         exitflag, front = -2, front[:0]
         message = (

@@ -56,6 +56,8 @@ class Run:
     task: Task
     key: np.ndarray  # (2,) uint32
     index: int = 0  # in its call
+    instance: int = 0  # which of the call's different problems it solves
+    is_watched: bool = False  # whether a callback may end it
     snapshot: Snapshot | None = None
     ending: Status = Status.RUNNING
     logs: list[Log] = dataclasses.field(default_factory=list)
@@ -100,6 +102,7 @@ class Run:
             self.snapshot.seconds,
         )
         block = evaluated.joined(seen, state) if seen else None
+        result = dataclasses.replace(result, instance=self.instance)
         return log.with_records(result, logs, task.options.record_every, block)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from moga_jax.backend import context
 from moga_jax.engine.task import Task
-from moga_jax.evaluation import workers
+from moga_jax.evaluation import source, workers
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import validation
 from moga_jax.results.batch import Batch
@@ -20,7 +20,7 @@ from moga_jax.run.driver import memory, processes, schedule
 from moga_jax.run.driver.bar import Bar
 from moga_jax.run.driver.callback import Callback
 from moga_jax.run.driver.loop import Driver
-from moga_jax.storage import identity, journal
+from moga_jax.storage import files, identity, journal
 from moga_jax.storage.checkpoint import Checkpoint
 
 
@@ -34,8 +34,12 @@ def launch(
     single: bool = False,
 ) -> Batch:
     """Run each task with its key. A `single` run is not shared among processes."""
-    everyone = [Run(task, key, index) for index, (task, key) in enumerate(starts)]
+    everyone = [
+        Run(task, key, index, is_watched=callback is not None)
+        for index, (task, key) in enumerate(starts)
+    ]
     tasks = [run.task for run in everyone]
+    _number_instances(everyone)
     _check(tasks, callback, progress, checkpoint)
     runs, several = everyone, not single and processes.count() > 1
     if several and checkpoint:
@@ -43,8 +47,7 @@ def launch(
     if shared := several and processes.can_exchange():
         processes.agree(identity.of_call(everyone))
         runs = [everyone[index] for index in processes.share(len(everyone))]
-    for run in runs:
-        journal.attach(run)
+    journals = journal.attach(runs)
     driver = Driver(callback, Bar(runs, progress), checkpoint)
 
     def work() -> object:
@@ -52,17 +55,32 @@ def launch(
         return driver.results and (found[0] if single else found)
 
     with keeping(work):
-        with processes.reporting() if shared else contextlib.nullcontext():
+        with contextlib.ExitStack() as stack:
+            if shared:
+                stack.enter_context(processes.reporting())
             if checkpoint:
+                stack.enter_context(files.reserve("checkpoint", checkpoint.path))
                 checkpoint.open(everyone, runs, single)
             with driver.closing(runs):
                 schedule.run_all(driver, runs)
         results = [driver.results[run.index] for run in runs]
         if shared:
             results = [*map(_with_variables, processes.gather(results), tasks)]
+        for file in filter(None, [checkpoint, *journals]):
+            file.check_saved()
         advice.warn_of_rounding(results)
         advice.warn_of_void_constraints(results, tasks)
     return Batch(results)
+
+
+def _number_instances(runs: list[Run]) -> None:
+    """Give the same number to runs whose problems have the same code and data."""
+    problems = {id(run.task.problem): run.task.problem for run in runs}
+    if len(problems) > 1:
+        seen, numbers = source.Seen(), dict[str, int]()
+        digests = {key: source.digest(problem, seen) for key, problem in problems.items()}
+        for run in runs:
+            run.instance = numbers.setdefault(digests[id(run.task.problem)], len(numbers))
 
 
 def _check(

@@ -51,10 +51,10 @@ def minimize(
     An exception during the run, Ctrl-C included, carries the front so far as `partial_result`.
 
     On resuming, functions are recognised by their answers, in calls that are not counted. A
-    compiled one is evaluated at eight stored points. A host function is called once, and a
-    stochastic one gets the generator that it had then. If the answer differs, one more call tells
-    noise, which draws a warning, from a change, which is refused. A change that does not show at
-    those points goes unnoticed, except in a `Categorical`. An operator is known by its name and the
+    compiled one is evaluated at every stored point. A host function is called once, and at every
+    stored point if its Python code or data has changed. A stochastic function is compared at a few
+    points, with the draws that it had then. If an answer differs, further calls tell noise or
+    rounding from a change, which is refused. An operator is known by its name and the
     numbers bound to it. A checkpoint does not keep your functions' own state, or options that a
     callback changed. Raising `max_generations` changes the schedule of `gaussian_mutation`.
 

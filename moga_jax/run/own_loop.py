@@ -5,12 +5,18 @@ import functools
 import jax
 import numpy as np
 
+from moga_jax.backend import PyTree
+from moga_jax.engine.strays import find_strays
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import Problem, State, Status, outline, validation
 from moga_jax.model.problem import named
+from moga_jax.ranking import nondominated_rank
+from moga_jax.reading.initial import off_the_linear_constraints
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result, make_result
 from moga_jax.run import advice
+
+_LOOSE = 1e-4  # of the terms of a linear constraint; repair leaves far less
 
 
 def result_of(problem: Problem, state: State) -> Result | Batch:
@@ -43,11 +49,29 @@ def result_of(problem: Problem, state: State) -> Result | Batch:
 
 def _of_one(problem: Problem, state: State, structure: str) -> Result:
     sign = named(problem, state.names).space.signs(state.f.shape[1])
+    if state.archive is None:
+        state = _among_allowed(problem, state, sign)
+    else:
+        state = state._replace(archive=_among_allowed(problem, state.archive, sign))
     front = np.asarray(state.f * sign)[(state.rank == 1) & (state.violation == 0)]
     best = front.min(0) * sign if len(front) else sign * np.nan
-    row = state.evaluations, np.int32(len(front)), state.spread, state.violation[0], best
+    row = state.evaluations, np.int32(len(front)), state.spread, state.violation.min(), best
     history, variables = (
         History._make(np.asarray(a)[None] for a in row),
         functools.partial(structured, problem),
     )
     return make_result(state, Status(int(state.status)), history, sign, structure, variables)
+
+
+def _among_allowed(problem: Problem, elite: PyTree, sign: np.ndarray) -> PyTree:
+    """Rank the members again if the problem does not allow them all, or some have lost their
+    scores for that reason. Those rank last, and keep their rows."""
+    out = find_strays(problem.space, elite.x) | np.isnan(elite.f).any(1)
+    if problem.space.has_linear:
+        out |= (elite.violation == 0) & off_the_linear_constraints(problem, elite.x, _LOOSE)
+    if not (out & (elite.rank == 1)).any():
+        return elite
+    f = np.where(out[:, None], np.nan, elite.f).astype(elite.f.dtype)
+    violation = np.where(out, np.inf, elite.violation).astype(f.dtype)
+    rank = np.asarray(nondominated_rank(f * sign, violation))
+    return elite._replace(f=f, violation=violation, rank=rank)

@@ -16,6 +16,8 @@ from moga_jax.run import advice
 from moga_jax.storage import checkpoint, files, rows, studies
 from moga_jax.storage.files import Contents
 
+_PATIENCE = 10  # seconds; under jax.distributed every process may save the same result
+
 
 def save(path: FilePath, value: Result | Batch | Study | Solution | State) -> None:
     """Write a `Result`, `Batch`, `Study` or `State`, or the outputs of `gamultiobj`, to one file.
@@ -24,12 +26,12 @@ def save(path: FilePath, value: Result | Batch | Study | Solution | State) -> No
     """
     path = files.checked_path("path", path)
     contents = _contents(value)
-    files.check_writable("path", path)
-    if path.exists() and _holds_checkpoint(path):
-        raise ValueError(
-            f"{str(path)!r} is a checkpoint, which this would destroy. Name another file."
-        )
-    files.write(path, contents)
+    with files.reserve("path", path, _PATIENCE):
+        if path.exists() and _holds_checkpoint(path):
+            raise ValueError(
+                f"{str(path)!r} is a checkpoint, which this would destroy. Name another file."
+            )
+        files.write(path, contents)
 
 
 def load(path: FilePath) -> Any:

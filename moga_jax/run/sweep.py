@@ -45,8 +45,8 @@ def sweep(
         options: The settings that do not vary.
         seeds: Whole numbers or JAX keys.
         reference_point: For the hypervolume, in the user's signs. The default lies a tenth of
-            the range beyond the worst value of each objective over all the fronts. For
-            several problems, give a dict by their names.
+            the range beyond the worst value of each objective over all the fronts, outliers apart.
+            For several problems, give a dict by their names.
         algorithm: As for `minimize`, or a list of several.
         callback: As for `minimize_batch`.
         progress: As for `minimize`.
@@ -68,9 +68,10 @@ def sweep(
     programs = Programs()
 
     def task_for(setting: Setting) -> Task:
+        own = options.replace(**{name: setting[name] for name in axes})
         return Task.of(
             problems[setting.get("problem")],
-            options.replace(**{name: setting[name] for name in axes}),
+            settings.drop_idle(own, axes),
             algorithms[setting.get("algorithm")],
             programs,
             setting.get("problem"),

@@ -9,6 +9,7 @@ import os
 import shutil
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -18,7 +19,7 @@ from moga_jax.backend import FilePath, Json
 from moga_jax.storage.migrations import migrate
 from moga_jax.storage.rows import Row
 
-FORMAT, VERSION = "moga-jax", 4
+FORMAT, VERSION = "moga-jax", 5
 
 
 class Contents(NamedTuple):
@@ -36,13 +37,38 @@ def check_writable(name: str, path: Path) -> None:
     try:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise PermissionError(13, "it is a folder, a device or read-only")
-        _temporary(path).touch()
-        _remove_temporaries(path)
+        (trial := _temporary(path)).touch()
+        trial.unlink(missing_ok=True)
     except OSError as error:
         raise type(error)(
             f"{name}={str(path)!r} cannot be written: {error.strerror}. "
             "Name a file in a folder that exists and that you may write to."
         ) from None
+
+
+@contextlib.contextmanager
+def reserve(name: str, path: Path, seconds: float = 0) -> Iterator[None]:
+    """Keep other calls from this file, after waiting up to so many `seconds` for it. The system
+    ends the lock if the process dies."""
+    import filelock  # a twentieth of a second that most runs never need
+
+    check_writable(name, path)
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=seconds)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"{name}={str(path)!r} is in use by another call, whose work this one would overwrite. "
+            "Wait for that call, or name another file. moga_jax.load reads it meanwhile."
+        ) from None
+    try:
+        _remove_temporaries(path)
+        yield
+    finally:
+        # While it is held: filelock then passes over the old file. Windows removes its own.
+        with contextlib.suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()
 
 
 def _temporary(path: Path) -> Path:

@@ -1,8 +1,11 @@
 """Keeping each evaluation of a run, and writing it to a text file as it comes."""
 
+import functools
 import json
 import math
 import os
+import threading
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +20,54 @@ from moga_jax.results.runs import Run, seed_number
 from moga_jax.storage import files
 
 
-def attach(run: Run) -> None:
-    """Let the run keep its evaluations, if its options ask for that."""
-    if not (keeps := run.task.keeps):
-        return
-    path = None if keeps is True else _checked(files.checked_path("keep_evaluations", keeps))
+class Journal:
+    """The file that some runs write their evaluations to. Lines wait while it cannot be written."""
 
-    def keep(generation: int, x: np.ndarray, found: Answer) -> None:
-        block = Block(np.full(len(x), generation, np.int32), np.array(x), found.scores, found.aux)
-        run.evaluated.append(block)
-        if path is not None:
-            _append(path, run, block, found.names)
+    def __init__(self, path: Path) -> None:
+        self._path, self._waiting, self._lock = _checked(path), bytearray(), threading.Lock()
+        self._failure: OSError | None = None
 
-    run.keep = keep
+    def append(self, lines: str) -> None:
+        with self._lock:
+            self._waiting += lines.encode()
+            try:
+                with self._path.open("ab", buffering=0) as file:
+                    while self._waiting:  # a full disk may take half a line
+                        del self._waiting[: file.write(bytes(self._waiting))]
+            except OSError as error:
+                if self._failure is None:
+                    validation.warn(f"{self._describe(error)}. The run goes on, and tries again.")
+                self._failure = error
+
+    def check_saved(self) -> None:
+        """Raise if some lines can still not be written."""
+        if self._waiting:
+            self.append("")
+        if self._waiting and (error := self._failure):
+            words = f"{self._describe(error)}. The result's `evaluated` has every point."
+            raise OSError(error.errno, words) from error
+
+    def _describe(self, error: OSError) -> str:
+        return f"keep_evaluations={str(self._path)!r} could not be written ({error.strerror})"
+
+
+def attach(runs: Sequence[Run]) -> list[Journal]:
+    """Let each run keep its evaluations, if its options ask for that."""
+    journals = dict[Path, Journal]()
+    for run in (run for run in runs if run.task.keeps):
+        journal = None
+        if not isinstance(name := run.task.keeps, bool):
+            path = files.checked_path("keep_evaluations", name)
+            journal = journals[path] = journals.get(path) or Journal(path)
+        run.keep = functools.partial(_keep, run, journal)
+    return list(journals.values())
+
+
+def _keep(run: Run, journal: Journal | None, generation: int, x: np.ndarray, found: Answer) -> None:
+    block = Block(np.full(len(x), generation, np.int32), np.array(x), found.scores, found.aux)
+    run.evaluated.append(block)
+    if journal is not None:
+        journal.append(_lines(run, block, found.names))
 
 
 def _checked(path: Path) -> Path:
@@ -48,7 +86,7 @@ def _checked(path: Path) -> Path:
     return path
 
 
-def _append(path: Path, run: Run, block: Block, names: tuple[str, ...] | None) -> None:
+def _lines(run: Run, block: Block, names: tuple[str, ...] | None) -> str:
     if block.scores.f is None:
         f = np.full((len(block.x), len(names or ())), np.nan)
         block = block._replace(scores=Scores(f, f[:, :0], f[:, :0]), aux=None)
@@ -58,14 +96,7 @@ def _append(path: Path, run: Run, block: Block, names: tuple[str, ...] | None) -
         tables.beside(first, dict(zip(table, map(_plain, row), strict=True)))
         for row in zip(*table.values(), strict=True)
     )
-    try:
-        with path.open("a", encoding="utf-8") as file:
-            file.write("".join(f"{json.dumps(row)}\n" for row in rows))
-    except OSError as error:
-        validation.warn(
-            f"keep_evaluations={str(path)!r} could not be written ({error.strerror}). The run goes "
-            "on, and result.evaluated will have every point."
-        )
+    return "".join(f"{json.dumps(row)}\n" for row in rows)
 
 
 def _plain(value: object) -> PyTree:

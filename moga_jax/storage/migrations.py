@@ -4,16 +4,20 @@
 file lacks, and only the call that resumes it can tell.
 """
 
+import contextlib
+import functools
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from moga_jax.backend import Json
 from moga_jax.engine.task import Task
-from moga_jax.model import State, codec, text, validation
-from moga_jax.storage.identity import Call, describe, digest
+from moga_jax.model import Problem, State, codec, text, validation
+from moga_jax.model.problem import may_be_single
+from moga_jax.results.runs import Run
+from moga_jax.storage.identity import Call, describe, digest, of_problem
 from moga_jax.storage.rows import Row
 
 Tables = dict[str, list[Row]]
@@ -21,6 +25,7 @@ Tables = dict[str, list[Row]]
 _POINT = ("x", "f", "ineq", "eq")
 _OLD_PAES = {*_POINT, "turn", "archived"}
 _KINDS_OF_STEP = 6
+_SIZEABLE = 1e-4
 
 
 def migrate(header: dict[str, Json], tables: Tables) -> None:
@@ -31,8 +36,10 @@ def migrate(header: dict[str, Json], tables: Tables) -> None:
     # those in which a release saved what it had loaded.
     if header["kind"] == "checkpoint":
         tables.setdefault("paid", [])
+        for row in tables["runs"]:
+            row.setdefault("instance", np.array(0))
     for row, prefix in _states(tables):
-        _add_first_front(row, prefix)
+        _extend_stall(row, prefix)
         _rename_walk(row, prefix)
         _extend_adaptive(row, prefix)
     for row in itertools.chain(*tables.values()):
@@ -57,10 +64,13 @@ def _states(tables: Tables) -> Iterator[tuple[Row, str]]:
         yield from ((row, prefix) for prefix in ("state.", "final.") if f"{prefix}x" in row)
 
 
-def _add_first_front(row: Row, prefix: str) -> None:
+def _extend_stall(row: Row, prefix: str) -> None:
     x, f = row[f"{prefix}x"], row[f"{prefix}f"]
     row.setdefault(f"{prefix}stall.first", np.full_like(f[..., 0, :], np.inf))
     row.setdefault(f"{prefix}stall.leader", x[..., 0, :])
+    # Whether its points were inside the bounds is not known, so the size of a value decides.
+    seen = (row[f"{prefix}stall.extremes"] < -_SIZEABLE).any(-2)
+    row.setdefault(f"{prefix}stall.goes_negative", seen.astype(np.int32))
 
 
 def _memory_names(row: Row, prefix: str) -> set[str]:
@@ -123,6 +133,26 @@ def list_runs(stored: Call, now: Call) -> Call:
         and digest(str([task for task, _ in runs])) == stored["order of the runs"]
     )
     return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}
+
+
+def keep_precision(runs: Sequence[Run], stored: Call) -> None:
+    """Let a host function without a `dtype` go on in float32, where that is how its run began.
+    Before version 5, that was the default."""
+
+    def is_stored(problem: Problem) -> bool:
+        own = of_problem(problem).items()
+        return any(own <= task.items() for task in stored["tasks"])
+
+    @functools.cache
+    def as_stored(task: Task) -> Task:
+        if may_be_single(task.problem) and not is_stored(task.problem):
+            with contextlib.suppress(ValueError):  # float32 cannot hold it
+                if is_stored(single := task.problem.replace(dtype="float32")):
+                    return Task.of(single, task.written, task.algorithm, task.programs, task.name)
+        return task
+
+    for run in runs:
+        run.task = as_stored(run.task)
 
 
 def is_an_answer(task: Task, probe: Row) -> bool:

@@ -65,15 +65,15 @@ def changed(task: Task, probe: Row, writer: codec.Writer) -> str | None:
     return found.words if found else None
 
 
-def warn_of_categories(stored: str, now: str) -> None:
-    """A few stored points may not use the category that has changed."""
+def changed_category(stored: str, now: str) -> str | None:
+    """Describe the first `Categorical` whose values differ between two outlines."""
+    if stored == now:
+        return None
     before = _categories(stored)
     for name, new in _categories(now).items():
         if (old := before.get(name, new)) != new:
-            return validation.warn(
-                f"The categories of {name} were {old} in the checkpoint, and are now {new}. "
-                + _GOES_ON
-            )
+            return f"the categories of {name} were {old} and are now {new}"
+    return None
 
 
 def _categories(structure: str) -> dict[str, str]:

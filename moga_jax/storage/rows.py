@@ -59,7 +59,7 @@ def _of_aux(aux: PyTree) -> Row:
     """Its structure, and its leaves by number. Python's objects are a JSON text each."""
     row, writer = {"structure": np.asarray(outline.of_tree(aux))}, codec.Writer(classes=True)
     for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(aux))):
-        if leaf.dtype == object:
+        if leaf.dtype.hasobject:
             row[f"json.{i}"] = np.array([json.dumps(writer(item)) for item in leaf], str)
         elif leaf.dtype.kind == "V" and not leaf.dtype.names:  # such as bfloat16, which .npy lacks
             row[str(i)], row[f"dtype.{i}"] = leaf.astype(np.float32), np.asarray(leaf.dtype.name)

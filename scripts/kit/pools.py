@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from moga_jax.kernels import breeding, counts, credit, differential, draws, equal, screening, stop
-from moga_jax.kernels.ranking import crowding, fronts, survival
+from moga_jax.kernels.ranking import crowding, fronts, scale, survival
 
 
 class Call(NamedTuple):
@@ -69,6 +69,9 @@ def pool(seed, dtype, objectives=2, by_volume=False, more=()):
     failed, copied, broken = rng.choice([0, 0, 0.1, 0.9], 3)
     radii = 1 + rng.choice([0, 0.03, 1]) * rng.random((61, 1))
     f = (sphere(seed, 61, objectives) * radii + 0.1).astype(dtype)
+    f[f[:, 0].argmin(), -1] *= rng.choice([1, 1, 1e6])  # a penalty
+    f[f[:, 0].argmax(), -1] -= rng.choice([0, 0, 0.2, 1e6])
+    f[f[:, 0].argsort()[: rng.choice([0, 3])], 0] *= -1e-7  # rounding noise
     rows = np.where(rng.random(61) < copied, rng.integers(0, 9, 61), np.arange(61))
     extras = {
         "old_ranks": rng.integers(1, 3, 40, np.int32),
@@ -79,6 +82,7 @@ def pool(seed, dtype, objectives=2, by_volume=False, more=()):
         spoilt(rng, f[rows], failed / 3, [np.nan]),
         (rng.integers(1, 9, 61) * (rng.random(61) < broken)).astype(dtype),
         fraction=dtype(rng.choice([1, 0.8, 0.35, 0.02])),
+        goes_negative=rng.integers(0, 2, objectives, np.int32),
         **{name: extras[name] for name in more},
     )
     return call(criteria, (f,), size=30, iterative=True, by_volume=by_volume)
@@ -89,6 +93,15 @@ def ties(seed, dtype):
     rng = np.random.default_rng(seed)
     f = spoilt(rng, rng.integers(1, 20, (200, 3)).astype(dtype), 0.02, [np.nan, np.inf])
     return call(f, rng.choice([0, 0, 0, 1, 2], 200).astype(dtype))
+
+
+def outliers(seed, dtype):
+    """Objectives with light and heavy tails at either end, and some that are flat."""
+    rng = np.random.default_rng(seed)
+    f = (rng.choice([-1, 1], 4) * rng.uniform(0.01, 1, (50, 4)) ** rng.integers(-4, 5, 4)).astype(
+        dtype
+    )
+    return call(spoilt(rng, f, rng.choice([0, 0.1, 0.95, 1])))
 
 
 def repeated_rows(seed, dtype):
@@ -151,6 +164,12 @@ def open_range(seed, dtype):
     return call(_population(rng, 30, dtype, rng.integers(0, 81)), _limits(dtype))
 
 
+def wide_bounds(seed, dtype):
+    rng = np.random.default_rng(seed)
+    ub = dtype(10.0 ** rng.choice([0, 3, 5, 12, np.inf], 4))
+    return call(_population(rng, 30, dtype, rng.integers(-1, 81)), -ub, ub)
+
+
 def many_parents(seed, dtype):
     few = _population(np.random.default_rng(seed), 7, dtype)
     many = jax.tree.map(lambda a: np.repeat(a, 5001, 0) if a.ndim else a, few)
@@ -181,7 +200,7 @@ def _first_or_later(seed, dtype):
 
 def stalls(seed, dtype, size=24):
     rng = np.random.default_rng(seed)
-    share, move = rng.choice([0, 0, 0.05, 1]), rng.choice([0, 1e-6, 0.01, -0.01])
+    share, move = rng.choice([0, 0, 0.05, 1]), rng.choice([0, 1e-6, 2e-4, 0.01, -0.01])
     members, on_front = _population(rng, size, dtype), rng.choice([1, rng.integers(2, size + 1)])
     rank = 1 + np.int32(np.arange(size) >= on_front)
     f = spoilt(rng, sphere(seed, size, 3).astype(dtype), share, [np.inf, np.inf, -np.inf])
@@ -190,14 +209,17 @@ def stalls(seed, dtype, size=24):
         change=dtype(rng.choice([0, 1])),
         recent=np.full(stop.RING, rng.choice([0, 9]), dtype),
         snapshot=np.where(rank[:, None] == 1, f + dtype(move), dtype(np.inf)),
+        since=np.int32(rng.choice([0, 0, 990])),
         first=spoilt(rng, f[0] + 1, share, [np.inf]),
         leader=members.x[0],
     )
+    f[-1] *= rng.choice([-1, 1], 3)
+    members.x[-1] = rng.choice([-1, 0, 1], 4)
     violation = np.full(size, rng.random() < 0.1, dtype)
-    counted = np.int32(rng.choice([0, 7, 10, 130, 200])), np.int32(rng.choice([0, 990]))
+    counted = np.int32(rng.choice([0, 7, 10, 130, 200, 1000])), np.int32(rng.choice([0, 990]))
     seen = stop.Seen(members.x, f, rank, violation, members.distance, *counted, dtype(0.3), stall)
     options = stop.Limits(*np.int32([200, 1000, rng.choice([5, 2**31 - 1])]), *dtype([5e-3, 1e-3]))
-    return call(seen, _limits(dtype)[:2], options)
+    return call(seen, _limits(dtype)[:2], rng.random(4) < 0.5, options)
 
 
 def _snapshots(seed, dtype):
@@ -229,6 +251,7 @@ GROUPS = {
         *_survival((2, False, ("old_ranks",)), (3, False, ("old_ranks",))),
         (fronts._rank, ties, np.testing.assert_array_equal),
         (crowding.crowding, ties, assert_close),
+        (scale.usual_ranges, outliers, assert_close),
     ],
     "survival in float64": _survival((2, False, ("space",)), (5, False, ())),
     "breeding": [
@@ -237,6 +260,7 @@ GROUPS = {
         (breeding.sbx, _pairs, assert_alike),
         (breeding.polynomial_mutation, many_integers, assert_alike),
         (breeding.following, open_range, assert_close),
+        (breeding.zoom, wide_bounds, assert_close),
         (breeding.either, _first_or_later, assert_close),
         (equal._first_equal, repeated_rows, np.testing.assert_array_equal),
         (draws._fold_in, lambda n, _: call(_key(n), np.int32(n)), np.testing.assert_array_equal),

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg
-from support import Recorder, assert_same_run, brute_rank, on_host, python
+from support import Recorder, assert_same_run, brute_rank, on_host, output, python
 
 import moga_jax as moga
 from moga_jax.algorithms.surrogate import gaussian_process, promise
@@ -91,7 +91,7 @@ def test_forty_evaluations_give_the_front_of_all_that_was_evaluated():
     result = run(on_host(fun))
     assert result.evaluations == len(np.unique(fun.points, axis=0)) == len(fun.seen) == 40
     assert share(result.f) > 0.97
-    f = np.float32([bowls(x) for x in fun.seen])
+    f = np.array([bowls(x) for x in fun.seen])
     assert sorted(result.f.tolist()) == sorted(f[brute_rank(f) == 1].tolist())
     # The first design has a point in each eighth of each range.
     np.testing.assert_array_equal(np.sort(fun.points[:8] * 8 // 1, 0).T, [range(8)] * 2)
@@ -124,15 +124,20 @@ def test_no_answer_is_paid_for_twice_and_the_budget_may_grow(tmp_path, calls):
     file, whole = tmp_path / "run.npz", run(on_host(bowls))
 
     def tired(x):
-        if len(first.seen) > calls:
+        if len(fun.seen) > calls and not (tmp_path / "rested").exists():
             raise Stop
         return bowls(x)
 
-    first, second = Recorder(tired), Recorder(bowls)
+    fun = Recorder(tired)
     with pytest.raises(Stop):
-        run(on_host(first), checkpoint=file)
-    assert_same_run(run(on_host(second), checkpoint=file), whole)
-    assert len(second.seen) == 40 - calls + 1  # one call recognises the function
+        run(on_host(fun), checkpoint=file)
+    (tmp_path / "rested").touch()
+    fun.seen.clear()
+    assert_same_run(run(on_host(fun), checkpoint=file), whole)
+    assert len(fun.seen) == 40 - calls + 1  # one call recognises the function
+    edited = on_host(lambda x: np.add(bowls(x), (x == whole.x[5]).all()))
+    with pytest.raises(ValueError, match="made for another problem"):
+        run(edited, 45, checkpoint=file)
     assert run(on_host(bowls), 45, checkpoint=file).evaluations == 45
 
 
@@ -143,26 +148,24 @@ import threading, time
 from concurrent.futures import ThreadPoolExecutor
 def fun(x, started=[]):
     started.append(x)
-    if len(started) == 13:  # the first of a batch, whose other three finish
+    if len(started) == 13 and os.getenv("KILL"):  # the first of a batch, whose other three finish
         while [*np.load(sys.argv[1]).get("paid/0/generation", ())] != [2] * 3:
             time.sleep(0.05)
         os.kill(os.getpid(), 9)
     return {"a": x[0], "b": 1 - x[0] + x[1]}, {"twice": 2 * x}
 problem = on_host(fun, has_aux=True, parallel=ThreadPoolExecutor(4))
 options = moga.Options(max_evaluations=20)
-moga.minimize(problem, options, algorithm=moga.surrogate, checkpoint=sys.argv[1])
+result = moga.minimize(problem, options, algorithm=moga.surrogate, checkpoint=sys.argv[1])
+np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
+print(result.evaluations, result.generations, len(fun.__defaults__[0]))
 """
-    process = python(code, file := tmp_path / "run.npz")
+    process = python(code, file := tmp_path / "run.npz", KILL="1")
     try:
         assert process.wait(300) == -signal.SIGKILL
     finally:
         process.kill()
         process.stdout.close()
-    fun = Recorder(lambda x: ({"a": x[0], "b": 1 - x[0] + x[1]}, {"twice": 2 * x}))
-    with ThreadPoolExecutor(4) as pool:
-        result = run(on_host(fun, has_aux=True, parallel=pool), 20, checkpoint=file)
-    assert (result.evaluations, result.generations, len(fun.seen)) == (20, 3, 20 - 15 + 1)
-    np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
+    assert output(python(code, file)).split() == ["20", "3", str(20 - 15 + 1)]
 
 
 @pytest.mark.slow

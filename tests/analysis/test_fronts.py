@@ -14,7 +14,7 @@ FRONT = [(0, 40), (1, 20), (2, 8), (5, 4), (10, 0)]
 def test_an_archive_holds_the_best_of_everything_evaluated():
     fun = Recorder()
     result = moga.minimize(on_host(fun), SMALL.replace(archive_size=400, max_generations=15))
-    seen = np.float32([line(x) for x in fun.seen])
+    seen = np.array([line(x) for x in fun.seen])
     np.testing.assert_array_equal(result.f, np.unique(seen[brute_rank(seen) == 1], axis=0))
     assert len(result.f) > 20 == len(result.population.x)
     assert (

@@ -256,3 +256,11 @@ def test_projection_onto_many_more_rows_than_variables():
     slack = (b - x @ A.T).min(1)
     # Solving for each row, as with fewer rows, also projects 46 of these; the rest fall back.
     assert slack.min() > -1e-5 and np.mean(np.abs(x - inside).max(1) > 1e-3) >= 0.92
+
+
+def test_a_limit_of_inf_is_no_constraint():
+    problem = on_host(line, A=[[1, 0], [1, 1]], b=[0.5, np.inf])
+    assert 0.49 < moga.minimize(problem, SMALL).x[:, 0].max() <= 0.5 + 1e-12
+    assert (
+        0.29 < moga.minimize(problem.replace(b=[np.inf, 0.3]), SMALL).x[:, 0].max() <= 0.3 + 1e-12
+    )

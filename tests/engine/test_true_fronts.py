@@ -50,7 +50,7 @@ def test_an_objective_that_falls_over_decades_keeps_its_whole_front():
 )
 def test_the_charge_for_noise_keeps_what_dominates(rows):
     f = np.float32(rows)
-    charged = np.asarray(jax.jit(rounding.discounted)(f, brute_rank(f) == 1))
+    charged = np.asarray(jax.jit(rounding.discounted)(f, brute_rank(f) == 1, np.int32([0, 0, 1])))
     assert (charged[:, None] <= charged).all(2)[(f[:, None] <= f).all(2)].all()
 
 

@@ -132,7 +132,7 @@ def test_a_cluster_that_closes_ends_the_run():
 
 
 def test_groups_of_values_name_scores():
-    with pytest.warns(UserWarning, match="Scores"):
+    with pytest.raises(ValueError, match="Scores"):
         moga.nsga2(compiled(lambda x: ([x[0], x[1]], [x[0] - 1, x[1] - 1])))
 
 

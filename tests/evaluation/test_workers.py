@@ -104,7 +104,7 @@ def test_an_array_that_the_function_fills_again():
         return out
 
     with pytest.warns(UserWarning, match="changes a value of its own"):
-        result = moga.minimize(on_host(fun, args=np.zeros(2, "f"), parallel=2), ONE)
+        result = moga.minimize(on_host(fun, args=np.zeros(2), parallel=2), ONE)
     assert_same_run(result, moga.minimize(on_host(line), ONE))
 
 

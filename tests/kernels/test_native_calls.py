@@ -178,3 +178,9 @@ def test_a_compiler_that_fails_leaves_the_libraries_alone(tmp_path):
     with pytest.raises(build.BuildError, match="no way"):
         build.build(tmp_path, [sys.executable, "-c", "import sys; sys.exit('no way')"])
     assert list(tmp_path.iterdir()) == [old]
+
+
+def test_a_wheel_has_a_tag_that_pip_takes():
+    systems = "macosx-14.2-arm64", "macosx-10.15-x86_64", "linux-x86_64"
+    tags = "macosx_14_0_arm64", "macosx_10_15_x86_64", "linux_x86_64"
+    assert [*map(build.wheel_tag, systems)] == [f"py3-none-{tag}" for tag in tags]

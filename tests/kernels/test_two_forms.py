@@ -16,7 +16,7 @@ from scipy import stats
 from support import NATIVE_FORMS, in_form, survivors
 
 from moga_jax.kernels import breeding, counts, credit, differential, equal, screening, stop
-from moga_jax.kernels.ranking import survival
+from moga_jax.kernels.ranking import scale, survival
 
 SEEDS = st.integers(0, 2**32 - 1)
 BOTH_PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -76,6 +76,7 @@ def test_any_numbers_give_distinct_survivors_in_order(objectives, by_volume, see
     f = pools.spoilt(rng, np.float32(sphere(seed, 41, objectives)), rng.random() ** 3, odd)
     more = {
         "old_ranks": rng.integers(1, 3, 41, np.int32),
+        "goes_negative": rng.integers(0, 2, objectives, np.int32),
         "fraction": rng.choice([1, 0.5, 1e-9, 0, np.nan]),
     }
     for form in NATIVE_FORMS:
@@ -126,6 +127,13 @@ def test_credit(dtype, size, seed):
 @given(seed=SEEDS)
 def test_the_range_that_follows_a_population(dtype, seed):
     assert_agree(breeding.following, pools.open_range(seed, dtype))
+    assert_agree(breeding.zoom, pools.wide_bounds(seed, dtype))
+
+
+@BOTH_PRECISIONS
+@given(seed=SEEDS)
+def test_the_ranges_of_objectives(dtype, seed):
+    assert_agree(scale.usual_ranges, pools.outliers(seed, dtype))
 
 
 @BOTH_PRECISIONS

@@ -67,10 +67,10 @@ def test_integers_by_name():
         lambda: first_rows(named(), pd.DataFrame({"w": [3], "c": [3]})),
     ],
 )
-def test_positions_warn_where_the_written_order_is_not_the_flat_one(make):
-    with pytest.warns(UserWarning, match=r"\(count, width\)"):
+def test_positions_are_refused_where_the_written_order_is_not_the_flat_one(make):
+    with pytest.raises(ValueError, match=r"\(count, width\)"):
         make()
 
 
-def test_positions_in_the_written_order_do_not_warn():
+def test_positions_in_the_written_order_are_taken():
     assert named(lb={"a": 0, "b": 0}, ub=3, integers=[1], A=[1, 0], b=2).integers == (1,)

@@ -122,7 +122,7 @@ def test_host_aux_after_a_resume(tmp_path):
         return {"pair": Pair(x[0], "bend"), "by_node": {3: x[1], 10: 2}} | local
 
     result = assert_resumes_alike(aux, tmp_path / "run.npz")
-    assert result.aux["own"].dtype == np.float32 and result.aux["spectrum"].dtype.kind == "c"
+    assert result.aux["jax"].dtype == np.float32 and result.aux["spectrum"].dtype.kind == "c"
     np.testing.assert_array_equal(result.aux["pair"].stress, result.x[:, 0])
     np.testing.assert_array_equal(result.aux["by_node"][3], result.x[:, 1])
     moga.save(tmp_path / "result.npz", result)
@@ -135,7 +135,9 @@ def test_any_aux_survives_a_checkpoint(tmp_path):
     @seeded(40)
     @given(VALUES)
     def check(value):
-        assert_resumes_alike(lambda x: {"x": x[0], "value": value}, tmp_path / "run.npz")
+        assert_resumes_alike(
+            lambda x: {"x": np.float32(x[0]), "value": value}, tmp_path / "run.npz"
+        )
 
     check()
 
@@ -239,7 +241,7 @@ def test_whole_numbers_past_32_bits():
     with pytest.raises(ValueError, match=r"16777217.*float64"):
         problem([2**24 + 1, 2**31])
     for data in (np.array([1, 1_700_000_000_000]), 1e-60, np.array([1.0, 1e60])):
-        with pytest.warns(UserWarning, match=r"args\['t'\] holds.*float64"):
+        with pytest.raises(ValueError, match=r"args\['t'\] holds.*float64"):
             two_bowls().replace(args={"t": data})
     two_bowls().replace(args=np.array([1e-60, 1, np.inf, np.nan]))
 
@@ -302,11 +304,12 @@ def test_dates_are_no_numbers_for_a_compiled_function():
 
 
 def test_other_numbers_that_float32_loses():
-    with pytest.warns(UserWarning, match=r"Objective 1 of fun holds.*float64"):
-        moga.minimize(on_host(lambda x: (x[0], 1e-50 * float(x[1]))), START)
-    moga.minimize(on_host(lambda x: (0.0, math.exp(-300 * x[1]))), START)
-    ga, x = moga.nsga2(on_host(lambda x: x), START), np.random.default_rng(0).random((20, 2))
-    with pytest.warns(UserWarning, match="Objective 0 of f holds"):
+    with pytest.raises(ValueError, match=r"Objective 1 of fun holds.*float64"):
+        moga.minimize(on_host(lambda x: (x[0], 1e-50 * float(x[1])), dtype="float32"), START)
+    moga.minimize(on_host(lambda x: (0.0, math.exp(-300 * x[1])), dtype="float32"), START)
+    ga = moga.nsga2(on_host(lambda x: x, dtype="float32"), START)
+    x = np.random.default_rng(0).random((20, 2))
+    with pytest.raises(ValueError, match="Objective 0 of f holds"):
         ga.tell(ga.prepare(jax.random.key(0)), x, 1e-50 * x)
     with pytest.warns(UserWarning, match=r"x\[1\] needs values near 1e-50"):
         two_bowls(lb=[0, 1e-50], ub=[1, 1e-50])

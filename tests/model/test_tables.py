@@ -89,7 +89,7 @@ def test_a_table_names_objectives_that_have_no_names(host):
     sheet, problem = log(20), oven(lambda v: tuple(bake(v).values()), host=host)
     options = START.replace(initial_population=sheet, initial_scores=sheet[["yield", "cost"]])
     assert_true(moga.minimize(problem, options))
-    with pytest.warns(UserWarning, match="another order"):
+    with pytest.raises(ValueError, match="another order"):
         moga.minimize(problem, options.replace(initial_scores=sheet[["cost", "yield"]]))
     with pytest.raises(ValueError, match=r"initial_scores has the columns \(cost, yield, day\)"):
         moga.minimize(problem, options.replace(initial_scores=sheet.assign(day=1)))
@@ -135,10 +135,10 @@ def test_a_failed_experiment_is_never_returned():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (lambda s: s.to_csv(sep=";"), "sep=';'"),
-        (lambda s: "Oven trials,,,,\n" + s.to_csv(), "skiprows"),
+        (lambda s: s.to_csv(sep=";"), r"lacks 'hours'. It has \(;cost;temp;yield;hours\)"),
+        (lambda s: "Oven trials,,,,\n" + s.to_csv(), r"It has \(Oven trials, "),
         (lambda s: s.to_csv(decimal=","), 'decimal=","'),
-        (lambda s: s.to_csv() + ",,,,\n", "empty or NaN for 'hours' in row 20"),
+        (lambda s: s.to_csv() + "20,1,,,\n", "empty or NaN for 'hours' in row 20"),
         (lambda s: s.drop(columns="temp").to_csv(), "lacks 'temp'"),
         (lambda s: s.assign(hours="2 h").to_csv(), "'2 h' for 'hours' in row 0"),
         (lambda s: s.assign(hours=9).to_csv(), r"row 0, column 'hours' \(9.0\)"),
@@ -199,7 +199,7 @@ def test_tell_says_what_it_takes_for_objectives(ga):
 def test_tell_warns_of_a_point_outside_the_bounds(ga):
     sheet = log(20)
     with pytest.warns(UserWarning, match="outside the bounds in row 0, column 'hours'"):
-        ga.tell(ga.prepare(KEY), sheet[["temp", "hours"]].to_numpy(), sheet[["yield", "cost"]])
+        ga.tell(ga.prepare(KEY), sheet.assign(hours=9), sheet[["yield", "cost"]])
 
 
 def test_a_series_beside_several_points_is_a_column():
@@ -214,7 +214,7 @@ def test_scores_follow_the_labels_of_their_rows(ga):
     scores = sheet[["yield", "cost"]].sort_values("cost")
     assert_true(moga.result_of(oven(), ga.tell(ga.prepare(KEY), sheet, scores)))
     assert_true(moga.minimize(oven(), warm(sheet).replace(initial_scores=scores)))
-    with pytest.warns(UserWarning, match="same row labels in another order"):
+    with pytest.raises(ValueError, match="same row labels as its points, in another order"):
         ga.tell(ga.prepare(KEY), log(20), log(20)[["yield", "cost"]].sort_values("cost"))
 
 
@@ -233,7 +233,9 @@ def test_every_type_of_variable_comes_back_from_a_csv_file_and_the_journal(tmp_p
 
     problem, journal = moga.Problem(fun, variables=variables, host=True), tmp_path / "log.jsonl"
     first = moga.minimize(problem, START.replace(keep_evaluations=journal))
-    saved = pd.read_csv(io.StringIO(pd.DataFrame(first.evaluated.table()).to_csv()))
+    saved = pd.read_csv(
+        io.StringIO(pd.DataFrame(first.evaluated.table()).to_csv()), keep_default_na=False
+    )
     for sheet in (saved, pd.read_json(journal, lines=True, dtype=False)):
         again = moga.minimize(problem, warm(sheet))
         np.testing.assert_allclose(again.x, first.x, rtol=1e-6)
@@ -257,11 +259,10 @@ def test_bounds_and_ranges():
     assert ((x >= [2, 200]) & (x <= [2.1001, 201])).all()
 
 
-def test_a_column_that_has_its_name_is_never_read_by_position():
+def test_a_column_is_never_read_by_position():
     sheet = pd.DataFrame({"temperature": [200.0], "hours": [2.0]})
-    with pytest.warns(UserWarning, match=r"\(temperature\) is read by position, as \(temp\)"):
-        result = moga.minimize(oven(), START.replace(initial_population=sheet))
-    assert [2, 200] in result.population.x.tolist()
+    with pytest.raises(ValueError, match=r"\(temperature, hours\).*\(hours, temp\)"):
+        moga.minimize(oven(), START.replace(initial_population=sheet))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -319,8 +320,7 @@ def test_a_matrix_as_a_bound_names_the_remedy():
 def test_maximize_by_name_in_any_form():
     for chosen in ({"cost": False, "yield": True}, log(1).columns[2:3], np.array(["yield"])):
         assert oven(maximize=chosen).maximize == ("yield",)
-    with pytest.warns(UserWarning, match="by position"):
-        oven(maximize=pd.Series({"cost": False, "yield": True}))
+    assert oven(maximize=pd.Series({"yield": True, "cost": False})).maximize == ("yield",)
 
 
 def test_a_result_without_a_feasible_point_has_no_volume():

@@ -58,7 +58,7 @@ def test_it_holds_the_table_with_objectives_first(result):
     found, table = table_of(result), result.table()
     assert list(found) == ["cost", "strength", "width", TAG, "plies", "order", FORMULA]
     for name in ("cost", "width", "plies"):
-        np.testing.assert_array_equal(np.float32(found[name]), table[name])
+        np.testing.assert_array_equal(found[name], table[name])
     for name in (TAG, "order", FORMULA):
         assert found[name] == [str(cell) for cell in table[name]]
 
@@ -77,7 +77,7 @@ def test_of_several_runs_it_marks_the_designs_that_another_beats(study):
 def test_a_design_is_beaten_only_within_its_problem():
     problems = {"near": on_host(line), "far": on_host(lambda x: np.add(line(x), 9))}
     study = moga.sweep(problems, SMALL.replace(max_generations=1), seeds=[0])
-    assert not any(designs_of(study)["beaten"]) and any(designs_of(study.runs)["beaten"])
+    assert not any(designs_of(study)["beaten"] + designs_of(study.runs)["beaten"])
 
 
 def test_it_takes_the_answer_of_gamultiobj():
@@ -240,3 +240,27 @@ def test_a_study_shows_its_best_designs_and_then_all(browser, tmp_path):
         frame.uncheck("#best")
         counts = pd.read_csv(saved(frame)).groupby(["algorithm", "seed"]).size()
         assert sorted(counts) == sorted(len(run.x) for run in study.runs)
+
+
+@pytest.mark.slow
+def test_a_legend_three_dimensions_and_many_axes(browser, tmp_path):
+    def fun(v):
+        return {"R&D": v["x"][0], "a<b": v["x"][1], "rest": v["wood"] - v["x"][0] - v["x"][1]}
+
+    woods = moga.Categorical({"oak": 2.0, "ash & elm": 2.01})
+    problem = moga.Problem(
+        fun, variables={"wood": woods, "x": moga.Real(0, 1, shape=70)}, host=True
+    )
+    result = moga.minimize(problem, SMALL.replace(max_generations=1))
+    with opened(browser, moga.plot.explore(result, tmp_path / "front.html").path) as frame:
+        assert frame.evaluate("$('scatter').layout.scene.xaxis.title.text") == "R&D"
+        frame.select_option("#colour", label="wood")
+        frame.wait_for_selector("#scatter .legend")
+        assert frame.locator("#scatter .legendtext").all_text_contents() == ["ash & elm", "oak"]
+        assert not frame.locator("#scatter .colorbar").count()
+        frame.page.screenshot(path=tmp_path / "legend.png")  # for a person to look at
+
+        frame.evaluate("offered.forEach((column) => shown.add(column)) || drawAll().then(() => 0)")
+        frame.locator("#axes").scroll_into_view_if_needed()
+        drag(frame, "#axes .y-axis >> nth=1 >> .axis-brush .background", (0.5, 0.3), (0.5, 0.8))
+        assert not frame.inner_text("#count").startswith(f"{len(result.x)} of")

@@ -84,7 +84,7 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch):
     with pytest.raises(
         ValueError, match=r"about 28\.\d GB .* there is 3.6 GB. Lower population_size"
     ):
-        moga.minimize(on_host(fun, n_var=500), million)
+        moga.minimize(on_host(fun, n_var=500, dtype="float32"), million)
     with pytest.raises(ValueError, match="limit is 1,000,000,000"):
         moga.minimize(on_host(fun, n_var=5000), million)
     with pytest.raises(ValueError, match="at most 1,000,000"):

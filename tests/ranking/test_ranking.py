@@ -99,3 +99,17 @@ def test_bad_shapes_are_refused():
         moga.nondominated_rank([1, 2, 3])
     with pytest.raises(ValueError, match=r"rank must have shape \(2,\)"):
         moga.crowding_distance([(1, 2), (2, 1)], [1])
+
+
+@pytest.mark.parametrize("pair", [(1e-310, 2e-310), (2**53, 2**53 + 1), np.float32([1e-44, 2e-44])])
+def test_any_two_numbers_are_told_apart(pair):
+    column = np.array(pair)[:, None]
+    assert moga.nondominated_rank(column).tolist() == [1, 2]
+    assert moga.nondominated_rank(np.zeros((2, 1)), column[::-1, 0]).tolist() == [2, 1]
+    assert moga.crowding_distance(column).tolist() == [np.inf] * 2
+
+
+@pytest.mark.parametrize("zeros", [(0.0, -0.0), (-0.0, 0.0)])
+def test_the_sign_of_zero_changes_no_crowding_distance(zeros):
+    found, expected = (moga.crowding_distance(np.c_[[*z, np.inf]]) for z in (zeros, (0.0, 0.0)))
+    np.testing.assert_array_equal(found, expected)

@@ -198,7 +198,7 @@ def test_a_category_that_the_stored_point_does_not_use_is_noticed(file):
         return moga.Problem(lambda k: (k, -k), variables=kinds, host=True)
 
     moga.minimize(problem(1000), SMALL.replace(max_generations=0), checkpoint=file)
-    with pytest.warns(UserWarning, match="categories of x"):
+    with pytest.raises(ValueError, match="categories of x"):
         moga.minimize(problem(2000), SMALL.replace(max_generations=0), checkpoint=file)
 
 
@@ -299,9 +299,9 @@ def test_a_full_disk_keeps_the_file_and_the_run(file, monkeypatch):
     moga.minimize(two_bowls(), SMALL.replace(max_generations=5), checkpoint=file)
     before = file.read_bytes()
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.warns(UserWarning, match="No space left"):
-        result = moga.minimize(two_bowls(), SMALL, checkpoint=file, checkpoint_interval=0)
-    assert_same_run(result, moga.minimize(two_bowls(), SMALL))
+    with pytest.warns(UserWarning, match="No space left"), pytest.raises(OSError) as found:
+        moga.minimize(two_bowls(), SMALL, checkpoint=file, checkpoint_interval=0)
+    assert_same_run(found.value.partial_result, moga.minimize(two_bowls(), SMALL))
     assert file.read_bytes() == before and os.listdir(file.parent) == [file.name]
 
 

@@ -73,7 +73,7 @@ def _offset(x):
 @pytest.mark.slow
 def test_float32_warns_where_float64_finds_the_front():
     with pytest.warns(UserWarning, match="float64") as caught:
-        moga.minimize(on_host(_offset), SMALL)
+        moga.minimize(on_host(_offset, dtype="float32"), SMALL)
     assert caught[0].filename == __file__
     runs = moga.minimize_batch(
         moga.Problem(_offset, lb=[0], ub=1, dtype="float64"), SMALL, seeds=[0, 1]

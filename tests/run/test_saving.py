@@ -82,7 +82,7 @@ def test_numpy_alone_reads_the_file(tmp_path):
     result = moga.minimize(two_bowls(), SMALL)
     moga.save(tmp_path / "result.npz", result)
     with np.load(tmp_path / "result.npz", allow_pickle=False) as file:
-        assert json.loads(file["header"].item())["version"] == 4
+        assert json.loads(file["header"].item())["version"] == 5
         np.testing.assert_array_equal(file["results/0/f"], result.f)
 
 

@@ -176,3 +176,13 @@ def test_curves_of_hypervolume_and_igd(study):
     plt.close("all")
     with pytest.raises(ValueError, match="record_every"):
         moga.plot.convergence(moga.minimize(two_bowls(), SMALL), "hypervolume")
+
+
+def test_axes_as_users_write_them():
+    short = SMALL.replace(max_generations=0)
+    study = moga.sweep(on_host(line), short, seeds=[0], crossover_rate=np.arange(0.1, 0.4, 0.1))
+    assert list(study.select(crossover_rate=0.3)) == [study.runs[2]]
+    axes = {"constraint_handling": ["domination", "penalty"], "penalty": [1.0, 10.0]}
+    study = moga.sweep(on_host(line, ineq=lambda x: 0.5 - x[0]), short, seeds=[0], **axes)
+    assert_same_run(*study.select(constraint_handling="domination"))
+    assert len(study.runs) == 4

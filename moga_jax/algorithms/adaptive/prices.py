@@ -13,7 +13,7 @@ from jax import Array
 from moga_jax.algorithms.adaptive.memory import Relaxed
 from moga_jax.backend import Objectives, PerMember
 from moga_jax.kernels import stop
-from moga_jax.kernels.ranking import rounding
+from moga_jax.kernels.ranking import scale
 from moga_jax.model import State
 
 _FOR_SLACK = 0.9  # of the price
@@ -33,8 +33,8 @@ def charges(
     least = jnp.nan_to_num(_LEAST / jnp.abs(miss).max(), posinf=0)
     price = jnp.maximum(jnp.nan_to_num(relaxed.price, posinf=0), least)
     price = jnp.where(_is_free(state, relaxed), 0, price)
-    low, high = rounding.extent(state.f, np.ones(len(state.f), bool))
-    return (price * miss)[:, None] * jnp.where(high > low, high - low, 0)[None], price
+    width = scale.usual_ranges(state.f).width()
+    return (price * miss)[:, None] * jnp.where(width > 0, width, 0)[None], price
 
 
 def _is_free(state: State, relaxed: Relaxed) -> Array:

@@ -14,7 +14,7 @@ from moga_jax.backend import Key, Objectives, PerMember, Points
 from moga_jax.constraints.rules import criteria
 from moga_jax.engine import Parents
 from moga_jax.kernels import draws, stop
-from moga_jax.kernels.ranking import rounding
+from moga_jax.kernels.ranking import scale
 from moga_jax.model import Archive, Members, Settings, Space, State
 from moga_jax.operators.permutations import permutation_creation
 
@@ -57,9 +57,9 @@ def advanced(
     now = state.generation.astype(space.dtype)
     old = Members(*(part[:count] for part in relaxed.members))
     (f, violation), (new_f, new_violation) = (criteria(space, options, a) for a in (old, children))
-    low, high = rounding.extent(f, np.ones(count, bool))
+    width = scale.usual_ranges(f).width()
     weights = np.random.default_rng(0).dirichlet(np.ones(m), count).astype(f.dtype)
-    step = (weights * (f - new_f) / jnp.where(high > low, high - low, 1)[None]).sum(1)
+    step = (weights * (f - new_f) / jnp.where(width > 0, width, 1)[None]).sum(1)
     if violation is not None and new_violation is not None:
         step = jnp.where(violation == new_violation, step, 1 - new_violation / violation)
     moves = ((step >= 0) | ~jnp.isfinite(f).all(1) | (relaxed.start >= now))[:, None]

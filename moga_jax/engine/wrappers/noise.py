@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Key, PerMember, Points, PyTree, take
+from moga_jax.backend.xla import sum_by_group
 from moga_jax.engine import rescoring, scoring, survival
 from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS, values_of, with_values
 from moga_jax.engine.rules import Rules
@@ -126,7 +127,9 @@ def _averaged(state: State, children: Members) -> tuple[State, Members, PerMembe
     values, group = values_of(everyone), first_equal(everyone.x)
 
     def summed(rows: Array) -> Array:
-        return take(jax.ops.segment_sum(rows, group, len(group)), group)
+        return take(sum_by_group(rows.reshape(len(group), -1), group, len(group)), group).reshape(
+            rows.shape
+        )
 
     sound, old = ~jnp.isnan(values).any(1), np.arange(len(group)) >= told
     copies = jnp.maximum(summed((sound & old).astype(values.dtype)), 1)

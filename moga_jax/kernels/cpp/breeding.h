@@ -42,6 +42,35 @@ struct Population {
     const Real start = clip(Real(sum / x.rows) - width / 2, lb, ub - width);
     return {start, start + width};
   }
+
+  // The share of each variable's range that sets the size of mutations, as `zoom` defines it.
+  Array<Real> zoom(Span<const Real> lb, Span<const Real> ub) const {
+    constexpr Real kNarrow = 1e-4, kOrdinary = 1e3, kLeastSize = 1e-6, kLeastSpread = 1e-5;
+    Array<Real> shares(x.columns, 1);
+    if (generation % 2 == 0) return shares;
+    Array<Real> low(x.columns, kInf<Real>), high(x.columns, -kInf<Real>);
+    Size open = x.columns;
+    for (Size i = 0; i < x.rows && open; ++i) {
+      if (rank[i] != 1) continue;
+      open = 0;
+#pragma omp simd reduction(+ : open)
+      for (Size k = 0; k < x.columns; ++k) {
+        low[k] = least(low[k], x[i][k]), high[k] = most(high[k], x[i][k]);
+        open += high[k] - low[k] < kNarrow * (ub[k] - lb[k]);
+      }
+    }
+    const Index turn = (generation % 16 + 16) % 16;
+    for (Size k = 0; k < x.columns; ++k) {
+      const Real width = ub[k] - lb[k], spread = high[k] - low[k];
+      if (!(spread >= 0 && spread < kNarrow * width && finite(width))) continue;
+      if (least(low[k] - lb[k], ub[k] - high[k]) < kNarrow * width && width <= kOrdinary) continue;
+      const Real size = most(most(-low[k], high[k]), least<Real>(kLeastSize * width, 1));
+      const Real depth = turn % 4 == 1 ? 0 : Real(1 + turn / 4) / 4;
+      const Real wanted = 4 * size * std::pow(clip<Real>(spread / size, kLeastSpread, 1), depth);
+      shares[k] = least<Real>(wanted / width, 1);
+    }
+    return shares;
+  }
 };
 
 template <class Real>
@@ -57,6 +86,14 @@ void following(Arguments& arguments, Results& results) {
 }
 
 template <class Real>
+void zoom(Arguments& arguments, Results& results) {
+  const Population<Real> population(arguments);
+  const Size n = population.x.columns;
+  const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
+  carry_over<Real>(population.zoom(lb, ub), results.vector<Real>(n));
+}
+
+template <class Real>
 void breed(Arguments& arguments, Results& results) {
   const Key key = Key::from(arguments);
   const Population<Real> population(arguments);
@@ -64,7 +101,7 @@ void breed(Arguments& arguments, Results& results) {
   const Size n = x.columns, pairs = (x.rows + 1) / 2;
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
   const auto preferred = arguments.optional_table<Real>(2, n);
-  Array<Real> span(n);
+  Array<Real> span = population.zoom(lb, ub);
   const Sbx<Real> sbx{lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
   const PolynomialMutation<Real> mutation{
       lb, ub, span, {}, arguments.scalar<Real>(), arguments.scalar<Real>()};
@@ -82,7 +119,7 @@ void breed(Arguments& arguments, Results& results) {
     if (preferred)
       low = clip(preferred[0][k], lb[k], ub[k]), high = clip(preferred[1][k], lb[k], ub[k]);
     const auto [start, end] = population.following(k, lb[k], ub[k], low, high);
-    span[k] = finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;
+    span[k] *= finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;
   }
   mutation.mutate(key.stream(3), children);
 }

@@ -1,8 +1,7 @@
 // Learning which kind of step pays. `credit.py` defines it.
 #pragma once
 
-#include "call.h"
-#include "lanes.h"
+#include "scale.h"
 
 namespace moga {
 
@@ -86,8 +85,7 @@ void learned(Arguments& arguments, Results& results) {
   Array<Real> column(size), gain(kept.size, 1), made(success.size, 0);
   for (Size k = 0; k < m; ++k) {
     for (Size i = 0; i < size; ++i) column[i] = violation[i] == 0 ? f[i][k] : kNaN<Real>;
-    const auto [low, high] = extent_of<Real>(column);
-    const Real scale = high > low ? 1 / (high - low) : 1;
+    const Real width = Range<Real>::usual(column, m).width(), scale = width > 0 ? 1 / width : 1;
     for (Size i = 0; i < sample.size; ++i) front[i][k] = f[sample[i]][k] * scale;
     for (Size i = 0; i < kept.size; ++i) own[i][k] = children[kept[i]][k] * scale;
   }

@@ -18,7 +18,7 @@ void crowd(Table<const Real> values, Span<Index> members, Span<Real> distance) {
     Size low = 0, high = last;
     while (low < high && !finite(half(low))) ++low;
     while (low < high && !finite(half(high))) --high;
-    const Real span = low < high ? half(high) - half(low) : 0;
+    const Real span = low < high ? std::abs(half(high) - half(low)) : 0;  // never -0
     for (Size place = 1; place < last; ++place) {
       const Real gap = half(place + 1) - half(place - 1);
       distance[members[place]] += gap > 0 ? gap / span : 0;

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "random.h"
+#include "scale.h"
 
 namespace moga {
 
@@ -27,8 +28,8 @@ class Neighbours {
     Array<Real> column(f.rows);
     for (Size k = 0; k < f.columns; ++k) {
       for (Size i = 0; i < f.rows; ++i) column[i] = f[i][k];
-      const auto [low, high] = extent_of<Real>(column);
-      scale_[k] = high > low ? 1 / (high - low) : 0;
+      const Real width = Range<Real>::usual(column, f.columns).width();
+      scale_[k] = width > 0 ? 1 / width : 0;
       for (Size i = 0; i < rows_.size; ++i) rivals_[k][i] = column[rows_[i]] * scale_[k];
     }
   }

@@ -60,7 +60,7 @@ struct PolynomialMutation {
 #pragma omp simd
     for (Size i = 0; i < step.size; ++i) {
       const Real series = (1 - variate[i]) * room[i] * (1 - variate[i] * room[i] * index / 2);
-      step[i] = room[i] < kEps<Real> ? 1 : room[i] * power < Real(0.01) ? series : 1 - step[i];
+      step[i] = room[i] < kEps<float> ? 1 : room[i] * power < Real(0.01) ? series : 1 - step[i];
     }
 
     for (Size i = 0; i < places.size; ++i) {

@@ -7,22 +7,22 @@
 #include <array>
 
 #include "nearest.h"
+#include "scale.h"
 #include "sorting.h"
 #include "threads.h"
 
 namespace moga {
 
-// The members' values as shares of their finite range. Infinities go to its ends.
+// The members' values within the unit cube. Without `robust`, outliers set the range too.
 template <class Share, class Real>
-Matrix<Share> scaled(Table<const Real> values, Span<const Index> members) {
+Matrix<Share> scaled(Table<const Real> values, Span<const Index> members, bool robust = true) {
   Matrix<Share> shares(members.size, values.columns);
   Array<Real> column(members.size);
   for (Size k = 0; k < values.columns; ++k) {
     for (Size i = 0; i < members.size; ++i) column[i] = values[members[i]][k];
-    const auto extent = extent_of<Real>(column);
-    const Real low = extent.low <= extent.high ? extent.low / 2 : kNaN<Real>;
-    const Real span = extent.half_span();
-    for (Real& value : column) value = least<Real>(1, most<Real>(0, (value / 2 - low) / span));
+    const auto range =
+        robust ? Range<Real>::usual(column, values.columns) : Range<Real>::whole(column);
+    range.normalise(column);
     for (Size i = 0; i < members.size; ++i) shares[i][k] = column[i];
   }
   return shares;
@@ -60,7 +60,7 @@ class AlongCurve {
   static constexpr bool kLooksAhead = false;
 
   AlongCurve(Table<const Real> f, Span<Index> members, bool by_area)
-      : points_(scaled<Real>(f, in_order(members, [&](Index i) { return f[i][0]; }))),
+      : points_(scaled<Real>(f, in_order(members, [&](Index i) { return f[i][0]; }), by_area)),
         by_area_(by_area) {}
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
@@ -89,8 +89,8 @@ class ByNearest {
   static constexpr Size kNeighbours = 2;
   static constexpr bool kLooksAhead = true;
 
-  ByNearest(Table<const Real> values, Span<Index> members, bool shifted)
-      : points_(scaled<float>(values, in_order(members, [](Index i) { return i; }))),
+  ByNearest(Table<const Real> values, Span<Index> members, bool shifted, bool robust)
+      : points_(scaled<float>(values, in_order(members, [](Index i) { return i; }), robust)),
         tree_(points_, members, values.rows),
         shifted_(shifted) {}
 

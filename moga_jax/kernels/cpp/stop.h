@@ -1,12 +1,13 @@
 // The spread, and when to stop. `stop.py` defines them.
 #pragma once
 
-#include "call.h"
-#include "lanes.h"
+#include "scale.h"
 
 namespace moga {
 
 enum Status { kRunning, kConverged, kMaxGenerations, kMaxEvaluations };  // as in `model.Status`
+
+constexpr Index kYoung = 200;
 
 // How far a front has moved. Rows that are not on either front are inf or NaN.
 template <class Real>
@@ -36,7 +37,9 @@ Real advance_of(Table<const Real> snapshot, Table<const Real> current) {
     Extent<Real> then, now;
     for (Size i = 0; i < snapshot.rows; ++i) then.add(snapshot[i][k]);
     for (Size i = 0; i < current.rows; ++i) now.add(current[i][k]);
-    const Real span = most(then.high, now.high) - least(then.low, now.low);
+    const auto range = usual_range(current, k);
+    const Real span =
+        range.has_outlier() ? range.width() : most(then.high, now.high) - least(then.low, now.low);
     scale[k] = span > 0 ? 1 / span : 0;
     ends = most(ends, (then.low - now.low) * scale[k]);
     ends_known &= finite(then.low - now.low);
@@ -79,6 +82,7 @@ struct Stall {
   Table<Real> snapshot;
   Whole& since;
   Span<Real> first, leader;
+  Span<Whole> goes_negative;
 
   template <class From, class T = std::remove_const_t<Real>>
   Stall(From& from, Size size, Size m, Size n)
@@ -88,7 +92,8 @@ struct Stall {
         snapshot(from.template table<T>(size, m)),
         since(from.template scalar<Index>()),
         first(from.template vector<T>(m)),
-        leader(from.template vector<T>(n)) {}
+        leader(from.template vector<T>(n)),
+        goes_negative(from.template vector<Index>(m)) {}
 };
 
 template <class Real>
@@ -101,15 +106,16 @@ struct Observer {
     Real mu = 0;
     for (Size k = 0; k < f.columns; ++k) {
       Index best = 0;
-      Real value = kInf<Real>, squares = 0;
+      Real value = kInf<Real>, squares = 0, gain = 0;
       for (Index i : front) best = f[i][k] < value ? i : best, value = least(value, f[i][k]);
       for (Size j = 0; j < f.columns; ++j) {
         const Real move = f[best][j] - std::exchange(stall.extremes[k][j], f[best][j]);
         squares += finite(move) ? move * move : 0;
+        if (j == k && finite(move)) gain = std::abs(move);
       }
-      mu += std::sqrt(squares);
+      const Real length = least<Real>(std::sqrt(squares), 1e30);
+      mu += gain > Real(1e-6) * length ? length : 0;
     }
-    mu = least<Real>(mu, 1e30);
     double count = 0, length = 0, squares = 0;
     for (Index i : front) {
       const double d = distance[i];
@@ -119,8 +125,22 @@ struct Observer {
     return mu + length > 0 ? (mu + std::sqrt(most(variance, 0.0))) / (mu + length) : 0;
   }
 
+  void note_signs(Span<const Real> lb, Span<const Real> ub, Span<const bool> whole) const {
+    auto is_inside = [&](const Real* row) {
+      for (Size j = 0; j < x.columns; ++j) {
+        if ((row[j] == lb[j] || row[j] == ub[j]) && row[j] != 0 && lb[j] < ub[j] && !whole[j])
+          return false;
+      }
+      return true;
+    };
+    for (Size k = 0; k < f.columns; ++k) {
+      Index& found = stall.goes_negative[k];
+      for (Size i = 0; i < f.rows && !found; ++i) found = f[i][k] < 0 && is_inside(x[i]);
+    }
+  }
+
   bool at_one_point(Span<const Real> span) const {
-    constexpr Real kStill = 1e-4;
+    constexpr Real kStill = 1e-4, kLeastSize = 1e-5;
     for (Size k = 0; k < f.columns; ++k) {
       const Real progress = stall.first[k] - stall.snapshot[0][k];
       if (!finite(progress)) return false;
@@ -130,7 +150,9 @@ struct Observer {
     }
     for (Index i : front) {
       for (Size k = 0; k < x.columns; ++k) {
-        if (!(std::abs(x[i][k] - stall.leader[k]) <= kStill * span[k])) return false;
+        const Real size =
+            clip(std::abs(stall.leader[k]), least<Real>(kLeastSize * span[k], 1), span[k]);
+        if (!(std::abs(x[i][k] - stall.leader[k]) <= kStill * size)) return false;
       }
     }
     return true;
@@ -146,7 +168,10 @@ struct Observer {
       any_finite |= std::all_of(f[i], f[i + 1], finite<Real>);
       unbounded |= std::count(f[i], f[i + 1], -kInf<Real>) > 0;
     }
-    const bool moved = advance_of<Real>(stall.snapshot, current) > tolerance && !at_one_point(span);
+    Real gain = advance_of<Real>(stall.snapshot, current);
+    if (gain > tolerance && generation > kYoung)
+      gain -= least<Real>(1, advance_of<Real>(current, stall.snapshot));
+    const bool moved = gain > tolerance && !at_one_point(span);
     if (!moved && any_finite && !unbounded) return;
     std::copy_n(current.data, current.flat().size, stall.snapshot.data);
     stall.since = generation;
@@ -170,6 +195,7 @@ void observe(Arguments& arguments, Results& results) {
   auto on_front = [&](Index i) { return (rank[i] == 1) & (violation[i] == 0); };
   const Stall<const Real, const Index> old(arguments, x.rows, f.columns, x.columns);
   const auto lb = arguments.vector<Real>(x.columns), ub = arguments.vector<Real>(x.columns);
+  const auto whole = arguments.vector<bool>(x.columns);
   const Index max_generations = arguments.scalar<Index>(),
               max_evaluations = arguments.scalar<Index>();
   const Index max_stall = arguments.scalar<Index>();
@@ -182,8 +208,10 @@ void observe(Arguments& arguments, Results& results) {
   carry_over(old.extremes.flat(), next.extremes.flat()), carry_over(old.recent, next.recent);
   carry_over(old.snapshot.flat(), next.snapshot.flat());
   carry_over(old.first, next.first), carry_over(old.leader, next.leader);
+  carry_over(old.goes_negative, next.goes_negative);
 
   const Observer<Real> seen{x, f, indices(x.rows, on_front), next};
+  seen.note_signs(lb, ub, whole);
   spread = seen.spread(distance);
   next.change = next.change / 2 + std::abs(spread - last_spread) / (1 + spread);
   next.recent[most(generation % kHistory, 0)] = spread;
@@ -202,7 +230,8 @@ void observe(Arguments& arguments, Results& results) {
     for (Index i = 0; i <= least(generation, kHistory - 1); ++i) excess += spread - next.recent[i];
     return next.change / kHistory < function_tolerance && excess <= 0;
   };
-  const bool stalled = Size(generation) - generation % kInterval - next.since >= max_stall;
+  const float waited = Size(generation) - generation % kInterval - next.since;
+  const bool stalled = waited * kYoung >= float(most(next.since, kYoung)) * float(max_stall);
   results.scalar<Index>() = stalled && settled()                     ? kConverged
                             : generation >= max_generations          ? kMaxGenerations
                             : evaluations > max_evaluations - x.rows ? kMaxEvaluations

@@ -7,32 +7,41 @@
 
 namespace moga {
 
-// `f` with the charge of `ranking/rounding.py`. The old front, among the last rows, sets the scale.
+// `f` as `ranking/rounding.py` leaves it. The old front is among the last rows.
 template <class Real, class Count>
-void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks, Real* charged) {
-  constexpr Real kNoise = 16 * kEps<Real>, kFarthest = 100;
-  Array<Real> loss(rows, 0), price(m), column(old_ranks.size);
+void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
+              Span<const Index> goes_negative, Real* charged) {
+  constexpr Real kNoise = 4 * kEps<Real>, kFarthest = 100, kTiny = 1e-4;
+  Array<Real> loss(rows, 0), price(m), column(rows), front(old_ranks.size);
+  std::copy_n(f, rows * m, charged);
   for (Size k = 0; k < m; ++k) {
-    Index negative = 0;
-    for (Size i = 0; i < rows; ++i) negative += f[i * m + k] < 0;
-    for (Size i = 0; i < column.size; ++i) {
-      const Real value = f[(rows - column.size + i) * m + k];
-      column[i] = old_ranks[i] == 1 ? value : kNaN<Real>;
+    for (Size i = 0; i < rows; ++i) column[i] = f[i * m + k];
+    const auto whole = goes_negative[k] ? Extent<Real>() : extent_of<Real>(column);
+    const bool noisy = whole.low < 0 && -whole.low <= kTiny * whole.high;
+    if (noisy) {
+      for (Size i = 0; i < rows; ++i) {
+        if (column[i] < 0 && finite(column[i])) column[i] = charged[i * m + k] = 0;
+      }
     }
-    const auto extent = extent_of<Real>(column);
-    const Real low = extent.low, span = extent.half_span();
-    const bool decades = low < Real(1e-4) * extent.high && !negative;
-    const Real share = decades ? least<Real>(kNoise, 1e-13) * (m > 2) : kNoise;
-    price[k] = span > 0 ? share * least(most(-low, extent.high), 200 * span) : 0;
-    if (span == 0) continue;
+    const Real* last = column.end() - front.size;
+    for (Size i = 0; i < front.size; ++i) front[i] = old_ranks[i] == 1 ? last[i] : kNaN<Real>;
+    const Real share = noisy ? 16 * kEps<Real> : Real(1e-13) * (m > 2);
+    const auto range = share > 0 ? Range<Real>::usual(front, m) : Range<Real>::whole(front);
+    const Real low = range.smallest, span = range.greatest - range.smallest;
+    price[k] = 2 * share * most<Real>(0, range.high - range.low);
+    if (!(span > 0)) continue;
 #pragma omp simd
     for (Size i = 0; i < rows; ++i) {
-      loss[i] += clip((f[i * m + k] / 2 - low / 2) / span, -kFarthest, kFarthest);
+      loss[i] += clip((column[i] / 2 - low) / span, -kFarthest, kFarthest);
     }
   }
 #pragma omp simd
   for (Size i = 0; i < rows; ++i) {
-    for (Size k = 0; k < m; ++k) charged[i * m + k] = f[i * m + k] + price[k] * loss[i];
+    for (Size k = 0; k < m; ++k) {
+      Real& value = charged[i * m + k];
+      const Real own = kNoise * least(std::abs(value), std::numeric_limits<Real>::max());
+      value += (own + price[k]) * loss[i];
+    }
   }
 }
 
@@ -78,7 +87,8 @@ template <class Real>
 void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<Real> distance) {
   constexpr Size kManyObjectives = 4;
   const auto f = pool.f;
-  if (pool.space) return thin(ByNearest(pool.space, members, false), members, excess, distance);
+  if (pool.space)
+    return thin(ByNearest(pool.space, members, false, false), members, excess, distance);
   if (f.columns == 2)
     return thin(AlongCurve(f, members, pool.by_volume), members, excess, distance);
   const bool shifted = pool.by_volume || f.columns >= kManyObjectives;
@@ -86,7 +96,7 @@ void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<R
   if (pool.by_volume && f.columns == 3 && f.rows <= ByBoxes<Real>::kMostMembers) {
     return thin(ByBoxes(f, members), members, excess, distance);
   }
-  thin(ByNearest(f, members, shifted), members, excess, distance);
+  thin(ByNearest(f, members, shifted, true), members, excess, distance);
 }
 
 // The usable members, rank after rank, and the running total of their number.
@@ -165,6 +175,7 @@ void survive(Arguments& arguments, Results& results) {
                   setting("iterative") != 0,
                   setting("by_volume") != 0};
   const auto old_ranks = arguments.optional_vector<Index>(kAny);
+  const auto goes_negative = arguments.optional_vector<Index>(f.columns);
   const auto kept = results.vector<Index>(), rank = results.vector<Index>(kept.size);
   const auto distance = results.vector<Real>(kept.size);
   require(f.columns > 0 && (!pool.space || pool.space.columns > 0), "a table has no column");
@@ -175,9 +186,11 @@ void survive(Arguments& arguments, Results& results) {
   for (Size i = 0; i < space.flat().size; ++i)
     space.data[i] = least(kInf<Real>, pool.space.data[i]);
   if (pool.space) pool.space = space;  // without NaN, which has no order
-  Matrix<Real> charged(old_ranks && f.columns > 1 ? f.rows : 0, f.columns);
+  Matrix<Real> charged(old_ranks && goes_negative && f.columns > 1 ? f.rows : 0, f.columns);
   if (charged.rows) {
-    with_constant(f.columns, [&](auto m) { discount(f.data, f.rows, m, old_ranks, charged.data); });
+    with_constant(f.columns, [&](auto m) {
+      discount(f.data, f.rows, m, old_ranks, goes_negative, charged.data);
+    });
     pool.f = charged;
   }
   const Ranking<Real> ranking(pool.f, pool.violation, pool.space);

@@ -34,7 +34,7 @@ def distance(values: Array, place: Array, start: Array, end: Array) -> Array:
     ends = jnp.full(signed.shape, -np.inf, values.dtype)
     ends = put(ends, start, jnp.where(jnp.isfinite(signed), signed, -np.inf), lax.scatter_max)
     span = take(ends[:, :keys] + ends[:, keys:], start).T
-    share = jnp.where(gap > 0, gap / jnp.maximum(span, 0), 0)
+    share = jnp.where(gap > 0, gap / jnp.abs(jnp.maximum(span, 0)), 0)
 
     extreme = (place == first) | (place == last)
     shares = jnp.where(flat, 0, jnp.where(extreme, np.inf, share))

@@ -1,43 +1,42 @@
 """A gain at the level of rounding noise is no trade-off.
 
-In float32, r cos(pi / 2) is -4e-8 r, so a point on that bound gains in one objective by getting
-worse in another. Before ranking, each objective is therefore charged a few roundings for every
-range that the point loses in the others (Ikeda, Kita and Kobayashi, 2001). Whatever dominated still
-does.
+No rule here takes its size from the front's largest values, which may be a penalty or a pole.
 """
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from moga_jax.backend import Objectives, PerMember
+from moga_jax.backend import Numbers, Objectives, PerMember
+from moga_jax.kernels.ranking import scale
 
-_ROUNDINGS = 16
+_ROUNDINGS, _ROUNDINGS_OF_THE_RANGE = 4, 16
+_FAINT = 1e-13  # of the usual range
 _FARTHEST = 100.0  # ranges from the front, beyond which the charge grows no more
+_TINY = 1e-4  # of an objective's greatest value
 
 
-@jax.jit
-def extent(f: Objectives, among: PerMember) -> tuple[Array, Array]:
-    """The least and the greatest finite value of each objective `among` some rows, or NaN."""
-    known = jnp.where(among[:, None] & jnp.isfinite(f), f, np.nan)
-    nothing = (np.full((), np.nan, f.dtype),) * 2
-    return lax.reduce(
-        (known, known), nothing, lambda a, b: (jnp.fmin(a[0], b[0]), jnp.fmax(a[1], b[1])), (0,)
-    )
+def discounted(f: Objectives, front: PerMember, goes_negative: Numbers) -> Objectives:
+    """Take the rounding noise out of `f`. No point comes to dominate one that dominated it.
 
+    In float32, r cos(pi / 2) is -4e-8 r, so a point on that bound gains in one objective by getting
+    worse in another. Tiny negative values therefore count as 0, unless that objective
+    `goes_negative` inside the bounds too.
 
-def discounted(f: Objectives, front: PerMember) -> Objectives:
-    """`f` with that charge. The rows in `front` set the scale."""
-    low, high = extent(f, front)
-    span = jnp.where(high > low, high / 2 - low / 2, 0)
-    noise = _ROUNDINGS * float(jnp.finfo(f.dtype).eps)
-    # An objective that falls toward 0 over decades, such as an error rate, is exact in all of them.
-    decades = (low < 1e-4 * high) & ~(f < 0).any(0)
-    share = jnp.where(decades, min(noise, 1e-13) * (f.shape[1] > 2), noise)
-    price = share * jnp.fmin(jnp.fmax(-low, high), 200 * span)
-    loss = jnp.clip((f / 2 - low[None] / 2) / span[None], -_FARTHEST, _FARTHEST)
-    loss = jnp.where(span[None] > 0, loss, 0)
-    return f + (price)[None] * functools.reduce(jnp.add, loss.T)[:, None]
+    Each value is then charged a few of its own roundings for every range of the `front` that its
+    point loses (Ikeda, Kita and Kobayashi, 2001). Where there was such noise, it is charged
+    roundings of the usual range too. With three objectives or more it always pays a faint share of
+    that range, since points far from the front would else live on gains such as 1e-20.
+    """
+    whole, number = scale.whole_ranges(f), jnp.finfo(f.dtype)
+    is_noisy = (whole.low < 0) & (goes_negative == 0) & (-whole.low <= _TINY * whole.high)
+    f = jnp.where(is_noisy[None] & (f < 0) & (f > -np.inf), 0, f)
+    ranges = scale.find_ranges(jnp.where(front[:, None], f, np.nan))
+    low, span = ranges.least[None], (ranges.greatest - ranges.least)[None]
+    loss = jnp.where(span > 0, jnp.clip((f / 2 - low) / span, -_FARTHEST, _FARTHEST), 0)
+    faint = _FAINT * (f.shape[1] > 2)
+    share = jnp.where(is_noisy, _ROUNDINGS_OF_THE_RANGE * float(number.eps), faint).astype(f.dtype)
+    price = 2 * share * jnp.fmax(ranges.high - ranges.low, 0)
+    own = _ROUNDINGS * float(number.eps) * jnp.minimum(jnp.abs(f), float(number.max))
+    return f + (own + price[None]) * functools.reduce(jnp.add, loss.T)[:, None]

@@ -17,6 +17,13 @@ _MANY_OBJECTIVES = 4  # from here on, rank alone no longer pulls members toward 
 _MOST_FOR_BOXES = 448  # members of a pool; the cost of boxes grows with its square
 
 
+class Past(NamedTuple):
+    """What tells rounding noise from a gain."""
+
+    ranks: Numbers  # of the pool's last rows, which are the members so far
+    goes_negative: Numbers  # as in `Stall`
+
+
 class Pool(NamedTuple):
     """Parents and children together, and how to choose `size` of them."""
 
@@ -25,7 +32,7 @@ class Pool(NamedTuple):
     violation: PerMember | None
     space: Points | None  # where crowding is measured, if not in `f`
     measured: PerMember | None  # the crowding, if the user has measured it
-    front: PerMember | None  # the front so far, which sets the scale of rounding noise
+    past: Past | None
     fraction: Array
     size: int
     iterative: bool  # whether to thin the best rank that does not fit
@@ -54,8 +61,9 @@ def rank(pool: Pool) -> Fronts:
     """Unlike in the paper, a copy of another member in the crowding space stays only where there
     are too few distinct ones. Otherwise two copies of an end point would both count as extreme."""
     pairs, f = pool.pairs, pool.f
-    if pool.front is not None and f.shape[1] > 1:
-        f = rounding.discounted(f, pool.front)
+    if pool.past is not None and f.shape[1] > 1:
+        front = jnp.pad(pool.past.ranks == 1, (len(f) - len(pool.past.ranks), 0))
+        f = rounding.discounted(f, front, pool.past.goes_negative)
     infeasibility = fronts.infeasibility(f, pool.violation)
     values = jnp.where(jnp.isnan(f), np.inf, f).T
     objectives = keys = pairs.compare(values)
@@ -94,16 +102,21 @@ def truncate(pool: Pool, ranked: Fronts, distance: PerMember, by_volume: bool = 
         cut = usable & feasible & (excess > 0) & (limit > first)
         leader = lax.argmin(jnp.where(cut, ranks, count + 1), 0, np.int32)
         members = cut & (ranks == ranks[leader])
-        if curve := pool.space is None and len(values) == 2:
-            measure = thinning.along_curve(values, members, place[0], by_volume)
+        curve = pool.space is None and len(values) == 2
+        # The crowding distance covers a curve whatever its ends are, and stays as published.
+        points = thinning.normalise(
+            values, members, pool.space is None and (by_volume or not curve)
+        )
+        if curve:
+            measure = thinning.along_curve(points, place[0], by_volume)
         elif by_volume and pool.space is None and len(values) == 3 and count <= _MOST_FOR_BOXES:
-            measure = thinning.by_boxes(values, members)
-            distance = thinning.with_corners(values, members, distance)
+            measure = thinning.by_boxes(points)
+            distance = thinning.with_corners(points, members, distance)
         else:
             shifted = pool.space is None and (by_volume or len(values) >= _MANY_OBJECTIVES)
-            measure = thinning.by_nearest(values, members, pairs, shifted)
+            measure = thinning.by_nearest(points, pairs, shifted)
             if shifted:
-                distance = thinning.with_corners(values, members, distance)
+                distance = thinning.with_corners(points, members, distance)
         excess = jnp.where(cut[leader], excess[leader], 0)
         distance = thinning.thin(pairs, *measure, members, excess, distance, not curve)
     row = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
@@ -132,7 +145,8 @@ class Criteria(NamedTuple):
     space: Numbers | None = None
     measured: Numbers | None = None
     fraction: Scalar = 1
-    old_ranks: Numbers | None = None  # of the last rows, which gives `Pool.front`
+    old_ranks: Numbers | None = None  # these two are `Past`
+    goes_negative: Numbers | None = None
 
 
 class Chosen(NamedTuple):
@@ -154,8 +168,8 @@ def choose(
 ) -> Chosen:
     """The best `size` members of a pool by `rule`, with their rows of each of `tables`."""
     dtype = criteria.f.dtype
-    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), criteria._replace(old_ranks=None))
-    criteria, tables = numbers._replace(old_ranks=criteria.old_ranks), tuple(tables)
+    numbers = jax.tree.map(lambda part: jnp.asarray(part, dtype), criteria[:-2])
+    criteria, tables = Criteria._make((*numbers, *criteria[-2:])), tuple(tables)
     if rule not in (by_rank_and_crowding, by_rank_and_volume):
         return _by_rule(criteria, tables, size, iterative, rule)
     by_volume = rule is by_rank_and_volume
@@ -179,9 +193,9 @@ def survive(
 def _by_rule(
     criteria: Criteria, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
 ) -> Chosen:
-    f, violation, space, measured, fraction, old = jax.tree.map(lax.stop_gradient, criteria)
-    front = None if old is None else jnp.pad(old == 1, (len(f) - len(old), 0))
-    pool = Pool(pairs_for(len(f)), f, violation, space, measured, front, fraction, size, iterative)
+    f, violation, space, measured, fraction, *known = jax.tree.map(lax.stop_gradient, criteria)
+    past = None if any(part is None for part in known) else Past(*known)
+    pool = Pool(pairs_for(len(f)), f, violation, space, measured, past, fraction, size, iterative)
     rows, ranks, distance = rule(pool)
     given = 0 if criteria.violation is None else take(criteria.violation, rows)
     return Chosen(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import PyTree, put, take, total, xla
-from moga_jax.kernels.ranking import nearest, ordered
+from moga_jax.kernels.ranking import nearest, ordered, scale
 from moga_jax.kernels.ranking.fronts import Pairs
 
 # For the members still there: (what it keeps between rounds, each one's room, its neighbours).
@@ -69,25 +69,21 @@ def thin(
     return jnp.where(alive, room, jnp.where(members, -1, distance))
 
 
-@jax.jit
-def _scaled(values: Array, members: Array) -> Array:
-    """(keys, members) values as shares of the members' finite range. Infinities go to its ends."""
-    finite = jnp.where(members[None] & jnp.isfinite(values), values / 2, np.nan)
-    nothing = (np.full((), np.nan, values.dtype),) * 2
-    low, high = lax.reduce(
-        (finite, finite), nothing, lambda a, b: (jnp.fmin(a[0], b[0]), jnp.fmax(a[1], b[1])), (1,)
-    )
-    shares = (values / 2 - low[:, None]) / (high - low)[:, None]
-    return jnp.fmin(jnp.fmax(shares, 0), 1)
+@functools.partial(jax.jit, static_argnums=2)
+def normalise(values: Array, members: Array, robust: bool) -> Array:
+    """Map the (keys, members) values into the unit cube. Without `robust`, an outlier among the
+    `members` sets the range too."""
+    counted = jnp.where(members[None], values, np.nan).T
+    return scale.normalise(
+        values.T, (scale.find_ranges if robust else scale.whole_ranges)(counted)
+    ).T
 
 
-def along_curve(
-    values: Array, members: Array, place: Array, by_area: bool = False
-) -> tuple[Measure, Array | None]:
+def along_curve(points: Array, place: Array, by_area: bool = False) -> tuple[Measure, Array | None]:
     """The crowding distance on a two-objective front, or the root of the area that each member
     alone dominates. `place` orders the front by the first objective."""
     size = len(place)
-    first, second = _scaled(values, members)
+    first, second = points
     order = put(jnp.zeros_like(place), place, lax.iota(np.int32, size))
     beside = take(order, jnp.clip(place[None] + np.array([[-1], [1]], np.int32), 0, size - 1))
     # One objective rises where the other falls, so the two gaps add up along a single line.
@@ -106,40 +102,39 @@ def along_curve(
     return measure, beside
 
 
-def with_corners(values: Array, members: Array, distance: Array) -> Array:
+def with_corners(points: Array, members: Array, distance: Array) -> Array:
     """`distance` with other extremes. Among many objectives the worst in one is nearly always far
     from the front. So the extremes are the members nearest to each axis, from the ideal point."""
-    points = _scaled(values, members)
     aside = functools.reduce(jnp.add, points**2)[None] - (1 - _ALONG) * points**2
     corners = lax.argmin(jnp.where(members[None], aside, np.inf), 1, np.int32)
     corner = (corners[:, None] == lax.iota(np.int32, len(members))[None]).any(0)
     return jnp.where(members, jnp.where(corner, np.inf, jnp.minimum(distance, 1)), distance)
 
 
-def by_nearest(values: Array, members: Array, pairs: Pairs, shifted: bool) -> tuple[Measure, None]:
+def by_nearest(points: Array, pairs: Pairs, shifted: bool) -> tuple[Measure, None]:
     """The geometric mean of the distances to the nearest members, in any number of dimensions.
 
     A `shifted` distance (Li, Yang and Liu, 2014) counts only the objectives in which the neighbour
     is worse. A member far from the front then seems crowded, where it would have seemed lonely.
     """
-    points = _scaled(values, members).astype(np.float32)
+    dtype, points = points.dtype, points.astype(np.float32)
     search = (nearest.in_strips if pairs is ordered else nearest.afresh)(points, shifted)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
         squares, neighbours = search(alive)
-        first, second = jnp.sqrt(squares).astype(values.dtype)
+        first, second = jnp.sqrt(squares).astype(dtype)
         return None, jnp.sqrt(first * second), neighbours
 
     return measure, None
 
 
-def by_boxes(values: Array, members: Array) -> tuple[Measure, None]:
+def by_boxes(points: Array) -> tuple[Measure, None]:
     """The cube root of the volume that each member alone dominates.
 
     That is a box, less a bar for each rival that is better along one axis. Only the widest bar
     along each axis is taken off. There is seldom another, and counting all gives no better fronts.
     """
-    points = _scaled(values, members).astype(np.float32)
+    dtype, points = points.dtype, points.astype(np.float32)
     along_axes = nearest.along_axes(points)
 
     def measure(_: None, alive: Array) -> tuple[None, Array, Array]:
@@ -155,7 +150,7 @@ def by_boxes(values: Array, members: Array) -> tuple[Measure, None]:
         volume = functools.reduce(jnp.add, (s * box for s, box in zip(signs, boxes, strict=True)))
         own = lax.iota(np.int32, len(alive))[None]
         limits = jnp.where((lengths <= 1) & (limits != own), limits, cuts)
-        room = jnp.cbrt(jnp.maximum(volume, 0)).astype(values.dtype)
+        room = jnp.cbrt(jnp.maximum(volume, 0)).astype(dtype)
         return None, room, jnp.concatenate([limits, cuts])
 
     return measure, None

@@ -63,7 +63,10 @@ def designs_of(source: Source) -> Designs:
 
 def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
     """The columns over all parts, and their roles in the order to show them."""
-    first, found = parts[0].front, [tables.of_points(p.front, _errors(p.front)) for p in parts]
+    first, found = (
+        parts[0].front,
+        [tables.of_points(p.front, p.front.standard_errors) for p in parts],
+    )
     if any(table.keys() != found[0].keys() for table in found):
         raise ValueError(
             "These runs have different variables or objectives. Explore one problem at a time, "
@@ -108,15 +111,11 @@ def _parts(source: Source) -> list[_Part]:
         problems = columns.get("problem", [None] * len(origins))
         return [*map(_Part, source.runs, origins, problems)]  # type: ignore[arg-type]
     if isinstance(source, Batch | list | tuple) and all(isinstance(r, Result) for r in source):
-        return [_Part(run, {"run": i}) for i, run in enumerate(source)]
+        return [_Part(run, {"run": i}, str(run.instance)) for i, run in enumerate(source)]
     raise TypeError(
         "result must be a Result, a Batch, a Study or the answer of gamultiobj. Its type is "
         f"{type(source).__name__}."
     )
-
-
-def _errors(front: Result | Front) -> np.ndarray | None:
-    return front.standard_errors if isinstance(front, Result) else None
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:

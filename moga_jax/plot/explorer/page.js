@@ -2,6 +2,7 @@
 const MOST_SHOWN = 14;      // columns, until the user chooses others
 const MOST_OFFERED = 1000;  // columns; the CSV has all
 const MOST_LEVELS = 30;     // of text that gets an axis
+const MOST_AXES = 60;       // that Plotly draws
 const MOST_LISTED = 200;    // rows
 const CONFIG = {
   responsive: true,
@@ -25,6 +26,10 @@ let [selection, picked, drawings, order] = [[], null, 0, {column: objectives[0],
 
 // Plotly reads tags and entities in its labels. The rest of the page sets only plain text.
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+// In three dimensions it drops tags and reads no entity, so a look-alike stands for the bracket.
+const inScene = (text) => text.replaceAll("<", "\u2039");
+// The golden angle keeps the hues of any number of categories apart.
+const colourOf = (place) => `hsl(${Math.round(210 + place * 137.5) % 360}, 60%, 45%)`;
 const title = (column) => column.name + (column.maximized ? " (maximised)" : "");
 const cell = ({values, levels}, row) => (levels ? levels[values[row]] : values[row]);
 const short = (v) => (typeof v === "string" || Number.isInteger(v) ? v : +v.toPrecision(5));
@@ -46,6 +51,12 @@ function extent(column, rows) {
 
 function colours(rows) {
   const column = chosen("colour");
+  if (column.levels) {
+    const count = column.levels.length;
+    const band = (_, place) => [place, place + 1].map((edge) => [edge / count, colourOf(place)]);
+    const colorscale = column.levels.flatMap(band);
+    return {color: valuesOf(column, rows), cmin: -0.5, cmax: count - 0.5, colorscale};
+  }
   const [cmin, cmax] = extent(column, candidates());
   const colorscale = [[0, "#440154"], [0.5, "#21918c"], [1, "#d9b300"]];
   return {color: valuesOf(column, rows), cmin, cmax, colorscale};
@@ -57,28 +68,46 @@ function drawScatter() {
   const trace = (rows, marker, hoverinfo) => ({
     ...Object.fromEntries(keys.map((key) => [key, valuesOf(chosen(key), rows)])),
     ...{type: solid ? "scatter3d" : "scattergl", mode: "markers", customdata: rows},
-    ...{marker, hoverinfo, unselected: {marker: {opacity: 1}}},
+    ...{marker, hoverinfo, showlegend: false, unselected: {marker: {opacity: 1}}},
   });
   const size = (solid ? 3 : 7) * (selection.length > 2000 ? 0.6 : 1);
-  const colorbar = {...ticks(chosen("colour")), thickness: 12};
+  const {levels} = chosen("colour");
   const traces = [
     trace(candidates().filter((row) => !kept.has(row)), {size, color: "#ddd"}, "skip"),
-    trace(selection, {size, colorbar, ...colours(selection)}, keys.join("+")),
+    trace(
+        selection, {size, ...colours(selection), ...(levels ? {} : {colorbar: {thickness: 12}})},
+        keys.join("+")),
     trace(picked === null ? [] : [picked], {size: solid ? 7 : 14, color: "#e8590c"}, "skip"),
   ];
-  const axis = (column) =>
-      ({title: {text: plain(title(column)), standoff: 12}, automargin: true, ...ticks(column)});
+  // One trace holds all the points, so each category's entry in the legend has an empty one.
+  const nowhere = Object.fromEntries(keys.map((key) => [key, [null]]));
+  levels?.forEach((level, place) => traces.push({
+    ...trace([], {size: 9, color: colourOf(place)}, "skip"),
+    ...{...nowhere, name: plain(level), showlegend: true},
+  }));
+  const written = solid ? inScene : plain;
+  const axis = (column) => ({
+    ...{title: {text: written(title(column)), standoff: 12}, automargin: true},
+    ...ticks(column, written),
+  });
   const axes = Object.fromEntries(keys.map((key) => [`${key}axis`, axis(chosen(key))]));
   const layout = {
     ...(solid ? {scene: {...axes, aspectmode: "cube"}} : {...axes, dragmode: "select"}),
-    ...{margin: {t: 24, r: 0, b: 0, l: 0}, showlegend: false},
+    ...{margin: {t: 24, r: 0, b: 0, l: 0}, showlegend: Boolean(levels)},
+    legend: {itemclick: false, itemdoubleclick: false},
     selectionrevision: ++drawings,  // drops a dragged box, which is in `ranges` by now
     uirevision: keys.map((key) => $(key).value).join(),  // keeps the zoom and the camera
   };
   return Plotly.react("scatter", traces, layout, {...CONFIG, modeBarButtonsToRemove: ["lasso2d"]});
 }
 
-const onAxes = () => plotted.filter((column) => shown.has(column) || ranges.has(column));
+function onAxes() {
+  const room = Math.max(MOST_AXES - ranges.size, 0);
+  const others =
+      plotted.filter((column) => shown.has(column) && !ranges.has(column)).slice(0, room);
+  const drawn = plotted.filter((column) => ranges.has(column) || others.includes(column));
+  return drawn.slice(0, MOST_AXES);
+}
 
 function drawAxes() {
   const rows = candidates();
@@ -202,9 +231,9 @@ function linkViews() {
   });
   $("axes").on("plotly_restyle", () => {
     const {dimensions} = $("axes").data[0];
-    for (const column of onAxes()) {
+    for (const {label, constraintrange: range} of dimensions) {
       // By name, since the user may have moved the axes.
-      const range = dimensions.find((d) => d.label === plain(title(column))).constraintrange;
+      const column = plotted.find((column) => label === plain(title(column)));
       if (range?.length)
         ranges.set(column, Array.isArray(range[0]) ? range : [range]);
       else

@@ -26,6 +26,7 @@ class Caller:
 
     def __init__(self, run: Run) -> None:
         self._run, self.task, self._problem = run, run.task, run.task.problem
+        self.is_watched = run.is_watched
         noting = run.keep or run.save or self._problem.has_aux
         self.ledger = Ledger(note=self._note if noting else None, vet=self._vet)
         self.known_f: Numbers | None = None  # `initial_scores`, once the objectives have names

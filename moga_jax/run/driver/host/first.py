@@ -1,6 +1,7 @@
 """Scoring the first population, of which the user may have scored some."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from moga_jax.engine import blank, scoring
 from moga_jax.evaluation import failures
 from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Members, Scores, State
-from moga_jax.model.problem import named
+from moga_jax.model.problem import awaits_names, named
 from moga_jax.model.settings import Known
 from moga_jax.reading import known
 from moga_jax.run.driver.host.caller import Caller
@@ -35,7 +36,7 @@ def _with_known_scores(caller: Caller, given: Known, x: np.ndarray) -> tuple[Mem
     others, row, asked = x[len(given.x) :], known.witness(given), None
     if len(others):
         asked = caller.scores(others)
-    elif known.needs_names(caller.problem, given):
+    elif _needs_an_answer(caller, given):
         asked = caller.scores(given.x[row, None])
     ledger.names = ledger.names or task.problem.headings
     f = (
@@ -43,8 +44,8 @@ def _with_known_scores(caller: Caller, given: Known, x: np.ndarray) -> tuple[Mem
         if caller.known_f is None
         else caller.known_f
     )
-    if asked and not len(others) and ledger.names is task.problem.headings:
-        known.warn_of_order(f[row], asked.f[0])
+    if asked and not len(others) and ledger.names and ledger.names is task.problem.headings:
+        known.refuse_other_order(f[row], asked.f[0])
     problem = named(caller.problem, ledger.names)
     constraints = functools.partial(caller.scores, objectives=False)
     members = known.members(task.programs, problem, task.options, given.x, f, constraints)
@@ -53,3 +54,14 @@ def _with_known_scores(caller: Caller, given: Known, x: np.ndarray) -> tuple[Mem
         failures.refuse_other_widths(asked, Scores(*members[1:]))
         members = Members._make(map(np.concatenate, zip(members, (others, *asked), strict=True)))
     return members, len(asked.f) if asked else 0
+
+
+def _needs_an_answer(caller: Caller, given: Known) -> bool:
+    """Only an answer shows the objectives' names, and whether `fun` returns constraints too. That
+    can wait for the first children, if there are sure to be any."""
+    problem, task, options = caller.problem, caller.task, caller.task.options
+    if awaits_names(problem) or known.headings(problem, given.scores) is not None:
+        return True
+    breeds = options.max_generations > 0 and options.max_evaluations >= options.population_size
+    may_end = not breeds or task.max_time < math.inf or caller.is_watched
+    return may_end and problem.ineq is None and problem.eq is None
