@@ -135,7 +135,7 @@ def test_no_answer_is_paid_for_twice_and_the_budget_may_grow(tmp_path, calls):
     fun.seen.clear()
     assert_same_run(run(on_host(fun), checkpoint=file), whole)
     assert len(fun.seen) == 40 - calls + 1  # one call recognises the function
-    edited = on_host(lambda x: np.add(bowls(x), (x == whole.x[5]).all()))
+    edited = on_host(lambda x: np.add(bowls(x), np.allclose(x, whole.x[5], atol=1e-4)))
     with pytest.raises(ValueError, match="made for another problem"):
         run(edited, 45, checkpoint=file)
     assert run(on_host(bowls), 45, checkpoint=file).evaluations == 45

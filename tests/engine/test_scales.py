@@ -92,7 +92,8 @@ def margin(x):
 def test_a_far_point_removes_no_trade_off(algorithm, fun, lb, best):
     problem = moga.Problem(fun, n_var=1, lb=lb, ub=1, maximize=[1])
     for run in moga.minimize_batch(problem, seeds=SEEDS, algorithm=algorithm):
-        assert len(run.x) >= 95 and run.f[:, 1].max() > 0.999 * best and holes(run.x[:, 0]) < 0.25
+        assert len(run.x) >= (90 if algorithm is moga.nsga3 else 100)  # which keeps copies
+        assert run.f[:, 1].max() > 0.999 * best and holes(run.x[:, 0]) < 0.25
 
 
 def sphere_with_a_penalty(x, m):

@@ -19,7 +19,7 @@ struct Range {
   }
 
   static Range usual(Span<const Real> values, Size objectives) {
-    constexpr Real kFar = 50;
+    constexpr Real kFar = 50, kNear = 3;
     Range range = whole(values);
     if (!(range.high > range.low)) return range;
     // Most fronts have enough points on both sides of a gap that is too wide for any outlier.
@@ -33,9 +33,20 @@ struct Range {
       return halves[place];
     };
     const Real lower = nth(outer), upper = nth(halves.size - 1 - outer);
-    const Real fence = upper > lower ? kFar * (upper - lower) : kInf<Real>;
-    if (lower - range.smallest > fence) range.low = lower;
-    if (range.greatest - upper > fence) range.high = upper;
+    const Real inner = upper > lower ? upper - lower : kInf<Real>;
+    Extent<Real> rest;
+    for (Real half : halves) {
+      if (half > range.smallest) rest.low = least(rest.low, half);
+      if (half < range.greatest) rest.high = most(rest.high, half);
+    }
+    if (lower - range.smallest > kFar * inner) {
+      range.low = lower;
+      if (lower - rest.low <= kNear * inner) range.low = rest.low, range.smallest = -kInf<Real>;
+    }
+    if (range.greatest - upper > kFar * inner) {
+      range.high = upper;
+      if (rest.high - upper <= kNear * inner) range.high = rest.high, range.greatest = kInf<Real>;
+    }
     return range;
   }
 
@@ -59,21 +70,24 @@ struct Range {
   bool has_outlier() const { return smallest < low || high < greatest; }
 
   void normalise(Span<Real> values) const {
-    constexpr Real kTail = 0.5;
+    constexpr Real kTail = 0.5, kGap = 0.1;
     const Real start = low, span = high - low;
     if (!has_outlier()) {
       for (Real& value : values) value = least<Real>(1, most<Real>(0, (value / 2 - start) / span));
       return;
     }
-    const Real below = (smallest < low) * kTail, above = (high < greatest) * kTail;
+    const Real before = finite(smallest) ? 0 : kGap, after = finite(greatest) ? 0 : kGap;
+    const Real first = finite(smallest) ? smallest : low, last = finite(greatest) ? greatest : high;
+    const Real below = (first < low) * kTail, above = (high < last) * kTail,
+               whole = most(below, above);
     for (Real& value : values) {
       const Real share = (value / 2 - start) / span;
       const Real over = above * (1 - kTail / (kTail + most<Real>(0, share - 1)));
       const Real under = below * (kTail / (kTail + most<Real>(0, -share)));
       const Real linear =
-          kTail * least<Real>(1, most<Real>(0, (value / 2 - smallest) / (greatest - smallest)));
-      value = (least<Real>(1, most<Real>(0, share)) + over + under + linear) /
-              (1 + below + above + kTail);
+          whole * least<Real>(1, most<Real>(0, (value / 2 - first) / (last - first)));
+      const Real middle = before + least(1 + after, most(-before, share));
+      value = (middle + over + under + linear) / (1 + before + after + below + above + whole);
     }
   }
 };

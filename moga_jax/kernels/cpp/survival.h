@@ -26,9 +26,10 @@ void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
     const Real* last = column.end() - front.size;
     for (Size i = 0; i < front.size; ++i) front[i] = old_ranks[i] == 1 ? last[i] : kNaN<Real>;
     const Real share = noisy ? 16 * kEps<Real> : Real(1e-13) * (m > 2);
-    const auto range = share > 0 ? Range<Real>::usual(front, m) : Range<Real>::whole(front);
-    const Real low = range.smallest, span = range.greatest - range.smallest;
-    price[k] = 2 * share * most<Real>(0, range.high - range.low);
+    const auto range = Range<Real>::whole(front);
+    const auto usual = share > 0 ? Range<Real>::usual(front, m) : range;
+    const Real low = range.low, span = range.high - range.low;
+    price[k] = 2 * share * most<Real>(0, usual.high - usual.low);
     if (!(span > 0)) continue;
 #pragma omp simd
     for (Size i = 0; i < rows; ++i) {

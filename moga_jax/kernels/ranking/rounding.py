@@ -32,11 +32,12 @@ def discounted(f: Objectives, front: PerMember, goes_negative: Numbers) -> Objec
     whole, number = scale.whole_ranges(f), jnp.finfo(f.dtype)
     is_noisy = (whole.low < 0) & (goes_negative == 0) & (-whole.low <= _TINY * whole.high)
     f = jnp.where(is_noisy[None] & (f < 0) & (f > -np.inf), 0, f)
-    ranges = scale.find_ranges(jnp.where(front[:, None], f, np.nan))
+    on_front = jnp.where(front[:, None], f, np.nan)
+    ranges, usual = scale.whole_ranges(on_front), scale.find_ranges(on_front)
     low, span = ranges.least[None], (ranges.greatest - ranges.least)[None]
     loss = jnp.where(span > 0, jnp.clip((f / 2 - low) / span, -_FARTHEST, _FARTHEST), 0)
     faint = _FAINT * (f.shape[1] > 2)
     share = jnp.where(is_noisy, _ROUNDINGS_OF_THE_RANGE * float(number.eps), faint).astype(f.dtype)
-    price = 2 * share * jnp.fmax(ranges.high - ranges.low, 0)
+    price = 2 * share * jnp.fmax(usual.high - usual.low, 0)
     own = _ROUNDINGS * float(number.eps) * jnp.minimum(jnp.abs(f), float(number.max))
     return f + (own + price[None]) * functools.reduce(jnp.add, loss.T)[:, None]

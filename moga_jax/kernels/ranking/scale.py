@@ -3,6 +3,7 @@
 The inner range lies between the quantiles 1 / (m + 1) and m / (m + 1). On an ordinary front of m
 objectives, at least one point in m is large in each, so the inner range is a fair part of the
 whole. An end that lies many inner ranges beyond it is an outlier, and the quantile takes its place.
+One value that is far from all the rest, as a fixed penalty is, is marked as infinite instead.
 `cpp/scale.h` is the C++ form.
 """
 
@@ -16,8 +17,9 @@ from jax import Array, lax
 from moga_jax.backend import Numbers, Objectives
 from moga_jax.kernels.native import Shape, kernel
 
-_FAR = 50  # inner ranges
+_FAR, _NEAR = 50, 3  # inner ranges
 _TAIL = 0.5  # the room for all that lies beyond an end of the usual range, in such ranges
+_GAP = 0.1  # the same for an end that counts as infinite
 
 
 class Ranges(NamedTuple):
@@ -54,9 +56,19 @@ def find_ranges(f: Numbers, xp: ModuleType = jnp) -> Ranges:
     places = xp.stack([0 * last, outer, last - outer, last])
     found = xp.where(count[None] > 0, xp.take_along_axis(ordered, places, 0), np.nan)
     least, lower, upper, greatest = found
-    fence = xp.where(upper > lower, _FAR * (upper - lower), np.inf)
-    low = xp.where(lower - least > fence, lower, least)
-    return Ranges(least, low, xp.where(greatest - upper > fence, upper, greatest), greatest)
+    inner = xp.where(upper > lower, upper - lower, np.inf)
+
+    def cut(values: Numbers, quantile: Numbers, end: Numbers) -> tuple[Numbers, Numbers]:
+        """The upper ends of the usual and of the whole range."""
+        rest = xp.where(values < end[None], values, -np.inf).max(0)
+        is_far = end - quantile > _FAR * inner
+        is_alone = is_far & (rest - quantile <= _NEAR * inner)
+        usual = xp.where(is_alone, rest, xp.where(is_far, quantile, end))
+        return usual, xp.where(is_alone, np.inf, end)
+
+    high, greatest = cut(ordered, upper, greatest)
+    low, least = cut(-ordered, -lower, -least)
+    return Ranges(-least, -low, high, greatest)
 
 
 @kernel(lambda f: Ranges._make((Shape(f.shape[1:], f.dtype),) * 4))
@@ -73,10 +85,13 @@ def normalise(f: Objectives, ranges: Ranges) -> Array:
     too, since the outliers may be the first of a front that has hardly been found.
     """
     least, low, high, greatest = (side[None] for side in ranges)
+    before, after = (jnp.isinf(end).astype(f.dtype) * _GAP for end in (least, greatest))
+    least, greatest = jnp.where(before > 0, low, least), jnp.where(after > 0, high, greatest)
     share = (f / 2 - low) / (high - low)
     below, above = (far.astype(f.dtype) * _TAIL for far in (least < low, high < greatest))
     over = above * (1 - _TAIL / (_TAIL + jnp.fmax(share - 1, 0)))
     under = below * (_TAIL / (_TAIL + jnp.fmax(-share, 0)))
     whole = jnp.maximum(below, above)
     linear = whole * jnp.fmin(jnp.fmax((f / 2 - least) / (greatest - least), 0), 1)
-    return (jnp.fmin(jnp.fmax(share, 0), 1) + over + under + linear) / (1 + below + above + whole)
+    middle = before + jnp.fmin(jnp.fmax(share, -before), 1 + after)
+    return (middle + over + under + linear) / (1 + before + after + below + above + whole)
