@@ -36,8 +36,10 @@ def _with_known_scores(caller: Caller, given: Known, x: np.ndarray) -> tuple[Mem
     others, row, asked = x[len(given.x) :], known.witness(given), None
     if len(others):
         asked = caller.scores(others)
-    elif _needs_an_answer(caller, given):
+    elif awaits_names(caller.problem) or known.headings(caller.problem, given.scores) is not None:
         asked = caller.scores(given.x[row, None])
+    elif _may_hide_constraints(caller):
+        caller.scores(given.x[row, None])  # not counted, or a longer run would count otherwise
     ledger.names = ledger.names or task.problem.headings
     f = (
         known.values(task.problem, given, ledger.names)
@@ -56,12 +58,9 @@ def _with_known_scores(caller: Caller, given: Known, x: np.ndarray) -> tuple[Mem
     return members, len(asked.f) if asked else 0
 
 
-def _needs_an_answer(caller: Caller, given: Known) -> bool:
-    """Only an answer shows the objectives' names, and whether `fun` returns constraints too. That
-    can wait for the first children, if there are sure to be any."""
+def _may_hide_constraints(caller: Caller) -> bool:
+    """Whether `fun` may return constraints too, and the run may end before any child shows that."""
     problem, task, options = caller.problem, caller.task, caller.task.options
-    if awaits_names(problem) or known.headings(problem, given.scores) is not None:
-        return True
     breeds = options.max_generations > 0 and options.max_evaluations >= options.population_size
     may_end = not breeds or task.max_time < math.inf or caller.is_watched
     return may_end and problem.ineq is None and problem.eq is None
