@@ -28,7 +28,7 @@ def fail_strays(space: Space, members: PyTree) -> PyTree:
 
 
 def without_strays(space: Space, state: State) -> State:
-    """Do that to the population and the archive."""
+    """Move the strays of the population and the archive inside, and drop their objectives."""
     return fail_strays(space, state)._replace(
         archive=state.archive and fail_strays(space, state.archive)
     )

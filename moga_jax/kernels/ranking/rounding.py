@@ -1,6 +1,6 @@
 """A gain at the level of rounding noise is no trade-off.
 
-No rule here takes its size from the front's largest values, which may be a penalty or a pole.
+No charge grows with the front's largest values, which may be a penalty or a pole.
 """
 
 import functools

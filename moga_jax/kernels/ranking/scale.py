@@ -59,7 +59,7 @@ def find_ranges(f: Numbers, xp: ModuleType = jnp) -> Ranges:
     inner = xp.where(upper > lower, upper - lower, np.inf)
 
     def cut(values: Numbers, quantile: Numbers, end: Numbers) -> tuple[Numbers, Numbers]:
-        """The upper ends of the usual and of the whole range."""
+        """Find the upper ends of the usual and of the whole range."""
         rest = xp.where(values < end[None], values, -np.inf).max(0)
         is_far = end - quantile > _FAR * inner
         is_alone = is_far & (rest - quantile <= _NEAR * inner)
