@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from moga_jax import operators
 from moga_jax.backend import Function, Numbers, PyTree
 from moga_jax.constraints import repair
-from moga_jax.evaluation.programs import warn_of_frozen_noise
+from moga_jax.evaluation.programs import refuse_frozen_noise
 from moga_jax.kernels import breeding
 from moga_jax.model import Problem, Settings, Space, State, bounds, is_traced, validation
 from moga_jax.operators.hosted import runs_on_host
@@ -216,7 +216,7 @@ def call(
         "moga_jax."
     )
     if not ours and not runs_on_host(operator) and is_traced(positional):
-        warn_of_frozen_noise(trace, trace)
+        refuse_frozen_noise(trace, trace)
     return answer()
 
 

@@ -18,14 +18,15 @@ import numpy as np
 from moga_jax.backend import Function, PyTree, context
 from moga_jax.backend.reuse import CompilerOptions, Program
 from moga_jax.backend.traces import fingerprint
-from moga_jax.model import Problem, validation
+from moga_jax.model import Problem
 
 T = TypeVar("T")
 _FROZEN = (
     "A compiled function draws random numbers with NumPy or Python, or gives other numbers each "
-    "time for another reason. It is traced only once, so they are frozen into constants. Pass "
-    "host=True to Problem, or draw them outside the function."
+    "time for another reason. It is traced only once, so they would be frozen into constants. "
+    "Pass host=True to Problem, draw them outside the function, or use jax.random with a key."
 )
+_TRACES_AFTER_A_DRAW = 20
 _active: contextvars.ContextVar["Programs | None"] = contextvars.ContextVar("call", default=None)
 _steady = collections.deque[bytes](maxlen=256)  # traces that came out the same twice
 
@@ -65,13 +66,15 @@ class Programs:
         return self.remember((function, bound, str(options)), lambda: Program(traced, options))
 
 
-def warn_of_frozen_noise(trace: Callable[[], object], again: Callable[[], object]) -> None:
-    """Each gives a new trace of the same code of the user's."""
+def refuse_frozen_noise(trace: Callable[[], object], again: Callable[[], object]) -> None:
+    """Refuse code of the user's whose traces differ. Each argument gives a new trace of it."""
     before = _shared_generators()
     digest = _digest(trace())
-    if before != _shared_generators() or (digest not in _steady and digest != _digest(again())):
-        validation.warn(_FROZEN)
-    elif digest not in _steady:
+    # A draw may have few outcomes. It may also be seeded, or be another thread's, and do no harm.
+    repeats = _TRACES_AFTER_A_DRAW if before != _shared_generators() else digest not in _steady
+    if any(digest != _digest(again()) for _ in range(repeats)):
+        raise ValueError(_FROZEN)
+    if repeats:
         _steady.append(digest)
 
 

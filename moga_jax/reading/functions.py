@@ -4,7 +4,7 @@ import jax
 
 from moga_jax.backend import indexing
 from moga_jax.evaluation.calls import Answer, answer
-from moga_jax.evaluation.programs import Programs, precision, warn_of_frozen_noise
+from moga_jax.evaluation.programs import Programs, precision, refuse_frozen_noise
 from moga_jax.model import Options, Problem, is_traced
 
 
@@ -15,7 +15,7 @@ def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Ans
     with precision(problem), indexing.first_trace():
         # Inside a program, the call has done this already.
         if not is_traced(problem):
-            warn_of_frozen_noise(
+            refuse_frozen_noise(
                 lambda: program.trace(problem, x, None).jaxpr,
                 lambda: Programs().jit(answer).jitted.trace(problem, x, None).jaxpr,
             )

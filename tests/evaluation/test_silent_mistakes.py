@@ -49,22 +49,34 @@ def test_objects_that_refuse_inspection_do_no_harm():
         lambda: np.random.rand(),
         lambda: RNG.random(),
         lambda: random.random(),
+        lambda: random.choice([0.0, 0.0, 1.0]),
         lambda: np.random.default_rng().random(),
     ],
 )
-def test_random_numbers_in_a_compiled_function_warn(draw):
-    with pytest.warns(UserWarning, match="frozen"):
+def test_random_numbers_in_a_compiled_function_are_refused(draw):
+    random.seed(0)
+    with pytest.raises(ValueError, match="frozen"):
         moga.nsga2(compiled(lambda x: x + draw()))
 
 
-def test_random_numbers_in_an_operator_warn():
+def test_random_numbers_in_an_operator_are_refused():
     options = ONE.replace(mutation=lambda key, x: x + RNG.normal(size=x.shape).astype(x.dtype))
-    with pytest.warns(UserWarning, match="frozen"):
+    with pytest.raises(ValueError, match="frozen"):
         moga.minimize(compiled(line), options)
 
 
-def test_seeded_constants_do_not_warn():
+def test_seeded_constants_are_accepted():
     moga.nsga2(compiled(lambda x: x + np.random.default_rng(0).random()))
+    moga.nsga2(compiled(lambda x: x + (np.random.seed(0) or np.random.rand())))
+
+
+def test_gamultiobj_calls_a_jax_function_with_numpy_noise_on_the_host():
+    def fun(x):
+        return jnp.array([x[0], 1 - x[0] + RNG.random()])
+
+    options = moga.optimoptions("gamultiobj", PopulationSize=20, MaxGenerations=1, Display="off")
+    scores = moga.gamultiobj(fun, 1, lb=[0], ub=[1], options=options).scores
+    assert np.ptp(scores.sum(1)) > 0.01
 
 
 @pytest.mark.slow

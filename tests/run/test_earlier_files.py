@@ -166,3 +166,10 @@ def test_arrays_that_were_stored_without_a_dtype_open(name):
     np.testing.assert_array_equal(result.variables["b"], np.float64(values), strict=True)
     np.testing.assert_array_equal(result.aux["array"], [[0, 1]] * len(result.x))
     assert [*result.aux["o"]["array"][0]] == [1, "s"]
+
+
+def test_a_version_4_host_run_resumes_in_the_precision_that_it_had(tmp_path):
+    file = shutil.copy(DATA / "version-4-host.npz", tmp_path)
+    before, result = moga.load(file), moga.minimize(on_host(line), SMALL, checkpoint=file)
+    np.testing.assert_array_equal(result.history.best[:6], before.history.best)
+    assert (result.generations, result.f.dtype) == (30, np.float32)
