@@ -9,6 +9,7 @@ import numpy as np
 
 from moga_jax.backend import machine
 from moga_jax.kernels import native
+from moga_jax.kernels.cuda import choice
 
 __version__ = "0.2.0"
 
@@ -23,13 +24,14 @@ class Environment(TypedDict):
     cores: int
     devices: list[str]
     kernels: str | None
+    cuda: bool
 
 
 def environment() -> Environment:
     """The versions, the devices, and the native kernels in use. Put it in a bug report.
 
     `kernels` is the instruction set that they use on a CPU: "avx512", "avx2" or "baseline". It is
-    None where a CPU runs the slower JAX form.
+    None where a CPU runs the slower JAX form. `cuda` says whether a GPU runs the CUDA kernels.
 
     >>> environment()["kernels"] in ("avx512", "avx2", "baseline", None)
     True
@@ -44,4 +46,5 @@ def environment() -> Environment:
         cores=machine.cores(),
         devices=[f"{device.platform}: {device.device_kind}" for device in jax.local_devices()],
         kernels=native.chosen(),
+        cuda=choice.uses_cuda(),
     )

@@ -8,19 +8,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kit import cases, checks, plan, pools, supervisor
+from kit import cases, checks, cuda_pools, plan, pools, supervisor
 from kit.supervisor import Part
 from support import ROOT
 
 import moga_jax as moga
+from moga_jax.kernels.cuda import choice
 from moga_jax.kernels.native import Kernel
 
 
 def test_every_kernel_algorithm_and_feature_is_checked():
     kernels = {thing.definition for thing in gc.get_objects() if type(thing) is Kernel}
     checked = {kernel.definition for group in pools.GROUPS.values() for kernel, *_ in group}
-    assert checked == {kernel for kernel in kernels if "<locals>" not in kernel.__qualname__}
+    with_cuda = {case.kernel.definition for case in cuda_pools.CASES.values()}
+    assert checked | with_cuda == {
+        kernel for kernel in kernels if "<locals>" not in kernel.__qualname__
+    }
     assert set(plan.KERNELS) == pools.GROUPS.keys()
+    assert [name for g in plan.CUDA_KERNELS for name in cuda_pools.GROUPS[g]] == [*cuda_pools.CASES]
+    assert plan.IN_A_GRAPH in choice.ONE_GRAPH.values()
     baselines = set(moga.baselines.__all__) - {"convergence", "deviation", "diversity"}
     assert {*baselines, *cases.features()} <= {*plan.ALGORITHMS, *plan.FEATURES}
 
@@ -103,8 +109,9 @@ def test_a_false_score_is_caught():
 def test_a_rehearsal_of_each_kind_of_part(tmp_path):
     names = (
         *("kernels, breeding", "kernels, stop", "fronts, nsga2, JAX in one graph"),
+        "kernels, CUDA, breeding",
         *("1,024, CPU", "batch, ZDT1, 16 x 100, CPU", "first result, CPU", "sweep, CPU"),
     )
     command = [sys.executable, ROOT / "scripts/accelerator.py", *names, "--logs", tmp_path]
     text = subprocess.check_output(command, text=True, cwd=Path(tmp_path))
-    assert "0 of 7 parts failed" in text and "µs, to generation" in text and "seeds repeat" in text
+    assert "0 of 8 parts failed" in text and "µs, to generation" in text and "seeds repeat" in text

@@ -1,4 +1,4 @@
-"""Work that has a JAX form and a native form for a CPU, as one operation that JAX can transform.
+"""Work that has a JAX form and native forms, as one operation that JAX can transform.
 
 `custom_vmap` and `custom_jvp` give it its rules. Inside them is the package's only primitive, which
 chooses the form when a program is lowered. `lax.platform_dependent` cannot do that: it traces both
@@ -24,11 +24,17 @@ OfArrays = Callable[..., list[Array]]
 
 
 class Forms(Protocol):
-    """The two forms of one function of arrays. It must be hashable, and call no user's code."""
+    """The forms of one function of arrays. It must be hashable, and call no user's code."""
 
     def in_jax(self, *arrays: Array) -> list[Array]: ...
 
-    def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array]: ...
+    def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array] | None:
+        """Give None to leave the work to the JAX form."""
+
+    def on_gpu(
+        self, runs: int, shapes: Sequence[Shape], mapped: Sequence[bool], *arrays: Array
+    ) -> list[Array] | None:
+        """Give None to leave the work to the JAX form."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +60,14 @@ class Operation:
             return jax.vmap(self.forms.in_jax, [0 if m else None for m in self.mapped])(*arrays)
 
     def on_cpu(self, *arrays: Array) -> list[Array]:
-        runs = self.shapes[0].shape[0] if self.mapped else 1
-        with jax.enable_x64(self.x64):
-            return self.forms.on_cpu(runs, self.shapes, *arrays)
+        return self.forms.on_cpu(self._runs(), self.shapes, *arrays) or self.in_jax(*arrays)
+
+    def on_gpu(self, *arrays: Array) -> list[Array]:
+        mapped = self.mapped or (False,) * len(arrays)
+        return self.forms.on_gpu(self._runs(), self.shapes, mapped, *arrays) or self.in_jax(*arrays)
+
+    def _runs(self) -> int:
+        return self.shapes[0].shape[0] if self.mapped else 1
 
 
 def varying_axes(*arrays: object) -> tuple[str, ...]:
@@ -144,18 +155,19 @@ def _define_primitive() -> OfArrays:
     def describe(*arrays: object, operation: Operation) -> list[object]:
         return [jax.core.ShapedArray(s.shape, s.dtype) for s in operation.shapes]
 
-    def lowering(on_cpu: bool) -> Callable[..., PyTree]:
+    def lowering(method: str) -> Callable[..., PyTree]:
         def lower(rule: mlir.LoweringRuleContext, *arrays: PyTree, operation: Operation) -> object:
             # Whoever loads an exported program may not have this package.
-            native = on_cpu and not rule.module_context.lowering_parameters.for_export
+            is_export = rule.module_context.lowering_parameters.for_export
             with jax.enable_x64(operation.x64):
-                form = operation.on_cpu if native else operation.in_jax
+                form = operation.in_jax if is_export else getattr(operation, method)
                 return mlir.lower_fun(form, multiple_results=True)(rule, *arrays)
 
         return lower
 
     primitive.def_impl(evaluate)
     primitive.def_abstract_eval(describe)
-    mlir.register_lowering(primitive, lowering(False))
-    mlir.register_lowering(primitive, lowering(True), platform="cpu")
+    mlir.register_lowering(primitive, lowering("in_jax"))
+    mlir.register_lowering(primitive, lowering("on_cpu"), platform="cpu")
+    mlir.register_lowering(primitive, lowering("on_gpu"), platform="cuda")
     return primitive.bind

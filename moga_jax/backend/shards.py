@@ -6,7 +6,7 @@ shed the tracking, and its whole answer varies wherever one of them did.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -24,8 +24,9 @@ class _Identity:
     def in_jax(self, *arrays: Array) -> list[Array]:
         return list(arrays)
 
-    def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array]:
-        return list(arrays)
+    def on_cpu(self, *_: object) -> None: ...
+
+    def on_gpu(self, *_: object) -> None: ...
 
 
 @custom_vmap

@@ -94,7 +94,8 @@ def next_generation(
         generation=state.generation + 1,
     )
     sign = problem.space.signs(new.f.shape[1])[None]
-    seen = new, new.f * sign, repair.search_box(problem.space), problem.space.whole
+    whole = problem.space.whole if problem.integers else None
+    seen = new, new.f * sign, repair.search_box(problem.space), whole
     spread, stall, status = stop.observe(*seen, stop.limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:

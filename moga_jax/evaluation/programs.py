@@ -12,12 +12,13 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
-import jax
 import numpy as np
 
 from moga_jax.backend import Function, PyTree, context
 from moga_jax.backend.reuse import CompilerOptions, Program
 from moga_jax.backend.traces import fingerprint
+from moga_jax.backend.xla import platform
+from moga_jax.kernels.cuda import choice
 from moga_jax.model import Problem
 
 T = TypeVar("T")
@@ -63,7 +64,10 @@ class Programs:
                 return function(*bound, *args)
 
         traced.__name__ = function.__name__
-        return self.remember((function, bound, str(options)), lambda: Program(traced, options))
+        return self.remember(
+            (function, bound, str(options)),
+            lambda: Program(traced, options or choice.graph_options()),
+        )
 
 
 def refuse_frozen_noise(trace: Callable[[], object], again: Callable[[], object]) -> None:
@@ -88,5 +92,9 @@ def _shared_generators() -> list[object]:
 
 
 def precision(problem: Problem) -> contextlib.AbstractContextManager[object]:
-    """The context in which the problem's dtype exists. It affects this thread only."""
-    return jax.enable_x64(True) if problem.dtype == np.float64 else contextlib.nullcontext()
+    """The context in which the problem's dtype exists, and matrix products keep its digits unless
+    the user has chosen otherwise. It affects this thread only."""
+    settings: context.Switches = {"enable_x64": True} if problem.dtype == np.float64 else {}
+    if context.read("default_matmul_precision") is None and platform() != "cpu":
+        settings["default_matmul_precision"] = "highest"
+    return context.applied(settings)

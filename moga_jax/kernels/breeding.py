@@ -1,6 +1,7 @@
 """The default operators. `operators` explains them, and `cpp/breeding.h` is their C++ form.
 
-The two forms draw different random numbers, from the same distributions. `key` is two words.
+That form draws other random numbers from the same distributions, and `cuda/breed.cuh` the same
+numbers. `key` is two words.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,13 @@ from jax import Array, lax
 
 from moga_jax.backend import PerMember, Points, take
 from moga_jax.kernels import draws
+from moga_jax.kernels.cuda.source import MOST_MEMBERS, Plan
 from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.kernels.ranking import scale
 from moga_jax.model.bounds import finite_range
 
 _DECADES = 9
+_COLUMNS_FOR_A_BLOCK = 32  # on a GPU, so that a thread has at most 64 genes
 _ARRIVED = 2.0**-23  # the distance to a bound, as a share of the range
 _NARROW = 1e-4  # the front's spread in a variable, as a share of its range
 _ORDINARY = 1e3  # a range, at whose bound a front is taken to belong
@@ -46,7 +49,17 @@ class Rates(NamedTuple):
     eta: Array  # the distribution index
 
 
-@kernel(lambda key, population, *_: like(population.x))
+def _plan(key: Array, population: Population, *_: object) -> Plan | None:
+    size, n_var = population.x.shape
+    if not 2 <= size <= MOST_MEMBERS:
+        return None
+    blocks = -(-n_var // _COLUMNS_FOR_A_BLOCK)
+    columns = -(-n_var // blocks)
+    threads = min(max(size, size * columns // 2), 256)
+    return Plan("breed.cuh", threads, {"kSize": size, "kColumns": columns}, blocks)
+
+
+@kernel(lambda key, population, *_: like(population.x), cuda=_plan)
 def breed(
     key: Array,
     population: Population,

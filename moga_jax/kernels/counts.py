@@ -7,10 +7,15 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import Numbers, Objectives, PerMember, total
+from moga_jax.kernels.cuda.source import MOST_MEMBERS, Plan
 from moga_jax.kernels.native import kernel, like
 
 
-@kernel(lambda evaluations, failures, f: (like(evaluations), like(failures)))
+def _plan_counting(evaluations: Array, failures: Array, f: Objectives) -> Plan | None:
+    return Plan("counts.cuh", len(f)) if 0 < len(f) <= MOST_MEMBERS else None
+
+
+@kernel(lambda evaluations, failures, f: (like(evaluations), like(failures)), cuda=_plan_counting)
 def counted(evaluations: Array, failures: Array, f: Objectives) -> tuple[Array, Array]:
     """Both counts after the rows of `f`."""
     return evaluations + len(f), failures + total(jnp.isnan(f).any(1))
@@ -41,7 +46,12 @@ def in_ring(ring: Array, place: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(ring, row, place, 0, allow_negative_indices=False)
 
 
-@kernel(lambda counts, rows, entry: (like(counts), like(rows)), updates=range(2))
+def _plan_logging(counts: Array, rows: Array, entry: Entry) -> Plan | None:
+    members = len(entry.rank)
+    return Plan("counts.cuh", members, in_place=True) if members <= MOST_MEMBERS else None
+
+
+@kernel(lambda counts, rows, entry: (like(counts), like(rows)), range(2), _plan_logging)
 def logged(counts: Array, rows: Array, entry: Entry) -> tuple[Array, Array]:
     """The rings of evaluations and of `figures`, with one more generation."""
     place = entry.generation

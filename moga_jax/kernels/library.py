@@ -24,13 +24,13 @@ def _build() -> ModuleType:
 
 
 @functools.cache
-def _loaded(instructions: str) -> ctypes.CDLL:
+def load(instructions: str = "baseline") -> ctypes.CDLL:
     return ctypes.CDLL(str(_build().HERE / _build().library_name(instructions)))
 
 
 def available() -> list[str]:
     """The instruction sets that this processor has, from the narrowest to the widest."""
-    return _build().instruction_sets()[: _loaded("baseline").moga_widest_instructions() + 1]
+    return _build().instruction_sets()[: load().moga_widest_instructions() + 1]
 
 
 @functools.cache
@@ -38,7 +38,7 @@ def _targets(instructions: str) -> dict[str, str]:
     # XLA checks a handler as it is registered only if it has started. Otherwise a refusal would
     # come later, and stop the whole backend.
     jax.devices("cpu")
-    kernels = _loaded(instructions).moga_kernels
+    kernels = load(instructions).moga_kernels
     kernels.restype = ctypes.POINTER(_Entry)
     targets = {}
     for entry in itertools.takewhile(lambda entry: entry.name, kernels()):
@@ -57,11 +57,12 @@ def target(kernel: str, instructions: str) -> str:
 
 
 def read_switch() -> str:
-    """The value of `MOGA_JAX_KERNELS`: "on", "off", or the widest instruction set to use."""
+    """Give `MOGA_JAX_KERNELS`: "on", "off", "cuda", or the widest instruction set to use."""
     value = os.environ.get(SWITCH, "").strip().lower() or "on"
-    if value not in ("on", "off", *_build().INSTRUCTION_SETS):
+    if value not in ("on", "off", "cuda", *_build().INSTRUCTION_SETS):
         raise ValueError(
-            f"{SWITCH} is {value!r}. Leave it unset, or set it to off for the JAX form, or to the "
-            f"widest instruction set to use: {', '.join(_build().INSTRUCTION_SETS)}."
+            f"{SWITCH} is {value!r}. Leave it unset, or set it to off for the JAX form, to cuda "
+            "for the CUDA kernels, or to the widest instruction set to use: "
+            f"{', '.join(_build().INSTRUCTION_SETS)}."
         )
     return value

@@ -1,7 +1,8 @@
-"""One function with two forms, and the choice between them.
+"""One function with several forms, and the choice between them.
 
-A call becomes the C++ form when it is compiled for a CPU. It becomes the JAX form on any other
-device, in an exported program, where it is differentiated, and wherever the C++ form does not work.
+A call becomes the C++ form when it is compiled for a CPU, and the CUDA form, if that is chosen, for
+an NVIDIA GPU. It becomes the JAX form on any other device, in an exported program, where it is
+differentiated, and wherever the other forms do not fit or do not work.
 """
 
 import functools
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
@@ -19,6 +21,8 @@ from jax.tree_util import PyTreeDef
 from moga_jax.backend import Function, Numbers, PyTree, xla
 from moga_jax.backend.primitives import Operation
 from moga_jax.kernels import library
+from moga_jax.kernels.cuda import choice, driver
+from moga_jax.kernels.cuda.source import Plan, Source, write_source
 
 Shape = jax.ShapeDtypeStruct
 _LEFT_OUT = np.zeros(0, np.int8)  # stands for None
@@ -32,16 +36,26 @@ def like(array: Numbers) -> Shape:
 class Kernel:
     """A function of arrays and None, with whole numbers as its static keyword `settings`.
 
-    The C++ form takes float32 or float64. Other floats, or a mixture, get the JAX form.
+    The native forms take float32 or float64. Other floats, or a mixture, get the JAX form.
 
     Args:
         definition: The JAX form. The C++ form has the same name, and takes the same arrays.
         results: From the same arguments to the shapes of the results.
         updates: The places, among the arrays given, of those that the first results may overwrite.
+        cuda: From the same arguments to the CUDA form's plan, or to None where they do not fit it.
+        cpp: Whether there is a C++ form.
     """
 
-    def __init__(self, definition: Function, results: Function, updates: Sequence[int]) -> None:
+    def __init__(
+        self,
+        definition: Function,
+        results: Function,
+        updates: Sequence[int] = (),
+        cuda: Callable[..., Plan | None] | None = None,
+        cpp: bool = True,
+    ) -> None:
         self.definition, self._results, self.updates = definition, results, updates
+        self._plan, self.has_cpp = cuda, cpp
         self.name = definition.__name__.lstrip("_")
 
     def __call__(self, *arrays: PyTree, **settings: int) -> PyTree:
@@ -59,16 +73,32 @@ class Kernel:
             return self.definition(*arrays, **settings)
         shapes, wanted = jax.tree.flatten(self._results(*arrays, **settings))
         shapes = [Shape(part.shape, part.dtype) for part in shapes]
-        call = _Call(self, given, wanted, tuple(settings.items()), instructions or chosen())
+        instructions = instructions or chosen()
+        source = self.write_cuda(*arrays, **settings) if choice.uses_cuda() else None
+        if source:
+            driver.start_loading(source)  # while the rest is traced
+        call = _Call(self, given, wanted, tuple(settings.items()), instructions, source)
         form = Operation(call, tuple(shapes)) if call.instructions else _compile_jax_form(call)
         return jax.tree.unflatten(wanted, form(*leaves))
+
+    def write_cuda(self, *arrays: PyTree, **settings: int) -> Source | None:
+        """Write the CUDA form for arguments like these, or give None if there is none."""
+        is_fixed = all(isinstance(n, int) for a in jax.tree.leaves(arrays) for n in a.shape)
+        if not (self._plan and is_fixed and (plan := self._plan(*arrays, **settings))):
+            return None
+        return write_source(self.name, plan, arrays, self._results(*arrays, **settings))
 
     def __repr__(self) -> str:
         return self.name
 
 
-def kernel(results: Function, updates: Sequence[int] = ()) -> Callable[[Function], Kernel]:
-    return functools.partial(Kernel, results=results, updates=updates)
+def kernel(
+    results: Function,
+    updates: Sequence[int] = (),
+    cuda: Callable[..., Plan | None] | None = None,
+    cpp: bool = True,
+) -> Callable[[Function], Kernel]:
+    return lambda definition: Kernel(definition, results, updates, cuda, cpp)
 
 
 class _Call(NamedTuple):
@@ -77,12 +107,15 @@ class _Call(NamedTuple):
     wanted: PyTreeDef
     settings: tuple[tuple[str, int], ...]
     instructions: str | None
+    source: Source | None
 
     def in_jax(self, *leaves: Array) -> list[Array]:
         arrays = self.given.unflatten(leaves)
         return jax.tree.leaves(self.kernel.definition(*arrays, **dict(self.settings)))
 
-    def on_cpu(self, runs: int, shapes: Sequence[Shape], *leaves: Array) -> list[Array]:
+    def on_cpu(self, runs: int, shapes: Sequence[Shape], *leaves: Array) -> list[Array] | None:
+        if not self.kernel.has_cpp:
+            return None
         target = library.target(self.kernel.name, self.instructions or "")
         wide = any(leaf.dtype == np.float64 for leaf in leaves)
         settings = {"runs": runs, "float64": wide, **dict(self.settings)}
@@ -96,6 +129,21 @@ class _Call(NamedTuple):
         call = jax.ffi.ffi_call(target, results, input_output_aliases=shared)
         found = call(*arguments, **{name: np.int64(value) for name, value in settings.items()})
         return [array for array, shape in zip(found, wanted, strict=True) if shape is not None]
+
+    def on_gpu(
+        self, runs: int, shapes: Sequence[Shape], mapped: Sequence[bool], *leaves: Array
+    ) -> list[Array] | None:
+        if not (runs and self.source and choice.is_loaded(self.source)):
+            return None
+        updated = self.kernel.updates[: len(shapes)] if self.source.in_place else ()
+        arrays, mapped = list(leaves), list(mapped)
+        for result, place in enumerate(updated):  # each run needs a copy of its own to overwrite
+            arrays[place], mapped[place] = (
+                jnp.broadcast_to(arrays[place], shapes[result].shape),
+                True,
+            )
+        aliases = {place: result for result, place in enumerate(updated)}
+        return driver.launch(self.source, runs, arrays, mapped, shapes, aliases)
 
 
 def _with_gaps(tree: PyTreeDef, leaves: Sequence[PyTree]) -> list[PyTree]:
@@ -111,7 +159,8 @@ def chosen() -> str | None:
     """The instruction set that a CPU uses, or None for the JAX form. It holds for the process."""
     with _lock:
         instructions, trouble = _choose()
-        message = trouble.pop() if trouble and xla.platform() == "cpu" else None
+        matters = trouble and (xla.platform() == "cpu" or choice.uses_cuda())
+        message = trouble.pop() if matters else None
     if message:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return instructions

@@ -1,7 +1,7 @@
 """The spread statistic and the stop conditions that compiled code can see.
 
 Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
-`cpp/stop.h` is the C++ form.
+`cpp/stop.h` is the C++ form, and `cuda/observe.cuh` the CUDA form.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from moga_jax.backend import Numbers, Objectives, PerMember, Points, take, total
 from moga_jax.backend.xla import sums
+from moga_jax.kernels.cuda.source import MOST_MEMBERS, MOST_OBJECTIVES, Plan
 from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.kernels.ranking import scale
 from moga_jax.model import INT_MAX, Settings, State, Status, bounds
@@ -157,22 +158,30 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
 
 
 def observe(
-    state: State, f: Objectives, box: tuple[Array, Array], whole: Numbers, options: Limits
+    state: State, f: Objectives, box: tuple[Array, Array], whole: Numbers | None, options: Limits
 ) -> tuple[Array, Stall, Array]:
     """The spread, stall memory and status of a new population. `box` holds the bounds, and
-    `whole` flags the discrete variables."""
+    `whole` flags the discrete variables, if there are any."""
     seen = Seen(*(getattr(state, name) for name in Seen._fields))._replace(f=f)
     kinds: list[DTypeLike] = [np.int32, np.int32, np.int32, f.dtype, f.dtype]
     options = Limits(*map(jnp.asarray, options, kinds))
     return _observe(*lax.stop_gradient((seen, box, whole, options)))
 
 
+def _plan(seen: Seen, *_: object) -> Plan | None:
+    size, objectives = seen.f.shape
+    if size > MOST_MEMBERS or objectives > MOST_OBJECTIVES:
+        return None
+    return Plan("observe.cuh", size, {"kSize": size, "kObjectives": objectives})
+
+
 @kernel(
     lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)),
     updates=range(7, 16),
+    cuda=_plan,
 )
 def _observe(
-    state: Seen, box: tuple[Array, Array], whole: Array, options: Limits
+    state: Seen, box: tuple[Array, Array], whole: Array | None, options: Limits
 ) -> tuple[Array, Stall, Array]:
     f, stall, generation = state.f, state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
@@ -194,7 +203,8 @@ def _observe(
     due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0
     seen = lax.cond(due, look, lambda: stall)
     (lb, ub), x = (side[None] for side in box), state.x
-    inside = ~(((x == lb) | (x == ub)) & (x != 0) & (lb < ub) & ~whole[None]).any(1)
+    continuous = lb < ub if whole is None else (lb < ub) & ~whole[None]
+    inside = ~(((x == lb) | (x == ub)) & (x != 0) & continuous).any(1)
     slot = lax.rem(generation, np.int32(_HISTORY))
     stall = seen._replace(
         extremes=extremes,

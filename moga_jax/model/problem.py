@@ -58,8 +58,8 @@ class Problem(Record):
         stochastic: `fun` is noisy. It gets a JAX key as its last argument, or with `host=True` a
             NumPy generator. `ineq` and `eq` get the same one if they ask for it.
 
-    JAX's settings, such as `jax.default_matmul_precision`, reach every thread and worker. The
-    exceptions are `jax.transfer_guard` and `jax.set_mesh`, which are switched off during a run.
+    On an accelerator, matrix products have full precision unless `jax.default_matmul_precision` is
+    set. `jax.transfer_guard` and `jax.set_mesh` are switched off during a run.
 
     **Workers.** A worker imports your modules from disk. If it has imported one of your own, your
     process also evaluates one point, and warns if the answers differ. That call is not counted.

@@ -93,6 +93,8 @@ class Space:
 
     def signs(self, n_objectives: int) -> np.ndarray:
         """The factors that turn each objective into one to minimise."""
+        if not self.maximize:  # the usual case, which each run's result asks for
+            return np.ones(n_objectives, self.dtype)
         return validation.signs(self.maximize, n_objectives).astype(self.dtype)
 
     def encoded(self, x: Numbers) -> Numbers:

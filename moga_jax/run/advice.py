@@ -60,12 +60,14 @@ def warn_of_void_constraints(results: Sequence[Result], tasks: Sequence[Task]) -
 
 def _unresolved_objective(result: Result) -> int | None:
     """An objective whose differences float32 seems to have rounded away, if there is one."""
-    f = result.population.f
-    f = f[np.isfinite(f).all(1) & (result.population.violation == 0)]
-    if f.dtype != np.float32 or len(f) < 2:
+    f = np.array(result.population.f.T, order="C")  # NumPy reduces long rows far faster
+    counted = np.isfinite(f).all(0) & (result.population.violation == 0)
+    if f.dtype != np.float32 or counted.sum() < 2:
         return None
-    size = np.abs(f).max(0).astype(np.float64)
-    steps = np.ptp(f.astype(np.float64), axis=0) / np.maximum(size * 2.0**-23, 1e-300)
+    f = f.compress(counted, 1).astype(np.float64)
+    low, high = f.min(1), f.max(1)
+    size = np.maximum(-low, high)
+    steps = (high - low) / np.maximum(size * 2.0**-23, 1e-300)
     # A few steps wide while another objective is not; or flat, and too large to show fractions.
     coarse = (steps > 0) & (steps < 32) & (steps.max() > 1e4) & (len(result.f) > 1)
     suspect = np.flatnonzero(coarse | ((steps < 32) & (size >= 2**19)))

@@ -1,6 +1,7 @@
 """Compile the driver's programs for an H100 without one, and count what a generation executes."""
 
 import collections
+import contextlib
 import functools
 import hashlib
 import re
@@ -8,6 +9,7 @@ import shutil
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,6 +20,8 @@ from jax.experimental import topologies
 import moga_jax as moga
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import precision
+from moga_jax.kernels.cuda import choice, driver
+from moga_jax.kernels.cuda.compiler import compile_source
 from moga_jax.results.runs import Run
 from moga_jax.run.driver import devices, memory, steps
 from moga_jax.run.driver.clock import Stopwatch
@@ -45,12 +49,25 @@ class Thunk(NamedTuple):
     name: str | None
     trips: int | None  # of a loop whose length the compiler knows
     parts: list
+    in_graph: bool = False  # whether it is part of a CUDA graph, and so waits for no host
 
 
 class Compiled(NamedTuple):
     generation: Thunk
     memory: float  # bytes, by the compiler
     estimate: float  # and by the package
+
+
+@contextlib.contextmanager
+def with_cuda_kernels():
+    """As if the switch had chosen them. Each is compiled for an H100, and none is loaded."""
+    driver.register_launcher()
+    compile_only = functools.cache(lambda source: compile_source(source.text, "sm_90"))
+    with (
+        mock.patch.multiple(choice, _decide=lambda: True, is_loaded=compile_only),
+        mock.patch.object(driver, "start_loading"),
+    ):
+        yield
 
 
 def compiled(problem, options, algorithm, runs, keep=None):
@@ -74,7 +91,12 @@ def compiled(problem, options, algorithm, runs, keep=None):
         state = jax.tree.map(there, group.lowered(steps.prepare, keys).out_info)
         programs = [group.lowered(steps.chunk, keys, state, until)]
         programs += [group.lowered(steps.finish, state)] if task.finishes else []
-        texts = [jax.__version__, H100, *(program.as_text() for program in programs)]
+        texts = [
+            jax.__version__,
+            H100,
+            str(choice.graph_options()),
+            *(program.as_text() for program in programs),
+        ]
         name = hashlib.sha256("".join(texts).encode()).hexdigest()
         return Compiled(
             *kept(keep, name, lambda: _compile(*programs)),
@@ -85,13 +107,18 @@ def compiled(problem, options, algorithm, runs, keep=None):
 def _compile(loop, *others):
     """The schedule of a generation, and the bytes that the loop needs."""
     for program in others:
-        program.compile()
+        program.compile(choice.graph_options())
     with tempfile.TemporaryDirectory() as folder:
-        program = loop.compile({"xla_dump_to": folder})
+        program = loop.compile({"xla_dump_to": folder} | (choice.graph_options() or {}))
         thunks = _thunks(Path(folder), program.as_text())
     sizes = program.memory_analysis()
     needed = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-    return next(thunk for thunk in thunks if thunk.name in _MAIN), needed
+    return next(_find_main_loop(thunks)), needed
+
+
+def _find_main_loop(thunks):
+    for thunk in thunks:
+        yield from [thunk] if thunk.name in _MAIN else _find_main_loop(thunk.parts)
 
 
 def _thunks(folder, program):
@@ -115,7 +142,9 @@ def _thunks(folder, program):
             trips = (known := re.search(r'known_trip_count":{"n":"(\d+)', line)) and int(known[1])
         while stack[-1][0] >= len(indent):
             stack.pop()
-        stack[-1][1].parts.append(thunk := Thunk(kind, name, trips, []))
+        outer = stack[-1][1]
+        in_graph = outer.in_graph or outer.kind == "CommandBuffer"
+        outer.parts.append(thunk := Thunk(kind, name, trips, [], in_graph))
         stack.append((len(indent), thunk))
     return stack[0][1].parts
 
@@ -133,7 +162,12 @@ def executed(thunk, trips, entries=1.0):
     elif thunk.kind == "While":
         inside = entries if trips is None else trips[thunk.name]
         waits = entries + inside  # the last test ends the loop
-    return sum(executed(part, trips, inside) for part in thunk.parts) + np.array([0, waits])
+    own = np.array([0, 0 if thunk.in_graph else waits])
+    return own + sum(executed(part, trips, inside) for part in thunk.parts)
+
+
+def count_inner_loops(thunk):
+    return sum((part.kind == "While") + count_inner_loops(part) for part in thunk.parts)
 
 
 def measured_trips(problem, options, algorithm, runs, samples):

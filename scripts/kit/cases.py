@@ -1,7 +1,9 @@
 """The problems that are run on the device, and how their fronts are measured."""
 
 import contextlib
+import os
 
+import emulator
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +14,11 @@ from moga_jax import problems
 
 
 def on_the_device():
-    """A CPU stands in for it with the JAX form, and with runs laid out as on an accelerator."""
-    return as_an_accelerator() if jax.default_backend() == "cpu" else contextlib.nullcontext()
+    """A CPU stands in for it with the JAX form or the emulated CUDA form, and with runs laid out as
+    on an accelerator."""
+    if jax.default_backend() != "cpu":
+        return contextlib.nullcontext()
+    return emulator.as_a_gpu() if "KIT_EMULATES_CUDA" in os.environ else as_an_accelerator()
 
 
 def on_the_cpu():

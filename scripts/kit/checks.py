@@ -1,15 +1,19 @@
 """Whether the device gives right answers. Each function raises if it does not."""
 
 import functools
+import operator
+import subprocess
+import sys
 
 import jax
 import numpy as np
-from kit import cases, pools
+from kit import cases, cuda_pools, pools
 from scipy import stats
 
 import moga_jax as moga
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.evaluation.programs import precision
+from moga_jax.kernels.cuda import driver, source
 
 _POOLS = 40
 
@@ -33,17 +37,50 @@ def _count_wrong(kernel, calls, compare):
         jax.jit(functools.partial(form, **calls[0].settings))
         for form in (kernel, kernel.definition)
     )
+    found = [jax.device_get(own(*call.arrays)) for call in calls]
+    with cases.on_the_cpu():
+        defined = [jax.device_get(definition(*call.arrays)) for call in calls]
+    return _count_differences(kernel.name, compare, defined, found)
+
+
+def _count_differences(name, compare, defined, found):
     wrong = 0
-    for seed, call in enumerate(calls):
-        found = jax.device_get(own(*call.arrays))
-        with cases.on_the_cpu():
-            defined = jax.device_get(definition(*call.arrays))
+    for seed, pair in enumerate(zip(defined, found, strict=True)):
         try:
-            compare(defined, found)
+            compare(*pair)
         except AssertionError as error:
-            print(f"{kernel.name}, pool {seed}: {error}")
+            print(f"{name}, pool {seed}: {error}")
             wrong += 1
     return wrong
+
+
+def cuda_kernels(group, count=_POOLS):
+    """Run each CUDA kernel of a group on many pools side by side, and its definition on the CPU."""
+    faults = []
+    for name in cuda_pools.GROUPS[group]:
+        case = cuda_pools.CASES[name]
+        calls = [case.draw(seed) for seed in range(count)]
+        arrays = jax.tree.map(lambda *rows: np.stack(rows), *(call.arrays for call in calls))
+        with cases.on_the_device(), case.precision():
+            program = jax.jit(jax.vmap(functools.partial(case.kernel, **calls[0].settings)))
+            assert driver.TARGET in program.lower(*arrays).as_text(), f"{name} took the JAX form"
+            found = jax.device_get(program(*arrays))
+        rows = (jax.tree.map(operator.itemgetter(i), found) for i in range(count))
+        wrong = _count_differences(name, case.compare, map(case.define, calls), rows)
+        faults += [f"{name} on {wrong} of {count} pools"] * (wrong > 0)
+    assert not faults, f"they differ: {'; '.join(faults)}"
+    return f"{len(cuda_pools.GROUPS[group])} shapes as defined"
+
+
+def sanitize(tool):
+    """Run the CUDA kernels under one tool of NVIDIA's compute-sanitizer."""
+    groups = "survival", "breeding", "stop"
+    code = f"from kit import checks\nfor group in {groups}: checks.cuda_kernels(group, 3)"
+    flags = (
+        f"--tool={tool} --error-exitcode=9 --report-api-errors=no --kernel-name=kns={source.ENTRY}"
+    )
+    subprocess.run(["compute-sanitizer", *flags.split(), sys.executable, "-c", code], check=True)
+    return "nothing found"
 
 
 def fronts(case, seeds):

@@ -63,29 +63,30 @@ def assert_alike(defined, found):
     assert stats.ks_2samp(*(np.c_[x, x.sum(1), x.prod(1)] for x in rows)).pvalue.min() > 1e-3
 
 
-def pool(seed, dtype, objectives=2, by_volume=False, more=()):
-    """61 members with NaN, copies and violations, and the criteria that `more` names."""
+def pool(seed, dtype, objectives=2, by_volume=False, more=(), count=61):
+    """Members with NaN, copies and violations, and the criteria that `more` names."""
     rng = np.random.default_rng(seed)
     failed, copied, broken = rng.choice([0, 0, 0.1, 0.9], 3)
-    radii = 1 + rng.choice([0, 0.03, 1]) * rng.random((61, 1))
-    f = (sphere(seed, 61, objectives) * radii + 0.1).astype(dtype)
+    radii = 1 + rng.choice([0, 0.03, 1]) * rng.random((count, 1))
+    f = (sphere(seed, count, objectives) * radii + 0.1).astype(dtype)
     f[f[:, 0].argmin(), -1] *= rng.choice([1, 1, 1e6])  # a penalty
     f[f[:, 0].argmax(), -1] -= rng.choice([0, 0, 0.2, 1e6])
     f[f[:, 0].argsort()[: rng.choice([0, 3])], 0] *= -1e-7  # rounding noise
-    rows = np.where(rng.random(61) < copied, rng.integers(0, 9, 61), np.arange(61))
+    originals = rng.random(count) < copied, rng.integers(0, min(9, count), count)
+    rows = np.where(*originals, np.arange(count))
     extras = {
-        "old_ranks": rng.integers(1, 3, 40, np.int32),
-        "space": rng.random((61, 4)).astype(dtype)[rows],
-        "measured": spoilt(rng, rng.normal(size=61).astype(dtype), 0.1),
+        "old_ranks": rng.integers(1, 3, 2 * count // 3, np.int32),
+        "space": rng.random((count, 4)).astype(dtype)[rows],
+        "measured": spoilt(rng, rng.normal(size=count).astype(dtype), 0.1),
     }
     criteria = survival.Criteria(
         spoilt(rng, f[rows], failed / 3, [np.nan]),
-        (rng.integers(1, 9, 61) * (rng.random(61) < broken)).astype(dtype),
+        (rng.integers(1, 9, count) * (rng.random(count) < broken)).astype(dtype),
         fraction=dtype(rng.choice([1, 0.8, 0.35, 0.02])),
         goes_negative=rng.integers(0, 2, objectives, np.int32),
         **{name: extras[name] for name in more},
     )
-    return call(criteria, (f,), size=30, iterative=True, by_volume=by_volume)
+    return call(criteria, (f,), size=count // 2, iterative=True, by_volume=by_volume)
 
 
 def ties(seed, dtype):

@@ -8,12 +8,18 @@ import time
 
 import jax
 import numpy as np
-from jax import lax
 from kit import cases
 from kit.stopwatch import GENERATIONS, time_generations
 from kit.supervisor import wait_for_turn
 
 import moga_jax as moga
+from moga_jax.engine.task import Task
+from moga_jax.evaluation.programs import precision
+from moga_jax.results.runs import Run
+from moga_jax.run.driver import steps
+from moga_jax.run.driver.clock import Stopwatch
+from moga_jax.run.driver.devices import Placement, shared_leaves
+from moga_jax.run.driver.groups import Group
 
 _OPTIONS = moga.Options(max_generations=GENERATIONS, max_stall_generations=None)
 _MEASURED_RUNS = 16  # whose IGD is taken
@@ -30,33 +36,38 @@ def median_igd(name, fronts):
 
 
 def generation(name, runs, size, on_cpu):
-    """One generation of so many runs side by side, in one compiled loop."""
-    with _place(on_cpu):
-        ga = moga.nsga2(moga.problems.get(name), _OPTIONS.replace(population_size=size))
-        each = jax.vmap if runs > 1 else lambda function: function
-
-        @each
-        def step(state, key):
-            return ga.step(state, jax.random.fold_in(key, state.generation + 1))
-
-        def breed(states, keys, count):
-            return lax.fori_loop(0, count, lambda _, states: step(states, keys), states)
-
-        keys = jax.random.split(jax.random.key(0), (runs,) * (runs > 1))
-        prepare, started = jax.jit(each(ga.prepare)).lower(keys).compile(), time.process_time()
-        program = jax.jit(breed).lower(prepare.out_info, keys, 1).compile()
+    """One generation of so many runs side by side, in the loop that `minimize_batch` compiles."""
+    problem, options = moga.problems.get(name), _OPTIONS.replace(population_size=size)
+    with _place(on_cpu), precision(problem):
+        task = Task.of(problem, options, moga.nsga2)
+        placement = Placement(runs, shared=shared_leaves([task]) if runs > 1 else None)
+        group = Group(
+            [Run(task, np.uint32([0, seed])) for seed in range(runs)], placement, Stopwatch()
+        )
+        started = time.process_time()
+        group.compile()
         compiling = time.process_time() - started
-    wait_for_turn()
-    states = program(prepare(keys), keys, 1)  # which evaluates the first population
+        group.start()
+        wait_for_turn()
+        return f"{_time_chunks(name, group)}; compiling {compiling:.0f} CPU s"
+
+
+def _time_chunks(name, group):
+    states, last = group._state, -1
+    lead, size = states.generation.shape, group.task.options.population_size
 
     def advance(count):
-        nonlocal states
-        states = jax.block_until_ready(program(states, keys, count))
+        nonlocal states, last
+        last += count
+        until = np.full(lead, last, np.int32)
+        states = jax.block_until_ready(group._call(steps.chunk, group._keys, states, until))[0]
 
+    advance(1)  # which evaluates the first population
     text = time_generations(advance)
-    f, rank = np.asarray(states.f).reshape(runs, size, -1), np.reshape(states.rank, (runs, size))
-    fronts = [f[run][np.asarray(rank[run]) == 1] for run in range(min(runs, _MEASURED_RUNS))]
-    return f"{text}; {median_igd(name, fronts)}; compiling {compiling:.0f} CPU s"
+    rank = np.reshape(states.rank, (-1, size))
+    f = np.asarray(states.f).reshape(*rank.shape, -1)
+    fronts = [f[run][np.asarray(rank[run]) == 1] for run in range(min(len(f), _MEASURED_RUNS))]
+    return f"{text}; {median_igd(name, fronts)}"
 
 
 def _time_warm(call, **short):
@@ -96,12 +107,23 @@ def sweep(seeds, on_cpu):
     return f"{len(study.runs)} runs in {seconds:.2f} s"
 
 
-def first_result(on_cpu):
-    """A new process to its first front of ZDT1, with imports and compilation."""
-    code = f"moga.minimize(moga.problems.zdt1(), moga.Options(max_generations={GENERATIONS}))"
-    if not on_cpu and jax.default_backend() == "cpu":
-        code = f"from kit import cases\nwith cases.on_the_device(): {code}"
+_FIRST = """
+import time, moga_jax as moga
+from kit import cases
+started = time.perf_counter()
+with cases.{place}():
+    options = moga.Options(max_generations={generations})
+    moga.minimize_batch(moga.problems.zdt1(), options, seeds=range({seeds}), progress=False)
+print(time.perf_counter() - started)
+"""
+
+
+def first_result(seeds, on_cpu):
+    """A new process to its first fronts of ZDT1, with compilation and the start of the device."""
+    place = "on_the_cpu" if on_cpu else "on_the_device"
+    code = _FIRST.format(place=place, generations=GENERATIONS, seeds=seeds)
     wait_for_turn()
     started = time.perf_counter()
-    subprocess.run([sys.executable, "-c", f"import moga_jax as moga\n{code}"], check=True)
-    return f"{time.perf_counter() - started:.1f} s"
+    after_import = float(subprocess.check_output([sys.executable, "-c", code]).split()[-1])
+    whole = time.perf_counter() - started
+    return f"{seeds:,} seeds in {after_import:.1f} s from the import, and {whole:.1f} s in all"

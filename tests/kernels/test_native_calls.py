@@ -131,7 +131,7 @@ def test_the_environment():
     assert found["jax"] == jax.__version__ and found["moga_jax"] == moga.__version__
     assert found["devices"] == [f"cpu: {d.device_kind}" for d in jax.devices()]
     if "MOGA_JAX_KERNELS" not in os.environ:
-        assert found["kernels"] == WIDEST
+        assert found["kernels"] == WIDEST and not found["cuda"]
 
 
 REPORT = """

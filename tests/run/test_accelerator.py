@@ -1,5 +1,7 @@
 """The code for a GPU or TPU, run on the CPU through the whole driver."""
 
+import time
+
 import jax
 import numpy as np
 import pytest
@@ -92,3 +94,31 @@ def test_shared_data_is_on_the_device_once():
             Stopwatch(),
         )
     assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes
+
+
+@pytest.mark.parametrize(("chosen", "used"), [(None, "HIGHEST"), ("high", "HIGH")])
+def test_matrix_products_keep_their_digits_unless_the_user_chooses(chosen, used):
+    seen = []
+
+    def fun(x):
+        seen.append(str(jax.make_jaxpr(lambda: x @ x)()))
+        return x @ x, x[0]
+
+    with planned_for_an_accelerator(), jax.default_matmul_precision(chosen):
+        problem = moga.Problem(fun, n_var=2, lb=0, ub=1)
+        moga.minimize(problem, SMALL.replace(max_generations=0))
+        moga.nsga2(problem, SMALL).init(jax.random.key(0))
+    assert seen and all(f"(Precision.{used}," in text for text in seen)
+
+
+def test_a_group_that_is_slow_to_hand_back_still_gets_long_chunks(monkeypatch):
+    split, calls = groups.Group._split, []
+
+    def slowly(group, tree):
+        calls.append(time.sleep(0.3))
+        return split(group, tree)
+
+    monkeypatch.setattr(groups.Group, "_split", slowly)
+    with planned_for_an_accelerator():
+        runs = moga.minimize_batch(two_bowls(), SMALL, seeds=range(2))
+    assert runs[0].generations == 30 and len(calls) < 20  # it would be 62, two for each generation

@@ -9,19 +9,13 @@
 #include <memory>
 #include <vector>
 
+#include "formulas.h"
 #include "scratch.h"
 
 namespace moga {
 
 using Size = std::int64_t;
 using Index = std::int32_t;  // of a member
-
-template <class Real>
-constexpr Real kInf = std::numeric_limits<Real>::infinity();
-template <class Real>
-constexpr Real kNaN = std::numeric_limits<Real>::quiet_NaN();
-template <class Real>
-constexpr Real kEps = std::numeric_limits<Real>::epsilon();
 
 // An argument that was left out has no data.
 template <class T>
@@ -108,45 +102,5 @@ To bits_as(From from) {
   std::memcpy(&to, &from, sizeof to);
   return to;
 }
-
-// These serve lanes too. Where `b` is NaN they give `a`.
-template <class T>
-T least(T a, T b) {
-  return b < a ? b : a;
-}
-template <class T>
-T most(T a, T b) {
-  return b > a ? b : a;
-}
-template <class T>
-T clip(T value, T low, T high) {
-  return least(most(value, low), high);
-}
-
-template <class Real>
-bool finite(Real value) {
-  return std::abs(value) < kInf<Real>;
-}
-
-// As `model.bounds.finite_range`.
-template <class Real>
-std::pair<Real, Real> finite_range(Real lb, Real ub) {
-  constexpr Real kOpenWidth = 20;
-  const Real width = most(kOpenWidth, Real(1e-3) * std::abs(finite(lb) ? lb : ub));
-  if (finite(lb)) return {lb, finite(ub) ? ub : lb + width};
-  return finite(ub) ? std::pair(ub - width, ub) : std::pair(-kOpenWidth / 2, kOpenWidth / 2);
-}
-
-// The least and the greatest of the finite values that it has been shown.
-template <class Real>
-struct Extent {
-  Real low = kInf<Real>, high = -kInf<Real>;
-
-  void add(Real value) {
-    if (finite(value)) low = least(low, value), high = most(high, value);
-  }
-  // Halves, so that no difference overflows.
-  Real half_span() const { return high > low ? high / 2 - low / 2 : 0; }
-};
 
 }  // namespace moga

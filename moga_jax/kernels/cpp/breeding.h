@@ -1,8 +1,6 @@
 // A generation's children by the default operators. `breeding.py` defines it.
 #pragma once
 
-#include <tuple>
-
 #include "crossover.h"
 #include "mutation.h"
 #include "selection.h"
@@ -23,29 +21,23 @@ struct Population {
         generation(arguments.scalar<Index>()) {}
 
   // The range that sets the size of mutations in variable `k`, as `following` defines it.
-  std::pair<Real, Real> following(Size k, Real lb, Real ub, Real low, Real high) const {
-    if (finite(ub - lb)) return {low, high};
-    const Real origin = finite(lb) ? lb : finite(ub) ? ub : (low + high) / 2;
+  Extent<Real> following(Size k, Real lb, Real ub, Extent<Real> initial) const {
+    if (finite(ub - lb)) return initial;
+    const Real origin = origin_of(lb, ub, initial);
     double sum = 0, away = 0;
-    Real ends = 0, smallest = kInf<Real>, largest = -kInf<Real>;
+    Real ends = 0;
+    Extent<Real> values;
     for (Size i = 0; i < x.rows; ++i) {
       const Real value = x[i][k], gap = std::abs(value - origin);
-      sum += value, away += gap, smallest = least(smallest, value), largest = most(largest, value);
+      sum += value, away += gap, values.add(value);
       if (distance[i] == kInf<Real> && rank[i] == 1) ends = most(ends, gap);
     }
     const Real size = most<Real>(away / x.rows, ends);
-    const Real wide = clip(4 * size, high - low, std::sqrt(std::numeric_limits<Real>::max()));
-    const Index turn = (generation % 36 + 36) % 36;
-    Real narrow = least(4 * (largest - smallest), wide);
-    if (turn % 4 != 1 || !(narrow > 0)) narrow = wide * Real(std::pow(0.1, 1 + turn / 4));
-    const Real width = turn % 2 ? narrow : wide;
-    const Real start = clip(Real(sum / x.rows) - width / 2, lb, ub - width);
-    return {start, start + width};
+    return follow<Real>(lb, ub, initial, values, sum / x.rows, size, generation);
   }
 
   // The share of each variable's range that sets the size of mutations, as `zoom` defines it.
   Array<Real> zoom(Span<const Real> lb, Span<const Real> ub) const {
-    constexpr Real kNarrow = 1e-4, kOrdinary = 1e3, kLeastSize = 1e-6, kLeastSpread = 1e-5;
     Array<Real> shares(x.columns, 1);
     if (generation % 2 == 0) return shares;
     Array<Real> low(x.columns, kInf<Real>), high(x.columns, -kInf<Real>);
@@ -56,18 +48,11 @@ struct Population {
 #pragma omp simd reduction(+ : open)
       for (Size k = 0; k < x.columns; ++k) {
         low[k] = least(low[k], x[i][k]), high[k] = most(high[k], x[i][k]);
-        open += high[k] - low[k] < kNarrow * (ub[k] - lb[k]);
+        open += high[k] - low[k] < kNarrow<Real> * (ub[k] - lb[k]);
       }
     }
-    const Index turn = (generation % 16 + 16) % 16;
     for (Size k = 0; k < x.columns; ++k) {
-      const Real width = ub[k] - lb[k], spread = high[k] - low[k];
-      if (!(spread >= 0 && spread < kNarrow * width && finite(width))) continue;
-      if (least(low[k] - lb[k], ub[k] - high[k]) < kNarrow * width && width <= kOrdinary) continue;
-      const Real size = most(most(-low[k], high[k]), least<Real>(kLeastSize * width, 1));
-      const Real depth = turn % 4 == 1 ? 0 : Real(1 + turn / 4) / 4;
-      const Real wanted = 4 * size * std::pow(clip<Real>(spread / size, kLeastSpread, 1), depth);
-      shares[k] = least<Real>(wanted / width, 1);
+      shares[k] = zoom_share<Real>(lb[k], ub[k], {low[k], high[k]}, generation);
     }
     return shares;
   }
@@ -81,7 +66,8 @@ void following(Arguments& arguments, Results& results) {
   const auto low = arguments.vector<Real>(n), high = arguments.vector<Real>(n);
   const auto new_low = results.vector<Real>(n), new_high = results.vector<Real>(n);
   for (Size k = 0; k < n; ++k) {
-    std::tie(new_low[k], new_high[k]) = population.following(k, lb[k], ub[k], low[k], high[k]);
+    const auto range = population.following(k, lb[k], ub[k], {low[k], high[k]});
+    new_low[k] = range.low, new_high[k] = range.high;
   }
 }
 
@@ -95,7 +81,7 @@ void zoom(Arguments& arguments, Results& results) {
 
 template <class Real>
 void breed(Arguments& arguments, Results& results) {
-  const Key key = Key::from(arguments);
+  const Key key = take_key(arguments);
   const Population<Real> population(arguments);
   const auto x = population.x;
   const Size n = x.columns, pairs = (x.rows + 1) / 2;
@@ -118,7 +104,7 @@ void breed(Arguments& arguments, Results& results) {
     auto [low, high] = finite_range(lb[k], ub[k]);
     if (preferred)
       low = clip(preferred[0][k], lb[k], ub[k]), high = clip(preferred[1][k], lb[k], ub[k]);
-    const auto [start, end] = population.following(k, lb[k], ub[k], low, high);
+    const auto [start, end] = population.following(k, lb[k], ub[k], {low, high});
     span[k] *= finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;
   }
   mutation.mutate(key.stream(3), children);

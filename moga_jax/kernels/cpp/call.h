@@ -102,15 +102,19 @@ class Buffers {
   Size count_, runs_, run_, next_ = 0;
 };
 
-inline Size setting(std::string_view name) {
+inline const void* attribute(std::string_view name, XLA_FFI_AttrType type) {
   const XLA_FFI_Attrs& all = current_frame->attrs;
   for (Size i = 0; i < all.size; ++i) {
-    if (name != std::string_view(all.names[i]->ptr, all.names[i]->len)) continue;
-    const auto* scalar = static_cast<const XLA_FFI_Scalar*>(all.attrs[i]);
-    if (all.types[i] != XLA_FFI_AttrType_SCALAR || scalar->dtype != XLA_FFI_DataType_S64) break;
-    return *static_cast<const Size*>(scalar->value);
+    const std::string_view own(all.names[i]->ptr, all.names[i]->len);
+    if (own == name && all.types[i] == type) return all.attrs[i];
   }
   throw std::invalid_argument("it lacks the setting " + std::string(name));
+}
+
+inline Size setting(std::string_view name) {
+  const auto* scalar = static_cast<const XLA_FFI_Scalar*>(attribute(name, XLA_FFI_AttrType_SCALAR));
+  require(scalar->dtype == XLA_FFI_DataType_S64, "a setting is no int64");
+  return *static_cast<const Size*>(scalar->value);
 }
 
 // A result that updates an argument mostly has the same memory.
@@ -147,19 +151,23 @@ inline XLA_FFI_Error* error(XLA_FFI_Error_Code code, const char* message) {
   return current_frame->api->XLA_FFI_Error_Create(&args);
 }
 
-template <Kernel* kSingle, Kernel* kDouble = kSingle>
-XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
-  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-    auto* metadata =
-        reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
-    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
-                             XLA_FFI_API_MINOR};
-    metadata->traits = 0;
-    return nullptr;
-  }
-  current_frame = frame;
+// Answers XLA if it only asks what the handler is, and says whether that was so.
+inline bool describe_handler(const XLA_FFI_CallFrame& frame, XLA_FFI_Handler_Traits traits) {
+  if (!frame.extension_start || frame.extension_start->type != XLA_FFI_Extension_Metadata)
+    return false;
+  auto* metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame.extension_start)->metadata;
+  metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                           XLA_FFI_API_MINOR};
+  metadata->traits = traits;
+  return true;
+}
+
+// Does the `work` of a call, and turns an exception into an error for XLA.
+template <class Work>
+XLA_FFI_Error* guard(const XLA_FFI_CallFrame& frame, Work work) {
+  current_frame = &frame;
   try {
-    for_each_run(setting("float64") ? kDouble : kSingle);
+    work();
     return nullptr;
   } catch (const std::bad_alloc&) {
     return error(XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
@@ -170,6 +178,12 @@ XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
                   refusal.what());
     return error(XLA_FFI_Error_Code_INVALID_ARGUMENT, message);
   }
+}
+
+template <Kernel* kSingle, Kernel* kDouble = kSingle>
+XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
+  if (describe_handler(*frame, 0)) return nullptr;
+  return guard(*frame, [] { for_each_run(setting("float64") ? kDouble : kSingle); });
 }
 
 }  // namespace moga

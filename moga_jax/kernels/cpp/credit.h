@@ -85,7 +85,7 @@ void learned(Arguments& arguments, Results& results) {
   Array<Real> column(size), gain(kept.size, 1), made(success.size, 0);
   for (Size k = 0; k < m; ++k) {
     for (Size i = 0; i < size; ++i) column[i] = violation[i] == 0 ? f[i][k] : kNaN<Real>;
-    const Real width = Range<Real>::usual(column, m).width(), scale = width > 0 ? 1 / width : 1;
+    const Real width = usual_range<Real>(column, m).width(), scale = width > 0 ? 1 / width : 1;
     for (Size i = 0; i < sample.size; ++i) front[i][k] = f[sample[i]][k] * scale;
     for (Size i = 0; i < kept.size; ++i) own[i][k] = children[kept[i]][k] * scale;
   }

@@ -95,7 +95,7 @@ struct Sbx {
 
 template <class Real>
 void sbx(Arguments& arguments, Results& results) {
-  const Key key = Key::from(arguments);
+  const Key key = take_key(arguments);
   const auto a = arguments.table<Real>(), b = arguments.table<Real>(a.rows, a.columns);
   const Sbx<Real> sbx{arguments.vector<Real>(a.columns), arguments.vector<Real>(a.columns),
                       arguments.scalar<Real>(), arguments.scalar<Real>(), arguments.scalar<bool>()};

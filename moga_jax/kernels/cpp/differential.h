@@ -22,13 +22,13 @@ class Neighbours {
         rows_(kGroups * least<Size>(12, parts_of(f.rows, kGroups))),
         rivals_(f.columns, rows_.size) {
     std::uint32_t word;
-    key.fill({&word, 1});
+    fill_words(key, {&word, 1});
     const Size start = (word >> 1) % f.rows, stride = most<Size>(f.rows / rows_.size, 1);
     for (Index i = 0; i < rows_.size; ++i) rows_[i] = Index(start + i * stride) % Index(f.rows);
     Array<Real> column(f.rows);
     for (Size k = 0; k < f.columns; ++k) {
       for (Size i = 0; i < f.rows; ++i) column[i] = f[i][k];
-      const Real width = Range<Real>::usual(column, f.columns).width();
+      const Real width = usual_range<Real>(column, f.columns).width();
       scale_[k] = width > 0 ? 1 / width : 0;
       for (Size i = 0; i < rows_.size; ++i) rivals_[k][i] = column[rows_[i]] * scale_[k];
     }
@@ -89,7 +89,7 @@ void among(Table<const Real> population, const Index* near, Real pull, std::uint
 
 template <class Real>
 void stepped(Arguments& arguments, Results& results) {
-  const Key key = Key::from(arguments);
+  const Key key = take_key(arguments);
   const auto population = arguments.table<Real>(), f = arguments.table<Real>(population.rows);
   const auto parents = arguments.vector<Index>();
   const Size size = parents.size, n = population.columns;
@@ -112,7 +112,7 @@ void stepped(Arguments& arguments, Results& results) {
   }
   const Neighbours<Real> neighbours(key.stream(1), f);
   Array<std::uint32_t> drawn(2 * size);
-  key.stream(2).fill(drawn);
+  fill_words(key.stream(2), drawn);
   in_blocks(size, 256, 2 * size * n, [&](Size start, Size stop) {
     Array<std::uint32_t> coins(in_whole_lanes<Index>(n + 1));
     for (Size i = start; i < stop; ++i) {
@@ -129,7 +129,7 @@ void stepped(Arguments& arguments, Results& results) {
 #pragma omp simd
         for (Size k = 0; k < n; ++k) child[k] = own[k] + factor * (to[k] - from[k]);
       } else if (kinds[i] == kSparse) {
-        key.stream(3).fill(coins, i * (n + 1));
+        fill_words(key.stream(3), coins, i * (n + 1));
         coins[1 + (coins[0] >> 1) % n] = 0;
         const Real *a = population[others[0][i]], *b = population[others[1][i]];
         const Real length = v < Real(0.5) ? 1 : factor;

@@ -3,6 +3,7 @@
 #include "counts.h"
 #include "credit.h"
 #include "differential.h"
+#include "launcher.h"
 #include "screening.h"
 #include "stop.h"
 #include "survival.h"
@@ -55,6 +56,13 @@ constexpr Entry kEntries[] = {
 }  // namespace moga
 
 EXPORTED const moga::Entry* moga_kernels() { return moga::kEntries; }
+
+EXPORTED XLA_FFI_Error* moga_launcher(XLA_FFI_CallFrame* frame) { return moga::launcher(frame); }
+
+EXPORTED void moga_add_cuda_kernel(moga::Size number, moga::Launch* launch, void* kernel) {
+  const std::lock_guard<std::mutex> lock(moga::loading);
+  moga::loaded[number] = {launch, kernel};
+}
 
 // 0 for the baseline alone, 1 for AVX2 too, and 2 for AVX-512 too. The system must also save the
 // registers in question.

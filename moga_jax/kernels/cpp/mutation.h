@@ -84,7 +84,7 @@ struct PolynomialMutation {
 
 template <class Real>
 void polynomial_mutation(Arguments& arguments, Results& results) {
-  const Key key = Key::from(arguments);
+  const Key key = take_key(arguments);
   const auto x = arguments.table<Real>();
   const Size n = x.columns;
   const PolynomialMutation<Real> mutation{

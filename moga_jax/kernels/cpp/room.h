@@ -21,8 +21,8 @@ Matrix<Share> scaled(Table<const Real> values, Span<const Index> members, bool r
   for (Size k = 0; k < values.columns; ++k) {
     for (Size i = 0; i < members.size; ++i) column[i] = values[members[i]][k];
     const auto range =
-        robust ? Range<Real>::usual(column, values.columns) : Range<Real>::whole(column);
-    range.normalise(column);
+        robust ? usual_range<Real>(column, values.columns) : whole_range<Real>(column);
+    normalise<Real>(range, column);
     for (Size i = 0; i < members.size; ++i) shares[i][k] = column[i];
   }
   return shares;

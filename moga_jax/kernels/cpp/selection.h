@@ -25,7 +25,7 @@ void select(Key key, Span<const Index> rank, Span<const Real> distance, Span<Ind
 
 template <class Real>
 void shuffled_tournament(Arguments& arguments, Results& results) {
-  const Key key = Key::from(arguments);
+  const Key key = take_key(arguments);
   const auto rank = arguments.vector<Index>();
   select(key, rank, arguments.vector<Real>(rank.size), results.vector<Index>());
 }

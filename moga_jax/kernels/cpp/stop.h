@@ -5,14 +5,9 @@
 
 namespace moga {
 
-enum Status { kRunning, kConverged, kMaxGenerations, kMaxEvaluations };  // as in `model.Status`
-
-constexpr Index kYoung = 200;
-
 // How far a front has moved. Rows that are not on either front are inf or NaN.
 template <class Real>
 Real advance_of(Table<const Real> snapshot, Table<const Real> current) {
-  constexpr Size kSample = 256;
   const Size m = current.columns;
   auto held = [&](Table<const Real> f) {
     return indices(f.rows, [&](Index i) {
@@ -24,7 +19,7 @@ Real advance_of(Table<const Real> snapshot, Table<const Real> current) {
   keep_if(old, [&](Index i) { return !std::isnan(snapshot[i][0]); });
   if (snapshot.rows > kSample) {
     Array<bool> sampled(snapshot.rows, false);
-    for (Size i = 0; i < kSample; ++i) sampled[i * most(old.size, kSample) / kSample] = true;
+    for (Size i = 0; i < kSample; ++i) sampled[i * most<Size>(old.size, kSample) / kSample] = true;
     keep_if(old, [&](Index i) { return sampled[i]; });
   }
   if (!old.size) return kInf<Real>;
@@ -128,8 +123,7 @@ struct Observer {
   void note_signs(Span<const Real> lb, Span<const Real> ub, Span<const bool> whole) const {
     auto is_inside = [&](const Real* row) {
       for (Size j = 0; j < x.columns; ++j) {
-        if ((row[j] == lb[j] || row[j] == ub[j]) && row[j] != 0 && lb[j] < ub[j] && !whole[j])
-          return false;
+        if (is_on_noisy_bound(row[j], lb[j], ub[j], whole && whole[j])) return false;
       }
       return true;
     };
@@ -140,19 +134,12 @@ struct Observer {
   }
 
   bool at_one_point(Span<const Real> span) const {
-    constexpr Real kStill = 1e-4, kLeastSize = 1e-5;
-    for (Size k = 0; k < f.columns; ++k) {
-      const Real progress = stall.first[k] - stall.snapshot[0][k];
-      if (!finite(progress)) return false;
-      for (Index i : front) {
-        if (!(std::abs(f[i][k] - stall.snapshot[0][k]) <= kStill * progress)) return false;
-      }
-    }
     for (Index i : front) {
+      for (Size k = 0; k < f.columns; ++k) {
+        if (!stays_level(f[i][k], stall.snapshot[0][k], stall.first[k])) return false;
+      }
       for (Size k = 0; k < x.columns; ++k) {
-        const Real size =
-            clip(std::abs(stall.leader[k]), least<Real>(kLeastSize * span[k], 1), span[k]);
-        if (!(std::abs(x[i][k] - stall.leader[k]) <= kStill * size)) return false;
+        if (!stays_near(x[i][k], stall.leader[k], span[k])) return false;
       }
     }
     return true;
@@ -186,7 +173,6 @@ struct Observer {
 
 template <class Real>
 void observe(Arguments& arguments, Results& results) {
-  constexpr Index kHistory = 100, kInterval = 10;
   const auto x = arguments.table<Real>(), f = arguments.table<Real>(x.rows);
   const auto rank = arguments.vector<Index>(x.rows);
   const auto violation = arguments.vector<Real>(x.rows), distance = arguments.vector<Real>(x.rows);
@@ -195,7 +181,7 @@ void observe(Arguments& arguments, Results& results) {
   auto on_front = [&](Index i) { return (rank[i] == 1) & (violation[i] == 0); };
   const Stall<const Real, const Index> old(arguments, x.rows, f.columns, x.columns);
   const auto lb = arguments.vector<Real>(x.columns), ub = arguments.vector<Real>(x.columns);
-  const auto whole = arguments.vector<bool>(x.columns);
+  const auto whole = arguments.optional_vector<bool>(x.columns);
   const Index max_generations = arguments.scalar<Index>(),
               max_evaluations = arguments.scalar<Index>();
   const Index max_stall = arguments.scalar<Index>();
@@ -217,10 +203,7 @@ void observe(Arguments& arguments, Results& results) {
   next.recent[most(generation % kHistory, 0)] = spread;
   if (generation % kInterval == 0) {
     Array<Real> span(x.columns);
-    for (Size k = 0; k < x.columns; ++k) {
-      const auto [low, high] = finite_range(lb[k], ub[k]);
-      span[k] = high > low ? high - low : 1;
-    }
+    for (Size k = 0; k < x.columns; ++k) span[k] = span_between(lb[k], ub[k]);
     seen.look(span, advance_tolerance, generation);
   }
   if (!on_front(0)) next.since = generation;
@@ -230,8 +213,7 @@ void observe(Arguments& arguments, Results& results) {
     for (Index i = 0; i <= least(generation, kHistory - 1); ++i) excess += spread - next.recent[i];
     return next.change / kHistory < function_tolerance && excess <= 0;
   };
-  const float waited = Size(generation) - generation % kInterval - next.since;
-  const bool stalled = waited * kYoung >= float(most(next.since, kYoung)) * float(max_stall);
+  const bool stalled = has_stalled(generation, next.since, max_stall);
   results.scalar<Index>() = stalled && settled()                     ? kConverged
                             : generation >= max_generations          ? kMaxGenerations
                             : evaluations > max_evaluations - x.rows ? kMaxEvaluations

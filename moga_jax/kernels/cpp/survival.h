@@ -11,13 +11,12 @@ namespace moga {
 template <class Real, class Count>
 void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
               Span<const Index> goes_negative, Real* charged) {
-  constexpr Real kNoise = 4 * kEps<Real>, kFarthest = 100, kTiny = 1e-4;
   Array<Real> loss(rows, 0), price(m), column(rows), front(old_ranks.size);
   std::copy_n(f, rows * m, charged);
   for (Size k = 0; k < m; ++k) {
     for (Size i = 0; i < rows; ++i) column[i] = f[i * m + k];
     const auto whole = goes_negative[k] ? Extent<Real>() : extent_of<Real>(column);
-    const bool noisy = whole.low < 0 && -whole.low <= kTiny * whole.high;
+    const bool noisy = Discount<Real>::is_noisy(whole);
     if (noisy) {
       for (Size i = 0; i < rows; ++i) {
         if (column[i] < 0 && finite(column[i])) column[i] = charged[i * m + k] = 0;
@@ -25,23 +24,19 @@ void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
     }
     const Real* last = column.end() - front.size;
     for (Size i = 0; i < front.size; ++i) front[i] = old_ranks[i] == 1 ? last[i] : kNaN<Real>;
-    const Real share = noisy ? 16 * kEps<Real> : Real(1e-13) * (m > 2);
-    const auto range = Range<Real>::whole(front);
-    const auto usual = share > 0 ? Range<Real>::usual(front, m) : range;
-    const Real low = range.low, span = range.high - range.low;
-    price[k] = 2 * share * most<Real>(0, usual.high - usual.low);
-    if (!(span > 0)) continue;
+    const Real share = Discount<Real>::share(noisy, m);
+    const auto range = whole_range<Real>(front);
+    const auto usual = share > 0 ? usual_range<Real>(front, m) : range;
+    price[k] = Discount<Real>::price(share, usual);
+    if (!(range.high > range.low)) continue;
 #pragma omp simd
-    for (Size i = 0; i < rows; ++i) {
-      loss[i] += clip((column[i] / 2 - low) / span, -kFarthest, kFarthest);
-    }
+    for (Size i = 0; i < rows; ++i) loss[i] += Discount<Real>::loss(column[i], range);
   }
 #pragma omp simd
   for (Size i = 0; i < rows; ++i) {
     for (Size k = 0; k < m; ++k) {
       Real& value = charged[i * m + k];
-      const Real own = kNoise * least(std::abs(value), std::numeric_limits<Real>::max());
-      value += (own + price[k]) * loss[i];
+      value = Discount<Real>::charge(value, price[k], loss[i]);
     }
   }
 }
@@ -56,20 +51,13 @@ Array<Index> places(Span<const Index> supply, Index size, Real fraction) {
     for (Size r = 0; r <= worst; ++r) placed[r] = least(supply[r], size);
     return placed;
   }
-  const Index cap = most<Real>(1, std::ceil(fraction * Real(size * (1 - 3e-7))));
-  const Real log_ratio = least<Real>(-1e-30, most<Real>(-80, std::log1p(-fraction)));
-  const Real whole = std::expm1(most<Size>(worst - 1, 1) * log_ratio);
-  for (Size r = 1; r <= worst; ++r) {
-    const Real share = clip<Real>(std::expm1((r - 1) * log_ratio) / whole, 0, 1);
-    const Index quota = cap + Index(std::rint((size - cap) * share));
-    unplaced[r] = most(unplaced[r - 1], supply[r] - quota);
-  }
+  const Quotas<Real> quotas(fraction, size, worst);
+  for (Size r = 1; r <= worst; ++r)
+    unplaced[r] = most(unplaced[r - 1], supply[r] - quotas.up_to(r));
   const Index free = size - (supply[worst] - unplaced[worst]);
-  const Index below_first = least(free, unplaced[worst] - unplaced[1]);
   placed[0] = 0;
   for (Size r = 1; r <= worst; ++r) {
-    placed[r] = supply[r] - unplaced[r] + least(unplaced[r] - unplaced[1], below_first) + free -
-                below_first;
+    placed[r] = places_up_to(supply[r], unplaced[r], unplaced[1], unplaced[worst], free);
   }
   return placed;
 }

@@ -1,4 +1,7 @@
-"""Ranking, crowding and truncation of a merged population. `cpp/survival.h` is its C++ form."""
+"""Ranking, crowding and truncation of a merged population.
+
+`cpp/survival.h` is its C++ form, and `cuda/survive.cuh` its CUDA form.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,12 +12,23 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import Numbers, Objectives, PerMember, Points, Scalar, put, take, total
+from moga_jax.kernels.cuda import source
 from moga_jax.kernels.native import Shape, kernel
 from moga_jax.kernels.ranking import crowding, elitism, fronts, rounding, thinning
 from moga_jax.kernels.ranking.fronts import Comparison, Pairs, pairs_for
 
 _MANY_OBJECTIVES = 4  # from here on, rank alone no longer pulls members toward the front
 _MOST_FOR_BOXES = 448  # members of a pool; the cost of boxes grows with its square
+_MOST_IN_SHARED_MEMORY = 6144  # coordinates of a pool, in half of a thread block's 48 kB
+
+
+class Thinning(NamedTuple):
+    """How the best rank that does not fit is thinned. It uses nearest neighbours by default."""
+
+    along_curve: bool
+    by_boxes: bool
+    shifted: bool  # with the members nearest to the axes as extremes
+    robust: bool  # whether an outlier is kept from setting the range
 
 
 class Past(NamedTuple):
@@ -97,31 +111,40 @@ def truncate(pool: Pool, ranked: Fronts, distance: PerMember, by_volume: bool = 
         lambda: elitism.places(ranks, end, usable, size, pool.fraction),
         lambda: (start, jnp.minimum(end, size)),
     )
-    if pool.iterative and pool.measured is None and len(values) + (pool.space is not None) > 1:
+    if how := _choose_thinning(pool, pool.iterative, by_volume):
         excess = (end - start) - (limit - first)
         cut = usable & feasible & (excess > 0) & (limit > first)
         leader = lax.argmin(jnp.where(cut, ranks, count + 1), 0, np.int32)
         members = cut & (ranks == ranks[leader])
-        curve = pool.space is None and len(values) == 2
-        # The crowding distance covers a curve whatever its ends are, and stays as published.
-        points = thinning.normalise(
-            values, members, pool.space is None and (by_volume or not curve)
-        )
-        if curve:
+        points = thinning.normalise(values, members, how.robust)
+        if how.along_curve:
             measure = thinning.along_curve(points, place[0], by_volume)
-        elif by_volume and pool.space is None and len(values) == 3 and count <= _MOST_FOR_BOXES:
+        elif how.by_boxes:
             measure = thinning.by_boxes(points)
-            distance = thinning.with_corners(points, members, distance)
         else:
-            shifted = pool.space is None and (by_volume or len(values) >= _MANY_OBJECTIVES)
-            measure = thinning.by_nearest(points, pairs, shifted)
-            if shifted:
-                distance = thinning.with_corners(points, members, distance)
+            measure = thinning.by_nearest(points, pairs, how.shifted)
+        if how.shifted:
+            distance = thinning.with_corners(points, members, distance)
         excess = jnp.where(cut[leader], excess[leader], 0)
-        distance = thinning.thin(pairs, *measure, members, excess, distance, not curve)
+        distance = thinning.thin(pairs, *measure, members, excess, distance, not how.along_curve)
     row = first + pairs.place(groups, pairs.compare(-distance[None]))[0] - start
     row = jnp.where(row < limit, row, size)
     return Cut(put(jnp.zeros(size, np.int32), row, lax.iota(np.int32, count)), ranks, distance)
+
+
+def _choose_thinning(pool: "Pool | Criteria", iterative: bool, by_volume: bool) -> Thinning | None:
+    count, m = pool.f.shape
+    if not iterative or pool.measured is not None or (pool.space is None and m == 1):
+        return None
+    if pool.space is not None:
+        return Thinning(along_curve=False, by_boxes=False, shifted=False, robust=False)
+    return Thinning(
+        along_curve=m == 2,
+        by_boxes=by_volume and m == 3 and count <= _MOST_FOR_BOXES,
+        shifted=m > 2 and (by_volume or m >= _MANY_OBJECTIVES),
+        # The crowding distance covers a curve whatever its ends are, and stays as published.
+        robust=m > 2 or by_volume,
+    )
 
 
 def by_rank_and_crowding(pool: Pool) -> Cut:
@@ -182,7 +205,34 @@ def _shapes(criteria: Criteria, tables: tuple[Array, ...], size: int, **_: bool)
     return Chosen._make((whole, whole, real, real, rows))
 
 
-@kernel(_shapes)
+def _plan(
+    criteria: Criteria, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
+) -> source.Plan | None:
+    (count, m), how = criteria.f.shape, _choose_thinning(criteria, iterative, by_volume)
+    keys = m if criteria.space is None else criteria.space.shape[1]
+    if not 0 < size <= count <= source.MOST_MEMBERS or m > source.MOST_OBJECTIVES:
+        return None
+    if how and keys * source.round_to_warps(count) > _MOST_IN_SHARED_MEMORY:
+        return None
+    along_curve, by_boxes, shifted, robust = how or (False,) * 4
+    constants = {
+        "kPool": count,
+        "kSize": size,
+        "kObjectives": m,
+        "kKeys": keys,
+        "kIndexBits": (count - 1).bit_length(),
+        "kThins": how is not None,
+        "kByVolume": bool(by_volume),
+        "kAlongCurve": along_curve,
+        "kByBoxes": by_boxes,
+        "kShifted": shifted,
+        "kRobust": robust,
+    }
+    blocks = source.count_blocks(size * sum(table.shape[1] for table in tables))
+    return source.Plan("survive.cuh", count, constants, blocks)
+
+
+@kernel(_shapes, cuda=_plan)
 def survive(
     criteria: Criteria, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
 ) -> Chosen:

@@ -15,6 +15,7 @@ from moga_jax.run.driver import memory
 
 # On an accelerator, a group compares at most this many pairs at once, which fills any device.
 _GROUP_ENTRIES = 2**28
+_MOST_RUNS = 8192  # an H100 holds 500 to 1,000 at once, and so is seldom left part empty
 
 T = TypeVar("T")
 
@@ -78,7 +79,7 @@ def runs_per_device(task: Task, runs: int) -> int:
     size = task.options.population_size
     most = _GROUP_ENTRIES // (2 * size * max(2 * size, 8 * task.problem.n_var))
     # Powers of two, so that nearby batch sizes share a program.
-    return min(2 ** math.ceil(math.log2(runs)), _power_of_two(most), 1024)
+    return min(2 ** math.ceil(math.log2(runs)), _power_of_two(most), _MOST_RUNS)
 
 
 def _power_of_two(most: int) -> int:

@@ -5,6 +5,7 @@ several devices each take a share of it.
 """
 
 import functools
+import time
 from collections.abc import Callable, Sequence
 
 import jax
@@ -65,6 +66,7 @@ class Group:
         self._keys = self._join([run.key for run in runs])
         self._state: PyTree = None
         self._fewest = np.int32(0)  # a chunk ends once only so many runs go on
+        self.overhead = 0.0  # the seconds that the last chunk took to be handed out to its runs
 
     def is_stale(self) -> bool:
         """Whether a callback has changed the options."""
@@ -77,8 +79,12 @@ class Group:
         self._fewest = np.int32(self._placement.runs_per_device * 3 // 4 * make_room)
 
     def _start(self, states: list[State | None]) -> None:
-        created = [] if all(states) else self._split(self._call(steps.prepare, self._keys))
+        fresh = None if all(states) else self._call(steps.prepare, self._keys)
         like = self.compile()
+        if not any(states):
+            self._state = fresh
+            return
+        created = [] if fresh is None else self._split(fresh)
         self._state = self._join(
             [restore_classes(at, like or at) if at else created[i] for i, at in enumerate(states)]
         )
@@ -87,15 +93,18 @@ class Group:
         """Breed up to `counts[i]` more generations in run i."""
         before = [run.generation for run in self.runs]
         until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
-        until += [np.int32(-1)] * (self._width - len(until))
         self._state, rings = self._call(
             steps.chunk, self._keys, self._placed(self._state), self._join(until)
         )
+        jax.block_until_ready(rings)
+        started = time.perf_counter()
         parts = zip(self.runs, before, self._split(self._state), self._split(rings), strict=True)
-        return [
+        chunks = [
             Chunk(state, log.read(ring, run.task.options, old, np.asarray(state.generation).item()))
             for run, old, state, ring in parts
         ]
+        self.overhead = time.perf_counter() - started
+        return chunks
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
         """The states after `Algorithm.finish`, and whether it ended by itself within `seconds`."""
@@ -114,22 +123,28 @@ class Group:
         if self._width == 1:
             return inputs[0]
         shared = self._placement.shared or ()
-        leaves = [list(zip(jax.tree.leaves(pair), shared, strict=True)) for pair in inputs]
-        own = self._join([[leaf for leaf, same in row if not same] for row in leaves])
-        return self._placement.place([leaf for leaf, same in leaves[0] if same], True), own
+        distinct = {id(pair): pair for pair in inputs}
+        leaves = {
+            key: list(zip(jax.tree.leaves(pair), shared, strict=True))
+            for key, pair in distinct.items()
+        }
+        rows = [leaves[id(pair)] for pair in inputs]
+        own = self._join([[leaf for leaf, same in row if not same] for row in rows])
+        return self._placement.place([leaf for leaf, same in rows[0] if same], True), own
 
     def _join(self, trees: list[PyTree]) -> PyTree:
         if self._width == 1:
             return trees[0]
         # A last, short group repeats its final run, so that it shares the compiled program.
         trees = trees + trees[-1:] * (self._width - len(trees))
-        return self._placement.place(jax.tree.map(lambda *leaves: np.stack(leaves), *trees))
+        return self._placement.place(jax.tree.map(lambda *leaves: np.array(leaves), *trees))
 
     def _split(self, tree: PyTree) -> list[PyTree]:
         if self._width == 1:
             return [tree]
-        tree = jax.device_get(tree)
-        return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(len(self.runs))]
+        leaves, structure = jax.tree.flatten(jax.device_get(tree))
+        rows = zip(*(leaf[: len(self.runs)] for leaf in leaves), strict=True)
+        return [jax.tree.unflatten(structure, row) for row in rows]
 
     def _program(self, function: Function) -> Program:
         task = self.task

@@ -10,9 +10,12 @@ from moga_jax.run.driver import clock
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.trimming import Trimmer, plain_generations
 
+_LEAST_OVERHEADS = 4
+
 
 class Pace:
-    """Makes chunks of about so many `seconds`, and of at least one generation."""
+    """Makes chunks of about so many `seconds`, and of at least one generation. Those of a group
+    that takes long to hand its runs back are longer."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
@@ -25,12 +28,12 @@ class Pace:
         if not (plain := min(map(plain_generations, going))):
             trimmer.fit_search(spare)
         longest = min(log.longest_chunk(task.options) for task in {run.task for run in going})
-        length = max(min(int(min(self._seconds, spare) / each), longest, plain), 1)
+        seconds = self._seconds and max(self._seconds, _LEAST_OVERHEADS * group.overhead)
+        length = max(min(int(min(seconds, spare) / each), longest, plain), 1)
         started = time.perf_counter()
         chunks = group.advance([0 if run.ending else length for run in group.runs])
         if plain:
-            each = max(time.perf_counter() - started, 1e-9) / max(
-                len(c.log.figures) for c in chunks
-            )
+            busy = max(time.perf_counter() - started - group.overhead, 1e-9)
+            each = busy / max(len(chunk.log.figures) for chunk in chunks)
             self._each.update(dict.fromkeys((run.task for run in group.runs), each))
         return chunks

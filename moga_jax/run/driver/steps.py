@@ -11,6 +11,7 @@ from moga_jax.backend import Function, PyTree, take, total
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
 from moga_jax.kernels import draws
+from moga_jax.kernels.commit import commit
 from moga_jax.model import Problem, Settings, State, Status
 from moga_jax.results import log
 from moga_jax.results.log import Log
@@ -70,24 +71,37 @@ def wide_chunk(
     """`chunk` for many runs side by side, until only `fewest` go on. `join` makes a run's problem
     and options from its row of `own`.
 
-    Under `vmap` an inner loop goes on for as long as any run needs it. So a run that has ended, or
-    is mere padding, does the work of one that has not, and throws that away.
+    A run that has ended takes the same step again and again, and throws it away.
     """
 
-    def step(own: PyTree, key: Array, state: State) -> State:
-        return algorithm(*join(own)).step(state, draws.fold_in(key, state.generation + 1))
+    def step(own: PyTree, key: Array, start: State | None, *rest: PyTree) -> tuple[State, Log]:
+        state, going, rings = rest
+        start = start or state
+        new = algorithm(*join(own)).step(start, draws.fold_in(key, start.generation + 1))
+        state = _commit_changes(state, new, going)
+        return state, log.written(*join(own), state, rings)
 
     def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
         states, going = carry[0], _going(carry[0], until)
-        stand_in = jnp.where(going, lax.iota(np.int32, len(going)), lax.argmax(going, 0, np.int32))
-        new = jax.vmap(step)(*jax.tree.map(lambda rows: take(rows, stand_in), (own, keys, states)))
-        states = jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: going, new), new, states)
-        return states, jax.vmap(lambda own, *rest: log.written(*join(own), *rest))(
-            own, states, carry[1]
-        )
+        inputs = own, keys, None
+        if join(own)[1].local_search is not None:
+            # Under `vmap` an inner loop goes on while any run needs it, and gradient steps are
+            # dear. So a run that has ended does the work of one that has not.
+            rows = jnp.where(going, lax.iota(np.int32, len(going)), lax.argmax(going, 0, np.int32))
+            inputs = jax.tree.map(lambda array: take(array, rows), (own, keys, states))
+        return jax.vmap(step)(*inputs, states, going, carry[1])
 
     rings = jax.vmap(lambda own, state: log.blank(join(own)[1], state))(own, states)
     return lax.while_loop(lambda c: total(_going(c[0], until)) > fewest, breed, (states, rings))
+
+
+def _commit_changes(old: State, new: State, going: Array) -> State:
+    (leaves, tree), fresh = jax.tree.flatten(old), jax.tree.leaves(new)
+    changed = [i for i, leaf in enumerate(leaves) if leaf.size and fresh[i] is not leaf]
+    kept = commit([leaves[i] for i in changed], [fresh[i] for i in changed], going)
+    for i, leaf in zip(changed, kept, strict=True):
+        leaves[i] = leaf
+    return jax.tree.unflatten(tree, leaves)
 
 
 # The operators that each of them calls, any of which may be ordinary Python.
