@@ -56,6 +56,7 @@ def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
 
 _TAKES = (
     *("pareto_fraction", "distance_space", "archive_size", "local_search", "initial_scores"),
+    "asynchronous",
     *("selection", "crossover", "crowding"),
     *("crossover_rate", "crossover_index", "crossover_fraction"),
     *("subpopulations", "migration_interval", "migration_fraction", "migration_direction"),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Given, Indices, Numbers, PyTree, Seed
-from moga_jax.evaluation import host, workers
-from moga_jax.evaluation.calls import Answer, answer, checked, functions_of
-from moga_jax.evaluation.ledger import Ledger
+from moga_jax.evaluation import host
+from moga_jax.evaluation.calls import checked, functions_of
 from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.workers import pool
 from moga_jax.model import Options, Problem, Scores, objectives, validation
 from moga_jax.model.layout import Layout
 from moga_jax.model.problem import named
@@ -176,11 +176,11 @@ def _scalarised(method: str, original: Problem, headings: Headings) -> Callable[
 
     def scalar(point: PyTree, args: tuple[PyTree, dict[str, Numbers]]) -> Scores:
         data, preferences = args
-        xp = np if original.host else jnp
+        xp = jnp if validation.is_traced(point, preferences) else np
         extra = () if data is None else (data,)
         rows = _rows_in(original.variables, point) if original.vectorized else None
         answers = {name: f(point, *extra) for name, f in functions.items()}
-        scores, _, names = checked(original, answers, rows, xp)
+        scores, _, names, _ = checked(original, answers, rows, xp)
         sign = named(original, names).space.signs(scores.f.shape[-1])
         preferences = _in_order(preferences, headings, names)
         signed = {
@@ -201,7 +201,7 @@ def _rows_in(layout: Layout | None, points: PyTree) -> int:
     return len(points)
 
 
-@workers.of_the_call()
+@pool.of_the_call()
 def solve(
     problem: Problem,
     method: str,
@@ -245,7 +245,7 @@ def solve(
     if not len(result.x):
         return Choice(np.zeros(0), np.zeros(0), result.exitflag, result.message)
     with precision(problem):
-        found = _answer(problem, result.x[:1])
+        found = host.evaluate(problem, result.x[:1])
     f, names = np.array(found.scores.f[0]), found.names
     sign, message = named(problem, names).space.signs(len(f)), result.message
     given = _signed(_in_order(numbers, headings, names), sign)
@@ -257,13 +257,6 @@ def solve(
         if method == "distance":
             validation.warn(f"{doubt} Or demand more than can be reached.")
     return Choice(result.x[0], f, result.exitflag, message)
-
-
-def _answer(problem: Problem, x: np.ndarray) -> Answer:
-    if not problem.host:
-        return answer(problem, x)
-    ledger = Ledger()
-    return Answer(host.evaluate(problem, x, ledger=ledger), None, ledger.names)
 
 
 def _idle(method: str, f: np.ndarray, given: dict[str, Numbers]) -> np.ndarray:

@@ -16,6 +16,7 @@ from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_
 from moga_jax.engine.rules import Rules
 from moga_jax.engine.wrappers import repeats
 from moga_jax.evaluation.calls import Answer
+from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.model import Members, Options, Problem, Scores, Settings, State, validation
 from moga_jax.model.options import OPERATORS
@@ -89,7 +90,7 @@ class _Bound:
         problem = self._problem
         mutates = repeats.tries(problem, self._options, self._own_loop) and problem.integers
         state = self._call(generation.prepare, CREATING + ("mutation",) * bool(mutates), key)
-        return state._replace(names=problem.headings) if self._own_loop and problem.host else state
+        return state._replace(names=state.names or problem.headings) if self._own_loop else state
 
     def init(self, key: Key) -> State:
         return self._evaluating("init", generation.init, OPERATORS, key)
@@ -124,6 +125,8 @@ class _Bound:
         return self._evaluating("run", _run, OPERATORS, state, key)
 
     def finish(self, state: State) -> State:
+        if Evaluator.of(self._problem):  # the driver makes its calls, from Python
+            return _on_a_state(_finish, False, self._rules, self._problem, self._options, state)
         return self._evaluating("finish", _finish, (), state)
 
     def parents(self, state: State, key: Key) -> Array:
@@ -132,7 +135,7 @@ class _Bound:
     def _evaluating(
         self, name: str, part: Callable[..., State], roles: tuple[str, ...], *args: State | Key
     ) -> State:
-        if self._problem.host or needs_python(self._problem, self._options, *roles):
+        if needs_python(self._problem, self._options, "evaluation", *roles):
             raise TypeError(
                 f"{name} is compiled, so it cannot call a host=True function or an on_host "
                 "operator. Use minimize, or start from prepare(key) and use ask and tell."
@@ -187,7 +190,7 @@ def _on_a_state(
     options: Settings,
     state: State,
     *rest: object,
-) -> object:
+) -> PyTree:
     """`part`, for a state that the user holds, and may have read from a file."""
     _check_state(problem, options, state)
     if state.f.shape[-1] or part in (_tell, _tell_any):

@@ -36,6 +36,9 @@ def state(options: Settings, x: Points, memory: object, credits: Sequence[str]) 
         "status": number(Status.RUNNING, np.int32),
         "credit": {name: jnp.zeros((), x.dtype) for name in credits} or None,
     }
+    if options.logged:  # `accept` counts the failed trials that are members
+        failed = (options.logged.scores.f != options.logged.scores.f).any(1).sum(dtype=np.int32)
+        fields |= {"unused": options.logged.unused, "failures": options.logged.unused[0] - failed}
     return State(**fields, memory=memory)
 
 

@@ -12,8 +12,7 @@ from moga_jax.constraints.violation import total_violation
 from moga_jax.engine import islands, typed
 from moga_jax.engine.operator_calls import call, population_of, shaped
 from moga_jax.engine.survival import by_fitness
-from moga_jax.evaluation import calls, host
-from moga_jax.evaluation.ledger import Ledger
+from moga_jax.evaluation import host
 from moga_jax.kernels import breeding, draws
 from moga_jax.kernels.draws import Stream
 from moga_jax.model import Options, Problem, Settings, Space, State, is_traced
@@ -37,10 +36,7 @@ def create(problem: Problem, options: Settings, key: Array) -> Array:
 
     def violation(codes: Array) -> Array:
         x = problem.space.decoded(codes)
-        if problem.host:
-            scores = host.evaluate(problem, x, objectives=False, ledger=Ledger.of_the_run())
-        else:
-            scores = calls.evaluate(problem, x, objectives=False)
+        scores = host.evaluate(problem, x, objectives=False).scores
         return total_violation(problem.space, x, scores.ineq, scores.eq, options.tolerance)
 
     given = options.initial_population

@@ -139,14 +139,17 @@ def _is_zero(rate: Array) -> bool:
 
 
 def needs_python(problem: Problem, options: Settings, *roles: str) -> bool:
-    """Whether an operator in one of these roles cannot be traced."""
+    """Whether an operator in one of these roles cannot be traced. The problem's functions have the
+    role "evaluation"."""
+    if problem.host and "evaluation" in roles:
+        return True
     if (
         problem.host
         and "creation" in roles
         and "violation" in wanted(problem.space, options, "creation")
     ):
         return True
-    return any(runs_on_host(getattr(options, role)) for role in roles)
+    return any(runs_on_host(getattr(options, role, None)) for role in roles)
 
 
 def population_of(state: State) -> breeding.Population:

@@ -13,10 +13,10 @@ from moga_jax.backend import Numbers, Points, PyTree
 from moga_jax.engine import blank
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
+from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.evaluation.programs import Programs
-from moga_jax.model import Members, Problem, Scores, Settings, State, limits
-from moga_jax.reading import known
-from moga_jax.reading.functions import answer_shapes
+from moga_jax.model import Members, Problem, Scores, Settings, State, is_traced, limits
+from moga_jax.reading.scores import answer_shapes
 
 
 class Children(Members):
@@ -33,22 +33,26 @@ class Children(Members):
 
 def with_room(problem: Problem, options: Settings, state: State) -> State:
     """A blank state with columns. Only a host function's first answer shows how many it needs."""
-    if problem.host:
-        return state
     shapes = answer_shapes(Programs.of_the_call(), problem, options)
-    return blank.with_columns(state, shapes)._replace(names=shapes.names)
+    return blank.with_columns(state, shapes)._replace(names=shapes.names) if shapes else state
 
 
 def answer_to(problem: Problem, state: State, x: Points, number: Numbers | None = None) -> Answer:
-    """It has no names, on which no program should depend. `number` is as for `calls.key_for`."""
-    program = Programs.of_the_call().jit(calls.answer)
-    return program(problem, x, calls.key_for(state, number))._replace(names=None)
+    """Evaluate the points, and leave out the names, on which no program should depend.
+
+    `number` is as for `calls.key_for`. Where Python makes the calls, a new draw needs one.
+    """
+    if (evaluator := Evaluator.of(problem)) and not is_traced(x):
+        found = evaluator.recall(x) if number is None else evaluator.evaluate(x, draw=number)
+    else:
+        found = Programs.of_the_call().jit(calls.answer)(problem, x, calls.key_for(state, number))
+    return Answer(found.scores, found.aux)
 
 
 def evaluate(problem: Problem, options: Settings, state: State, x: Points) -> Children:
     def first() -> Answer:
-        score = functools.partial(calls.evaluate, problem, key=calls.key_for(state))
-        return Answer(first_scores(problem, options, x, score, jnp))
+        others = x[options.scored_rows :]
+        return after_the_log(options, answer_to(problem, state, others) if len(others) else None)
 
     def later() -> Answer:
         return answer_to(problem, state, x)
@@ -58,17 +62,10 @@ def evaluate(problem: Problem, options: Settings, state: State, x: Points) -> Ch
     return Children.at(x, found)
 
 
-def first_scores(
-    problem: Problem, options: Settings, x: Numbers, score: Callable[..., Scores], xp: ModuleType
-) -> Scores:
-    """The first population's scores, with no objective evaluated that the user has given."""
-    if not (count := options.scored_rows):
-        return score(x)
-    constraints = functools.partial(score, objectives=False)
-    given = known.completed(problem, x[:count], options.initial_scores, constraints)
-    if count == len(x):
-        return given
-    return Scores(*map(xp.concatenate, zip(given, score(x[count:]), strict=True)))
+def after_the_log(options: Settings, others: Answer | None, xp: ModuleType = jnp) -> Answer:
+    """Give the first population's answers: those of any log, and then those of the `others`."""
+    parts = [part[:2] for part in (options.logged, others) if part is not None]
+    return Answer(*jax.tree.map(lambda *rows: xp.concatenate(rows), *parts))
 
 
 def told(
@@ -79,8 +76,8 @@ def told(
         raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
     own = functools.cache(lambda: answer_to(problem, state, x))
     scores, aux = _told_scores(problem, state, x, given.scores, own), given.aux
-    if options.scored_rows:
-        first = scores.f.at[: options.scored_rows].set(options.initial_scores[: len(x)])
+    if options.logged and options.scored_rows:
+        first = scores.f.at[: options.scored_rows].set(options.logged.scores.f[: len(x)])
         scores = scores._replace(f=jnp.where(state.generation < 0, first, scores.f))
     limits.refuse_past(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")
     if aux is None and problem.has_aux and not problem.host:

@@ -23,7 +23,7 @@ from moga_jax.model.problem import traced_part
 from moga_jax.operators.hosted import runs_on_host
 from moga_jax.reading import scores, settings
 from moga_jax.reading import sizes as own_sizes
-from moga_jax.reading.functions import answer_shapes
+from moga_jax.reading.scores import answer_shapes
 from moga_jax.reading.sizes import Sizes
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
@@ -80,8 +80,14 @@ class Task:
             max_time -= time.monotonic() - started
         if problem.host:  # its names show only in the run
             scores.refuse_unmatched_directions(options)
-        else:
-            fitted = scores.with_known_scores(programs, problem, fitted)
+        elif options.asynchronous:
+            raise ValueError(
+                "asynchronous is for host=True functions. A compiled one evaluates a whole "
+                "generation at once, so leave it out."
+            )
+        elif fitted.known or "reference_directions" in fitted._given:
+            like = answer_shapes(programs, problem, fitted)
+            fitted = scores.with_known_scores(programs, problem, fitted, like)
         return cls(problem, fitted, algorithm, programs, max_time, *rest)
 
     def resumed(self, population_size: int, archive_size: int | None) -> "Task":
@@ -104,10 +110,9 @@ class Task:
     @functools.cached_property
     def in_python(self) -> bool:
         """Whether each generation has to come back to Python."""
-        return (
-            self.problem.host
-            or bool(self.debugging or self.keeps)
-            or needs_python(self.problem, self.options, *OPERATORS)
+        roles = "evaluation", *OPERATORS
+        return bool(self.debugging or self.keeps) or needs_python(
+            self.problem, self.options, *roles
         )
 
     @functools.cached_property
@@ -147,9 +152,8 @@ class Task:
     @functools.cached_property
     def shapes(self) -> Answer:
         """The shapes of what the functions give; a guess for a host function."""
-        if self.problem.host:
-            return Answer(Scores(*(np.zeros((0, width)) for width in (2, 0, 0))))
-        return answer_shapes(self.programs, self.problem, self.options)
+        guess = Answer(Scores(*(np.zeros((0, width)) for width in (2, 0, 0))))
+        return answer_shapes(self.programs, self.problem, self.options) or guess
 
     @functools.cached_property
     def shape(self) -> tuple[object, ...]:

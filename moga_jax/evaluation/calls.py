@@ -13,6 +13,7 @@ from moga_jax.backend import Function, Key, Numbers, PyTree, indexing
 from moga_jax.kernels import draws
 from moga_jax.model import Problem, Scores, State, frames, limits, tables
 from moga_jax.model.functions import wants_key
+from moga_jax.model.layout import entries
 from moga_jax.model.objectives import names_for, table_of
 from moga_jax.model.problem import named
 from moga_jax.model.state import Names
@@ -43,6 +44,7 @@ class Answer(NamedTuple):
     scores: Scores
     aux: PyTree = None
     names: Names | None = None
+    constraint_names: Names | None = None  # of the inequalities and then the equalities
 
 
 def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Function]:
@@ -123,7 +125,7 @@ def _in_written_order(function: PyTree, arguments: tuple[object, ...]) -> PyTree
     return found
 
 
-def explain(problem: Problem, error: Exception) -> None:
+def explain(problem: Problem, error: BaseException) -> None:
     """Add the likely remedy to an error from the user's function."""
     text, n = str(error), problem.n_var
     if isinstance(error, IndexError | TypeError) and re.search(
@@ -156,7 +158,7 @@ def checked(
     """What the functions returned for one point, or for `rows` points. `xp` is NumPy or
     jax.numpy."""
     parts, dtype = dict[str, PyTree](), problem.dtype if dtype is None else dtype
-    aux = names = None
+    aux, labels = None, dict[str, Names]()
     for name, found in answers.items():
         if name == "f" and problem.has_aux:
             found, aux = _with_aux(found, rows, xp)
@@ -164,8 +166,9 @@ def checked(
             raise TypeError(
                 f"{'fun' if name == 'f' else name} returned None. It must return its values."
             )
-        given = found._asdict() if isinstance(found, Scores) else {name: found}
-        given = {field: value for field, value in given.items() if value is not None}
+        given = {name: found}
+        if isinstance(found, Scores):
+            given = {field: part for field, part in found._asdict().items() if part is not None}
         if given.keys() & parts.keys() or (name == "f" and len(given) > 1 and len(answers) > 1):
             raise ValueError("Constraints come both in a Scores and from ineq or eq. Use one way.")
         parts |= given
@@ -175,19 +178,23 @@ def checked(
         if xp is np and _is_labelled(values) and (table := table_of(values)):
             values = table.columns
         if isinstance(values, Mapping):
-            parts[field], labels = _by_name(field, values, rows, dtype, xp)
-            names = labels if field == "f" else names
-    scores = Scores(*(_values(n, parts.get(n), rows, dtype, xp) for n in Scores._fields))
+            parts[field], labels[field] = _by_name(field, values, rows, dtype, xp)
+    scores = Scores(*[_values(n, parts.get(n), rows, dtype, xp) for n in Scores._fields])
+    names, others = labels.pop("f", None), None
+    if labels:
+        widths = ((n, getattr(scores, n).shape[-1]) for n in ("ineq", "eq"))
+        others = Names(name for n, w in widths for name in labels.get(n) or entries(n, (w,)))
     if "f" in answers:
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
         _refuse_many_objectives(scores.f.shape[-1])
         names = _names(problem, names, scores.f.shape[-1])
-    return Answer(scores, aux, names)
+    return Answer(scores, aux, names, others)
 
 
 def _is_labelled(values: object) -> bool:
-    return frames.is_pandas(values) or frames.is_frame(values)
+    is_plain = type(values) in (tuple, list, np.ndarray)
+    return not is_plain and (frames.is_pandas(values) or frames.is_frame(values))
 
 
 def _refuse_many_objectives(count: int) -> None:

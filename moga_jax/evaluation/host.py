@@ -1,78 +1,307 @@
 """Evaluating functions that are ordinary Python."""
 
+import copy
 import itertools
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
+from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
-from moga_jax.evaluation import executors, failures
+from moga_jax.backend import Numbers, PyTree, context
+from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
-from moga_jax.evaluation.ledger import Call, Ledger, Seed
+from moga_jax.evaluation.evaluator import Evaluator
+from moga_jax.evaluation.log import Entry, EvaluationLog, count_columns
 from moga_jax.evaluation.reader import Reader
-from moga_jax.model import Members, Problem, Scores
+from moga_jax.evaluation.workers import pool, tasks
+from moga_jax.evaluation.workers.parcels import Parcel, Shipment
+from moga_jax.model import Problem, Scores, State, stacking
+from moga_jax.model.variables import uncopied
 
 _MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
 _NOISY_BLOCKS = 16  # each has a generator, so their number must not follow that of the workers
-Score = Callable[[Numbers], Scores]
+_PARCELS_A_WORKER = 4
+Item = tuple[PyTree, tuple[int, ...]]  # what the functions get, and the seed of their generator
 
 
-def evaluate(
-    problem: Problem,
-    x: Numbers | list[object],
-    objectives: bool = True,
-    like: Scores | None = None,
-    ledger: Ledger | None = None,
-) -> Scores:
-    """The scores of each row of `x`. One point's functions are called one after another.
+class Call(NamedTuple):
+    """One point, or one block of a vectorised function."""
 
-    Where every evaluation fails, only the scores `like` can tell how many values there are.
-    """
-    ledger = ledger or Ledger()
-    x = x if isinstance(x, list) else np.asarray(x)
-    blocks: PyTree = x
-    if problem.vectorized:
-        count = _NOISY_BLOCKS if problem.stochastic else executors.count(problem.parallel)
-        size = math.ceil(len(x) / count)
-        # A square answer would hide it if the function gave columns for rows, but one row cannot.
-        first = 1 if like is None and size <= _MOST_SQUARE else size
-        edges = [0, *range(first, len(x), size), len(x)]
-        blocks = [x[start:stop] for start, stop in itertools.pairwise(edges)]
-    sizes = [len(block) if problem.vectorized else 1 for block in blocks]
-    seeds: Sequence[Seed | None] = (
-        ledger.seeds(sizes) if problem.stochastic else [None] * len(sizes)
-    )
-    reader = Reader(problem, ledger, objectives, like, problem.on_error != "raise")
-    found = reader.scores(blocks, seeds)
-    ledger.skipped += sum(size for size, scores in zip(sizes, found, strict=True) if scores is None)
-    return join(failures.as_nan(found, sizes, reader.like))
+    number: np.ndarray
+    x: PyTree  # (rows, n_var), or a list of custom genomes
 
 
-def again(problem: Problem, call: Call) -> Answer:
-    """What the functions now give for an earlier call, with the extra outputs as objects."""
-    answers = list[Answer]()
-    ledger = Ledger(note=lambda _, found: answers.append(found))
-    reader = Reader(problem, ledger, True, None, forgiving=False)
-    reader.scores([call.x if problem.vectorized else call.x[0]], [call.seed])
-    return answers[0]
+def evaluate(problem: Problem, x: PyTree, objectives: bool = True) -> Answer:
+    """Give the answers for the rows of `x`, from a function of either kind."""
+    if not problem.host:
+        return calls.answer(problem, x, None, objectives)
+    return (Evaluator.of(problem) or HostEvaluator(problem)).evaluate(x, objectives)
 
 
-def evaluate_new(score: Score, x: np.ndarray, held: Members) -> tuple[Scores, np.ndarray]:
-    """The scores, without paying again for a point that is `held` or that comes twice.
-    Also gives the mask of the rows that were not evaluated."""
-    count, both = len(held.x), np.concatenate([held.x, x]) + 0  # + 0 turns -0.0 into 0.0
-    keys = np.ascontiguousarray(both).view(f"V{both[0].nbytes}").ravel().tolist()
-    first = dict(zip(reversed(keys), range(len(keys) - 1, -1, -1), strict=True))
-    source = np.fromiter(map(first.get, keys[count:]), int, len(x))
-    fresh = source == count + np.arange(len(x))
-    blocks = [Scores(*held[1:])]
-    if fresh.any():
-        blocks.append(score(x[fresh]))
-    rows = np.concatenate([np.arange(count), count + np.cumsum(fresh) - 1])[source]
-    return Scores(*(part[rows] for part in join(blocks))), ~fresh
+class HostEvaluator(Evaluator):
+    """Compiled code cannot hold a host function's extra outputs. So the `aux` of an answer, and of
+    a state, is the number of each point's evaluation, by which `export` finds them."""
+
+    def __init__(self, problem: Problem, log: EvaluationLog | None = None) -> None:
+        super().__init__(problem, log)
+        self.reader, self.is_logged = Reader(problem), bool(log and (log.keeps or log.writers))
+        self._has_aux = problem.has_aux
+        self.running: dict[Future[PyTree], tuple[Parcel, list[Call], bool]] = {}
+        self.witness: Numbers | None = None  # a point that has worked, if all the first fail
+        self.workers_seen = set[object]()
+        self._arrived: list[Entry] = []
+        self._aux: dict[int, object] = {}
+        # The points that are held, or were evaluated since `begin`: each one's row in `_answers`.
+        self._known: dict[bytes, int] = {}
+        self._answers: list[tuple[Numbers, ...]] = []  # blocks of scores and numbers
+        self._rows = 0
+
+    def begin(self, state: State, generation: int) -> None:
+        super().begin(state, generation)
+        self._known, self._answers, self._rows = {}, [], 0
+        if state.noise is not None:
+            self.log.key = tuple(np.asarray(state.noise.key).tolist())
+        if state.f.shape[1]:
+            self.reader.settle(Scores(*map(np.asarray, (state.f, state.ineq, state.eq))))
+        if (last := np.asarray(state.generation)) >= 0:
+            size, aux = len(state.x), np.asarray(state.aux) if self._has_aux else None
+            if state.archive is not None and generation == last:
+                found = Answer(Scores(*state.archive[1:4]), None if aux is None else aux[size:])
+                self._remember(_keys(state.archive.x), found)
+            found = Answer(self.reader.like[True], None if aux is None else aux[:size])
+            self._remember(_keys(state.x), found)
+
+    def _remember(self, keys: list[bytes], found: Answer) -> None:
+        start, self._rows = self._rows, self._rows + len(keys)
+        rows = reversed(range(start, self._rows))  # so that the best of several copies wins
+        self._known.update(zip(reversed(keys), rows, strict=True))
+        self._answers.append((*found.scores, *([found.aux] if self._has_aux else [])))
+
+    def _look_up(self, keys: list[bytes]) -> Answer:
+        rows = np.array([*map(self._known.__getitem__, keys)])
+        f, ineq, eq, *aux = (np.concatenate(p)[rows] for p in zip(*self._answers, strict=True))
+        return Answer(Scores(f, ineq, eq), aux[0] if aux else None)
+
+    def is_repeat(self, x: np.ndarray) -> bool:
+        """Whether a call for one point would tell nothing new."""
+        others = (call.x for _, some, _ in self.running.values() for call in some)
+        is_known = _keys(x)[0] in self._known or any((x == other).all() for other in others)
+        return is_known and not self.problem.stochastic
+
+    def recall(self, x: Numbers) -> Answer:
+        keys = _keys(x)
+        return self._look_up(keys) if self._known.keys() >= set(keys) else self.evaluate(x)
+
+    def evaluate(self, x: PyTree, objectives: bool = True, draw: Numbers | None = None) -> Answer:
+        """After the first population, a point that is held or was just evaluated gets no call."""
+        of_fun = "f" in calls.functions_of(self.problem, objectives)
+        x = x if isinstance(x, list) else np.array(x)
+        if not (self._known and of_fun):
+            return self._evaluate(x, of_fun)
+        keys = _keys(x)
+        new = {key: i for i, key in enumerate(keys) if key not in self._known}
+        if self.problem.stochastic or len(new) == len(x):
+            self._remember(keys, found := self._evaluate(x, True))
+            return found
+        if new:
+            self._remember(list(new), self._evaluate(x[list(new.values())], True))
+        return self._look_up(keys)
+
+    def _evaluate(self, x: PyTree, of_fun: bool) -> Answer:
+        numbers = self._take_numbers(len(x))
+        due = [Call(numbers[rows], x[rows]) for rows in self._split(len(x), of_fun)]
+        if self.log.stored:
+            due = [left for call in due if (left := self._replay(call, of_fun))]
+        try:
+            with pool.of_the_call(), context.applied(self.debugging), self.timed():
+                if due:
+                    self._call_all(due, of_fun)
+        finally:
+            self.cancel()
+        entries = self.take_arrivals()
+        self.skipped += (skipped := len(x) - sum(len(entry.x) for entry in entries))
+        found = self.gather(numbers, entries, of_fun)
+        self.failures += int(np.isnan(found.scores.f).any(1).sum()) - skipped * of_fun
+        return found
+
+    def _call_all(self, due: list[Call], of_fun: bool) -> None:
+        problem, deadline = self.problem, time.perf_counter() + self.most_seconds - self.seconds
+        shipment, size, most = self.ship(of_fun), 1, len(due)
+        is_timed = problem.timeout or deadline < math.inf
+        if self.log.writers and pool.are_used(problem) and pool.is_count_known(problem.parallel):
+            most = pool.count(problem.parallel)  # so that none gets ahead of the log
+        elif isinstance(problem.parallel, int) and problem.on_error == "raise" and not is_timed:
+            # Quick calls travel together.
+            size = math.ceil(len(due) / (_PARCELS_A_WORKER * pool.count(problem.parallel)))
+        while due or self.running:
+            free = most - len(self.running)
+            self.submit(due[:free], shipment, deadline, of_fun, size)
+            due = due[free:]
+            if self.running:
+                self.wait()
+
+    def _split(self, count: int, of_fun: bool) -> list[slice]:
+        """Divide so many points into calls."""
+        problem, size, first = self.problem, 1, 1
+        if problem.vectorized:
+            blocks = _NOISY_BLOCKS if problem.stochastic else pool.count(problem.parallel)
+            size = math.ceil(count / blocks)
+            # A square answer would hide it if the function gave columns for rows. One row cannot.
+            first = 1 if of_fun not in self.reader.like and size <= _MOST_SQUARE else size
+        return [slice(*ends) for ends in itertools.pairwise([0, *range(first, count, size), count])]
+
+    def _replay(self, call: Call, of_fun: bool) -> Call | None:
+        """Take the answers that an interrupted run has logged, and give what is left to call."""
+        left = np.ones(len(call.x), bool)
+        for i, number in enumerate(call.number.tolist()):
+            if old := self.log.replay(call.x[i], of_fun, number if self.log.key else None):
+                left[i] = False
+                self.receive(Call(call.number[i : i + 1], old.x), Answer(*old[3:7]), of_fun, False)
+        return Call(call.number[left], call.x[left]) if left.any() else None
+
+    def call_once(self, call: Call) -> Entry:
+        """Make one call, whatever the time limit, and wait for its answer."""
+        with pool.of_the_call():
+            self.submit([call], self.ship(), math.inf, True)
+            while self.running:
+                self.wait()
+        return self.take_arrivals()[0]
+
+    def call_for(self, x: np.ndarray) -> Call:
+        """Give some points the next numbers."""
+        return Call(self._take_numbers(len(x)), x)
+
+    def ship(self, of_fun: bool = True) -> Shipment:
+        """Make the functions ready for `submit`, and start their workers."""
+        function = _bind(self.problem, of_fun)
+        if not pool.are_used(self.problem):
+            return Shipment(function, {})
+        with pool.of_the_call() as workers:
+            return workers.ship(self.problem, function)
+
+    def submit(
+        self, due: list[Call], shipment: Shipment, deadline: float, of_fun: bool, size: int = 1
+    ) -> None:
+        """Start some calls, `size` to a parcel. Without workers, make them now. None starts after
+        `deadline` but a run's first, since only an answer shows how many scores there are."""
+        is_first = of_fun not in self.reader.like and not (self.running or self.evaluations)
+        if not pool.are_used(self.problem):
+            with pool.apart():
+                for place, call in enumerate(due):
+                    if (is_first and not place) or time.perf_counter() < deadline:
+                        items = [self._item(call)]
+                        (outcome,) = tasks.call_each(shipment.function, items, math.inf)
+                        self.receive(call, outcome, of_fun)
+            return
+        with pool.of_the_call() as workers:
+            for start in range(0, len(due), size):
+                some = due[start : start + size]
+                limit = math.inf if is_first and not start else deadline
+                parcel = Parcel(shipment, [*map(self._item, some)], limit)
+                self.running[workers.submit(self.problem, parcel)] = parcel, some, of_fun
+
+    def _item(self, call: Call) -> Item:
+        x = call.x if self.problem.vectorized else call.x[0]
+        return calls.structured(self.problem, x), (*self.log.key, int(call.number[0]) % 2**32)
+
+    def wait(self, *others: Future[PyTree]) -> None:
+        """Wait until a call or one of the `others` is done, and receive every answer that is there.
+        An error is raised only after that, so that it loses none."""
+        errors = list[BaseException]()
+        with pool.of_the_call() as workers:
+            workers.wait(self.problem, [*self.running, *others])
+            for future in [future for future in self.running if future.done()]:
+                parcel, some, of_fun = self.running.pop(future)
+                try:
+                    report = workers.read(self.problem, parcel, future)
+                    self.workers_seen.add(report.worker)
+                    for call, outcome in zip(some, report.outcomes, strict=False):
+                        self.receive(call, outcome, of_fun)
+                except (Exception, SystemExit) as error:
+                    errors.append(error)
+        if errors:
+            raise errors[0]
+
+    def cancel(self) -> None:
+        while self.running:
+            self.running.popitem()[0].cancel()
+
+    def receive(self, call: Call, outcome: object, of_fun: bool, is_new: bool = True) -> None:
+        """Read what a call has returned or raised, and log it unless it came from the log."""
+        found = self.reader.read(outcome, len(call.x), of_fun)
+        entry = self._enter(call.number, call.x, found, of_fun)
+        if found.aux is not None:
+            self._aux.update(zip(call.number.tolist(), found.aux, strict=True))
+        if is_new and self.is_logged:
+            self.log.append(entry)
+        self._arrived.append(entry)
+
+    def has_arrivals(self) -> bool:
+        return bool(self._arrived)
+
+    def take_arrivals(self) -> list[Entry]:
+        entries, self._arrived = self._arrived, []
+        return entries
+
+    def gather(self, numbers: np.ndarray, entries: list[Entry], of_fun: bool = True) -> Answer:
+        """Give the answer with a row for each of `numbers`. It is NaN where no entry has scores."""
+        if of_fun and True not in self.reader.like and self.witness is not None:
+            self.call_once(self.call_for(np.asarray(self.witness)))
+            self.evaluations -= 1  # it only shows what a call returns, and the budget may be spent
+        widths = count_columns(self.reader.conclude((entry.scores for entry in entries), of_fun))
+        scores = Scores(*(np.full((len(numbers), w), np.nan, self.problem.dtype) for w in widths))
+        if fitting := [(e.number, *e.scores) for e in entries if count_columns(e.scores) == widths]:
+            own, *parts = map(np.concatenate, zip(*fitting, strict=True))
+            rows = (order := np.argsort(numbers))[np.searchsorted(numbers, own, sorter=order)]
+            for whole, part in zip(scores, parts, strict=True):
+                whole[rows] = part
+        aux = numbers.astype(np.int32) if self._has_aux and of_fun else None
+        return Answer(scores, aux, self.reader.names)
+
+    def keep(self, aux: Sequence[object]) -> np.ndarray:
+        """Hold the extra outputs of evaluations that were made elsewhere, and number them."""
+        numbers = min([0, *self._aux]) - 1 - np.arange(len(aux), dtype=np.int32)
+        self._aux.update(zip(numbers.tolist(), aux, strict=True))
+        return numbers
+
+    def export(self, state: State, untold: Iterable[int] = ()) -> State:
+        state = state._replace(names=self.reader.names)
+        if not self._has_aux:
+            return state
+        numbers = np.asarray(state.aux).tolist()
+        self._aux = {number: self._aux.get(number) for number in (*numbers, *untold)}
+        return state._replace(aux=stacking.objects([self._aux[number] for number in numbers]))
+
+    def adopt(self, state: State) -> State:
+        self.reader.names = state.names
+        return state._replace(names=None, aux=None if state.aux is None else self.keep(state.aux))
 
 
-def join(blocks: Sequence[Scores]) -> Scores:
-    """The rows of several blocks of scores, as one."""
-    return Scores(*map(np.concatenate, zip(*blocks, strict=True)))
+def _keys(x: Numbers) -> list[bytes]:
+    rows = np.ascontiguousarray(np.asarray(x) + 0)  # + 0 turns -0.0 into 0.0
+    return list(rows.view(f"V{rows[0].nbytes}").ravel().tolist())
+
+
+def _bind(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, object]]:
+    """A local function is pickled whole, so a worker process need not import this package."""
+    functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
+    data = () if problem.args is None else (problem.args,)
+    shared = uncopied(problem.variables.forms if problem.variables else ())
+
+    def answer(item: Item) -> dict[str, object]:
+        point, seed = item
+        is_flat = type(point) is np.ndarray and not point.dtype.hasobject
+        # Each call gets a copy, which it is free to keep or overwrite.
+        return {
+            name: function(
+                point.copy() if is_flat else copy.deepcopy(point, {id(v): v for v in shared}),
+                *data,
+                *([np.random.default_rng(seed)] if name in keyed else ()),
+            )
+            for name, function in functions.items()
+        }
+
+    return answer

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.evaluation.workers.modules import is_the_users
 from moga_jax.model import Problem
 
 _DEEPEST = 12
@@ -55,7 +56,7 @@ def _parts(value: PyTree) -> Iterator[object]:
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, type):
-        own = (vars(kind) for kind in value.__mro__ if _is_the_users(kind.__module__))
+        own = (vars(kind) for kind in value.__mro__ if is_the_users(kind.__module__))
         yield value.__qualname__
         yield from (v for names in own for n, v in names.items() if n[:2] != "__" or callable(v))
     elif isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
@@ -78,9 +79,9 @@ def _parts_of_function(function: types.FunctionType) -> Iterator[object]:
     for cell in function.__closure__ or ():
         yield None if cell == types.CellType() else cell.cell_contents
     names = list(dict.fromkeys(_names(function.__code__)))
-    for name in names if _is_the_users(function.__module__) else ():
+    for name in names if is_the_users(function.__module__) else ():
         yield (value := function.__globals__.get(name))
-        if inspect.ismodule(value) and _is_the_users(value.__name__):
+        if inspect.ismodule(value) and is_the_users(value.__name__):
             yield [vars(value).get(attribute) for attribute in names]
 
 
@@ -99,9 +100,3 @@ def _parts_of_array(value: PyTree) -> Iterator[object]:
     array = np.asarray(value)
     yield array.shape
     yield array.tolist() if array.dtype.hasobject else hashlib.sha256(array.tobytes()).digest()
-
-
-def _is_the_users(module: str | None) -> bool:
-    package = (module or "").partition(".")[0]
-    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-    return package not in {*sys.stdlib_module_names, "moga_jax"} and "-packages" not in file

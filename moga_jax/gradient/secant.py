@@ -7,8 +7,8 @@ import numpy as np
 
 from moga_jax.backend import Numbers
 from moga_jax.constraints import equalities
-from moga_jax.evaluation.host import Score
-from moga_jax.model import Members, Space, State
+from moga_jax.evaluation.evaluator import Evaluator
+from moga_jax.model import Space, State
 
 
 class OutOfBudget(Exception):
@@ -20,12 +20,11 @@ class Secant:
     is not evaluated again, and shows no miss."""
 
     def __init__(
-        self, space: Space, score: Score, state: State, allowed: Numbers, budget: int
+        self, space: Space, evaluator: Evaluator, state: State, allowed: Numbers, budget: int
     ) -> None:
-        self._space, self._score, self._state = space, score, state
+        self._space, self._evaluator, self._state = space, evaluator, state
         self._allowed, self._budget = allowed, budget
         self.span = equalities.span_for(space, state.x, np)
-        self.tried = list[Members]()  # their `f` has no columns where `fun` was not called
         self._x: np.ndarray | None = None
 
     def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
@@ -73,10 +72,9 @@ class Secant:
         return np.where(missing[:, None], eq, 0)
 
     def _measured(self, x: Numbers) -> np.ndarray:
-        if len(x) + sum(len(block.x) for block in self.tried) > self._budget:
+        if len(x) + self._evaluator.evaluations > self._budget:
             raise OutOfBudget
-        self.tried.append(Members._make((np.array(x), *self._score(x))))
-        return np.array(self.tried[-1].eq)
+        return np.array(self._evaluator.evaluate(x, objectives=False).scores.eq)
 
     def _differences(self, x: np.ndarray, eq: np.ndarray) -> np.ndarray:
         """At a few of `x`, for about a generation's evaluations. Each takes the nearest."""

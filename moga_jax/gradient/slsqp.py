@@ -1,14 +1,13 @@
 """The last search for host functions, which have no gradient: goal attainment by SLSQP."""
 
 import contextlib
-import time
 
 import numpy as np
 
 from moga_jax.backend import Numbers
 from moga_jax.constraints.repair import repair
 from moga_jax.constraints.violation import total_violation
-from moga_jax.evaluation.host import Score
+from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.model import Members, Scores, Settings, Space
 from moga_jax.ranking.indicators import shares_of_lead, usual_extent
 
@@ -19,21 +18,20 @@ class _OutOfBudget(Exception):
 
 def polished(
     space: Space,
-    score: Score,
+    evaluator: Evaluator,
     options: Settings,
     members: Members,
     front: np.ndarray,
     budget: int,
-    deadline: float,
-) -> tuple[Members, int]:
-    """The members with each of `front` replaced by a point that dominates it, where one is found,
-    and the number of evaluations that took, which is at most `budget`. It ends at `deadline`."""
+) -> Members:
+    """Replace each member of `front` by a point that dominates it, where one is found within
+    `budget` evaluations."""
     members = Members._make(map(np.array, members))
     sign = space.signs(members.f.shape[1])
     front = np.flatnonzero(front & np.isfinite(np.asarray(members.f)).all(1))
     if not len(front):
-        return members, 0
-    f, spent = members.f[front] * sign, 0
+        return members
+    f = members.f[front] * sign
     best, worst = usual_extent(np.asarray(f))
     extent = np.where(worst > best, worst - best, 1)
     weights = (shares_of_lead(f, worst, extent) + 1e-3) * extent
@@ -55,10 +53,7 @@ def polished(
         seen: dict[bytes, Members] = {}
         first = Members(*(part[row : row + 1] for part in members))
         with contextlib.suppress(_OutOfBudget):
-            _attain(
-                space, score, options, first, goal, weight, units, seen, budget - spent, deadline
-            )
-        spent += len(seen)
+            _attain(space, evaluator, options, first, goal, weight, units, seen, budget)
         if seen:
             tried = Members._make(map(np.concatenate, zip(*seen.values(), strict=True)))
             merit = ((tried.f * sign - goal) / weight).max(1)
@@ -66,7 +61,7 @@ def polished(
             if merit.min() < 0:
                 for part, found in zip(members, tried, strict=True):
                     part[row] = found[merit.argmin()]
-    return members, spent
+    return members
 
 
 def _feasible(space: Space, options: Settings, tried: Members) -> np.ndarray:
@@ -83,7 +78,7 @@ def _in_units(matrix: Numbers, limit: Numbers, x: np.ndarray, unit: Numbers) -> 
 
 def _attain(
     space: Space,
-    score: Score,
+    evaluator: Evaluator,
     options: Settings,
     start: Members,
     goal: Numbers,
@@ -91,7 +86,6 @@ def _attain(
     units: Members,
     seen: dict[bytes, Members],
     budget: int,
-    deadline: float,
 ) -> None:
     """Lower gamma subject to f - weight x gamma <= goal. Every point tried goes into `seen`."""
     from scipy import optimize
@@ -121,9 +115,9 @@ def _attain(
 
     def scored(x: np.ndarray) -> Scores:
         if x.tobytes() not in seen:
-            if len(seen) >= budget or time.perf_counter() >= deadline:
+            if evaluator.evaluations >= budget or evaluator.skipped:
                 raise _OutOfBudget
-            seen[x.tobytes()] = Members._make((x[None], *score(x[None])))
+            seen[x.tobytes()] = Members._make((x[None], *evaluator.evaluate(x[None]).scores))
         return Scores(*(part[0].astype(np.float64) for part in seen[x.tobytes()][1:]))
 
     def slack(z: np.ndarray) -> np.ndarray:

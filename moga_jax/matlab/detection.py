@@ -8,7 +8,7 @@ import numpy as np
 from moga_jax.backend import Function
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem
-from moga_jax.reading.functions import answer_shapes
+from moga_jax.reading.scores import answer_shapes
 
 
 class Compilable(Exception):

@@ -106,7 +106,7 @@ def over_genomes(problem: Problem, genomes: Genomes) -> Problem:
     """The problem of choosing numbers in the table of genomes."""
 
     def scores(numbers: np.ndarray) -> Scores:
-        return host.evaluate(problem, genomes.decode(numbers))
+        return host.evaluate(problem, genomes.decode(numbers)).scores
 
     return Problem(
         scores, n_var=1, vectorized=True, host=True, on_error=problem.on_error, dtype="float64"

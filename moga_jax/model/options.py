@@ -60,7 +60,9 @@ class Options(Record):
         "Some or all of the first members, as rows, a table, a pytree or a result.",
     )
     initial_scores: Setting[object, Any] = Setting(
-        None, checks.scores, "The objectives of those members, if you know them already."
+        None,
+        checks.scores,
+        "The objectives of those members, and any constraints and extra outputs of `fun`.",
     )
     initial_range: Setting[object, Any] = Setting(
         None,
@@ -173,6 +175,13 @@ class Options(Record):
     # Read by the driver.
     record_every: Setting[int | None, Array] = Setting(
         None, checks.whole_in(1), "Keep the front of every so many generations, in `Result.fronts`."
+    )
+    asynchronous: Setting[bool, bool] = Setting(
+        False,
+        validation.flag,
+        "For a host function, give each worker a new point as soon as it is free. A seed then no "
+        "longer repeats its result.",
+        True,
     )
     keep_evaluations: Setting[bool | FilePath, bool | FilePath] = Setting(
         False,

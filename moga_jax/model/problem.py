@@ -61,20 +61,20 @@ class Problem(Record):
     On an accelerator, matrix products have full precision unless `jax.default_matmul_precision` is
     set. `jax.transfer_guard` and `jax.set_mesh` are switched off during a run.
 
-    **Workers.** A worker imports your modules from disk. If it has imported one of your own, your
-    process also evaluates one point, and warns if the answers differ. That call is not counted.
-    Changes to installed packages are not looked for.
+    **Workers.** A worker imports your modules from disk, and is then given each value, function and
+    class attribute that you have changed in them since. To tell those from a value that is meant to
+    be each process's own, such as a temporary folder, two more processes import them once. Changes
+    to installed packages, and values that have no pickle, are not carried over.
 
     **Time limits.** `timeout` covers `fun`, `ineq` and `eq` together, for one point or one block of
     a vectorised function. Starting the worker and importing your modules do not count. An executor
-    of your own cannot end a call, so it is refused. Outside Linux, a process whose parent has
-    already exited is not found, and goes on. After `max_time`, an executor other than Python's,
-    loky's and Dask's finishes its generation, since it does not say how many workers it has.
+    of your own cannot end a call, so it is refused. A process that a call has started is found by
+    its session, its environment or its parent, and goes on only if it has left all three.
 
-    **Failures.** With `on_error="continue"`, a call also fails by `sys.exit`, by returning None or
-    one NaN, or, after the first population, by any answer that cannot be read. The points that a
-    dead worker took down with it are evaluated again. An executor of your own that breaks or closes
-    ends the run. If the whole first population fails, the first exception is raised.
+    **Failures.** With `on_error="continue"`, a call also fails by `sys.exit`, by a dead worker, by
+    returning None or one NaN, or, after the first population, by any answer that cannot be read. An
+    executor of your own that breaks or closes ends the run. If the whole first population fails,
+    the first exception is raised.
 
     **Noise.** The seed fixes every draw, with any number of workers. For that, a vectorised host
     function gets each generation in up to 16 blocks. Each `aux` is from one draw. The share of a

@@ -8,6 +8,7 @@ from jax import Array
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.model.options import OPERATORS, Options, changed_settings
+from moga_jax.model.state import Members, Scores
 from moga_jax.model.validation import check_names, is_traced, warn
 
 # The numbers for which an algorithm may have a default of its own.
@@ -25,25 +26,40 @@ class Tolerance(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Starting points with their `scores` as the user wrote them. A table's columns are matched to
-    the objectives only once `fun` has shown their names."""
+    """The trials of a log, with their `scores` as the user wrote them. A table's columns are
+    matched to the objectives only once `fun` has shown their names."""
 
     x: Numbers
     scores: PyTree
+    allowed: np.ndarray  # whether each meets the bounds, the steps and the linear constraints
+
+    @property
+    def usable(self) -> int:
+        return int(self.allowed.sum())
+
+
+class Logged(NamedTuple):
+    """What a log gives for the first members."""
+
+    scores: Scores
+    aux: PyTree
+    unused: Numbers  # (2,) as in `State`
 
 
 class Settings(Options):
     """No change of a number, or from None to a number, changes its type as a pytree."""
 
-    _derived = ("tolerance", "unset")
+    _derived = ("tolerance", "unset", "logged", "strays")
     _implied = ("batch",)
     # The points of each generation after the first, where those are not a whole population.
     batch: int | None = None
     tolerance: Tolerance
     unset: Numbers  # for each of TUNED, whether the user left it out
+    logged: Logged | None = None
+    strays: Members | None = None  # the logged trials that the problem does not allow
     # Compiled code gets none of these.
     chosen: dict[str, object] | None = None  # what the user has changed
-    known: Known | None = None  # until it has become `initial_scores`
+    known: Known | None = None  # until it has become `logged`
     unfitted: Options | None = None  # what `replace` has changed
 
     @classmethod
@@ -92,4 +108,4 @@ class Settings(Options):
     @property
     def scored_rows(self) -> int:
         """How many of those come with their objectives."""
-        return 0 if self.initial_scores is None else len(self.initial_scores)
+        return 0 if self.logged is None else len(self.logged.scores.f)

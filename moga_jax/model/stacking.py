@@ -17,7 +17,7 @@ def stacked(items: Sequence[PyTree], exact: bool = True) -> PyTree:
     """Numbers and text become arrays. What differs in structure or shape stays as objects. With
     `exact`, so do numbers that no array holds unchanged, such as False beside 0."""
     with contextlib.suppress(TypeError, ValueError):  # keys that have no order
-        flat = [jax.tree.flatten(item, is_leaf=_is_whole) for item in items]
+        flat = [jax.tree.flatten(item, is_leaf=is_whole) for item in items]
         if len({tree for _, tree in flat}) == 1:
             columns = zip(*(row for row, _ in flat), strict=True)
             return jax.tree.unflatten(flat[0][1], (_column(c, exact) for c in columns))
@@ -29,7 +29,8 @@ def as_written(values: Sequence[Hashable]) -> np.ndarray:
     return _column(values, True) if len({type(value) for value in values}) == 1 else objects(values)
 
 
-def _is_whole(value: object) -> bool:
+def is_whole(value: object) -> bool:
+    """Whether JAX would take this extra output apart, though it is one cell of a table."""
     return value is None or isinstance(value, list)
 
 
@@ -80,6 +81,6 @@ def for_users(aux: PyTree) -> PyTree:
     if not any(item is None for item in aux):
         return stacked(list(aux))
     with contextlib.suppress(TypeError, ValueError):  # keys that have no order
-        blank = jax.tree.map(missing, known, is_leaf=_is_whole)
+        blank = jax.tree.map(missing, known, is_leaf=is_whole)
         return stacked([blank if item is None else item for item in aux])
     return aux

@@ -140,6 +140,8 @@ class State(NamedTuple, Generic[Memory]):
     names: Names | None = None
     aux: PyTree = None  # the extra outputs, with a row for each of `held`
     noise: Noise | None = None
+    unused: Numbers | None = None  # (2,) logged trials that had failed, and that are not allowed
+    pending: Points | None = None  # for `ask` alone: the points under way, and then rows of NaN
 
 
 def elite_of(state: State) -> State | Archive:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from moga_jax.backend import Given, Numbers, PyTree
@@ -146,6 +147,13 @@ def _keep_rows(value: PyTree, kept: np.ndarray) -> PyTree:
     if isinstance(value, Mapping):
         return {name: _keep_rows(column, kept) for name, column in value.items()}
     return [*itertools.compress(value, kept)] if isinstance(value, list | tuple) else value[kept]
+
+
+def name_aux(path: tuple[object, ...]) -> str:
+    """Name the column of the extra output at this path."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
+    return f"aux.{name}".rstrip(".") if unnamed else name
 
 
 def listed(labels: Sequence[Hashable]) -> str:

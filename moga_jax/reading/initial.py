@@ -29,23 +29,25 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
     The scores are left in `Settings.known`, for `scores.with_known_scores`."""
     fields: dict[str, PyTree] = {"initial_scores": None}
     scores = known.written(options)
-    if problem.has_aux and scores is not None:
-        raise ValueError("initial_scores lacks the extra outputs of has_aux=True. Leave it out.")
     given, scored = options._given.get(_NAME, options.initial_population), known.count(scores)
     if (rows := _written_rows(problem, options, start)) is not None:
         if not len(rows):
             raise ValueError(f"{_NAME} holds no points. Leave it out.")
         if start and isinstance(start.points, State | tables.Scored):
             rows = _of_a_run(rows, len(rows) if scored else options.population_size)
-        rows = _initial_rows(problem, options, rows, scored)
-        fields[_NAME] = rows[: options.population_size]
-    if scored > (0 if rows is None else len(rows)):
+    if scored > (0 if rows is None else len(rows := _as_matrix(problem, rows))):
         raise ValueError(
             f"initial_scores has {scored} rows, more than initial_population. Give the point that "
             "each row belongs to."
         )
-    if rows is not None and scored:
-        fields["known"] = Known(rows[:scored], tables.in_row_order("initial_scores", scores, given))
+    if rows is not None:
+        x, allowed = _check_rows(problem, rows, scored)
+        if scored:
+            scores = tables.in_row_order("initial_scores", scores, given)
+            fields["known"] = Known(x[:scored], scores, allowed[:scored])
+        if scored < len(x):
+            refuse_unscored(int(allowed.sum()), options.population_size)
+        fields[_NAME] = x[np.flatnonzero(allowed)[: options.population_size]]
     # A table of plain numbers counts as rows, whatever other columns it has.
     as_rows = (table := tables.read(given)) and table.ordered and not problem._typed
     if start and not as_rows and options.creation is None and options.initial_range is None:
@@ -75,14 +77,16 @@ def _written_rows(problem: Problem, options: Options, start: Start | None) -> Nu
     return None if given is None else _by_label(problem, options, _NAME)
 
 
-def least_population(problem: Problem, options: Options) -> int:
-    """The room that the user's points need. Scored ones and a run's are thinned to fit."""
-    start = structured_start(problem, options)
-    rows = _written_rows(problem, options, start)
-    if rows is None or (start and isinstance(start.points, State | tables.Scored)):
-        return 0
-    count = rows.size // problem.n_var
-    return count if known.count(known.written(options)) < count else 0
+def count_given(problem: Problem, options: Options) -> tuple[int, int]:
+    """Count the logged trials that the problem allows, and the members that the user's points
+    need. Scored ones and a run's are thinned to fit, and so need none."""
+    start, scored = structured_start(problem, options), known.count(known.written(options))
+    if (rows := _written_rows(problem, options, start)) is None:
+        return scored, 0
+    rows = _as_matrix(problem, rows)
+    strays = int(_flag_rows(_find_faults(problem, rows), len(rows))[:scored].sum())
+    is_of_a_run = start and isinstance(start.points, State | tables.Scored)
+    return scored - strays, 0 if is_of_a_run or scored >= len(rows) else len(rows) - strays
 
 
 def _of_a_run(rows: Numbers, most: int) -> Numbers:
@@ -130,7 +134,7 @@ def _by_label(problem: Problem, options: Options, name: str) -> Numbers:
     return validation.array(name, columns_of(problem).arranged(name, value))
 
 
-def _initial_rows(problem: Problem, options: Options, rows: Numbers, scored: int) -> Numbers:
+def _as_matrix(problem: Problem, rows: Numbers) -> Numbers:
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if problem.n_var == 1 else (1, -1))
     if rows.shape[1] != problem.n_var:
@@ -138,28 +142,52 @@ def _initial_rows(problem: Problem, options: Options, rows: Numbers, scored: int
             f"initial_population must have {problem.n_var} columns, one for each variable, but "
             f"has shape {rows.shape}."
         )
-    if scored < len(rows):
-        refuse_unscored(len(rows), options.population_size)
+    return rows
+
+
+def _find_faults(problem: Problem, rows: Numbers) -> dict[str, np.ndarray]:
     if is_traced(rows, problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq):
-        return cast(rows, problem.dtype)
+        return {}
+    off = off_the_linear_constraints(problem, rows)
     faults = dict(points.faults(problem, np.asarray(rows)))
+    return faults | ({"linear constraints": off} if off.any() else {})
+
+
+def _flag_rows(faults: dict[str, np.ndarray], count: int) -> np.ndarray:
+    masks = (mask.reshape(count, -1) for mask in faults.values())
+    return np.hstack([np.zeros((count, 1), bool), *masks]).any(1)
+
+
+def _check_rows(problem: Problem, rows: Numbers, scored: int) -> tuple[Numbers, np.ndarray]:
+    """Give the rows, and flag those that start the run. One with a fault is mended, unless it has
+    scores, which would then be wrong."""
+    faults = _find_faults(problem, rows)
     if (wrong := faults.get("permutations")) is not None:
         row = np.argwhere(wrong)[0, 0]
         raise ValueError(
             f"Row {row} of initial_population has {rows[row][wrong[row]]} for a permutation. Give "
             "each number from 0 up once."
         )
-    if (off := off_the_linear_constraints(problem, rows)).any():
-        faults["linear constraints"] = off
+    is_scored = np.arange(len(rows)) < scored
+    strays = _flag_rows(faults, len(rows)) & is_scored
+    if scored and strays.sum() == scored:
+        rule, mask = next(iter(faults.items()))
+        raise ValueError(
+            f"No scored trial of initial_population can be used. They miss the {rule}, first in "
+            f"{points.place_of(problem, np.asarray(rows), mask)}. Check the units and the columns, "
+            "or leave the log out."
+        )
     for rule, mask in faults.items():
-        remedy, where = _REMEDIES[rule], points.place_of(problem, np.asarray(rows), mask)
-        if mask[:scored].any():
-            raise ValueError(
-                f"initial_population would be {remedy} in {where}, which makes its "
-                "initial_scores wrong. Mend or drop the row, or leave its scores out."
-            )
-        validation.warn(f"initial_population is {remedy}, first in {where}.")
-    return cast(np.clip(rows, problem.lb, problem.ub), problem.dtype)
+        for part, fate in (
+            (is_scored, f"has scored trials that miss the {rule}, and are never returned"),
+            (~is_scored, f"is {_REMEDIES[rule]}"),
+        ):
+            if (flagged := (mask.T & part).T).any():
+                where = points.place_of(problem, np.asarray(rows), flagged)
+                validation.warn(f"initial_population {fate}, first in {where}.")
+    if not is_traced(rows, problem.lb, problem.ub):
+        rows = np.where(strays[:, None], rows, np.clip(rows, problem.lb, problem.ub))
+    return cast(rows, problem.dtype), ~strays
 
 
 def off_the_linear_constraints(problem: Problem, rows: Numbers, share: float = 1e-9) -> np.ndarray:

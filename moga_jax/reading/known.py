@@ -1,14 +1,15 @@
 """Starting points that come with their scores, such as a log of past experiments."""
 
 import functools
-from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import Numbers, PyTree
 from moga_jax.constraints.rules import violation_of
+from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels.equal import first_equal
 from moga_jax.kernels.ranking.survival import Criteria, choose
@@ -16,18 +17,17 @@ from moga_jax.model import (
     Members,
     Options,
     Problem,
-    Scores,
     Settings,
     Space,
     State,
-    limits,
     objectives,
     tables,
     validation,
 )
 from moga_jax.model.option_checks import Start
 from moga_jax.model.points import labels_of
-from moga_jax.model.settings import Known, Tolerance
+from moga_jax.model.problem import awaits_names
+from moga_jax.model.settings import Known, Logged, Tolerance
 from moga_jax.model.state import Names
 
 _NAME = "initial_scores"
@@ -65,45 +65,12 @@ def count(scores: PyTree) -> int:
     )
 
 
-def values(problem: Problem, known: Known, names: Sequence[str] | None) -> Numbers:
-    """The objectives of the known points, in the order of `names`."""
-    f = objectives.scores(_NAME, known.scores, names)[0]
-    limits.refuse_past(
-        limits.OBJECTIVES, np.size(f) // len(known.x), f"{_NAME} has {{}} columns", "Give fewer."
-    )
-    if validation.is_traced(f):
-        return f.reshape(len(known.x), -1).astype(problem.dtype)
-    objectives.refuse_lost(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
-    f = np.asarray(f, problem.dtype)
-    if len(gaps := np.argwhere(np.isnan(f))):
-        row, j = map(int, gaps[0])
-        validation.warn(
-            f"{_NAME} is empty or NaN for {names[j] if names else f'f[{j}]'!r} in row {row}. Such "
-            "a row counts as a failed evaluation."
-        )
-    return f
-
-
-def check(problem: Problem, f: Numbers, found: Scores) -> None:
-    """Against what the functions give."""
-    if f.shape[1] != found.f.shape[1]:
-        raise ValueError(
-            f"{_NAME} has {f.shape[1]} columns, but fun returns {found.f.shape[1]} objectives. "
-            "Give a row for each point."
-        )
-    if found.ineq.shape[1] + found.eq.shape[1] and problem.ineq is None and problem.eq is None:
-        raise ValueError(
-            f"fun returns constraints too, which {_NAME} lacks. Leave {_NAME} out, or pass the "
-            "constraints as ineq and eq."
-        )
-
-
-def witness(known: Known) -> int:
-    """A row at which to call `fun`: one with the fewest empty cells."""
-    table = objectives.table_of(known.scores)
-    columns = [np.asarray(c) for c in table.columns.values()] if table and table.rows else []
-    gaps = [column != column for column in columns if column.dtype.kind == "f" and column.ndim == 1]
-    return int(np.argmin(np.sum(gaps, 0))) if gaps else 0
+def needs_an_answer(problem: Problem, known: Known) -> bool:
+    """Whether a log can be read only once a host function has shown what it returns."""
+    table = tables.read(known.scores)
+    has_constraints = table is not None and bool({"ineq[0]", "eq[0]"} & table.columns.keys())
+    has_names = awaits_names(problem) or headings(problem, known.scores) is not None
+    return has_constraints or has_names or problem.has_aux
 
 
 def refuse_other_order(logged: Numbers, answer: Numbers) -> None:
@@ -116,31 +83,28 @@ def refuse_other_order(logged: Numbers, answer: Numbers) -> None:
         )
 
 
-def completed(
-    problem: Problem, x: Numbers, f: Numbers, constraints: Callable[[Numbers], Scores]
-) -> Scores:
-    """The known objectives `f`, with the values of `ineq` and `eq` at those points."""
-    if problem.ineq is None and problem.eq is None:
-        return Scores(f, x[:, :0], x[:, :0])
-    return constraints(x)._replace(f=f)
+def start_from(programs: Programs, problem: Problem, options: Settings, trials: Answer) -> Settings:
+    """Give the options with the allowed `trials` as the first members, or the best of them if they
+    are too many."""
+    assert options.known is not None
+    x, allowed, size = options.known.x, options.known.allowed, options.population_size
+    xp = jnp if validation.is_traced(problem, options, x, trials.scores) else np
 
+    def take(tree: PyTree, rows: Numbers) -> PyTree:
+        return jax.tree.map(lambda part: xp.asarray(part)[rows], tree)
 
-def members(
-    programs: Programs,
-    problem: Problem,
-    options: Settings,
-    x: Numbers,
-    f: Numbers,
-    constraints: Callable[[Numbers], Scores],
-) -> Members:
-    """The known points with all their scores, or the best of them if they are too many."""
-    everyone = Members._make((x, *completed(problem, x, f, constraints)))
-    if len(x) <= options.population_size:
-        return everyone
-    rows = programs.jit(_best, options.population_size)(problem.space, options.tolerance, everyone)
-    if validation.is_traced(rows):
-        return everyone.take(rows)
-    return Members._make(np.asarray(part)[np.asarray(rows)] for part in everyone)
+    everyone, rows = Members._make((x, *trials.scores)), np.flatnonzero(allowed)
+    if len(rows) > size:
+        best = programs.jit(_best, size)(problem.space, options.tolerance, take(everyone, rows))
+        rows = xp.asarray(rows)[xp.asarray(best)]
+    failed, strays = xp.isnan(trials.scores.f).any(1) & allowed, np.flatnonzero(~allowed)
+    unused = xp.array([failed.sum(dtype=np.int32), len(strays)], np.int32)
+    return options.updated(
+        initial_population=take(x, rows) if len(rows) == size else options.initial_population,
+        logged=Logged(take(trials.scores, rows), take(trials.aux, rows), unused),
+        strays=take(everyone, strays) if options.batch and len(strays) else None,
+        known=None,
+    )
 
 
 def _best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> Array:

@@ -6,7 +6,7 @@ from moga_jax.backend.xla import platform
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem, Settings, is_traced, limits
 from moga_jax.reading import scores, settings, sizes
-from moga_jax.reading.functions import answer_shapes
+from moga_jax.reading.scores import answer_shapes
 
 _LEAST_COPIES = 7  # of the population, in a step
 
@@ -15,10 +15,10 @@ def read(
     programs: Programs, problem: Problem, options: Options, sizing: sizes.Sizing | None
 ) -> tuple[Problem, Settings]:
     _refuse_too_large(problem, options)
-    if options.keep_evaluations or options.record_every is not None:
+    if options.keep_evaluations or options.asynchronous or options.record_every is not None:
         raise ValueError(
-            "record_every and keep_evaluations are for minimize, minimize_batch and sweep. Your "
-            "own loop sees every state and point, so leave them out."
+            "asynchronous, record_every and keep_evaluations are for minimize, minimize_batch and "
+            "sweep. Your own loop sees every state and point, so leave them out."
         )
     problem = scores.with_names(programs, problem, options)
     fitted = sizes.fitted(problem, options, sizes.chosen(sizing, problem, options))
@@ -26,9 +26,8 @@ def read(
     problem = settings.with_region(
         problem, math.inf if seconds is None or is_traced(seconds) else seconds
     )
-    if not problem.host:
-        answer_shapes(programs, problem, options)
-    return problem, scores.with_known_scores(programs, problem, fitted)
+    like = answer_shapes(programs, problem, options)
+    return problem, scores.with_known_scores(programs, problem, fitted, like)
 
 
 def _refuse_too_large(problem: Problem, options: Options) -> None:

@@ -1,54 +1,75 @@
-"""Matching names and tables of scores to the objectives."""
+"""Finding out what the functions give, and matching names and tables of scores to it."""
 
+import jax
 import numpy as np
 
-from moga_jax.backend import Numbers
-from moga_jax.evaluation.calls import answer, evaluate_constraints
-from moga_jax.evaluation.programs import Programs, precision
-from moga_jax.model import Options, Problem, Scores, Settings, is_traced, objectives
+from moga_jax.backend import indexing
+from moga_jax.evaluation.calls import Answer, answer, evaluate_constraints
+from moga_jax.evaluation.programs import Programs, precision, refuse_frozen_noise
+from moga_jax.model import Options, Problem, Settings, is_traced, objectives
 from moga_jax.model.problem import awaits_names, named
-from moga_jax.model.state import Names
-from moga_jax.reading import known
-from moga_jax.reading.functions import answer_shapes
+from moga_jax.reading import known, trials
+
+
+def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Answer | None:
+    """The shapes of a population's answer. This is where a faulty function is found out. A host
+    function shows its own only when it is called."""
+    if problem.host:
+        return None
+    x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
+    program = programs.jit(answer).jitted
+    with precision(problem), indexing.first_trace():
+        # Inside a program, the call has done this already.
+        if not is_traced(problem):
+            refuse_frozen_noise(
+                lambda: program.trace(problem, x, None).jaxpr,
+                lambda: Programs().jit(answer).jitted.trace(problem, x, None).jaxpr,
+            )
+        shapes = program.eval_shape(problem, x, None)
+        if problem.vectorized and x.shape[0] in [part.shape[1] for part in shapes.scores]:
+            # A square answer would hide it if the function gave columns for rows.
+            program.eval_shape(problem, x.update(shape=(x.shape[0] + 1, problem.n_var)), None)
+    return shapes
 
 
 def with_names(programs: Programs, problem: Problem, options: Options) -> Problem:
     """With indices in `maximize`, where the objectives' names are known without a call."""
     if (scores := known.written(options)) is not None:
         problem = problem._with(headings=known.headings(problem, scores) or problem.headings)
-    if problem.host or not awaits_names(problem):
-        return problem
-    return named(problem, answer_shapes(programs, problem, options).names)
+    like = answer_shapes(programs, problem, options) if awaits_names(problem) else None
+    return named(problem, like.names) if like else problem
 
 
-def with_known_scores(programs: Programs, problem: Problem, options: Settings) -> Settings:
-    """With the best of `Settings.known` as plain arrays, and all tables in the objectives' order.
-    A host function is not called, so its objectives are taken to be as a table names them."""
-    table = options._given.get("reference_directions")
-    if options.known is None and table is None:
-        return options
-    shapes = None if problem.host else answer_shapes(programs, problem, options)
-    names = shapes.names if shapes else problem.headings
-    if table is not None:
-        if problem.host and not names:
+def with_known_scores(
+    programs: Programs, problem: Problem, options: Settings, like: Answer | None
+) -> Settings:
+    """Give the options with their log read, and all tables in the objectives' order. Without an
+    answer `like` those of `fun`, its objectives are taken to be as a table names them."""
+    names = like.names if like else problem.headings
+    if (table := options._given.get("reference_directions")) is not None:
+        if not (like or names):
             refuse_unmatched_directions(options)
         directions = objectives.one_each("reference_directions", table, names)
         options = options.updated(reference_directions=np.asarray(directions, problem.dtype))
     if (given := options.known) is None:
         return options
-    f = known.values(problem, given, names)
-    if shapes:
-        known.check(problem, f, shapes.scores)
+    constrained, constraints = problem.ineq is not None or problem.eq is not None, None
+    too_many = given.usable > options.population_size
+    if not like and too_many and (constrained or (awaits_names(problem) and not names)):
+        raise ValueError(
+            "initial_scores has more rows than population_size, and without calling the functions "
+            "the best cannot be told. Leave it out, and pass all the rows to the first tell."
+        )
     with precision(problem):
-        if shapes and names and names == problem.headings and not is_traced(problem, given.x, f):
-            row = known.witness(given)
+        if like and constrained:
+            constraints = programs.jit(evaluate_constraints)(problem, given.x[given.allowed])
+        logged = trials.read(problem, given, like, constraints)
+        is_by_position = like and names and names == problem.headings
+        if is_by_position and not is_traced(problem, logged):
+            row = trials.choose_witness(given)
             found = programs.jit(answer)(problem, given.x[row, None], None)
-            known.refuse_other_order(f[row], np.asarray(found.scores.f)[0])
-        x = given.x
-        if len(x) > options.population_size:
-            x, f = _best_known(programs, problem, options, x, f, names)
-    rows = options.initial_population if len(x) < options.population_size else x
-    return options.updated(initial_population=rows, initial_scores=f, known=None)
+            known.refuse_other_order(logged.scores.f[row], np.asarray(found.scores.f)[0])
+        return known.start_from(programs, named(problem, names), options, logged)
 
 
 def refuse_unmatched_directions(options: Options) -> None:
@@ -58,24 +79,3 @@ def refuse_unmatched_directions(options: Options) -> None:
             "reference_directions has labels, but a host function's objectives are not known "
             "before it is called. Give plain rows, with the columns in the objectives' order."
         )
-
-
-def _best_known(
-    programs: Programs,
-    problem: Problem,
-    options: Settings,
-    x: Numbers,
-    f: Numbers,
-    names: Names | None,
-) -> tuple[Numbers, Numbers]:
-    constrained = problem.ineq is not None or problem.eq is not None
-    if problem.host and (constrained or (awaits_names(problem) and not names)):
-        raise ValueError(
-            "initial_scores has more rows than population_size, and without calling the functions "
-            "the best cannot be told. Leave it out, and pass all the rows to the first tell."
-        )
-
-    def constraints(x: Numbers) -> Scores:
-        return programs.jit(evaluate_constraints)(problem, x)
-
-    return known.members(programs, named(problem, names), options, x, f, constraints)[:2]

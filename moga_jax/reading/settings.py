@@ -121,7 +121,7 @@ def fitted(problem: Problem, options: Options) -> Settings:
     if options.record_every is not None:
         fields["record_every"] = cast(options.record_every, np.int32)
     budget = fields["max_evaluations"]
-    needed = options.population_size - (len(fields["known"].x) if "known" in fields else 0)
+    needed = options.population_size - (fields["known"].usable if "known" in fields else 0)
     if not is_traced(budget) and budget < needed:
         raise ValueError(
             f"max_evaluations={budget} does not cover the first population of {needed}. "

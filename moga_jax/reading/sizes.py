@@ -4,17 +4,19 @@ from collections.abc import Callable
 
 from moga_jax.model import Options, Problem, Settings
 from moga_jax.model.options import changed_settings
-from moga_jax.reading import initial, known, settings
+from moga_jax.reading import initial, settings
 
 Sizes = dict[str, int | None]  # some of `population_size`, `archive_size` and `Settings.batch`
 Sizing = Callable[[Problem, Options, int], Sizes]  # it also gets the number of scored points
 
 
 def chosen(sizing: Sizing | None, problem: Problem, options: Options) -> Sizes:
-    sizes = {} if sizing is None else sizing(problem, options, known.count(known.written(options)))
-    if size := sizes.get("population_size"):
-        return sizes | {"population_size": max(size, initial.least_population(problem, options))}
-    return sizes
+    if sizing is None:
+        return {}
+    scored, least = initial.count_given(problem, options)
+    sizes = sizing(problem, options, scored)
+    size = sizes.get("population_size")
+    return sizes | {"population_size": max(size, least)} if size else sizes
 
 
 def fitted(problem: Problem, options: Options, sizes: Sizes) -> Settings:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -14,7 +15,7 @@ from moga_jax.model import stacking, validation
 from moga_jax.model.outline import FLAT, filled
 from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
-from moga_jax.results import merging, tables
+from moga_jax.results import tables
 from moga_jax.results.result import Result, column_name, counted, missing_attribute
 
 _FLAGS = {
@@ -118,7 +119,7 @@ class Batch(Sequence[Result], Scored):
                 for _, r in runs
             )
             errors = np.concatenate([*known])
-            kept = merging.choose_unbiased(signed, np.nan_to_num(errors), origin)
+            kept = choose_unbiased(signed, np.nan_to_num(errors), origin)
         for rows in (f, x) if f.shape[1] > 1 else (x,):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
@@ -199,3 +200,22 @@ def _agreement(runs: list[Result]) -> list[str]:
             f"{worst:.4g}"
         )
     return lines
+
+
+_LEAST_CLEAR = 3  # standard errors, by which a point is better beyond luck
+
+
+def choose_unbiased(f: np.ndarray, errors: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """Give the rows of a mutually non-dominated front. `f` is to be minimised.
+
+    The non-dominated rows of many noisy runs are those with the luckiest draws. So it starts from
+    the first run's front. Another row joins only if, beside each that is kept, it is better in
+    some objective by more than the luckiest of so many rows would be.
+    """
+    clear, kept = max(_LEAST_CLEAR, math.sqrt(2 * math.log(len(f)))), np.flatnonzero(run == run[0])
+    for i in range(len(kept), len(f)):
+        with np.errstate(invalid="ignore"):  # two infinite values
+            beyond_luck = f[kept] - f[i] > clear * np.hypot(errors[kept], errors[i])
+        if beyond_luck.any(1).all():
+            kept = np.append(kept[(f[kept] < f[i]).any(1)], i)
+    return kept

@@ -1,27 +1,14 @@
 """Every point that a run has evaluated, for `Options(keep_evaluations=...)`."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.evaluation import failures
-from moga_jax.model import Scores, State, stacking
+from moga_jax.evaluation.log import Entry
+from moga_jax.model import stacking
 from moga_jax.model.tables import Scored
 from moga_jax.results import tables
-
-
-class Block(NamedTuple):
-    """Some evaluations. Where they failed there are no scores, since their number may be
-    unknown."""
-
-    generation: np.ndarray
-    x: np.ndarray
-    scores: Scores
-    aux: PyTree
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -48,21 +35,6 @@ class Evaluated(Scored):
         return f"Evaluated: {len(self.x):,} points. Their columns are in .table()."
 
 
-def joined(blocks: Sequence[Block], state: State) -> Block:
-    """With scores as wide as the state's."""
-
-    widths = failures.widths((state.f, state.ineq, state.eq))
-
-    def whole(block: Block) -> Block:
-        if block.scores.f is not None and failures.widths(block.scores) == widths:
-            return block
-        return block._replace(
-            scores=Scores(*(np.full((len(block.x), w), np.nan, block.x.dtype) for w in widths))
-        )
-
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(whole, blocks))
-
-
-def of_block(block: Block, objectives: tuple[str, ...] | None, outline: str) -> Evaluated:
-    aux = stacking.for_users(block.aux)
-    return Evaluated(block.generation, block.x, *block.scores, aux, objectives, outline)
+def of_entry(entry: Entry, objectives: tuple[str, ...] | None, outline: str) -> Evaluated:
+    aux = stacking.for_users(entry.aux)
+    return Evaluated(entry.generation, entry.x, *entry.scores, aux, objectives, outline)

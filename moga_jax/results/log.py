@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Numbers
+from moga_jax.evaluation.log import Entry, join
 from moga_jax.kernels import counts
-from moga_jax.model import Problem, Settings, State
+from moga_jax.model import Problem, Scores, Settings, State
 from moga_jax.model.state import elite_of
-from moga_jax.results.evaluated import Block, of_block
+from moga_jax.results.evaluated import of_entry
 from moga_jax.results.result import Fronts, History, Result
 
 MOST_GENERATIONS = 512  # in one chunk: the length of a ring
@@ -101,12 +102,11 @@ def history(log: Log) -> History:
     return History(evaluations, rows[:, 0].astype(np.int32), rows[:, 1], rows[:, 2], rows[:, 3:])
 
 
-def with_records(result: Result, log: Log, every: Numbers | None, seen: Block | None) -> Result:
+def with_records(result: Result, log: Log, every: Numbers | None, seen: list[Entry]) -> Result:
     """With the points that were `seen`, and the fronts, which end with the one that is returned."""
-    if seen is not None:
-        result = dataclasses.replace(
-            result, evaluated=of_block(seen, result.objectives, result.outline)
-        )
+    if calls := join(seen, Scores(*result.population[1:4])):
+        evaluated = of_entry(calls, result.objectives, result.outline)
+        result = dataclasses.replace(result, evaluated=evaluated)
     if log.front is None or every is None:
         return result
     generations = np.arange(0, result.generations, int(every))

@@ -96,6 +96,8 @@ class Result(Scored):
         interrupted: Whether the run was cut short by Ctrl-C or an exception, or is still going on.
         outline: The structure of the variables, as a file holds it.
         instance: Which of the different problems of its call the run solved, from 0.
+        failed_trials: The rows of `initial_scores` that lack an objective. `failures` has them too.
+        trials_outside: Its rows outside the bounds, steps or linear constraints.
     """
 
     x: np.ndarray
@@ -121,6 +123,8 @@ class Result(Scored):
     interrupted: bool = False
     outline: str = FLAT
     instance: int = 0
+    failed_trials: int = 0
+    trials_outside: int = 0
 
     def table(self) -> dict[str, np.ndarray]:
         """A column for each variable, objective and extra output. pandas takes it as it is."""
@@ -243,9 +247,13 @@ def make_result(
             f"No feasible point was found. These points violate the constraints least: {cause}. "
             f"Check the constraints, or raise constraint_tolerance. {message}"
         )
-    if 0 < failures < evaluations:
-        message += f" {failures:,} of {evaluations:,} evaluations gave NaN or failed, "
+    failed, strays = (0, 0) if state.unused is None else np.asarray(state.unused).tolist()
+    if 0 < failures - failed < evaluations:
+        message += f" {failures - failed:,} of {evaluations:,} evaluations gave NaN or failed, "
         message += "and were ranked last."
+    if failed or strays:
+        message += f" Of the logged trials, {failed:,} had failed, and {strays:,} lay outside the "
+        message += "bounds, steps or linear constraints. None of those is returned."
     errors = None if state.noise is None else np.asarray(state.noise.error)[front]
     if errors is not None and errors.size and np.isnan(errors).all():
         message += " The front was not scored afresh, so lucky draws flatter it."
@@ -271,6 +279,8 @@ def make_result(
         seconds=seconds,
         interrupted=status == Status.INTERRUPTED,
         outline=outline,
+        failed_trials=failed,
+        trials_outside=strays,
     )
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,12 @@ import numpy as np
 from moga_jax.backend import Numbers
 from moga_jax.engine import features
 from moga_jax.engine.task import Task
-from moga_jax.evaluation.calls import Answer, structured
-from moga_jax.evaluation.ledger import Call
+from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.log import EvaluationLog, Position
 from moga_jax.evaluation.programs import precision
 from moga_jax.model import State, Status
 from moga_jax.model.problem import named
-from moga_jax.results import evaluated, log
-from moga_jax.results.evaluated import Block
+from moga_jax.results import log
 from moga_jax.results.log import Log
 from moga_jax.results.result import Result, make_result
 
@@ -29,15 +27,8 @@ class Snapshot(NamedTuple):
     seconds: float
     asked: Numbers | None  # the next generation's points, where they are known already
     steered: bool  # whether a callback has changed the options
+    position: Position  # in the run's log of evaluations
     final: State | None = None  # after `Algorithm.finish`, which a longer run would not want
-
-
-class Paid(NamedTuple):
-    """One call of a host function."""
-
-    generation: int
-    x: np.ndarray  # (rows, n_var)
-    answer: Answer
 
 
 class Chunk(NamedTuple):
@@ -46,6 +37,7 @@ class Chunk(NamedTuple):
     state: State
     log: Log
     asked: Numbers | None = None
+    position: Position = Position()
     cut: bool = False  # whether the time limit left some points without a call
 
 
@@ -61,12 +53,10 @@ class Run:
     snapshot: Snapshot | None = None
     ending: Status = Status.RUNNING
     logs: list[Log] = dataclasses.field(default_factory=list)
-    evaluated: list[Block] = dataclasses.field(default_factory=list)
-    keep: Callable[[int, np.ndarray, Answer], None] | None = None  # gets every evaluation
-    first_call: Call | None = None  # of a host function, by which a checkpoint knows it
-    # For a dear function: its answers in the generation under way, and what saves them at once.
-    paid: list[Paid] = dataclasses.field(default_factory=list)
-    save: Callable[[], None] | None = None
+    log: EvaluationLog = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        self.log = EvaluationLog(keeps=bool(self.task.keeps))
 
     @property
     def seconds(self) -> float:
@@ -79,7 +69,9 @@ class Run:
     def record(self, chunk: Chunk, seconds: float) -> None:
         steered = bool(self.snapshot and self.snapshot.steered)
         self.logs.append(chunk.log)  # first, so that the logs always reach the snapshot
-        self.snapshot = Snapshot(chunk.state, self.seconds + seconds, chunk.asked, steered)
+        seconds += self.seconds
+        self.snapshot = Snapshot(chunk.state, seconds, chunk.asked, steered, chunk.position)
+        self.log.forget_up_to(chunk.position)
 
     def resume(self, snapshot: Snapshot) -> None:
         """Go on from one that may have stopped under other limits."""
@@ -91,7 +83,7 @@ class Run:
         if self.snapshot is None:
             return None
         state, task = self.snapshot.final or self.snapshot.state, self.task
-        logs, seen = log.joined(self.logs, task.options, state), self.evaluated.copy()
+        logs = log.joined(self.logs, task.options, state)
         result = make_result(
             state,
             self.ending or Status.INTERRUPTED,
@@ -101,9 +93,9 @@ class Run:
             functools.partial(structured, task.problem),
             self.snapshot.seconds,
         )
-        block = evaluated.joined(seen, state) if seen else None
+        seen = self.log.entries.copy() if self.log.keeps else []
         result = dataclasses.replace(result, instance=self.instance)
-        return log.with_records(result, logs, task.options.record_every, block)
+        return log.with_records(result, logs, task.options.record_every, seen)
 
 
 def seed_number(words: np.ndarray) -> int:

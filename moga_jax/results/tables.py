@@ -7,6 +7,7 @@ import numpy as np
 
 from moga_jax.backend import PyTree
 from moga_jax.model import outline, stacking
+from moga_jax.model.tables import name_aux
 
 Table = dict[str, np.ndarray]
 
@@ -43,7 +44,5 @@ def of_points(source: PyTree, errors: np.ndarray | None = None) -> Table:
     for name, column in zip(names, () if errors is None else errors.T, strict=False):
         add("f", f"{name}_standard_error", column)
     for path, column in jax.tree.leaves_with_path(source.aux):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
-        add("aux", f"aux.{name}".rstrip(".") if unnamed else name, column)
+        add("aux", name_aux(path), column)
     return table

@@ -9,8 +9,9 @@ import numpy as np
 
 from moga_jax.backend import context
 from moga_jax.engine.task import Task
-from moga_jax.evaluation import source, workers
+from moga_jax.evaluation import source
 from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.workers import pool
 from moga_jax.model import validation
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import Result
@@ -20,12 +21,12 @@ from moga_jax.run.driver import memory, processes, schedule
 from moga_jax.run.driver.bar import Bar
 from moga_jax.run.driver.callback import Callback
 from moga_jax.run.driver.loop import Driver
-from moga_jax.storage import files, identity, journal
+from moga_jax.storage import files, identity, log_files
 from moga_jax.storage.checkpoint import Checkpoint
 
 
 @context.for_the_driver()
-@workers.of_the_call()
+@pool.of_the_call()
 def launch(
     starts: Iterable[tuple[Task, np.ndarray]],
     callback: Callback | None,
@@ -47,7 +48,7 @@ def launch(
     if shared := several and processes.can_exchange():
         processes.agree(identity.of_call(everyone))
         runs = [everyone[index] for index in processes.share(len(everyone))]
-    journals = journal.attach(runs)
+    tables = log_files.attach(runs)
     driver = Driver(callback, Bar(runs, progress), checkpoint)
 
     def work() -> object:
@@ -66,7 +67,7 @@ def launch(
         results = [driver.results[run.index] for run in runs]
         if shared:
             results = [*map(_with_variables, processes.gather(results), tasks)]
-        for file in filter(None, [checkpoint, *journals]):
+        for file in filter(None, [checkpoint, *tables]):
             file.check_saved()
         advice.warn_of_rounding(results)
         advice.warn_of_void_constraints(results, tasks)

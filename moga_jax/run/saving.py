@@ -40,7 +40,7 @@ def load(path: FilePath) -> Any:
 
     Loading runs no code from the file, and needs neither the problem nor its functions.
     """
-    header, tables = files.read(files.checked_path("path", path))
+    header, tables = checkpoint.read(files.checked_path("path", path))
     kind = header["kind"]
     if kind == "State":
         return rows.state_from(tables["states"][0])
@@ -55,10 +55,11 @@ def load(path: FilePath) -> Any:
     if kind == "checkpoint":
         if not tables["runs"]:
             raise ValueError(
-                f"{str(path)!r} holds {len(tables['paid'])} answers for a first population, and no "
-                "result yet. To go on from them, repeat the call that made it."
+                f"{str(path)!r} holds {len(tables['evaluations'])} answers for a first population, "
+                "and no result yet. To go on from them, repeat the call that made it."
             )
-        runs = Batch([advice.added(checkpoint.result_so_far(row)) for row in tables["runs"]])
+        so_far = (checkpoint.result_so_far(row, tables["evaluations"]) for row in tables["runs"])
+        runs = Batch([*map(advice.added, so_far)])
         if header["study"]:
             cells = (row["run"].item() for row in tables["runs"])
             return studies.of_checkpoint(header["study"], dict(zip(cells, runs, strict=True)))

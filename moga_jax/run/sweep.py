@@ -139,7 +139,7 @@ def _reference_points(given: object, tasks: Sequence[Task]) -> dict[str | None, 
         given = dict.fromkeys(by_name, given)
     for name, point in ((name, point) for name, point in given.items() if point is not None):
         task = by_name[name]
-        if task.problem.host and (table := objectives.table_of(point)):
+        if not task.n_objectives() and (table := objectives.table_of(point)):
             found[name] = point if table.ordered else table.columns
         else:
             found[name] = volumes.checked_point(

@@ -1,4 +1,8 @@
-"""Keeping the runs of one call in a file, and taking them up again."""
+"""Keeping the runs of one call in a file, and taking them up again.
+
+While a call runs, the evaluations go into a log beside the file, which names that log. At its end
+they go into the file itself.
+"""
 
 import dataclasses
 import functools
@@ -6,23 +10,24 @@ import math
 import operator
 import threading
 import time
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from moga_jax.backend import FilePath, Json
 from moga_jax.engine.task import Task
-from moga_jax.evaluation import source
-from moga_jax.evaluation.calls import Answer
-from moga_jax.model import Scores, State, Status, codec, outline, validation
+from moga_jax.evaluation.log import Entry, Position, has_scores, join
+from moga_jax.model import Members, Scores, State, Status, outline, validation
 from moga_jax.model.problem import named
-from moga_jax.model.state import Names
-from moga_jax.results import evaluated, log
+from moga_jax.results import log
 from moga_jax.results.log import Log, with_records
 from moga_jax.results.result import Result, make_result
-from moga_jax.results.runs import Paid, Run, Snapshot
-from moga_jax.storage import files, identity, migrations, probes, rows, stale
+from moga_jax.results.runs import Run, Snapshot
+from moga_jax.storage import files, identity, log_files, migrations, rows
 from moga_jax.storage.files import Contents
+from moga_jax.storage.log_files import LogFile
+from moga_jax.storage.recognition import AnotherProblem, Recogniser
 from moga_jax.storage.rows import Row
 
 
@@ -38,17 +43,17 @@ class Checkpoint:
         self.study: dict[str, Json] | None = None  # what `load` needs to make a sweep's `Study`
         self._runs: Sequence[Run] = ()
         self._header: dict[str, Json] = {}
-        self._probes: dict[Task, Row] = {}
+        self._recogniser = Recogniser()
         self._lock = threading.Lock()
         self._saved: list[Snapshot | None] = []
         self._written, self._warned = time.monotonic(), False
         self._failure: OSError | None = None  # of the last write
-        self._sources: dict[Task, str] = {}  # the digests of host functions as the call began
-        self._stored_sources = set[str]()
+        self._log: LogFile | None = None
+        self._is_whole = True  # whether the file needs no log
 
     def read(self) -> Contents | None:
         """Read what the file holds, if there is one."""
-        contents = files.read(self.path) if self.path.is_file() else None
+        contents = read(self.path) if self.path.is_file() else None
         if contents and contents.header["kind"] != "checkpoint":
             raise self._refusal(f"holds a saved {contents.header['kind']}, not a checkpoint")
         return contents
@@ -76,30 +81,22 @@ class Checkpoint:
         # A callback may give a run another task, but the file goes by those of the call.
         self._runs, self._tasks = runs, [run.task for run in everyone]
         self._header = {"kind": "checkpoint", "single": single, "call": call, "study": self.study}
-        self._sources = {} if contents else _digests(self._tasks)
-        if contents:
-            by_index, tables = {run.index: run for run in runs}, contents.tables
-            pairs = [(by_index[places[row["run"].item()]], row) for row in tables["runs"]]
-            for run, row in pairs:  # before a dear function is asked
-                self._refuse_passed_limits(run.task, row)
-                held = len(row["state.x"]), len(row.get("state.archive.x", ())) or None
-                run.task = self._tasks[run.index] = run.task.resumed(*held)
-            self._sources = _digests(self._tasks)
-            examples = self._recognise(
-                [(places[row["run"].item()], row) for row in tables["probes"]]
-            )
-            for row in tables["paid"]:
-                run = by_index[places[row["run"].item()]]
-                run.paid.append(_paid_from(row, examples.get(run.task, {})))
-            self._stored_sources, begun = set(contents.header.get("sources", ())), dict(pairs)
-            for run in runs:
-                self._refuse_stale_scores(run, begun.get(run, {}))
-            for run, row in pairs:
-                self._restore(run, row, examples.get(run.task, {}))
+        if contents is None:
+            self._recogniser.begin(self._tasks, ())
+        else:
+            try:
+                self._resume(contents, places)
+            except AnotherProblem as words:
+                raise self._refusal(
+                    f"was made for another problem ({words})",
+                    "To resume, pass the same functions. To start from its points, pass "
+                    "initial_population=moga_jax.load(file). ",
+                ) from None
         for run in runs:
-            if run.task.options.batch:  # an algorithm for dear functions
-                run.save = functools.partial(self._save_answer, run)
+            if run.log.keeps or self._recogniser.is_expensive(run.task):
+                run.log.writers.append(functools.partial(self._append, run))
         self._saved = [run.snapshot for run in runs]
+        self._is_whole = not (contents and contents.header.get("log"))
         if any(run.snapshot and run.snapshot.steered for run in runs):
             validation.warn(
                 "A callback changed the options of the run in the checkpoint. It goes on with the "
@@ -118,96 +115,86 @@ class Checkpoint:
                     "Raise the limit, or read the file with moga_jax.load. ",
                 )
 
-    def _may_be_edited(self, task: Task) -> bool:
-        """A host function may be expensive, so it counts only if its code or data has changed."""
-        return not task.problem.host or self._sources[task] not in self._stored_sources
+    def _resume(self, contents: Contents, places: list[int]) -> None:
+        recogniser, by_index = self._recogniser, {run.index: run for run in self._runs}
 
-    def _refuse_stale_scores(self, run: Run, row: Row) -> None:
-        task = run.task
-        words = probes.changed_category(row["variables"].item(), task.outline) if row else None
-        if not words and self._may_be_edited(task) and not task.problem.stochastic:
-            words = stale.find_stale_score(task, row, run.paid)
-        if words:
-            raise self._refusal(
-                f"was made for another problem ({words})",
-                "To resume, pass the same functions. To start from its points, pass "
-                "initial_population=moga_jax.load(file). ",
-            )
+        def by_run(table: str) -> list[tuple[Run, Row]]:
+            return [(by_index[places[row["run"].item()]], row) for row in contents.tables[table]]
 
-    def _restore(self, run: Run, row: Row, examples: codec.Examples) -> None:
-        task, state = run.task, rows.state_from(rows.part(row, "state"), examples)
+        begun = dict(by_run("runs"))
+        for run, row in begun.items():  # before an expensive function is asked
+            self._refuse_passed_limits(run.task, row)
+            held = len(row["state.x"]), len(row.get("state.archive.x", ())) or None
+            run.task = self._tasks[run.index] = run.task.resumed(*held)
+        recogniser.begin(self._tasks, contents.header.get("sources", ()))
+        probes = [(run.task, row | {"run": np.array(run.index)}) for run, row in by_run("probes")]
+        recogniser.check_probes(probes)
+        for run, row in by_run("evaluations"):
+            entry = rows.entry_from(row, recogniser.examples.get(run.task, {}))
+            if (like := run.task.shapes.aux) is not None:
+                entry = entry._replace(aux=rows.restore_aux(entry.aux, like))
+            run.log.entries.append(entry)
+        for run in self._runs:
+            self._take_up_log(run, begun.get(run, {}))
+        for run, row in begun.items():
+            self._restore(run, row)
+
+    def _take_up_log(self, run: Run, row: Row) -> None:
+        """Let the run replay the answers that its state was not told."""
+        task, recogniser, position = run.task, self._recogniser, rows.position_from(row)
+        run.log.forget_up_to(position)
+        recogniser.check_run(task, row, untold := run.log.ahead_of(position))
+        # If the functions may have been mended, what could not be checked is asked again.
+        is_void = not (row or any(has_scores(entry.scores) for entry in untold))
+        retries = is_void or recogniser.may_be_edited(task) or task.problem.on_error == "raise"
+        redoes = recogniser.cannot_vouch(task) or not recogniser.is_expensive(task)
+        again = {id(entry) for entry in untold if redoes or (retries and entry.scores.f is None)}
+        again |= {id(e) for e in untold if not e.of_fun and recogniser.may_be_edited(task)}
+        run.log.offer(entry for entry in untold if id(entry) not in again)
+        if "final.x" not in row:
+            run.log.entries = [entry for entry in run.log.entries if id(entry) not in again]
+
+    def _restore(self, run: Run, row: Row) -> None:
+        task, examples = run.task, self._recogniser.examples.get(run.task, {})
         # What the last search may spend depends on the budget.
         final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
-        if task.problem.stochastic and self._may_be_edited(task) and task.max_time == math.inf:
-            final = {}  # no mean can be checked, but the same draws can be made again
+        if self._recogniser.cannot_vouch(task) and task.max_time == math.inf:
+            final = {}
         run.logs = [Log(**rows.part(row, "log"))]
-        run.evaluated[:] = (
-            [rows.block_from(seen, examples)] if (seen := rows.part(row, "evaluated")) else []
-        )
         snapshot = Snapshot(
-            state,
+            rows.state_from(rows.part(row, "state"), examples),
             row["seconds"].item(),
             row.get("asked"),
             row["steered"].item(),
+            rows.position_from(row),
             rows.state_from(final, examples) if final else None,
         )
         run.resume(snapshot)
 
-    def _recognise(self, stored: Sequence[tuple[int, Row]]) -> dict[Task, codec.Examples]:
-        """Functions are the same if they give the same answers. Those that several settings of a
-        sweep share are asked once. Gives examples of the classes in each task's extra outputs."""
-        writers, found = dict[Hashable, codec.Writer](), dict[Task, codec.Examples]()
-        for place, probe in stored:
-            task = self._tasks[place]
-            if not migrations.is_an_answer(task, probe):
-                continue
-            problem = task.problem
-            key = problem.fun, problem.ineq, problem.eq, id(problem.args), id(problem.lb)
-            if key not in writers:
-                writers[key] = codec.Writer(classes=True)
-                if words := probes.changed(task, probe, writers[key]):
-                    raise self._refusal(
-                        f"was made for another problem (at a stored point, {words})",
-                        "To resume, pass the same functions. ",
-                    )
-            found[task] = writers[key].examples
-            self._probes[task] = probe | {"run": np.array(place)}
-        return found
+    def _append(self, run: Run, entry: Entry) -> None:
+        """Put an answer on disk. The file is written too where the log would be of no use alone."""
+        if self._log is not None:
+            self._log.append(log_files.encode(run, entry))
+        is_first = self._recogniser.learn_from_call(self._tasks[run.index], run, entry)
+        if is_first or not (self._log or self._failure):
+            self.save(always=True)
 
-    def _save_answer(self, run: Run) -> None:
-        if run.task.problem.host:
-            self.learn(run, None)
-        self.save(always=True)
+    def learn(self, run: Run, state: State) -> None:
+        self._recogniser.learn_from_state(self._tasks[run.index], run, state)
 
-    def learn(self, run: Run, state: State | None) -> None:
-        """Keep some answers of the run's functions, by which to recognise them later."""
-        task = self._tasks[run.index]
-        if task not in self._probes and (probe := probes.made(task, state, run.first_call)):
-            self._probes[task] = probe | {"run": np.array(run.index)}
-
-    def save_if_due(self) -> None:
-        if time.monotonic() - self._written >= self.interval and not self._lock.locked():
+    def save_if_due(self, at_once: bool = False) -> None:
+        is_due = at_once or time.monotonic() - self._written >= self.interval
+        if is_due and not self._lock.locked():
             self.save()
 
-    def save(self, always: bool = False) -> None:
+    def save(self, always: bool = False, last: bool = False) -> None:
         with self._lock:
             snapshots = [run.snapshot for run in self._runs]
-            if not (always or self._failure) and all(map(operator.is_, snapshots, self._saved)):
+            is_due = always or self._failure or (last and not self._is_whole)
+            if not is_due and all(map(operator.is_, snapshots, self._saved)):
                 return
             try:
-                saved = [
-                    self._row(run, at) for run, at in zip(self._runs, snapshots, strict=True) if at
-                ]
-                tables = {"runs": saved, "probes": list(self._probes.copy().values())}
-                tables["paid"] = [
-                    _paid_row(run, call)
-                    for run, at in zip(self._runs, snapshots, strict=True)
-                    for call in run.paid
-                    if at is None or call.generation > at.state.generation
-                ]
-                # A function may change its own data, such as a counter, which is no edit.
-                sources = sorted({*self._sources.values(), *_digests(self._tasks).values()})
-                files.write(self.path, Contents(self._header | {"sources": sources}, tables))
+                self._write(snapshots, last)
                 self._saved, self._failure = snapshots, None
             except OSError as error:
                 # The run is worth more than its file, so it goes on.
@@ -221,6 +208,28 @@ class Checkpoint:
             finally:
                 self._written = time.monotonic()
 
+    def _write(self, snapshots: list[Snapshot | None], last: bool) -> None:
+        logging, log = [run for run in self._runs if run.log.writers], self._log
+        pairs = zip(self._runs, snapshots, strict=True)
+        tables = {
+            "runs": [self._row(run, at) for run, at in pairs if at],
+            "probes": list(self._recogniser.probes.copy().values()),
+            "evaluations": [],
+        }
+        if last or not logging:
+            log = None
+            tables["evaluations"] = [rows.of_entry_in(*pair) for pair in _list_entries(logging)]
+        # A new log leaves out what the states have been told. Where that is kept, the old goes on.
+        elif log is None or not any(run.log.keeps for run in logging):
+            log = log_files.start_beside(self.path, _list_entries(logging))
+        header = {"sources": self._recogniser.list_digests(), "log": log and log.token}
+        try:
+            files.write(self.path, Contents(self._header | header, tables))
+            self._log, self._is_whole = log, log is None
+        finally:
+            if self._log or self._is_whole:
+                log_files.remove_beside(self.path, but=self._log)
+
     def check_saved(self) -> None:
         """Raise if the last write has failed, so that no call returns as if its work were safe."""
         if (error := self._failure) is not None:
@@ -232,7 +241,7 @@ class Checkpoint:
 
     def _row(self, run: Run, snapshot: Snapshot) -> Row:
         task = self._tasks[run.index]
-        state, seen = snapshot.state, run.evaluated.copy()
+        state = snapshot.state
         fields = {
             "run": run.index,
             "instance": run.instance,
@@ -241,26 +250,34 @@ class Checkpoint:
             "variables": task.outline,
             "log": log.joined(run.logs, task.options, state),
             "record_every": task.options.record_every,
-            "evaluated": evaluated.joined(seen, state) if seen else None,
+            "keeps": run.log.keeps,
         }
         return rows.flatten(fields | snapshot._asdict())
 
 
-def _digests(tasks: Sequence[Task]) -> dict[Task, str]:
-    seen = source.Seen()
-    return {t: source.digest(t.problem, seen) for t in dict.fromkeys(tasks) if t.problem.host}
+def _list_entries(runs: Sequence[Run]) -> Iterator[tuple[Run, Entry]]:
+    """Give each run's entries, with those that its state has been told joined into one."""
+    for run in runs:
+        position = run.snapshot.position if run.snapshot else Position()
+        told = [entry for entry in run.log.entries if not position.is_ahead(entry)]
+        if run.snapshot and (joined := join(told, Scores(*Members.of(run.snapshot.state)[1:]))):
+            yield run, joined
+        yield from ((run, entry) for entry in run.log.ahead_of(position))
 
 
-def _paid_row(run: Run, call: Paid) -> Row:
-    return rows.flatten(
-        {"run": run.index, "generation": call.generation, "x": call.x} | call.answer._asdict()
-    )
-
-
-def _paid_from(row: Row, examples: codec.Examples) -> Paid:
-    names = Names(row["names"].tolist()) if "names" in row else None
-    found = Answer(Scores(**rows.part(row, "scores")), rows.aux_from(row, examples), names)
-    return Paid(row["generation"].item(), row["x"], found)
+def read(path: Path) -> Contents:
+    """Read a file. A checkpoint gets the evaluations in its log, if it has one."""
+    header, tables = files.read(path)
+    if token := header.get("log"):
+        try:
+            tables["evaluations"] = log_files.read_beside(path, token)
+        except FileNotFoundError as error:
+            if any(row["keeps"] for row in tables["runs"]):
+                validation.warn(
+                    f"{error.filename!r} is missing, so `evaluated` lacks the earlier points. "
+                    "Until its call has ended, copy that file with the checkpoint."
+                )
+    return Contents(header, tables)
 
 
 def checkpoint_for(
@@ -273,7 +290,7 @@ def checkpoint_for(
     return None
 
 
-def result_so_far(row: Row) -> Result:
+def result_so_far(row: Row, entries: list[Row]) -> Result:
     """What a run in a checkpoint has found. It needs neither the problem nor the options."""
     state = rows.state_from(rows.part(row, "final") or rows.part(row, "state"))
     logs, structure = Log(**rows.part(row, "log")), row["variables"].item()
@@ -287,7 +304,5 @@ def result_so_far(row: Row) -> Result:
         row["seconds"].item(),
     )
     result = dataclasses.replace(result, instance=row["instance"].item())
-    seen = rows.part(row, "evaluated")
-    return with_records(
-        result, logs, row.get("record_every"), rows.block_from(seen) if seen else None
-    )
+    seen = [rows.entry_from(e) for e in entries if e["run"] == row["run"]] if row["keeps"] else []
+    return with_records(result, logs, row.get("record_every"), seen)

@@ -81,13 +81,19 @@ def _remove_temporaries(path: Path) -> None:
         left.unlink(missing_ok=True)
 
 
+def create_like(new: Path, old: Path) -> None:
+    """Create an empty file that only those can read who can read `old`."""
+    new.touch(exist_ok=False)
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
+
+
 def write(path: Path, contents: Contents) -> None:
     """Replace the file in one step, so that it is always whole: the old one or the new."""
     temporary = _temporary(path)
     try:
-        with temporary.open("xb") as file:
-            with contextlib.suppress(OSError):
-                shutil.copymode(path, temporary)  # before there is anything to read
+        create_like(temporary, path)
+        with temporary.open("wb") as file:
             encode(file, contents)
             file.flush()
             os.fsync(file.fileno())

@@ -16,6 +16,7 @@ import numpy as np
 from moga_jax.backend import Json, PyTree
 from moga_jax.model import Problem
 from moga_jax.model.options import changed_settings
+from moga_jax.model.problem import traced_part
 from moga_jax.model.record import Record
 from moga_jax.model.variables import Grid
 from moga_jax.results.runs import Run, seed_number
@@ -83,8 +84,7 @@ def of_settings(settings: Mapping[str, object]) -> dict[str, str]:
 def of_problem(problem: Problem) -> dict[str, str]:
     """All but the functions, which are known by their answers."""
     fields = {name: getattr(problem, name) for name in _PROBLEM}
-    if not problem.host:
-        fields["args"] = jax.tree.leaves(problem.args)
+    fields["args"] = jax.tree.leaves(traced_part(problem).args)
     fields |= {"has_aux": problem.has_aux, "stochastic": problem.stochastic, "steps": problem.steps}
     if problem.kinds and problem.variables:
         fields["variables"] = [

@@ -4,6 +4,7 @@
 file lacks, and only the call that resumes it can tell.
 """
 
+import collections
 import contextlib
 import functools
 import itertools
@@ -35,7 +36,8 @@ def migrate(header: dict[str, Json], tables: Tables) -> None:
     # The rest goes by what the file holds. Early files of version 4 lack some of it too, and so do
     # those in which a release saved what it had loaded.
     if header["kind"] == "checkpoint":
-        tables.setdefault("paid", [])
+        if "evaluations" not in tables:
+            _join_evaluations(tables)
         for row in tables["runs"]:
             row.setdefault("instance", np.array(0))
     for row, prefix in _states(tables):
@@ -44,6 +46,30 @@ def migrate(header: dict[str, Json], tables: Tables) -> None:
         _extend_adaptive(row, prefix)
     for row in itertools.chain(*tables.values()):
         _add_dtypes(row)
+
+
+def _join_evaluations(tables: Tables) -> None:
+    """Make one log of each run's `evaluated` and of `paid`, the answers that were not told yet."""
+    log, paid = tables.setdefault("evaluations", []), tables.pop("paid", [])
+    for row in tables["runs"]:
+        kept = {n[10:]: row.pop(n) for n in list(row) if n.startswith("evaluated.")}
+        row |= {"keeps": np.array(bool(kept)), "position.number": row["state.evaluations"]}
+        row["position.untold"] = np.zeros(0, int)
+        if kept and any(other["run"] == row["run"] for other in paid):  # they are in both
+            told = kept["generation"] <= row["state.generation"]
+            kept = {name: a[told] if a.ndim else a for name, a in kept.items()}
+        if kept:
+            log.append(kept | {"run": row["run"], "number": np.arange(-len(kept["x"]), 0)})
+    numbers = collections.Counter(
+        {r["run"].item(): int(r["position.number"]) for r in tables["runs"]}
+    )
+    for row in paid:
+        run, count = row["run"].item(), len(row["x"])
+        generation = np.full(count, row["generation"], np.int32)
+        log.append(row | {"number": numbers[run] + np.arange(count), "generation": generation})
+        numbers[run] += count
+    for row in log:
+        row["of_fun"] = np.array(True)
 
 
 def _update_header(header: dict[str, Json]) -> None:
@@ -156,12 +182,12 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
 
 
 def is_an_answer(task: Task, probe: Row) -> bool:
-    """Whether a stored probe holds what the function gave.
+    """Whether a host function's stored probe holds what it gave.
 
-    Before version 4, a host function's probe was its best first member. That may hold the user's
-    own scores, or a draw whose seed is unknown.
+    Before version 4, it was the best first member. That may hold the user's own scores, or a draw
+    whose seed is unknown.
     """
-    if probe.pop("code", None) is None or not task.problem.host:
+    if probe.pop("code", None) is None:
         return True
     if task.problem.stochastic:
         validation.warn(

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.evaluation.log import Entry, Position
 from moga_jax.model import Archive, Scores, State, codec, outline, stacking, validation
 from moga_jax.model.codec import NO_EXAMPLES, Examples
 from moga_jax.model.state import Names, Noise, Stall
-from moga_jax.results.evaluated import Block, of_block
+from moga_jax.results.evaluated import of_entry
 from moga_jax.results.result import Fronts, History, Population, Result
+from moga_jax.results.runs import Run
 
 Row = dict[str, np.ndarray]
 
@@ -114,12 +116,37 @@ def result_from(row: Row) -> Result:
         fields["fronts"] = Fronts(fronts["generations"], fronts["evaluations"], f)
     if seen := part(row, "evaluated"):
         scores = Scores(seen["f"], seen["ineq"], seen["eq"])
-        block = Block(seen["generation"], seen["x"], scores, aux_from(seen))
-        fields["evaluated"] = of_block(block, fields.get("objectives"), structure)
+        entry = Entry(seen["generation"], seen["generation"], seen["x"], scores, aux_from(seen))
+        fields["evaluated"] = of_entry(entry, fields.get("objectives"), structure)
     return Result(**fields, population=population, history=history, aux=aux_from(row))
 
 
-def block_from(row: Row, examples: Examples = NO_EXAMPLES) -> Block:
-    return Block(
-        row["generation"], row["x"], Scores(**part(row, "scores")), aux_from(row, examples)
-    )
+def entry_from(row: Row, examples: Examples = NO_EXAMPLES) -> Entry:
+    arrays = row["number"], row["generation"], row["x"], Scores(**part(row, "scores"))
+    names = (Names(row[n].tolist()) if n in row else None for n in ("names", "constraint_names"))
+    return Entry._make((*arrays, aux_from(row, examples), *names, row["of_fun"].item()))
+
+
+def position_from(row: Row) -> Position:
+    """Read where a run stands in its log. One that has no row yet stands at the start."""
+    return Position(row["position.number"].item(), row["position.untold"]) if row else Position()
+
+
+def of_entry_in(run: Run, entry: Entry) -> Row:
+    return flatten({"run": run.index} | entry._asdict())
+
+
+def restore_aux(stored: PyTree, like: PyTree) -> PyTree:
+    """Give extra outputs back the classes of `like`, which a file has turned into dicts."""
+
+    def by_path(tree: PyTree) -> dict[str, PyTree]:
+        pairs = jax.tree.leaves_with_path(tree)
+        return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in pairs}
+
+    found, wanted = by_path(stored), by_path(like)
+    if {n: a.shape[1:] for n, a in found.items()} != {n: a.shape[1:] for n, a in wanted.items()}:
+        raise ValueError(
+            "fun's extra outputs are not those of the stored run. Return the same ones."
+        )
+    leaves = (found[name].astype(leaf.dtype, copy=False) for name, leaf in wanted.items())
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)

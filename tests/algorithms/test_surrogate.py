@@ -82,7 +82,9 @@ def test_the_choice_is_that_of_the_exact_hypervolume(m):
             volume = moga.hypervolume(np.r_[front, f[list(rows)]], reference)
             return volume - moga.hypervolume(front, reference)
 
-        rows = np.asarray(choose(KEY, front, promise.Prospects(f[None], f, none, none), 2))
+        rows = np.asarray(
+            choose(KEY, front, promise.Prospects(f[None], f, none, none == 0, none), 2, none > 0)
+        )
         assert gain(rows) > 0.6 * max(map(gain, itertools.combinations(range(12), 2)))
 
 
@@ -146,10 +148,12 @@ def test_kill_9_loses_no_answer_of_a_parallel_batch(tmp_path):
     code = """
 import threading, time
 from concurrent.futures import ThreadPoolExecutor
+from moga_jax.storage.checkpoint import read
+file = Path(sys.argv[1])
 def fun(x, started=[]):
     started.append(x)
     if len(started) == 13 and os.getenv("KILL"):  # the first of a batch, whose other three finish
-        while [*np.load(sys.argv[1]).get("paid/0/generation", ())] != [2] * 3:
+        while [row["generation"].item() for row in read(file).tables["evaluations"]] != [2] * 3:
             time.sleep(0.05)
         os.kill(os.getpid(), 9)
     return {"a": x[0], "b": 1 - x[0] + x[1]}, {"twice": 2 * x}

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SMALL, assert_same_run, brute_rank, on_host
+from support import SMALL, assert_same_run, brute_rank, line, on_host
 
 import moga_jax as moga
 
@@ -175,3 +175,11 @@ def test_mistakes():
         moga.Problem(measured, n_var=2)
     with pytest.raises(ValueError, match="fresh scoring"):
         moga.minimize(NOISY, SMALL.replace(max_evaluations=50))
+
+
+@pytest.mark.slow
+def test_a_noisy_front_is_scored_with_crowding_in_python():
+    problem = on_host(lambda x, rng: line(x) + 0.01 * rng.normal(size=2), stochastic=True)
+    crowding = moga.operators.on_host(lambda x, f, rank: np.ones(len(x)))
+    result = moga.minimize(problem, SMALL.replace(max_generations=2, crowding=crowding))
+    assert np.isfinite(result.standard_errors).all()

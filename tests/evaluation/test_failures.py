@@ -8,7 +8,7 @@ import pytest
 from support import SMALL, Recorder, assert_same_run, line, on_host
 
 import moga_jax as moga
-from moga_jax.evaluation import executors
+from moga_jax.evaluation.workers import pool as workers
 
 SHORT = SMALL.replace(max_generations=2)
 
@@ -149,7 +149,7 @@ def test_a_dask_cluster_evaluates_a_host_function():
         Client(cluster) as client,
     ):
         problem = on_host(RAISES, parallel=client.get_executor(pure=False), on_error="continue")
-        assert executors.count(problem.parallel) == 6
+        assert workers.count(problem.parallel) == 6
         with pytest.warns(UserWarning, match="ZeroDivision"):
             result = moga.minimize(problem, SHORT)
     assert_same_run(result, moga.minimize(on_host(GIVES_NAN), SHORT))

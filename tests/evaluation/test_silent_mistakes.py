@@ -11,7 +11,7 @@ from support import SMALL, Recorder, flax, line, on_host
 
 import moga_jax as moga
 from moga_jax import operators
-from moga_jax.evaluation import executors
+from moga_jax.evaluation.workers import pool as workers
 
 ONE = SMALL.replace(max_generations=1)
 RNG = np.random.default_rng(0)
@@ -112,7 +112,7 @@ def test_an_executor_gets_a_block_for_each_worker_and_the_callers_settings():
         return x
 
     with ThreadPoolExecutor(32) as pool, jax.default_matmul_precision("highest"):
-        assert executors.count(pool) == 32
+        assert workers.count(pool) == 32
         moga.minimize(
             on_host(fun, vectorized=True, parallel=pool), SMALL.replace(max_generations=0)
         )

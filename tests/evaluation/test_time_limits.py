@@ -1,5 +1,6 @@
 """`timeout` ends one call, and `max_time` starts no more."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -34,7 +35,7 @@ def test_a_call_that_hangs_counts_like_nan(parallel):
     assert result.failures == 1
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a worker adopt orphans")
+@pytest.mark.skipif(sys.platform == "win32", reason="it uses a shell")
 def test_it_raises_and_ends_all_that_the_call_started(tmp_path):
     file = str(tmp_path / "pids")
 
@@ -59,12 +60,14 @@ def test_it_raises_and_ends_all_that_the_call_started(tmp_path):
 
 @pytest.mark.slow
 def test_importing_the_simulator_is_no_part_of_a_call(tmp_path, monkeypatch):
-    code = "import time\ntime.sleep(1.5)\ndef fun(x): return x[0], 1 - x[0]"
+    code = (
+        "import time\nHELD = b'1' * 400_000_000\ntime.sleep(1.5)\ndef fun(x): return x[0], 1 - x[0]"
+    )
     (tmp_path / "slow_to_import.py").write_text(code)
     monkeypatch.syspath_prepend(tmp_path)
-    from slow_to_import import fun
-
+    fun = importlib.import_module("slow_to_import").fun
     assert moga.minimize(on_host(fun, timeout=1), FIRST).failures == 0
+    del sys.modules["slow_to_import"]
 
 
 @pytest.mark.slow

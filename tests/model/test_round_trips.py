@@ -6,6 +6,7 @@ import datetime
 import enum
 import json
 import math
+import os
 import pathlib
 import threading
 import types
@@ -22,7 +23,8 @@ from hypothesis.extra import numpy as arrays
 from support import SMALL, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.evaluation import workers
+from moga_jax.evaluation.workers import pool as workers
+from moga_jax.evaluation.workers.parcels import Parcel
 from moga_jax.model import codec
 
 START = SMALL.replace(max_generations=0)
@@ -99,8 +101,10 @@ def test_a_value_survives_a_worker():
         @seeded(100)
         @given(VALUES)
         def check(value):
-            ((_, report),) = pool.reports(lambda item: [item], [value], problem, False, False)
-            assert report.travelled and described(report.outcomes[0][0]) == described(value)
+            parcel = Parcel(pool.ship(problem, lambda item: [item]), [value])
+            report = pool.read(problem, parcel, pool.submit(problem, parcel))
+            assert report.worker[1] != os.getpid()
+            assert described(report.outcomes[0][0]) == described(value)
 
         check()
 

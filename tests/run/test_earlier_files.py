@@ -173,3 +173,18 @@ def test_a_version_4_host_run_resumes_in_the_precision_that_it_had(tmp_path):
     before, result = moga.load(file), moga.minimize(on_host(line), SMALL, checkpoint=file)
     np.testing.assert_array_equal(result.history.best[:6], before.history.best)
     assert (result.generations, result.f.dtype) == (30, np.float32)
+
+
+@pytest.mark.parametrize("name", ["nsga2", pytest.param("surrogate", marks=pytest.mark.slow)])
+def test_the_evaluations_that_version_4_has_kept_stay(tmp_path, name):
+    """Each run was interrupted in its 18th call."""
+    file = shutil.copy(DATA / f"version-4-kept-{name}.npz", tmp_path)
+    before = moga.load(file).evaluated
+    problem = on_host(lambda x: (line(x), {"sum": x.sum()}), has_aux=True)
+    options = moga.Options(population_size=4, max_generations=6, keep_evaluations=True)
+    result = moga.minimize(problem, options, algorithm=getattr(moga, name), checkpoint=file)
+    assert len(before.x) == 17 and result.generations == 6
+    for seen in (result.evaluated, moga.load(file).evaluated):
+        assert {*map(bytes, before.x)} <= {*map(bytes, seen.x)}
+        np.testing.assert_allclose(seen.aux["sum"], seen.x.sum(1), rtol=1e-6)
+        np.testing.assert_allclose(seen.f.T, line(seen.x.T), atol=1e-6)

@@ -89,7 +89,7 @@ def _memory(problem: Problem, options: Settings) -> Memory:
     return Memory._make((success, Relaxed.blank(problem, options)))
 
 
-_TAKES = ("pareto_fraction", "archive_size", "local_search", "initial_scores")
+_TAKES = ("pareto_fraction", "archive_size", "local_search", "initial_scores", "asynchronous")
 ADAPTIVE = Rules(
     "adaptive",
     _TAKES,

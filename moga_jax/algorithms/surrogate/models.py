@@ -87,7 +87,7 @@ def fitted(problem: Problem, state: State, seen: Observations) -> Models:
     span, m = jnp.where(high > low, high - low, 1), f.shape[1]
     points = jnp.where(filled[:, None], _features(space, take(seen.x, rows)) / span[None], 0)
     f = f * space.signs(m)[None]
-    failed = filled & ~(jnp.concatenate([f, ineq, jnp.abs(eq)], 1) < np.inf).all(1)
+    failed = filled & ~(jnp.concatenate([f, ineq, eq], 1) < np.inf).all(1)
     failure = jnp.where(failed, 1, -1).astype(f.dtype) * failed.any().astype(f.dtype)
     ineq = jnp.concatenate([_with_an_inside(ineq), failure[:, None]], 1)
     values, gaps = jnp.concatenate([f, ineq, eq], 1), _gaps(space, points, points)

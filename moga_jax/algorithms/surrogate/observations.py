@@ -39,12 +39,17 @@ class Observations(NamedTuple):
         worth = self.order + jnp.where(is_best, self.order.max(), 0)
         return jnp.argsort(worth, stable=True).astype(np.int32)
 
-    def adding(self, state: State, new: Members) -> "Observations":
-        new = Members(*(part[-KEPT:] for part in new))
-        rows = self.by_worth(state)[: len(new.x)]
-        order = self.order.max() + 1 + np.arange(len(rows), dtype=np.int32)
-        added = Observations(new.x, new._replace(x=new.x[:, :0]), order)
-        return jax.tree.map(lambda old, part: jnp.asarray(old).at[rows].set(part), self, added)
+    def adding(self, state: State, new: Members, wanted: PerMember) -> "Observations":
+        """Add those of the `new` points that are `wanted`, in place of the least worthy rows."""
+        new, wanted = Members(*(part[-KEPT:] for part in new)), wanted[-KEPT:]
+        count = jnp.cumsum(wanted, dtype=np.int32)
+        rows = jnp.where(wanted, self.by_worth(state)[count - 1], KEPT)
+        added = Observations(new.x, new._replace(x=new.x[:, :0]), self.order.max() + count)
+
+        def put(old: Array, part: Array) -> Array:
+            return jnp.asarray(old).at[rows].set(part, mode="drop")
+
+        return jax.tree.map(put, self, added)
 
     def extent(self, space: Space) -> tuple[Array, Array]:
         """The bounds, and where there is none the furthest point so far."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Objectives, PerMember
+from moga_jax.backend import Key, Numbers, Objectives, PerMember
 from moga_jax.kernels import draws
 
 _DIRECTIONS = 256
@@ -25,6 +25,7 @@ class Prospects(NamedTuple):
     samples: Array  # (samples, candidates, m) draws of its objectives
     expected: Objectives  # NaN unless it is likely to join the front
     log_chance: PerMember  # that it is feasible
+    likely: PerMember  # to be feasible
     doubt: PerMember  # which decides if none promises anything
 
 
@@ -45,10 +46,10 @@ def _extent(f: Objectives) -> tuple[Array, Array]:
     return least, jnp.nanmax(jnp.where(is_outlier[:, None], np.nan, f), 0)
 
 
-def best(key: Key, front: Objectives, prospects: Prospects, count: int) -> Array:
-    """The rows of `count` candidates, each the best given those before it. Rows of `front` that
-    are NaN do not count."""
-    samples, expected, log_chance, doubt = prospects
+def best(key: Key, front: Objectives, prospects: Prospects, count: int, pending: Numbers) -> Array:
+    """The rows of `count` candidates, each the best given those before it and those that are
+    `pending`. Rows of `front` that are NaN do not count."""
+    samples, expected, log_chance, likely, doubt = prospects
     least, worst = _extent(jnp.concatenate([front[:_COMPARED], expected]))
     width = jnp.where(worst > least, worst - least, samples.max((0, 1)) - least)
     width = jnp.where(width > 0, width, 1)[None]
@@ -66,5 +67,5 @@ def best(key: Key, front: Objectives, prospects: Prospects, count: int) -> Array
         row = lax.argmax(jnp.log(gain + 1e-7 * doubt + 1e-30) + log_chance, 0, np.int32)
         return (jnp.maximum(reached, reach[:, row]), log_chance.at[row].set(-np.inf)), row
 
-    start = jnp.broadcast_to(reached, (len(samples), _DIRECTIONS)), log_chance
-    return lax.scan(take_one, start, length=count)[1]
+    awaited = jnp.where((pending & likely)[None, :, None], reach, 0).max(1)
+    return lax.scan(take_one, (jnp.maximum(reached[None], awaited), log_chance), length=count)[1]

@@ -10,10 +10,11 @@ from moga_jax import engine
 from moga_jax.algorithms.surrogate import models, promise, search
 from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import KEPT, Observations
-from moga_jax.backend import Key, Objectives, PerMember, Points, take
+from moga_jax.backend import Key, Numbers, Objectives, PerMember, Points, take
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.evaluation import executors
+from moga_jax.evaluation.workers import pool
 from moga_jax.kernels import draws
+from moga_jax.kernels.equal import first_equal, places_in
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import (
     INT_MAX,
@@ -39,7 +40,7 @@ _LIKELY = float(np.log(0.3))
 def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
     """The population is the first design and later the best points. The archive is the front."""
     given = not options._leaves_out("population_size")
-    batch = options.population_size if given else executors.count(problem.parallel)
+    batch = options.population_size if given else pool.count(problem.parallel)
     remedy = "Pass algorithm=moga_jax.adaptive."
     limits.refuse_past(_MOST_VARIABLES, problem.n_var, "surrogate would model {} variables", remedy)
     remedy = "Set a lower population_size, or pass algorithm=moga_jax.adaptive."
@@ -92,8 +93,14 @@ def _propose(problem: Problem, options: Settings, state: State[Observations], ke
     search_key, sample_key, choice_key = draws.streams(key, 3)
     fitted, front = models.fitted(problem, state, state.memory), _front(problem.space, state)
     x, is_new = search.candidates(problem, options, state, fitted, search_key)
+    is_pending: Numbers = np.zeros(len(x), bool)
+    if state.pending is not None:  # they count as chosen already
+        is_new &= places_in(state.pending, x) >= len(state.pending)
+        there = ~jnp.isnan(state.pending).any(1)
+        x = jnp.concatenate([x, jnp.where(there[:, None], state.pending, x[:1])])
+        is_new, is_pending = jnp.pad(is_new, (0, len(there))), jnp.pad(there, (len(is_new), 0))
     prospects = _prospects(problem.space, fitted, front, sample_key, x, is_new)
-    rows = promise.best(choice_key, front, prospects, options.batch or 1)
+    rows = promise.best(choice_key, front, prospects, options.batch or 1, is_pending)
     # Where no new point is left, a member stands in, for which a host function is not called.
     return jnp.where(take(is_new, rows)[:, None], take(x, rows), state.x[:1])
 
@@ -120,6 +127,7 @@ def _prospects(
         jax.vmap(fitted.objectives)(drawn),
         jnp.where(leads[:, None], expected, np.nan),
         jnp.where(is_new, log_chance, -1e7),
+        likely,
         (deviation.f / jnp.sqrt(fitted.processes.f.variance)[None]).mean(1),
     )
 
@@ -128,7 +136,12 @@ def _accept(
     problem: Problem, options: Settings, state: State[Observations], children: Members
 ) -> State:
     none_new = state.memory.holds(children.x).all()
-    state = state._replace(memory=state.memory.adding(state, children))
+    if options.strays is not None and len(children.x) == len(state.x):
+        state = state._replace(memory=_learn_strays(problem.space, state, options.strays))
+    # A known point that comes without scores only fills a place, and has not failed.
+    is_copy = first_equal(children.x) < np.arange(len(children.x), dtype=np.int32)
+    informs = ~((state.memory.holds(children.x) | is_copy) & jnp.isnan(children.f).all(1))
+    state = state._replace(memory=state.memory.adding(state, children, informs))
     if problem.stochastic:
         state, children = _smoothed(problem, state, children)
     survivors = engine.survive(problem, options, state, engine.merge(children, state))
@@ -136,6 +149,21 @@ def _accept(
     if problem.space.has_continuous:
         return new
     return new._replace(status=jnp.where(none_new, np.int32(Status.CONVERGED), new.status))
+
+
+def _learn_strays(space: Space, state: State[Observations], strays: Members) -> Observations:
+    """Add the logged trials that the problem does not allow, but that lie near enough to tell the
+    models something. A constraint that is not known there becomes -inf, which they pass over."""
+    low, high, z = (jnp.asarray(space.encoded(a)) for a in (space.lb, space.ub, strays.x))
+    near = ((z >= (2 * low - high)[None]) & (z <= (2 * high - low)[None])).all(1)
+    ineq, eq = (
+        jnp.where(jnp.isnan(own), -np.inf, own)
+        if own.shape[1] == like.shape[1]
+        else jnp.full((len(z), like.shape[1]), -np.inf, z.dtype)
+        for own, like in zip(strays[2:], (state.ineq, state.eq), strict=True)
+    )
+    new = strays._replace(ineq=ineq, eq=eq)
+    return state.memory.adding(state, new, near & (state.generation < 0))
 
 
 def _smoothed(problem: Problem, state: State, children: Members) -> tuple[State, Members]:
@@ -155,7 +183,7 @@ def _smoothed(problem: Problem, state: State, children: Members) -> tuple[State,
 
 SURROGATE = Rules(
     "surrogate",
-    ("archive_size", "initial_scores"),
+    ("archive_size", "initial_scores", "asynchronous"),
     _propose,
     _accept,
     configure=_configure,

@@ -3,6 +3,7 @@
 import functools
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +12,9 @@ from moga_jax import operators
 from moga_jax.backend import Key, Numbers, Points
 from moga_jax.constraints import equalities
 from moga_jax.engine.rules import Rules
+from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.gradient import slopes
+from moga_jax.gradient.secant import OutOfBudget, Secant
 from moga_jax.model import Members, Problem, Settings, State
 
 _RANDOM_CREATIONS = (
@@ -38,6 +41,28 @@ def meeting(exactly: bool, rules: Rules) -> Rules:
         )
 
     return rules._replace(propose=propose)
+
+
+def meet_on_host(
+    evaluator: Evaluator, options: Settings, state: State, x: np.ndarray, budget: int
+) -> tuple[State, np.ndarray]:
+    """Do for a host function what `meeting` and `scaling` do with derivatives, within `budget`
+    evaluations."""
+    space = evaluator.problem.space
+    if not (evaluator.problem.host and space.has_continuous):
+        return state, x
+    state = jax.device_get(state)
+    allowed = equalities.tolerance_at(options.tolerance, np.asarray(state.eq_scale), np).eq
+    secant = Secant(space, evaluator, state, allowed, budget)
+    if is_review(state) and options.tolerance.automatic:
+        try:
+            state = rescaled(options, state, secant.term_size(), np)
+        except OutOfBudget:
+            return state, x
+    key = np.zeros(2, np.uint32)
+    return state, np.asarray(
+        equalities.onto_equalities(space, key, x, secant.span, allowed, secant)
+    )
 
 
 def counting(rules: Rules) -> Rules:

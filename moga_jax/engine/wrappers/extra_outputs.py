@@ -25,19 +25,14 @@ def carrying(rules: Rules) -> Rules:
 
     def finish(problem: Problem, options: Settings, state: State) -> State:
         new = rules.finish(problem, options, state)
-        if not problem.has_aux or options.local_search is None:
-            return reordered(state, new)
+        if state.aux is None:
+            return new
+        if options.local_search is None:  # it holds only the old points
+            return _carried(state, new, held(state), state.aux)
         moved = Members.of(elite_of(new))
         return _carried(state, new, moved, scoring.answer_to(problem, state, moved.x).aux)
 
     return rules._replace(accept=accept, finish=finish)
-
-
-def reordered(old: State, new: State) -> State:
-    """`new`, which holds only points of `old`, with their extra outputs."""
-    if old.aux is None:
-        return new
-    return _carried(old, new, *jax.tree.map(lambda rows: rows[:0], (Members.of(old), old.aux)))
 
 
 def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:

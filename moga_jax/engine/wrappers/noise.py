@@ -17,17 +17,7 @@ from moga_jax.engine.rules import Rules
 from moga_jax.kernels import draws
 from moga_jax.kernels.draws import Stream
 from moga_jax.kernels.equal import first_equal, places_in
-from moga_jax.model import (
-    Archive,
-    Members,
-    Options,
-    Problem,
-    Scores,
-    Settings,
-    Space,
-    State,
-    is_traced,
-)
+from moga_jax.model import Archive, Members, Options, Problem, Scores, Settings, State, is_traced
 from moga_jax.model.state import Noise, elite_of, held, held_rows
 
 # The share of a generation that evaluates members again grows between these. Early gains are far
@@ -38,7 +28,8 @@ _LEAST_AGAIN, _MOST_AGAIN, _GROWTH = 0.1, 0.5, 0.004
 def averaging(rules: Rules) -> Rules:
     def configure(problem: Problem, options: Settings) -> Options:
         own = rules.configure(problem, options)
-        _check(rules, own)
+        if options.chosen is not None:  # or the driver has set them, perhaps to fit a time limit
+            _check(rules, own)
         return own
 
     def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
@@ -61,7 +52,8 @@ def averaging(rules: Rules) -> Rules:
             return scoring.answer_to(problem, state, x, number).scores
 
         new = rules.finish(problem, options, state)
-        return rescored(problem.space, options, _with_samples(state, new), score)
+        new = _with_samples(state, new)
+        return _with_samples(new, rescoring.rescored(problem.space, options, new, score))
 
     return rules._replace(
         configure=configure, start=start, propose=propose, accept=accept, finish=finish
@@ -75,10 +67,6 @@ def for_the_search(options: Settings, state: State) -> Settings:
     size, budget = len(elite_of(state).x), options.max_evaluations
     rounds = (budget // (LAST_SHARE * size)).clip(LEAST_ROUNDS, MOST_ROUNDS)
     return options.updated(max_evaluations=budget - rounds * size)
-
-
-def rescored(space: Space, options: Settings, state: State, score: rescoring.Score) -> State:
-    return _with_samples(state, rescoring.rescored(space, options, state, score))
 
 
 def _check(rules: Rules, options: Options) -> None:

@@ -17,7 +17,7 @@ from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, Settings, State, Status
 from moga_jax.model.options import island_sizes
 from moga_jax.results.result import Population
-from moga_jax.results.runs import Run, Snapshot
+from moga_jax.results.runs import Run
 
 
 class Progress(NamedTuple):
@@ -61,7 +61,7 @@ def call_back(callback: Callback, run: Run, previous: State | None) -> None:
     answer = callback(_progress(run, run.snapshot.state, previous))
     if isinstance(answer, Options):
         run.task = _steered(run.task, answer)
-        run.resume(Snapshot(run.snapshot.state, run.seconds, asked=None, steered=True))
+        run.resume(run.snapshot._replace(asked=None, steered=True))
     elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:
         run.ending = Status.CALLBACK
 
@@ -91,7 +91,8 @@ def _progress(run: Run, state: State, previous: State | None) -> Progress:
 
 
 def _steered(old: Task, options: Options) -> Task:
-    shapes = attrgetter("archive_size", "external_size", "constraint_handling", "record_every")
+    fixed = ("archive_size", "external_size", "constraint_handling", "record_every", "asynchronous")
+    shapes = attrgetter(*fixed)
     kept = (
         n for n in old.sizes.keys() - {"batch"} if getattr(options, n) == getattr(old.written, n)
     )
@@ -99,8 +100,8 @@ def _steered(old: Task, options: Options) -> Task:
     changed = (read(sized) != read(old.options) for read in (island_sizes, shapes))
     if any(changed) or options.keep_evaluations != old.keeps:
         raise ValueError(
-            "A callback cannot change population_size, subpopulations, archive_size, "
-            "external_size, constraint_handling, record_every or keep_evaluations."
+            "A callback cannot change population_size, subpopulations, "
+            f"{', '.join(fixed)} or keep_evaluations."
         )
     new = Task.of(old.problem, options, old.algorithm, old.programs, old.name, old.sizes)
     new.check()

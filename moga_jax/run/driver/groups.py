@@ -15,12 +15,14 @@ from moga_jax.backend import Function, PyTree, context
 from moga_jax.backend.reuse import Program, Ready
 from moga_jax.engine.algorithm import Factory
 from moga_jax.model import INT_MAX, Problem, Settings, State
+from moga_jax.model.state import restored
 from moga_jax.results import log
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import devices, steps
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
-from moga_jax.storage.classes import restore_classes
+from moga_jax.storage import migrations
+from moga_jax.storage.rows import restore_aux
 
 
 def _across_runs(
@@ -52,8 +54,16 @@ def _across_runs(
     return placement.on_each_device(local, len(rows))(common, *rows)
 
 
+def _restore_classes(state: State, like: State) -> State:
+    """Give a state from a file the structure of the new state `like`."""
+    state = restored(migrations.add_equality_scale(state, like), like.memory)
+    return state._replace(names=like.names, aux=restore_aux(state.aux, like.aux))
+
+
 class Group:
     """Up to `placement.width` runs of one shape."""
+
+    reads_the_clock = False  # whether its last search ends at the time limit by itself
 
     def __init__(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> None:
         self.runs, self.task, self.watch = list(runs), runs[0].task, watch
@@ -86,7 +96,7 @@ class Group:
             return
         created = [] if fresh is None else self._split(fresh)
         self._state = self._join(
-            [restore_classes(at, like or at) if at else created[i] for i, at in enumerate(states)]
+            [_restore_classes(at, like or at) if at else created[i] for i, at in enumerate(states)]
         )
 
     def advance(self, counts: Sequence[int]) -> list[Chunk]:
@@ -105,6 +115,9 @@ class Group:
         ]
         self.overhead = time.perf_counter() - started
         return chunks
+
+    def drain(self) -> None:
+        """Wait for any work that goes on between chunks."""
 
     def finish(self, seconds: float) -> tuple[list[State], bool]:
         """The states after `Algorithm.finish`, and whether it ended by itself within `seconds`."""

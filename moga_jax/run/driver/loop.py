@@ -15,14 +15,14 @@ from moga_jax.results.result import Result
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run import advice
 from moga_jax.run.driver import clock
+from moga_jax.run.driver.asynchronous import AsynchronousGroup
 from moga_jax.run.driver.bar import Bar
 from moga_jax.run.driver.callback import Callback, call_back
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.run.driver.groups import Group
-from moga_jax.run.driver.host.group import HostGroup
-from moga_jax.run.driver.pace import Pace
-from moga_jax.run.driver.trimming import Trimmer
+from moga_jax.run.driver.host_loop import HostGroup
+from moga_jax.run.driver.pace import Pace, Trimmer
 from moga_jax.storage.checkpoint import Checkpoint
 
 CHUNK_SECONDS = 0.5
@@ -49,6 +49,7 @@ class Driver:
                 group.start(make_room=bool(waiting))
             trimmer = Trimmer(group)
             self._advance(group, trimmer, make_room=bool(waiting))
+            group.drain()
             done = [] if group.is_stale() else [run for run in group.runs if run.ending]
             if done and group.task.finishes and not self.halt.is_set():
                 trimmer.finish(done)
@@ -68,7 +69,8 @@ class Driver:
                 if not run.ending:
                     self._after_chunk(run, chunk, seconds)
             if self._checkpoint:
-                self._checkpoint.save_if_due()
+                # A generation of an algorithm for expensive functions is worth a write.
+                self._checkpoint.save_if_due(at_once=bool(group.task.options.batch))
             if group.is_stale() or (make_room and any(run.ending for run in going)):
                 return
 
@@ -83,11 +85,11 @@ class Driver:
             run.ending = run.ending or Status.MAX_TIME
         clock.check_limits(run)
         self.bar.update(run)
-        if run.save and not run.task.problem.host:  # a host function's answers are saved already
-            run.save()
 
     def compiled(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> Group:
-        group = (HostGroup if runs[0].task.in_python else Group)(runs, placement, watch)
+        task = runs[0].task
+        in_python = AsynchronousGroup if task.options.asynchronous else HostGroup
+        group = (in_python if task.in_python else Group)(runs, placement, watch)
         if not group.is_compiled():
             with self.bar.compiling():
                 context.interruptibly(group.compile)
@@ -104,7 +106,7 @@ class Driver:
             for run in runs:
                 self.collect(run)
             if self._checkpoint:
-                self._checkpoint.save()
+                self._checkpoint.save(last=True)
 
     def collect(self, run: Run) -> None:
         if run.index not in self.results and (result := run.result()):
@@ -113,4 +115,4 @@ class Driver:
             if self._checkpoint:
                 run.snapshot = jax.device_get(run.snapshot)
             else:
-                run.snapshot, run.logs = None, []
+                run.snapshot, run.logs, run.log.entries = None, [], []

@@ -64,8 +64,6 @@ def for_data(tasks: Iterable[Task]) -> float:
 
 
 def _for_the_function(task: Task) -> float:
-    if task.problem.host:
-        return 0
     bound = task.largest_array * task.problem.dtype.itemsize
     if bound < _of_device() / 64:
         return bound

@@ -1,14 +1,95 @@
-"""Choosing the length of a chunk."""
+"""Choosing the length of a chunk, and cutting compiled work down to the time that is left.
+
+Compiled code cannot read a clock. So the steps of a local search, and the fresh scoring of a noisy
+front, are given only as much as is likely to fit.
+"""
 
 import math
 import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
 
 from moga_jax.engine.task import Task
+from moga_jax.model import INT_MAX, Settings, Status
 from moga_jax.results import log
-from moga_jax.results.runs import Chunk
+from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import clock
 from moga_jax.run.driver.groups import Group
-from moga_jax.run.driver.trimming import Trimmer, plain_generations
+
+_TRIAL_STEPS = 3  # that are timed, and thrown away
+
+
+class Trimmer:
+    def __init__(self, group: Group) -> None:
+        self._group, self._most_evaluations = group, INT_MAX
+        self._step_seconds: float | None = None
+
+    def finish(self, runs: list[Run]) -> None:
+        """What follows the last generation. If its search is cut short, the time limit has ended
+        the run."""
+        group, spare = self._group, clock.spare_seconds(runs)
+        problem = group.task.problem
+        if spare <= 0 and not problem.stochastic:
+            for run in filter(_final_steps, runs):
+                run.ending = Status.MAX_TIME
+            return
+        group.watch.lap()
+        if problem.stochastic and (most := min(map(clock.last_evaluation, runs))) < INT_MAX:
+            self._most_evaluations = most
+            group.use(self._within_budget)
+        enough = group.reads_the_clock or self.fit_search(spare) >= max(map(_final_steps, runs))
+        finals, in_time = group.finish(spare)
+        seconds = group.watch.lap()
+        for run, final in zip(runs, finals, strict=True):
+            assert run.snapshot is not None
+            run.snapshot = run.snapshot._replace(final=final, seconds=run.seconds + seconds)
+            run.ending = run.ending if enough and in_time else Status.MAX_TIME
+
+    def fit_search(self, seconds: float) -> int:
+        """Allow only as many gradient steps as fit. Gives that number."""
+        group = self._group
+        if seconds == math.inf or group.task.options.local_search is None:
+            return INT_MAX
+        if self._step_seconds is None:
+            self._allow_steps(lambda wanted: _TRIAL_STEPS)
+            with group.watch.paused():  # the first call may compile
+                jax.block_until_ready(group.finished_states())
+            started = time.perf_counter()
+            jax.block_until_ready(group.finished_states())
+            self._step_seconds = (time.perf_counter() - started) / _TRIAL_STEPS
+        most = int(min(max(seconds, 0) / self._step_seconds, INT_MAX))
+        self._allow_steps(lambda wanted: min(wanted, most))
+        return most
+
+    def _allow_steps(self, allowed: Callable[[int], int]) -> None:
+        def limited(options: Settings) -> Settings:
+            search = options.local_search
+            steps, final = (np.int32(allowed(int(n))) for n in (search.steps, search.final_steps))
+            search = search._with(steps=steps, final_steps=final)
+            return self._within_budget(options).updated(local_search=search)
+
+        self._group.use(limited)
+
+    def _within_budget(self, options: Settings) -> Settings:
+        budget = min(int(options.max_evaluations), self._most_evaluations)
+        return options.updated(max_evaluations=np.int32(budget))
+
+
+def plain_generations(run: Run) -> int:
+    """How many there are before the run takes gradient steps."""
+    search = run.task.options.local_search
+    if search is None or search.interval is None:
+        return INT_MAX
+    generation, interval = run.generation, int(search.interval)
+    return interval if generation < 0 else interval - 1 - generation % interval
+
+
+def _final_steps(run: Run) -> int:
+    search = run.task.options.local_search
+    return 0 if search is None else int(search.final_steps)
+
 
 _LEAST_OVERHEADS = 4
 

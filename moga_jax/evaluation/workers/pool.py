@@ -1,0 +1,227 @@
+"""The workers of one call, such as `minimize`: processes of its own, or the user's executor."""
+
+import contextlib
+import contextvars
+import functools
+import os
+import sys
+import threading
+import types
+import weakref
+from collections.abc import Collection, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from multiprocessing.process import BaseProcess
+from typing import TYPE_CHECKING
+
+from moga_jax.backend import Function, PyTree, context, machine
+from moga_jax.evaluation.workers import guard, parcels, tasks
+from moga_jax.evaluation.workers.parcels import Parcel, Pickled, Report, Shipment
+from moga_jax.model import Problem, limits, validation
+
+if TYPE_CHECKING:
+    import pebble
+
+_PING_SECONDS = 2
+_START_SECONDS = 0.25  # a free thread takes up a task far sooner
+_COPIED = (
+    "A function run with parallel= or timeout= {}. Each worker gets a fresh copy, so the same "
+    "values repeat and changes are lost. Make a generator inside the function with "
+    "np.random.default_rng(), and keep counts or notes in a callback."
+)
+_active: contextvars.ContextVar["Workers | None"] = contextvars.ContextVar("workers", default=None)
+_threads = weakref.WeakKeyDictionary[ThreadPoolExecutor, int]()
+
+
+def count(parallel: bool | int | Executor) -> int:
+    """Count the workers. The `Executor` interface does not say, so any but a pool of threads or
+    Dask's is taken to have one for each core."""
+    if isinstance(parallel, ThreadPoolExecutor):
+        if parallel not in _threads:
+            _threads[parallel] = _count_threads(parallel)
+        return _threads[parallel]
+    if _is_dask(parallel):
+        # There may be no default client, or it may have closed, which the next task will report.
+        with contextlib.suppress(ValueError, AttributeError, OSError):
+            threads = sys.modules["distributed"].Client.current().nthreads()
+            return sum(threads.values()) or machine.cores()
+    if isinstance(parallel, Executor) or parallel is True:
+        return machine.cores()
+    return max(int(parallel), 1)
+
+
+def is_count_known(parallel: bool | int | Executor) -> bool:
+    return isinstance(parallel, int | ThreadPoolExecutor) or _is_dask(parallel)
+
+
+def _is_dask(executor: object) -> bool:
+    return type(executor).__module__.startswith("distributed.")
+
+
+def _count_threads(pool: ThreadPoolExecutor) -> int:
+    """Keep one thread after another busy, until none is free."""
+    started, release, busy = threading.Semaphore(0), threading.Event(), 0
+
+    def hold() -> None:
+        started.release()
+        release.wait()
+
+    try:
+        while busy < limits.WORKERS and pool.submit(hold) and started.acquire(True, _START_SECONDS):
+            busy += 1
+    finally:
+        release.set()
+    return max(busy, 1)
+
+
+def are_used(problem: Problem) -> bool:
+    """Whether the problem's functions run anywhere but in the caller's thread."""
+    return problem.parallel is not False or problem.timeout is not None
+
+
+@contextlib.contextmanager
+def of_the_call() -> Iterator["Workers"]:
+    """Give the call's workers. None outlives it, so none holds a module, a file or an environment
+    variable from before it."""
+    if (workers := _active.get()) is not None:
+        yield workers
+        return
+    with context.holding(_active, workers := Workers()), contextlib.closing(workers):
+        yield workers
+
+
+def apart() -> contextlib.AbstractContextManager[None]:
+    """The context for a function in the caller's thread, whose own calls get other workers."""
+    return context.holding(_active, None)
+
+
+class Workers:
+    """Runs parcels. It has one pool of processes at a time."""
+
+    def __init__(self) -> None:
+        self._pool: pebble.ProcessPool | None = None
+        self._kind: tuple[object, ...] = ()
+        self._prepare: dict[Function, bytes] = {}  # by `Problem.fun`
+
+    def close(self) -> None:
+        if (pool := self._pool) is not None:
+            self._pool = None
+            pool.stop()
+            pool.join()
+
+    def ship(self, problem: Problem, function: Function) -> Shipment:
+        """Make one of the problem's functions ready for its workers, and start those."""
+        shipment = Shipment(function, context.portable(), watch=problem.fun not in self._prepare)
+        if not isinstance(problem.parallel, Executor):
+            self._start(problem, shipment)
+        if shipment.watch:
+            self._prepare[problem.fun] = shipment.prepare
+            with contextlib.suppress(TypeError):  # an executor that needs a pickle will say so
+                self._prepare[problem.fun] = self._find_changes(problem, shipment)
+        shipment.prepare = self._prepare[problem.fun]
+        return shipment
+
+    def _find_changes(self, problem: Problem, shipment: Shipment) -> bytes:
+        def run(parcel: Parcel) -> Report:
+            self.wait(problem, [future := self.submit(problem._with(timeout=None), parcel)])
+            return self.read(problem, parcel, future)
+
+        in_this_process = isinstance(problem.parallel, ThreadPoolExecutor)
+        return shipment.prepare if in_this_process else parcels.find_changes(shipment, run)
+
+    def _start(self, problem: Problem, shipment: Shipment) -> None:
+        # A worker imports what a function needs as it starts, since a time limit would count that.
+        kind = count(problem.parallel), problem.timeout and problem.fun
+        if self._pool is not None and self._pool.active and kind == self._kind:
+            return
+        import pebble
+
+        self.close()
+        first = guard.__file__, os.getpid(), Parcel(shipment, []).dump()
+        start = Pickled(shipment.dump(functools.partial(tasks.start, *first)))
+        self._pool = pebble.ProcessPool(kind[0], initializer=start, context=_make_context())
+        self._kind = kind
+
+    def submit(self, problem: Problem, parcel: Parcel) -> Future[PyTree]:
+        try:
+            if isinstance(problem.parallel, Executor):
+                return problem.parallel.submit(parcel)
+            assert self._pool is not None
+            task = Pickled(parcel.dump())  # here, since a fault would end the pool's own thread
+            future: Future[PyTree] = self._pool.schedule(task, timeout=problem.timeout)
+        except Exception as error:
+            (future := Future()).set_exception(error)
+        return future
+
+    def wait(self, problem: Problem, futures: Collection[Future[PyTree]]) -> None:
+        """Wait until one of the futures is done."""
+        while not context.any_finishes(futures, _PING_SECONDS):
+            # A cluster that has closed may never answer, but it refuses new work.
+            if isinstance(problem.parallel, Executor) and _is_dask(problem.parallel):
+                problem.parallel.submit(int).cancel()
+
+    def read(self, problem: Problem, parcel: Parcel, future: Future[PyTree]) -> Report:
+        """Give the report of a parcel that is done. A call that was ended has that as its
+        exception, and any other fault of the executor is raised."""
+        if (failure := future.exception()) is not None:
+            return Report([_as_outcome(problem, parcel.shipment.fault or failure)])
+        report, shipment = parcels.unpack(future.result()), parcel.shipment
+        if shipment.watch and report.outcomes and report.worker[:2] != tasks.identify()[:2]:
+            shipment.watch = False
+            if parcels.holds_a_generator(shipment.function):
+                validation.warn(_COPIED.format("holds a random number generator"))
+            elif report.changed:
+                validation.warn(_COPIED.format("changes a value of its own, such as a counter"))
+        return report
+
+
+def _make_context() -> PyTree:
+    """Give pebble loky's processes. They are new interpreters that do not run the user's script
+    again, where a fork would copy JAX's threads."""
+    import loky.backend
+
+    loky_context = loky.backend.get_context("loky")
+
+    def make_process(**arguments: object) -> _Process:
+        return _Process(loky_context.Process(**arguments))
+
+    return types.SimpleNamespace(
+        Process=make_process, Pipe=loky_context.Pipe, RLock=loky_context.RLock
+    )
+
+
+class _Process:
+    """A worker whose death shows only at pebble's third look. Were it to show before pebble has
+    read which task the worker took, that task would never end."""
+
+    def __init__(self, process: BaseProcess) -> None:
+        self._process, self._looks_left = process, 2
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._process, name)
+
+    def terminate(self) -> None:
+        self._looks_left = 0
+        self._process.terminate()
+
+    def is_alive(self) -> bool:
+        self._looks_left -= not (alive := self._process.is_alive())
+        return alive or self._looks_left >= 0
+
+
+def _as_outcome(problem: Problem, failure: BaseException) -> BaseException:
+    if isinstance(failure, TimeoutError) and problem.timeout is not None:
+        words = f"A call took more than timeout={problem.timeout:g} seconds, and was ended."
+        return TimeoutError(f'{words} Raise it, or pass on_error="continue".')
+    if type(failure).__name__ == "KilledWorker":  # Dask's
+        return failure
+    if type(failure).__name__ == "ProcessExpired":  # pebble's
+        return TerminatedWorkerError(f'{failure}. Pass on_error="continue" to go on after that.')
+    if isinstance(failure, BrokenExecutor) and not hasattr(failure, "__notes__"):
+        failure.add_note(
+            'The executor is broken. parallel=True with on_error="continue" replaces dead workers.'
+        )
+    raise failure
+
+
+class TerminatedWorkerError(BrokenExecutor):
+    """A worker has died during a call."""

@@ -1,0 +1,242 @@
+"""Checking that a checkpoint's scores are still those of the functions. Only calls can tell."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from moga_jax.engine.task import Task
+from moga_jax.evaluation import source
+from moga_jax.evaluation.calls import evaluate, evaluate_constraints
+from moga_jax.evaluation.host import Call, HostEvaluator
+from moga_jax.evaluation.log import Entry, EvaluationLog, has_scores
+from moga_jax.evaluation.programs import precision
+from moga_jax.model import Members, Scores, State, codec, outline, validation
+from moga_jax.model.categories import Categorical
+from moga_jax.model.state import Names
+from moga_jax.results.runs import Run
+from moga_jax.storage import identity, migrations, rows
+from moga_jax.storage.rows import Row
+
+_POINTS = 8  # in a compiled function's probe
+_NUDGES, _NUDGE = 4, 4  # points beside a stored one, and their distance in roundings
+_WITHIN = 10  # times what those nudges change
+_GOES_ON = "The run goes on from its stored scores. If the problem has changed, name another file."
+
+
+class AnotherProblem(Exception):
+    """Its words say how the functions differ from those of the checkpoint."""
+
+
+class Recogniser:
+    """Keeps a probe for each task: a few answers, which any resume asks for again. Every other
+    stored point is checked too, unless a host function's code and data are as they were."""
+
+    def __init__(self) -> None:
+        self.probes: dict[Task, Row] = {}
+        self.examples: dict[Task, codec.Examples] = {}  # of the classes in the extra outputs
+        self._digests, self._stored = dict[Task, str](), set[str]()
+
+    def begin(self, tasks: Sequence[Task], stored_digests: Sequence[str]) -> None:
+        """Note the host functions as they are before any call."""
+        self._digests, self._stored = _digest(tasks), set(stored_digests)
+
+    def list_digests(self) -> list[str]:
+        """A function may change its own data, such as a counter, which is no edit."""
+        return sorted({*self._digests.values(), *_digest(list(self._digests)).values()})
+
+    def is_expensive(self, task: Task) -> bool:
+        """Whether an answer is worth more than its line in a log."""
+        return task in self._digests
+
+    def may_be_edited(self, task: Task) -> bool:
+        return self._digests.get(task) not in self._stored
+
+    def cannot_vouch(self, task: Task) -> bool:
+        """Whether it is noisy and may be edited. No mean can be checked, but its draws can be
+        made again."""
+        return task.problem.stochastic and self.may_be_edited(task)
+
+    def learn_from_call(self, task: Task, run: Run, entry: Entry) -> bool:
+        """Make a host function's probe from its first answer, and say whether this was that."""
+        if task in self.probes or not (task.problem.host and entry.of_fun):
+            return False
+        if is_first := has_scores(entry.scores):
+            # A block of noisy points shares a generator. Of any other, one row is enough.
+            seed = (*run.log.key, int(entry.number[0]) % 2**32) if run.log.key else None
+            row = int(np.isnan(np.hstack(entry.scores)).any(1).argmin())
+            entry = entry if seed else entry.take(row)
+            probe = {"run": run.index, "x": entry.x, "seed": seed}
+            self.probes[task] = rows.flatten(probe | entry.scores._asdict())
+        return is_first
+
+    def learn_from_state(self, task: Task, run: Run, state: State) -> None:
+        """Make a compiled function's probe."""
+        if task not in self.probes and not task.problem.host:
+            x = np.asarray(state.x)[np.linspace(0, len(state.x) - 1, _POINTS).astype(int)]
+            with precision(task.problem):
+                scores = jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
+            self.probes[task] = rows.flatten({"run": run.index, "x": x} | scores._asdict())
+
+    def check_probes(self, stored: Sequence[tuple[Task, Row]]) -> None:
+        """Functions that several settings of a sweep share are asked once."""
+        writers = dict[Hashable, codec.Writer]()
+        for task, probe in stored:
+            problem = task.problem
+            if problem.host and not migrations.is_an_answer(task, probe):
+                continue
+            key = problem.fun, problem.ineq, problem.eq, id(problem.args), id(problem.lb)
+            if key not in writers:
+                writers[key] = codec.Writer(classes=True)
+                with precision(problem):
+                    _check_probe(task, probe, writers[key])
+            self.examples[task], self.probes[task] = writers[key].examples, probe
+
+    def check_run(self, task: Task, row: Row, untold: list[Entry]) -> None:
+        """Check a stored run's categories and scores, and the answers that follow it."""
+        before = _list_categories(row["variables"].item()) if row else {}
+        for name, new in _list_categories(task.outline).items():
+            if (old := before.get(name, new)) != new:
+                raise AnotherProblem(f"the categories of {name} were {old} and are now {new}")
+        untold = [entry for entry in untold if entry.of_fun and has_scores(entry.scores)]
+        if (row or untold) and self.may_be_edited(task) and not task.problem.stochastic:
+            with precision(task.problem):
+                _check_held(task, row, untold)
+
+
+def _digest(tasks: Sequence[Task]) -> dict[Task, str]:
+    seen = source.Seen()
+    return {t: source.digest(t.problem, seen) for t in dict.fromkeys(tasks) if t.problem.host}
+
+
+def _list_categories(structure: str) -> dict[str, str]:
+    forms = {variable.name: variable.form for variable in outline.variables(structure)}
+    return {n: identity.describe(f.values) for n, f in forms.items() if isinstance(f, Categorical)}
+
+
+def _check_probe(task: Task, probe: Row, writer: codec.Writer) -> None:
+    """Raise if the functions have changed for certain, and warn of what is in doubt. `writer`
+    learns the classes in a host function's extra outputs, which a file cannot hold."""
+    problem, x, old = task.problem, probe["x"], Scores(*(probe[name] for name in Scores._fields))
+    *key, number = probe["seed"].tolist() if "seed" in probe else [0]
+
+    def ask() -> Scores:
+        if not problem.host:
+            return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
+        evaluator = HostEvaluator(problem._with(on_error="raise"), EvaluationLog(key=tuple(key)))
+        entry = evaluator.call_once(Call(number + np.arange(len(x)), x))
+        writer(entry.aux)
+        return entry.scores
+
+    try:
+        words = _describe_difference(old, new := ask())
+        is_in_doubt = words and problem.host and (key or _describe_difference(new, ask()))
+    except (Exception, SystemExit) as error:
+        if problem.on_error == "raise":
+            error.add_note("fun was called at a stored point, to recognise the checkpoint's own.")
+            raise
+        validation.warn(f"At a point that the checkpoint holds, fun raised {error!r}. {_GOES_ON}")
+        return
+    if is_in_doubt:
+        validation.warn(
+            f"At a point that the checkpoint holds, {words}. So fun has changed, or has noise that "
+            f"the seed does not fix. {_GOES_ON}"
+        )
+    elif words:
+        raise AnotherProblem(f"at a stored point, {words}")
+
+
+def _describe_difference(old: Scores, new: Scores) -> str | None:
+    """Describe the first difference that is more than rounding, if there is one."""
+    for name, before, now in zip(Scores._fields, old, new, strict=True):
+        scale = np.abs(before).max(0, initial=0, where=np.isfinite(before))
+        tolerance = float(np.finfo(before.dtype).eps) ** 0.7 * scale
+        if not np.all(
+            same := before.shape == now.shape and np.isclose(now, before, 0, tolerance, True)
+        ):
+            row = np.argwhere(~np.atleast_2d(same))[0, 0]
+            return f"{name} was {before[row]} and is now {now[row]}"
+    return None
+
+
+def _check_held(task: Task, row: Row, answered: list[Entry]) -> None:
+    """Evaluate every point that a stored run holds, and raise at the first whose score differs."""
+    problem, options, held = task.problem, task.options, _collect_held(task, row, answered)
+    names = Names(row["state.names"].tolist()) if "state.names" in row else None
+    names = names or next((entry.names for entry in answered), None)
+    # The user's own scores are not the function's, though their constraints are.
+    given = options.known.x if options.known else held.x[:0]
+    if options.scored_rows:
+        given = options.initial_population[: options.scored_rows]
+    own = {point.tobytes() for point in np.asarray(given, held.x.dtype) + 0}
+    is_given = np.array([point.tobytes() in own for point in held.x + 0], bool)
+    groups = [(~is_given, True), (is_given & bool(problem.ineq or problem.eq), False)]
+    for chosen, objectives in groups:
+        if chosen.any():
+            x, f, ineq, eq = (part[chosen] for part in held)
+            stored = Scores(f if objectives else f[:, :0], ineq, eq)
+            _compare(task, np.asarray(x), stored, names, objectives)
+
+
+def _collect_held(task: Task, row: Row, answered: list[Entry]) -> Members:
+    """Collect the distinct points with scores, from the population, the archive, any memory and the
+    generation under way. Of an expensive function's archive only the front can be returned."""
+    groups = [[entry.x, *entry.scores] for entry in answered]
+    for name in (
+        name for name in row if name.startswith(("state.", "final.")) and name.endswith(".x")
+    ):
+        part = {field: row.get(name[:-1] + field) for field in (*Members._fields, "rank")}
+        if part["f"] is None or row[name].shape[1:] != (task.problem.n_var,):
+            continue
+        if not task.options.batch:
+            groups.append([part[field] for field in Members._fields])
+        elif name.endswith(".archive.x"):
+            groups.append([row[name[:-1] + field][part["rank"] == 1] for field in Members._fields])
+    held = Members._make(map(np.concatenate, zip(*groups, strict=True)))
+    rows = np.flatnonzero(~np.isnan(np.concatenate(held[1:], 1)).any(1))
+    rows = rows[np.sort(np.unique(np.asarray(held.x)[rows], axis=0, return_index=True)[1])]
+    return Members._make(part[rows] for part in held)
+
+
+def _compare(
+    task: Task, x: np.ndarray, stored: Scores, names: Names | None, objectives: bool
+) -> None:
+    """Another program or processor rounds differently, which a cancellation or a jump in the
+    function magnifies. So a difference counts only if moving `x` by a rounding cannot cause it."""
+    problem, old, eps = task.problem, np.concatenate(stored, 1), np.finfo(x.dtype).eps
+
+    def answers(x: np.ndarray) -> np.ndarray:
+        if not problem.host:
+            return np.concatenate([*_evaluate_in_blocks(task, x, objectives)])
+        evaluator = HostEvaluator(problem)
+        evaluator.reader.names = names
+        evaluator.reader.settle(stored)
+        return np.concatenate(evaluator.evaluate(x, objectives).scores, 1)
+
+    new, size = answers(x), np.nan_to_num(np.abs(old), posinf=0)
+    with np.errstate(invalid="ignore"):
+        allowed = eps**0.7 * np.maximum(size, np.median(size, 0))
+        gaps = np.where(new == old, 0, np.nan_to_num(np.abs(new - old), nan=np.inf, posinf=np.inf))
+        if problem.on_error != "raise":  # a failure may pass
+            gaps[np.isnan(new)] = 0
+        signs = np.random.default_rng(0).choice([-1, 1], (_NUDGES // 2, problem.n_var))
+        factors = 1 + _NUDGE * eps * np.r_[0 * signs[:1], signs, -signs] * ~problem.space.whole
+        for i in np.flatnonzero((gaps > allowed).any(1)):
+            near = answers(np.clip((x[i] * factors).astype(x.dtype), problem.lb, problem.ub))
+            if (np.abs(near[0] - new[i]) > allowed[i]).any():
+                return  # the function has noise, so no score can be checked
+            explained = (gaps[i] <= _WITHIN * np.abs(near - new[i])) & np.isfinite(near) | (
+                near == old[i]
+            )
+            if ((gaps[i] > allowed[i]) & ~explained.any(0)).any():
+                raise AnotherProblem(f"the scores of x={x[i]} were {old[i]} and are now {new[i]}")
+
+
+def _evaluate_in_blocks(task: Task, x: np.ndarray, objectives: bool) -> Iterator[np.ndarray]:
+    """Evaluate a population's worth at a time, so that one program serves."""
+    size = task.options.population_size
+    program = task.programs.jit(evaluate if objectives else evaluate_constraints)
+    for start in range(0, len(x), size):
+        block = x[start : start + size]
+        found = program(task.inputs[0], np.resize(block, (size, x.shape[1])))
+        yield np.concatenate(jax.device_get(found), 1)[: len(block)]
