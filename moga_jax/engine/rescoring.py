@@ -23,6 +23,8 @@ from moga_jax.operators.hosted import repeat_while
 
 # This gets one in `LAST_SHARE` evaluations, in rounds of as many as the elite has points.
 LEAST_ROUNDS, MOST_ROUNDS, LAST_SHARE = 3, 50, 10
+_LEAST_FREEDOM = 6  # a variance from fewer draws is too often far too small
+_CLEAR = 3  # standard errors, by which a point is better beyond luck
 Score = Callable[[Points, Array], Scores]  # of points, and the number of the first evaluation
 
 
@@ -136,11 +138,11 @@ def _concluded(
     members = with_values(members, jnp.where(scored[:, None], base + mean, values_of(members)))
     squares = (_scatter(tally) + _scatter(earlier))[:, : elite.f.shape[1]]
     freedom = jnp.maximum(tally.sound[:, 0] - 1, 0) + jnp.maximum(earlier.sound[:, 0] - 1, 0)
-    error = standard_errors(squares, jnp.where(scored, freedom, 0), tally.sound[:, 0])
+    error = _standard_errors(squares, jnp.where(scored, freedom, 0), tally.sound[:, 0])
     error = jnp.where(scored[:, None], error, np.nan)
     f, violation = criteria(space, options, members)
     sound = scored & ~jnp.isnan(f).any(1) & (True if violation is None else violation == 0)
-    dropped = sound & ~compatible(f, error, sound, count)
+    dropped = sound & ~_compatible(f, error, sound, count)
     rank = rank_of(jnp.where((scored & ~dropped)[:, None], f, np.nan), violation)
     rank = jnp.where(dropped, 2, jnp.where(dropped.any() & (rank > 1), rank + 1, rank))
     rank = jnp.where(scored, rank, elite.rank + jnp.where(scored, rank, 0).max())
@@ -184,11 +186,7 @@ def rescored(space: Space, options: Settings, state: State, score: Score) -> Sta
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(rounds > 0, a, b), new, state)
 
 
-_LEAST_FREEDOM = 6  # a variance from fewer draws is too often far too small
-_CLEAR = 3  # standard errors, by which a point is better beyond luck
-
-
-def standard_errors(squares: Objectives, freedom: PerMember, draws: PerMember) -> Objectives:
+def _standard_errors(squares: Objectives, freedom: PerMember, draws: PerMember) -> Objectives:
     """Of the means of `draws`, from each point's summed `squares` and their degrees of `freedom`.
 
     Each variance moves toward that of the other points, as far as they seem to share one (after
@@ -220,7 +218,7 @@ def _trigamma(x: Array) -> Array:
     return 1 / (x + 1.5) + 1 / x**2 + 1 / (x + 1) ** 2
 
 
-def compatible(f: Objectives, error: Objectives, among: PerMember, count: Array) -> PerMember:
+def _compatible(f: Objectives, error: Objectives, among: PerMember, count: Array) -> PerMember:
     """Those of `among` to keep, so that none dominates another. They lie in the first `count` rows,
     which are best first by earlier draws.
 

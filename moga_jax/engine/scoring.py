@@ -76,7 +76,7 @@ def told(
         raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
     own = functools.cache(lambda: answer_to(problem, state, x))
     scores, aux = _told_scores(problem, state, x, given.scores, own), given.aux
-    if options.logged and options.scored_rows:
+    if options.logged:
         first = scores.f.at[: options.scored_rows].set(options.logged.scores.f[: len(x)])
         scores = scores._replace(f=jnp.where(state.generation < 0, first, scores.f))
     limits.refuse_past(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")

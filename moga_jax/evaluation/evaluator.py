@@ -20,7 +20,8 @@ _active: contextvars.ContextVar["Evaluator | None"] = contextvars.ContextVar("ca
 
 
 class Evaluator:
-    """For a compiled function. `host.HostEvaluator` is that of ordinary Python."""
+    """Calls a compiled function from Python, and counts and logs its evaluations. The subclass
+    `host.HostEvaluator` does so for a host function."""
 
     def __init__(
         self, problem: Problem, log: EvaluationLog | None = None, programs: Programs | None = None
@@ -38,7 +39,8 @@ class Evaluator:
 
     @staticmethod
     def of(problem: Problem) -> "Evaluator | None":
-        """Give the active one, for rules that call the functions. They get only the problem."""
+        """Give the evaluator that is making this problem's calls, if there is one.
+        Rules need this, since they get only the problem."""
         active = _active.get()
         return active if active and active.problem.fun is problem.fun else None
 

@@ -42,8 +42,11 @@ def evaluate(problem: Problem, x: PyTree, objectives: bool = True) -> Answer:
 
 
 class HostEvaluator(Evaluator):
-    """Compiled code cannot hold a host function's extra outputs. So the `aux` of an answer, and of
-    a state, is the number of each point's evaluation, by which `export` finds them."""
+    """Calls a host function, here or on its workers, and logs each answer as it comes.
+
+    Compiled code cannot hold its extra outputs. So the `aux` of an answer, and of a state, is the
+    number of each point's evaluation, by which `export` finds them.
+    """
 
     def __init__(self, problem: Problem, log: EvaluationLog | None = None) -> None:
         super().__init__(problem, log)
@@ -96,7 +99,8 @@ class HostEvaluator(Evaluator):
         return self._look_up(keys) if self._known.keys() >= set(keys) else self.evaluate(x)
 
     def evaluate(self, x: PyTree, objectives: bool = True, draw: Numbers | None = None) -> Answer:
-        """After the first population, a point that is held or was just evaluated gets no call."""
+        """Give the answers for the rows of `x`. After the first population, a point without noise
+        that is held or was just evaluated gets no call."""
         of_fun = "f" in calls.functions_of(self.problem, objectives)
         x = x if isinstance(x, list) else np.array(x)
         if not (self._known and of_fun):
@@ -159,7 +163,7 @@ class HostEvaluator(Evaluator):
         for i, number in enumerate(call.number.tolist()):
             if old := self.log.replay(call.x[i], of_fun, number if self.log.key else None):
                 left[i] = False
-                self.receive(Call(call.number[i : i + 1], old.x), Answer(*old[3:7]), of_fun, False)
+                self.receive(Call(call.number[i : i + 1], old.x), old.get_answer(), of_fun, False)
         return Call(call.number[left], call.x[left]) if left.any() else None
 
     def call_once(self, call: Call) -> Entry:
@@ -205,7 +209,7 @@ class HostEvaluator(Evaluator):
 
     def _item(self, call: Call) -> Item:
         x = call.x if self.problem.vectorized else call.x[0]
-        return calls.structured(self.problem, x), (*self.log.key, int(call.number[0]) % 2**32)
+        return calls.structured(self.problem, x), self.log.make_seed(call.number)
 
     def wait(self, *others: Future[PyTree]) -> None:
         """Wait until a call or one of the `others` is done, and receive every answer that is there.
@@ -286,7 +290,8 @@ def _keys(x: Numbers) -> list[bytes]:
 
 
 def _bind(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, object]]:
-    """A local function is pickled whole, so a worker process need not import this package."""
+    """Make one function that calls all of the problem's for an item. It is local, and so pickled
+    whole, which spares a worker the import of this package."""
     functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
     data = () if problem.args is None else (problem.args,)
     shared = uncopied(problem.variables.forms if problem.variables else ())

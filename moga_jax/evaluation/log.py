@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Scores
 from moga_jax.model.state import Names
 
@@ -23,6 +24,9 @@ class Entry(NamedTuple):
     names: Names | None = None
     constraint_names: Names | None = None
     of_fun: bool = True  # or else only `ineq` and `eq` were called
+
+    def get_answer(self) -> Answer:
+        return Answer(self.scores, self.aux, self.names, self.constraint_names)
 
     def take(self, row: int) -> "Entry":
         parts = jax.tree.map(lambda a: a[row : row + 1], self[:5])
@@ -41,7 +45,8 @@ class Position(NamedTuple):
 
 @dataclasses.dataclass
 class EvaluationLog:
-    """Entries are only ever appended. Unless it `keeps` all, it forgets those that were told."""
+    """The calls of one run, in the order in which they ended. Unless it `keeps` all, it forgets
+    those whose answers are part of the run's state."""
 
     keeps: bool = False
     key: tuple[int, ...] = ()  # with an evaluation's number, the seed of a host function's noise
@@ -54,6 +59,10 @@ class EvaluationLog:
         self.entries.append(entry)
         for write in self.writers:
             write(entry)
+
+    def make_seed(self, number: np.ndarray) -> tuple[int, ...]:
+        """Give the seed of the generator for a call whose points have these numbers."""
+        return (*self.key, int(number[0]) % 2**32)
 
     def ahead_of(self, position: Position) -> list[Entry]:
         """List the entries that a state at this position has not been told."""
@@ -86,7 +95,7 @@ def count_columns(scores: Scores) -> tuple[int, ...]:
     return () if f is None else (f.shape[1], ineq.shape[1], eq.shape[1])
 
 
-def fill_failures(scores: Scores, x: np.ndarray, like: Scores) -> Scores:
+def _fill_failures(scores: Scores, x: np.ndarray, like: Scores) -> Scores:
     """Give the scores of the points `x`, or NaN if they are not as wide as `like`."""
     if count_columns(scores) == count_columns(like):
         return scores
@@ -95,7 +104,9 @@ def fill_failures(scores: Scores, x: np.ndarray, like: Scores) -> Scores:
 
 def join(entries: Sequence[Entry], like: Scores) -> Entry | None:
     """Join the calls of `fun` in the order in which they were asked for, if there are any."""
-    whole = [e._replace(scores=fill_failures(e.scores, e.x, like))[:5] for e in entries if e.of_fun]
+    whole = [
+        e._replace(scores=_fill_failures(e.scores, e.x, like))[:5] for e in entries if e.of_fun
+    ]
     if not whole:
         return None
     parts = jax.tree.map(lambda *rows: np.concatenate(rows), *whole)

@@ -30,7 +30,7 @@ def as_written(values: Sequence[Hashable]) -> np.ndarray:
 
 
 def is_whole(value: object) -> bool:
-    """Whether JAX would take this extra output apart, though it is one cell of a table."""
+    """Whether a part of the extra outputs is one cell of a table, though JAX would split it."""
     return value is None or isinstance(value, list)
 
 

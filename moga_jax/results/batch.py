@@ -18,6 +18,8 @@ from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
 from moga_jax.results import tables
 from moga_jax.results.result import Result, column_name, counted, missing_attribute
 
+_LEAST_CLEAR = 3  # standard errors, by which a point is better beyond luck
+
 _FLAGS = {
     1: "converged",
     0: "limit reached",
@@ -119,7 +121,7 @@ class Batch(Sequence[Result], Scored):
                 for _, r in runs
             )
             errors = np.concatenate([*known])
-            kept = choose_unbiased(signed, np.nan_to_num(errors), origin)
+            kept = _choose_unbiased(signed, np.nan_to_num(errors), origin)
         for rows in (f, x) if f.shape[1] > 1 else (x,):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
@@ -202,10 +204,7 @@ def _agreement(runs: list[Result]) -> list[str]:
     return lines
 
 
-_LEAST_CLEAR = 3  # standard errors, by which a point is better beyond luck
-
-
-def choose_unbiased(f: np.ndarray, errors: np.ndarray, run: np.ndarray) -> np.ndarray:
+def _choose_unbiased(f: np.ndarray, errors: np.ndarray, run: np.ndarray) -> np.ndarray:
     """Give the rows of a mutually non-dominated front. `f` is to be minimised.
 
     The non-dominated rows of many noisy runs are those with the luckiest draws. So it starts from

@@ -1,5 +1,6 @@
 """Saving results and states, and loading them without the problem."""
 
+import collections
 import json
 from typing import Any
 
@@ -58,7 +59,10 @@ def load(path: FilePath) -> Any:
                 f"{str(path)!r} holds {len(tables['evaluations'])} answers for a first population, "
                 "and no result yet. To go on from them, repeat the call that made it."
             )
-        so_far = (checkpoint.result_so_far(row, tables["evaluations"]) for row in tables["runs"])
+        logs = collections.defaultdict[int, list[rows.Row]](list)
+        for entry in tables["evaluations"]:
+            logs[entry["run"].item()].append(entry)
+        so_far = (checkpoint.result_so_far(row, logs[row["run"].item()]) for row in tables["runs"])
         runs = Batch([*map(advice.added, so_far)])
         if header["study"]:
             cells = (row["run"].item() for row in tables["runs"])

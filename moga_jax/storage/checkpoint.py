@@ -304,5 +304,5 @@ def result_so_far(row: Row, entries: list[Row]) -> Result:
         row["seconds"].item(),
     )
     result = dataclasses.replace(result, instance=row["instance"].item())
-    seen = [rows.entry_from(e) for e in entries if e["run"] == row["run"]] if row["keeps"] else []
+    seen = [*map(rows.entry_from, entries)] if row["keeps"] else []
     return with_records(result, logs, row.get("record_every"), seen)

@@ -29,8 +29,8 @@ _SYNC_SECONDS = 1  # a killed process loses no line, and a power cut only a quic
 
 
 class LogFile:
-    """A file of lines that only grows. They wait while it cannot be written. `name` is for
-    messages."""
+    """A file to which lines are only ever appended. Lines wait in memory while it cannot be
+    written. `name` is the option that messages blame."""
 
     def __init__(self, name: str, path: Path) -> None:
         self.path, self._name, self._waiting = path, name, bytearray()
@@ -39,7 +39,7 @@ class LogFile:
 
     @property
     def token(self) -> str:
-        """The part of its name by which a checkpoint knows it."""
+        """The random part of the file's name, which the checkpoint stores to find it."""
         return self.path.stem.rpartition(".")[2]
 
     def append(self, lines: bytes, sync: bool = False) -> None:

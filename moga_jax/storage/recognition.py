@@ -25,12 +25,15 @@ _GOES_ON = "The run goes on from its stored scores. If the problem has changed, 
 
 
 class AnotherProblem(Exception):
-    """Its words say how the functions differ from those of the checkpoint."""
+    """The functions are not those of the checkpoint. The message says how they differ."""
 
 
 class Recogniser:
-    """Keeps a probe for each task: a few answers, which any resume asks for again. Every other
-    stored point is checked too, unless a host function's code and data are as they were."""
+    """Checks that a resuming call has the functions that made the checkpoint.
+
+    It keeps a probe for each task: a few answers, which any resume asks for again. Every other
+    stored point is checked too, unless a host function's code and data are as they were.
+    """
 
     def __init__(self) -> None:
         self.probes: dict[Task, Row] = {}
@@ -42,19 +45,20 @@ class Recogniser:
         self._digests, self._stored = _digest(tasks), set(stored_digests)
 
     def list_digests(self) -> list[str]:
-        """A function may change its own data, such as a counter, which is no edit."""
+        """List the host functions' digests, from before the run and from now. A function may change
+        its own data, such as a counter, which is no edit."""
         return sorted({*self._digests.values(), *_digest(list(self._digests)).values()})
 
     def is_expensive(self, task: Task) -> bool:
-        """Whether an answer is worth more than its line in a log."""
+        """Whether the task has a host function, each of whose answers is worth saving."""
         return task in self._digests
 
     def may_be_edited(self, task: Task) -> bool:
         return self._digests.get(task) not in self._stored
 
     def cannot_vouch(self, task: Task) -> bool:
-        """Whether it is noisy and may be edited. No mean can be checked, but its draws can be
-        made again."""
+        """Whether the task's function is noisy and may have been edited. No stored mean can then be
+        checked, but its draws can be made again."""
         return task.problem.stochastic and self.may_be_edited(task)
 
     def learn_from_call(self, task: Task, run: Run, entry: Entry) -> bool:
@@ -63,7 +67,7 @@ class Recogniser:
             return False
         if is_first := has_scores(entry.scores):
             # A block of noisy points shares a generator. Of any other, one row is enough.
-            seed = (*run.log.key, int(entry.number[0]) % 2**32) if run.log.key else None
+            seed = run.log.make_seed(entry.number) if run.log.key else None
             row = int(np.isnan(np.hstack(entry.scores)).any(1).argmin())
             entry = entry if seed else entry.take(row)
             probe = {"run": run.index, "x": entry.x, "seed": seed}
@@ -79,7 +83,7 @@ class Recogniser:
             self.probes[task] = rows.flatten({"run": run.index, "x": x} | scores._asdict())
 
     def check_probes(self, stored: Sequence[tuple[Task, Row]]) -> None:
-        """Functions that several settings of a sweep share are asked once."""
+        """Ask the functions for their stored probes again, once for all tasks that share them."""
         writers = dict[Hashable, codec.Writer]()
         for task, probe in stored:
             problem = task.problem
@@ -201,8 +205,11 @@ def _collect_held(task: Task, row: Row, answered: list[Entry]) -> Members:
 def _compare(
     task: Task, x: np.ndarray, stored: Scores, names: Names | None, objectives: bool
 ) -> None:
-    """Another program or processor rounds differently, which a cancellation or a jump in the
-    function magnifies. So a difference counts only if moving `x` by a rounding cannot cause it."""
+    """Evaluate the points `x`, and raise if their scores are not the `stored` ones.
+
+    Another program or processor rounds differently, which a cancellation or a jump in the function
+    magnifies. So a difference counts only if moving `x` by a rounding cannot cause it.
+    """
     problem, old, eps = task.problem, np.concatenate(stored, 1), np.finfo(x.dtype).eps
 
     def answers(x: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ import numpy as np
 
 from moga_jax.backend import PyTree, context
 from moga_jax.engine import features
-from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.host import Call, HostEvaluator
 from moga_jax.evaluation.log import Entry, Position
 from moga_jax.evaluation.workers import pool
@@ -28,6 +27,8 @@ _NO_CALL = np.array([-(2**31)])  # the number of a repeated point, which only fi
 
 
 class AsynchronousGroup(HostGroup):
+    """One run of a host function, in which each free worker gets a new point at once."""
+
     _evaluator: HostEvaluator
 
     def start(self, make_room: bool = False) -> None:
@@ -49,7 +50,7 @@ class AsynchronousGroup(HostGroup):
             # What followed the last generation of a shorter run is no part of this one.
             is_child = old.generation[0] > run.generation or old.number[0] in position.untold
             if old.of_fun and is_child:
-                evaluator.receive(Call(old.number, old.x), Answer(*old[3:7]), True, False)
+                evaluator.receive(Call(old.number, old.x), old.get_answer(), True, False)
         self._answers += evaluator.take_arrivals()
         first = np.asarray(self._state.x)[self._count_logged() : 0 if run.snapshot else None]
         answered = {entry.x.tobytes() for entry in self._answers}
@@ -79,7 +80,8 @@ class AsynchronousGroup(HostGroup):
             self._run.record(self._tell(), self.watch.lap())
 
     def _is_late(self) -> bool:
-        """Only an answer shows how many scores there are, so a run's first call is always made."""
+        """Whether the time limit forbids another call. A run's first is always made, since only an
+        answer shows how many scores there are."""
         has_begun = self._run.snapshot is not None or bool(self._handed or self._answers)
         return has_begun and time.perf_counter() >= self._deadline
 

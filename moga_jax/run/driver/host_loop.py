@@ -163,7 +163,7 @@ class HostGroup(Group):
         self._first_options = known.start_from(task.programs, self._inputs[0], task.options, found)
 
     def _learn_signs(self, names: Sequence[str] | None) -> None:
-        """A host function's first answer shows which objectives `maximize` names."""
+        """Turn the names in `maximize` into indices, now that the objectives' names are known."""
         self._inputs = named(self._inputs[0], names), self._inputs[1]
         self._evaluator.problem = named(self._evaluator.problem, names)
 
