@@ -7,7 +7,10 @@ from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.algorithms.nsga3 import nsga3
 from moga_jax.algorithms.surrogate import surrogate
-from moga_jax.analysis.choosing import choose, pseudo_weights, solve
+from moga_jax.analysis.choosing import choose, pseudo_weights
+from moga_jax.analysis.refining import refine
+from moga_jax.analysis.sensitivity import sensitivity
+from moga_jax.analysis.solving import solve
 from moga_jax.backend.cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.matlab import gamultiobj, gaoptimset, optimoptions
@@ -64,8 +67,10 @@ __all__ = [
     "plot",
     "problems",
     "pseudo_weights",
+    "refine",
     "result_of",
     "save",
+    "sensitivity",
     "solve",
     "surrogate",
     "sweep",

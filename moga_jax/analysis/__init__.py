@@ -1,1 +1,1 @@
-"""Working with fronts: choosing a point, and the classical single-point solvers."""
+"""Working with a front: making it exact, choosing a point, and its sensitivity."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -197,12 +197,30 @@ def _on_a_state(
         problem = named(problem, state.names)
     if own_loop:
         state = strays.without_strays(problem.space, state)
+    if is_guarded := own_loop and validation.is_traced(state):
+        problem = _refuse_derivative(problem)
     like = rules.memory(problem, options)
     answer = part(rules, problem, options, restored(state, like), *rest)
+    if is_guarded and isinstance(answer, State):  # the functions may close over a tracer too
+        answer = answer._replace(**_refuse_derivative(Members.of(answer))._asdict())
     # A loop needs its state back in the form that it gave.
     if isinstance(answer, State) and (names := stored_names(state, like)):
         return answer._replace(memory=dict(zip(names, jax.tree.leaves(answer.memory), strict=True)))
     return answer
+
+
+@jax.custom_jvp
+def _refuse_derivative(arrays: T) -> T:
+    return arrays
+
+
+@_refuse_derivative.defjvp
+def _explain_no_derivative(primals: object, tangents: object) -> NoReturn:
+    raise TypeError(
+        "A generation has no useful derivative: it picks points by comparing them, so JAX would "
+        "see none of how the front moves. Use moga_jax.sensitivity(problem, refine(problem, "
+        "result)). To hold the run fixed, give it its inputs through jax.lax.stop_gradient."
+    )
 
 
 def _check_state(problem: Problem, options: Settings, state: State) -> None:

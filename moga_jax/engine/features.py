@@ -18,7 +18,7 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
     wrappers: list[tuple[Callable[[Rules], Rules], bool]] = [
         (checks.checked, True),
         (checks.repairing, not rules.repaired),
-        (local_search.searching, searches),
+        (functools.partial(local_search.searching, own_loop), searches),
         # A search promises precise points, and counts only the gradients of the objectives.
         (functools.partial(equalities.meeting, searches), meets_equalities),
         (equalities.counting, meets_equalities and not searches),
@@ -29,7 +29,7 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
     ]
     chosen = [wrapper for wrapper, wanted in wrappers if wanted]
     return Programs.of_the_call().remember(
-        (rules, tries, *(wanted for _, wanted in wrappers)),
+        (rules, tries, own_loop, *(wanted for _, wanted in wrappers)),
         lambda: functools.reduce(lambda inner, wrapper: wrapper(inner), chosen, rules),
     )
 

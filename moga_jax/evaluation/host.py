@@ -271,13 +271,17 @@ class HostEvaluator(Evaluator):
         self._aux.update(zip(numbers.tolist(), aux, strict=True))
         return numbers
 
+    def get_aux(self, numbers: Numbers) -> np.ndarray:
+        """Give the extra outputs of some evaluations, as an object for each."""
+        return stacking.objects([*map(self._aux.get, np.asarray(numbers).tolist())])
+
     def export(self, state: State, untold: Iterable[int] = ()) -> State:
         state = state._replace(names=self.reader.names)
         if not self._has_aux:
             return state
         numbers = np.asarray(state.aux).tolist()
         self._aux = {number: self._aux.get(number) for number in (*numbers, *untold)}
-        return state._replace(aux=stacking.objects([self._aux[number] for number in numbers]))
+        return state._replace(aux=self.get_aux(state.aux))
 
     def adopt(self, state: State) -> State:
         self.reader.names = state.names

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.03, 0.001
+_RESTORING = 6  # steps
 _PROBE = 0.01  # the length of the step that finds which constraints are in the way
 
 
@@ -86,21 +87,29 @@ def attain(
     init, update = _adapted(own or optax.adam(1.0, b2=0.99, eps=1e-12))
     sign, fixed, dtype = problem.space.signs(len(goal)), problem.space.whole, start.dtype
 
-    def rounded(
+    def measure(
         count: Array, softness: Array, x: Array
-    ) -> tuple[Array, tuple[Array, Scores, Array]]:
+    ) -> tuple[Scores, tuple[Scores, Scores, Array]]:
+        """The first part is the merit and the constraints, so that one derivative serves all."""
         scores = evaluate(problem, x[None], key=None if key is None else draws.fold_in(key, count))
         shortfall = (scores.f[0] * sign - goal) / weight
         # A corner in the maximum would stall the steps, so they follow a rounded one.
         value = softness * jax.nn.logsumexp(shortfall / softness)
-        return value, (value, scores, shortfall.max())
+        own = Scores(value, scores.ineq[0], scores.eq[0])
+        return own, (own, scores, shortfall.max())
+
+    shapes = jax.eval_shape(lambda x: evaluate(problem, x[None]), start)
+    # Each step leaves a curved constraint a little, so the last ones only go back onto it.
+    restoring = _RESTORING if shapes.ineq.size or shapes.eq.size else 0
+    descending = steps - jnp.minimum(steps // 4, restoring)
 
     def step(count: Array, carry: tuple[Array, "OptState", Best]) -> tuple[Array, "OptState", Best]:
         x, memory, best = carry
-        share = count.astype(dtype) / steps.astype(dtype)
+        share = jnp.minimum(count.astype(dtype) / descending.astype(dtype), 1)
         softness = _between(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)
-        merit = functools.partial(rounded, count, softness)
-        slope, (value, scores, worst) = derivative(merit, x)
+        merit = functools.partial(measure, count, softness)
+        slopes, (own_scores, scores, worst) = derivative(merit, x)
+        value = own_scores.f
         tolerance = options.tolerance
         violation = total_violation(problem.space, x[None], scores.ineq, scores.eq, tolerance)[0]
         better = (violation < best.violation) | (
@@ -109,12 +118,13 @@ def attain(
         found = Best(x, jax.tree.map(lambda a: a[0], scores), violation, worst)
         best = jax.tree.map(lambda a, b: jnp.where(better & ~jnp.isnan(worst), a, b), found, best)
 
-        slope = jnp.where(fixed, 0, jnp.clip(feasibility.finite(slope) * scale, -1e3, 1e3))
-        rows = feasibility.linearised(problem, x, scale)
+        slope = jnp.where(fixed, 0, jnp.clip(feasibility.finite(slopes.f) * scale, -1e3, 1e3))
+        rows = feasibility.linearised(problem, x, scale, own_scores, slopes)
         if rows is not None:
             # An optimiser rescales each variable, so it must not see what the constraints absorb.
             length = _PROBE / (jnp.linalg.norm(slope) + 1e-20)
-            probe = feasibility.projected(problem, rows, x - length * slope * scale, x)
+            tangents = feasibility.pass_through(rows, x)
+            probe = feasibility.projected(problem, tangents, x - length * slope * scale, x)
             slope = (x - probe) / (length * scale)
 
         def placed(z: Array) -> Array:
@@ -123,20 +133,18 @@ def attain(
         extras = {
             "value": value,
             "grad": slope,
-            "value_fn": lambda z: merit(placed(z))[0],
-            "grad_fn": lambda z, _: feasibility.finite(derivative(merit, placed(z))[0]) * scale,
+            "value_fn": lambda z: merit(placed(z))[0].f,
+            "grad_fn": lambda z, _: feasibility.finite(derivative(merit, placed(z))[0].f) * scale,
         }
         with jax.numpy_dtype_promotion("standard"):  # optax does not keep to the strict rules
             move, memory = update(slope, memory, (x - start) / scale, extras)
         move = move.astype(dtype) * (1 if own else _between(_FIRST_RATE, _LAST_RATE, share))
+        move = jnp.where(count < descending, move, 0)
         moved = feasibility.projected(problem, rows, x + move * scale, x)
         moved = jnp.where(feasibility.allowed(problem, moved), moved, x)
-        if scores.ineq.size or scores.eq.size:
-            moved = feasibility.restored(problem, moved, scale)
         # From where the function fails there is no way to tell, so go back.
         return jnp.where(jnp.isfinite(value), moved, best.x), memory, best
 
-    shapes = jax.eval_shape(lambda x: evaluate(problem, x[None]), start)
     unknown = jax.tree.map(lambda a: jnp.full(a.shape[1:], np.nan, dtype), shapes)
     worst = jnp.full((), np.inf, dtype)
     first = (start, init(jnp.zeros_like(start)), Best(start, unknown, worst, worst))

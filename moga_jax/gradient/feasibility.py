@@ -1,14 +1,10 @@
 """Keeping one point on its constraints, by Newton steps on their Jacobian."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from moga_jax.constraints import linear, repair
-from moga_jax.evaluation.calls import evaluate
-from moga_jax.gradient.derivatives import derivative
-from moga_jax.model import Problem
-
-_NEWTON_STEPS = 12
+from moga_jax.model import Problem, Scores
 
 
 def finite(values: Array) -> Array:
@@ -16,14 +12,11 @@ def finite(values: Array) -> Array:
     return jnp.clip(jnp.where(jnp.isnan(values), 0, values), -1e12, 1e12)
 
 
-def linearised(problem: Problem, x: Array, span: Array) -> linear.Rows | None:
-    """Every constraint as a linear row at `x`, or None if there are only bounds."""
-
-    def constraints(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        scores = evaluate(problem, x[None], objectives=False)
-        return ((scores.ineq[0], scores.eq[0]),) * 2
-
-    (ineq_slopes, eq_slopes), (ineq, eq) = derivative(constraints, x)
+def linearised(
+    problem: Problem, x: Array, span: Array, scores: Scores, slopes: Scores
+) -> linear.Rows | None:
+    """Give every constraint as a linear row at `x`, or None if there are only bounds."""
+    (_, ineq, eq), (_, ineq_slopes, eq_slopes) = scores, slopes
     if not (ineq.size or eq.size or problem.space.has_linear):
         return None
     ineq_slopes, eq_slopes = finite(ineq_slopes), finite(eq_slopes)
@@ -36,6 +29,12 @@ def linearised(problem: Problem, x: Array, span: Array) -> linear.Rows | None:
     ]
     equal = [(problem.A_eq, problem.b_eq), (eq_slopes, linear.product(eq_slopes, x) - finite(eq))]
     return linear.normalised(below, equal, span)
+
+
+def pass_through(rows: linear.Rows, x: Array) -> linear.Rows:
+    """Shift the rows that `x` misses, so that they pass through it."""
+    own = linear.product(rows.matrix, x)
+    return rows._replace(limit=jnp.where(rows.equal, own, jnp.maximum(rows.limit, own)))
 
 
 def projected(problem: Problem, rows: linear.Rows | None, x: Array, origin: Array) -> Array:
@@ -55,19 +54,3 @@ def allowed(problem: Problem, x: Array) -> Array:
         if problem.space.has_linear
         else sound
     )
-
-
-def restored(problem: Problem, x: Array, span: Array) -> Array:
-    """An allowed point `x`, moved onto the nonlinear constraints as far as Newton's method gets."""
-
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, _, steps = carry
-        rows = linearised(problem, x, span)
-        if rows is None:
-            return x, jnp.bool_(False), steps
-        moved = projected(problem, rows, x, x)
-        go = ~(linear.excess(rows, x[None], 1.5) == 0).all() & allowed(problem, moved)
-        return jnp.where(go, moved, x), go, steps + 1
-
-    start = (x, jnp.bool_(True), jnp.int32(0))
-    return lax.while_loop(lambda c: c[1] & (c[2] < _NEWTON_STEPS), newton, start)[0]

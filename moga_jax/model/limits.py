@@ -24,6 +24,7 @@ PROBLEMS = 1_000_000
 RUNS = 10_000_000
 WORKERS = 1_024
 POINTS = 2_000_000  # in a table that is ranked
+REFINED = 10_000  # points of an exact front, each of which is compared with all others
 EXPLORED = 10_000_000  # values on a page, which is then about 100 MB
 
 

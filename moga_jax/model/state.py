@@ -142,6 +142,7 @@ class State(NamedTuple, Generic[Memory]):
     noise: Noise | None = None
     unused: Numbers | None = None  # (2,) logged trials that had failed, and that are not allowed
     pending: Points | None = None  # for `ask` alone: the points under way, and then rows of NaN
+    converged: Numbers | None = None  # for each row of the elite, once its front has been refined
 
 
 def elite_of(state: State) -> State | Archive:

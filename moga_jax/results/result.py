@@ -14,6 +14,7 @@ from moga_jax.model import Archive, Problem, State, Status, stacking
 from moga_jax.model.outline import FLAT, of_problem
 from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import nondominated
+from moga_jax.refinement.tracing import describe
 from moga_jax.results import tables
 from moga_jax.results.evaluated import Evaluated
 
@@ -98,6 +99,7 @@ class Result(Scored):
         instance: Which of the different problems of its call the run solved, from 0.
         failed_trials: The rows of `initial_scores` that lack an objective. `failures` has them too.
         trials_outside: Its rows outside the bounds, steps or linear constraints.
+        converged: After `refine` or a `GradientSearch`, whether each point meets the KKT conditions.
     """
 
     x: np.ndarray
@@ -125,6 +127,7 @@ class Result(Scored):
     instance: int = 0
     failed_trials: int = 0
     trials_outside: int = 0
+    converged: np.ndarray | None = None
 
     def table(self) -> dict[str, np.ndarray]:
         """A column for each variable, objective and extra output. pandas takes it as it is."""
@@ -257,6 +260,9 @@ def make_result(
     errors = None if state.noise is None else np.asarray(state.noise.error)[front]
     if errors is not None and errors.size and np.isnan(errors).all():
         message += " The front was not scored afresh, so lucky draws flatter it."
+    converged = None if state.converged is None else np.asarray(state.converged)[front]
+    if converged is not None:
+        message += f" {describe(converged)}"
     counts = np.asarray(state.generation).item(), evaluations, failures
     aux = stacking.rows_of(state.aux, front + (0 if state.archive is None else len(population.x)))
     rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
@@ -281,6 +287,7 @@ def make_result(
         outline=outline,
         failed_trials=failed,
         trials_outside=strays,
+        converged=converged,
     )
 
 

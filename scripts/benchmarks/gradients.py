@@ -1,76 +1,267 @@
-"""What `GradientSearch()` gains: 100 variables, 250 generations, and the median of some seeds."""
+"""`refine`, `GradientSearch` and `sensitivity` beside SciPy's SLSQP and weighted sums with Adam.
 
+Every time includes compilation. Those of the pendulum and the networks are each from a new process.
+"""
+
+import functools
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import ortho_group
+import optax
+from scipy import optimize
 
 import moga_jax as moga
+from benchmarks import exact
 
-N = 100
-SEEDS = range(20)
-T = np.linspace(0, 1, 1000)
-
-
-def _squares(x, data):
-    """The squared distances to two points, in a rotated and unevenly scaled metric."""
-    y = data["matrix"] @ x
-    return jnp.stack([jnp.sum((y - centre) ** 2) for centre in data["centres"]])
+POINTS = 100
+TORQUES, CHECKS, SECONDS, TOP_SPEED = 40, 10, 4.0, 1.2
+SEARCH = moga.Options(max_generations=20)
+NETWORK_POINTS = 20
 
 
-def _concave(x, data):
-    return 1 - 1 / (1 + 4 * _squares(x, data) ** 2)
+def in_a_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
-def _ellipsoid(x, data):
-    """Within 0.3 of a point that lies 0.6 to the side of the segment between the two centres."""
-    return jnp.sum((data["matrix"] @ x - data["aside"]) ** 2) - 0.3**2
-
-
-def cases(n=N):
-    """Each problem, and its true front."""
-    rng = np.random.default_rng(0)
-    matrix = np.geomspace(0.1, 1, n)[:, None] * ortho_group.rvs(n, random_state=rng)
-    first, second, third = rng.uniform(-1, 1, (3, n)) @ matrix.T
-    length = np.linalg.norm(second - first)
-    along, across = np.linalg.qr(np.stack([second - first, third], 1))[0].T
-    centres = np.stack([first, second]) / length
-    data = {"matrix": matrix / length, "centres": centres, "aside": centres.mean(0) + 0.6 * across}
-    plain = moga.Problem(_squares, n_var=n, lb=-5, ub=5, args=data)
-    squares = np.stack([T**2, (1 - T) ** 2], 1)
-    angle = (2 * T - 1) * np.arctan2(0.5, 0.6)
-    arc = data["aside"] + 0.3 * (np.outer(np.sin(angle), along) - np.outer(np.cos(angle), across))
-    return {
-        "quadratic": (plain, squares),
-        "concave": (plain.replace(fun=_concave), 1 - 1 / (1 + 4 * squares**2)),
-        "curved constraint": (
-            plain.replace(ineq=_ellipsoid),
-            ((arc[:, None] - centres) ** 2).sum(2),
-        ),
-    }
-
-
-def measure(problem, front, **settings):
-    """The median IGD, and the seconds for a run once compiled."""
-    options = moga.Options(max_stall_generations=None, **settings)
-    moga.minimize(problem, options.replace(max_generations=1))
+def time_call(function, *arguments, **named):
     start = time.perf_counter()
-    runs = moga.minimize_batch(problem, options, seeds=SEEDS, progress=False)
-    seconds = (time.perf_counter() - start) / len(runs)
-    return np.median([moga.igd(run.f if run.exitflag >= 0 else [], front) for run in runs]), seconds
+    return function(*arguments, **named), time.perf_counter() - start
 
 
-def main():
-    for name, (problem, front) in cases().items():
-        plain, plain_seconds = measure(problem, front, max_generations=250)
-        helped, seconds = measure(
-            problem, front, max_generations=250, local_search=moga.GradientSearch()
+def sweep_by_slsqp(problem, points=POINTS):
+    """The epsilon-constraint method for two objectives, with a compiled Jacobian. Each search
+    begins at the last solution, and the first in the middle of the bounds."""
+
+    def values(x):
+        found = problem.fun(x)
+        f, ineq, eq = found if isinstance(found, moga.Scores) else (found, None, None)
+        ineq, eq = (
+            own(x) if own else part for own, part in ((problem.ineq, ineq), (problem.eq, eq))
         )
-        generations = int(250 * seconds / plain_seconds)
-        longer, longer_seconds = measure(problem, front, max_generations=generations)
+        return [
+            jnp.zeros(0) if part is None else jnp.ravel(jnp.array(part)) for part in (f, ineq, eq)
+        ]
+
+    def cached(function):
+        compiled = jax.jit(function)
+        at = functools.lru_cache(1)(lambda x: jax.device_get(compiled(np.frombuffer(x))))
+        return lambda x: at(x.tobytes())
+
+    value, slope = cached(values), cached(jax.jacrev(values))
+
+    def search(j, x, limit=None):
+        def part(kind, i, sign):
+            return {
+                "type": kind,
+                "fun": lambda x: sign * value(x)[i],
+                "jac": lambda x: sign * slope(x)[i],
+            }
+
+        constraints = [part(k, i, -1) for k, i in (("ineq", 1), ("eq", 2)) if value(x)[i].size]
+        if limit is not None:
+            cap = {"fun": lambda x: limit - value(x)[0][0], "jac": lambda x: -slope(x)[0][0]}
+            constraints.append({"type": "ineq", **cap})
+        return optimize.minimize(
+            lambda x: value(x)[0][j],
+            x,
+            jac=lambda x: np.array(slope(x)[0][j]),
+            method="SLSQP",
+            bounds=optimize.Bounds(problem.lb, problem.ub),
+            constraints=constraints,
+            options={"ftol": 1e-10, "maxiter": 500},
+        ).x
+
+    with jax.enable_x64():
+        middle = (problem.lb + problem.ub) / 2 + 1e-3 * np.sin(np.arange(problem.n_var))
+        found = [search(0, middle), search(1, middle)]
+        for limit in np.linspace(*(value(x)[0][0] for x in found[::-1]), points)[1:-1]:
+            found.append(search(1, found[-1], limit))
+        scores = [*map(value, found)]
+    is_feasible = [max([0, *ineq, *abs(eq)]) < 1e-6 for _, ineq, eq in scores]
+    return np.array([f for f, *_ in scores])[is_feasible]
+
+
+def known_fronts():
+    print("Known fronts: off the front, off the ends, widest gap over the median, seconds")
+    for name, make in exact.CASES.items():
+        known = make()
+        result, first = time_call(moga.minimize, known.problem, moga.Options(max_generations=100))
+        refined, then = time_call(moga.refine, known.problem, result, POINTS)
+        line = "  {:20} {:.0e} {:.0e} {:.2f}".format(name, *exact.measure(known, refined.f))
+        line += f" {first:.1f} + {then:.1f} s, {refined.converged.sum()} converged"
+        if refined.f.shape[1] == 2:
+            f, seconds = time_call(sweep_by_slsqp, known.problem)
+            line += "; SLSQP {:.0e} {:.0e} {:.2f}".format(*exact.measure(known, f))
+            line += f" {seconds:.1f} s"
+        print(line, flush=True)
+
+
+def pendulum(is_multimodal):
+    """Lift a pendulum by 40 torques, with a limit on its speed at 10 times. A weak motor must
+    swing it to and fro, and each number of swings is a basin of its own."""
+    import diffrax
+
+    goal, top, gravity = (np.pi, 9.0, 9.81) if is_multimodal else (0.8, TOP_SPEED, 2.0)
+    times = np.linspace(0, SECONDS, CHECKS + 1)[1:]
+
+    def rates(t, y, torques):
+        torque = jnp.interp(t, jnp.linspace(0, SECONDS, TORQUES), torques)
+        error = 1 - jnp.cos(y[0] - goal)
+        return jnp.stack([y[1], torque - gravity * jnp.sin(y[0]) - 0.1 * y[1], error])
+
+    def effort_and_error(torques):
+        term, saved = diffrax.ODETerm(rates), diffrax.SaveAt(ts=times)
+        start, step = jnp.zeros(3, torques.dtype), SECONDS / 80
+        path = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, SECONDS, step, start, torques, saveat=saved, max_steps=96
+        ).ys
+        return moga.Scores([SECONDS * jnp.mean(torques**2), path[-1, 2]], path[:, 1] ** 2 - top**2)
+
+    return moga.Problem(effort_and_error, n_var=TORQUES, lb=-3, ub=3, dtype="float64")
+
+
+def on_the_pendulum(way, is_multimodal=False):
+    problem, start = pendulum(is_multimodal), time.perf_counter()
+    if way == "SLSQP":
+        f = sweep_by_slsqp(problem)
+    elif way == "Jacobian":
+        with jax.enable_x64():
+            f = jax.jit(jax.jacrev(lambda x: _join(problem.fun(x))))(np.zeros(TORQUES))
+    elif way == "refine":
+        f = moga.refine(problem, moga.minimize(problem, SEARCH, algorithm=moga.adaptive)).f
+    else:
+        search = moga.GradientSearch() if way == "GradientSearch" else None
+        result = moga.minimize(problem, moga.Options(max_generations=30, local_search=search))
+        return result.f, time.perf_counter() - start, result.seconds
+    return np.asarray(f), time.perf_counter() - start
+
+
+def _join(scores):
+    return jnp.hstack([*scores.f, scores.ineq])
+
+
+def compare_volumes(ours, theirs):
+    """Our hypervolume over theirs, up to a tenth of the range beyond their worst values."""
+    reference = theirs.max(0) + 0.1 * np.ptp(theirs, axis=0)
+    return moga.hypervolume(ours, reference) / moga.hypervolume(theirs, reference)
+
+
+def control():
+    for is_multimodal in (False, True):
+        (theirs, peer), (ours, seconds) = (
+            in_a_new_process(on_the_pendulum, way, is_multimodal) for way in ("SLSQP", "refine")
+        )
         print(
-            f"{name}: IGD {plain:.4f} plain, {helped:.4f} with gradients ({seconds:.2f} s a run), "
-            f"{longer:.4f} plain for {generations} generations ({longer_seconds:.2f} s)",
+            f"Pendulum{', multimodal' * is_multimodal}: {compare_volumes(ours, theirs):.5f} of "
+            f"SLSQP's hypervolume, in {seconds:.1f} s against {peer:.1f} s",
             flush=True,
         )
+    jacobian, plain, helped = (
+        in_a_new_process(on_the_pendulum, way)[1:]
+        for way in ("Jacobian", "plain", "GradientSearch")
+    )
+    added = helped[0] - helped[1] - (plain[0] - plain[1])
+    print(
+        f"GradientSearch takes {helped[0]:.1f} s. It adds {added:.1f} s of compilation, "
+        f"{added / jacobian[0]:.1f} times the Jacobian's own",
+        flush=True,
+    )
+
+
+def network(weights, losses):
+    """A network that is to fit two or three conflicting sets of targets, and its first weights."""
+    import equinox as eqx
+
+    width, depth = {300: (12, 2), 20_000: (134, 2)}[weights]
+    rng, activation = np.random.default_rng(0), jnp.tanh if weights < 1000 else jax.nn.relu
+    inputs, turns = rng.normal(size=(512, 10)), rng.normal(size=(4, 10)) / 3
+    shared = np.sin(2 * inputs @ turns[3])
+    targets = [shared + np.cos(2 * inputs @ turn) for turn in turns[:losses]]
+    model = eqx.nn.MLP(10, "scalar", width, depth, activation, key=jax.random.key(0))
+
+    def errors(model, data):
+        return jnp.mean((jax.vmap(model)(data[0])[None] - data[1]) ** 2, 1)
+
+    return model, errors, (np.float32(inputs), np.float32(targets))
+
+
+def train_by_refine(weights, losses):
+    (model, errors, data), start = network(weights, losses), time.perf_counter()
+    problem = moga.Problem(errors, variables=model, args=data)
+    options = moga.Options(population_size=8, max_generations=0, initial_population=model)
+    f = moga.refine(problem, moga.minimize(problem, options), NETWORK_POINTS + losses - 2).f
+    return f, time.perf_counter() - start, problem.n_var
+
+
+def train_by_adam(weights, losses, seconds, rate):
+    """Runs side by side, with even weights and a falling rate, for as many steps as fit."""
+    import equinox as eqx
+
+    (model, errors, data), start = network(weights, losses), time.perf_counter()
+    first, rest = eqx.partition(model, eqx.is_array)
+    shares = moga.problems.true_front("dtlz1", NETWORK_POINTS + losses - 2, n_objectives=losses) * 2
+
+    def measure(own):
+        return errors(eqx.combine(own, rest), data)
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, 0, None))
+    def train(carry, share, rate):
+        def step(_, carry):
+            move, memory = adam.update(
+                jax.grad(lambda own: share @ measure(own))(carry[0]), carry[1]
+            )
+            return jax.tree.map(lambda a, b: a + rate * b, carry[0], move), memory
+
+        carry = jax.lax.fori_loop(0, 25, step, carry)
+        return carry, measure(carry[0])
+
+    adam, shares = optax.adam(1.0), np.float32(shares)
+    carry = jax.tree.map(lambda a: np.stack([a] * len(shares)), (first, adam.init(first)))
+    while (spent := (time.perf_counter() - start) / seconds) < 1:
+        carry, f = jax.block_until_ready(
+            train(carry, shares, rate * np.cos(spent * np.pi / 2) ** 2)
+        )
+    return np.asarray(f)
+
+
+def networks():
+    for weights, losses in ((300, 2), (300, 3), (20_000, 2), (20_000, 3)):
+        ours, seconds, count = in_a_new_process(train_by_refine, weights, losses)
+        theirs = [
+            in_a_new_process(train_by_adam, weights, losses, seconds, r) for r in (3e-3, 3e-2)
+        ]
+        share = min(compare_volumes(ours, f) for f in theirs)
+        print(
+            f"{count:,} weights, {losses} losses: {share:.4f} of the hypervolume of Adam at the "
+            f"better of two rates, in {seconds:.1f} s each",
+            flush=True,
+        )
+
+
+def sensitivities():
+    """x0 x1 >= c gives x1 = c / x0, and two bowls give f1 = (b - a - sqrt(f0))^2."""
+    hyperbola = moga.Problem(
+        lambda x, c: x, n_var=2, lb=0.1, ub=5, ineq=lambda x, c: c - x[0] * x[1], args=1.0
+    )
+    bowls = moga.Problem(lambda x, at: (x - at) ** 2, n_var=1, lb=-5, ub=5, args=np.array([0.0, 2]))
+    for dtype in ("float64", "float32"):
+        errors = []
+        for problem, truth in (
+            (hyperbola, lambda x: 1 / x[:, 0]),
+            (bowls, lambda x: (2 - x) * [-2, 2]),
+        ):
+            problem = problem.replace(dtype=dtype)
+            refined = moga.refine(problem, moga.minimize(problem, SEARCH))
+            errors.append(np.abs(moga.sensitivity(problem, refined) - truth(refined.x)).max())
+        print(f"Sensitivities in {dtype} differ from closed forms by {max(errors):.0e} at most")
+
+
+def report():
+    for part in (known_fronts, control, networks, sensitivities):
+        part()

@@ -27,7 +27,7 @@ def carrying(rules: Rules) -> Rules:
         new = rules.finish(problem, options, state)
         if state.aux is None:
             return new
-        if options.local_search is None:  # it holds only the old points
+        if options.local_search is None or elite_of(new).x is elite_of(state).x:  # no new point
             return _carried(state, new, held(state), state.aux)
         moved = Members.of(elite_of(new))
         return _carried(state, new, moved, scoring.answer_to(problem, state, moved.x).aux)

@@ -1,17 +1,13 @@
 """Steps along gradients, for `Options.local_search`. `State.gradient_evaluations` counts them."""
 
-import jax
 import numpy as np
 from jax import Array
 
 from moga_jax.backend import Key, Points
 from moga_jax.engine import survival
 from moga_jax.engine.rules import Rules
-from moga_jax.engine.wrappers import noise
 from moga_jax.evaluation.calls import key_for
-from moga_jax.evaluation.evaluator import Evaluator
-from moga_jax.evaluation.programs import Programs
-from moga_jax.gradient import search, slsqp
+from moga_jax.gradient import search
 from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, Settings, State
 from moga_jax.model.state import elite_of
@@ -19,13 +15,26 @@ from moga_jax.model.state import elite_of
 _OWN_KEY = np.uint32(2**32 - 1)  # a number that nothing else folds into a generation's key
 
 
-def searching(rules: Rules) -> Rules:
+def ends_by_descent(problem: Problem, options: Settings) -> bool:
+    """Whether the driver ends a run with compiled steps. Otherwise it only refines the front."""
+    given = options.local_search
+    return given is not None and (problem.stochastic or given.optimizer is not None)
+
+
+def searching(own_loop: bool, rules: Rules) -> Rules:
+    """In a loop of the user's, which may be traced, the last search is always compiled."""
+
     def configure(problem: Problem, options: Settings) -> Options:
         given = options.local_search
+        if problem.host and problem.stochastic:
+            raise ValueError(
+                "Finite differences of a noisy host function show only its noise. Leave "
+                "local_search out, or write the function with jax.numpy."
+            )
         if problem.host and (given.interval is not None or given.optimizer is not None):
             raise ValueError(
                 "A host=True function has no gradient. Write it with jax.numpy, or use "
-                "GradientSearch(interval=None), which ends the run with SciPy's SLSQP."
+                "GradientSearch(interval=None), which ends the run by finite differences."
             )
         if rules.steady_state and given.interval is not None:
             raise ValueError(
@@ -44,8 +53,8 @@ def searching(rules: Rules) -> Rules:
 
     def finish(problem: Problem, options: Settings, state: State) -> State:
         state = rules.finish(problem, options, state)
-        if problem.host:
-            return _polish_on_host(*jax.device_get((problem, options, state)))
+        if not (own_loop or ends_by_descent(problem, options)):
+            return state
         elite, key = elite_of(state), key_for(state, -state.evaluations)  # which no evaluation has
         members = search.polished(
             problem, options, Members.of(elite), elite.violation, elite.rank, key
@@ -54,20 +63,6 @@ def searching(rules: Rules) -> Rules:
         return survival.with_better_front(problem.space, options, state, members)
 
     return rules._replace(configure=configure, propose=propose, accept=accept, finish=finish)
-
-
-def _polish_on_host(problem: Problem, options: Settings, state: State) -> State:
-    evaluator, elite = Evaluator.of(problem), elite_of(state)
-    assert evaluator is not None
-    front = (elite.rank == 1) & (elite.violation == 0) & (options.local_search.final_steps > 0)
-    budget = int(noise.for_the_search(options, state).max_evaluations - state.evaluations)
-    with evaluator.timed():
-        members = slsqp.polished(
-            problem.space, evaluator, options, Members.of(elite), front, budget
-        )
-    state = state._replace(evaluations=state.evaluations + np.int32(evaluator.evaluations))
-    keep_better = Programs.of_the_call().jit(survival.with_better_front)
-    return keep_better(problem.space, options, state, members)
 
 
 def _counted(state: State, gradients: Array) -> State:

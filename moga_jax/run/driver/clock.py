@@ -10,7 +10,9 @@ import numpy as np
 from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS
 from moga_jax.model import INT_MAX, Status
 from moga_jax.results.runs import Run
+from moga_jax.run.driver import last_search
 
+_REFINING = 0.25  # of the time limit
 _MARGIN = 1.05  # for calls that take longer than they have so far
 
 
@@ -43,13 +45,19 @@ def check_limits(run: Run) -> None:
             run.ending = Status.MAX_TIME
 
 
-def spare_seconds(runs: Iterable[Run]) -> float:
+def spare_seconds(runs: Iterable[Run], to_the_end: bool = False) -> float:
+    """Give the time for more generations, or `to_the_end` of the runs' limit."""
+    if to_the_end:
+        return min(run.task.max_time - run.seconds for run in runs)
     return min(map(_seconds_to_search, runs))
 
 
 def _seconds_to_search(run: Run) -> float:
-    """A noisy run keeps time for one more generation and for the fresh scoring of its front."""
+    """A run keeps time for the refinement of its front. A noisy one keeps time for one more
+    generation and for the fresh scoring of its front."""
     task, left = run.task, run.task.max_time - run.seconds
+    if left < math.inf and last_search.is_refined(task):
+        return left - _REFINING * task.max_time
     if not task.problem.stochastic or left == math.inf:
         return left
     size, each = task.options.batch or task.options.population_size, _seconds_each(run)

@@ -5,6 +5,7 @@ several devices each take a share of it.
 """
 
 import functools
+import threading
 import time
 from collections.abc import Callable, Sequence
 
@@ -14,11 +15,13 @@ import numpy as np
 from moga_jax.backend import Function, PyTree, context
 from moga_jax.backend.reuse import Program, Ready
 from moga_jax.engine.algorithm import Factory
+from moga_jax.engine.wrappers.local_search import ends_by_descent
 from moga_jax.model import INT_MAX, Problem, Settings, State
 from moga_jax.model.state import restored
+from moga_jax.refinement.functions import Budget
 from moga_jax.results import log
 from moga_jax.results.runs import Chunk, Run
-from moga_jax.run.driver import devices, steps
+from moga_jax.run.driver import devices, last_search, steps
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.storage import migrations
@@ -62,8 +65,6 @@ def _restore_classes(state: State, like: State) -> State:
 
 class Group:
     """Up to `placement.width` runs of one shape."""
-
-    reads_the_clock = False  # whether its last search ends at the time limit by itself
 
     def __init__(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> None:
         self.runs, self.task, self.watch = list(runs), runs[0].task, watch
@@ -119,9 +120,27 @@ class Group:
     def drain(self) -> None:
         """Wait for any work that goes on between chunks."""
 
-    def finish(self, seconds: float) -> tuple[list[State], bool]:
-        """The states after `Algorithm.finish`, and whether it ended by itself within `seconds`."""
-        return self._split(self.finished_states()), True
+    def finish(self, seconds: float, halt: threading.Event) -> tuple[list[State], bool]:
+        """Give the states after `Algorithm.finish` and any refinement, and whether those ended by
+        themselves within `seconds`."""
+        started = time.perf_counter()
+        states, in_time = self._split(jax.block_until_ready(self.finished_states())), True
+        seconds -= (time.perf_counter() - started) * ends_by_descent(*self.task.inputs)
+        for i, run in enumerate(self.runs):
+            if run.ending and last_search.is_refined(run.task):
+                budget = Budget(most_seconds=seconds / len(self.runs), halt=halt)
+                with self.watch.paused():
+                    states[i] = last_search.refine_front(
+                        run.task, run.task.inputs[0], states[i], budget
+                    )
+                self.watch.add(budget.seconds)
+                in_time &= budget.seconds < budget.most_seconds
+        return states, in_time
+
+    def try_generation(self) -> PyTree:
+        """Breed the next generation, and leave the runs as they are."""
+        until = self._join([np.int32(run.generation + 1) for run in self.runs])
+        return self._call(steps.chunk, self._keys, self._placed(self._state), until)
 
     def finished_states(self) -> State:
         return self._call(steps.finish, self._state)
@@ -204,6 +223,8 @@ class Group:
                 finish = self._traced(steps.finish, self._placed(state))
                 if isinstance(finish, Ready):
                     finish.compile(*self._leading(), self._placed(state))
+            if last_search.is_refined(self.task):
+                last_search.compile_ahead(self.task)
 
         # The loop keeps one core busy, so another compiles the rest meanwhile.
         rest = context.started(start_and_finish)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,10 +18,11 @@ from moga_jax.evaluation.log import Position, count_columns
 from moga_jax.model import Scores, State, limits
 from moga_jax.model.problem import named
 from moga_jax.reading import known, trials
+from moga_jax.refinement.functions import Budget
 from moga_jax.results import log
 from moga_jax.results.log import Log
 from moga_jax.results.runs import Chunk, Run
-from moga_jax.run.driver import steps
+from moga_jax.run.driver import last_search, steps
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.run.driver.groups import Group
@@ -39,7 +41,7 @@ class HostGroup(Group):
             self._evaluator = HostEvaluator(task.problem, self._run.log)
             if given := task.options.known:
                 self._evaluator.witness = given.x[trials.choose_witness(given), None]
-            self._evaluator.reader.vet, self.reads_the_clock = self._vet, True
+            self._evaluator.reader.vet = self._vet
         self._evaluator.debugging = task.debugging
         self._first_options = task.options  # with any log read, for the first population
         self._constraints: Scores | None = None  # what `ineq` and `eq` give at the logged trials
@@ -181,19 +183,25 @@ class HostGroup(Group):
             state = state._replace(evaluations=unused[0] * 0, failures=unused[0], unused=unused)
         return state if state.f.shape[1] else blank.with_columns(state, answer), others, answer
 
-    def finish(self, seconds: float) -> tuple[list[State], bool]:
-        evaluator, state, calling = self._evaluator, self._state, self._evaluator.seconds
+    def try_generation(self) -> PyTree:
+        return self._call(steps.ask, self._keys, self._state)
+
+    def finish(self, seconds: float, halt: threading.Event) -> tuple[list[State], bool]:
+        task, evaluator, state = self.task, self._evaluator, self._state
         self._allow_the_time_left()
         evaluator.begin(state, self._run.generation)
+        calling = evaluator.seconds
+        if task.options.local_search is not None and not task.problem.host:
+            return super().finish(seconds, halt)
         # What follows the last generation is compiled only now, between the calls.
-        with self.watch.paused(), self.task.programs.active():
-            if self.task.options.local_search is not None and not self.task.problem.host:
-                return super().finish(seconds)
+        with self.watch.paused(), task.programs.active(), evaluator.active():
             problem, options = self._inputs[0], self._inputs[1].updated(chosen=None)
             if self._needs_python(steps.tell):  # crowding only orders the last front
                 options = options.updated(crowding=None)
-            with evaluator.active():
-                new = self.task.algorithm(problem, options).finish(state)
+            new = task.algorithm(problem, options).finish(state)
+            if last_search.is_refined(task):
+                with evaluator.timed():
+                    new = last_search.refine_front(task, evaluator.problem, new, Budget(halt=halt))
         self.watch.add(evaluator.seconds - calling)
         new = new._replace(
             evaluations=state.evaluations + evaluator.evaluations,
@@ -205,7 +213,9 @@ class HostGroup(Group):
         return needs_python(self.task.problem, self.task.options, *steps.OPERATORS_OF[function])
 
     def _call(self, function: Function, *args: PyTree) -> PyTree:
-        compiles = self._advanced < 2 and not self._needs_python(function)
+        compiles = (self._advanced < 2 or function is steps.finish) and not self._needs_python(
+            function
+        )
         with self.watch.paused() if compiles else contextlib.nullcontext():
             return self._call_now(function, *args)
 

@@ -52,7 +52,7 @@ class Driver:
             group.drain()
             done = [] if group.is_stale() else [run for run in group.runs if run.ending]
             if done and group.task.finishes and not self.halt.is_set():
-                trimmer.finish(done)
+                trimmer.finish(done, self.halt)
             with watch.paused():
                 for run in done:
                     if not self.halt.is_set():

@@ -5,6 +5,7 @@ front, are given only as much as is likely to fit.
 """
 
 import math
+import threading
 import time
 from collections.abc import Callable
 
@@ -12,10 +13,11 @@ import jax
 import numpy as np
 
 from moga_jax.engine.task import Task
+from moga_jax.engine.wrappers.local_search import ends_by_descent
 from moga_jax.model import INT_MAX, Settings, Status
 from moga_jax.results import log
 from moga_jax.results.runs import Chunk, Run
-from moga_jax.run.driver import clock
+from moga_jax.run.driver import clock, last_search
 from moga_jax.run.driver.groups import Group
 
 _TRIAL_STEPS = 3  # that are timed, and thrown away
@@ -26,11 +28,11 @@ class Trimmer:
         self._group, self._most_evaluations = group, INT_MAX
         self._step_seconds: float | None = None
 
-    def finish(self, runs: list[Run]) -> None:
+    def finish(self, runs: list[Run], halt: threading.Event) -> None:
         """What follows the last generation. If its search is cut short, the time limit has ended
         the run."""
-        group, spare = self._group, clock.spare_seconds(runs)
-        problem = group.task.problem
+        group, problem = self._group, self._group.task.problem
+        spare = clock.spare_seconds(runs, to_the_end=not problem.stochastic)
         if spare <= 0 and not problem.stochastic:
             for run in filter(_final_steps, runs):
                 run.ending = Status.MAX_TIME
@@ -39,25 +41,29 @@ class Trimmer:
         if problem.stochastic and (most := min(map(clock.last_evaluation, runs))) < INT_MAX:
             self._most_evaluations = most
             group.use(self._within_budget)
-        enough = group.reads_the_clock or self.fit_search(spare) >= max(map(_final_steps, runs))
-        finals, in_time = group.finish(spare)
+        enough = not ends_by_descent(problem, group.task.options) or self.fit_search(
+            spare / (1 + last_search.is_refined(group.task)), group.finished_states
+        ) >= max(map(_final_steps, runs))
+        finals, in_time = group.finish(spare, halt)
         seconds = group.watch.lap()
+        if halt.is_set():
+            return
         for run, final in zip(runs, finals, strict=True):
             assert run.snapshot is not None
             run.snapshot = run.snapshot._replace(final=final, seconds=run.seconds + seconds)
             run.ending = run.ending if enough and in_time else Status.MAX_TIME
 
-    def fit_search(self, seconds: float) -> int:
-        """Allow only as many gradient steps as fit. Gives that number."""
+    def fit_search(self, seconds: float, trial: Callable[[], object]) -> int:
+        """Allow only as many gradient steps as fit, and give that number. `trial` takes some."""
         group = self._group
         if seconds == math.inf or group.task.options.local_search is None:
             return INT_MAX
         if self._step_seconds is None:
             self._allow_steps(lambda wanted: _TRIAL_STEPS)
             with group.watch.paused():  # the first call may compile
-                jax.block_until_ready(group.finished_states())
+                jax.block_until_ready(trial())
             started = time.perf_counter()
-            jax.block_until_ready(group.finished_states())
+            jax.block_until_ready(trial())
             self._step_seconds = (time.perf_counter() - started) / _TRIAL_STEPS
         most = int(min(max(seconds, 0) / self._step_seconds, INT_MAX))
         self._allow_steps(lambda wanted: min(wanted, most))
@@ -107,7 +113,7 @@ class Pace:
         spare, each = clock.spare_seconds(going), self._each.get(going[0].task, math.inf)
         # A generation of gradient steps takes far longer than the rest, so it goes alone.
         if not (plain := min(map(plain_generations, going))):
-            trimmer.fit_search(spare)
+            trimmer.fit_search(spare, group.try_generation)
         longest = min(log.longest_chunk(task.options) for task in {run.task for run in going})
         seconds = self._seconds and max(self._seconds, _LEAST_OVERHEADS * group.overhead)
         length = max(min(int(min(seconds, spare) / each), longest, plain), 1)

@@ -1,0 +1,152 @@
+"""The front door of the refinement."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from moga_jax.backend import context
+from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.workers import pool
+from moga_jax.model import Problem, limits, outline, stacking, validation
+from moga_jax.ranking import crowding_distance
+from moga_jax.reading.settings import checked_pair
+from moga_jax.refinement.functions import Budget, Functions, Point
+from moga_jax.refinement.tracing import STEPS, Tracer, describe
+from moga_jax.results.batch import Front
+from moga_jax.results.result import Population, Result, no_result
+from moga_jax.run.launch import keeping
+
+
+@context.for_the_driver()
+@pool.of_the_call()
+def refine(
+    problem: Problem,
+    result: Result | Front,
+    points: int = 100,
+    *,
+    steps: int = STEPS,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+) -> Result:
+    """Turn the result of a search into an exact front, evenly spaced and with its true ends.
+
+    Each point is the solution of a local search, and `Result.converged` tells which of them meet
+    the KKT conditions. Discrete variables keep the values that they have in some given point.
+
+    Args:
+        problem: What was optimised. Its `args`, bounds and constraints may have changed since.
+        result: A result, or the merged front of a batch. Its points are evaluated again.
+        points: How many to return. A front that consists of fewer gives those.
+        steps: The most iterations of each local search.
+        max_evaluations: The most points to evaluate or differentiate in this call.
+        max_time: The most seconds for this call, without compilation.
+
+    The new result's counts and `seconds` include those of the given one, and its `population` is
+    the new front. Its `exitflag` is 1 if every point has converged, 0 if some have not or the
+    evaluations ran out, -5 at the time limit, and -2 if no feasible point was found. An exception,
+    Ctrl-C included, carries the front so far as `partial_result`.
+
+    >>> from moga_jax import Options, minimize, problems
+    >>> result = minimize(problems.sch(), Options(population_size=20, max_generations=20))
+    >>> refine(problems.sch(), result, 3).x.round(3).tolist()
+    [[0.0], [1.0], [2.0]]
+    """
+    x = read_points("refine", problem, result)
+    points = validation.whole("points", points, 1, limits.REFINED)
+    steps, budget = validation.whole("steps", steps, 1), Budget(limits_gradients=True)
+    if max_evaluations is not None:
+        budget.most_evaluations = validation.whole("max_evaluations", max_evaluations, 0)
+        if budget.most_evaluations < len(x):
+            raise ValueError(
+                f"max_evaluations={max_evaluations} does not cover the {len(x)} points of the "
+                "result, which are evaluated again. Raise it."
+            )
+    if max_time is not None:
+        budget.most_seconds = validation.number("max_time", max_time, 0)
+    with precision(problem), Programs().active():
+        functions = Functions(problem, x, budget)
+        starts = functions.start(functions.region.admit(x))
+        tracer = Tracer(functions, starts, points, _measure_tolerance(result, functions))
+        with keeping(lambda: _make_result(result, functions, tracer.conclude(), True)):
+            tracer.trace(steps)
+        return _make_result(result, functions, tracer.conclude(), False)
+
+
+def read_points(caller: str, problem: Problem, result: Result | Front) -> np.ndarray:
+    """Check that a result belongs to a problem without noise, and give its points."""
+    checked_pair(problem, None)
+    if not isinstance(result, Result | Front):
+        raise TypeError(
+            f"{caller} takes the result of one run, not a {type(result).__name__}. For a batch, "
+            "pass batch.merge() or each run. For your own loop, pass result_of(problem, state)."
+        )
+    if validation.is_traced(problem):
+        raise TypeError(f"{caller} cannot run under jit, vmap or grad. Call it outside of those.")
+    if problem.stochastic:
+        raise ValueError(
+            f"{caller} needs a function without noise. Average it over some fixed keys or seeds, "
+            "and leave stochastic out."
+        )
+    if result.x.shape[1] != problem.n_var:
+        raise ValueError(
+            f"The result has {result.x.shape[1]} variables, but problem has {problem.n_var}. Pass "
+            "the problem that it solves."
+        )
+    if not len(result.x):
+        raise ValueError(f"The result has no points, so {caller} has nowhere to begin.")
+    return np.asarray(result.x, float)
+
+
+def _measure_tolerance(result: Result | Front, functions: Functions) -> np.ndarray:
+    """Give the miss of each constraint that the search has counted as feasible."""
+    none = np.zeros(len(functions.equal) - functions.n_objectives)
+    if isinstance(result, Front):
+        return none
+    members = result.population
+    misses = np.hstack([members.ineq, np.abs(members.eq)])[members.violation == 0]
+    return 2 * misses.max(0, initial=0) if misses.shape[1] == len(none) else none
+
+
+def _make_result(
+    given: Result | Front, functions: Functions, found: list[Point], interrupted: bool
+) -> Result:
+    problem, budget, m = functions.problem, functions.budget, functions.n_objectives
+    old = given if isinstance(given, Result) else no_result(Exception(), problem, m)
+    converged = np.array([point.converged for point in found], bool)
+    exitflag, message = int(converged.all()), describe(converged)
+    members = functions.make_members(found)
+    if interrupted:
+        exitflag, message = -1, f"Interrupted. {message}"
+    elif budget.is_spent:
+        is_late = budget.seconds >= budget.most_seconds
+        exitflag, limit = (-5, "max_time") if is_late else (0, "max_evaluations")
+        message = f"Reached {limit}. To refine further, raise it. {message}"
+    if not found:
+        exitflag = -2
+        message = "No search from the result's points found a feasible point with finite values."
+    with jax.enable_x64(False):
+        distance = np.asarray(crowding_distance(members.f), problem.dtype)
+    zeros = np.zeros(len(found), problem.dtype)
+    return dataclasses.replace(
+        old,
+        x=members.x,
+        f=members.f,
+        exitflag=exitflag,
+        message=message,
+        evaluations=old.evaluations + budget.evaluations,
+        gradient_evaluations=old.gradient_evaluations + budget.gradients,
+        violation=0.0 if found else math.inf,
+        population=Population(*members, zeros, np.ones(len(found), np.int32), distance),
+        maximize=tuple(np.flatnonzero(functions.signs < 0).tolist()),
+        variables=structured(problem, members.x),
+        objectives=tuple(functions.names) if functions.names else None,
+        aux=stacking.for_users(functions.collect_aux(found)),
+        standard_errors=None,
+        seconds=old.seconds + budget.seconds,
+        interrupted=interrupted,
+        outline=outline.of_problem(problem),
+        converged=converged,
+    )

@@ -1,0 +1,214 @@
+"""How a front moves with the problem's `args`, by the envelope theorem."""
+
+import contextlib
+import functools
+
+import jax
+import numpy as np
+from jax import Array
+
+from moga_jax.analysis.refining import read_points
+from moga_jax.backend import PyTree, context
+from moga_jax.evaluation import calls, host
+from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.workers import pool
+from moga_jax.gradient.derivatives import derivative
+from moga_jax.model import Problem, objectives, validation
+from moga_jax.refinement import goals
+from moga_jax.refinement.functions import MOST_DENSE, Budget, Functions, Point
+from moga_jax.refinement.solver import Solver
+from moga_jax.refinement.tracing import STEPS, make_solver
+from moga_jax.results.result import Result
+
+_GROWTH = 1.2  # of a slope over half the way to an end, beyond which it has no limit there
+
+
+@context.for_the_driver()
+@pool.of_the_call()
+def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> PyTree:
+    """Tell how one objective moves with each of `problem.args` at each point of a front, while the
+    other objectives are held and the design adapts.
+
+    The answer comes from the Lagrange multipliers, so an argument of an active constraint counts.
+
+    Args:
+        problem: A problem with `args`.
+        exact: What `refine` has returned for it.
+        objective: Its name or index. The default is the last.
+
+    Returns:
+        A pytree like `problem.args`, in which each number or array has a first axis of points. An
+        entry is NaN where the point has not converged, or the argument cannot vary, like an index.
+        What is no number gives None. At a front's end, the value is the limit along the front,
+        which may be infinite. At a corner, it lies between those of the two sides.
+    """
+    x = read_points("sensitivity", problem, exact)
+    if not jax.tree.leaves(problem.args):
+        raise ValueError(
+            "sensitivity differentiates with respect to problem.args, but this problem has none. "
+            "Pass the numbers that may change as Problem(..., args=...)."
+        )
+    with precision(problem), Programs().active():
+        functions = Functions(problem, x, Budget())
+        points, slopes = functions.start(functions.region.admit(x)), _ArgumentSlopes(functions)
+        index, claims = _find_objective(objective, functions), getattr(exact, "converged", None)
+        solver = make_solver(functions, points, STEPS)
+        places = np.array([solver.get_f(point) for point in points]) / solver.extent
+
+        def measure(place: np.ndarray, start: Point) -> np.ndarray:
+            found = _solve_at(solver, place, start)
+            weights = found.multipliers if found.converged else None
+            if weights is None or not weights[index] > 0:
+                return np.full(slopes.count, np.nan)
+            return slopes.compute(found, weights / weights[index] * functions.signs[index])
+
+        rows, edges = np.full((len(x), slopes.count), np.nan), list[int]()
+        for i in range(len(x)) if claims is None else np.flatnonzero(claims):
+            found = _check_on_front(solver, places[i], points[i])
+            if len(x) > 1 and _is_on_edge(solver, found, places, i):
+                edges.append(i)
+            else:
+                rows[i] = measure(places[i], found)
+        largest = np.abs(np.nan_to_num(rows)).max(0)
+        for i in edges:
+            near = np.argsort(((places - places[i]) ** 2).sum(1))[1 : 4 * len(solver.extent) - 6]
+            inward = places[near].mean(0) - places[i]
+            inward *= min(10 * solver.tolerance / np.abs(inward).max(), 0.25)
+            first, second = (measure(places[i] + k * inward, points[i]) for k in (1, 2))
+            is_endless = np.abs(first) > np.maximum(_GROWTH * np.abs(second), 2 * largest + 1e-300)
+            rows[i] = np.where(is_endless, np.copysign(np.inf, first), 2 * first - second)
+    return slopes.unflatten(rows)
+
+
+def _find_objective(objective: int | str, functions: Functions) -> int:
+    count = functions.n_objectives
+    if not isinstance(objective, str):
+        return int(validation.whole("objective", objective, -count, count - 1)) % count
+    first, *others = objectives.indices("objective", [objective], functions.names)
+    if others:
+        raise ValueError(f"objective={objective!r} names several. Add an index: '{objective}[0]'.")
+    return first
+
+
+def _solve_at(solver: Solver, place: np.ndarray, start: Point) -> Point:
+    """A small multiplier needs a search that goes on for as long as rounding allows."""
+    goal = goals.aim_at(place * solver.extent, solver.extent)
+    return solver.solve(goal._replace(tilt=solver.tolerance), start)
+
+
+def _check_on_front(solver: Solver, place: np.ndarray, point: Point) -> Point:
+    found = _solve_at(solver, place, point)
+    gain = np.abs((solver.get_f(found) / solver.extent - place).max())
+    if not gain <= 10 * solver.tolerance:
+        raise ValueError(
+            "These points are not on the exact front of this problem, so they have no multipliers. "
+            "Pass sensitivity what refine(problem, result) returns."
+        )
+    return found
+
+
+def _is_on_edge(solver: Solver, point: Point, places: np.ndarray, row: int) -> bool:
+    """Whether a point's multipliers may be 0, or not unique."""
+    m = len(solver.extent)
+    weights = np.ones(m) if point.multipliers is None else point.multipliers[:m] * solver.extent
+    is_extreme = (places[row] <= places.min(0) + solver.tolerance).any()
+    return m > 1 and bool(is_extreme or weights.min() <= solver.tolerance)
+
+
+def _weigh_values(
+    chosen: tuple[int, ...], problem: Problem, x: Array, weights: Array, moving: list[Array]
+) -> PyTree:
+    """Differentiate a weighted sum of a point's values by the `chosen` leaves of `args`."""
+
+    def total(moving: list[Array]) -> tuple[Array, None]:
+        scores = calls.evaluate(
+            _with_leaves(problem, dict(zip(chosen, moving, strict=True))), x[None]
+        )
+        return weights @ jax.numpy.concatenate(scores, 1)[0], None
+
+    return derivative(total, moving)[0]
+
+
+def _with_leaves(problem: Problem, changes: dict[int, PyTree]) -> Problem:
+    leaves, tree = jax.tree.flatten(problem.args)
+    return problem._with(args=tree.unflatten(changes.get(i, old) for i, old in enumerate(leaves)))
+
+
+class _ArgumentSlopes:
+    """Derivatives by the numbers in `args`, as one vector."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions, self._problem = functions, functions.problem
+        self._leaves, self._tree = jax.tree.flatten(self._problem.args)
+        kinds = (np.asarray(a).dtype.kind if _is_number(a) else "" for a in self._leaves)
+        self._moving = {
+            i: np.asarray(self._leaves[i], self._problem.dtype)
+            for i, kind in enumerate(kinds)
+            if kind == "f" or (kind in ("i", "u") and self._can_vary(i))
+        }
+        self._starts = np.cumsum([0, *(leaf.size for leaf in self._moving.values())])
+        self.count = int(self._starts[-1])
+
+    def _can_vary(self, leaf: int) -> bool:
+        """Whether the functions take fractions in place of some whole numbers."""
+        changed = {
+            leaf: _like(self._leaves[leaf], np.asarray(self._leaves[leaf], self._problem.dtype))
+        }
+        with contextlib.suppress(TypeError, IndexError, ValueError):
+            problem, x = _with_leaves(self._problem, changed), self._functions.first_x[None]
+            if problem.host:
+                return bool(np.isfinite(host.evaluate(problem, x).scores.f).all())
+            jax.eval_shape(functools.partial(calls.evaluate, problem), x)
+            return True
+        return False
+
+    def compute(self, point: Point, multipliers: np.ndarray) -> np.ndarray:
+        """Differentiate the Lagrangian. Central differences stand in where JAX cannot."""
+        problem, slopes = self._problem, np.full(self.count, np.nan)
+        x, weights = point.x.astype(problem.dtype), multipliers * self._functions.signs
+        if self._functions.has_derivative and self.count:
+            program = Programs.of_the_call().jit(_weigh_values, tuple(self._moving))
+            found = program(problem, x, weights.astype(problem.dtype), [*self._moving.values()])
+            slopes = np.concatenate([np.ravel(np.asarray(part, float)) for part in found])
+        unknown = np.flatnonzero(np.isnan(slopes))
+        for entry in unknown if problem.host or len(unknown) <= MOST_DENSE else ():
+            slopes[entry] = weights @ self._take_difference(x, entry)
+        return slopes
+
+    def _take_difference(self, x: np.ndarray, entry: int) -> np.ndarray:
+        place = int(np.searchsorted(self._starts, entry, "right")) - 1
+        (leaf, old), j, sides = [*self._moving.items()][place], entry - self._starts[place], []
+        for sign in (1, -1):
+            new = old.copy()
+            new.flat[j] += sign * self._functions.noise ** (1 / 3) * (abs(old.flat[j]) or 1)
+            problem = _with_leaves(self._problem, {leaf: _like(self._leaves[leaf], new)})
+            evaluate = host.evaluate if problem.host else Programs.of_the_call().jit(calls.answer)
+            sides.append(np.append(np.hstack(evaluate(problem, x[None]).scores), new.flat[j]))
+        change = sides[0].astype(float) - sides[1]
+        return change[:-1] / change[-1]
+
+    def unflatten(self, rows: np.ndarray) -> PyTree:
+        parts = dict(zip(self._moving, np.split(rows, self._starts[1:-1], 1), strict=False))
+
+        def shape(i: int, leaf: PyTree) -> np.ndarray | None:
+            size = len(rows), *np.shape(leaf)
+            found = parts[i].reshape(size) if i in parts else np.full(size, np.nan)
+            return found.astype(self._problem.dtype)
+
+        return self._tree.unflatten(
+            shape(i, a) if _is_number(a) else None for i, a in enumerate(self._leaves)
+        )
+
+
+def _is_number(leaf: object) -> bool:
+    is_array = isinstance(leaf, np.ndarray | np.generic | Array | int | float)
+    return is_array and getattr(getattr(leaf, "dtype", np.dtype(float)), "kind", "") in (
+        "b",
+        "i",
+        "u",
+        "f",
+    )
+
+
+def _like(old: PyTree, new: np.ndarray) -> PyTree:
+    return new.item() if isinstance(old, int | float) else new

@@ -1,0 +1,153 @@
+"""The best points that the local searches have found so far, and the search for a front's ends."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from moga_jax.refinement import goals
+from moga_jax.refinement.functions import OutOfBudget, Point
+from moga_jax.refinement.goals import Goal
+from moga_jax.refinement.solver import Solver
+
+_TILTS = (1e-2, 1e-4, 1e-6, 1e-13)
+_FAR = 10  # ranges; an end that still moves so far in the last stage is a pole
+
+
+class Front:
+    """Feasible points of which none dominates another. Their "places" are their objectives as
+    shares of the front's range."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.region = solver, solver.functions.region
+        self.points: list[Point] = []
+        self.f = np.zeros((0, len(solver.extent)))
+        self.resolution = max(2.5e-7, 50 * solver.functions.noise)  # nearer places count as one
+        self._ends = np.full(len(solver.extent), np.inf)  # the best values after `find_ends`
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.f / self.solver.extent
+
+    def locate(self, point: Point) -> np.ndarray:
+        return self.solver.get_f(point) / self.solver.extent
+
+    def holds(self, point: Point | None) -> bool:
+        return point in self.points
+
+    def add(self, point: Point) -> Point | None:
+        """Take a point in if it is feasible, and give what `insert` gives."""
+        return self.insert(point) if self.solver.is_feasible(point) else None
+
+    def insert(self, point: Point) -> Point | None:
+        """Take a point in, and give it or the one that already stands for it. Gives None if it is
+        dominated."""
+        gaps = self.places - self.locate(point)
+        is_near = np.abs(gaps).max(1) <= self.resolution
+        for twin in (self.points[i] for i in np.flatnonzero(is_near)):
+            if twin.converged or not point.converged:
+                return twin
+        # A lead that rounding could explain is none, against a real loss in another objective.
+        rounding = 4 * self.solver.functions.noise * np.abs(self.locate(point))
+        if ((gaps <= rounding).all(1) & ~is_near).any():
+            return None
+        stays = ~is_near & (gaps < -rounding).any(1)
+        self.points = [*(p for p, kept in zip(self.points, stays, strict=True) if kept), point]
+        self.f = np.vstack([self.f[stays], self.solver.get_f(point)])
+        return point
+
+    def search(self, goal: Goal, start: Point) -> Point:
+        """Solve a goal. If an objective has no weight in the solution, that one is improved too."""
+        found, extent = self._solve(goal, start), self.solver.extent
+        if found.converged and found.multipliers is not None:
+            weights = found.multipliers[: len(extent)] * extent
+            if weights.min() <= self.solver.tolerance * weights.max():
+                better = self._untilt(goal, found)[-1]
+                old, new = goal.measure(np.array([*map(self.solver.get_f, (found, better))]))
+                return better if better.converged and new <= old + self.resolution else found
+        return found
+
+    def aim(self, place: np.ndarray, start: Point) -> Point:
+        """Search for the point on the diagonal through a place."""
+        return self.search(goals.aim_at(place * self.solver.extent, self.solver.extent), start)
+
+    def is_behind(self, point: Point) -> bool:
+        """Whether a point dominates one of the front, or lies beyond an end, or lies well ahead of
+        the tangent at the nearest."""
+        gaps = self.locate(point) - self.places
+        if not self.points or (gaps >= -self.resolution).all(1).any():
+            return not self.points
+        if (gaps <= 0).all(1).any() or (gaps < 0).all(0).any():
+            return True
+        nearest = int((gaps**2).sum(1).argmin())
+        if (multipliers := self.points[nearest].multipliers) is None:
+            return True
+        normal, gap = multipliers[: gaps.shape[1]] * self.solver.extent, gaps[nearest]
+        return bool(-normal @ gap > 0.2 * np.linalg.norm(normal) * np.linalg.norm(gap))
+
+    def has_new_ends(self) -> bool:
+        return bool((self.f.min(0) < self._ends - 10 * self.resolution * self.solver.extent).any())
+
+    def mix(self, points: Sequence[Point], weights: np.ndarray) -> Point:
+        """Evaluate the weighted mean of some points. Only those count that have the discrete values
+        of the heaviest."""
+        first = points[int(np.argmax(weights))]
+        kind = self.region.get_discrete(first.x)
+        weights = np.maximum(weights, 0) * [self.region.get_discrete(p.x) == kind for p in points]
+        if np.count_nonzero(weights) == 1:
+            return first
+        weights /= weights.sum()
+        step = (weights @ [point.x - first.x for point in points])[self.region.free]
+        found = self.solver.functions.evaluate(self.region.project(self.region.move(first.x, step)))
+        if all(point.multipliers is not None for point in points):
+            found.multipliers = weights @ np.array([point.multipliers for point in points])
+        return found if np.isfinite(found.values).all() else first
+
+    def find_ends(self, starts: Sequence[Point]) -> None:
+        """Add the best point of each objective, and beyond two objectives the best of all but each.
+        The objectives then get the scale of the true range."""
+        solver, eye = self.solver, np.eye(len(self.solver.extent))
+        for _ in range(3):
+            before, weights = solver.extent, np.vstack([eye, 1 - eye]) if len(eye) > 2 else eye
+            are_finite = [self._find_end(goals.minimise_sum(w / before), starts) for w in weights]
+            if not self.points:
+                return
+            self._ends, span = self.f.min(0), np.ptp(self.f, axis=0)
+            solver.extent = np.where(span > 10 * self.resolution * before, span, before)
+            if not all(are_finite) or np.abs(np.log10(solver.extent / before)).max() < 1:
+                return
+
+    def _find_end(self, goal: Goal, starts: Sequence[Point]) -> bool:
+        """Add the solution of a weighted sum, and tell whether it has one. On the way to a pole,
+        the front ends where it has become steep."""
+        solver = self.solver
+        known = [*self.points, *filter(solver.is_feasible, starts)] or [*starts]
+        f = np.array([*map(solver.get_f, known)])
+        start = known[np.argmin(goal.tilted(_TILTS[1], solver.extent, f[0]).measure(f))]
+        path = self._untilt(goal, start)
+        is_finite = len(path) < 2 or (self.locate(path[-1]) - self.locate(path[-2])).max() < _FAR
+        self.add(path[-1] if is_finite else path[0])
+        self.add(path[0])
+        return is_finite
+
+    def _untilt(self, goal: Goal, start: Point) -> list[Point]:
+        """Of a goal's solutions, approach one that none dominates: give every objective a little
+        weight, and take that away by stages. Gives the solution of each stage."""
+        path, solver = [start], self.solver
+        for tilt in _TILTS:
+            found = self._solve(goal.tilted(tilt, solver.extent, solver.get_f(path[-1])), path[-1])
+            move = np.abs(self.locate(found) - self.locate(path[-1])).max()
+            if move <= self.resolution and len(path) > 1:
+                break
+            path.append(found)
+            if not (found.converged or solver.functions.is_dense):
+                break
+        return path[1:]
+
+    def _solve(self, goal: Goal, start: Point) -> Point:
+        if self.solver.functions.budget.is_spent:
+            raise OutOfBudget
+        found = self.solver.solve(goal, start)
+        if self.solver.functions.budget.is_spent:
+            self.add(found)
+            raise OutOfBudget
+        return found

@@ -1,0 +1,289 @@
+"""The user's functions and their derivatives at single points, within a budget."""
+
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from moga_jax.backend import Function, PyTree, context
+from moga_jax.backend.reuse import Ready
+from moga_jax.evaluation import calls
+from moga_jax.evaluation.calls import Answer
+from moga_jax.evaluation.evaluator import Evaluator
+from moga_jax.evaluation.host import HostEvaluator
+from moga_jax.evaluation.programs import Programs
+from moga_jax.gradient.derivatives import NoDerivative, derivative
+from moga_jax.model import Members, Problem, Scores, stacking
+from moga_jax.model.problem import named
+from moga_jax.refinement.penalty import Penalty
+from moga_jax.refinement.region import Region, fit_slopes
+
+MOST_DENSE = 200  # free variables, beyond which no Jacobian or Hessian is formed
+
+
+class OutOfBudget(Exception):
+    """No evaluation or no time is left."""
+
+
+@dataclasses.dataclass
+class Budget:
+    """What may be spent, and what has been. Compilation takes none of the time."""
+
+    most_evaluations: float = math.inf
+    most_seconds: float = math.inf
+    limits_gradients: bool = False  # whether a differentiated point counts as an evaluation
+    evaluations: int = 0
+    gradients: int = 0
+    is_spent: bool = False
+    halt: threading.Event = dataclasses.field(default_factory=threading.Event)
+    started: float = dataclasses.field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def check(self, evaluations: int = 0, gradients: int = 0) -> None:
+        """Raise `OutOfBudget` unless so many more calls fit."""
+        total = self.evaluations + evaluations
+        total += (self.gradients + gradients) * self.limits_gradients
+        if total > self.most_evaluations or self.seconds >= self.most_seconds or self.halt.is_set():
+            self.is_spent = True
+            raise OutOfBudget
+
+
+@dataclasses.dataclass(eq=False)
+class Point:
+    """A point that has been evaluated."""
+
+    x: np.ndarray  # (n,)
+    values: np.ndarray  # the objectives signed for minimising, the inequalities, the equalities
+    aux: PyTree = None  # with a leading axis of length 1
+    jacobian: np.ndarray | None = None  # (values, free variables), where NaN is not known yet
+    multipliers: np.ndarray | None = None  # (values,) once a solver has ended here
+    converged: bool = False
+
+
+def _compute_values(problem: Problem, x: Array) -> tuple[Array, PyTree]:
+    found = calls.answer(problem, x[None])
+    values = jnp.concatenate(found.scores, 1)[0]
+    return values, (values, found.aux)
+
+
+def _linearise(problem: Problem, x: Array) -> tuple[Array, PyTree]:
+    return derivative(lambda x: _compute_values(problem, x), x)
+
+
+def _descend(problem: Problem, x: Array, penalty: Penalty, signs: Array) -> tuple[Array, PyTree]:
+    def weighted(x: Array) -> tuple[Array, PyTree]:
+        values, kept = _compute_values(problem, x)
+        return lax.stop_gradient(penalty.weigh(values * signs, jnp)) @ (values * signs), kept
+
+    return derivative(weighted, x)
+
+
+class Functions:
+    """Evaluates and differentiates a problem. JAX's derivative is compiled once, and finite
+    differences stand in where there is none, or where it is not finite."""
+
+    def __init__(
+        self, problem: Problem, seen: np.ndarray, budget: Budget, differentiates: bool = True
+    ) -> None:
+        """The points that a search has `seen` show the size of the variables."""
+        self.problem, self.region, self.budget = problem, Region(problem.space, seen), budget
+        self._evaluator = None
+        if problem.host:
+            self._evaluator = Evaluator.of(problem) or HostEvaluator(problem)
+        self.is_dense = len(self.region.free) <= MOST_DENSE
+        self.has_derivative = differentiates and not problem.host
+        self.noise = self.region.rounding  # of a value, as a share of its size
+        self._program: Callable[..., PyTree] | None = None
+
+    def start(self, x: np.ndarray, known: Members | None = None, aux: PyTree = None) -> list[Point]:
+        """Evaluate the rows of `x` whatever the budget, unless their scores are `known`."""
+        self.first_x = x[0].astype(self.region.dtype)
+        if not self._evaluator:
+            found = self.compile()
+        elif known is None:
+            found = self._call_host(x)
+        else:
+            found = Answer(Scores(*known[1:]))
+        f, ineq, eq = (part.shape[1] for part in found.scores)
+        self.n_objectives, self.names = f, found.names
+        self.equal = np.arange(f + ineq + eq) >= f + ineq
+        self.signs = np.ones(len(self.equal))
+        self.signs[:f] = named(self.problem, found.names).space.signs(f)
+        if known is not None:
+            points = self._read(x, Answer(Scores(*known[1:]), aux))
+        elif self._evaluator:
+            points = self._read(x, found)
+        else:
+            points = [self._call_compiled(row) for row in x]
+        values = np.array([point.values for point in points])
+        with np.errstate(over="ignore"):
+            is_single = (values.astype(np.float32) == values).all(0)
+        if (is_single & (values != np.round(values, 3)).any(0)).any():
+            self.noise = float(np.finfo(np.float32).eps)  # it works in float32 inside
+        return points
+
+    @property
+    def slope_noise(self) -> float:
+        """The error of a derivative, as a share of its size."""
+        return self.noise if self.has_derivative else self.noise**0.5
+
+    def evaluate(self, x: np.ndarray) -> Point:
+        """Evaluate one point. Where JAX has the Jacobian, it comes along."""
+        is_linearised = self.has_derivative and self.is_dense
+        self.budget.check(not is_linearised, is_linearised)
+        return self._evaluate_all(x[None])[0] if self._evaluator else self._call_compiled(x)
+
+    def differentiate(self, point: Point) -> np.ndarray:
+        """Give the Jacobian of the values in the free variables. An entry that not even finite
+        differences can tell is NaN."""
+        if point.jacobian is None and self.has_derivative:
+            again = self.evaluate(point.x)
+            point.jacobian, point.aux = again.jacobian, again.aux
+        elif point.jacobian is None:
+            point.jacobian = np.full((len(point.values), len(self.region.free)), np.nan)
+        if (unknown := ~np.isfinite(point.jacobian)).any():
+            found = self._take_differences(point, np.flatnonzero(unknown.any(0)))
+            point.jacobian = np.where(unknown, found, point.jacobian)
+        return point.jacobian
+
+    def descend(self, x: np.ndarray, penalty: Penalty) -> tuple[Point, np.ndarray]:
+        """Evaluate one point and the gradient of a penalty function there, by one backward pass."""
+        if not self.has_derivative:
+            point = self.evaluate(x)
+            gradient = np.full(len(self.region.free), np.nan)
+        else:
+            self.budget.check(gradients=1)
+            point, gradient = self._call_descend(x, penalty)
+            self.budget.gradients += 1
+        unknown = np.flatnonzero(~np.isfinite(gradient))
+        # Differences in all of a network's weights would take longer than the whole search.
+        is_affordable = len(unknown) <= MOST_DENSE or not self.has_derivative
+        if len(unknown) and is_affordable and np.isfinite(point.values).all():
+            found = penalty.weigh(point.values) @ self._take_differences(point, unknown)
+            gradient[unknown] = found[unknown]
+        return point, gradient
+
+    def _take_differences(self, point: Point, columns: np.ndarray) -> np.ndarray:
+        region, free = self.region, self.region.free
+        base, around = region.make_stencil(point.x, self.noise**0.5, columns)
+        rows = around if base is point.x else np.vstack([around, base])
+        values = np.array([found.values for found in self._evaluate_all(rows)])
+        values = values.reshape(len(rows), len(point.values))
+        changes = values[: len(around)] - (point.values if base is point.x else values[-1])
+        steps = (around - base)[:, free]
+        if (failed := ~np.isfinite(changes).all(1)).any() and not len(region.limit):
+            other = region.move(base, -steps[failed])  # the function may end between the points
+            steps[failed] = (other - base)[:, free]
+            changes[failed] = [found.values - point.values for found in self._evaluate_all(other)]
+            failed = ~np.isfinite(changes).all(1)
+        slopes = fit_slopes(steps[~failed], changes[~failed], region.get_unit(point.x))
+        slopes[:, steps[failed].any(0)] = np.nan
+        return slopes
+
+    def _evaluate_all(self, x: np.ndarray) -> list[Point]:
+        self.budget.check(len(x))
+        if self._evaluator is None:
+            return [self._call_compiled(row, as_value=True) for row in x]
+        points = self._read(x, self._call_host(x)) if len(x) else []
+        if self._evaluator.skipped:
+            self.budget.is_spent = True
+            raise OutOfBudget
+        return points
+
+    def _call_host(self, x: np.ndarray) -> Answer:
+        assert self._evaluator is not None
+        before = self._evaluator.evaluations
+        try:
+            return self._evaluator.evaluate(x.astype(self.region.dtype))
+        finally:
+            self.budget.evaluations += self._evaluator.evaluations - before
+
+    def _read(self, x: np.ndarray, found: Answer) -> list[Point]:
+        values = np.hstack(found.scores) * self.signs
+        return [Point(x[i], values[i], stacking.rows_of(found.aux, [i])) for i in range(len(x))]
+
+    def _call_compiled(self, x: np.ndarray, as_value: bool = False) -> Point:
+        assert self._program is not None
+        if self.has_derivative and self.is_dense and not as_value:
+            self.budget.gradients += 1
+        else:
+            self.budget.evaluations += 1
+        if self.has_derivative and not self.is_dense:
+            return self._call_descend(x, self._no_penalty)[0]
+        slopes, (values, aux) = self._program(self._placed, x.astype(self.region.dtype))
+        point = Point(x, np.asarray(values) * self.signs, aux)
+        if self.has_derivative:
+            point.jacobian = np.asarray(slopes)[:, self.region.free] * self.signs[:, None]
+        return point
+
+    def _call_descend(self, x: np.ndarray, penalty: Penalty) -> tuple[Point, np.ndarray]:
+        assert self._program is not None
+        inputs = self._round(x, penalty, self.signs)
+        gradient, (values, aux) = self._program(self._placed, *inputs)
+        point = Point(x, np.asarray(values) * self.signs, aux)
+        return point, np.asarray(gradient, float)[self.region.free]
+
+    def _round(self, *inputs: PyTree) -> PyTree:
+        dtype = self.region.dtype
+        return jax.tree.map(lambda a: a if a.dtype == bool else a.astype(dtype), inputs)
+
+    def compile(self) -> Answer:
+        """Compile the one program that is needed, and give the shapes of the functions' answer."""
+        started, programs = time.perf_counter(), Programs.of_the_call()
+        problem = self._placed = jax.device_put(self.problem)
+        x = np.zeros(problem.n_var, problem.dtype)
+        shapes: Answer = programs.jit(calls.answer).jitted.eval_shape(problem, x[None], None)
+        f, ineq, eq = (part.shape[1] for part in shapes.scores)
+        self._no_penalty = Penalty.blank(f, ineq + eq)
+
+        def prepare(function: Function, *inputs: PyTree) -> Callable[..., PyTree]:
+            def make() -> Callable[..., PyTree]:
+                ready = programs.jit(function).ready(problem, x, *inputs)
+                if isinstance(ready, Ready):
+                    context.interruptibly(lambda: ready.compile(problem, x, *inputs))
+                return ready
+
+            leaves, tree = jax.tree.flatten(problem)
+            return programs.remember((function, tree, *map(jax.typeof, leaves)), make)
+
+        try:
+            if not self.has_derivative:
+                self._program = prepare(_compute_values)
+            elif self.is_dense:
+                self._program = prepare(_linearise)
+            else:
+                more = self._round(self._no_penalty, np.ones(f + ineq + eq))
+                self._program = prepare(_descend, *more)
+        except NoDerivative:
+            self._program, self.has_derivative = prepare(_compute_values), False
+        self.budget.started += time.perf_counter() - started
+        return shapes
+
+    def make_members(self, points: Sequence[Point]) -> Members:
+        """Give the points with their scores as the user's functions return them."""
+        dtype, first = self.region.dtype, int((~self.equal).sum())
+        values = np.reshape([point.values for point in points], (-1, len(self.signs))) * self.signs
+        x = np.reshape([point.x for point in points], (-1, self.problem.n_var)).astype(dtype)
+        values = values.astype(dtype)
+        return Members._make((x, *np.split(values, [self.n_objectives, first], 1)))
+
+    def stack_aux(self, points: Sequence[Point]) -> PyTree:
+        """Give the points' extra outputs. Those of a host function are the evaluations' numbers."""
+        if not (points and self.problem.has_aux):
+            return None
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *(point.aux for point in points))
+
+    def collect_aux(self, points: Sequence[Point]) -> PyTree:
+        """Give the points' extra outputs as the user's function has returned them."""
+        aux = self.stack_aux(points)
+        is_numbered = isinstance(self._evaluator, HostEvaluator) and aux is not None
+        return self._evaluator.get_aux(aux) if is_numbered else aux

@@ -1,0 +1,83 @@
+"""Ending a run that has a `GradientSearch` with the refinement of its front."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moga_jax.backend import PyTree
+from moga_jax.engine import features, survival
+from moga_jax.engine.task import Task
+from moga_jax.engine.wrappers import equalities
+from moga_jax.kernels.ranking.crowding import crowding
+from moga_jax.kernels.ranking.elitism import first_rank_cap
+from moga_jax.model import Members, Problem, Settings, Space, State, limits, stacking
+from moga_jax.model.state import elite_of
+from moga_jax.refinement.functions import Budget, Functions
+from moga_jax.refinement.tracing import Tracer
+
+
+def is_refined(task: Task) -> bool:
+    search = task.options.local_search
+    return search is not None and search.final_steps > 0 and not task.problem.stochastic
+
+
+def compile_ahead(task: Task) -> None:
+    with task.programs.active():
+        Functions(task.inputs[0], np.zeros((1, task.problem.n_var)), Budget()).compile()
+
+
+def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> State:
+    """Give the state with an exact front, of as many points as rank 1 may have."""
+    state, options = jax.device_get(state), task.inputs[1]
+    elite, first = elite_of(state), 0 if state.archive is None else len(state.x)
+    rows = np.flatnonzero((elite.rank == 1) & np.isfinite(elite.f).all(1))
+    if not len(rows):
+        return state
+    budget.most_evaluations = features.evaluations_left(options, state)
+    options, count = equalities.scaled(options, state), len(elite.x)
+    if state.archive is None:
+        count = max(int(first_rank_cap(options.pareto_fraction, count)), len(rows))
+    tolerance = np.r_[
+        np.broadcast_to(options.tolerance.ineq, (1, elite.ineq.shape[1]))[0],
+        np.broadcast_to(options.tolerance.eq, (1, elite.eq.shape[1]))[0],
+    ]
+    with task.programs.active():
+        functions, known = (
+            Functions(problem, state.x, budget),
+            Members(*(a[rows] for a in elite[:4])),
+        )
+        aux = stacking.rows_of(state.aux, first + rows)
+        starts = functions.start(np.asarray(known.x, float), known, aux)
+        tracer = Tracer(functions, starts, min(count, limits.REFINED), tolerance)
+        tracer.trace(int(options.local_search.final_steps))
+    state = state._replace(
+        evaluations=state.evaluations + np.int32(budget.evaluations),
+        gradient_evaluations=state.gradient_evaluations + np.int32(budget.gradients),
+    )
+    if not (found := tracer.conclude()):
+        return state
+    # Copies take the other rows of rank 1. The worst members make way for a longer front.
+    front = [found[i % len(found)] for i in range(max(len(found), int((elite.rank == 1).sum())))]
+    others = np.flatnonzero(elite.rank > 1)[: len(elite.x) - len(front)]
+
+    def replace(old: np.ndarray, new: np.ndarray, first: int = 0) -> np.ndarray:
+        return np.concatenate([old[:first], new.astype(old.dtype), old[first + others]])
+
+    members = jax.tree.map(replace, Members.of(elite), functions.make_members(front))
+    rank = replace(np.asarray(elite.rank), np.ones(len(front)))
+    rows = np.r_[np.setdiff1d(np.arange(len(rank)), others), others].astype(np.int32)
+    bare = state._replace(aux=None)
+    new = task.programs.jit(_with_front)(problem.space, options, bare, members, rank, rows)
+    aux: PyTree = jax.tree.map(
+        lambda *pair: replace(*pair, first), state.aux, functions.stack_aux(front)
+    )
+    converged = np.pad([point.converged for point in front], (0, len(others)))
+    return new._replace(aux=aux, converged=converged)
+
+
+def _with_front(
+    space: Space, options: Settings, state: State, members: Members, rank: Array, rows: Array
+) -> State:
+    distance, order = crowding(members.f, rank.astype(members.f.dtype)), jnp.arange(len(rank))
+    return survival.with_elite(space, options, state, members, rank, distance, order, rows)
