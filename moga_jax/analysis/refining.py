@@ -14,7 +14,7 @@ from moga_jax.model import Problem, limits, outline, stacking, validation
 from moga_jax.ranking import crowding_distance
 from moga_jax.reading.settings import checked_pair
 from moga_jax.refinement.functions import Budget, Functions, Point
-from moga_jax.refinement.tracing import STEPS, Tracer, describe
+from moga_jax.refinement.tracing import Tracer, describe
 from moga_jax.results.batch import Front
 from moga_jax.results.result import Population, Result, no_result
 from moga_jax.run.launch import keeping
@@ -27,7 +27,7 @@ def refine(
     result: Result | Front,
     points: int = 100,
     *,
-    steps: int = STEPS,
+    steps: int | None = None,
     max_evaluations: int | None = None,
     max_time: float | None = None,
 ) -> Result:
@@ -40,7 +40,8 @@ def refine(
         problem: What was optimised. Its `args`, bounds and constraints may have changed since.
         result: A result, or the merged front of a batch. Its points are evaluated again.
         points: How many to return. A front that consists of fewer gives those.
-        steps: The most iterations of each local search.
+        steps: The most iterations of each local search. The default is 300, or 5,000 beyond 200
+            variables.
         max_evaluations: The most points to evaluate or differentiate in this call.
         max_time: The most seconds for this call, without compilation.
 
@@ -56,7 +57,8 @@ def refine(
     """
     x = read_points("refine", problem, result)
     points = validation.whole("points", points, 1, limits.REFINED)
-    steps, budget = validation.whole("steps", steps, 1), Budget(limits_gradients=True)
+    steps = None if steps is None else validation.whole("steps", steps, 1)
+    budget = Budget(limits_gradients=True)
     if max_evaluations is not None:
         budget.most_evaluations = validation.whole("max_evaluations", max_evaluations, 0)
         if budget.most_evaluations < len(x):

@@ -15,9 +15,10 @@ from moga_jax.evaluation.workers import pool
 from moga_jax.gradient.derivatives import derivative
 from moga_jax.model import Problem, objectives, validation
 from moga_jax.refinement import goals
-from moga_jax.refinement.functions import MOST_DENSE, Budget, Functions, Point
+from moga_jax.refinement.functions import Budget, Functions, Point
+from moga_jax.refinement.region import MOST_DENSE
 from moga_jax.refinement.solver import Solver
-from moga_jax.refinement.tracing import STEPS, make_solver
+from moga_jax.refinement.tracing import make_solver
 from moga_jax.results.result import Result
 
 _GROWTH = 1.2  # of a slope over half the way to an end, beyond which it has no limit there
@@ -52,7 +53,7 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
         functions = Functions(problem, x, Budget())
         points, slopes = functions.start(functions.region.admit(x)), _ArgumentSlopes(functions)
         index, claims = _find_objective(objective, functions), getattr(exact, "converged", None)
-        solver = make_solver(functions, points, STEPS)
+        solver = make_solver(functions, points)
         places = np.array([solver.get_f(point) for point in points]) / solver.extent
 
         def measure(place: np.ndarray, start: Point) -> np.ndarray:

@@ -26,7 +26,7 @@ from moga_jax.refinement.front import Front
 from moga_jax.refinement.functions import Budget, Functions, OutOfBudget, Point
 from moga_jax.refinement.goals import Goal
 from moga_jax.refinement.solver import Solver
-from moga_jax.refinement.tracing import STEPS, make_solver
+from moga_jax.refinement.tracing import make_solver
 from moga_jax.results.result import Result
 from moga_jax.results.tables import objective_names
 from moga_jax.run.minimize import minimize
@@ -140,9 +140,7 @@ class _Search:
             smooth = Functions(scalar, result.population.x, budget)
             known = Members._make(part[:1] for part in result.population[:4])
             (start,) = smooth.start(np.asarray(known.x, float), known)
-            found = _polish(
-                make_solver(smooth, [start], STEPS), start, goals.minimise_sum(np.ones(1))
-            )
+            found = _polish(make_solver(smooth, [start]), start, goals.minimise_sum(np.ones(1)))
             x, converged = found.x[None], found.converged
         functions = Functions(self._problem, result.population.x, budget, method != "distance")
         (point,), names = functions.start(x), functions.names
@@ -154,7 +152,7 @@ class _Search:
             np.asarray(next(iter(given.values()))),
         )
         if method != "distance" and np.isfinite(point.values).all():
-            solver = make_solver(functions, [point], STEPS)
+            solver = make_solver(functions, [point])
             point = _polish(
                 solver, point, *_make_goals(method, vector.astype(float), solver.extent)
             )

@@ -63,7 +63,7 @@ def holds(rows: Rows, x: Array) -> Array:
     return (excess(rows, x) == 0).all(1)
 
 
-def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
+def project(rows: Rows, x: Array, lb: Array, ub: Array, origin: Array | None = None) -> Array:
     """Nearby points that meet the rows and the bounds, which broadcast against `x`.
 
     With a slack for each inequality, this projects onto equalities within a box. Newton's method
@@ -71,10 +71,11 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
     that is feasible already does not move. Check the answer with `holds`.
 
     Each variable gives way in proportion to its room. In the plain Euclidean metric, every repair
-    would lift all the variables that had found their bound off it again.
+    would lift all the variables that had found their bound off it again. A step of
+    descent needs that metric, though, and gets it by naming the feasible `origin` that it has left.
     """
     scaled = rows.matrix * rows.span[None]
-    weight = np.where(rows.equal, 0, _SLACK).astype(x.dtype)[None]
+    weight = jnp.where(rows.equal, 0, _SLACK).astype(x.dtype)[None]
     damping = 1e-5 if x.dtype == np.float32 else 1e-11
     solve = _solve
     if len(scaled) > max(2 * x.shape[1], _MOST_ELIMINATED):
@@ -105,11 +106,14 @@ def project(rows: Rows, x: Array, lb: Array, ub: Array) -> Array:
         free_slack = jnp.where(go, free_slack - t * slack_pull, free_slack)
         return free_x, free_slack, go[:, 0] & unmet(free_x), steps + 1
 
-    x = jnp.clip(x, lb, ub)
-    room = jnp.minimum(jnp.minimum(x - lb, ub - x) / rows.span[None], 0.5) + 1e-20
-    mobility = jnp.maximum(room / room.max(1, keepdims=True), 1e-3)
+    if origin is None:
+        x = origin = jnp.clip(x, lb, ub)
+        room = jnp.minimum(jnp.minimum(x - lb, ub - x) / rows.span[None], 0.5) + 1e-20
+        mobility = jnp.maximum(room / room.max(1, keepdims=True), 1e-3)
+    else:
+        mobility = jnp.ones_like(x)
     stride = mobility * rows.span[None]
-    slack = jnp.where(rows.equal[None], 0, -residual(rows, x) / _SLACK)
+    slack = jnp.where(rows.equal[None], 0, -residual(rows, origin) / _SLACK)
     start = (x, jnp.maximum(slack, 0), unmet(x), jnp.int32(0))
     free_x = lax.while_loop(lambda c: c[2].any() & (c[3] < _NEWTON_STEPS), newton, start)[0]
     return jnp.clip(free_x, lb, ub)

@@ -1,101 +1,90 @@
 """The method of multipliers with limited-memory BFGS, for a network's weights and the like."""
 
-import collections
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from moga_jax.refinement.functions import Point
-from moga_jax.refinement.goals import Goal
+from moga_jax.refinement.goals import Goal, Subproblem
 from moga_jax.refinement.penalty import Penalty
 from moga_jax.refinement.solver import Solver
 
-_ROUND = 50  # gradients, after which the multipliers change
-_SHARPNESS, _STIFFNESS = 10.0, 100.0
+_SHORTEST_ROUND, _LONGEST_ROUND = 50, 300  # gradients, after which the multipliers change
+_SHARPNESS, _STIFFNESS = 100.0, 100.0
 _LEAST_MULTIPLIER = 1e-9  # of a soft row, which could never come back from 0
-_MEMORY = 10
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# A search that is not converging ends once, at its pace, all its steps would gain less than this
+# share of the range, for so many rounds in a row.
+_LEAST_GAIN, _PATIENCE = 0.01, 2
 
 
 class FirstOrder(Solver):
+    """Needs one gradient for each step, and memory for a few dozen vectors."""
+
+    usual_steps = 5000
+
     def differentiate_one(self, point: Point, index: int) -> np.ndarray:
         penalty = Penalty.blank(len(self.extent), len(self.sizes))
         chosen = np.arange(len(point.values)) == index
         own = penalty.subproblem._replace(equal=chosen)
         multipliers = chosen + 1.0 * own.soft
         penalty = Penalty(own, multipliers, np.array([1, 1e-30]), np.zeros(()))
-        return self.functions.descend(point.x, penalty)[1]
+        return self.functions.pull_back(point, penalty)
 
     def iterate(self, goal: Goal, start: Point) -> None:
-        own, m = self.pose(goal), len(self.extent)
-        multipliers = 1.0 * own.soft
+        functions, own = self.functions, self.pose(goal)
+        if start.multipliers is not None:  # a constraint that pulls hard needs a stiffer penalty
+            pulls = np.abs(start.multipliers[len(self.extent) :])
+            own = own._replace(sizes=own.sizes / np.maximum(pulls * own.sizes, 1))
+        # It aims a little inside, since it comes from outside.
+        inside = own._replace(offset=own.offset - 10 * self.target * ~(own.soft | own.equal))
+        stiffness, one = np.array([_SHARPNESS, _STIFFNESS]), np.ones(())
+        penalty = Penalty(inside, self._guess_multipliers(own, start), stiffness, one)
+        search, target = functions.begin_search(start.x), self.target * (goal.tilt or 1)
+        point, spent, idle, last_miss, least_error = start, 0, 0, np.inf, np.inf
+        while spent < self.steps and not functions.budget.is_spent:
+            allowed = min(max(_SHORTEST_ROUND, spent // 2), _LONGEST_ROUND, self.steps - spent)
+            before = penalty.update(point.values)[0]
+            search, point, used = functions.descend(search, point, penalty, allowed, target)
+            (after, multipliers), spent = penalty.update(point.values), spent + used
+            rows, residual = inside.compute_rows(point.values), float(search.measure_residual())
+            gap = float(np.abs(multipliers) @ np.abs(rows - own.soft * rows[own.soft].max()))
+            miss, error = max(gap, inside.measure_violations(rows).max()), max(residual, gap)
+            is_feasible = self.meets(goal, point)
+            point = dataclasses.replace(
+                point,
+                multipliers=own.pull_back(multipliers),
+                converged=bool(is_feasible and error <= self.tolerance),
+            )
+            self.offer(point, own, error)
+            is_stalled = used < allowed and miss <= max(self.target, residual**2)
+            is_slow = (before - after) * self.steps < _LEAST_GAIN * used and error > least_error / 2
+            idle = (idle + 1) * is_slow
+            if is_feasible and (is_stalled or idle >= _PATIENCE):
+                return
+            if miss > max(last_miss / 4, residual):
+                if idle >= _PATIENCE and stiffness[1] >= 1e7:
+                    break
+                stiffness = np.minimum(4 * stiffness, 1e7)
+            multipliers[own.soft] = np.maximum(multipliers[own.soft], _LEAST_MULTIPLIER)
+            penalty = Penalty(inside, multipliers, stiffness, one)
+            last_miss, least_error = miss, min(least_error, error)
+        if not self.meets(goal, point):
+            self.offer(self._restore(inside, point), own, np.inf)
+
+    def _guess_multipliers(self, own: Subproblem, start: Point) -> np.ndarray:
+        multipliers, m = 1.0 * own.soft, len(self.extent)
         if start.multipliers is not None:
-            multipliers[m:] = start.multipliers[m:] * self.sizes
+            multipliers[m:] = start.multipliers[m:] * own.sizes
             if own.soft[:m].all():
                 multipliers[:m] = np.maximum(start.multipliers[:m] * self.extent, 1e-3)
         multipliers[own.soft] /= multipliers[own.soft].sum()
-        # It aims a little inside, since it comes from outside.
-        inset = 10 * self.target * ~(own.soft | own.equal)
-        inside = own._replace(offset=own.offset - inset)
-        penalty = Penalty(inside, multipliers, np.array([_SHARPNESS, _STIFFNESS]), np.ones(()))
-        point, spent, last_gap = start, 0, np.inf
-        while spent < self.steps:
-            allowed = min(max(_ROUND, spent // 2), self.steps - spent)
-            point, residual, used = self._minimise(penalty, point, allowed, goal.tilt or 1)
-            spent, multipliers = spent + used, penalty.update(point.values)[1]
-            rows = inside.compute_rows(point.values)
-            gap = float(np.abs(multipliers) @ np.abs(rows - own.soft * rows[own.soft].max()))
-            error, is_feasible = max(residual, gap), self.is_feasible(point)
-            is_solved = bool(is_feasible and error <= self.tolerance)
-            point = dataclasses.replace(
-                point, multipliers=own.pull_back(multipliers), converged=is_solved
-            )
-            self.offer(point, own, error)
-            miss = max(gap, inside.measure_violations(rows).max())
-            if is_feasible and miss <= max(self.target, residual**2) and used < allowed:
-                break
-            growth = 4 if miss > max(last_gap / 4, residual) else 1
-            multipliers[own.soft] = np.maximum(multipliers[own.soft], _LEAST_MULTIPLIER)
-            stiffness = np.minimum(growth * penalty.stiffness, 1e7)
-            penalty, last_gap = Penalty(inside, multipliers, stiffness, np.ones(())), miss
-        if not self.is_feasible(point) or goal.measure(self.get_f(point)) == np.inf:
-            depth = inside.measure_violations(inside.compute_rows(point.values)) * (inset > 0)
-            inside = inside._replace(offset=inside.offset - depth / 10)
-            penalty = Penalty(inside, 1.0 * own.soft, np.ones(2), np.zeros(()))
-            restored = self._minimise(penalty, point, _ROUND, 0)[0]
-            self.offer(dataclasses.replace(restored, multipliers=point.multipliers), own, np.inf)
+        return multipliers
 
-    def _minimise(
-        self, penalty: Penalty, start: Point, gradients: int, share: float
-    ) -> tuple[Point, float, int]:
-        """Lower a penalty function until its gradient is this `share` of the target. Gives the best
-        point, its gradient's largest entry within the constraints, and the gradients taken."""
-        from scipy.optimize import Bounds, minimize
-
-        region, free = self.functions.region, self.functions.region.free
-        unit = region.get_unit(start.x)
-        low, high = ((side[free] - start.x[free]) / unit for side in (region.lb, region.ub))
-        best, lowest, slope, at, used = start, np.inf, np.full(len(free), np.nan), 0 * unit, 0
-
-        def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best, lowest, slope, at, used
-            x, used = region.move(start.x, z * unit), used + 1
-            point, gradient = self.functions.descend(x, penalty)
-            value = float(penalty.update(point.values)[0])
-            if not np.isfinite(value):
-                return lowest + 1 + abs(lowest), np.zeros(len(z))
-            if value <= lowest + 4 * self.functions.noise * abs(value):
-                best, lowest, slope, at = point, value, gradient * unit, z.copy()
-            return value, np.nan_to_num(gradient * unit, posinf=0, neginf=0)
-
-        def project(z: np.ndarray) -> np.ndarray:
-            if not len(region.limit):
-                return np.clip(z, low, high)
-            return (region.project(region.move(start.x, z * unit)) - start.x)[free] / unit
-
-        options = {"maxfun": gradients, "maxcor": _MEMORY, "ftol": 0, "gtol": share * self.target}
-        bounds = Bounds(low, high) if np.isfinite([low, high]).any() else None
-        minimize(objective, 0 * unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        residual = np.abs(project(at - slope) - at).max()
-        return best, float(np.nan_to_num(residual, nan=np.inf)), used
+    def _restore(self, own: Subproblem, point: Point) -> Point:
+        """Move a point that misses its constraints to a little within them."""
+        depth = own.measure_violations(own.compute_rows(point.values)) * ~own.equal
+        inside = own._replace(offset=own.offset - depth / 10)
+        penalty = Penalty(inside, 1.0 * own.soft, np.ones(2), np.zeros(()))
+        search = self.functions.begin_search(point.x)
+        found = self.functions.descend(search, point, penalty, _SHORTEST_ROUND, 0)[1]
+        return dataclasses.replace(found, multipliers=point.multipliers, converged=False)

@@ -100,7 +100,9 @@ class Front:
         found = self.solver.functions.evaluate(self.region.project(self.region.move(first.x, step)))
         if all(point.multipliers is not None for point in points):
             found.multipliers = weights @ np.array([point.multipliers for point in points])
-        return found if np.isfinite(found.values).all() else first
+        # Between two trained networks there may be a ridge, from which training begins again.
+        is_ridge = (self.locate(found) > self.locate(first)).all() and not first.converged
+        return found if np.isfinite(found.values).all() and not is_ridge else first
 
     def find_ends(self, starts: Sequence[Point]) -> None:
         """Add the best point of each objective, and beyond two objectives the best of all but each.

@@ -1,10 +1,13 @@
 """The user's functions and their derivatives at single points, within a budget."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 import threading
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +24,12 @@ from moga_jax.evaluation.programs import Programs
 from moga_jax.gradient.derivatives import NoDerivative, derivative
 from moga_jax.model import Members, Problem, Scores, stacking
 from moga_jax.model.problem import named
+from moga_jax.refinement import lbfgs
 from moga_jax.refinement.penalty import Penalty
-from moga_jax.refinement.region import Region, fit_slopes
+from moga_jax.refinement.region import MOST_DENSE, Region, fit_slopes
 
-MOST_DENSE = 200  # free variables, beyond which no Jacobian or Hessian is formed
+T = TypeVar("T")
+_ROUNDINGS = 32  # that a value may be off
 
 
 class OutOfBudget(Exception):
@@ -47,6 +52,11 @@ class Budget:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
+
+    @property
+    def gradients_left(self) -> float:
+        left = self.most_evaluations - self.evaluations - self.gradients
+        return left if self.limits_gradients else math.inf
 
     def check(self, evaluations: int = 0, gradients: int = 0) -> None:
         """Raise `OutOfBudget` unless so many more calls fit."""
@@ -79,12 +89,50 @@ def _linearise(problem: Problem, x: Array) -> tuple[Array, PyTree]:
     return derivative(lambda x: _compute_values(problem, x), x)
 
 
-def _descend(problem: Problem, x: Array, penalty: Penalty, signs: Array) -> tuple[Array, PyTree]:
-    def weighted(x: Array) -> tuple[Array, PyTree]:
-        values, kept = _compute_values(problem, x)
-        return lax.stop_gradient(penalty.weigh(values * signs, jnp)) @ (values * signs), kept
+class Descent(NamedTuple):
+    """Where a search for the least of a penalty function stands."""
 
-    return derivative(weighted, x)
+    search: lbfgs.Search
+    found: tuple[Array, PyTree]  # the values and the extra outputs at its best point
+    gradient: Array  # (n,) there, in which NaN and inf are left as they are
+    count: Array  # of the gradients that it has taken
+
+
+def _descend(
+    problem: Problem,
+    search: lbfgs.Search,
+    domain: lbfgs.Domain,
+    penalty: Penalty,
+    signs: Array,
+    limits: tuple[Array, Array],
+) -> Descent:
+    """The `limits` are the most gradients, and the residual at which to end."""
+
+    def weigh(x: Array) -> tuple[Array, PyTree]:
+        values, found = _compute_values(problem, x)
+        value, weights = lax.stop_gradient(penalty.weigh(values * signs, jnp))
+        noise = _ROUNDINGS * jnp.finfo(x.dtype).eps * (jnp.abs(weights * values).sum() + abs(value))
+        return (weights * values * signs).sum(), (value, noise, found)
+
+    def step(old: Descent) -> Descent:
+        gradient, (value, noise, found) = derivative(weigh, old.search.trial)
+        search, is_best = lbfgs.advance(
+            old.search, lbfgs.Evaluation(value, gradient, noise), domain
+        )
+        keep = functools.partial(jnp.where, is_best | (old.count == 0))
+        return Descent(search, *jax.tree.map(keep, (found, gradient), old[1:3]), old.count + 1)
+
+    def goes_on(now: Descent) -> Array:
+        return (now.count < limits[0]) & now.search.goes_on(limits[1])
+
+    shapes = jax.eval_shape(_compute_values, problem, search.x)[1]
+    start = Descent(search, jax.tree.map(jnp.zeros_like, shapes), search.x, jnp.int32(0))
+    return lax.while_loop(goes_on, step, start)
+
+
+def _doubt(search: lbfgs.Search, gradient: np.ndarray) -> lbfgs.Search:
+    """Make a search's residual unknown if part of the gradient is."""
+    return search if np.isfinite(gradient).all() else search.restart()
 
 
 class Functions:
@@ -99,7 +147,7 @@ class Functions:
         self._evaluator = None
         if problem.host:
             self._evaluator = Evaluator.of(problem) or HostEvaluator(problem)
-        self.is_dense = len(self.region.free) <= MOST_DENSE
+        self.is_dense = self.region.is_dense
         self.has_derivative = differentiates and not problem.host
         self.noise = self.region.rounding  # of a value, as a share of its size
         self._program: Callable[..., PyTree] | None = None
@@ -155,22 +203,54 @@ class Functions:
             point.jacobian = np.where(unknown, found, point.jacobian)
         return point.jacobian
 
-    def descend(self, x: np.ndarray, penalty: Penalty) -> tuple[Point, np.ndarray]:
-        """Evaluate one point and the gradient of a penalty function there, by one backward pass."""
-        if not self.has_derivative:
-            point = self.evaluate(x)
-            gradient = np.full(len(self.region.free), np.nan)
-        else:
+    def pull_back(self, point: Point, penalty: Penalty) -> np.ndarray:
+        """Give the gradient of a penalty function in the free variables, by one backward pass."""
+        gradient = np.full(len(self.region.free), np.nan)
+        if self.has_derivative:
             self.budget.check(gradients=1)
-            point, gradient = self._call_descend(x, penalty)
+            gradient = self._call_descend(self.begin_search(point.x), penalty, 1, 0)[2]
             self.budget.gradients += 1
-        unknown = np.flatnonzero(~np.isfinite(gradient))
-        # Differences in all of a network's weights would take longer than the whole search.
-        is_affordable = len(unknown) <= MOST_DENSE or not self.has_derivative
-        if len(unknown) and is_affordable and np.isfinite(point.values).all():
-            found = penalty.weigh(point.values) @ self._take_differences(point, unknown)
+        if self._needs_differences(gradient) and np.isfinite(point.values).all():
+            unknown = np.flatnonzero(~np.isfinite(gradient))
+            found = penalty.weigh(point.values)[1] @ self._take_differences(point, unknown)
             gradient[unknown] = found[unknown]
-        return point, gradient
+        return gradient
+
+    def begin_search(self, x: np.ndarray) -> lbfgs.Search:
+        return lbfgs.Search.begin(x.astype(self.region.dtype))
+
+    def descend(
+        self, search: lbfgs.Search, start: Point, penalty: Penalty, gradients: int, target: float
+    ) -> tuple[lbfgs.Search, Point, int]:
+        """Lower a penalty function from `start` by up to so many `gradients`, until the residual
+        meets the `target`. Gives the search, its best point, and the gradients taken."""
+        search, best, used = search.restart(), start, 0
+        if self.has_derivative:
+            self.budget.check(gradients=1)
+            most = int(min(gradients, self.budget.gradients_left))
+            search, best, gradient, used = self._call_descend(search, penalty, most, target)
+            self.budget.gradients += used
+            if not self._needs_differences(gradient):
+                return _doubt(search, gradient), best, used
+            search, used = search.restart(), 0
+        domain, gradient = self.region.make_domain(start.x), np.zeros(len(start.x))
+        with contextlib.suppress(OutOfBudget):
+            while used < gradients and search.goes_on(target):
+                point = self.evaluate(np.asarray(search.trial, float)) if used else best
+                value, weights = penalty.weigh(point.values)
+                gradient[self.region.free] = self.pull_back(point, penalty)
+                noise = (
+                    _ROUNDINGS * self.noise * (np.abs(weights) @ np.abs(point.values) + abs(value))
+                )
+                found = self._round(lbfgs.Evaluation(value, gradient, noise))
+                search, is_best = lbfgs.advance_once(search, found, domain)
+                best, used = point if is_best else best, used + 1
+        return _doubt(search, gradient), best, used
+
+    def _needs_differences(self, gradient: np.ndarray) -> bool:
+        """Those in all of a network's weights would take longer than the whole search."""
+        count = np.count_nonzero(~np.isfinite(gradient))
+        return bool(count and (count <= MOST_DENSE or not self.has_derivative))
 
     def _take_differences(self, point: Point, columns: np.ndarray) -> np.ndarray:
         region, free = self.region, self.region.free
@@ -218,23 +298,27 @@ class Functions:
         else:
             self.budget.evaluations += 1
         if self.has_derivative and not self.is_dense:
-            return self._call_descend(x, self._no_penalty)[0]
+            return self._call_descend(self.begin_search(x), self._no_penalty, 1, 0)[1]
         slopes, (values, aux) = self._program(self._placed, x.astype(self.region.dtype))
         point = Point(x, np.asarray(values) * self.signs, aux)
         if self.has_derivative:
             point.jacobian = np.asarray(slopes)[:, self.region.free] * self.signs[:, None]
         return point
 
-    def _call_descend(self, x: np.ndarray, penalty: Penalty) -> tuple[Point, np.ndarray]:
+    def _call_descend(
+        self, search: lbfgs.Search, penalty: Penalty, gradients: int, target: float
+    ) -> tuple[lbfgs.Search, Point, np.ndarray, int]:
         assert self._program is not None
-        inputs = self._round(x, penalty, self.signs)
-        gradient, (values, aux) = self._program(self._placed, *inputs)
-        point = Point(x, np.asarray(values) * self.signs, aux)
-        return point, np.asarray(gradient, float)[self.region.free]
+        domain = self.region.make_domain(np.asarray(search.x, float))
+        inputs = self._round((penalty, self.signs, (np.int32(gradients), np.float64(target))))
+        search, (values, aux), gradient, used = self._program(self._placed, search, domain, *inputs)
+        point = Point(np.asarray(search.x, float), np.asarray(values) * self.signs, aux)
+        return search, point, np.asarray(gradient, float)[self.region.free], int(used)
 
-    def _round(self, *inputs: PyTree) -> PyTree:
+    def _round(self, tree: T) -> T:
+        """Give every real number the problem's precision."""
         dtype = self.region.dtype
-        return jax.tree.map(lambda a: a if a.dtype == bool else a.astype(dtype), inputs)
+        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
 
     def compile(self) -> Answer:
         """Compile the one program that is needed, and give the shapes of the functions' answer."""
@@ -247,9 +331,9 @@ class Functions:
 
         def prepare(function: Function, *inputs: PyTree) -> Callable[..., PyTree]:
             def make() -> Callable[..., PyTree]:
-                ready = programs.jit(function).ready(problem, x, *inputs)
+                ready = programs.jit(function).ready(problem, *inputs)
                 if isinstance(ready, Ready):
-                    context.interruptibly(lambda: ready.compile(problem, x, *inputs))
+                    context.interruptibly(lambda: ready.compile(problem, *inputs))
                 return ready
 
             leaves, tree = jax.tree.flatten(problem)
@@ -257,14 +341,16 @@ class Functions:
 
         try:
             if not self.has_derivative:
-                self._program = prepare(_compute_values)
+                self._program = prepare(_compute_values, x)
             elif self.is_dense:
-                self._program = prepare(_linearise)
+                self._program = prepare(_linearise, x)
             else:
-                more = self._round(self._no_penalty, np.ones(f + ineq + eq))
-                self._program = prepare(_descend, *more)
+                limits = np.int32(1), np.zeros(())
+                more = self._round((self._no_penalty, np.ones(f + ineq + eq), limits))
+                search, domain = self.begin_search(x), self.region.make_domain(x + 1)
+                self._program = prepare(_descend, search, domain, *more)
         except NoDerivative:
-            self._program, self.has_derivative = prepare(_compute_values), False
+            self._program, self.has_derivative = prepare(_compute_values, x), False
         self.budget.started += time.perf_counter() - started
         return shapes
 

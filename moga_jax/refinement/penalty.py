@@ -37,6 +37,7 @@ class Penalty(NamedTuple):
         value = self.share * (largest + xp.log(terms.sum()) / sharp) + squares
         return value, self.share * terms / terms.sum() + pulls
 
-    def weigh(self, values: Numbers, xp: ModuleType = np) -> np.ndarray:
-        """Give the function's slope in each of a point's values."""
-        return self.subproblem.pull_back(self.update(values, xp)[1], xp)
+    def weigh(self, values: Numbers, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
+        """Give the function's value, and its slope in each of a point's values."""
+        value, multipliers = self.update(values, xp)
+        return value, self.subproblem.pull_back(multipliers, xp)

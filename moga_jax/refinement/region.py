@@ -4,20 +4,17 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array
 
 from moga_jax.constraints import linear
 from moga_jax.model import Space
+from moga_jax.refinement.lbfgs import Domain
 from moga_jax.refinement.quadratic import find_nearest
 
+MOST_DENSE = 200  # free variables, beyond which no Jacobian or Hessian is formed
 _WIDE = 10  # times a variable's largest value, beyond which its bounds say nothing of its size
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _project(
-    equal: tuple[bool, ...], matrix: Array, limit: Array, unit: Array, *box: Array
-) -> Array:
-    return linear.project(linear.Rows(matrix, limit, np.array(equal), unit), *box)
+_project = jax.jit(linear.project)
 
 
 class Region:
@@ -28,7 +25,11 @@ class Region:
         self.lb, self.ub = (np.asarray(side, float) for side in (space.lb, space.ub))
         self.free = np.flatnonzero(~space.whole & (self.lb < self.ub))
         self._whole, self._log = space.whole, space.mask("log")[self.free]
-        largest = np.abs(seen).max(0)
+        self.is_dense, largest = len(self.free) <= MOST_DENSE, np.abs(seen).max(0)
+        if not self.is_dense:
+            # Units that differ by chance would slow a first-order method, so like bounds get one.
+            kinds = np.unique(self.ub - self.lb, return_inverse=True)[1]
+            largest = (np.bincount(kinds, largest) / np.bincount(kinds))[kinds]
         unit = np.minimum(self.ub - self.lb, np.maximum(_WIDE * largest, 1))
         self._unit = np.where(np.isfinite(self.ub - self.lb), unit, np.maximum(largest, 1))
         pairs = (space.A, space.b), (space.A_eq, space.b_eq)
@@ -58,6 +59,8 @@ class Region:
 
     def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Add one step, or each row of `step`, to the free variables."""
+        if len(self.free) == len(x):
+            return self.clip(x + step)
         moved = np.tile(x, (*step.shape[:-1], 1))
         moved[..., self.free] += step
         return self.clip(moved)
@@ -75,11 +78,16 @@ class Region:
         """Give a point near `x` that meets the linear rows, if its free variables can."""
         if not self.is_outside(x, 1):
             return x
-        is_free = np.isin(np.arange(len(x)), self.free)
-        parts = self.matrix, self.limit, np.where(is_free, self._unit, 1), x[None]
-        box = np.where(is_free, self.lb, x)[None], np.where(is_free, self.ub, x)[None]
-        rounded = (part.astype(self.dtype) for part in (*parts, *box))
-        return np.asarray(_project(tuple(self.equal.tolist()), *rounded), float)[0]
+        rows, lb, ub = self.make_domain(x)
+        return np.asarray(_project(rows, x[None].astype(self.dtype), lb[None], ub[None]), float)[0]
+
+    def make_domain(self, x: np.ndarray) -> Domain:
+        """Describe the region for compiled code, with the variables that are not free at `x`."""
+        lb, ub, unit = np.array([x, x, np.ones(len(x))], self.dtype)
+        lb[self.free], ub[self.free] = self.lb[self.free], self.ub[self.free]
+        unit[self.free] = self.get_unit(x)
+        matrix, limit = self.matrix.astype(self.dtype), self.limit.astype(self.dtype)
+        return Domain(linear.Rows(matrix, limit, self.equal, unit), lb, ub)
 
     @functools.cached_property
     def _directions(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import abc
 import contextlib
 import dataclasses
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,10 +26,11 @@ def find_usual_range(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Solver(abc.ABC):
     """Solves one goal at a time, from a given point, in at most so many `steps`."""
 
+    usual_steps: ClassVar[int]
     best: Point  # of the search that is under way
 
-    def __init__(self, functions: Functions, steps: int) -> None:
-        self.functions, self.steps = functions, steps
+    def __init__(self, functions: Functions) -> None:
+        self.functions, self.steps = functions, self.usual_steps
         m = functions.n_objectives
         self.extent = np.ones(m)  # the size of each objective's changes along the front
         self.sizes = np.ones(len(functions.equal) - m)  # of each constraint's change over a unit

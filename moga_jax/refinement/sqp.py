@@ -40,8 +40,12 @@ class Merit(NamedTuple):
 
 
 class Sqp(Solver):
-    def __init__(self, functions: Functions, steps: int) -> None:
-        super().__init__(functions, steps)
+    """Needs a Jacobian for each step, and converges in a few."""
+
+    usual_steps = 300
+
+    def __init__(self, functions: Functions) -> None:
+        super().__init__(functions)
         self._hessians = Hessians(functions)
 
     def differentiate_one(self, point: Point, index: int) -> np.ndarray:

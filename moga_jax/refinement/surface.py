@@ -28,21 +28,23 @@ class Surface:
     """Spreads targets over the simplices between solved points, and solves for each. A target that
     the solver misses marks a hole, which later targets avoid."""
 
-    def __init__(self, front: Front, count: int) -> None:
+    def __init__(self, front: Front, count: int, is_thorough: bool) -> None:
+        self._is_thorough = is_thorough
         self._front, self._count, self._random = front, count, np.random.default_rng(0)
         self._holes = np.zeros((0, front.f.shape[1]))
         self._is_surveyed, self._checked = False, set[Point]()
 
     def explore(self) -> None:
         """Add points until the front's edges and holes are known."""
-        if not self._is_surveyed and len(self._front.points) > 1:
-            self._is_surveyed, count = True, max(self._count, _LEAST_SURVEYED)
-            is_exact = any(point.converged for point in self._front.points)
-            if is_exact:
-                self._solve_evenly(
-                    self._make_cloud(count, len(self._front.points), 0.1), count, 0.4
-                )
-                self._solve_evenly(self._make_cloud(count, 0, _REACH), count, 0.25)
+        points, count = self._front.points, max(self._count, _LEAST_SURVEYED)
+        if self._is_surveyed or len(points) < 2:
+            return
+        self._is_surveyed = True
+        if self._is_thorough and any(point.converged for point in points):
+            self._solve_evenly(self._make_cloud(count, len(points), 0.1), count, 0.4)
+            self._solve_evenly(self._make_cloud(count, 0, _REACH), count, 0.25)
+        else:  # searches are long, so a few only give the rest a nearer start
+            self._solve_evenly(self._make_cloud(count, 0, 0), count // 4, 0.4)
 
     def place(self) -> list[Point | None]:
         """Solve for evenly spaced points. One that missed its place is None."""

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from moga_jax.ranking.indicators import hypervolume, nondominated
+from moga_jax.refinement import goals
 from moga_jax.refinement.curve import Curve
 from moga_jax.refinement.first_order import FirstOrder
 from moga_jax.refinement.front import Front
@@ -16,18 +17,18 @@ from moga_jax.refinement.solver import Solver, find_usual_range
 from moga_jax.refinement.sqp import Sqp
 from moga_jax.refinement.surface import Surface, spread
 
-STEPS = 300  # of a local search, by default
 _SEEDS = 4  # for each objective, the starts that are polished before the front is followed
 _PATIENCE = 4  # further starts in a row that find no better basin
 _ROUNDS = 5
+_QUICK = 1000  # gradients for a first search, within which more searches are affordable
 # Of the hypervolume in the front's unit box. Even points cannot quite match points that were placed
 # for hypervolume alone.
 _ALLOWED_LOSS = 1e-4
 
 
-def make_solver(functions: Functions, points: Sequence[Point], steps: int) -> Solver:
+def make_solver(functions: Functions, points: Sequence[Point]) -> Solver:
     """Give the solver that suits the number of variables, scaled for some points."""
-    solver = (Sqp if functions.is_dense else FirstOrder)(functions, steps)
+    solver = (Sqp if functions.is_dense else FirstOrder)(functions)
     with contextlib.suppress(OutOfBudget):
         solver.learn_scales(points, np.zeros(len(solver.sizes)))
     return solver
@@ -55,7 +56,7 @@ class Tracer:
     ) -> None:
         self._functions, self._count, self._tolerance = functions, count, tolerance
         self._all = [point for point in starts if np.isfinite(point.values).all()]
-        self._solver = (Sqp if functions.is_dense else FirstOrder)(functions, 0)
+        self._solver = (Sqp if functions.is_dense else FirstOrder)(functions)
         self._front = Front(self._solver)
         self._starts: list[Point] = []
         self._polished: dict[Point, Point] = {}
@@ -63,11 +64,11 @@ class Tracer:
         self._is_thorough = functions.is_dense  # or else each search is expensive
         self._is_done = False
 
-    def trace(self, steps: int) -> None:
+    def trace(self, steps: int | None) -> None:
         """Do the searches, each of up to so many `steps`, for as long as the budget lasts."""
         if not (self._all and len(self._functions.region.free)):
             return
-        f, self._solver.steps = self._get_f(self._all), steps
+        f, self._solver.steps = self._get_f(self._all), steps or self._solver.steps
         is_usual = (f <= find_usual_range(f)[1]).all(1)
         self._starts = [*itertools.compress(self._all, is_usual)] or self._all
         try:
@@ -80,6 +81,12 @@ class Tracer:
 
     def _search(self) -> None:
         front, m = self._front, len(self._solver.extent)
+        if m > 1 and not self._is_thorough:  # the ends then share what this search has learnt
+            middle = goals.minimise_sum(1 / self._solver.extent)
+            best = middle.measure(self._get_f(self._starts)).argmin()
+            found = front.search(middle, self._starts[best])
+            front.add(found)
+            self._is_thorough = found.converged and self._functions.budget.gradients < _QUICK
         if m > 1:
             front.find_ends(self._starts)
         if self._is_thorough or m == 1:
@@ -87,7 +94,9 @@ class Tracer:
         self._is_done = bool(front.points)
         if m == 1 or not front.points:
             return
-        shape = (Curve if m == 2 else Surface)(front, self._count)
+        shape = (
+            Curve(front, self._count) if m == 2 else Surface(front, self._count, self._is_thorough)
+        )
         shape.explore()
         if self._is_thorough:
             self._seek_basins()
