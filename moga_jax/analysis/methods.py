@@ -104,9 +104,10 @@ def apply_signs(preferences: Preferences, sign: np.ndarray) -> Preferences:
     }
 
 
-def check_limits(limits: np.ndarray, names: Sequence[str] | None) -> None:
+def check_limits(limits: np.ndarray, names: tuple[str, ...] | None) -> None:
     """Refuse a signed demand of the epsilon-constraint method unless it leaves one objective."""
-    free = np.array(objective_names(names and tuple(names), len(limits)))[np.isnan(limits)]
+    labels = objective_names(names, len(limits))
+    free = [labels[j] for j in np.flatnonzero(np.isnan(limits))]
     if len(free) != 1:
         raise ValueError(
             f"demand must leave out one objective, the one to optimise, but it leaves out "
@@ -117,10 +118,10 @@ def check_limits(limits: np.ndarray, names: Sequence[str] | None) -> None:
 
 
 def explain_shortfall(
-    f: np.ndarray, limits: np.ndarray, sign: np.ndarray, names: Sequence[str] | None
+    f: np.ndarray, limits: np.ndarray, sign: np.ndarray, names: tuple[str, ...] | None
 ) -> str:
     """Say what was demanded, and what the nearest point `f` has. Both are signed for minimising."""
-    labels, demands, values = objective_names(names and tuple(names), len(f)), [], []
+    labels, demands, values = objective_names(names, len(f)), [], []
     for j in np.flatnonzero(np.isfinite(limits)):
         side, value, limit = "most" if sign[j] > 0 else "least", f[j] * sign[j], limits[j] * sign[j]
         digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{limit:.{d}g}"), 6)

@@ -119,7 +119,7 @@ def _make_result(
     old = given if isinstance(given, Result) else no_result(Exception(), problem, m)
     converged = np.array([point.converged for point in found], bool)
     exitflag, message = int(converged.all()), describe(converged)
-    members = functions.make_members(found)
+    x, f, ineq, eq = map(np.asarray, functions.make_members(found))
     if interrupted:
         exitflag, message = -1, f"Interrupted. {message}"
     elif budget.is_spent:
@@ -130,20 +130,20 @@ def _make_result(
         exitflag = -2
         message = "No search from the result's points found a feasible point with finite values."
     with jax.enable_x64(False):
-        distance = np.asarray(crowding_distance(members.f), problem.dtype)
+        distance = np.asarray(crowding_distance(f), problem.dtype)
     zeros = np.zeros(len(found), problem.dtype)
     return dataclasses.replace(
         old,
-        x=members.x,
-        f=members.f,
+        x=x,
+        f=f,
         exitflag=exitflag,
         message=message,
         evaluations=old.evaluations + budget.evaluations,
         gradient_evaluations=old.gradient_evaluations + budget.gradients,
         violation=0.0 if found else math.inf,
-        population=Population(*members, zeros, np.ones(len(found), np.int32), distance),
+        population=Population(x, f, ineq, eq, zeros, np.ones(len(found), np.int32), distance),
         maximize=tuple(np.flatnonzero(functions.signs < 0).tolist()),
-        variables=structured(problem, members.x),
+        variables=structured(problem, x),
         objectives=tuple(functions.names) if functions.names else None,
         aux=stacking.for_users(functions.collect_aux(found)),
         standard_errors=None,

@@ -4,6 +4,7 @@ import contextlib
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -64,7 +65,7 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
             return slopes.compute(found, weights / weights[index] * functions.signs[index])
 
         rows, edges = np.full((len(x), slopes.count), np.nan), list[int]()
-        for i in range(len(x)) if claims is None else np.flatnonzero(claims):
+        for i in range(len(x)) if claims is None else np.flatnonzero(claims).tolist():
             found = _check_on_front(solver, places[i], points[i])
             if len(x) > 1 and _is_on_edge(solver, found, places, i):
                 edges.append(i)
@@ -125,14 +126,15 @@ def _weigh_values(
         scores = calls.evaluate(
             _with_leaves(problem, dict(zip(chosen, moving, strict=True))), x[None]
         )
-        return weights @ jax.numpy.concatenate(scores, 1)[0], None
+        return weights @ jnp.concatenate(scores, 1)[0], None
 
     return derivative(total, moving)[0]
 
 
 def _with_leaves(problem: Problem, changes: dict[int, PyTree]) -> Problem:
     leaves, tree = jax.tree.flatten(problem.args)
-    return problem._with(args=tree.unflatten(changes.get(i, old) for i, old in enumerate(leaves)))
+    leaves = [changes.get(i, old) for i, old in enumerate(leaves)]
+    return problem._with(args=jax.tree.unflatten(tree, leaves))
 
 
 class _ArgumentSlopes:
@@ -171,7 +173,7 @@ class _ArgumentSlopes:
             program = Programs.of_the_call().jit(_weigh_values, tuple(self._moving))
             found = program(problem, x, weights.astype(problem.dtype), [*self._moving.values()])
             slopes = np.concatenate([np.ravel(np.asarray(part, float)) for part in found])
-        unknown = np.flatnonzero(np.isnan(slopes))
+        unknown = np.flatnonzero(np.isnan(slopes)).tolist()
         for entry in unknown if problem.host or len(unknown) <= MOST_DENSE else ():
             slopes[entry] = weights @ self._take_difference(x, entry)
         return slopes
@@ -196,19 +198,14 @@ class _ArgumentSlopes:
             found = parts[i].reshape(size) if i in parts else np.full(size, np.nan)
             return found.astype(self._problem.dtype)
 
-        return self._tree.unflatten(
-            shape(i, a) if _is_number(a) else None for i, a in enumerate(self._leaves)
-        )
+        leaves = [shape(i, a) if _is_number(a) else None for i, a in enumerate(self._leaves)]
+        return jax.tree.unflatten(self._tree, leaves)
 
 
 def _is_number(leaf: object) -> bool:
-    is_array = isinstance(leaf, np.ndarray | np.generic | Array | int | float)
-    return is_array and getattr(getattr(leaf, "dtype", np.dtype(float)), "kind", "") in (
-        "b",
-        "i",
-        "u",
-        "f",
-    )
+    if isinstance(leaf, np.ndarray | np.generic | Array):
+        return any(jnp.issubdtype(leaf.dtype, kind) for kind in (bool, np.integer, np.floating))
+    return isinstance(leaf, int | float)
 
 
 def _like(old: PyTree, new: np.ndarray) -> PyTree:

@@ -9,6 +9,7 @@ from jax import Array
 from moga_jax.backend import Numbers, PyTree
 
 T = TypeVar("T")
+X = TypeVar("X")
 
 
 def jacobian(function: Callable[[Array], Array], x: Array, unit: Numbers) -> tuple[Array, Array]:
@@ -18,7 +19,7 @@ def jacobian(function: Callable[[Array], Array], x: Array, unit: Numbers) -> tup
     return value, slopes * unit[None]
 
 
-def derivative(function: Callable[[Array], tuple[PyTree, T]], x: Array) -> tuple[PyTree, T]:
+def derivative(function: Callable[[X], tuple[PyTree, T]], x: X) -> tuple[PyTree, T]:
     """Of the first of two things that `function` gives, and the second as it is."""
     # A `while_loop` has no reverse mode, and a callback has no derivative at all.
     for mode in (jax.jacrev, jax.jacfwd):

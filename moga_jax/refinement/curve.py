@@ -55,7 +55,10 @@ class Curve:
             _weigh_by_volume(chords) if self._favours_volume else [np.hypot(*c.T) for c in chords]
         )
         arcs = [np.cumsum([0, *part]) for part in lengths]
-        counts, placed = _share_out(np.array([arc[-1] for arc in arcs]), self._count), []
+        counts, placed = (
+            _share_out(np.array([arc[-1] for arc in arcs]), self._count),
+            list[Point | None](),
+        )
         for piece, arc, count in zip(pieces, arcs, counts, strict=True):
             if count == 1:
                 is_end = piece is pieces[0] or piece is pieces[-1]

@@ -46,7 +46,7 @@ class FirstOrder(Solver):
             before = penalty.update(point.values)[0]
             search, point, used = functions.descend(search, point, penalty, allowed, target)
             (after, multipliers), spent = penalty.update(point.values), spent + used
-            rows, residual = inside.compute_rows(point.values), float(search.measure_residual())
+            rows, residual = inside.compute_rows(point.values), search.measure_residual()
             gap = float(np.abs(multipliers) @ np.abs(rows - own.soft * rows[own.soft].max()))
             miss, error = max(gap, inside.measure_violations(rows).max()), max(residual, gap)
             is_feasible = self.meets(goal, point)

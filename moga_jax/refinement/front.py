@@ -22,7 +22,7 @@ class Front:
         self.points: list[Point] = []
         self.f = np.zeros((0, len(solver.extent)))
         self.resolution = max(2.5e-7, 50 * solver.functions.noise)  # nearer places count as one
-        self._ends = np.full(len(solver.extent), np.inf)  # the best values after `find_ends`
+        self._best = self._worst = np.full(len(solver.extent), np.inf)  # after `find_ends`
 
     @property
     def places(self) -> np.ndarray:
@@ -85,7 +85,9 @@ class Front:
         return bool(-normal @ gap > 0.2 * np.linalg.norm(normal) * np.linalg.norm(gap))
 
     def has_new_ends(self) -> bool:
-        return bool((self.f.min(0) < self._ends - 10 * self.resolution * self.solver.extent).any())
+        """Whether an end has been passed since `find_ends`, or the range has changed."""
+        is_passed = self.f.min(0) < self._best - 10 * self.resolution * self.solver.extent
+        return bool((is_passed | (self.f.max(0) < self._worst - 0.02 * self.solver.extent)).any())
 
     def mix(self, points: Sequence[Point], weights: np.ndarray) -> Point:
         """Evaluate the weighted mean of some points. Only those count that have the discrete values
@@ -113,7 +115,7 @@ class Front:
             are_finite = [self._find_end(goals.minimise_sum(w / before), starts) for w in weights]
             if not self.points:
                 return
-            self._ends, span = self.f.min(0), np.ptp(self.f, axis=0)
+            self._best, self._worst, span = self.f.min(0), self.f.max(0), np.ptp(self.f, axis=0)
             solver.extent = np.where(span > 10 * self.resolution * before, span, before)
             if not all(are_finite) or np.abs(np.log10(solver.extent / before)).max() < 1:
                 return

@@ -2,34 +2,30 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from moga_jax.backend import Function, PyTree, context
+from moga_jax.backend import Function, Numbers, PyTree, context
 from moga_jax.backend.reuse import Ready
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.evaluation.host import HostEvaluator
 from moga_jax.evaluation.programs import Programs
-from moga_jax.gradient.derivatives import NoDerivative, derivative
+from moga_jax.gradient.derivatives import NoDerivative
 from moga_jax.model import Members, Problem, Scores, stacking
 from moga_jax.model.problem import named
-from moga_jax.refinement import lbfgs
+from moga_jax.refinement import lbfgs, programs
 from moga_jax.refinement.penalty import Penalty
 from moga_jax.refinement.region import MOST_DENSE, Region, fit_slopes
 
 T = TypeVar("T")
-_ROUNDINGS = 32  # that a value may be off
 
 
 class OutOfBudget(Exception):
@@ -79,57 +75,6 @@ class Point:
     converged: bool = False
 
 
-def _compute_values(problem: Problem, x: Array) -> tuple[Array, PyTree]:
-    found = calls.answer(problem, x[None])
-    values = jnp.concatenate(found.scores, 1)[0]
-    return values, (values, found.aux)
-
-
-def _linearise(problem: Problem, x: Array) -> tuple[Array, PyTree]:
-    return derivative(lambda x: _compute_values(problem, x), x)
-
-
-class Descent(NamedTuple):
-    """Where a search for the least of a penalty function stands."""
-
-    search: lbfgs.Search
-    found: tuple[Array, PyTree]  # the values and the extra outputs at its best point
-    gradient: Array  # (n,) there, in which NaN and inf are left as they are
-    count: Array  # of the gradients that it has taken
-
-
-def _descend(
-    problem: Problem,
-    search: lbfgs.Search,
-    domain: lbfgs.Domain,
-    penalty: Penalty,
-    signs: Array,
-    limits: tuple[Array, Array],
-) -> Descent:
-    """The `limits` are the most gradients, and the residual at which to end."""
-
-    def weigh(x: Array) -> tuple[Array, PyTree]:
-        values, found = _compute_values(problem, x)
-        value, weights = lax.stop_gradient(penalty.weigh(values * signs, jnp))
-        noise = _ROUNDINGS * jnp.finfo(x.dtype).eps * (jnp.abs(weights * values).sum() + abs(value))
-        return (weights * values * signs).sum(), (value, noise, found)
-
-    def step(old: Descent) -> Descent:
-        gradient, (value, noise, found) = derivative(weigh, old.search.trial)
-        search, is_best = lbfgs.advance(
-            old.search, lbfgs.Evaluation(value, gradient, noise), domain
-        )
-        keep = functools.partial(jnp.where, is_best | (old.count == 0))
-        return Descent(search, *jax.tree.map(keep, (found, gradient), old[1:3]), old.count + 1)
-
-    def goes_on(now: Descent) -> Array:
-        return (now.count < limits[0]) & now.search.goes_on(limits[1])
-
-    shapes = jax.eval_shape(_compute_values, problem, search.x)[1]
-    start = Descent(search, jax.tree.map(jnp.zeros_like, shapes), search.x, jnp.int32(0))
-    return lax.while_loop(goes_on, step, start)
-
-
 def _doubt(search: lbfgs.Search, gradient: np.ndarray) -> lbfgs.Search:
     """Make a search's residual unknown if part of the gradient is."""
     return search if np.isfinite(gradient).all() else search.restart()
@@ -140,7 +85,7 @@ class Functions:
     differences stand in where there is none, or where it is not finite."""
 
     def __init__(
-        self, problem: Problem, seen: np.ndarray, budget: Budget, differentiates: bool = True
+        self, problem: Problem, seen: Numbers, budget: Budget, differentiates: bool = True
     ) -> None:
         """The points that a search has `seen` show the size of the variables."""
         self.problem, self.region, self.budget = problem, Region(problem.space, seen), budget
@@ -193,15 +138,17 @@ class Functions:
     def differentiate(self, point: Point) -> np.ndarray:
         """Give the Jacobian of the values in the free variables. An entry that not even finite
         differences can tell is NaN."""
-        if point.jacobian is None and self.has_derivative:
+        jacobian = point.jacobian
+        if jacobian is None and self.has_derivative:
             again = self.evaluate(point.x)
-            point.jacobian, point.aux = again.jacobian, again.aux
-        elif point.jacobian is None:
-            point.jacobian = np.full((len(point.values), len(self.region.free)), np.nan)
-        if (unknown := ~np.isfinite(point.jacobian)).any():
+            jacobian, point.aux = again.jacobian, again.aux
+        if jacobian is None:
+            jacobian = np.full((len(point.values), len(self.region.free)), np.nan)
+        if (unknown := ~np.isfinite(jacobian)).any():
             found = self._take_differences(point, np.flatnonzero(unknown.any(0)))
-            point.jacobian = np.where(unknown, found, point.jacobian)
-        return point.jacobian
+            jacobian = np.where(unknown, found, jacobian)
+        point.jacobian = jacobian
+        return jacobian
 
     def pull_back(self, point: Point, penalty: Penalty) -> np.ndarray:
         """Give the gradient of a penalty function in the free variables, by one backward pass."""
@@ -240,10 +187,12 @@ class Functions:
                 value, weights = penalty.weigh(point.values)
                 gradient[self.region.free] = self.pull_back(point, penalty)
                 noise = (
-                    _ROUNDINGS * self.noise * (np.abs(weights) @ np.abs(point.values) + abs(value))
+                    programs.ROUNDINGS
+                    * self.noise
+                    * (np.abs(weights) @ np.abs(point.values) + abs(value))
                 )
-                found = self._round(lbfgs.Evaluation(value, gradient, noise))
-                search, is_best = lbfgs.advance_once(search, found, domain)
+                found = self._round((value, gradient, noise))
+                search, is_best = lbfgs.advance_once(search, *found, domain)
                 best, used = point if is_best else best, used + 1
         return _doubt(search, gradient), best, used
 
@@ -322,35 +271,35 @@ class Functions:
 
     def compile(self) -> Answer:
         """Compile the one program that is needed, and give the shapes of the functions' answer."""
-        started, programs = time.perf_counter(), Programs.of_the_call()
+        started, compiled = time.perf_counter(), Programs.of_the_call()
         problem = self._placed = jax.device_put(self.problem)
         x = np.zeros(problem.n_var, problem.dtype)
-        shapes: Answer = programs.jit(calls.answer).jitted.eval_shape(problem, x[None], None)
+        shapes: Answer = compiled.jit(calls.answer).jitted.eval_shape(problem, x[None], None)
         f, ineq, eq = (part.shape[1] for part in shapes.scores)
         self._no_penalty = Penalty.blank(f, ineq + eq)
 
         def prepare(function: Function, *inputs: PyTree) -> Callable[..., PyTree]:
             def make() -> Callable[..., PyTree]:
-                ready = programs.jit(function).ready(problem, *inputs)
+                ready = compiled.jit(function).ready(problem, *inputs)
                 if isinstance(ready, Ready):
                     context.interruptibly(lambda: ready.compile(problem, *inputs))
                 return ready
 
             leaves, tree = jax.tree.flatten(problem)
-            return programs.remember((function, tree, *map(jax.typeof, leaves)), make)
+            return compiled.remember((function, tree, *map(jax.typeof, leaves)), make)
 
         try:
             if not self.has_derivative:
-                self._program = prepare(_compute_values, x)
+                self._program = prepare(programs.compute_values, x)
             elif self.is_dense:
-                self._program = prepare(_linearise, x)
+                self._program = prepare(programs.compute_jacobian, x)
             else:
                 limits = np.int32(1), np.zeros(())
                 more = self._round((self._no_penalty, np.ones(f + ineq + eq), limits))
                 search, domain = self.begin_search(x), self.region.make_domain(x + 1)
-                self._program = prepare(_descend, search, domain, *more)
+                self._program = prepare(programs.descend, search, domain, *more)
         except NoDerivative:
-            self._program, self.has_derivative = prepare(_compute_values, x), False
+            self._program, self.has_derivative = prepare(programs.compute_values, x), False
         self.budget.started += time.perf_counter() - started
         return shapes
 
@@ -371,5 +320,6 @@ class Functions:
     def collect_aux(self, points: Sequence[Point]) -> PyTree:
         """Give the points' extra outputs as the user's function has returned them."""
         aux = self.stack_aux(points)
-        is_numbered = isinstance(self._evaluator, HostEvaluator) and aux is not None
-        return self._evaluator.get_aux(aux) if is_numbered else aux
+        if isinstance(self._evaluator, HostEvaluator) and aux is not None:
+            return self._evaluator.get_aux(aux)
+        return aux

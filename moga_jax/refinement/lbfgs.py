@@ -5,6 +5,7 @@ from Python for each gradient costs several times a small network's own work. op
 bounds, and compiles the function more than once.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers
 from moga_jax.constraints import linear
 from moga_jax.constraints.linear import product
 
@@ -24,74 +24,87 @@ class Domain(NamedTuple):
     """Where a search may go. `rows.span` is each variable's unit."""
 
     rows: linear.Rows
-    lb: Numbers  # (n,) equal to `ub` for a variable that stays
-    ub: Numbers
+    lb: Array  # (n,) equal to `ub` for a variable that stays
+    ub: Array
+
+    def restrict(self, x: Array, step: Array, length: Array) -> Array:
+        """Give the direction nearest to `step`, in units, in which `x` may go for this `length`."""
+        unit = self.rows.span
+        low, high = ((side - x) / (unit * length) for side in (self.lb, self.ub))
+        if not len(self.rows.limit):
+            return jnp.clip(step, low, high)
+        # Measured from `x`, since its own rounding would swamp a short step.
+        slack = -linear.residual(self.rows, x[None])
+        slack = jnp.where(jnp.abs(slack) > linear.tolerance(self.rows, x[None]), slack, 0)[0]
+        rows = linear.Rows(self.rows.matrix * unit[None], slack / length, self.rows.equal, unit**0)
+        return linear.project(rows, step[None], low[None], high[None], 0 * step[None])[0]
 
     def move(self, x: Array, step: Array) -> Array:
-        """Take a step that is given in units, and project its end."""
-        end = x + step * self.rows.span
-        if not len(self.rows.limit):
-            return jnp.clip(end, self.lb, self.ub)
-        end = linear.project(self.rows, end[None], self.lb[None], self.ub[None], x[None])
-        return jnp.where(linear.excess(self.rows, end, 2).any(), x, end[0])
-
-
-class Evaluation(NamedTuple):
-    value: Numbers
-    gradient: Numbers  # (n,)
-    noise: Numbers  # the rounding of the value
+        """Take as much of a step as is allowed. Gives `x` if the projection fails."""
+        unit, step = self.rows.span, self.restrict(x, step, jnp.ones((), x.dtype))
+        end = jnp.clip(x + step * unit, self.lb, self.ub)
+        end = jnp.where(step <= (self.lb - x) / unit, self.lb, end)
+        end = jnp.where(step >= (self.ub - x) / unit, self.ub, end)
+        return jnp.where(linear.excess(self.rows, end[None], 3).any(), x, end)
 
 
 class Search(NamedTuple):
     """The state between two evaluations. Steps and gradients are in units."""
 
-    trial: Numbers  # (n,) the point to evaluate next
-    x: Numbers  # (n,) the best so far
-    value: Numbers
-    gradient: Numbers  # (n,)
-    reduced: Numbers  # (n,) what the constraints leave of the gradient
-    step: Numbers  # (n,) from `x` towards `trial`
-    steps: Numbers  # (_MEMORY, n) a ring
-    changes: Numbers  # (_MEMORY, n)
-    weights: Numbers  # (_MEMORY,) the inverse of each pair's product, or 0 for no pair
-    scale: Numbers  # the inverse of the curvature outside of the pairs
-    count: Numbers  # of the pairs so far
-    failures: Numbers
+    trial: Array  # (n,) the point to evaluate next
+    x: Array  # (n,) the best so far
+    value: Array
+    gradient: Array  # (n,)
+    reduced: Array  # (n,) what the constraints leave of the gradient
+    step: Array  # (n,) from `x` towards `trial`
+    steps: Array  # (_MEMORY, n) a ring
+    changes: Array  # (_MEMORY, n)
+    weights: Array  # (_MEMORY,) the inverse of each pair's product, or 0 for no pair
+    scale: Array  # the inverse of the curvature outside of the pairs
+    pairs: Array  # how many there have been
+    failures: Array
 
     @classmethod
     def begin(cls, x: np.ndarray) -> "Search":
+        """Start at a point of the domain."""
         zero, ring = np.zeros((), x.dtype), np.zeros((_MEMORY, len(x)), x.dtype)
         history = ring, ring, ring[:, 0], zero, np.int32(0)
-        return cls(x, x, zero, ring[0], ring[0], ring[0], *history, np.int32(0)).restart()
+        return cls._make((x, x, zero, *ring[:3], *history, np.int32(0))).restart()
 
     def restart(self) -> "Search":
         """Go on with a function that has changed a little, and keep its curvature."""
-        unknown = np.asarray(np.inf, self.x.dtype)
-        return self._replace(trial=self.x, value=unknown, failures=np.int32(0))
+        value, failures = jax.device_put((np.asarray(np.inf, self.x.dtype), np.int32(0)))
+        return self._replace(trial=self.x, value=value, failures=failures)
 
-    def measure_residual(self) -> Array:
+    def goes_on(self, target: Array | float) -> Array:
+        """Whether the reduced gradient is above a `target`, and progress is still possible."""
+        is_short = ~jnp.isfinite(self.value) | (jnp.abs(self.reduced).max() > target)
+        return is_short & (self.failures < _MOST_FAILURES)
+
+    def measure_residual(self) -> float:
         """Give the largest entry of the reduced gradient, which is 0 at a solution."""
-        return jnp.where(jnp.isfinite(self.value), jnp.abs(self.reduced).max(), np.inf)
+        return (
+            float(np.abs(np.asarray(self.reduced)).max()) if math.isfinite(self.value) else np.inf
+        )
 
-    def goes_on(self, target: Numbers) -> Array:
-        return (self.measure_residual() > target) & (self.failures < _MOST_FAILURES)
 
-
-def advance(search: Search, found: Evaluation, domain: Domain) -> tuple[Search, Array]:
-    """Take in what was `found` at the trial point and choose the next. Also tell whether that point
-    has become the best."""
+def advance(
+    search: Search, value: Array, gradient: Array, noise: Array, domain: Domain
+) -> tuple[Search, Array]:
+    """Take in the trial point's value, its gradient and the value's rounding, and choose the next
+    point. Also tell whether the trial has become the best."""
     unit, is_first = domain.rows.span, ~jnp.isfinite(search.value)
-    gradient = jnp.where(jnp.isfinite(found.gradient), found.gradient * unit, 0)
+    gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
     gradient = jnp.where(domain.lb < domain.ub, gradient, 0)
-    taken, rise = (search.trial - search.x) / unit, found.value - search.value
+    taken, rise = (search.trial - search.x) / unit, value - search.value
     slope, end_slope = product(search.gradient, taken), product(gradient, taken)
     # Where rounding hides the gain, the slopes still show it (Hager and Zhang, 2005).
-    is_lower = (rise < 1e-4 * slope) | ((rise <= found.noise) & (end_slope < -0.8 * slope))
-    is_taken = jnp.isfinite(found.value) & (is_first | ((slope < 0) & is_lower))
+    is_lower = (rise < 1e-4 * slope) | ((rise <= noise) & (end_slope < -0.8 * slope))
+    is_taken = jnp.isfinite(value) & (is_first | ((slope < 0) & is_lower))
 
     first_scale = 0.1 / jnp.maximum(jnp.linalg.norm(gradient), 1e-10)
     scale = jnp.where(search.scale > 0, search.scale, first_scale)
-    reduced = _reduce(gradient, search.trial, jnp.minimum(scale, 1), domain)
+    reduced = -domain.restrict(search.trial, -gradient, jnp.minimum(scale, 1))
     change = reduced - search.reduced
     curvature, square = product(taken, change), product(change, change)
     has_moved = is_taken & ~is_first
@@ -100,21 +113,23 @@ def advance(search: Search, found: Evaluation, domain: Domain) -> tuple[Search, 
     scale = jnp.where(is_pair, curvature / square, jnp.where(has_moved, 2 * scale, scale))
 
     def store(ring: Array, new: Array) -> Array:
-        slot = search.count % _MEMORY
+        slot = search.pairs % _MEMORY
         return ring.at[slot].set(jnp.where(is_pair, new, ring[slot]))
 
     # Constraints can turn a step uphill. The plain gradient then takes over.
-    is_lost = ~is_taken & (~(slope < 0) | (search.failures == _MOST_FAILURES // 2))
-    new = search.trial, found.value, gradient, reduced
+    is_lost = ~is_taken & (search.weights > 0).any() & ((slope >= 0) | (search.failures > 5))
     search = Search(
         search.trial,
-        *(jnp.where(is_taken, a, b) for a, b in zip(new, search[1:5], strict=True)),
+        jnp.where(is_taken, search.trial, search.x),
+        jnp.where(is_taken, value, search.value),
+        jnp.where(is_taken, gradient, search.gradient),
+        jnp.where(is_taken, reduced, search.reduced),
         search.step,
         store(search.steps, taken),
         store(search.changes, change),
         jnp.where(is_lost, 0, store(search.weights, 1 / curvature)),
-        jnp.minimum(scale, 1e6),
-        search.count + is_pair.astype(np.int32),
+        jnp.minimum(scale, jnp.where(is_lost, 1, 1e6).astype(scale.dtype)),
+        search.pairs + is_pair.astype(np.int32),
         jnp.where(is_taken, 0, search.failures + 1),
     )
     shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - rise))), 0.1, 0.5)
@@ -122,17 +137,9 @@ def advance(search: Search, found: Evaluation, domain: Domain) -> tuple[Search, 
     return search._replace(trial=domain.move(search.x, step), step=step), is_taken
 
 
-def _reduce(gradient: Array, x: Array, length: Array, domain: Domain) -> Array:
-    """Give the projection of a step against the gradient, as a gradient."""
-    unit = domain.rows.span
-    if len(domain.rows.limit):
-        return (x - domain.move(x, -length * gradient)) / (unit * length)
-    return jnp.clip(gradient, (x - domain.ub) / (unit * length), (x - domain.lb) / (unit * length))
-
-
 def _find_step(search: Search) -> Array:
     """Apply the inverse Hessian by the two-loop recursion, to the variables that can move."""
-    slots = (search.count - 1 - np.arange(_MEMORY, dtype=np.int32)) % _MEMORY
+    slots = (search.pairs - 1 - np.arange(_MEMORY, dtype=np.int32)) % _MEMORY
 
     def backward(vector: Array, slot: Array) -> tuple[Array, Array]:
         share = search.weights[slot] * product(search.steps[slot], vector)

@@ -57,6 +57,7 @@ class Sqp(Solver):
         multipliers, penalties = here.soft / here.soft.sum(), np.zeros(count)
         radius, margin, least, idle, age, failures = _FIRST_RADIUS, 4.0, np.inf, 0, 0, 0
         bundle = collections.deque[Model](maxlen=min(len(free) + 2, _MOST_CUTS))
+        slope_noise = functions.slope_noise
         hessians.recall(start)
         smooth = inherited = hessians.current
         for number in range(self.steps + 1):
@@ -67,17 +68,21 @@ class Sqp(Solver):
                 age, smooth = 0, hessians.current
             model = here.add_cuts(bundle, free) if has_kink else here
             merit = Merit(own, penalties, margin * here.noise[:count] * ~(own.soft | own.equal))
-            for _ in range(1 + (number == 0)):  # the first one only finds the multipliers
+            if number == 0:  # a first step only finds the multipliers
                 hessian = hessians.combine(own.pull_back(multipliers[:count]), here.unit)
-                rest = hessian, multipliers, radius, functions.slope_noise
-                if (step := find_step(merit.shift(model), *rest)) is None:
+                first = find_step(merit.shift(model), hessian, multipliers, radius, slope_noise)
+                if first is None:
                     return
-                multipliers = np.bincount(model.owners, step.multipliers)
+                multipliers = first.multipliers
+            hessian = hessians.combine(own.pull_back(multipliers[:count]), here.unit)
+            rest = hessian, multipliers, radius, slope_noise
+            if (step := find_step(merit.shift(model), *rest)) is None:
+                return
+            multipliers = np.bincount(model.owners, step.multipliers)
 
             # Rounding x alone changes the gradient by this much.
-            blur = (
-                np.abs(hessian) @ np.abs(here.point.x[free] / here.unit) * functions.region.rounding
-            )
+            rounding = np.abs(here.point.x[free] / here.unit) * functions.region.rounding
+            blur = np.abs(hessian) @ rounding
             error = here.measure_error(multipliers, blur * (failures == 0))
             change = self._measure_change(here, step.move)
             is_feasible = self.meets(goal, here.point)
@@ -96,12 +101,8 @@ class Sqp(Solver):
             noise = 4 * (here.noise[here.soft].max() + penalties @ here.noise[:count])
             is_idle = predicted <= max(noise, self.tolerance / 10 * has_kink) and error > least / 2
             least, age, idle = min(least, error), age + 1, (idle + 1) * is_idle
-            if (
-                idle >= _PATIENCE
-                and functions.has_derivative
-                and smooth is inherited is not None
-                and not (self.best.converged or has_kink)
-            ):
+            is_borrowed = functions.has_derivative and inherited is not None and smooth is inherited
+            if idle >= _PATIENCE and is_borrowed and not (self.best.converged or has_kink):
                 hessians.current, idle, radius = None, 0, _FIRST_RADIUS
                 continue
             if idle >= _PATIENCE or number == self.steps:

@@ -73,7 +73,7 @@ class Model(NamedTuple):
         counts as 0 within its `blur`."""
         gradient = multipliers @ self.slopes
         terms = np.maximum(np.abs(multipliers) @ np.abs(self.slopes), 1)
-        # A bound's multiplier takes up the gradient, and then counts by its distance from the bound.
+        # A bound's multiplier takes up the gradient, and counts by the distance from that bound.
         slack = np.minimum(np.where(gradient > 0, -self.low, self.high), 1)
         gaps = np.abs(self.rows - self.soft * self.rows[self.soft].max())
         gap = np.abs(multipliers) @ np.maximum(gaps - 32 * self.noise, 0)

@@ -99,7 +99,7 @@ class Result(Scored):
         instance: Which of the different problems of its call the run solved, from 0.
         failed_trials: The rows of `initial_scores` that lack an objective. `failures` has them too.
         trials_outside: Its rows outside the bounds, steps or linear constraints.
-        converged: After `refine` or a `GradientSearch`, whether each point meets the KKT conditions.
+        converged: After `refine` or `GradientSearch`, whether each point meets the KKT conditions.
     """
 
     x: np.ndarray

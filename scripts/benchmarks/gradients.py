@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from benchmarks import exact
 from scipy import optimize
 
 import moga_jax as moga
-from benchmarks import exact
 
 POINTS = 100
 TORQUES, CHECKS, SECONDS, TOP_SPEED = 40, 10, 4.0, 1.2
+ADAM_RATES = {300: 3e-2, 20_000: 3e-3}  # the best of 0.003, 0.01 and 0.03
 SEARCH = moga.Options(max_generations=20)
-NETWORK_POINTS = 20
 
 
 def in_a_new_process(function, *arguments):
@@ -35,7 +35,7 @@ def time_call(function, *arguments, **named):
 
 def sweep_by_slsqp(problem, points=POINTS):
     """The epsilon-constraint method for two objectives, with a compiled Jacobian. Each search
-    begins at the last solution, and the first in the middle of the bounds."""
+    begins at the last solution, and the first near the middle of the bounds."""
 
     def values(x):
         found = problem.fun(x)
@@ -77,7 +77,8 @@ def sweep_by_slsqp(problem, points=POINTS):
         ).x
 
     with jax.enable_x64():
-        middle = (problem.lb + problem.ub) / 2 + 1e-3 * np.sin(np.arange(problem.n_var))
+        share = np.random.default_rng(0).uniform(0.4, 0.6, problem.n_var)
+        middle = problem.lb + share * (problem.ub - problem.lb)
         found = [search(0, middle), search(1, middle)]
         for limit in np.linspace(*(value(x)[0][0] for x in found[::-1]), points)[1:-1]:
             found.append(search(1, found[-1], limit))
@@ -106,7 +107,7 @@ def pendulum(is_multimodal):
     swing it to and fro, and each number of swings is a basin of its own."""
     import diffrax
 
-    goal, top, gravity = (np.pi, 9.0, 9.81) if is_multimodal else (0.8, TOP_SPEED, 2.0)
+    goal, top, gravity = (np.pi, 9.0, 4.0) if is_multimodal else (0.8, TOP_SPEED, 2.0)
     times = np.linspace(0, SECONDS, CHECKS + 1)[1:]
 
     def rates(t, y, torques):
@@ -146,8 +147,9 @@ def _join(scores):
 
 
 def compare_volumes(ours, theirs):
-    """Our hypervolume over theirs, up to a tenth of the range beyond their worst values."""
-    reference = theirs.max(0) + 0.1 * np.ptp(theirs, axis=0)
+    """Our hypervolume over theirs, up to a tenth of the range beyond the worst values."""
+    both = np.vstack([ours, theirs])
+    reference = both.max(0) + 0.1 * np.ptp(both, axis=0)
     return moga.hypervolume(ours, reference) / moga.hypervolume(theirs, reference)
 
 
@@ -194,17 +196,17 @@ def train_by_refine(weights, losses):
     (model, errors, data), start = network(weights, losses), time.perf_counter()
     problem = moga.Problem(errors, variables=model, args=data)
     options = moga.Options(population_size=8, max_generations=0, initial_population=model)
-    f = moga.refine(problem, moga.minimize(problem, options), NETWORK_POINTS + losses - 2).f
+    f = moga.refine(problem, moga.minimize(problem, options)).f
     return f, time.perf_counter() - start, problem.n_var
 
 
-def train_by_adam(weights, losses, seconds, rate):
+def train_by_adam(weights, losses, seconds, rate, runs):
     """Runs side by side, with even weights and a falling rate, for as many steps as fit."""
     import equinox as eqx
 
     (model, errors, data), start = network(weights, losses), time.perf_counter()
     first, rest = eqx.partition(model, eqx.is_array)
-    shares = moga.problems.true_front("dtlz1", NETWORK_POINTS + losses - 2, n_objectives=losses) * 2
+    shares = moga.problems.true_front("dtlz1", runs, n_objectives=losses) * 2
 
     def measure(own):
         return errors(eqx.combine(own, rest), data)
@@ -233,13 +235,16 @@ def train_by_adam(weights, losses, seconds, rate):
 def networks():
     for weights, losses in ((300, 2), (300, 3), (20_000, 2), (20_000, 3)):
         ours, seconds, count = in_a_new_process(train_by_refine, weights, losses)
-        theirs = [
-            in_a_new_process(train_by_adam, weights, losses, seconds, r) for r in (3e-3, 3e-2)
-        ]
-        share = min(compare_volumes(ours, f) for f in theirs)
+        rate = ADAM_RATES[weights]
+        few, many = (
+            compare_volumes(
+                ours, in_a_new_process(train_by_adam, weights, losses, seconds, rate, n)
+            )
+            for n in (21, 105)
+        )
         print(
-            f"{count:,} weights, {losses} losses: {share:.4f} of the hypervolume of Adam at the "
-            f"better of two rates, in {seconds:.1f} s each",
+            f"{count:,} weights, {losses} losses, {seconds:.1f} s each: {few:.4f} of the "
+            f"hypervolume of 21 runs of Adam, and {many:.4f} of that of 105",
             flush=True,
         )
 

@@ -400,9 +400,16 @@ def chart(path):
     figure.savefig(path, dpi=100)
 
 
+def refine(arguments):
+    from benchmarks import gradients
+
+    gradients.report()
+
+
 def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
     every = cold, seeds, large, edited, batch, others, records, single, host, rows, fallback
+    every += (refine,)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from benchmarks import gradients as script
+from benchmarks import exact
 from support import SMALL, Recorder, fit, two_bowls
 
 import moga_jax as moga
@@ -17,9 +17,10 @@ def assert_no_worse(after, before):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["quadratic", "concave", "curved constraint"])
-def test_a_hundred_coupled_variables(case):
-    problem, front = script.cases()[case]
+@pytest.mark.parametrize("case", ["convex, 100", "concave, 30", "constrained, 50"])
+def test_many_coupled_variables(case):
+    problem, (front,), _ = exact.CASES[case]()
+    problem = problem.replace(dtype="float32")
     options = moga.Options(max_generations=250)
     plain, helped = (
         moga.minimize(problem, options.replace(local_search=s))

@@ -1,11 +1,12 @@
 """Ending a run that has a `GradientSearch` with the refinement of its front."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import PyTree
 from moga_jax.engine import features, survival
 from moga_jax.engine.task import Task
 from moga_jax.engine.wrappers import equalities
@@ -43,10 +44,8 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
         np.broadcast_to(options.tolerance.eq, (1, elite.eq.shape[1]))[0],
     ]
     with task.programs.active():
-        functions, known = (
-            Functions(problem, state.x, budget),
-            Members(*(a[rows] for a in elite[:4])),
-        )
+        functions = Functions(problem, state.x, budget)
+        known = Members._make(part[rows] for part in elite[:4])
         aux = stacking.rows_of(state.aux, first + rows)
         starts = functions.start(np.asarray(known.x, float), known, aux)
         tracer = Tracer(functions, starts, min(count, limits.REFINED), tolerance)
@@ -69,8 +68,8 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
     rows = np.r_[np.setdiff1d(np.arange(len(rank)), others), others].astype(np.int32)
     bare = state._replace(aux=None)
     new = task.programs.jit(_with_front)(problem.space, options, bare, members, rank, rows)
-    aux: PyTree = jax.tree.map(
-        lambda *pair: replace(*pair, first), state.aux, functions.stack_aux(front)
+    aux = jax.tree.map(
+        functools.partial(replace, first=first), state.aux, functions.stack_aux(front)
     )
     converged = np.pad([point.converged for point in front], (0, len(others)))
     return new._replace(aux=aux, converged=converged)

@@ -1,0 +1,86 @@
+"""The compiled forms of the user's functions. A refinement compiles only one of them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from moga_jax.backend import PyTree
+from moga_jax.evaluation import calls
+from moga_jax.gradient.derivatives import derivative
+from moga_jax.model import Problem
+from moga_jax.refinement import lbfgs
+from moga_jax.refinement.penalty import Penalty
+
+ROUNDINGS = 32  # by which a value may be off
+_NUDGE = 1e-20  # of a unit, which only changes a variable that is 0
+Found = tuple[Array, PyTree]  # a point's values, and its extra outputs
+
+
+def compute_values(problem: Problem, x: Array) -> tuple[Array, Found]:
+    """Give a point's objectives, inequalities and equalities as one vector."""
+    found = calls.answer(problem, x[None])
+    values = jnp.concatenate(found.scores, 1)[0]
+    return values, (values, found.aux)
+
+
+def compute_jacobian(problem: Problem, x: Array) -> tuple[Array, Found]:
+    return derivative(functools.partial(compute_values, problem), x)
+
+
+class Descent(NamedTuple):
+    """Where a search for the least of a penalty function stands."""
+
+    search: lbfgs.Search
+    found: Found  # at its best point
+    gradient: Array  # (n,) there, in which NaN and inf are left as they are
+    gradients: Array  # how many it has taken
+
+
+def descend(
+    problem: Problem,
+    search: lbfgs.Search,
+    domain: lbfgs.Domain,
+    penalty: Penalty,
+    signs: Array,
+    limits: tuple[Array, Array],
+) -> Descent:
+    """Lower a penalty function. The `limits` are the most steps, and the residual to end at."""
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute_values, problem, search.x)[1])
+
+    def weigh(x: Array) -> tuple[Array, Found]:
+        values, found = compute_values(problem, x)
+        weights = lax.stop_gradient(penalty.weigh(values * signs, jnp)[1])
+        return (weights * values * signs).sum(), found
+
+    def differentiate(x: Array) -> tuple[Array, Found]:
+        """Where a root or a norm of 0 has no slope, take that of a point next to it."""
+        nudge = jnp.where(x < domain.ub, _NUDGE, -_NUDGE) * (domain.lb < domain.ub)
+
+        def again(old: tuple[Array, Found, Array]) -> tuple[Array, Found, Array]:
+            gradient, found, tries = old
+            new, there = derivative(weigh, jnp.where(tries, x + nudge * domain.rows.span, x))
+            found = jax.tree.map(functools.partial(jnp.where, tries), found, there)
+            return jnp.where(jnp.isfinite(gradient), gradient, new), found, tries + 1
+
+        def is_unknown(now: tuple[Array, Found, Array]) -> Array:
+            return ~jnp.isfinite(now[0]).all() & (now[2] < 1 + (x == 0).any().astype(int))
+
+        return lax.while_loop(is_unknown, again, (x * jnp.nan, blank, jnp.int32(0)))[:2]
+
+    def step(old: Descent) -> Descent:
+        gradient, found = differentiate(old.search.trial)
+        value, weights = penalty.weigh(found[0] * signs, jnp)
+        terms = jnp.abs(weights * found[0]).sum() + abs(value)
+        noise = ROUNDINGS * jnp.finfo(gradient.dtype).eps * terms
+        search, is_best = lbfgs.advance(old.search, jnp.asarray(value), gradient, noise, domain)
+        keep = functools.partial(jnp.where, is_best | (old.gradients == 0))
+        found, gradient = jax.tree.map(keep, (found, gradient), (old.found, old.gradient))
+        return Descent(search, found, gradient, old.gradients + 1)
+
+    def goes_on(now: Descent) -> Array:
+        return (now.gradients < limits[0]) & now.search.goes_on(limits[1])
+
+    return lax.while_loop(goes_on, step, Descent(search, blank, search.x, jnp.int32(0)))
