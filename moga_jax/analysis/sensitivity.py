@@ -71,13 +71,14 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
                 edges.append(i)
             else:
                 rows[i] = measure(places[i], found)
-        largest = np.abs(np.nan_to_num(rows)).max(0)
+        known = np.abs(np.nan_to_num(rows[~np.isnan(rows).all(1)]))
+        usual = np.median(known, 0) if len(known) else 0
         for i in edges:
             near = np.argsort(((places - places[i]) ** 2).sum(1))[1 : 4 * len(solver.extent) - 6]
             inward = places[near].mean(0) - places[i]
             inward *= min(10 * solver.tolerance / np.abs(inward).max(), 0.25)
             first, second = (measure(places[i] + k * inward, points[i]) for k in (1, 2))
-            is_endless = np.abs(first) > np.maximum(_GROWTH * np.abs(second), 2 * largest + 1e-300)
+            is_endless = np.abs(first) > np.maximum(_GROWTH * np.abs(second), 2 * usual + 1e-300)
             rows[i] = np.where(is_endless, np.copysign(np.inf, first), 2 * first - second)
     return slopes.unflatten(rows)
 

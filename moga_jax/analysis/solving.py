@@ -61,7 +61,7 @@ def solve(
     seed: Seed = 0,
     **preferences: Given,
 ) -> Choice:
-    """Search for one point directly, by any method of `choose` but the first two.
+    """Search for one point directly, by a weighted sum or a demand, with the methods of `choose`.
 
     The genetic algorithm minimises the one resulting objective. A local search, like that of
     `refine`, then makes the point exact with what is left of `max_evaluations` and `max_time`. One

@@ -44,8 +44,8 @@ MATLABS = {
     ),
     "HybridFcn": Declaration(
         None,
-        '`"fgoalattain"`, or `("fgoalattain", {"MaxIterations": 50})`, ends the run with a local '
-        "search from each front point.",
+        '`"fgoalattain"`, or `("fgoalattain", {"MaxIterations": 50})`, ends the run with '
+        "`refine`.",
     ),
     "InitialPopulationMatrix": Declaration(
         None, "Some or all of the first members.", legacy="InitialPopulation"

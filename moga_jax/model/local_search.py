@@ -19,15 +19,17 @@ class GradientSearch(Record):
             objectives in units of the front's range. The default is Adam with a falling rate.
         interval: Every this many generations, the children are refined members. None is never.
         steps: Gradient steps for each member in those generations.
-        final_steps: Steps for each front point when the run ends. A point is replaced only by one
-            that dominates it. 0 is none.
+        final_steps: The most steps of each local search of `refine`, which ends the run. 0 is none.
 
     During the run a member's goal is its own value, shifted a little to fill gaps, and each end of
-    the front follows one objective. Gradients are projected onto the constraints, and Newton steps
-    bring each point back onto the nonlinear ones. A NaN in a gradient counts as 0, and an infinite
-    one is clipped. Under `max_time`, a few steps are timed first, and a search takes only as many
-    as fit. `gradient_evaluations` leaves out constraint Jacobians, and the trial points of an
-    optimiser's own line search.
+    the front follows one objective. Steps are projected onto the linearised constraints. A NaN in
+    a gradient counts as 0, and an infinite one is clipped. `gradient_evaluations` leaves out the
+    trial points of an optimiser's own line search.
+
+    `refine` cannot serve a noisy problem or run under `jit`. There, and before it if you have
+    chosen an `optimizer`, each point of the front takes `final_steps` steps of the optimiser, and
+    is replaced only by one that dominates it. Under `max_time`, a few of an optimiser's steps are
+    timed first, and a search takes only as many as fit.
     """
 
     _static = ("optimizer",)

@@ -20,7 +20,7 @@ _LEAST_GAIN, _PATIENCE = 0.01, 2
 class FirstOrder(Solver):
     """Needs one gradient for each step, and memory for a few dozen vectors."""
 
-    usual_steps = 5000
+    usual_steps, least_miss = 5000, 1e-10
 
     def differentiate_one(self, point: Point, index: int) -> np.ndarray:
         penalty = Penalty.blank(len(self.extent), len(self.sizes))
@@ -61,9 +61,9 @@ class FirstOrder(Solver):
             idle = (idle + 1) * is_slow
             if is_feasible and (is_stalled or idle >= _PATIENCE):
                 return
+            if idle >= 6 * _PATIENCE:  # the stiffest penalty has had its turn
+                break
             if miss > max(last_miss / 4, residual):
-                if idle >= _PATIENCE and stiffness[1] >= 1e7:
-                    break
                 stiffness = np.minimum(4 * stiffness, 1e7)
             multipliers[own.soft] = np.maximum(multipliers[own.soft], _LEAST_MULTIPLIER)
             penalty = Penalty(inside, multipliers, stiffness, one)

@@ -75,6 +75,13 @@ class Point:
     converged: bool = False
 
 
+def _has_single(rows: np.ndarray) -> bool:
+    """Whether some column has been rounded to float32, and does not merely hold round numbers."""
+    digits = np.frexp(np.nan_to_num(rows, posinf=0, neginf=0))[0]
+    is_long = (digits * 2**16 % 1 != 0) & (rows != np.round(rows))
+    return bool(((digits * 2**24 % 1 == 0).all(0) & is_long.any(0)).any())
+
+
 def _doubt(search: lbfgs.Search, gradient: np.ndarray) -> lbfgs.Search:
     """Make a search's residual unknown if part of the gradient is."""
     return search if np.isfinite(gradient).all() else search.restart()
@@ -117,10 +124,7 @@ class Functions:
             points = self._read(x, found)
         else:
             points = [self._call_compiled(row) for row in x]
-        values = np.array([point.values for point in points])
-        with np.errstate(over="ignore"):
-            is_single = (values.astype(np.float32) == values).all(0)
-        if (is_single & (values != np.round(values, 3)).any(0)).any():
+        if _has_single(np.array([point.values[:f] for point in points])) and not _has_single(x):
             self.noise = float(np.finfo(np.float32).eps)  # it works in float32 inside
         return points
 

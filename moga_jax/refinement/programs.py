@@ -57,7 +57,7 @@ def descend(
 
     def differentiate(x: Array) -> tuple[Array, Found]:
         """Where a root or a norm of 0 has no slope, take that of a point next to it."""
-        nudge = jnp.where(x < domain.ub, _NUDGE, -_NUDGE) * (domain.lb < domain.ub)
+        nudge = jnp.where(x < domain.ub, _NUDGE, jnp.where(x > domain.lb, -_NUDGE, 0))
 
         def again(old: tuple[Array, Found, Array]) -> tuple[Array, Found, Array]:
             gradient, found, tries = old
@@ -66,7 +66,7 @@ def descend(
             return jnp.where(jnp.isfinite(gradient), gradient, new), found, tries + 1
 
         def is_unknown(now: tuple[Array, Found, Array]) -> Array:
-            return ~jnp.isfinite(now[0]).all() & (now[2] < 1 + (x == 0).any().astype(int))
+            return ~jnp.isfinite(now[0]).all() & (now[2] < jnp.where((x == 0).any(), 2, 1))
 
         return lax.while_loop(is_unknown, again, (x * jnp.nan, blank, jnp.int32(0)))[:2]
 

@@ -27,6 +27,7 @@ class Solver(abc.ABC):
     """Solves one goal at a time, from a given point, in at most so many `steps`."""
 
     usual_steps: ClassVar[int]
+    least_miss: ClassVar[float]  # of an equality, as a share of its size, that it surely reaches
     best: Point  # of the search that is under way
 
     def __init__(self, functions: Functions) -> None:
@@ -80,7 +81,7 @@ class Solver(abc.ABC):
             size = np.linalg.norm(np.nan_to_num(slopes), axis=1).max()
             self.sizes[j] = size or max(abs(p.values[m + j]) for p in points) or 1
         miss = np.where(functions.equal[m:], max(1e-10, 8 * functions.noise) * self.sizes, 0)
-        self.allowed = np.minimum(miss, most_miss)
+        self.allowed = np.minimum(miss, np.maximum(most_miss, self.least_miss * self.sizes))
 
     def get_f(self, point: Point) -> np.ndarray:
         return point.values[: len(self.extent)]

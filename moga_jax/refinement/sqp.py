@@ -42,7 +42,7 @@ class Merit(NamedTuple):
 class Sqp(Solver):
     """Needs a Jacobian for each step, and converges in a few."""
 
-    usual_steps = 300
+    usual_steps, least_miss = 300, 1e-14
 
     def __init__(self, functions: Functions) -> None:
         super().__init__(functions)

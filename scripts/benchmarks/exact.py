@@ -30,7 +30,7 @@ def _metric(n, seed=0):
     return matrix, rng.uniform(-1, 1, (3, n)) @ matrix.T
 
 
-def _bowls(n, shape=lambda s: s, curved=False):
+def make_bowls(n, shape=lambda s: s, curved=False):
     matrix, (first, second, third) = _metric(n)
     length = np.linalg.norm(second - first)
     along, across = np.linalg.qr(np.stack([second - first, third], 1))[0].T
@@ -74,7 +74,7 @@ def _find_pieces(height):
     return pieces
 
 
-def _in_pieces(n):
+def make_pieces(n):
     matrix = _metric(n - 1)[0]
 
     def fun(x):
@@ -85,7 +85,7 @@ def _in_pieces(n):
     return Known(problem, [np.stack([t, _waves(t)], 1) for t in stretches])
 
 
-def _on_a_sphere(n):
+def make_sphere(n):
     turn = ortho_group.rvs(n, random_state=0)
     problem = moga.Problem(
         lambda x: (turn @ x)[:2], n_var=n, lb=-2, ub=2, eq=lambda x: x @ x - 1, dtype="float64"
@@ -93,7 +93,7 @@ def _on_a_sphere(n):
     return Known(problem, [-np.stack([np.cos(T * np.pi / 2), np.sin(T * np.pi / 2)], 1)])
 
 
-def _octant(n):
+def make_octant(n):
     matrix = _metric(n - 2)[0]
 
     def fun(x):
@@ -107,7 +107,7 @@ def _octant(n):
     return Known(problem, [sample], lambda f: np.abs(np.linalg.norm(f, axis=1) - 1))
 
 
-def _three_bowls(n):
+def make_three_bowls(n):
     matrix, centres = _metric(n)
     plane = (centres - centres[0]) @ np.linalg.qr((centres[1:] - centres[0]).T)[0]
 
@@ -131,14 +131,14 @@ def _three_bowls(n):
 
 
 CASES = {
-    "convex, 2 variables": lambda: _bowls(2),
-    "convex, 100": lambda: _bowls(100),
-    "concave, 30": lambda: _bowls(30, lambda s: 1 - 1 / (1 + 4 * s)),
-    "in pieces, 20": lambda: _in_pieces(20),
-    "constrained, 50": lambda: _bowls(50, curved=True),
-    "equality, 20": lambda: _on_a_sphere(20),
-    "three concave, 12": lambda: _octant(12),
-    "three convex, 40": lambda: _three_bowls(40),
+    "convex, 2 variables": lambda: make_bowls(2),
+    "convex, 100": lambda: make_bowls(100),
+    "concave, 30": lambda: make_bowls(30, lambda s: 1 - 1 / (1 + 4 * s)),
+    "in pieces, 20": lambda: make_pieces(20),
+    "constrained, 50": lambda: make_bowls(50, curved=True),
+    "equality, 20": lambda: make_sphere(20),
+    "three concave, 12": lambda: make_octant(12),
+    "three convex, 40": lambda: make_three_bowls(40),
 }
 
 
