@@ -44,8 +44,7 @@ MATLABS = {
     ),
     "HybridFcn": Declaration(
         None,
-        '`"fgoalattain"`, or `("fgoalattain", {"MaxIterations": 50})`, ends the run with '
-        "`refine`.",
+        '`"fgoalattain"`, or `("fgoalattain", {"MaxIterations": 50})`, ends the run with `refine`.',
     ),
     "InitialPopulationMatrix": Declaration(
         None, "Some or all of the first members.", legacy="InitialPopulation"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import importlib
 import math
 import threading
 import time
@@ -106,7 +107,9 @@ class Functions:
 
     def start(self, x: np.ndarray, known: Members | None = None, aux: PyTree = None) -> list[Point]:
         """Evaluate the rows of `x` whatever the budget, unless their scores are `known`."""
-        self.first_x = x[0].astype(self.region.dtype)
+        self.first_x, started = x[0].astype(self.region.dtype), time.perf_counter()
+        importlib.import_module("scipy.optimize")  # a quarter of a second, like compilation
+        self.budget.started += time.perf_counter() - started
         if not self._evaluator:
             found = self.compile()
         elif known is None:

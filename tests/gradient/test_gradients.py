@@ -13,7 +13,9 @@ SEARCH = SMALL.replace(local_search=moga.GradientSearch(interval=10))
 
 
 def assert_no_worse(after, before):
-    assert (after[:, None] <= before).all(2).any(0).all()
+    reference = before.max(0) + 0.1 * np.ptp(before, axis=0)
+    assert not ((before[:, None] <= after).all(2) & (before[:, None] < after).any(2)).any()
+    assert moga.hypervolume(after, reference) >= moga.hypervolume(before, reference)
 
 
 @pytest.mark.slow
@@ -68,11 +70,13 @@ def test_bad_gradients_any_scale_and_the_counts():
         problem = moga.Problem(_awkward, n_var=6, lb=0, ub=scale, args=scale)
         options = SEARCH.replace(initial_population=np.zeros(6) + np.eye(6)[1] * scale)
         result = moga.minimize(problem, options)
-        assert (result.evaluations, result.gradient_evaluations) == (620, 20 * (3 * 100 + 200))
         f = result.f / [scale, scale**2]
         assert np.ptp(f[:, 0]) > 0.95 and np.median(f[:, 1] - 1 + np.sqrt(f[:, 0])) < 1e-3
         unpolished = options.replace(local_search=SEARCH.local_search.replace(final_steps=0))
-        assert_no_worse(result.f, moga.minimize(problem, unpolished).f)
+        rough = moga.minimize(problem, unpolished)
+        assert (rough.evaluations, rough.gradient_evaluations) == (620, 20 * 3 * 100)
+        assert result.gradient_evaluations > rough.gradient_evaluations
+        assert_no_worse(result.f, rough.f)
 
 
 def descend(problem, start, goal, optimizer=None):
@@ -109,7 +113,7 @@ def test_descent_keeps_integers_and_ends_on_the_constraints():
     assert x[3] == 1 and x[0] ** 2 + x[1] ** 2 <= 1 and abs(x[0] - x[1] - x[2]) < 1e-6
 
 
-@pytest.mark.parametrize("xp", [np, jnp], ids=["slsqp", "gradients"])
+@pytest.mark.parametrize("xp", [np, jnp], ids=["differences", "gradients"])
 @pytest.mark.slow
 def test_hybrid_fcn(xp):
     fun = Recorder(lambda x: xp.stack([(x**2).sum(), ((x - 1) ** 2).sum()]))

@@ -27,6 +27,9 @@ from moga_jax.run.driver.devices import Placement
 from moga_jax.storage import migrations
 from moga_jax.storage.rows import restore_aux
 
+# Refinement is mostly Python, and two threads at once would each run it at under half the speed.
+_refining = threading.Lock()
+
 
 def _across_runs(
     function: Function,
@@ -128,8 +131,8 @@ class Group:
         seconds -= (time.perf_counter() - started) * ends_by_descent(*self.task.inputs)
         for i, run in enumerate(self.runs):
             if run.ending and last_search.is_refined(run.task):
-                budget = Budget(most_seconds=seconds / len(self.runs), halt=halt)
-                with self.watch.paused():
+                with self.watch.paused(), _refining:
+                    budget = Budget(most_seconds=seconds / len(self.runs), halt=halt)
                     states[i] = last_search.refine_front(
                         run.task, run.task.inputs[0], states[i], budget
                     )
