@@ -65,6 +65,8 @@ class FirstOrder(Solver):
                 break
             if miss > max(last_miss / 4, residual):
                 stiffness = np.minimum(4 * stiffness, 1e7)
+            if not is_feasible:  # or the search would end before it closes so small a miss
+                target = min(target, miss)
             multipliers[own.soft] = np.maximum(multipliers[own.soft], _LEAST_MULTIPLIER)
             penalty = Penalty(inside, multipliers, stiffness, one)
             last_miss, least_error = miss, min(least_error, error)

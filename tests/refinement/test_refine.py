@@ -231,7 +231,7 @@ def test_bad_input():
 
 @pytest.mark.slow
 def test_a_network_is_trained_along_its_whole_front():
-    """Between targets at a mean square distance of d, the front is sqrt(f0) + sqrt(f1) = sqrt(d)."""
+    """For targets a mean square distance d apart, the front is sqrt(f0) + sqrt(f1) = sqrt(d)."""
     rng = np.random.default_rng(0)
     inputs = np.float32(rng.normal(size=(64, 4)))
     targets = np.sin(inputs[:, :2].T)
