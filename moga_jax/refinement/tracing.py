@@ -20,7 +20,7 @@ from moga_jax.refinement.surface import Surface, spread
 _SEEDS = 4  # for each objective, the starts that are polished before the front is followed
 _PATIENCE = 4  # further starts in a row that find no better basin
 _ROUNDS = 5
-_QUICK = 1000  # gradients for a first search, within which more searches are affordable
+_QUICK = 500_000  # gradients times variables of a first search, if more searches are affordable
 # Of the hypervolume in the front's unit box. Even points cannot quite match points that were placed
 # for hypervolume alone.
 _ALLOWED_LOSS = 1e-4
@@ -86,7 +86,8 @@ class Tracer:
             best = middle.measure(self._get_f(self._starts)).argmin()
             found = front.search(middle, self._starts[best])
             front.add(found)
-            self._is_thorough = found.converged and self._functions.budget.gradients < _QUICK
+            work = self._functions.budget.gradients * len(front.region.free)
+            self._is_thorough = found.converged and work < _QUICK
         if m > 1:
             front.find_ends(self._starts)
         if self._is_thorough or m == 1:
