@@ -19,7 +19,7 @@ import moga_jax as moga
 
 POINTS = 100
 TORQUES, CHECKS, SECONDS, TOP_SPEED = 40, 10, 4.0, 1.2
-ADAM_RATES = {300: 3e-2, 20_000: 3e-3}  # the best of 0.003, 0.01 and 0.03
+ADAM_RATE = 0.01  # which gives more hypervolume than 0.003 or 0.03
 SEARCH = moga.Options(max_generations=20)
 
 
@@ -235,10 +235,9 @@ def train_by_adam(weights, losses, seconds, rate, runs):
 def networks():
     for weights, losses in ((300, 2), (300, 3), (20_000, 2), (20_000, 3)):
         ours, seconds, count = in_a_new_process(train_by_refine, weights, losses)
-        rate = ADAM_RATES[weights]
         few, many = (
             compare_volumes(
-                ours, in_a_new_process(train_by_adam, weights, losses, seconds, rate, n)
+                ours, in_a_new_process(train_by_adam, weights, losses, seconds, ADAM_RATE, n)
             )
             for n in (21, 105)
         )
