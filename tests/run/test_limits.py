@@ -34,6 +34,12 @@ def interrupted(seconds):
         signal.signal(signal.SIGINT, before)
 
 
+def long_valleys(x):
+    """No local search gets to their ends within a second."""
+    floor = 100 * ((x[1:] - x[:-1] ** 2) ** 2).sum()
+    return floor + ((1 - x) ** 2).sum(), floor + (x**2).sum()
+
+
 def market_split():
     A = np.random.default_rng(1).integers(0, 100, (6, 50))
     return on_host(line, 50, integers=range(50), A_eq=A, b_eq=A.sum(1) // 2)
@@ -45,7 +51,7 @@ def market_split():
 )
 def test_the_time_limit_holds_in_a_gradient_search(search):
     options = SMALL.replace(max_time=0.2, local_search=moga.GradientSearch(**search))
-    result = moga.minimize(two_bowls(), options)
+    result = moga.minimize(moga.Problem(long_valleys, n_var=500, lb=-2, ub=2), options)
     assert (
         (result.exitflag == -5 or search["interval"])
         and len(result.x)
