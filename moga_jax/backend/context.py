@@ -4,14 +4,13 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import queue
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
 
 import jax
-
-from moga_jax.backend.aliases import Function
 
 T = TypeVar("T")
 Switches = dict[str, object]
@@ -104,13 +103,56 @@ def started(function: Callable[[], T], daemon: bool = False) -> Future[T]:
     return future
 
 
-def finished(futures: Iterable[Future[T]], meanwhile: Function = tuple) -> Iterator[Future[T]]:
+class HomeThread:
+    """Lets workers have functions run, one at a time, on the thread that made this object."""
+
+    def __init__(self, halt: threading.Event) -> None:
+        self._thread, self._halt = threading.current_thread(), halt
+        self._jobs = queue.SimpleQueue[Callable[[], object]]()
+
+    def is_current(self) -> bool:
+        return threading.current_thread() is self._thread
+
+    def run(self, function: Callable[[], object]) -> None:
+        """Wait until it has run there, or until `halt` is set. Its errors are raised there."""
+        if self.is_current():
+            function()
+            return
+        done, settings = threading.Event(), current()
+
+        def job() -> None:
+            with applied(settings):
+                function()
+            done.set()
+
+        self._jobs.put(job)
+        while not (done.wait(_POLL_SECONDS) or self._halt.is_set()):
+            pass
+
+    def serve(self, workers: Collection[Future[None]], meanwhile: Callable[[], object]) -> None:
+        """Run what the workers ask for until all have ended, and raise any error of theirs."""
+        left = set(workers)
+
+        def collect(worker: Future[None]) -> None:
+            left.remove(worker)
+            worker.result()
+
+        for worker in workers:
+            worker.add_done_callback(lambda own: self._jobs.put(functools.partial(collect, own)))
+        while left:
+            try:
+                job = self._jobs.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                job = meanwhile
+            job()
+
+
+def finished(futures: Iterable[Future[T]]) -> Iterator[Future[T]]:
     """`as_completed`, in short waits, because on Windows a wait is deaf to Ctrl-C."""
     waiting = set(futures)
     while waiting:
         done, waiting = concurrent.futures.wait(waiting, _POLL_SECONDS, "FIRST_EXCEPTION")
         yield from done
-        meanwhile()
 
 
 def any_finishes(futures: Collection[Future[T]], seconds: float) -> bool:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import objectives, validation
+from moga_jax.model import validation
 from moga_jax.plot import extras, words
 from moga_jax.plot.fronts import batched, new_axes
 from moga_jax.ranking import indicators
 from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result
-from moga_jax.results.study import Study, grid_of, quartiles, reference_points, runs_of
+from moga_jax.results.study import Study, grid_of, quartiles, reference_points, runs_of, true_fronts
 from moga_jax.results.tables import objective_names
 
 if TYPE_CHECKING:
@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 
 Curve = tuple[np.ndarray, np.ndarray]  # where it was measured, and the values
 Groups = dict[str, Sequence[Result]]
+Scorer = Callable[[Sequence[np.ndarray]], np.ndarray]  # a value for each of some fronts
 _OF_FRONTS = ("hypervolume", "igd")
 _DASHES = ("-", "--", ":", "-.")
-_COLOURS, _FEW = 10, 5
-_MOST_STEPS = 2000
+_COLOURS, _FEW, _IN_A_COLUMN = 10, 5, 20
+_MOST_STEPS, _MOST_TRUE = 2000, 500
 
 
 def convergence(
@@ -51,8 +52,8 @@ def convergence(
             array of axes.
         reference_point: For "hypervolume". The default is the study's, or lies beyond the last
             fronts.
-        true_front: For "igd"; a dict for several problems. The default is the best of all last
-            fronts.
+        true_front: For "igd"; a dict for several problems. The default is the study's, or the best
+            of all last fronts, thinned to 500 points.
         ax: Axes to draw into, or one for each problem.
 
     A run that has stopped keeps its last value. The line starts once every run has a value.
@@ -72,7 +73,7 @@ def convergence(
         words.as_text([ax.yaxis.label])
         return ax
     validation.choice("measure", measure, (*History._fields, *_OF_FRONTS))
-    panels, found = _panels(runs, problem), {}
+    panels, found, is_true = _panels(runs, problem), {}, False
     for name, groups in panels.items():
         if measure not in _OF_FRONTS:
             found[name] = _of_history(groups, measure, objective, by)
@@ -82,12 +83,15 @@ def convergence(
             given = given.get(name)
         if given is None and measure == "hypervolume" and isinstance(runs, Study):
             given = reference_points(runs)[name]
+        if given is None and measure == "igd" and isinstance(runs, Study):
+            given = true_fronts(runs).get(name)
+        is_true = given is not None
         score = _scorer([run for group in groups.values() for run in group], measure, given)
         found[name] = {
             n: [_of_fronts(run, score, by) for run in group] for n, group in groups.items()
         }
-    axes = _axes(ax, len(panels), max(map(len, found.values())) > _FEW)
-    label = measure if measure != "igd" else "IGD" + " to the best found" * (true_front is None)
+    axes = _axes(ax, len(panels), _count_legend_columns(max(map(len, found.values()))))
+    label = measure if measure != "igd" else "IGD" + " to the best found" * (not is_true)
     for one, (name, lines) in zip(axes, found.items(), strict=True):
         _drawn(one, lines, by, label.replace("_", " "), one is axes[-1])
         if name:
@@ -114,12 +118,17 @@ def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | Non
     return {name: {title(i): runs_of(runs, [i]) for i in rows} for name, rows in names.items()}
 
 
-def _axes(ax: PyTree, count: int, legend_beside: bool) -> np.ndarray:
+def _count_legend_columns(lines: int) -> int:
+    """Count the columns of a legend beside the axes. A few lines have theirs inside."""
+    return math.ceil(lines / _IN_A_COLUMN) if lines > _FEW else 0
+
+
+def _axes(ax: PyTree, count: int, legend_columns: int) -> np.ndarray:
     if ax is None:
         columns = min(count, 3) if count != 4 else 2
         rows = math.ceil(count / columns)
         width, height = (6.4, 4.8) if count == 1 else (4 * columns + 1, 3.4 * rows)
-        size = width + 3 * legend_beside, height
+        size = width + 3.5 * legend_columns, height
         figure = extras.pyplot().figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     if np.size(ax) != count:
@@ -155,7 +164,7 @@ def _of_history(
     return lines
 
 
-def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Callable[[np.ndarray], float]:
+def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Scorer:
     if any(run.fronts is None and len(run.history.spread) for run in runs):
         raise ValueError(
             f"{measure} needs the fronts on the way. Run with Options(record_every=10)."
@@ -163,16 +172,20 @@ def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Callable[[np
     if measure == "hypervolume":
         point = volumes.reference_for(runs, given)
         volumes.warn_if_unreached(runs, point)
-        return lambda f: indicators.hypervolume(f, point, runs[0].maximize)
-    truth = Batch(runs).merge().f if given is None and runs else given
-    truth = objectives.scores("true_front", truth, runs[0].objectives if runs else None)[0]
-    return lambda f: indicators.igd(f, truth)
+        sign = validation.signs(runs[0].maximize if runs else (), len(point))
+        point = point * sign
+        return lambda fronts: np.array([indicators.measure_volume(f * sign, point) for f in fronts])
+    if not runs:
+        return lambda fronts: np.zeros(0)
+    truth = Batch(runs).merge(_MOST_TRUE).f if given is None else given
+    truth = volumes.checked_front(truth, runs[0].objectives, runs[0].f.shape[1] or None)
+    return lambda fronts: indicators.measure_igds(fronts, truth)
 
 
-def _of_fronts(run: Result, score: Callable[[np.ndarray], float], by: str) -> Curve:
+def _of_fronts(run: Result, score: Scorer, by: str) -> Curve:
     if run.fronts is None:
         return np.zeros(0), np.zeros(0)
-    return getattr(run.fronts, by), np.array([*map(score, run.fronts.f)])
+    return getattr(run.fronts, by), score(run.fronts.f)
 
 
 def _drawn(
@@ -201,8 +214,6 @@ def _drawn(
         )
     ax.set(xlabel="generation" if by == "generations" else by, ylabel=measure)
     if legend and any(lines):
-        words.legend(
-            ax,
-            **{"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if many else {},
-        )
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
+        words.legend(ax, **beside | {"ncols": _count_legend_columns(len(lines))} if many else {})
     return ax

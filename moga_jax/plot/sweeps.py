@@ -4,29 +4,30 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from moga_jax.model import validation
 from moga_jax.plot import words
 from moga_jax.plot.fronts import new_axes
-from moga_jax.results.study import Study, grid_of, measures, quartiles
+from moga_jax.results.study import Study, grid_of, quartiles, take_measure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_VALUES = ("hypervolume", "front_size", "generations", "evaluations", "violation", "seconds")
+_VALUES = ("hypervolume", "igd", "front_size", "generations", "evaluations", "violation", "seconds")
 
 
 def heat_map(
-    study: Study, value: str = "hypervolume", *, ax: "Axes | None" = None, **fixed: object
+    study: Study, value: str | None = None, *, ax: "Axes | None" = None, **fixed: object
 ) -> "Axes":
     """The median of a column of `study.table()` for each setting of one or two axes.
 
-    With more axes than two, fix the others by name: `heat_map(study, thinning="once")`.
+    The default `value` is `study.measure`. With more axes than two, fix the others by name:
+    `heat_map(study, thinning="once")`.
     """
     if not isinstance(study, Study):
         raise TypeError(
             f"heat_map needs a Study, such as sweep returns, not {type(study).__name__}."
         )
-    medians = quartiles(measures(study)[validation.choice("value", value, _VALUES)])[1]
+    value = value or study.measure
+    medians = quartiles(take_measure(study, "value", value, _VALUES))[1]
     settings, chosen = grid_of(study).labels, grid_of(study).named(fixed)
     levels = {name: list(dict.fromkeys(s[name] for s in settings)) for name in settings[0]}
     free = [name for name in levels if name not in chosen and len(levels[name]) > 1]

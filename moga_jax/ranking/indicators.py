@@ -90,7 +90,11 @@ def hypervolume(
     reference = np.atleast_1d(validation.vector("reference_point", reference_point))
     validation.refuse_entries("reference_point", np.isinf(reference), "is infinite. Give a number.")
     sign = objectives.signs(maximize, names, len(reference))
-    points, reference = _points("f", f, len(reference)) * sign, reference * sign
+    return measure_volume(_points("f", f, len(reference)) * sign, reference * sign)
+
+
+def measure_volume(points: np.ndarray, reference: np.ndarray) -> float:
+    """Give the hypervolume of (points, objectives) to be minimised, without checking them."""
     points = points[(points < reference).all(1)]
     if not len(points):
         return 0.0
@@ -134,6 +138,12 @@ def igd(f: PyTree, true_front: PyTree) -> float:
     """
     points, reference = front_pair(f, true_front)
     return float(moocore.igd(points, ref=reference)) if len(points) else np.inf
+
+
+def measure_igds(fronts: Sequence[np.ndarray], truth: np.ndarray) -> np.ndarray:
+    """Give the `igd` of each of many fronts, without checking them."""
+    finite = (f[np.isfinite(f).all(1)] for f in fronts)
+    return np.array([moocore.igd(f, ref=truth) if len(f) else np.inf for f in finite])
 
 
 def front_pair(f: PyTree, true_front: PyTree) -> tuple[np.ndarray, np.ndarray]:

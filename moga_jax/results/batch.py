@@ -14,7 +14,7 @@ from moga_jax.kernels.ranking.survival import Criteria, choose
 from moga_jax.model import stacking, validation
 from moga_jax.model.outline import FLAT, filled
 from moga_jax.model.tables import Scored
-from moga_jax.ranking.indicators import beyond, hypervolume, nondominated
+from moga_jax.ranking.indicators import beyond, measure_volume, nondominated
 from moga_jax.results import tables
 from moga_jax.results.result import Result, column_name, counted, missing_attribute
 
@@ -27,6 +27,10 @@ _FLAGS = {
     -2: "no feasible point",
     -5: "time limit",
 }
+_OF_A_RUN = (
+    *("generations", "evaluations", "exitflag"),
+    *("violation", "seconds", "gradient_evaluations"),
+)
 _MOST_MEASURED = 500_000  # points; for more, printing would be slow
 _MOST_SHOWN = 8  # problems
 
@@ -90,6 +94,33 @@ class Batch(Sequence[Result], Scored):
         for run in filter(None, self):
             found.setdefault(run.instance, []).append(run)
         return [*map(Batch, found.values())]
+
+    def table(self) -> tables.Table:
+        """Columns with a row for each run. pandas takes it as it is.
+
+        They are `run`; `problem`, its place in `by_problem()`; `seed`; `hypervolume`, to a point
+        beyond all the fronts of that problem; the counts of `Study.table`; and the best value of
+        each objective, as `best_f[0]` and so on.
+        """
+        numbers, places = dict[int, int](), [i for i, run in enumerate(self) if run]
+        runs = [self[i] for i in places]
+        problem = np.array([numbers.setdefault(run.instance, len(numbers)) for run in runs], int)
+        volumes, best = np.zeros(len(runs)), dict[str, np.ndarray]()
+        for number, part in enumerate(self.by_problem()):
+            pairs = zip(np.flatnonzero(problem == number), part, strict=True)
+            if not (found := {i: run for i, run in pairs if run.exitflag != -2 and len(run.f)}):
+                continue
+            first = next(iter(found.values()))
+            sign = validation.signs(first.maximize, first.f.shape[1])
+            fronts = [_ordered_like(run, first).f * sign for run in found.values()]
+            reference = beyond(np.concatenate(fronts))
+            volumes[[*found]] = [measure_volume(f, reference) for f in fronts]
+            names = tables.objective_names(first.objectives, len(sign))
+            for name, column in zip(names, (sign * [f.min(0) for f in fronts]).T, strict=True):
+                best.setdefault(f"best_{name}", np.full(len(runs), np.nan))[[*found]] = column
+        own = {"run": np.array(places, int), "problem": problem}
+        own |= {"seed": list_seeds([run.seed for run in runs]), "hypervolume": volumes}
+        return own | describe_runs(runs) | best
 
     def merge(self, size: int | None = None) -> Front:
         """The feasible points that no point of any run dominates, thinned evenly to `size`.
@@ -162,6 +193,19 @@ class Batch(Sequence[Result], Scored):
         return "\n  ".join(lines)
 
 
+def describe_runs(runs: Sequence[Result]) -> tables.Table:
+    """Give the columns that every table of runs has."""
+    columns = {name: np.array([getattr(run, name) for run in runs]) for name in _OF_A_RUN}
+    return {"front_size": np.array([len(run.x) for run in runs])} | columns
+
+
+def list_seeds(seeds: Sequence[int | None]) -> np.ndarray:
+    """Give a column that holds every seed exactly."""
+    if None in seeds:
+        return stacking.objects(seeds)
+    return np.array(seeds, np.uint64 if max(filter(None, seeds), default=0) >> 63 else int)
+
+
 def _ordered_like(run: Result, first: Result) -> Result:
     """With its objectives in the order of the `first` run, where both have the same names."""
     own, names = run.objectives or (), first.objectives or ()
@@ -187,7 +231,7 @@ def _agreement(runs: list[Result]) -> list[str]:
     if 1 < len(sign) <= 4 and sum(map(len, fronts)) <= _MOST_MEASURED:
         everyone = np.concatenate(fronts)
         reference = beyond(everyone[nondominated(everyone)])
-        volumes = np.array([hypervolume(f, reference) for f in fronts])
+        volumes = np.array([measure_volume(f, reference) for f in fronts])
         median, worst = np.percentile(volumes / volumes.max(), [50, 0])
         verdict = "agree" if worst > 0.99 else "differ"
         lines.append(

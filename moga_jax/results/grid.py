@@ -13,6 +13,7 @@ from moga_jax.model import limits, stacking, text, validation
 
 Setting = dict[str, PyTree]
 Labels = dict[str, str]
+INSTANCE_AXES = ("problem", "args")  # settings are compared only where these are the same
 _FEWER = "Try fewer values, or sweep one axis at a time."
 
 
@@ -74,18 +75,26 @@ class Grid(NamedTuple):
         return [i for i, row in enumerate(self.labels) if wanted.items() <= row.items()]
 
     def problems(self) -> dict[str | None, list[int]]:
-        """The settings of each problem. A single problem has no name."""
-        names = dict.fromkeys(row.get("problem") for row in self.labels)
-        return {name: self.matching({} if name is None else {"problem": name}) for name in names}
+        """The settings of each problem, or of each of its instances, by name."""
+        found = dict[str | None, list[int]]()
+        for i, row in enumerate(self.labels):
+            found.setdefault(name_instance(row), []).append(i)
+        return found
 
-    def title(self, index: int, without: Sequence[str] = ("problem",)) -> str:
+    def title(self, index: int, without: Sequence[str] = INSTANCE_AXES) -> str:
         row = self.labels[index]
         parts = (
-            v if n in ("problem", "algorithm") else f"{n}={v}"
+            v if n in (*INSTANCE_AXES, "algorithm") else f"{n}={v}"
             for n, v in row.items()
             if n not in without
         )
         return ", ".join(parts)
+
+
+def name_instance(labels: Labels) -> str | None:
+    """Give the name of a setting's problem and `args`, or None if neither is an axis."""
+    parts = [labels[axis] for axis in INSTANCE_AXES if axis in labels]
+    return ", ".join(parts) if parts else None
 
 
 def labelled(name: str, values: object) -> dict[str, PyTree]:

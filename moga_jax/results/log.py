@@ -81,12 +81,15 @@ def written(problem: Problem, options: Settings, state: State, rings: Log) -> Lo
 
 def read(rings: Log, options: Settings, old: int, new: int) -> Log:
     """The rows after generation `old`, up to `new`."""
-    generations, due = np.arange(old + 1, new + 1), None
+
+    def take(ring: Numbers, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(ring).take(rows % len(ring), 0)
+
+    generations, fronts = np.arange(old + 1, new + 1), None
     if rings.front is not None:
         every = int(options.record_every)
-        due = generations[generations % every == 0] // every
-    places = Log(generations, generations, due)
-    return jax.tree.map(lambda ring, rows: np.asarray(ring)[rows % len(ring)], rings, places)
+        fronts = take(rings.front, np.arange(old // every + 1, new // every + 1))
+    return Log(take(rings.evaluations, generations), take(rings.figures, generations), fronts)
 
 
 def joined(logs: Sequence[Log], options: Settings, state: State) -> Log:

@@ -100,6 +100,7 @@ class Result(Scored):
         failed_trials: The rows of `initial_scores` that lack an objective. `failures` has them too.
         trials_outside: Its rows outside the bounds, steps or linear constraints.
         converged: After `refine` or `GradientSearch`, whether each point meets the KKT conditions.
+        seed: The number that repeats the run. A state of your own loop has none.
     """
 
     x: np.ndarray
@@ -128,6 +129,7 @@ class Result(Scored):
     failed_trials: int = 0
     trials_outside: int = 0
     converged: np.ndarray | None = None
+    seed: int | None = None
 
     def table(self) -> dict[str, np.ndarray]:
         """A column for each variable, objective and extra output. pandas takes it as it is."""

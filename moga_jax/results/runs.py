@@ -49,7 +49,7 @@ class Run:
     key: np.ndarray  # (2,) uint32
     index: int = 0  # in its call
     instance: int = 0  # which of the call's different problems it solves
-    is_watched: bool = False  # whether a callback may end it
+    callback_every: int | None = None  # generations, if there is a callback
     snapshot: Snapshot | None = None
     ending: Status = Status.RUNNING
     logs: list[Log] = dataclasses.field(default_factory=list)
@@ -94,7 +94,7 @@ class Run:
             self.snapshot.seconds,
         )
         seen = self.log.entries.copy() if self.log.keeps else []
-        result = dataclasses.replace(result, instance=self.instance)
+        result = dataclasses.replace(result, instance=self.instance, seed=seed_number(self.key))
         return log.with_records(result, logs, task.options.record_every, seen)
 
 

@@ -4,8 +4,7 @@ import collections
 import dataclasses
 import functools
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,23 +12,16 @@ from moga_jax.backend import PyTree
 from moga_jax.model import stacking, text, validation
 from moga_jax.ranking import indicators
 from moga_jax.results import comparison
-from moga_jax.results.batch import Batch
-from moga_jax.results.grid import Grid, Labels, Setting
+from moga_jax.results.batch import Batch, describe_runs, list_seeds
+from moga_jax.results.grid import INSTANCE_AXES, Grid, Labels, Setting
 from moga_jax.results.result import Result
 from moga_jax.results.tables import Table
 
 _ALPHA = 0.05
-_SUMMARISED = ("hypervolume", "front_size", "generations", "evaluations", "seconds")
-_OF_A_RUN = (
-    "generations",
-    "evaluations",
-    "exitflag",
-    "violation",
-    "seconds",
-    "gradient_evaluations",
-)
+_MOST_SHOWN = 8  # reference points
+_SUMMARISED = ("hypervolume", "igd", "front_size", "generations", "evaluations", "seconds")
 # For each measure that can be compared, 1 if more is better.
-_BETTER = {"hypervolume": 1, "generations": -1, "evaluations": -1, "seconds": -1}
+_BETTER = {"hypervolume": 1, "igd": -1, "generations": -1, "evaluations": -1, "seconds": -1}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -41,11 +33,13 @@ class Study:
         settings: For each setting, the value of each axis. The last axis changes fastest.
         seeds: The seeds that each setting ran. A JAX key is listed as its equivalent number.
         reference_point: The point that every hypervolume is measured to, or a dict with one for
-            each named problem.
+            each named problem or instance.
         hypervolumes: (settings, seeds). A run with no feasible point scores 0, and one that has not
             begun NaN.
         labels: For each setting, the text that stands for each of its values.
         cells: In a partial study, the place in the whole sweep of each of `runs`.
+        true_front: The points that IGD is measured from, or a dict as for `reference_point`. None
+            if the sweep was given none.
     """
 
     runs: Batch
@@ -55,12 +49,27 @@ class Study:
     hypervolumes: np.ndarray
     labels: tuple[Labels, ...]
     cells: tuple[int, ...] | None = None
+    true_front: np.ndarray | dict[str, np.ndarray] | None = None
+
+    @property
+    def measure(self) -> str:
+        """What settings are judged by: "igd" if the true front is known, or else "hypervolume"."""
+        return "hypervolume" if self.true_front is None else "igd"
+
+    @functools.cached_property
+    def _igds(self) -> np.ndarray:
+        found, settings = np.zeros(len(self.runs)), self._cells // len(self.seeds)
+        for name, rows in self._grid.problems().items():
+            fronts = [run.f[: 0 if run.exitflag == -2 else None] for run in runs_of(self, rows)]
+            truth = true_fronts(self)[name]
+            found[np.isin(settings, rows)] = indicators.measure_igds(fronts, truth)
+        return found
 
     @property
     def _grid(self) -> Grid:
         return Grid(self.settings, self.labels)
 
-    @property
+    @functools.cached_property
     def _cells(self) -> np.ndarray:
         return np.array(range(len(self.runs)) if self.cells is None else self.cells, int)
 
@@ -72,19 +81,18 @@ class Study:
         """Columns with a row for each run, in the order of `runs`. pandas takes it as it is."""
         setting, seed = np.divmod(self._cells, len(self.seeds))
         table = {name: column[setting] for name, column in self._grid.columns().items()}
-        table["seed"] = np.array(self.seeds, np.uint64 if max(self.seeds) >> 63 else int)[seed]
+        table["seed"] = list_seeds(self.seeds)[seed]
         table["hypervolume"] = self.hypervolumes[setting, seed]
-        table["front_size"] = np.array([len(run.x) for run in self.runs])
-        return table | {
-            name: np.array([getattr(run, name) for run in self.runs]) for name in _OF_A_RUN
-        }
+        if self.true_front is not None:
+            table["igd"] = self._igds.copy()
+        return table | describe_runs(self.runs)
 
     def summary(self) -> Table:
         """Columns with a row for each setting: quartiles over the seeds, as `hypervolume_q1`,
         `hypervolume_median` and `hypervolume_q3`, and the number of `feasible_runs`. Runs that
         were interrupted do not count."""
         summary, measured = self._grid.columns(), measures(self)
-        for name in _SUMMARISED:
+        for name in filter(measured.__contains__, _SUMMARISED):
             found = zip(("q1", "median", "q3"), quartiles(measured[name]), strict=True)
             summary |= {f"{name}_{q}": column for q, column in found}
         return summary | {
@@ -95,7 +103,7 @@ class Study:
         self,
         against: object = None,
         *,
-        measure: str = "hypervolume",
+        measure: str | None = None,
         alpha: float = _ALPHA,
         **settings: object,
     ) -> Table:
@@ -107,8 +115,8 @@ class Study:
 
         Args:
             against: A label, such as "nsga2", or a dict like `settings`.
-            measure: "hypervolume"; or "generations", "evaluations" or "seconds", the fewer the
-                better.
+            measure: "hypervolume"; or "igd", "generations", "evaluations" or "seconds", the less
+                the better. The default is `Study.measure`.
             alpha: The accepted chance of a false alarm on a problem.
             **settings: The baseline's values or labels. Each setting meets the baseline that has
                 its own values on the other axes.
@@ -118,14 +126,14 @@ class Study:
         of `pairs`; `p_unadjusted` and `p_value`; and whether the difference is `significant`.
         """
         warn_of_repeats(self.seeds)
-        return self._compared(against, measure, alpha, settings)
+        return self._compared(against, measure or self.measure, alpha, settings)
 
     def _compared(self, against: object, measure: str, alpha: float, settings: Setting) -> Table:
-        grid, values = self._grid, measures(self)[validation.choice("measure", measure, _BETTER)]
+        grid, values = self._grid, take_measure(self, "measure", measure, _BETTER)
         alpha = validation.number("alpha", alpha, 0, 0.5, above=True)
         wanted = grid.named(self._baseline(against) | settings)
-        if "problem" in wanted:
-            raise ValueError("Settings are compared within each problem, so leave problem out.")
+        for axis in wanted.keys() & INSTANCE_AXES:
+            raise ValueError(f"Settings are compared within each problem, so leave {axis} out.")
         merit = np.nan_to_num(quartiles(values)[1] * _BETTER[measure], nan=-np.inf)
         rivals, p = np.zeros(len(values), int), np.ones(len(values))
         for rows in grid.problems().values():
@@ -155,10 +163,10 @@ class Study:
         grid, label = self._grid, text.label(against)
         for i, row in enumerate(grid.labels):
             if grid.title(i) == label:
-                return {name: row[name] for name in row.keys() - {"problem"}}
+                return {name: row[name] for name in row.keys() - set(INSTANCE_AXES)}
         axes = {name for row in grid.labels for name in row if row[name] == label}
         if len(axes) != 1:
-            example = (f"{n}={v!r}" for n, v in grid.labels[0].items() if n != "problem")
+            example = (f"{n}={v!r}" for n, v in grid.labels[0].items() if n not in INSTANCE_AXES)
             raise ValueError(
                 f"against={label!r} does not name one setting. Name its axis too, as in "
                 f"compare({', '.join(example)})."
@@ -168,18 +176,21 @@ class Study:
     def __repr__(self) -> str:
         grid, summary = self._grid, self.summary()
         columns = {name: [row[name] for row in grid.labels] for name in grid.labels[0]}
-        found = zip(*(summary[f"hypervolume_{q}"] for q in ("median", "q1", "q3")), strict=True)
-        columns["hypervolume (quartiles)"] = [f"{m:.5g} ({a:.5g} to {b:.5g})" for m, a, b in found]
+        found = zip(*(summary[f"{self.measure}_{q}"] for q in ("median", "q1", "q3")), strict=True)
+        heading = "hypervolume" if self.true_front is None else "IGD"
+        columns[f"{heading} (quartiles)"] = [f"{m:.5g} ({a:.5g} to {b:.5g})" for m, a, b in found]
         seeds = len(set(self.seeds))
         notes = ["A seed that is repeated counts once."] * (seeds < len(self.seeds))
         if len(grid.labels) > len(grid.problems()):
-            compared = self._compared(None, "hypervolume", _ALPHA, {})
+            compared = self._compared(None, self.measure, _ALPHA, {})
+            values = measures(self)[self.measure]
             level = ~compared["significant"] & (compared["pairs"] > 0)
             for name, rows in grid.problems().items():
-                if not np.nan_to_num(self.hypervolumes[rows]).any():
+                worst = 0 if self.true_front is None else np.inf
+                if (np.isnan(values[rows]) | (values[rows] == worst)).all():
                     level[rows] = False
                     where = "" if name is None else f" on {name}"
-                    notes.append(f"Every hypervolume{where} is 0, so no setting is the best.")
+                    notes.append(f"Every {heading}{where} is {worst}, so no setting is the best.")
             columns[""] = ["*" if mark else "" for mark in level]
             notes.append(
                 "* is the best, or cannot be told from it with these seeds; see compare()."
@@ -198,7 +209,15 @@ class Study:
         cells = [
             [cell.rjust(max(map(len, [n, *c]))) for cell in [n, *c]] for n, c in columns.items()
         ]
+        title = f"Study: medians of {seeds} seeds, {self._describe_measure()}"
+        return "\n  ".join([title, *("  ".join(row) for row in zip(*cells, strict=True)), *notes])
+
+    def _describe_measure(self) -> str:
+        if self.true_front is not None:
+            return "IGD from the true front, where less is better"
         points = reference_points(self)
+        if len(points) > _MOST_SHOWN:
+            return "hypervolume to each problem's own reference_point"
         kind = "estimated " * any(
             len(p) > indicators.MOST_EXACT_OBJECTIVES for p in points.values()
         )
@@ -206,8 +225,7 @@ class Study:
             f"({', '.join(f'{value:.6g}' for value in point)})" + f" on {name}" * (name is not None)
             for name, point in points.items()
         )
-        title = f"Study: medians of {seeds} seeds, {kind}hypervolume to the point {shown}"
-        return "\n  ".join([title, *("  ".join(row) for row in zip(*cells, strict=True)), *notes])
+        return f"{kind}hypervolume to the point {shown}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -228,20 +246,35 @@ def grid_of(study: Study) -> Grid:
 
 
 def runs_of(study: Study, settings: Sequence[int]) -> Batch:
-    chosen = np.isin(study._cells // len(study.seeds), settings)
-    return Batch([run for run, kept in zip(study.runs, chosen, strict=True) if kept])
+    chosen = np.flatnonzero(np.isin(study._cells // len(study.seeds), settings))
+    return Batch([study.runs[i] for i in chosen.tolist()])
 
 
 def reference_points(study: Study) -> dict[str | None, np.ndarray]:
-    point = study.reference_point
-    return dict(point) if isinstance(point, dict) else {None: point}
+    return _by_name(study.reference_point)
+
+
+def true_fronts(study: Study) -> dict[str | None, np.ndarray]:
+    return {} if study.true_front is None else _by_name(study.true_front)
+
+
+def _by_name(value: PyTree) -> dict[str | None, np.ndarray]:
+    return dict(value) if isinstance(value, dict) else {None: value}
+
+
+def take_measure(study: Study, argument: str, name: str, allowed: Iterable[str]) -> np.ndarray:
+    """Give the one of `measures` that the user has named as an `argument`."""
+    if validation.choice(argument, name, allowed) == "igd" and study.true_front is None:
+        raise ValueError(f'{argument}="igd" needs the true front. Pass true_front= to sweep.')
+    return measures(study)[name]
 
 
 def measures(study: Study) -> Table:
     """The columns that describe a run, as (settings, seeds). NaN is a run that has not ended, or
     that repeats a seed."""
     table, ended = study.table(), np.array([not run.interrupted for run in study.runs], bool)
-    found = {name: np.full(study.hypervolumes.shape, np.nan) for name in (*_SUMMARISED, *_OF_A_RUN)}
+    names = table.keys() - {"seed", *study.labels[0]}
+    found = {name: np.full(study.hypervolumes.shape, np.nan) for name in names}
     repeated = np.ones(len(study.seeds), bool)
     repeated[np.unique(np.array(study.seeds, np.uint64), return_index=True)[1]] = False
     for name, values in found.items():
@@ -259,6 +292,11 @@ def warn_of_repeats(seeds: Sequence[int]) -> None:
 
 
 def quartiles(values: np.ndarray) -> np.ndarray:
-    """Of each row, without its NaN."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows of only those
-        return np.nanpercentile(values, [25, 50, 75], axis=1)
+    """Give the (3, rows) quartiles of each row, without its NaN. NumPy's own function takes the
+    rows one by one, and gives NaN beside an infinite value."""
+    ordered, counts = np.sort(values, 1), (~np.isnan(values)).sum(1)
+    places = np.outer([0.25, 0.5, 0.75], np.maximum(counts - 1, 0))
+    rows, share = np.arange(len(values)), places % 1
+    low, high = (ordered[rows, side(places).astype(int)] for side in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, low, (1 - share) * low + share * high)

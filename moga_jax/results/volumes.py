@@ -1,4 +1,4 @@
-"""Measuring the runs of a sweep against one reference point for each problem."""
+"""Measuring the runs of a sweep against each problem's reference point and true front."""
 
 from collections.abc import Mapping, Sequence
 
@@ -74,15 +74,45 @@ def checked_point(given: object, names: tuple[str, ...] | None, count: int | Non
     return point
 
 
+def checked_front(given: object, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
+    """Read a true front as (points, objectives)."""
+    front = validation.array("true_front", objectives.scores("true_front", given, names)[0])
+    if front.ndim != 2 or not len(front) or front.shape[1] != (count or front.shape[1]):
+        raise ValueError(
+            f"true_front must have shape (points, {count or 'objectives'}), not {front.shape}."
+        )
+    if not np.isfinite(front).all():
+        raise ValueError("true_front holds NaN or inf. Leave those points out.")
+    return front
+
+
+def match_fronts(
+    results: Sequence[Result | None], grid: Grid, given: Mapping[str | None, object]
+) -> PyTree:
+    """Give `Study.true_front`. A host function's objectives show only in the runs, which are too
+    expensive to throw away, so a front that does not fit them only gives a warning."""
+    seeds, found = len(results) // len(grid.labels), {}
+    for name, rows in grid.problems().items() if given else ():
+        runs = (run for i in rows for run in results[i * seeds : (i + 1) * seeds])
+        known = next((run for run in runs if run and run.f.shape[1]), None)
+        shape = (known.objectives, known.f.shape[1]) if known else (None, None)
+        try:
+            found[name] = checked_front(given[name], *shape)
+        except ValueError as error:
+            validation.warn(f"{error} The study goes by the hypervolume instead.")
+            return None
+    return found.get(None, found or None)
+
+
 def so_far(
     results: Sequence[Result | None],
     grid: Grid,
     seeds: tuple[int, ...],
     given: Mapping[str | None, object],
+    fronts: Mapping[str | None, object],
     gaps: bool,
 ) -> PartialStudy:
     begun = {cell: run for cell, run in enumerate(results) if run is not None}
     scores = scored(results, grid, seeds, given)
-    return PartialStudy(
-        Batch([*begun.values()]), grid.settings, seeds, *scores, grid.labels, tuple(begun), gaps
-    )
+    fields = Batch([*begun.values()]), grid.settings, seeds, *scores, grid.labels, tuple(begun)
+    return PartialStudy(*fields, match_fronts(results, grid, fronts), gaps)

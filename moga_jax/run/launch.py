@@ -33,10 +33,14 @@ def launch(
     progress: bool | None,
     checkpoint: Checkpoint | None,
     single: bool = False,
+    callback_every: int = 1,
 ) -> Batch:
     """Run each task with its key. A `single` run is not shared among processes."""
+    every = validation.whole("callback_every", callback_every, 1)
+    if callback is None and every != 1:
+        raise ValueError("callback_every is given, but there is no callback. Pass callback= too.")
     everyone = [
-        Run(task, key, index, is_watched=callback is not None)
+        Run(task, key, index, callback_every=None if callback is None else every)
         for index, (task, key) in enumerate(starts)
     ]
     tasks = [run.task for run in everyone]
@@ -49,7 +53,7 @@ def launch(
         processes.agree(identity.of_call(everyone))
         runs = [everyone[index] for index in processes.share(len(everyone))]
     tables = log_files.attach(runs)
-    driver = Driver(callback, Bar(runs, progress), checkpoint)
+    driver = Driver(callback, Bar(runs, progress), checkpoint, len(runs) > 1)
 
     def work() -> object:
         found = [driver.results.get(run.index) for run in everyone]

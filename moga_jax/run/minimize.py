@@ -30,6 +30,7 @@ def minimize(
     seed: Seed | None = 0,
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
+    callback_every: int = 1,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
@@ -43,6 +44,7 @@ def minimize(
         algorithm: A function like `nsga2`.
         callback: Gets a `Progress` after every generation, and may return True to stop the
             run, or an `Options` to go on with.
+        callback_every: Call it only in generations that are multiples of this, and in the last.
         progress: Show a bar. The default shows one on long work in a terminal or notebook.
         checkpoint: A file in which the run is kept. The same call resumes from it, and may raise
             `max_generations`, `max_evaluations` or `max_time`.
@@ -65,7 +67,7 @@ def minimize(
     """
     start = (Task.of(problem, options, algorithm), seed_words("seed", seed))
     file = checkpoint_for(checkpoint, checkpoint_interval)
-    return launch([start], callback, progress, file, single=True)[0]
+    return launch([start], callback, progress, file, single=True, callback_every=callback_every)[0]
 
 
 def minimize_batch(
@@ -75,6 +77,7 @@ def minimize_batch(
     seeds: Iterable[Seed] | int | None = None,
     algorithm: Factory = nsga2,
     callback: Callback | None = None,
+    callback_every: int = 1,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
@@ -87,7 +90,9 @@ def minimize_batch(
         seeds: Whole numbers or JAX keys. With a sequence of problems give one for each problem,
             or one for all; the default there is 0, 1, 2 and so on.
         algorithm: As for `minimize`.
-        callback: As for `minimize`; `Progress.run` says which run. Runs then take turns.
+        callback: As for `minimize`; `Progress.run` says which run. Its calls come one at a time,
+            on your thread. Those of one run are in order, and those of different runs are mixed.
+        callback_every: As for `minimize`.
         progress: As for `minimize`.
         checkpoint: As for `minimize`. One file holds every run, and a later call may add seeds.
         checkpoint_interval: As for `minimize`.
@@ -98,7 +103,7 @@ def minimize_batch(
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
         task = Task.of(problem, options, algorithm)
         starts = [(task, key) for key in all_seed_words(seeds, task)]
-        return launch(starts, callback, progress, file)
+        return launch(starts, callback, progress, file, callback_every=callback_every)
     problems = limits.listed(
         limits.PROBLEMS, problem, "There are {} problems", "Pass fewer at a time."
     )
@@ -120,7 +125,7 @@ def minimize_batch(
         identity: Task.of(each, options, algorithm, programs) for identity, each in tasks.items()
     }
     starts = [(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
-    return launch(starts, callback, progress, file)
+    return launch(starts, callback, progress, file, callback_every=callback_every)
 
 
 def seed_words(name: str, seed: object) -> np.ndarray:

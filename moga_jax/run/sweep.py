@@ -2,19 +2,20 @@
 problem."""
 
 import contextlib
-from collections.abc import Container, Iterable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, Given, PyTree, Seed
+from moga_jax.backend import FilePath, Given, Json, PyTree, Seed
 from moga_jax.engine.algorithm import Algorithm, Factory
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem, codec, objectives, validation
 from moga_jax.reading import settings
 from moga_jax.results import volumes
-from moga_jax.results.grid import Grid, Setting, labelled
+from moga_jax.results.grid import INSTANCE_AXES, Grid, labelled, name_instance
 from moga_jax.results.runs import seed_number
 from moga_jax.results.study import Study, reference_points, runs_of, warn_of_repeats
 from moga_jax.run.driver import memory
@@ -31,8 +32,11 @@ def sweep(
     *,
     seeds: Iterable[Seed] = range(10),
     reference_point: Given | Mapping[str, object] = None,
+    true_front: Given | Mapping[str, object] = None,
+    args: Iterable[object] | None = None,
     algorithm: Factory | Sequence[Factory] | Mapping[str, Factory] = nsga2,
     callback: Callback | None = None,
+    callback_every: int = 1,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 60.0,
@@ -46,9 +50,13 @@ def sweep(
         seeds: Whole numbers or JAX keys.
         reference_point: For the hypervolume, in the user's signs. The default lies a tenth of
             the range beyond the worst value of each objective over all the fronts, outliers apart.
-            For several problems, give a dict by their names.
+            For several problems or instances, give a dict by their names.
+        true_front: Its points, or such a dict. Settings are then judged by their IGD.
+        args: Instances of the problem: values for `problem.args`, as a list or as a dict by name.
+            Those of one shape share a compiled program. Settings are compared within each.
         algorithm: As for `minimize`, or a list of several.
         callback: As for `minimize_batch`.
+        callback_every: As for `minimize`.
         progress: As for `minimize`.
         checkpoint: As for `minimize_batch`. A later call may add seeds, or values to an axis.
         checkpoint_interval: As for `minimize`.
@@ -60,49 +68,65 @@ def sweep(
     problems, algorithms = _problems(problem), _algorithms(algorithm)
     options = settings.checked_pair(next(iter(problems.values())), options)[1]
     validation.check_names("Options", axes, Options._static + Options._traced)
-    named: dict[str, PyTree] = {"problem": problems, "algorithm": algorithms}
+    instances = {None: None} if args is None else _read_instances(args, problems)
+    named: dict[str, PyTree] = {"problem": problems, "args": instances, "algorithm": algorithms}
     grid = Grid.of(
-        {name: {label: label for label in axis} for name, axis in named.items() if None not in axis}
+        {
+            name: {label: v if isinstance(v, int | float) else label for label, v in axis.items()}
+            for name, axis in named.items()
+            if None not in axis
+        }
         | {name: labelled(name, values) for name, values in axes.items()}
     )
     programs = Programs()
 
-    def task_for(setting: Setting) -> Task:
-        own = options.replace(**{name: setting[name] for name in axes})
+    @functools.cache
+    def make_instance(name: str | None, label: str | None) -> Problem:
+        return problems[name] if label is None else problems[name].replace(args=instances[label])
+
+    def task_for(i: int) -> Task:
+        labels, own = grid.labels[i], {name: grid.settings[i][name] for name in axes}
         return Task.of(
-            problems[setting.get("problem")],
-            settings.drop_idle(own, axes),
-            algorithms[setting.get("algorithm")],
+            make_instance(labels.get("problem"), labels.get("args")),
+            settings.drop_idle(options.replace(**own), axes),
+            algorithms[labels.get("algorithm")],
             programs,
-            setting.get("problem"),
+            name_instance(labels),
         )
 
     # Making all the tasks takes a while, so the ends of the axes show first whether they can fit.
-    ends = {i: task_for(grid.settings[i]) for i in sorted({0, len(grid.settings) - 1})}
+    ends = {i: task_for(i) for i in sorted({0, len(grid.settings) - 1})}
     usable = (task for task in ends.values() if not task.contradiction)
     keys = all_seed_words(
         seeds, min(usable, key=memory.for_a_result, default=None), len(grid.settings)
     )
-    tasks = [ends.get(i) or task_for(setting) for i, setting in enumerate(grid.settings)]
+    tasks = [ends.get(i) or task_for(i) for i in range(len(grid.settings))]
     memory.check(dict.fromkeys(tasks, len(keys)), False)
-    points = _reference_points(reference_point, tasks)
+    points = _read_for_each("reference_point", reference_point, grid, tasks, volumes.checked_point)
+    fronts = _read_for_each("true_front", true_front, grid, tasks, volumes.checked_front)
+    if fronts and (lacking := [name for name in grid.problems() if name not in fronts]):
+        raise ValueError(f"true_front has none for {lacking[0]!r}. Give one for each, or none.")
     numbers = tuple(map(seed_number, keys))
     warn_of_repeats(numbers)
     if file := checkpoint_for(checkpoint, checkpoint_interval):
-        given = [(n, t.columns if (t := objectives.table_of(p)) else p) for n, p in points.items()]
-        file.study = studies.header(grid, numbers) | {"given": codec.as_json(given)}
+        given = {"given": points, "true_fronts": fronts}
+        file.study = studies.header(grid, numbers) | {n: _as_json(v) for n, v in given.items()}
     try:
-        runs = launch([(task, key) for task in tasks for key in keys], callback, progress, file)
+        starts = [(task, key) for task in tasks for key in keys]
+        runs = launch(starts, callback, progress, file, callback_every=callback_every)
         with keeping(lambda: list(runs)):
             scores = volumes.scored(runs, grid, numbers, points)
-            study = Study(runs, grid.settings, numbers, *scores, grid.labels)
+            truth = volumes.match_fronts(runs, grid, fronts)
+            study = Study(runs, grid.settings, numbers, *scores, grid.labels, true_front=truth)
             for name, rows in grid.problems().items():
                 volumes.warn_if_unreached(runs_of(study, rows), reference_points(study)[name])
             return study
     except BaseException as error:
         with contextlib.suppress(Exception):  # the runs then stay as a list
             work = vars(error)["partial_result"]
-            vars(error)["partial_result"] = volumes.so_far(work, grid, numbers, points, gaps=True)
+            vars(error)["partial_result"] = volumes.so_far(
+                work, grid, numbers, points, fronts, gaps=True
+            )
         raise
 
 
@@ -124,25 +148,58 @@ def _algorithms(algorithm: PyTree) -> dict[str | None, Factory]:
     return dict(labelled("algorithm", algorithm).items()) if several else {None: algorithm}
 
 
-def _is_one_point(given: Mapping[object, object], problems: Container[object]) -> bool:
-    """A number for each objective by name, and not a point for each problem."""
-    return bool(given) and all(str(n) not in problems and np.isscalar(v) for n, v in given.items())
-
-
-def _reference_points(given: object, tasks: Sequence[Task]) -> dict[str | None, PyTree]:
-    """Checked as far as they can be before a host function has answered."""
-    by_name, found = {task.name: task for task in tasks}, dict[str | None, PyTree]()
-    if isinstance(given, Mapping) and None not in by_name and not _is_one_point(given, by_name):
-        given = {str(name): point for name, point in given.items()}
-        validation.check_names("reference_point", given, map(str, by_name))
-    else:
-        given = dict.fromkeys(by_name, given)
-    for name, point in ((name, point) for name, point in given.items() if point is not None):
-        task = by_name[name]
-        if not task.n_objectives() and (table := objectives.table_of(point)):
-            found[name] = point if table.ordered else table.columns
-        else:
-            found[name] = volumes.checked_point(
-                point, task.shapes.names, task.n_objectives() or None
+def _read_instances(args: object, problems: Mapping[str | None, Problem]) -> PyTree:
+    """Give the values for `problem.args` by their labels."""
+    instances = labelled("args", args)
+    for own in (problem.args for problem in problems.values()):
+        is_by_key = isinstance(own, Mapping) and instances.keys() <= {*map(str, own)}
+        if is_by_key and not all(isinstance(value, Mapping) for value in instances.values()):
+            key = next(iter(instances))
+            raise ValueError(
+                f"args must give a whole problem.args for each instance, but {key!r} is one of its "
+                f"keys. To vary that, pass args=[problem.args | {{{key!r}: v}} for v in values]."
             )
+    return instances
+
+
+def _read_for_each(
+    argument: str,
+    given: object,
+    grid: Grid,
+    tasks: Sequence[Task],
+    check: Callable[[object, tuple[str, ...] | None, int | None], np.ndarray],
+) -> dict[str | None, object]:
+    """Read what is given once for all problems, or by their names or those of their instances. It
+    is checked as far as it can be before a host function has answered."""
+    firsts = {name: rows[0] for name, rows in grid.problems().items()}
+    keys = {name: [name, *map(grid.labels[i].get, INSTANCE_AXES)] for name, i in firsts.items()}
+    names = [*dict.fromkeys(key for own in keys.values() for key in own if key is not None)]
+    chosen: dict[str | None, object] = dict.fromkeys(firsts, given)
+    if isinstance(given, Mapping) and names and not _is_by_objective(given, names, argument):
+        given = {str(name): value for name, value in given.items()}
+        validation.check_names(argument, given, names)
+        chosen = {n: next((given[k] for k in own if k in given), None) for n, own in keys.items()}
+    found = dict[str | None, object]()
+    for name, value in ((name, value) for name, value in chosen.items() if value is not None):
+        task = tasks[firsts[name]]
+        if not task.n_objectives() and (table := objectives.table_of(value)):
+            found[name] = value if table.ordered else table.columns
+        else:
+            found[name] = check(value, task.shapes.names, task.n_objectives() or None)
     return found
+
+
+def _is_by_objective(
+    given: Mapping[object, object], problems: Container[str], argument: str
+) -> bool:
+    """Whether a dict's keys are the names of objectives, and not those of problems."""
+    if not given or any(str(name) in problems for name in given):
+        return False
+    if argument == "reference_point":
+        return all(map(np.isscalar, given.values()))
+    return all(not isinstance(v, Mapping) and np.ndim(np.asarray(v)) == 1 for v in given.values())
+
+
+def _as_json(given: Mapping[str | None, object]) -> Json:
+    pairs = [(n, t.columns if (t := objectives.table_of(v)) else v) for n, v in given.items()]
+    return codec.as_json(pairs)

@@ -9,7 +9,7 @@ from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
 from moga_jax.results.grid import Grid
 from moga_jax.results.result import Result
-from moga_jax.results.study import PartialStudy, Study, grid_of, reference_points
+from moga_jax.results.study import PartialStudy, Study, grid_of, reference_points, true_fronts
 from moga_jax.storage.rows import Row
 
 Header = dict[str, PyTree]
@@ -33,9 +33,11 @@ def _grid(header: Header) -> Grid:
 
 
 def stored(study: Study) -> tuple[Header, Row]:
+    by_field = {"reference_point": reference_points(study), "true_front": true_fronts(study)}
     points = {
-        "reference_point" + f".{i}" * (name is not None): point
-        for i, (name, point) in enumerate(reference_points(study).items())
+        field + f".{i}" * (name is not None): point
+        for field, own in by_field.items()
+        for i, (name, point) in enumerate(own.items())
     }
     partial = {"cells": study.cells, "gaps": study.gaps} if isinstance(study, PartialStudy) else {}
     found = header(grid_of(study), study.seeds) | partial | {"kind": "Study"}
@@ -44,23 +46,27 @@ def stored(study: Study) -> tuple[Header, Row]:
 
 def restored(header: Header, scores: Row, runs: Batch) -> Study:
     grid = _grid(header)
-    points: PyTree = scores.get("reference_point")
-    if points is None:
-        points = {name: scores[f"reference_point.{i}"] for i, name in enumerate(grid.problems())}
+
+    def read(field: str) -> PyTree:
+        if f"{field}.0" not in scores:
+            return scores.get(field)
+        return {name: scores[f"{field}.{i}"] for i, name in enumerate(grid.problems())}
+
     fields = (
         runs,
         grid.settings,
         tuple(header["seeds"]),
-        points,
+        read("reference_point"),
         scores["hypervolumes"],
         grid.labels,
     )
     if "cells" not in header:
-        return Study(*fields)
-    return PartialStudy(*fields, tuple(header["cells"]), header["gaps"])
+        return Study(*fields, None, read("true_front"))
+    return PartialStudy(*fields, tuple(header["cells"]), read("true_front"), header["gaps"])
 
 
 def of_checkpoint(header: Header, begun: dict[int, Result]) -> PartialStudy:
     grid, seeds = _grid(header), tuple(header["seeds"])
     results = [*map(begun.get, range(len(grid.settings) * len(seeds)))]
-    return volumes.so_far(results, grid, seeds, dict(codec.from_json(header["given"])), gaps=False)
+    points, fronts = (dict(codec.from_json(header.get(n, []))) for n in ("given", "true_fronts"))
+    return volumes.so_far(results, grid, seeds, points, fronts, gaps=False)

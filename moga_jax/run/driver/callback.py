@@ -21,7 +21,7 @@ from moga_jax.results.runs import Run
 
 
 class Progress(NamedTuple):
-    """What a callback gets after each generation.
+    """What a callback gets after a generation.
 
     Attributes:
         run: The run's index in its batch or sweep; 0 for `minimize`.
@@ -32,7 +32,8 @@ class Progress(NamedTuple):
         stalled: Generations since the front last advanced.
         population: A copy of every member, best first.
         parents: `parents()` works out each child's two parents, (N, 2), as rows of the previous
-            population. A mutant's second parent is -1, and generation 0 has no rows.
+            population. A mutant's second parent is -1, and generation 0 has no rows. It needs
+            `callback_every=1`.
     """
 
     run: int
@@ -70,6 +71,11 @@ def _progress(run: Run, state: State, previous: State | None) -> Progress:
     task = run.task
 
     def parents() -> np.ndarray:
+        if run.callback_every != 1:
+            raise ValueError(
+                "parents() gives rows of the previous generation, which a callback sees only with "
+                "callback_every=1."
+            )
         if previous is None:
             return np.zeros((0, 2), np.int32)
         arguments = previous._replace(aux=None), run.key

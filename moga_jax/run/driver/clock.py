@@ -39,10 +39,15 @@ class Stopwatch:
 
 def check_limits(run: Run) -> None:
     """End the run if its state says so, or if its time is up."""
-    if run.snapshot is not None and not run.ending:
-        run.ending = Status(np.asarray(run.snapshot.state.status).item())
-        if not run.ending and _seconds_to_search(run) <= 0:
-            run.ending = Status.MAX_TIME
+    run.ending = run.ending or find_ending(run)
+
+
+def find_ending(run: Run) -> Status:
+    """Give the limit that a run has reached, or `Status.RUNNING`."""
+    if run.snapshot is None:
+        return Status.RUNNING
+    ending = Status(np.asarray(run.snapshot.state.status).item())
+    return Status.MAX_TIME if not ending and _seconds_to_search(run) <= 0 else ending
 
 
 def spare_seconds(runs: Iterable[Run], to_the_end: bool = False) -> float:

@@ -106,10 +106,8 @@ class Group:
     def advance(self, counts: Sequence[int]) -> list[Chunk]:
         """Breed up to `counts[i]` more generations in run i."""
         before = [run.generation for run in self.runs]
-        until = [np.int32(min(g + n, INT_MAX)) for g, n in zip(before, counts, strict=True)]
-        self._state, rings = self._call(
-            steps.chunk, self._keys, self._placed(self._state), self._join(until)
-        )
+        until = [min(g + n, INT_MAX) for g, n in zip(before, counts, strict=True)]
+        self._state, rings = self._breed_until(self._state, until)
         jax.block_until_ready(rings)
         started = time.perf_counter()
         parts = zip(self.runs, before, self._split(self._state), self._split(rings), strict=True)
@@ -119,6 +117,19 @@ class Group:
         ]
         self.overhead = time.perf_counter() - started
         return chunks
+
+    def advance_by_stages(self, stops: Sequence[int]) -> list[list[Chunk]]:
+        """Breed a lone run up to the first of the generations `stops`, or perhaps to more of them.
+        Gives what `advance` gives for each."""
+        return [self.advance([stops[0] - self.runs[0].generation])]
+
+    def rewind(self) -> None:
+        """Go back to the runs' snapshots, from stages that were not taken in."""
+        self._state = self._join([run.snapshot and run.snapshot.state for run in self.runs])
+
+    def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, log.Log]:
+        joined = self._join([*map(np.int32, until)])
+        return self._call(steps.chunk, self._keys, self._placed(state), joined)
 
     def drain(self) -> None:
         """Wait for any work that goes on between chunks."""
@@ -142,8 +153,7 @@ class Group:
 
     def try_generation(self) -> PyTree:
         """Breed the next generation, and leave the runs as they are."""
-        until = self._join([np.int32(run.generation + 1) for run in self.runs])
-        return self._call(steps.chunk, self._keys, self._placed(self._state), until)
+        return self._breed_until(self._state, [run.generation + 1 for run in self.runs])
 
     def finished_states(self) -> State:
         return self._call(steps.finish, self._state)
@@ -231,7 +241,7 @@ class Group:
 
         # The loop keeps one core busy, so another compiles the rest meanwhile.
         rest = context.started(start_and_finish)
-        self._call(steps.chunk, self._keys, self._placed(state), self._join([np.int32(-1)]))
+        self._breed_until(state, [-1])
         rest.result()
         return state
 

@@ -140,7 +140,7 @@ class HostGroup(Group):
         """Whether the run may end before a child shows that `fun` returns constraints too."""
         task, options = self.task, self.task.options
         breeds = options.max_generations > 0 and options.max_evaluations >= options.population_size
-        may_end = not breeds or task.max_time < math.inf or self._run.is_watched
+        may_end = not breeds or task.max_time < math.inf or bool(self._run.callback_every)
         return may_end and self._constraints is None
 
     def _vet(self, first: Answer) -> None:

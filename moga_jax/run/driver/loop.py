@@ -3,6 +3,8 @@ checkpoint, the callback, the clock and the bar. A generation's key depends only
 the length of a chunk never changes a result."""
 
 import contextlib
+import copy
+import functools
 import math
 import threading
 from collections.abc import Iterator, Sequence
@@ -22,6 +24,7 @@ from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.host_loop import HostGroup
+from moga_jax.run.driver.lookahead import LookaheadGroup
 from moga_jax.run.driver.pace import Pace, Trimmer
 from moga_jax.storage.checkpoint import Checkpoint
 
@@ -31,18 +34,24 @@ CHUNK_SECONDS = 0.5
 class Driver:
     """Takes runs to their ends. Several threads may call `drive`, each with runs of its own."""
 
-    def __init__(self, callback: Callback | None, bar: Bar, checkpoint: Checkpoint | None) -> None:
+    def __init__(
+        self, callback: Callback | None, bar: Bar, checkpoint: Checkpoint | None, is_batch: bool
+    ) -> None:
         self.callback, self.bar, self._checkpoint = callback, bar, checkpoint
         self.results: dict[int, Result] = {}  # so far, by a run's index
         self.halt = threading.Event()
         self._closed = False  # a thread that was left behind may change nothing more
-        longest = min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf)
-        self._pace = Pace(longest if callback is None else 0)
+        self._pace = Pace(min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf))
+        self.caller = context.HomeThread(self.halt)  # a callback may draw, or hold a connection
+        # One run alone would not earn back the time that this takes to compile.
+        self._looks_ahead = is_batch and callback is not None
 
     def drive(self, runs: Sequence[Run], placement: Placement) -> None:
         """The runs have one shape. Those that a group has no room for wait for a place."""
         waiting, watch = list(runs), Stopwatch()
         while waiting and not self.halt.is_set():
+            if waiting[0].task.in_python and not self.caller.is_current():  # after a callback
+                return self.caller.run(functools.partial(self.drive, waiting, placement))
             with watch.paused():
                 group = self.compiled(waiting[: placement.width], placement, watch)
                 waiting = waiting[placement.width :]
@@ -62,24 +71,35 @@ class Driver:
     def _advance(self, group: Group, trimmer: Trimmer, make_room: bool) -> None:
         """Until the runs end, or one has ended whose place is needed, or the options change."""
         while (going := [run for run in group.runs if not run.ending]) and not self.halt.is_set():
-            chunks, seconds = self._pace.advance(group, trimmer), group.watch.lap()
+            stages, seconds = self._pace.advance(group, trimmer), group.watch.lap()
             if self._closed:
                 return
-            for run, chunk in zip(group.runs, chunks, strict=True):
-                if not run.ending:
-                    self._after_chunk(run, chunk, seconds)
+            record = functools.partial(self._record, group, stages, seconds / len(stages))
+            self.caller.run(record) if self.callback else record()
             if self._checkpoint:
                 # A generation of an algorithm for expensive functions is worth a write.
                 self._checkpoint.save_if_due(at_once=bool(group.task.options.batch))
             if group.is_stale() or (make_room and any(run.ending for run in going)):
                 return
 
+    def _record(self, group: Group, stages: list[list[Chunk]], seconds: float) -> None:
+        """Take in the stages in turn, each of which took so many `seconds`."""
+        group.watch.lap()  # the wait for the callbacks of other runs does not count
+        for number, chunks in enumerate(stages):
+            if number and (group.is_stale() or group.runs[0].ending):
+                return group.rewind()
+            spent = seconds + group.watch.lap()
+            for run, chunk in zip(group.runs, chunks, strict=True):
+                if not run.ending:
+                    self._after_chunk(run, chunk, spent)
+
     def _after_chunk(self, run: Run, chunk: Chunk, seconds: float) -> None:
         previous = run.snapshot
         if self._checkpoint:
             self._checkpoint.learn(run, chunk.state)
         run.record(chunk, seconds)
-        if self.callback is not None:
+        is_due = run.callback_every and run.generation % run.callback_every == 0
+        if self.callback is not None and (is_due or chunk.cut or clock.find_ending(run)):
             call_back(self.callback, run, previous and previous.state)
         if chunk.cut:
             run.ending = run.ending or Status.MAX_TIME
@@ -89,7 +109,8 @@ class Driver:
     def compiled(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> Group:
         task = runs[0].task
         in_python = AsynchronousGroup if task.options.asynchronous else HostGroup
-        group = (in_python if task.in_python else Group)(runs, placement, watch)
+        compiled = LookaheadGroup if self._looks_ahead else Group
+        group = (in_python if task.in_python else compiled)(runs, placement, watch)
         if not group.is_compiled():
             with self.bar.compiling():
                 context.interruptibly(group.compile)
@@ -111,8 +132,8 @@ class Driver:
     def collect(self, run: Run) -> None:
         if run.index not in self.results and (result := run.result()):
             self.results[run.index] = advice.added(result)
-            # A finished run leaves the device.
+            # A finished run leaves the device, and any arrays that it has shared with others.
             if self._checkpoint:
-                run.snapshot = jax.device_get(run.snapshot)
+                run.snapshot = jax.tree.map(copy.copy, jax.device_get(run.snapshot))
             else:
                 run.snapshot, run.logs, run.log.entries = None, [], []

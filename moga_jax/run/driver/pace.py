@@ -98,6 +98,7 @@ def _final_steps(run: Run) -> int:
 
 
 _LEAST_OVERHEADS = 4
+_LOOKAHEAD_SECONDS = 0.02  # by which a run may be ahead of its callback
 
 
 class Pace:
@@ -108,7 +109,8 @@ class Pace:
         self._seconds = seconds
         self._each: dict[Task, float] = {}  # the seconds that a task's generation last took
 
-    def advance(self, group: Group, trimmer: Trimmer) -> list[Chunk]:
+    def advance(self, group: Group, trimmer: Trimmer) -> list[list[Chunk]]:
+        """Breed a chunk of each run. With a callback there may be several such stages."""
         going = [run for run in group.runs if not run.ending]
         spare, each = clock.spare_seconds(going), self._each.get(going[0].task, math.inf)
         # A generation of gradient steps takes far longer than the rest, so it goes alone.
@@ -118,9 +120,16 @@ class Pace:
         seconds = self._seconds and max(self._seconds, _LEAST_OVERHEADS * group.overhead)
         length = max(min(int(min(seconds, spare) / each), longest, plain), 1)
         started = time.perf_counter()
-        chunks = group.advance([0 if run.ending else length for run in group.runs])
+        if every := going[0].callback_every:
+            now, ahead = going[0].generation, int(_LOOKAHEAD_SECONDS / each)
+            due, end = now + every - now % every, min(now + length, INT_MAX)
+            stages = group.advance_by_stages(
+                range(due, min(max(due, now + ahead), end) + 1, every) or [end]
+            )
+        else:
+            stages = [group.advance([0 if run.ending else length for run in group.runs])]
         if plain:
             busy = max(time.perf_counter() - started - group.overhead, 1e-9)
-            each = busy / max(len(chunk.log.figures) for chunk in chunks)
+            each = busy / sum(max(len(chunk.log.figures) for chunk in own) for own in stages)
             self._each.update(dict.fromkeys((run.task for run in group.runs), each))
-        return chunks
+        return stages

@@ -32,18 +32,18 @@ def run_all(driver: Driver, runs: Sequence[Run]) -> None:
             by_shape.setdefault(task.shape, []).append(run)
     serial, parallel, firsts = list[Share](), list[Share](), list[Share]()
     for alike in by_shape.values():
-        # Ordinary Python need not be thread-safe, and a callback may draw or hold state.
-        in_order = alike[0].task.in_python or driver.callback is not None
-        shares = _shares(alike, in_order)
-        (serial if in_order else parallel).extend(shares)
+        in_order = alike[0].task.in_python  # which need not be thread-safe
+        # A callback may give each run other options.
+        shares = _shares(alike, one_by_one=in_order or driver.callback is not None)
+        (serial if in_order or (driver.callback and len(runs) == 1) else parallel).extend(shares)
         firsts.append(shares[0])
     _on_threads(driver, serial, parallel, firsts)
 
 
-def _shares(alike: list[Run], in_order: bool) -> list[Share]:
+def _shares(alike: list[Run], one_by_one: bool) -> list[Share]:
     first = alike[0].task
     own_data = memory.for_data({run.task for run in alike}) > memory.for_data([first])
-    placement = Placement() if in_order else devices.placement(first, len(alike), own_data)
+    placement = Placement() if one_by_one else devices.placement(first, len(alike), own_data)
     if placement.runs_per_device > 1:
         placement = placement._replace(shared=devices.shared_leaves(run.task for run in alike))
         # Gradient generations and what follows the last one are dear, so those runs keep in step.
@@ -75,8 +75,7 @@ def _on_threads(
         counts = (devices.threads(runs[0].task, placement) for runs, placement in firsts)
         for _ in range(min([len(parallel), *counts])):
             workers.append(context.started(lambda: work(waiting, driver.drive)))
-        for worker in context.finished(workers, driver.bar.refresh):
-            worker.result()
+        driver.caller.serve(workers, driver.bar.refresh)
         work(iter(serial), driver.drive)
     except BaseException:
         driver.halt.set()

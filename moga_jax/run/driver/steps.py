@@ -47,12 +47,37 @@ def chunk(
     algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, until: Array
 ) -> tuple[State, Log]:
     step = algorithm(problem, options).step
+    return _breed_until(step, problem, options, key, (state, log.blank(options, state)), until)
 
+
+def breed_by_stages(
+    algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, stops: Array
+) -> tuple[State, State, Log]:
+    """Run a `chunk` up to each of the generations `stops`. Gives the last state, those at all the
+    stops along a first axis, and the rings."""
+    step = algorithm(problem, options).step
+
+    def stage(carry: tuple[State, Log], until: Array) -> tuple[tuple[State, Log], State]:
+        carry = _breed_until(step, problem, options, key, carry, until)
+        return carry, carry[0]
+
+    (state, rings), states = lax.scan(stage, (state, log.blank(options, state)), stops)
+    return state, states, rings
+
+
+def _breed_until(
+    step: Callable[[State, Array], State],
+    problem: Problem,
+    options: Settings,
+    key: Array,
+    start: tuple[State, Log],
+    until: Array,
+) -> tuple[State, Log]:
     def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
         state = step(carry[0], draws.fold_in(key, carry[0].generation + 1))
         return state, log.written(problem, options, state, carry[1])
 
-    return lax.while_loop(lambda c: _going(c[0], until), breed, (state, log.blank(options, state)))
+    return lax.while_loop(lambda carry: _going(carry[0], until), breed, start)
 
 
 def _going(state: State, until: Array) -> Array:

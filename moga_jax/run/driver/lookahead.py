@@ -1,0 +1,46 @@
+"""Advancing a run past several calls of its callback at once.
+
+A call of compiled code costs as much as ten cheap generations. So one call keeps the state at each
+of several stops, and the callback sees them afterwards. If it ends the run or changes the options,
+the later ones are thrown away.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from moga_jax.model import State
+from moga_jax.results import log
+from moga_jax.results.runs import Chunk
+from moga_jax.run.driver import steps
+from moga_jax.run.driver.groups import Group
+
+_MOST_STOPS, _MOST_BYTES = 16, 2**22
+
+
+class LookaheadGroup(Group):
+    """One run of a batch with a callback."""
+
+    def advance_by_stages(self, stops: Sequence[int]) -> list[list[Chunk]]:
+        (run,), options = self.runs, self.task.options
+        self._state, *found = self._breed_to(self._state, stops)
+        states, rings = jax.device_get(found)
+        generations = dict.fromkeys([run.generation, *states.generation.tolist()])
+        leaves, structure = jax.tree.flatten(states)
+        pairs = zip(zip(*leaves, strict=True), itertools.pairwise(generations), strict=False)
+        return [
+            [Chunk(jax.tree.unflatten(structure, row), log.read(rings, options, old, new))]
+            for row, (old, new) in pairs
+        ]
+
+    def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, log.Log]:
+        state, _, rings = self._breed_to(state, until)
+        return state, rings
+
+    def _breed_to(self, state: State, stops: Sequence[int]) -> tuple[State, State, log.Log]:
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+        places = np.arange(min(max(_MOST_BYTES // size, 1), _MOST_STOPS))
+        padded = np.array(stops, np.int32).take(places, mode="clip")
+        return self._call(steps.breed_by_stages, self._keys, state, padded)
