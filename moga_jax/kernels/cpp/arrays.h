@@ -39,6 +39,7 @@ struct Table {
   explicit operator bool() const { return data != nullptr; }
   operator Table<const T>() const { return {data, rows, columns}; }
   T* operator[](Size row) const { return data + row * columns; }
+  Span<T> row(Size i) const { return {data + i * columns, columns}; }
   Span<T> flat() const { return {data, rows * columns}; }
 };
 

@@ -20,73 +20,98 @@ struct Sbx {
   void cross(Key key, Parents parents, Table<Real> first, Table<Real> second) const {
     const Size each = parts_of(kGenesInBlock, most<Size>(lb.size, 1));
     in_blocks(first.rows, each, 8 * first.flat().size, [&](Size start, Size stop) {
-      for (Size pair = start; pair < stop; ++pair) {
-        const auto [a, b] = parents(pair);
-        copy_row(a, lb.size, first[pair]), copy_row(b, lb.size, second[pair]);
-      }
+      with_constant(lb.size, [&](auto n) {
+        for (Size pair = start; pair < stop; ++pair) {
+          const auto [a, b] = parents(pair);
+          copy_row(a, n, first[pair]), copy_row(b, n, second[pair]);
+        }
+      });
       cross_block(Random(key, start), stop - start, first[start], second[start]);
     });
   }
 
  private:
-  static constexpr Size kStretch = 32;
-  static constexpr Real kZeros[kStretch] = {};
+  static constexpr Size kStretch = 16;  // genes, which fill whole vectors with any instruction set
+
+  // The parents' genes that cross, and their bounds.
+  struct Genes {
+    Array<Real> a, b, low, high;
+  };
 
   void cross_block(Random random, Size pairs, Real* first, Real* second) const {
-    const Size n = lb.size, room = pairs * n + kStretch;
-    Array<Index> places(room);
-    Array<Real> a(room), b(room), low(room), high(room);
+    const Size n = lb.size, words_each = 1 + parts_of(n, 32);
+    Index unlike = 0;
+    for (Size k = 0; k < n; ++k) unlike += (lb[k] != lb[0]) | (ub[k] != ub[0]);
+    Array<Index> places(pairs * n + 8), columns(unlike ? places.size : 0);
+    Array<std::uint32_t> drawn(pairs * words_each);
+    random.fill(drawn);
     Size count = 0;
     for (Size pair = 0; pair < pairs; ++pair) {
-      const std::uint64_t mated = -std::uint64_t(unit<Real>(random.word()) < rate);
-      for (Size start = 0; start < n; start += 64) {
-        auto coins = (random.word() & mated) >> most<Size>(start + 64 - n, 0);
-        for (; coins; coins &= coins - 1, ++count) {
-          const Size k = start + __builtin_ctzll(coins), place = places[count] = pair * n + k;
-          a[count] = first[place], b[count] = second[place];
-          low[count] = lb[k], high[count] = ub[k];
-        }
+      const std::uint32_t *own = &drawn[pair * words_each], mated = -(unit<Real>(*own) < rate);
+      for (Size start = 0; start < n; start += 32) {
+        const Size some = least<Size>(n - start, 32);
+        const std::uint32_t coins = (*++own & mated) >> (32 - some);
+        if (unlike) append_set_bits(&columns[count], coins, some, start);
+        count = append_set_bits(&places[count], coins, some, pair * n + start) - places.data;
       }
     }
-    for (Real* row : {a.data, b.data, low.data, high.data})
-      std::copy_n(kZeros, kStretch, row + count);
-    Array<std::uint32_t> words(count + kStretch);
+    if (!count) return;
+    const Size size = parts_of(count, kStretch) * kStretch;
+    const Genes genes{Array<Real>(size), Array<Real>(size), {size, lb[0]}, {size, ub[0]}};
+    for (Real* end : {genes.a.end(), genes.b.end()}) std::fill_n(end - kStretch, kStretch, 0);
+#pragma GCC unroll 4
+    for (Size i = 0; i < count; ++i) genes.a[i] = first[places[i]], genes.b[i] = second[places[i]];
+    for (Size i = 0; unlike && i < count; ++i)
+      genes.low[i] = lb[columns[i]], genes.high[i] = ub[columns[i]];
+    Array<std::uint32_t> words(size);
     random.fill(words);
-    for (Size i = 0; i < count; i += kStretch)
-      cross_genes(&a[i], &b[i], &low[i], &high[i], &words[i]);
-    for (Size i = 0; i < count; ++i) first[places[i]] = a[i], second[places[i]] = b[i];
+    cross_genes(genes, words.data);
+#pragma GCC unroll 4
+    for (Size i = 0; i < count; ++i) first[places[i]] = genes.a[i], second[places[i]] = genes.b[i];
   }
 
-  // Turns `kStretch` genes of the parents `a` and `b` into those of their children.
-  void cross_genes(Real* a, Real* b, const Real* low, const Real* high,
-                   const std::uint32_t* words) const {
+  // Turns the parents' genes into their children's. Each step goes through all of them, so that
+  // many powers are under way at once.
+  void cross_genes(const Genes& genes, const std::uint32_t* words) const {
+    Real *a = genes.a.data, *b = genes.b.data, *low = genes.low.data, *high = genes.high.data;
+    const Size count = genes.a.size;
     const Real power = index + 1, root = 1 / power;
     // A bound that is so many widths away has no effect.
     const Real far = exp2((Format<Real>::kDigits + 2) / power);
-    Real t[2][kStretch], exponent[kStretch];  // for the lower child, and the upper
-#pragma omp simd
-    for (Size i = 0; i < kStretch; ++i) {
+    Matrix<Real> t(2, count);  // for the lower child, and the upper
+    Index near_low = 0, near_high = 0;
+#pragma omp simd reduction(+ : near_low, near_high)
+    for (Size i = 0; i < count; ++i) {
       const Real scale = 2 / std::abs(a[i] - b[i]);
-      t[0][i] = 1 + most<Real>(0, (least(a[i], b[i]) - low[i]) * scale);
-      t[1][i] = 1 + most<Real>(0, (high[i] - most(a[i], b[i])) * scale);
+      const Real below = 1 + most<Real>(0, (least(a[i], b[i]) - low[i]) * scale);
+      const Real above = 1 + most<Real>(0, (high[i] - most(a[i], b[i])) * scale);
+      near_low += (below < far) & (a[i] != b[i]), near_high += (above < far) & (a[i] != b[i]);
+      t[0][i] = below, t[1][i] = above;
     }
-    for (int side : {0, 1}) {
-      Index near = 0;
-      for (Size i = 0; i < kStretch; ++i) near += (t[side][i] < far) & (a[i] != b[i]);
-      if (near) raise<Real>({t[side], kStretch}, [=](Size) { return -power; });
-#pragma omp simd
-      for (Size i = 0; i < kStretch; ++i) {
-        const Real u = unit<Real>(words[i]) * (2 - (near ? t[side][i] : 0));
-        t[side][i] = least(u, 2 - u), exponent[i] = u <= 1 ? root : -root;
+    // Far from both bounds, the two children have the same spread.
+    const int last_side = near_low || near_high;
+    Array<Real> exponent(count);
+    for (int side = 0; side <= last_side; ++side) {
+      const Span<Real> own = t.row(side);
+      if (side ? near_high : near_low) {
+        raise(own, [=](Size) { return -power; });
+      } else {
+        std::fill(own.begin(), own.end(), 0);
       }
-      raise<Real>({t[side], kStretch}, [&](Size i) { return exponent[i]; });
-    }
 #pragma omp simd
-    for (Size i = 0; i < kStretch; ++i) {
+      for (Size i = 0; i < count; ++i) {
+        const Real u = unit<Real>(words[i]) * (2 - own[i]);
+        own[i] = least(u, 2 - u), exponent[i] = u <= 1 ? root : -root;
+      }
+      raise(own, [&](Size i) { return exponent[i]; });
+    }
+    const std::uint32_t swaps = exchange;
+#pragma omp simd
+    for (Size i = 0; i < count; ++i) {
       const Real sum = a[i] + b[i], width = std::abs(a[i] - b[i]);
       const Real lower = clip((sum - t[0][i] * width) / 2, low[i], high[i]);
-      const Real upper = clip((sum + t[1][i] * width) / 2, low[i], high[i]);
-      const bool first_is_upper = (exchange & (words[i] & 1)) | (!exchange & (a[i] > b[i]));
+      const Real upper = clip((sum + t[last_side][i] * width) / 2, low[i], high[i]);
+      const bool first_is_upper = (swaps & words[i]) | (~swaps & (a[i] > b[i]));
       const Real own = first_is_upper ? upper : lower, other = first_is_upper ? lower : upper;
       a[i] = width > 0 ? own : a[i], b[i] = width > 0 ? other : b[i];
     }

@@ -27,19 +27,25 @@ void crowd(Table<const Real> values, Span<Index> members, Span<Real> distance) {
   }
 }
 
-// For a rank that is to be thinned, it only matters whose distance is infinite.
+// For a rank that is to be thinned, it only matters whose distance is infinite. `columns` are its
+// members' `values`.
 template <class Real>
-void mark_extremes(Table<const Real> values, Span<Index> members, Span<Real> distance) {
-  for (Index i : members) distance[i] = 0;
-  for (Size k = 0; k < values.columns; ++k) {
-    Real low = kInf<Real>, high = -kInf<Real>;
-    for (Index i : members) low = least(low, values[i][k]), high = most(high, values[i][k]);
-    if (!finite(low) || !finite(high)) return crowd(values, members, distance);
+void mark_extremes(Table<const Real> values, Table<const Real> columns, Span<const Index> members,
+                   Span<Real> distance) {
+  Index infinite = 0;
+  for (Real value : columns.flat()) infinite += !finite(value);
+  if (infinite) {
+    Array<Index> copy(members.size);
+    std::copy(members.begin(), members.end(), copy.data);
+    return crowd(values, copy, distance);
+  }
+  for (Size k = 0; k < columns.rows; ++k) {
+    const auto [low, high] = extent_of(columns.row(k));
     if (low / 2 == high / 2) continue;
     Index first = INT32_MAX, last = 0;
-    for (Index i : members) {
-      if (values[i][k] == low) first = least(first, i);
-      if (values[i][k] == high) last = most(last, i);
+    for (Size i = 0; i < members.size; ++i) {
+      first = least(first, members[i] | (-Index(columns[k][i] != low) & INT32_MAX));
+      last = most(last, members[i] & -Index(columns[k][i] == high));
     }
     distance[first] = distance[last] = kInf<Real>;
   }

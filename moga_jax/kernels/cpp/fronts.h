@@ -114,6 +114,44 @@ void rank_points(Points<Real>& points) {
   with_constant(objectives - 1, [&](auto others) { rank_by_all_pairs(points, others); });
 }
 
+// The `members`, which are in lexicographic order, that no earlier one dominates or equals. It gives
+// none where ranking them all is the better way.
+template <class Real>
+Array<Index> find_first_front(Table<const Real> f, Span<const Index> members) {
+  constexpr Size kWidth = kLanes<Real>, kMostForAllPairs = 2048;
+  const Size count = members.size, last = f.columns - 1;
+  auto front = Array<Index>::with_room(count + kWidth);
+  if (f.columns <= 2) {
+    Real tail = kNaN<Real>;
+    for (Index i : members) front.push(i, !(tail <= f[i][last])), tail = least(f[i][last], tail);
+    return front;
+  }
+  if (count > kMostForAllPairs) return front;
+  Array<Index> padded(in_whole_lanes<Real>(count), members[count - 1]);
+  std::copy_n(members.data, count, padded.data);
+  const auto values = take_columns<Real>(f, padded);
+  if (count_at_most<Real>(values.row(last), kLargest<Real>) < padded.size) return front;
+  Lanes<Real> lanes, none = in_all_lanes(kInf<Real>);
+  for (Size lane = 0; lane < kWidth; ++lane) lanes[lane] = lane;
+  with_constant(last, [&](auto last) {
+    for (Size own = 0; own < count; own += kWidth) {
+      auto offer = [&](Size rival) {  // its last objective, if it is no worse in the others
+        Lanes<Real> value = in_all_lanes(values[last][rival]);
+        for (Size k = 1; k < last; ++k) value = values[k][rival] <= load(values[k] + own) ? value : none;
+        return value;
+      };
+      Lanes<Real> even = none, odd = none;
+      for (Size rival = 0; rival < own; rival += 2)
+        even = least(even, offer(rival)), odd = least(odd, offer(rival + 1));
+      for (Size lane = 0; lane < kWidth - 1; ++lane)
+        even = least(even, Real(lane) < lanes ? offer(own + lane) : none);
+      const unsigned covered = flag_at_most<Real>(least(even, odd), load(values[last] + own));
+      for (Size lane = 0; lane < kWidth; ++lane) front.push(padded[own + lane], ~covered >> lane & 1);
+    }
+  });
+  return front;
+}
+
 // 0 if feasible, else the violation, and inf for a NaN in `f`.
 template <class Real>
 Array<Real> infeasibility_of(Table<const Real> f, Span<const Real> violation) {
@@ -130,23 +168,33 @@ Array<Real> infeasibility_of(Table<const Real> f, Span<const Real> violation) {
 }
 
 // Ranks from 1. A member is usable unless it failed, or is feasible and a copy of an earlier one:
-// in `space` if there is one, or else in `f`.
+// in `space` if there is one, or else in `f`. If the first rank has `enough` usable members, it may
+// rank only those.
 template <class Real>
 struct Ranking {
   Array<Real> infeasibility;
   Array<Index> rank;
   Array<bool> usable;
   Array<Index> order;  // the feasible in lexicographic order, then the rest by infeasibility
+  bool is_one_front = false;  // whether `order` holds only the first rank's usable members
 
-  Ranking(Table<const Real> f, Span<const Real> violation, Table<const Real> space)
+  Ranking(Table<const Real> f, Span<const Real> violation, Table<const Real> space, Size enough)
       : infeasibility(infeasibility_of(f, violation)),
         rank(f.rows),
         usable(f.rows, true),
         order(indices(f.rows, [&](Index i) { return infeasibility[i] == 0; })) {
     const Size feasible = order.size;
+    sort_rows(f, order);
+    if (!space && feasible >= enough) {
+      auto front = find_first_front<Real>(f, order);
+      if ((is_one_front = front.size >= enough)) {
+        std::swap(order, front), std::fill(rank.begin(), rank.end(), 1);
+        return;
+      }
+    }
     for (Index i = 0; feasible < f.rows && i < f.rows; ++i) order.push(i, infeasibility[i] > 0);
     if (space) {
-      match_rows(space, order.part(0, feasible),
+      match_rows(space, indices(f.rows, [&](Index i) { return infeasibility[i] == 0; }),
                  [&](Index i, Index first) { usable[i] = i == first; });
     }
     rank_infeasible(order.part(feasible, f.rows),
@@ -156,7 +204,6 @@ struct Ranking {
  private:
   // Gives the worst rank of a usable member.
   Index rank_feasible(Table<const Real> f, Span<Index> members, bool twins_are_copies) {
-    sort_rows(f, members);
     Points<Real> points{f, Array<Index>::with_room(members.size), Array<Index>(members.size),
                         Array<bool>(members.size)};
     with_constant(f.columns, [&](auto m) {
@@ -195,7 +242,7 @@ template <class Real>
 void rank(Arguments& arguments, Results& results) {
   const auto f = arguments.table<Real>();
   require(f.columns > 0, "there is no objective");
-  const Ranking<Real> ranking(f, arguments.optional_vector<Real>(f.rows), {});
+  const Ranking<Real> ranking(f, arguments.optional_vector<Real>(f.rows), {}, f.rows + 1);
   std::copy_n(ranking.rank.data, f.rows, results.vector<Index>(f.rows).data);
 }
 

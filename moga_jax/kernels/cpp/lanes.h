@@ -2,8 +2,13 @@
 #pragma once
 
 #include <type_traits>
+#include <utility>
 
 #include "arrays.h"
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
 
 namespace moga {
 
@@ -48,13 +53,22 @@ constexpr Size in_whole_lanes(Size count) {
   return parts_of(count, kLanes<T>) * kLanes<T>;
 }
 
+template <Size kValue>
+using Constant = std::integral_constant<Size, kValue>;
+
 // For short rows, which take less time than a call of memcpy.
 template <class T>
-void copy_row(const T* from, Size count, T* to) {
+inline void copy_row(const T* from, Size count, T* to) {
   if (count < kLanes<T>) {
-    for (Size k = 0; k < kLanes<T>; ++k) {
-      if (k < count) to[k] = from[k];
-    }
+    // Two pieces that may overlap cover any row between one and two times their length.
+    auto copy_ends = [=](auto piece) {
+      if (piece >= kLanes<T> || count < piece) return false;
+      std::memcpy(to, from, piece * sizeof(T));
+      std::memcpy(to + count - piece, from + count - piece, piece * sizeof(T));
+      return true;
+    };
+    copy_ends(Constant<8>()) || copy_ends(Constant<4>()) || copy_ends(Constant<2>()) ||
+        copy_ends(Constant<1>());
     return;
   }
   for (Size k = 0; k < count; k += kLanes<T>) {
@@ -63,30 +77,141 @@ void copy_row(const T* from, Size count, T* to) {
   }
 }
 
+template <Size kMask, class Vector, std::size_t... kLane>
+Vector swap_lanes(Vector lanes, std::index_sequence<kLane...>) {
+  return Vector{lanes[kLane ^ kMask]...};
+}
+
+// Swaps each lane with the one whose number differs in the bits of `kMask`.
+template <Size kMask, class Vector>
+Vector swap_lanes(Vector lanes) {
+  return swap_lanes<kMask>(lanes, std::make_index_sequence<sizeof lanes / sizeof lanes[0]>());
+}
+
+template <class Real, Size kWidth = kLanes<Real>>
+Real least_lane(Lanes<Real> lanes) {
+  if constexpr (kWidth == 1) {
+    return lanes[0];
+  } else {
+    return least_lane<Real, kWidth / 2>(least(lanes, swap_lanes<kWidth / 2>(lanes)));
+  }
+}
+
+// A bit for each lane in which `a` <= `b`.
+template <class Real>
+unsigned flag_at_most(Lanes<Real> a, Lanes<Real> b) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(Real) == 4) return _mm512_cmp_ps_mask(a, b, _CMP_LE_OQ);
+  if constexpr (sizeof(Real) == 8) return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ);
+#elif defined(__AVX2__)
+  if constexpr (sizeof(Real) == 4) return _mm256_movemask_ps(__m256(a <= b));
+  if constexpr (sizeof(Real) == 8) return _mm256_movemask_pd(__m256d(a <= b));
+#else
+  unsigned flags = 0;
+  for (Size lane = 0; lane < kLanes<Real>; ++lane) flags |= (a[lane] <= b[lane]) << lane;
+  return flags;
+#endif
+}
+
+// The places of the set bits in each byte.
+struct SetBits {
+  std::uint8_t places[256][8] = {};
+
+  constexpr SetBits() {
+    for (int byte = 0; byte < 256; ++byte) {
+      for (int bit = 0, count = 0; bit < 8; ++bit) {
+        if (byte >> bit & 1) places[byte][count++] = bit;
+      }
+    }
+  }
+};
+
+// Appends `start` plus the place of each set bit among the first `count`, and may overwrite the
+// next eight entries. Gives the new end.
+inline Index* append_set_bits(Index* end, std::uint64_t bits, Size count, Index start) {
+  static constexpr SetBits kTable;
+  for (Size done = 0; done < count; done += 8, bits >>= 8, start += 8) {
+    const std::uint8_t* places = kTable.places[bits & 255];
+#if defined(__AVX2__)
+    const __m256i wide = _mm256_cvtepu8_epi32(_mm_loadu_si64(places));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(end), _mm256_add_epi32(wide, _mm256_set1_epi32(start)));
+#else
+    for (int i = 0; i < 8; ++i) end[i] = start + places[i];
+#endif
+    end += __builtin_popcount(bits & 255);
+  }
+  return end;
+}
+
+// For `values` that fill whole vectors, as in the next function.
+template <class Real>
+Size count_at_most(Span<const Real> values, Real limit) {
+  Size count = 0;
+  for (Size i = 0; i < values.size; i += kLanes<Real>)
+    count += __builtin_popcount(flag_at_most<Real>(load(&values[i]), in_all_lanes(limit)));
+  return count;
+}
+
+template <class Real>
+Array<Index> indices_at_most(Span<const Real> values, Real limit) {
+  auto found = Array<Index>::with_room(values.size + 8);
+  Index* end = found.data;
+  for (Size i = 0; i < values.size; i += kLanes<Real>)
+    end = append_set_bits(end, flag_at_most<Real>(load(&values[i]), in_all_lanes(limit)), kLanes<Real>, i);
+  found.size = end - found.data;
+  return found;
+}
+
 template <class Real>
 Extent<Real> extent_of(Span<const Real> values) {
+  Extent<Real> extent;
+  if (values.size < kLanes<Real>) {
+    for (Real value : values) extent.add(value);
+    return extent;
+  }
   Lanes<Real> low = in_all_lanes(kInf<Real>), high = -low;
-  Size i = 0;
-  for (; i + kLanes<Real> <= values.size; i += kLanes<Real>) {
-    const Lanes<Real> own = load(&values[i]), finite_or_nan = own + (own - own);
+  for (Size i = 0; i < values.size; i += kLanes<Real>) {
+    const Lanes<Real> own = load(&values[least(i, values.size - kLanes<Real>)]);
+    const Lanes<Real> finite_or_nan = own + (own - own);
     low = least(low, finite_or_nan), high = most(high, finite_or_nan);
   }
-  Extent<Real> extent;
-  for (Size lane = 0; lane < kLanes<Real>; ++lane) {
-    extent.low = least(extent.low, low[lane]), extent.high = most(extent.high, high[lane]);
-  }
-  for (; i < values.size; ++i) extent.add(values[i]);
-  return extent;
+  return {least_lane<Real>(low), -least_lane<Real>(-high)};
+}
+
+// Gives the first of the `members` that have the least of their `values`, or `otherwise` if no value
+// is below inf.
+template <class Real>
+Index find_least(Span<const Real> values, Span<const Index> members, Index otherwise) {
+  Real low = extent_of(values).low;
+  Index unbounded = 0, first = INT32_MAX;
+  for (Real value : values) unbounded += value == -kInf<Real>;
+  if (unbounded) low = -kInf<Real>;
+  if (low == kInf<Real>) return otherwise;
+  for (Size i = 0; i < values.size; ++i)
+    first = least(first, members[i] | (-Index(values[i] != low) & INT32_MAX));
+  return first;
 }
 
 // `work(count)`, where a small count is a constant, so that loops over it unroll.
 template <class Work>
 void with_constant(Size count, Work work) {
-  if (count == 2) return work(std::integral_constant<Size, 2>());
-  if (count == 3) return work(std::integral_constant<Size, 3>());
-  if (count == 4) return work(std::integral_constant<Size, 4>());
-  if (count == 5) return work(std::integral_constant<Size, 5>());
+  if (count == 2) return work(Constant<2>());
+  if (count == 3) return work(Constant<3>());
+  if (count == 4) return work(Constant<4>());
+  if (count == 5) return work(Constant<5>());
   work(count);
+}
+
+// Gives a row for each column of `values`, which holds its entries for the `members`.
+template <class Real>
+Matrix<Real> take_columns(Table<const Real> values, Span<const Index> members) {
+  Matrix<Real> columns(values.columns, members.size);
+  with_constant(values.columns, [&](auto m) {
+    for (Size i = 0; i < members.size; ++i) {
+      for (Size k = 0; k < m; ++k) columns[k][i] = values.data[members[i] * m + k];
+    }
+  });
+  return columns;
 }
 
 template <class Real>

@@ -33,6 +33,17 @@ struct Packet {
       at[k] = values;
     }
   }
+
+  // `visit(rival, is_own)` for each of some rising `rivals`. `is_own` is -1 in the rival's own lane
+  // and else 0. Only a stretch of the rivals needs that check.
+  template <class Visit>
+  void meet(Span<const Index> rivals, Visit visit) const {
+    const Words own = index;
+    const Index* rival = rivals.begin();
+    for (; rival < rivals.end() && *rival < own[0]; ++rival) visit(*rival, 0);
+    for (; rival < rivals.end() && *rival <= own[kPacket - 1]; ++rival) visit(*rival, own == *rival);
+    for (; rival < rivals.end(); ++rival) visit(*rival, 0);
+  }
 };
 
 struct TwoNearest {
@@ -131,30 +142,19 @@ class Tree {
   template <bool kShifted, class Count>
   void scan(const Packet& own, Count dimensions, const Node& leaf, TwoNearest& found) const {
     Words first = in_all_lanes(kFar), second = first;
-    auto meet = [&](const Index* rival, const Index* stop, auto may_be_own) {
-#pragma GCC unroll 2
-      for (; rival < stop; ++rival) {
-        auto square_along = [&](Size k) {
-          const Floats gap = points_.data[*rival * dimensions + k] - own.at[k];
-          const Floats counted = kShifted ? most(Floats{}, gap) : gap;
-          return counted * counted;
-        };
-        Floats square = square_along(0);
-        for (Size k = 1; k < dimensions; ++k) square += square_along(k);
-        Words word = (bits_as<Words>(square) & ~mask_) | labels_[*rival];
-        if (may_be_own) word = most(word, Words(own.index == *rival) & kFar);
-        second = least(second, most(first, word));
-        first = least(first, word);
-      }
-    };
-    // No point is its own neighbour, but only a stretch of the rivals needs that check.
-    const auto rivals = alive_.part(leaf.start, leaf.stop);
-    const Index lowest = own.index[0], highest = own.index[kPacket - 1];
-    Index from = 0, to = 0;
-    for (Index rival : rivals) from += rival < lowest, to += rival <= highest;
-    meet(rivals.begin(), rivals.begin() + from, std::false_type());
-    meet(rivals.begin() + from, rivals.begin() + to, std::true_type());
-    meet(rivals.begin() + to, rivals.end(), std::false_type());
+    const Index square_bits = ~mask_;
+    own.meet(alive_.part(leaf.start, leaf.stop), [&](Index rival, auto is_own) {
+      auto square_along = [&](Size k) {
+        const Floats gap = points_.data[rival * dimensions + k] - own.at[k];
+        const Floats counted = kShifted ? most(gap, Floats{}) : gap;
+        return counted * counted;
+      };
+      Floats square = square_along(0);
+      for (Size k = 1; k < dimensions; ++k) square += square_along(k);
+      const Words word = (Words(square) & square_bits) | labels_[rival] | (is_own & kFar);
+      second = least(second, most(first, word));
+      first = least(first, word);
+    });
     for (Words word : {first, second}) found.add(word & ~mask_, (word & mask_) + leaf.start);
   }
 

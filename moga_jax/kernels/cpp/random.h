@@ -34,14 +34,11 @@ class Random {
   Random(Key key, Size block)
       : state_(mixed(mixed(std::uint64_t(key.first) << 32 | key.second) + kStep * (block + 1))) {}
 
-  std::uint64_t word() { return mixed(state_ += kStep); }
-  Size below(Size limit) { return (word() >> 32) * limit >> 32; }
-
   // One step seeds many words, so that `words.size` has no effect on later ones.
   void fill(Span<std::uint32_t> words) {
-    const std::uint64_t seed = word();
+    const std::uint64_t seed = mixed(state_ += kStep);
     const std::uint32_t low = seed, high = seed >> 32;
-    for (Index i = 0; i < words.size; ++i) words[i] = stirred(stirred(low + i) ^ high);
+    for (Size i = 0; i < words.size; ++i) words[i] = stirred(stirred(low + std::uint32_t(i)) ^ high);
   }
 
  private:

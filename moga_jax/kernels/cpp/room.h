@@ -1,7 +1,8 @@
 // Three measures of the room around the members of a front. `ranking/thinning.py` explains them.
 //
-// Each puts the members in the order that suits it, and from then on knows them by their places.
-// `measure` renews the room and the neighbours of the `stale` ones, among those that are `alive`.
+// Each gets the members' points in the unit cube, a row for each axis, and knows the members by their
+// places. `measure` renews the room and the neighbours of the `stale` ones, among those that are
+// `alive`. Neighbours that are mutual need no search for the stale ones.
 #pragma once
 
 #include <array>
@@ -13,85 +14,88 @@
 
 namespace moga {
 
-// The members' values within the unit cube. Without `robust`, outliers set the range too.
-template <class Share, class Real>
-Matrix<Share> scaled(Table<const Real> values, Span<const Index> members, bool robust = true) {
-  Matrix<Share> shares(members.size, values.columns);
-  Array<Real> column(members.size);
-  for (Size k = 0; k < values.columns; ++k) {
-    for (Size i = 0; i < members.size; ++i) column[i] = values[members[i]][k];
-    const auto range =
-        robust ? usual_range<Real>(column, values.columns) : whole_range<Real>(column);
-    normalise<Real>(range, column);
-    for (Size i = 0; i < members.size; ++i) shares[i][k] = column[i];
+// Moves points into the unit cube. Without `robust`, outliers set the range too.
+template <class Real>
+void scale_to_cube(Table<Real> points, bool robust) {
+  for (Size k = 0; k < points.rows; ++k) {
+    const Span<Real> axis = points.row(k);
+    normalise(robust ? usual_range<Real>(axis, points.rows) : whole_range<Real>(axis), axis);
   }
-  return shares;
+}
+
+template <class Real>
+Matrix<float> transpose_to_float(Table<const Real> points) {
+  Matrix<float> rows(points.columns, points.rows);
+  with_constant(points.rows, [&](auto m) {
+    for (Size i = 0; i < points.columns; ++i) {
+      for (Size k = 0; k < m; ++k) rows.data[i * m + k] = points[k][i];
+    }
+  });
+  return rows;
 }
 
 // Only the members nearest to each axis count as extremes.
 template <class Real>
-void with_corners(Table<const Real> values, Span<const Index> members, Span<Real> distance) {
-  const auto points = scaled<Real>(values, members);
-  Array<Real> squares(members.size, 0);
-  for (Size i = 0; i < members.size; ++i) {
-    for (Size k = 0; k < values.columns; ++k) squares[i] += points[i][k] * points[i][k];
-    distance[members[i]] = 0;
+void mark_corners(Table<const Real> points, Span<const Index> members, Span<Real> distance) {
+  Array<Real> squares(members.size, 0), aside(members.size);
+  for (Size k = 0; k < points.rows; ++k) {
+    for (Size i = 0; i < members.size; ++i) squares[i] += points[k][i] * points[k][i];
   }
-  for (Size k = 0; k < values.columns; ++k) {
-    std::pair<Real, Index> best{kInf<Real>, 0};
-    for (Size i = 0; i < members.size; ++i) {
-      const Real aside = squares[i] - Real(1 - 1e-3) * (points[i][k] * points[i][k]);
-      best = least(best, {aside, members[i]});
-    }
-    distance[best.second] = kInf<Real>;
+  for (Size k = 0; k < points.rows; ++k) {
+    for (Size i = 0; i < members.size; ++i)
+      aside[i] = squares[i] - Real(1 - 1e-3) * (points[k][i] * points[k][i]);
+    distance[find_least<Real>(aside, members, members[0])] = kInf<Real>;
   }
 }
 
-template <class Key>
-Span<Index> in_order(Span<Index> members, Key key) {
-  sort_by(members, key);
-  return members;
-}
-
-template <class Real>
+// For points in the order of the first objective.
+template <class Real, bool kByArea>
 class AlongCurve {
  public:
   static constexpr Size kNeighbours = 2;
-  static constexpr bool kLooksAhead = false;
+  static constexpr bool kLooksAhead = false, kIsMutual = true;
 
-  AlongCurve(Table<const Real> f, Span<Index> members, bool by_area)
-      : points_(scaled<Real>(f, in_order(members, [&](Index i) { return f[i][0]; }), by_area)),
-        by_area_(by_area) {}
+  explicit AlongCurve(Table<const Real> points) : x_(points[0]), y_(points[1]) {}
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
                Table<Index> neighbours) {
-    for (Index i : stale) {
-      Index &left = neighbours[i][0], &right = neighbours[i][1];
-      if (fresh_) left = most(i - 1, 0), right = least<Index>(i + 1, alive.size - 1);
-      // Neighbours never go in the same round, so one hop finds the next live member.
-      left = alive[left] ? left : neighbours[left][0];
-      right = alive[right] ? right : neighbours[right][1];
-      const Real *a = points_[left], *own = points_[i], *b = points_[right];
-      room[i] = by_area_ ? std::sqrt(most<Real>(0, (b[0] - own[0]) * (a[1] - own[1])))
-                         : (b[0] - b[1]) - (a[0] - a[1]);
+    Index *left = neighbours[0], *right = neighbours[1];
+    if (std::exchange(fresh_, false)) {
+      const Index last = alive.size - 1;
+      for (Index i = 0; i <= last; ++i) left[i] = most(i - 1, 0), right[i] = least(i + 1, last);
+#pragma omp simd
+      for (Size i = 1; i < last; ++i) room[i] = between(i - 1, i, i + 1);
+      for (Index i : {0, last}) room[i] = between(left[i], i, right[i]);
+      return;
     }
-    fresh_ = false;
+    for (Index i : stale) {
+      // Neighbours never go in the same round, so one hop finds the next live member.
+      left[i] = left[alive[left[i]] ? i : left[i]];
+      right[i] = right[alive[right[i]] ? i : right[i]];
+      room[i] = between(left[i], i, right[i]);
+    }
   }
 
  private:
-  Matrix<Real> points_;
-  bool by_area_, fresh_ = true;
+  Real between(Size a, Size own, Size b) const {
+    if (kByArea) return std::sqrt(most<Real>(0, (x_[b] - x_[own]) * (y_[a] - y_[own])));
+    return (x_[b] - y_[b]) - (x_[a] - y_[a]);
+  }
+
+  const Real *x_, *y_;
+  bool fresh_ = true;
 };
 
 template <class Real>
 class ByNearest {
  public:
   static constexpr Size kNeighbours = 2;
-  static constexpr bool kLooksAhead = true;
+  static constexpr bool kLooksAhead = true, kIsMutual = false;
 
-  ByNearest(Table<const Real> values, Span<Index> members, bool shifted, bool robust)
-      : points_(scaled<float>(values, in_order(members, [](Index i) { return i; }), robust)),
-        tree_(points_, members, values.rows),
+  // It may put the `members`, which come from a `pool` of so many, in another order.
+  ByNearest(Table<const Real> points, Span<Index> members, Size pool, bool shifted)
+      : points_(transpose_to_float(points)),
+        tree_(points_, members, pool),
         shifted_(shifted) {}
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
@@ -106,8 +110,8 @@ class ByNearest {
       }
       for (Size lane = 0; lane < some.size; ++lane) {
         room[some[lane]] = means[lane];
-        neighbours[some[lane]][0] = found.index[0][lane];
-        neighbours[some[lane]][1] = found.index[found.square[1][lane] < kFar][lane];
+        neighbours[0][some[lane]] = found.index[0][lane];
+        neighbours[1][some[lane]] = found.index[found.square[1][lane] < kFar][lane];
       }
     });
   }
@@ -142,11 +146,10 @@ template <class Real>
 class ByBoxes {
  public:
   static constexpr Size kNeighbours = 6, kMostMembers = 448;
-  static constexpr bool kLooksAhead = true;
+  static constexpr bool kLooksAhead = true, kIsMutual = false;
 
-  ByBoxes(Table<const Real> f, Span<Index> members)
-      : points_(scaled<float>(f, in_order(members, [](Index i) { return i; }))) {
-    while (mask_ + 1 < f.rows) mask_ = 2 * mask_ + 1;
+  ByBoxes(Table<const Real> points, Size pool) : points_(transpose_to_float(points)) {
+    while (mask_ + 1 < pool) mask_ = 2 * mask_ + 1;
   }
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
@@ -172,8 +175,8 @@ class ByBoxes {
       raise<float>({roots, kPacket}, [](Size) { return 1.0f / 3; });
       for (Size lane = 0; lane < some.size; ++lane) {
         room[some[lane]] = volume[lane] > 0 ? roots[lane] : 0;
-        Index* found = neighbours[some[lane]];
-        for (int k = 0; k < 3; ++k) found[k] = limits[k][lane], found[3 + k] = cuts[k][lane];
+        for (int k = 0; k < 3; ++k)
+          neighbours[k][some[lane]] = limits[k][lane], neighbours[3 + k][some[lane]] = cuts[k][lane];
       }
     }
   }
@@ -181,37 +184,46 @@ class ByBoxes {
  private:
   // How far each point can move along each axis before a rival dominates it.
   void limits_of(const Packet& own, Span<const Index> rivals, Words* limits) const {
-    Words found[] = {in_all_lanes(kFar), in_all_lanes(kFar), in_all_lanes(kFar)};
-    for (Index rival : rivals) {
-      const float* at = points_[rival];
-      const Floats gaps[] = {at[0] - own.at[0], at[1] - own.at[1], at[2] - own.at[2]};
-      const Words worse[] = {gaps[0] > 0, gaps[1] > 0, gaps[2] > 0}, same = own.index == rival;
+    using Unsigned = Lanes<std::uint32_t>;
+    const Floats x = own.at[0], y = own.at[1], z = own.at[2];
+    const std::uint32_t sign = 1u << 31, length = ~sign & ~mask_;
+    Unsigned found[3];
+    std::fill_n(found, 3, in_all_lanes<std::uint32_t>(kFar));
+    own.meet(rivals, [&](Index rival, auto is_own) {
+      // A rival that is worse along another axis has that sign bit, which puts it beyond all.
+      const float* at = &points_.data[3 * rival];
+      const Unsigned leads[] = {Unsigned(x - at[0]), Unsigned(y - at[1]), Unsigned(z - at[2])};
+      const Unsigned label = Unsigned(rival | (is_own & kFar) | Words{});
       for (int k = 0; k < 3; ++k) {
-        const Words word = (bits_as<Words>(gaps[k]) & (INT32_MAX & ~mask_)) | rival;
-        const Words aside = worse[(k + 1) % 3] | worse[(k + 2) % 3] | same;
-        found[k] = least(found[k], word | (aside & kFar));
+        const Unsigned aside = (leads[(k + 1) % 3] | leads[(k + 2) % 3]) & sign;
+        found[k] = least(found[k], (leads[k] & length) | label | aside);
       }
-    }
-    std::copy_n(found, 3, limits);
+    });
+    for (int k = 0; k < 3; ++k) limits[k] = Words(found[k]);
   }
 
   static Floats inside(Floats side, Floats gap) { return clip(side - gap, Floats{}, side); }
 
+  // A rival that is better along two axes lies beyond the third side, so no part needs a cap.
   void widest_cuts(const Packet& own, Span<const Index> rivals, const Floats* sides,
                    Words* cuts) const {
-    const Floats tiny = in_all_lanes(1e-30f);
-    Words found[3] = {};
-    for (Index rival : rivals) {
+    const Index last = rivals[rivals.size - 1], before = rivals[most<Size>(rivals.size - 2, 0)];
+    const Words anyone = (bits_as<Index>(1e-30f) & ~mask_) | (own.index == last ? in_all_lanes(before) : last);
+    const Floats at[] = {own.at[0], own.at[1], own.at[2]}, side[] = {sides[0], sides[1], sides[2]};
+    const Index area_bits = ~mask_;
+    Words found[] = {anyone, anyone, anyone};
+    own.meet(rivals, [&](Index rival, auto is_own) {
       Floats gaps[3], parts[3];
       for (int k = 0; k < 3; ++k) {
-        gaps[k] = points_[rival][k] - own.at[k], parts[k] = inside(sides[k], gaps[k]);
+        gaps[k] = points_.data[3 * rival + k] - at[k], parts[k] = side[k] - gaps[k];
+        if (k < 2) parts[k] = most(parts[k], Floats{});  // so that no two are negative
       }
       for (int k = 0; k < 3; ++k) {
-        const Floats area = most(parts[(k + 1) % 3] * parts[(k + 2) % 3], tiny);
-        const Words word = (bits_as<Words>(gaps[k] <= 0 ? area : tiny) & ~mask_) | rival;
-        found[k] = own.index == rival ? found[k] : most(found[k], word);
+        const Floats area = parts[(k + 1) % 3] * parts[(k + 2) % 3];
+        const Words word = (Words(area) & area_bits) | rival | is_own;
+        found[k] = gaps[k] <= 0 ? most(found[k], word) : found[k];
       }
-    }
+    });
     for (int k = 0; k < 3; ++k) cuts[k] = found[k] & mask_;
   }
 

@@ -18,7 +18,7 @@ class Scratch {
       data_ = static_cast<Line*>(::operator new(bytes, kAlignment)), block_ = nullptr;
       return;
     }
-    if (!block_->lines) block_->lines.reset(new Line[kBlockLines]);
+    if (!block_->lines) block_->lines = allocate_lines();
     data_ = &block_->lines[block_->used];
     block_->used += lines_, ++block_->holders;
     // The last holder may have had another type. None of its reads or writes may move past here.
@@ -40,7 +40,7 @@ class Scratch {
       ::operator delete(data_, kAlignment);
     } else if (--block_->holders == 0) {
       block_->used = 0;
-    } else if (data_ + lines_ == block_->lines.get() + block_->used) {
+    } else if (data_ + lines_ == block_->lines + block_->used) {
       block_->used -= lines_;
     }
   }
@@ -61,14 +61,19 @@ class Scratch {
   struct alignas(64) Line {
     std::byte bytes[64];
   };
-  struct Block {
-    std::unique_ptr<Line[]> lines;
+  struct Block {  // without a destructor, so that reaching it needs no check
+    Line* lines = nullptr;
     std::size_t used = 0, holders = 0;
   };
 
   static Block& own_block() {
     static thread_local Block block;
     return block;
+  }
+
+  [[gnu::noinline]] static Line* allocate_lines() {
+    static thread_local std::unique_ptr<Line[]> owned(new Line[kBlockLines]);
+    return owned.get();
   }
 
   std::size_t lines_;

@@ -10,10 +10,11 @@ void select(Key key, Span<const Index> rank, Span<const Real> distance, Span<Ind
   require(rank.size > 1, "a tournament needs two members");
   const Size pairs = rank.size / 2;
   in_blocks(winners.size, pairs, 20 * winners.size, [&](Size start, Size stop) {
-    Random random(key, start);
+    Array<std::uint32_t> words(in_whole_lanes<Index>(rank.size));
+    Random(key, start).fill(words);
     Array<Index> order(rank.size);
     for (Index i = 0; i < rank.size; ++i)
-      order[i] = i, std::swap(order[i], order[random.below(i + 1)]);
+      order[i] = i, std::swap(order[i], order[std::uint64_t(words[i]) * (i + 1) >> 32]);
     for (Size i = 0; i < stop - start; ++i) {
       const Index a = order[2 * i], b = order[2 * i + 1];
       const bool first =

@@ -99,10 +99,10 @@ struct Observer {
 
   Real spread(Span<const Real> distance) const {
     Real mu = 0;
+    const auto columns = take_columns<Real>(f, front);
     for (Size k = 0; k < f.columns; ++k) {
-      Index best = 0;
-      Real value = kInf<Real>, squares = 0, gain = 0;
-      for (Index i : front) best = f[i][k] < value ? i : best, value = least(value, f[i][k]);
+      const Index best = find_least<Real>(columns.row(k), front, 0);
+      Real squares = 0, gain = 0;
       for (Size j = 0; j < f.columns; ++j) {
         const Real move = f[best][j] - std::exchange(stall.extremes[k][j], f[best][j]);
         squares += finite(move) ? move * move : 0;
@@ -127,7 +127,9 @@ struct Observer {
       }
       return true;
     };
-    for (Size k = 0; k < f.columns; ++k) {
+    Index negative = 0;
+    for (Real value : f.flat()) negative += value < 0;
+    for (Size k = 0; negative && k < f.columns; ++k) {
       Index& found = stall.goes_negative[k];
       for (Size i = 0; i < f.rows && !found; ++i) found = f[i][k] < 0 && is_inside(x[i]);
     }

@@ -11,19 +11,24 @@ namespace moga {
 template <class Real, class Count>
 void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
               Span<const Index> goes_negative, Real* charged) {
-  Array<Real> loss(rows, 0), price(m), column(rows), front(old_ranks.size);
-  std::copy_n(f, rows * m, charged);
+  Array<Real> loss(rows, 0), price(m), front(old_ranks.size);
+  Matrix<Real> columns(m, rows);
+#pragma omp simd
+  for (Size i = 0; i < rows; ++i) {
+    for (Size k = 0; k < m; ++k) columns[k][i] = f[i * m + k];
+  }
   for (Size k = 0; k < m; ++k) {
-    for (Size i = 0; i < rows; ++i) column[i] = f[i * m + k];
+    const Span<Real> column = columns.row(k);
     const auto whole = goes_negative[k] ? Extent<Real>() : extent_of<Real>(column);
     const bool noisy = Discount<Real>::is_noisy(whole);
     if (noisy) {
-      for (Size i = 0; i < rows; ++i) {
-        if (column[i] < 0 && finite(column[i])) column[i] = charged[i * m + k] = 0;
-      }
+      for (Real& value : column) value = (value < 0) & finite(value) ? 0 : value;
     }
     const Real* last = column.end() - front.size;
-    for (Size i = 0; i < front.size; ++i) front[i] = old_ranks[i] == 1 ? last[i] : kNaN<Real>;
+    for (Size i = 0; i < front.size; ++i) {
+      const Real value = last[i];
+      front[i] = old_ranks[i] == 1 ? value : kNaN<Real>;
+    }
     const Real share = Discount<Real>::share(noisy, m);
     const auto range = whole_range<Real>(front);
     const auto usual = share > 0 ? usual_range<Real>(front, m) : range;
@@ -34,10 +39,8 @@ void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
   }
 #pragma omp simd
   for (Size i = 0; i < rows; ++i) {
-    for (Size k = 0; k < m; ++k) {
-      Real& value = charged[i * m + k];
-      value = Discount<Real>::charge(value, price[k], loss[i]);
-    }
+    for (Size k = 0; k < m; ++k)
+      charged[i * m + k] = Discount<Real>::charge(columns[k][i], price[k], loss[i]);
   }
 }
 
@@ -75,22 +78,31 @@ struct Pool {
 template <class Real>
 void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<Real> distance) {
   constexpr Size kManyObjectives = 4;
-  const auto f = pool.f;
-  if (pool.space)
-    return thin(ByNearest(pool.space, members, false, false), members, excess, distance);
-  if (f.columns == 2)
-    return thin(AlongCurve(f, members, pool.by_volume), members, excess, distance);
-  const bool shifted = pool.by_volume || f.columns >= kManyObjectives;
-  if (shifted) with_corners(f, members, distance);
-  if (pool.by_volume && f.columns == 3 && f.rows <= ByBoxes<Real>::kMostMembers) {
-    return thin(ByBoxes(f, members), members, excess, distance);
-  }
-  thin(ByNearest(f, members, shifted, true), members, excess, distance);
+  const auto values = pool.space ? pool.space : pool.f;
+  const bool is_curve = !pool.space && values.columns == 2;
+  const bool shifted =
+      !pool.space && !is_curve && (pool.by_volume || values.columns >= kManyObjectives);
+  if (!is_curve) sort_indices(members, values.rows);
+  const auto points = take_columns<Real>(values, members);
+  if (!shifted) mark_extremes<Real>(values, points, members, distance);
+  scale_to_cube<Real>(points, !pool.space && (!is_curve || pool.by_volume));
+  if (shifted) mark_corners<Real>(points, members, distance);
+  auto thin_by = [&](auto measure) { thin(std::move(measure), members, excess, distance); };
+  if (is_curve && pool.by_volume) return thin_by(AlongCurve<Real, true>(points));
+  if (is_curve) return thin_by(AlongCurve<Real, false>(points));
+  if (shifted && values.columns == 3 && values.rows <= ByBoxes<Real>::kMostMembers)
+    return thin_by(ByBoxes<Real>(points, values.rows));
+  thin_by(ByNearest<Real>(points, members, values.rows, shifted));
 }
 
 // The usable members, rank after rank, and the running total of their number.
 template <class Real>
 std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
+  if (ranking.is_one_front) {
+    Array<Index> supply(2, 0), members(ranking.order.size);
+    supply[1] = std::copy(ranking.order.begin(), ranking.order.end(), members.data) - members.data;
+    return {std::move(members), std::move(supply)};
+  }
   const Index* rank = ranking.rank.data;
   auto members =
       indices(ranking.order.size, [&](Index i) { return ranking.usable[ranking.order[i]]; });
@@ -109,7 +121,7 @@ std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
   return {std::move(sorted), std::move(supply)};
 }
 
-// Fills `kept`, best first, and sets the `distance` of those members.
+// Fills `kept`, best first, and sets the `distance` of those members, which is 0 so far.
 template <class Real>
 void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> kept,
               Span<Real> distance) {
@@ -123,7 +135,6 @@ void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> 
     if (pool.measured) {
       for (Index i : front) distance[i] = most(-kInf<Real>, pool.measured[i]);
     } else if (may_thin && front.size > places && ranking.infeasibility[front[0]] == 0) {
-      mark_extremes(pool.space ? pool.space : pool.f, front, distance);
       thin_front(pool, front, front.size - places, distance);
       may_thin = false;
     } else {
@@ -139,7 +150,6 @@ void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> 
   if (filled == kept.size) return;
   auto spare = indices(distance.size, [&](Index i) { return !ranking.usable[i]; });
   sort_by(spare, [&](Index i) { return ranking.rank[i]; });
-  for (Index i : spare) distance[i] = 0;
   std::copy_n(spare.data, kept.size - filled, &kept[filled]);
 }
 
@@ -182,8 +192,10 @@ void survive(Arguments& arguments, Results& results) {
     });
     pool.f = charged;
   }
-  const Ranking<Real> ranking(pool.f, pool.violation, pool.space);
-  Array<Real> distances(f.rows);
+  // Once the population is one front, the next is likely to be.
+  const bool is_likely = pool.fraction >= 1 && old_ranks.size && old_ranks[old_ranks.size - 1] == 1;
+  const Ranking<Real> ranking(pool.f, pool.violation, pool.space, is_likely ? kept.size : f.rows + 1);
+  Array<Real> distances(f.rows, 0);
   truncate(pool, ranking, kept, distances);
 
   const auto violation = results.vector<Real>(kept.size);

@@ -5,15 +5,16 @@
 
 namespace moga {
 
-// The least number in [0, high] at which the rising `count(number)` reaches `wanted`, or any at
+// The least number in [low, high] at which the rising `count(number)` reaches `wanted`, or any at
 // which it is exactly that. Counting vectorises, so this beats a partial sort.
 template <class Whole, class Count>
-std::pair<Whole, Size> reaching(Whole high, Size wanted, Count count) {
-  for (Whole low = 0; low < high;) {
+std::pair<Whole, Size> reaching(Whole low, Whole high, Size wanted, Count count) {
+  while (low < high) {
     const Whole middle = low + (high - low) / 2;
     const Size found = count(middle);
     if (found == wanted) return {middle, found};
-    found > wanted ? high = middle : low = middle + 1;
+    const Whole is_past = -Whole(found > wanted);  // all ones, since a branch would be mispredicted
+    high ^= (high ^ middle) & is_past, low ^= (low ^ (middle + 1)) & ~is_past;
   }
   return {high, count(high)};
 }
@@ -28,23 +29,22 @@ struct Crowded {
     return (room < other.room) | ((room == other.room) & (member <= other.member));
   }
 
-  // The bound that just takes in the `wanted` most crowded.
+  // The bound that just takes in the `wanted` most crowded. `room` fills whole vectors.
   static Crowded bound(Span<const Real> room, Span<const Index> members, Size wanted) {
     using Word = typename Format<Real>::Word;
-    const auto [word, count] = reaching(bits_as<Word>(kInf<Real>), wanted, [&](Word limit) {
-      Word found = 0;
-      for (Real own : room) found += own <= bits_as<Real>(limit);
-      return Size(found);
-    });
+    const auto [low, high] = extent_of(room);
+    if (!(low <= high)) return {0, -1};
+    const auto [word, count] =
+        reaching(bits_as<Word>(low + 0), bits_as<Word>(high + 0), wanted,
+                 [&](Word limit) { return count_at_most(room, bits_as<Real>(limit)); });
     const Real value = bits_as<Real>(word);
-    if (count <= wanted || value == kInf<Real>) return {value, INT32_MAX};
-    const auto last = reaching<Index>(INT32_MAX, wanted, [&](Index limit) {
-      Index found = 0;
-      for (Size i = 0; i < room.size; ++i)
-        found += Crowded{room[i], members[i]} <= Crowded{value, limit};
-      return found;
-    });
-    return {value, last.first};
+    if (count <= wanted) return {value, INT32_MAX};
+    auto tied = indices_at_most(room, value);
+    keep_if(tied, [&](Index i) { return room[i] == value; });
+    for (Index& i : tied) i = members[i];
+    Index* last = tied.end() - 1 - (count - wanted);
+    std::nth_element(tied.begin(), last, tied.end());
+    return {value, *last};
   }
 };
 
@@ -55,43 +55,48 @@ void thin(Measure measure, Span<const Index> members, Size excess, Span<Real> di
   constexpr int kMostRounds = 100;
   const Size count = members.size;
   Array<bool> alive(count, true);
-  Array<Real> room(count, kInf<Real>);
-  Matrix<Index> neighbours(count, Measure::kNeighbours);
-  auto movable = indices(count, [&](Index i) { return distance[members[i]] < kInf<Real>; });
-  auto stale = indices(count, [&](Index i) { return distance[members[i]] < kInf<Real>; });
-  auto tightest = Array<Index>::with_room(count);
+  Array<Real> room(in_whole_lanes<Real>(count), kInf<Real>);  // inf for those that cannot go
+  Matrix<Index> neighbours(Measure::kNeighbours, count);
+  auto stale = indices(count, [](Index) { return true; }), dropped = Array<Index>::with_room(excess);
   auto crowded = [&](Index i) { return Crowded<Real>{room[i], members[i]}; };
 
-  for (int round = 1; excess > 0; ++round) {
-    measure.measure(alive, stale, room, neighbours);
+  measure.measure(alive, stale, room, neighbours);
+  for (Size i = 0; i < count; ++i) {
+    if (distance[members[i]] == kInf<Real>) room[i] = kInf<Real>;
+  }
+  for (int round = 1;; ++round) {
     const Size wide = Measure::kLooksAhead ? excess + (3 * excess >> 2) + 1 : excess;
     auto bound = Crowded<Real>::bound(room, members, wide);
-    tightest.size = 0;
-    for (Index i : movable) tightest.push(i, crowded(i) <= bound);
+    auto tightest = indices_at_most<Real>(room, bound.room);
     keep_if(tightest, [&](Index i) {
-      bool least_room = true;
-      for (Size k = 0; k < Measure::kNeighbours; ++k) {
-        least_room &= !(crowded(neighbours[i][k]) <= crowded(i));
-      }
-      return least_room;
+      bool goes = crowded(i) <= bound;
+      for (Size k = 0; k < Measure::kNeighbours; ++k) goes &= !(crowded(neighbours[k][i]) <= crowded(i));
+      return goes;
     });
     if (tightest.size > excess) {
       bound = Crowded<Real>::bound(room, members, excess);
       keep_if(tightest, [&](Index i) { return crowded(i) <= bound; });
     }
-    for (Index i : tightest) alive[i] = false, room[i] = kInf<Real>;
+    for (Index i : tightest) alive[i] = false, room[i] = kInf<Real>, dropped.push(i);
     excess -= tightest.size;
-    if (!tightest.size || (round == kMostRounds && distance.size > 2 * kMostRounds)) break;
+    if (!excess || !tightest.size || (round == kMostRounds && distance.size > 2 * kMostRounds)) break;
 
-    keep_if(movable, [&](Index i) { return alive[i]; });
     stale.size = 0;
-    for (Index i : movable) {
-      bool whole = true;
-      for (Size k = 0; k < Measure::kNeighbours; ++k) whole &= alive[neighbours[i][k]];
-      stale.push(i, !whole);
+    if constexpr (Measure::kIsMutual) {
+      for (Index i : tightest) {
+        for (Index other : {neighbours[0][i], neighbours[1][i]}) stale.push(other, room[other] < kInf<Real>);
+      }
+    } else {
+      for (Index i = 0; i < count; ++i) {
+        bool whole = true;
+        for (Size k = 0; k < Measure::kNeighbours; ++k) whole &= alive[neighbours[k][i]];
+        stale.push(i, !whole & (room[i] < kInf<Real>));
+      }
     }
+    measure.measure(alive, stale, room, neighbours);
   }
-  for (Size i = 0; i < count; ++i) distance[members[i]] = alive[i] ? room[i] : -1;
+  for (Index i : dropped) room[i] = -1;
+  for (Size i = 0; i < count; ++i) distance[members[i]] = room[i];
 }
 
 }  // namespace moga
