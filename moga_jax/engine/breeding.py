@@ -119,8 +119,8 @@ def offspring(problem: Problem, options: Settings, state: State, key: Key) -> Po
     """A whole population of repaired children: `select`, `cross` and `mutate`, on each island."""
 
     def of_one(state: State, key: Key) -> Points:
-        if _by_default(problem.space, options):
-            return _at_once(problem.space, options, state, key)
+        if operators := find_default_operators(problem.space, options):  # in one kernel
+            return breeding.breed(draws.key_words(key), population_of(state), *operators)
         parents = select(problem, options, state, key)
         x = cross(problem, options, state, key, parents)
         x = mutate(problem, options, state, key, parents, x)
@@ -130,20 +130,16 @@ def offspring(problem: Problem, options: Settings, state: State, key: Key) -> Po
     return islands.breed(options, of_one, state, key) if state.island.size else of_one(state, key)
 
 
-def _by_default(space: Space, options: Settings) -> bool:
+def find_default_operators(space: Space, options: Settings) -> breeding.Operators | None:
+    """Give the operators' settings, or None unless they are the default ones and need no repair."""
     own = options.selection or options.crossover or options.mutation
     special = space.integers or space.kinds or space.has_linear
-    return not (own or special) and options.crossover_fraction is None
-
-
-def _at_once(space: Space, options: Settings, state: State, key: Key) -> Points:
-    """The very children of the default operators, from one kernel."""
-    limits, dtype = (space.lb, space.ub, options.initial_range), state.x.dtype
+    if own or special or options.crossover_fraction is not None:
+        return None
     rate = default_rate(space.n_var) if options.mutation_rate is None else options.mutation_rate
     rates = (options.crossover_rate, options.crossover_index), (rate, options.mutation_index)
-    crossover, mutation = (breeding.Rates(*(jnp.asarray(a, dtype) for a in two)) for two in rates)
-    numbers = lax.stop_gradient((*limits, crossover, mutation))
-    return breeding.breed(draws.key_words(key), population_of(state), *numbers)
+    both = (breeding.Rates(*(jnp.asarray(a, space.dtype) for a in two)) for two in rates)
+    return lax.stop_gradient(breeding.Operators(space.lb, space.ub, options.initial_range, *both))
 
 
 def parentage(problem: Problem, options: Settings, state: State, key: Key) -> Array:

@@ -49,6 +49,16 @@ class Rates(NamedTuple):
     eta: Array  # the distribution index
 
 
+class Operators(NamedTuple):
+    """The settings of SBX and polynomial mutation."""
+
+    lb: Array
+    ub: Array
+    initial_range: Array | None
+    crossover: Rates
+    mutation: Rates
+
+
 def _plan(key: Array, population: Population, *_: object) -> Plan | None:
     size, n_var = population.x.shape
     if not 2 <= size <= MOST_MEMBERS:
@@ -71,13 +81,20 @@ def breed(
 ) -> Points:
     """As many children as there are members: the five kernels below, one after another."""
     x, pairs = population.x, (len(population.x) + 1) // 2
-    limits = Limits(lb, ub, *finite_range(lb, ub, initial_range))
     keys = [draws.key_words(stream) for stream in draws.streams(key, 3)]
     chosen = shuffled_tournament(keys[0], population.rank, population.distance, count=2 * pairs)
     first, second = take(x, chosen[:pairs]), take(x, chosen[pairs:])
     children = jnp.concatenate(sbx(keys[1], first, second, lb, ub, crossover, jnp.bool_(True)))
-    span = Limits(lb, ub, *following(population, limits)).span() * zoom(population, lb, ub)
+    span = find_mutation_span(population, lb, ub, initial_range)
     return polynomial_mutation(keys[2], children[: len(x)], lb, ub, span, None, mutation)
+
+
+def find_mutation_span(
+    population: Population, lb: Array, ub: Array, initial_range: Array | None
+) -> Array:
+    """Give the (n,) lengths that set the size of mutations."""
+    limits = Limits(lb, ub, *finite_range(lb, ub, initial_range))
+    return Limits(lb, ub, *following(population, limits)).span() * zoom(population, lb, ub)
 
 
 @kernel(lambda key, rank, distance, count: Shape((count,), np.int32))

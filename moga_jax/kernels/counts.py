@@ -15,7 +15,9 @@ def _plan_counting(evaluations: Array, failures: Array, f: Objectives) -> Plan |
     return Plan("counts.cuh", len(f)) if 0 < len(f) <= MOST_MEMBERS else None
 
 
-@kernel(lambda evaluations, failures, f: (like(evaluations), like(failures)), cuda=_plan_counting)
+@kernel(
+    lambda evaluations, failures, f: (like(evaluations), like(failures)), range(2), _plan_counting
+)
 def counted(evaluations: Array, failures: Array, f: Objectives) -> tuple[Array, Array]:
     """Both counts after the rows of `f`."""
     return evaluations + len(f), failures + total(jnp.isnan(f).any(1))

@@ -11,7 +11,17 @@ import jax
 import numpy as np
 from scipy import stats
 
-from moga_jax.kernels import breeding, counts, credit, differential, draws, equal, screening, stop
+from moga_jax.kernels import (
+    breeding,
+    counts,
+    credit,
+    differential,
+    draws,
+    equal,
+    screening,
+    stop,
+    variation,
+)
 from moga_jax.kernels.ranking import crowding, fronts, scale, survival
 
 
@@ -178,6 +188,17 @@ def many_parents(seed, dtype):
     return call(_key(seed), many, *_limits(dtype)[:2], None, *rates)
 
 
+def broods(seed, dtype, kinds=(1, 2, 3, 4), size=65):
+    """Two populations, whose children take these `kinds` of step."""
+    rng = np.random.default_rng(seed)
+    key, _, *operators = many_parents(seed, dtype).arrays
+    population, second = (_population(rng, size, dtype) for _ in range(2))
+    breeders = np.r_[population.x, second.x], rng.random((2 * size, 2)).astype(dtype)
+    parents = tuple(rng.integers(0, 7, (2, (size + 1) // 2), np.int32))
+    rows = np.int32(rng.choice(kinds, size)), np.int32(rng.choice([0, size], size))
+    return call(key, population, breeders, parents, *rows, breeding.Operators(*operators))
+
+
 def _rivals(seed, dtype):
     key, many, *_ = many_parents(seed, dtype).arrays
     return call(key, many.rank, many.distance, count=30_000)
@@ -276,6 +297,7 @@ GROUPS = {
     "adaptive": [
         *_survival((3, True, ())),
         (differential.stepped, differences, assert_close),
+        (variation.vary, broods, assert_close),
         (screening.most_promising, candidates, assert_nearly_equal),
         (credit.step_kinds, successes, np.testing.assert_array_equal),
         (credit.learned, gains, assert_close),

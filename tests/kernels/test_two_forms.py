@@ -15,7 +15,16 @@ from kit.pools import sphere
 from scipy import stats
 from support import NATIVE_FORMS, in_form, survivors
 
-from moga_jax.kernels import breeding, counts, credit, differential, equal, screening, stop
+from moga_jax.kernels import (
+    breeding,
+    counts,
+    credit,
+    differential,
+    equal,
+    screening,
+    stop,
+    variation,
+)
 from moga_jax.kernels.ranking import scale, survival
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -67,6 +76,27 @@ def test_the_same_survivors(dtype, objectives, by_volume, more, seed):
     pools.assert_same_survivors(defined, native)
 
 
+@pytest.mark.parametrize("objectives", [1, 2, 3, 6])
+@BOTH_PRECISIONS
+@given(seed=SEEDS)
+def test_a_first_front_that_fills_the_population(dtype, objectives, seed):
+    """The C++ form then ranks no other. Brute force tells its members, without their copies."""
+    rng = np.random.default_rng(seed)
+    grid = rng.choice([8, 64, 2**20])
+    f = np.round(sphere(seed, 90, objectives) * grid) + 3 * rng.integers(0, 2, (90, 1))
+    f = pools.spoilt(rng, f.astype(dtype)[rng.integers(0, 90, 90)], rng.choice([0, 0.02]), [np.inf])
+    covers, is_equal = (f[:, None] <= f).all(2), (f[:, None] == f).all(2)
+    front = np.flatnonzero(~(covers & ~is_equal).any(0) & (is_equal.argmax(0) == np.arange(90)))
+    criteria = survival.Criteria(f, fraction=dtype(1), old_ranks=np.ones(5, np.int32))
+    with jax.enable_x64(dtype == np.float64):
+        for form in NATIVE_FORMS:
+            choose = in_form(survival.survive, form, size=12, iterative=False, by_volume=False)
+            chosen = jax.device_get(choose(criteria, ()))
+            firsts = chosen.rows[: len(front)]
+            assert len(set(firsts)) == len(firsts) and set(firsts) <= set(front)
+            assert (chosen.rank[: len(front)] == 1).all()
+
+
 @pytest.mark.parametrize("objectives", [2, 3, 4])
 @pytest.mark.parametrize("by_volume", [False, True])
 @given(seed=SEEDS, size=st.sampled_from([1, 20, 41]))
@@ -107,6 +137,31 @@ def test_equal_rows(dtype, seed):
 @given(seed=SEEDS)
 def test_differential_steps(dtype, seed):
     assert_agree(differential.stepped, pools.differences(seed, dtype))
+
+
+@given(seed=SEEDS)
+def test_all_differential_steps_in_one_call(seed):
+    call = pools.broods(seed, np.float32, range(6))
+    steps = np.isin(call.arrays[4], [1, 2, 3, 4])
+    pools.assert_close(*(children[steps] for children in results(variation.vary, call)))
+
+
+@pytest.mark.slow
+@BOTH_PRECISIONS
+def test_crossed_children_in_one_call_have_the_same_distribution(dtype):
+    call = pools.broods(0, dtype, [0, 2, 5], 40_001)
+    both, kinds, is_elder = (
+        results(variation.vary, call),
+        call.arrays[4],
+        np.arange(40_001) <= 20_000,
+    )
+    for kind in (0, 5):
+        for rows in (is_elder & (kinds == kind), ~is_elder & (kinds == kind)):
+            assert stats.ks_2samp(*(x[rows] for x in both)).pvalue.min() > 1e-3
+    # Only a child that was neither crossed nor mutated is a copy of its own parent.
+    own = call.arrays[2][0][np.concatenate(call.arrays[3])[:-1]]
+    copies = [[(x == own)[kinds == kind].mean() for kind in (0, 5)] for x in both]
+    np.testing.assert_allclose(*copies, atol=0.015)
 
 
 @pytest.mark.parametrize(("dtype", "known", "k"), [(np.float32, 99, 0), (np.float64, 22, 2)])

@@ -13,6 +13,7 @@ from moga_jax.constraints import repair
 from moga_jax.engine import Parents
 from moga_jax.kernels import differential, draws
 from moga_jax.kernels.draws import Stream
+from moga_jax.kernels.variation import vary
 from moga_jax.model import Members, Problem, Settings, Space, State
 from moga_jax.operators.unordered import rearranged
 
@@ -62,6 +63,9 @@ def brood(
 ) -> Points:
     """A whole population of children, before repair."""
     size, space, (breeders, parents, kinds, first_row, count) = len(state.x), problem.space, mated
+    if operators := engine.find_default_operators(space, options):  # the same, in one kernel
+        given = engine.population_of(state), (breeders.x, breeders.f), parents, kinds, first_row
+        return vary(draws.key_words(key), *given, operators)
     drawn = draws.distinct_pairs(draws.stream(key, Stream.DIFFERENCE_PAIRS), size, size)
     others = jnp.add(first_row[None], drawn % count[None] if space.permutations else drawn)
     own, mate = parents.by_child(size).T

@@ -48,10 +48,10 @@ struct Population {
 #pragma omp simd reduction(+ : open)
       for (Size k = 0; k < x.columns; ++k) {
         low[k] = least(low[k], x[i][k]), high[k] = most(high[k], x[i][k]);
-        open += high[k] - low[k] < kNarrow<Real> * (ub[k] - lb[k]);
+        open += needs_zoom<Real>(lb[k], ub[k], {low[k], high[k]});
       }
     }
-    for (Size k = 0; k < x.columns; ++k) {
+    for (Size k = 0; open && k < x.columns; ++k) {
       shares[k] = zoom_share<Real>(lb[k], ub[k], {low[k], high[k]}, generation);
     }
     return shares;
@@ -79,18 +79,43 @@ void zoom(Arguments& arguments, Results& results) {
   carry_over<Real>(population.zoom(lb, ub), results.vector<Real>(n));
 }
 
+// The default operators, as `Operators` describes them, for one population.
+template <class Real>
+struct Operators {
+  Array<Real> span;  // which sets the size of mutations
+  Sbx<Real> sbx;
+  PolynomialMutation<Real> mutation;
+
+  Operators(Arguments& arguments, const Population<Real>& population) : span(0) {
+    const Size n = population.x.columns;
+    const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
+    const auto preferred = arguments.optional_table<Real>(2, n);
+    span = population.zoom(lb, ub);
+    Index unbounded = 0;
+    for (Size k = 0; k < n; ++k) {
+      const Real width = ub[k] - lb[k];
+      unbounded += !finite(width), span[k] *= finite(width) ? width : 1;
+    }
+    for (Size k = 0; unbounded && k < n; ++k) {
+      if (finite(ub[k] - lb[k])) continue;
+      auto [low, high] = finite_range(lb[k], ub[k]);
+      if (preferred)
+        low = clip(preferred[0][k], lb[k], ub[k]), high = clip(preferred[1][k], lb[k], ub[k]);
+      const auto [start, end] = population.following(k, lb[k], ub[k], {low, high});
+      span[k] *= end - start;
+    }
+    sbx = {lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
+    mutation = {lb, ub, span, {}, arguments.scalar<Real>(), arguments.scalar<Real>()};
+  }
+};
+
 template <class Real>
 void breed(Arguments& arguments, Results& results) {
   const Key key = take_key(arguments);
   const Population<Real> population(arguments);
+  const Operators<Real> operators(arguments, population);
   const auto x = population.x;
   const Size n = x.columns, pairs = (x.rows + 1) / 2;
-  const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
-  const auto preferred = arguments.optional_table<Real>(2, n);
-  Array<Real> span = population.zoom(lb, ub);
-  const Sbx<Real> sbx{lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
-  const PolynomialMutation<Real> mutation{
-      lb, ub, span, {}, arguments.scalar<Real>(), arguments.scalar<Real>()};
   const auto children = results.table<Real>(x.rows, n);
 
   Array<Index> parents(2 * pairs);
@@ -98,16 +123,9 @@ void breed(Arguments& arguments, Results& results) {
   auto mates = [&](Size i) { return std::pair(x[parents[i]], x[parents[pairs + i]]); };
   const Matrix<Real> with_spare(x.rows % 2 * 2 * pairs, n);  // an odd size has a child too many
   const Table<Real> made = x.rows % 2 ? Table<Real>(with_spare) : children;
-  sbx.cross(key.stream(2), mates, {made[0], pairs, n}, {made[pairs], pairs, n});
+  operators.sbx.cross(key.stream(2), mates, {made[0], pairs, n}, {made[pairs], pairs, n});
   carry_over<Real>({made.data, x.rows * n}, children.flat());
-  for (Size k = 0; k < n; ++k) {
-    auto [low, high] = finite_range(lb[k], ub[k]);
-    if (preferred)
-      low = clip(preferred[0][k], lb[k], ub[k]), high = clip(preferred[1][k], lb[k], ub[k]);
-    const auto [start, end] = population.following(k, lb[k], ub[k], {low, high});
-    span[k] *= finite(ub[k] - lb[k]) ? ub[k] - lb[k] : end - start;
-  }
-  mutation.mutate(key.stream(3), children);
+  operators.mutation.mutate(key.stream(3), children);
 }
 
 template <class Real>

@@ -8,7 +8,12 @@
 
 namespace moga {
 
-enum Kind { kNone, kNear, kDistant, kSparse, kRedraw };
+enum Kind { kSbx, kNear, kDistant, kSparse, kRedraw, kSbxAndMutation };
+
+// For `number` >= 0. Unlike `%`, it vectorises.
+inline Index take_remainder(Index number, Index divisor) {
+  return number - Index(double(number) / divisor) * divisor;
+}
 
 // The other member with the nearest objectives, in each of some groups.
 template <class Real>
@@ -24,7 +29,7 @@ class Neighbours {
     std::uint32_t word;
     fill_words(key, {&word, 1});
     const Size start = (word >> 1) % f.rows, stride = most<Size>(f.rows / rows_.size, 1);
-    for (Index i = 0; i < rows_.size; ++i) rows_[i] = Index(start + i * stride) % Index(f.rows);
+    for (Index i = 0; i < rows_.size; ++i) rows_[i] = take_remainder(start + i * stride, f.rows);
     Array<Real> column(f.rows);
     for (Size k = 0; k < f.columns; ++k) {
       for (Size i = 0; i < f.rows; ++i) column[i] = f[i][k];
@@ -36,7 +41,7 @@ class Neighbours {
 
   void of(Index row, Index* found) const {
     constexpr Size kWidth = kLanes<Real> < kGroups ? kLanes<Real> : kGroups;
-    typedef Real Some __attribute__((vector_size(kWidth * sizeof(Real))));
+    using Some = typename LanesOf<Real, kWidth * sizeof(Real)>::type;
     for (Size group = 0; group < kGroups; group += kWidth) {
       Some nearest = kInf<Real> - Some{}, place{};
       with_constant(f_.columns, [&](auto m) {
@@ -74,34 +79,26 @@ void among(Table<const Real> population, const Index* near, Real pull, std::uint
     weights[j] = kScatter * (Real(Index(coins >> j & 1) * 2 - 1) - mean) + pull / kCount;
     rows[j] = population[near[j]];
   }
-  const Size n = population.columns;
-  auto move = [&](auto at) {
+  fill_row(child, population.columns, [&](auto at) {
     decltype(at(own)) step{};
     for (Size j = 0; j < kCount; ++j) step += weights[j] * (at(rows[j]) - at(own));
     return at(own) + step;
-  };
-  for (Size k = 0; k < n; k += n < kLanes<Real> ? 1 : kLanes<Real>) {
-    const Size start = least(k, n - kLanes<Real>);
-    if (start < 0) child[k] = move([&](const Real* row) { return row[k]; });
-    if (start >= 0) store(child + start, move([&](const Real* row) { return load(row + start); }));
-  }
+  });
+}
+
+inline void require_rows(Span<const Index> rows, Size count) {
+  Index missing = 0;
+  for (Index row : rows) missing += std::uint32_t(row) >= std::uint32_t(count);
+  require(!missing, "a row is missing");
 }
 
 template <class Real>
-void stepped(Arguments& arguments, Results& results) {
-  const Key key = take_key(arguments);
-  const auto population = arguments.table<Real>(), f = arguments.table<Real>(population.rows);
-  const auto parents = arguments.vector<Index>();
+void take_steps(Key key, Table<const Real> population, Table<const Real> f, Span<const Index> parents,
+                Span<const Index> kinds, Table<const Index> others, Span<const Real> lb,
+                Span<const Real> ub, Table<Real> moved, Span<Real> variate) {
   const Size size = parents.size, n = population.columns;
-  const auto kinds = arguments.vector<Index>(size);
-  const auto others = arguments.table<Index>(2, size);
-  const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
-  const auto moved = results.table<Real>(size, n), variate = results.table<Real>(size, 1);
   require(n > 0 && population.rows > 0, "there is no member or no variable");
-  for (auto rows : {parents, others.flat()}) {
-    for (Index row : rows) require(row >= 0 && row < population.rows, "a row is missing");
-  }
-
+  require_rows(parents, population.rows), require_rows(others.flat(), population.rows);
   Array<Real> span(n);
   for (Size k = 0; k < n; ++k) {
     double sum = 0;
@@ -115,35 +112,57 @@ void stepped(Arguments& arguments, Results& results) {
   fill_words(key.stream(2), drawn);
   in_blocks(size, 256, 2 * size * n, [&](Size start, Size stop) {
     Array<std::uint32_t> coins(in_whole_lanes<Index>(n + 1));
-    for (Size i = start; i < stop; ++i) {
-      const Real u = unit<Real>(drawn[i]), v = variate[i][0] = unit<Real>(drawn[size + i]);
-      const Real factor = Real(0.2) + Real(0.8) * u, *own = population[parents[i]];
-      Real* child = moved[i];
-      copy_row(own, n, child);
-      if (kinds[i] == kNear) {
-        Index near[neighbours.kGroups];
-        neighbours.of(parents[i], near);
-        among(population, near, u, drawn[i], own, child);
-      } else if (kinds[i] == kDistant) {
-        const Real *to = population[others[0][i]], *from = population[others[1][i]];
-#pragma omp simd
-        for (Size k = 0; k < n; ++k) child[k] = own[k] + factor * (to[k] - from[k]);
-      } else if (kinds[i] == kSparse) {
-        fill_words(key.stream(3), coins, i * (n + 1));
-        coins[1 + (coins[0] >> 1) % n] = 0;
-        const Real *a = population[others[0][i]], *b = population[others[1][i]];
-        const Real length = v < Real(0.5) ? 1 : factor;
-#pragma omp simd
-        for (Size k = 0; k < n; ++k) {
-          const Real step = length * (a[k] - b[k]);
-          child[k] = own[k] + (unit<float>(coins[k + 1]) < 0.1f ? step : 0);
-        }
-      } else if (kinds[i] == kRedraw) {
-        const Size k = least<Size>(u * n, n - 1);
-        child[k] += (finite(ub[k] - lb[k]) ? lb[k] - own[k] : -span[k] / 2) + v * span[k];
+    for (Size i = start; i < stop; ++i) variate[i] = unit<Real>(drawn[size + i]);
+    // Kind by kind, since a branch on each child's kind would be mispredicted.
+    auto for_kind = [&](auto is_wanted, auto step) {
+      for (Size i : indices(stop - start, [&](Index i) { return is_wanted(kinds[start + i]); })) {
+        i += start;
+        step(i, unit<Real>(drawn[i]), population[parents[i]], moved[i]);
       }
-    }
+    };
+    auto is = [](Kind wanted) { return [=](Index kind) { return kind == wanted; }; };
+    auto factor_of = [](Real u) { return Real(0.2) + Real(0.8) * u; };
+    for_kind([](Index kind) { return (kind < kNear) | (kind >= kRedraw); },
+             [&](Size, Real, const Real* own, Real* child) { copy_row(own, n, child); });
+    for_kind(is(kNear), [&](Size i, Real u, const Real* own, Real* child) {
+      Index near[neighbours.kGroups];
+      neighbours.of(parents[i], near);
+      among(population, near, u, drawn[i], own, child);
+    });
+    for_kind(is(kDistant), [&](Size i, Real u, const Real* own, Real* child) {
+      const Real *to = population[others[0][i]], *from = population[others[1][i]];
+      fill_row(child, n, [&](auto at) { return at(own) + factor_of(u) * (at(to) - at(from)); });
+    });
+    Array<Real> chances(coins.size);
+    for_kind(is(kSparse), [&](Size i, Real u, const Real* own, Real* child) {
+      fill_words(key.stream(3), coins, i * (n + 1));
+      for (Size k = 0; k < coins.size; ++k) chances[k] = unit<float>(coins[k]);
+      const Real *a = population[others[0][i]], *b = population[others[1][i]];
+      const Real length = variate[i] < Real(0.5) ? 1 : factor_of(u);
+      fill_row(child, n, [&](auto at) {
+        return at(&chances[1]) < Real(0.1f) ? at(own) + length * (at(a) - at(b)) : at(own);
+      });
+      const Size k = (coins[0] >> 1) % std::uint32_t(n);
+      child[k] = own[k] + length * (a[k] - b[k]);
+    });
+    for_kind(is(kRedraw), [&](Size i, Real u, const Real* own, Real* child) {
+      const Size k = least<Size>(u * n, n - 1);
+      child[k] += (finite(ub[k] - lb[k]) ? lb[k] - own[k] : -span[k] / 2) + variate[i] * span[k];
+    });
   });
+}
+
+template <class Real>
+void stepped(Arguments& arguments, Results& results) {
+  const Key key = take_key(arguments);
+  const auto population = arguments.table<Real>(), f = arguments.table<Real>(population.rows);
+  const auto parents = arguments.vector<Index>();
+  const Size size = parents.size, n = population.columns;
+  const auto kinds = arguments.vector<Index>(size);
+  const auto others = arguments.table<Index>(2, size);
+  const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
+  const auto moved = results.table<Real>(size, n), variate = results.table<Real>(size, 1);
+  take_steps(key, population, f, parents, kinds, others, lb, ub, moved, variate.flat());
 }
 
 }  // namespace moga

@@ -126,16 +126,22 @@ Extent<Real> follow(Real lb, Real ub, Extent<Real> initial, Extent<Real> values,
   return {start, start + width};
 }
 
+// Whether a front is very narrow in one variable, and does not simply belong at a bound. Once that
+// is false, no further member makes it true.
 template <class Real>
-constexpr Real kNarrow = 1e-4;
+bool needs_zoom(Real lb, Real ub, Extent<Real> front) {
+  constexpr Real kNarrow = 1e-4, kOrdinary = 1e3;
+  const Real width = ub - lb, narrow = kNarrow * width;
+  const bool belongs = (least(front.low - lb, ub - front.high) < narrow) & (width <= kOrdinary);
+  return (front.high - front.low < narrow) & finite(width) & !belongs;
+}
 
 // As `zoom`, in an odd generation.
 template <class Real>
 Real zoom_share(Real lb, Real ub, Extent<Real> front, int generation) {
-  constexpr Real kOrdinary = 1e3, kLeastSize = 1e-6, kLeastSpread = 1e-5;
-  const Real width = ub - lb, spread = front.high - front.low, narrow = kNarrow<Real> * width;
-  if (!(spread >= 0 && spread < narrow && finite(width))) return 1;
-  if (least(front.low - lb, ub - front.high) < narrow && width <= kOrdinary) return 1;
+  constexpr Real kLeastSize = 1e-6, kLeastSpread = 1e-5;
+  const Real width = ub - lb, spread = front.high - front.low;
+  if (!(spread >= 0 && needs_zoom(lb, ub, front))) return 1;
   const int turn = (generation % 16 + 16) % 16;
   const Real size = most(most(-front.low, front.high), least<Real>(kLeastSize * width, 1));
   const Real depth = turn % 4 == 1 ? 0 : Real(1 + turn / 4) / 4;

@@ -20,9 +20,9 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
-template <class T>
+template <class T, int kBytes = kVectorBytes>
 struct LanesOf {
-  typedef T type __attribute__((vector_size(kVectorBytes)));
+  typedef T type __attribute__((vector_size(kBytes)));
 };
 template <class T>
 using Lanes = typename LanesOf<T>::type;
@@ -56,25 +56,32 @@ constexpr Size in_whole_lanes(Size count) {
 template <Size kValue>
 using Constant = std::integral_constant<Size, kValue>;
 
+// Sets a row to `formula(at)`, where `at(other_row)` gives a piece of another row. The last piece
+// may overlap the one before, so the formula must not read this row.
+template <Size kWidth = kVectorBytes, class T, class Formula>
+inline void fill_row(T* row, Size count, Formula formula) {
+  constexpr Size kPiece = kWidth < kLanes<T> ? kWidth : kLanes<T>;
+  if constexpr (kPiece == 1) {
+    for (Size k = 0; k < count; ++k) row[k] = formula([=](const T* other) { return other[k]; });
+  } else {
+    if (count < kPiece) return fill_row<kPiece / 2>(row, count, formula);
+    using Piece = typename LanesOf<T, kPiece * sizeof(T)>::type;
+    for (Size k = 0; k < count; k += kPiece) {
+      const Size start = least(k, count - kPiece);
+      const Piece piece = formula([=](const T* other) {
+        Piece own;
+        std::memcpy(&own, other + start, sizeof own);
+        return own;
+      });
+      std::memcpy(row + start, &piece, sizeof piece);
+    }
+  }
+}
+
 // For short rows, which take less time than a call of memcpy.
 template <class T>
 inline void copy_row(const T* from, Size count, T* to) {
-  if (count < kLanes<T>) {
-    // Two pieces that may overlap cover any row between one and two times their length.
-    auto copy_ends = [=](auto piece) {
-      if (piece >= kLanes<T> || count < piece) return false;
-      std::memcpy(to, from, piece * sizeof(T));
-      std::memcpy(to + count - piece, from + count - piece, piece * sizeof(T));
-      return true;
-    };
-    copy_ends(Constant<8>()) || copy_ends(Constant<4>()) || copy_ends(Constant<2>()) ||
-        copy_ends(Constant<1>());
-    return;
-  }
-  for (Size k = 0; k < count; k += kLanes<T>) {
-    const Size at = least(k, count - kLanes<T>);
-    store(to + at, load(from + at));
-  }
+  fill_row(to, count, [=](auto at) { return at(from); });
 }
 
 template <Size kMask, class Vector, std::size_t... kLane>

@@ -7,6 +7,7 @@
 #include "screening.h"
 #include "stop.h"
 #include "survival.h"
+#include "variation.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -37,6 +38,7 @@ constexpr Entry kEntries[] = {
     IN_BOTH_PRECISIONS(zoom),
     IN_BOTH_PRECISIONS(breed),
     IN_BOTH_PRECISIONS(stepped),
+    IN_BOTH_PRECISIONS(vary),
     IN_BOTH_PRECISIONS(step_kinds),
     IN_BOTH_PRECISIONS(learned),
     IN_BOTH_PRECISIONS(most_promising),
