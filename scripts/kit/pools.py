@@ -18,6 +18,7 @@ from moga_jax.kernels import (
     differential,
     draws,
     equal,
+    noise,
     screening,
     stop,
     variation,
@@ -262,6 +263,31 @@ def history(seed, dtype):
     return call(rank[:8], rng.random((8, 6)).astype(dtype), entry)
 
 
+def noisy_rows(seed, dtype):
+    rng = np.random.default_rng(seed)
+    values = spoilt(rng, rng.normal(5, 1, (50, 3)).astype(dtype), rng.choice([0, 0.1, 0.9]))
+    return call(repeated_rows(seed, dtype).arrays[0], values, rng.integers(0, 9, 30, np.int32))
+
+
+def new_draws(seed, dtype):
+    rng, values = np.random.default_rng(seed + 1), noisy_rows(seed, dtype).arrays[1]
+    tally, base = noise.Tally(dtype(rng.random((50, 7))), np.int32(3)), dtype(rng.random((50, 3)))
+    return call(tally, rng.integers(0, 20, 50, np.int32), base, values, objectives=2)
+
+
+def fresh_means(seed, dtype):
+    """A front whose points have few or many draws, with like or unlike variances."""
+    rng = np.random.default_rng(seed)
+    sigma = rng.choice([1e-3, 0.1]) * np.exp(rng.choice([0, 2]) * rng.normal(size=(40, 1, 3)))
+    counted = np.arange(9)[:, None] < rng.integers(0, rng.choice([3, 10]), (2, 40, 1, 1))
+    away = sigma * rng.normal(size=(2, 40, 9, 3)) * counted
+    tables = np.concatenate([counted.sum(2), away.sum(2), (away**2).sum(2)], 2).astype(dtype)
+    f = spoilt(rng, dtype(sphere(seed, 40, 2) + 0.05 * rng.normal(size=(40, 2))), 0.02)
+    violation = dtype(rng.random(40) * (rng.random(40) < rng.choice([0, 0.2, 1])))
+    ranks, count = rng.integers(1, 4, 40, np.int32), rng.integers(1, 41, dtype=np.int32)
+    return call(f, violation, ranks, count, tuple(tables))
+
+
 def _survival(*cases):
     makers = (functools.partial(pool, objectives=m, by_volume=v, more=more) for m, v, more in cases)
     return [(survival.survive, make, assert_same_survivors) for make in makers]
@@ -293,6 +319,9 @@ GROUPS = {
         (stop.advance, _snapshots, assert_close),
         (counts.counted, failures, assert_close),
         (counts.logged, history, assert_close),
+        (noise.average_copies, noisy_rows, assert_close),
+        (noise.add_draws, new_draws, assert_close),
+        (noise.rank_afresh, fresh_means, assert_close),
     ],
     "adaptive": [
         *_survival((3, True, ())),

@@ -21,6 +21,7 @@ from moga_jax.kernels import (
     credit,
     differential,
     equal,
+    noise,
     screening,
     stop,
     variation,
@@ -213,3 +214,15 @@ def test_the_stop(dtype, size, seed):
 def test_counts_and_history(dtype, seed):
     assert_agree(counts.counted, pools.failures(seed, dtype))
     assert_agree(counts.logged, pools.history(seed, dtype))
+
+
+@BOTH_PRECISIONS
+@given(seed=SEEDS)
+def test_the_statistics_of_noise(dtype, seed):
+    assert_agree(noise.average_copies, pools.noisy_rows(seed, dtype))
+    assert_agree(noise.add_draws, pools.new_draws(seed, dtype))
+
+
+@given(seed=SEEDS)
+def test_ranks_and_errors_from_fresh_draws(seed):
+    assert_agree(noise.rank_afresh, pools.fresh_means(seed, np.float64))

@@ -7,16 +7,16 @@ Fieldsend and Everson, 2015). The wrapper's own state is `State.noise`.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from moga_jax.backend import Key, PerMember, Points, PyTree, take
-from moga_jax.backend.xla import sum_by_group
+from moga_jax.backend import Key, Numbers, PerMember, Points, PyTree, take
 from moga_jax.engine import rescoring, scoring, survival
 from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS, values_of, with_values
 from moga_jax.engine.rules import Rules
 from moga_jax.kernels import draws
 from moga_jax.kernels.draws import Stream
-from moga_jax.kernels.equal import first_equal, places_in
+from moga_jax.kernels.equal import places_in
+from moga_jax.kernels.noise import average_copies
 from moga_jax.model import Archive, Members, Options, Problem, Scores, Settings, State, is_traced
 from moga_jax.model.state import Noise, elite_of, held, held_rows
 
@@ -52,7 +52,8 @@ def averaging(rules: Rules) -> Rules:
             return scoring.answer_to(problem, state, x, number).scores
 
         new = rules.finish(problem, options, state)
-        new = _with_samples(state, new)
+        if held(new).x is not held(state).x:
+            new = _with_samples(state, new)
         return _with_samples(new, rescoring.rescored(problem.space, options, new, score))
 
     return rules._replace(
@@ -112,33 +113,22 @@ def _averaged(state: State, children: Members) -> tuple[State, Members, PerMembe
     samples. A failed evaluation is left out of a mean."""
     assert state.noise is not None
     everyone, told = survival.merge(children, held(state)), len(children.x)
-    values, group = values_of(everyone), first_equal(everyone.x)
+    size, samples = len(everyone.x), jnp.asarray(state.noise.samples, np.int32)
+    mean, counts, copies = average_copies(
+        *lax.stop_gradient((everyone.x, values_of(everyone))), samples
+    )
 
-    def summed(rows: Array) -> Array:
-        return take(sum_by_group(rows.reshape(len(group), -1), group, len(group)), group).reshape(
-            rows.shape
-        )
-
-    sound, old = ~jnp.isnan(values).any(1), np.arange(len(group)) >= told
-    copies = jnp.maximum(summed((sound & old).astype(values.dtype)), 1)
-    samples = jnp.pad(state.noise.samples, (told, 0)).astype(values.dtype)
-    weight = jnp.where(sound, jnp.where(old, samples / copies, 1), 0)[:, None]
-    # From one of the draws, so that rounding leaves a mean without new draws as it is.
-    base, count = jnp.nan_to_num(take(values, group), posinf=0, neginf=0), summed(weight)
-    mean = base + summed(jnp.where(weight > 0, weight * (values - base), 0)) / jnp.maximum(count, 1)
-    mean = jnp.where(count > 0, mean, values)
-
-    def updated(part: PyTree, rows: PerMember | None = None) -> PyTree:
+    def updated(part: PyTree, rows: Numbers | None = None) -> PyTree:
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (
             places_in(everyone.x, part.x) if rows is None else rows,
             values_of(Members.of(part)),
         )
-        known = (rows < len(group)) & ~jnp.isnan(own).any(1)
+        known = (rows < size) & ~jnp.isnan(own).any(1)
         return with_values(part, jnp.where(known[:, None], mean.at[rows].get(mode="clip"), own))
 
-    rows, counts = jnp.arange(told, len(group)), jnp.round(count[:, 0]).astype(np.int32)
+    rows = np.arange(told, size, dtype=np.int32)
     new = updated(state, rows[: len(state.x)])._replace(
         archive=updated(state.archive, rows[len(state.x) :]),
         memory=jax.tree.map(updated, state.memory, is_leaf=lambda part: isinstance(part, Members)),
@@ -146,6 +136,5 @@ def _averaged(state: State, children: Members) -> tuple[State, Members, PerMembe
     )
     found = mean[:told]
     if state.island.size:  # or a second look would carry a member to another island
-        again = (summed((sound & old).astype(np.int32)) > 0)[:told]
-        found = jnp.where(again[:, None], np.nan, found)
+        found = jnp.where(copies[:told, None] > 0, np.nan, found)
     return new, with_values(children, found), counts[:told]

@@ -24,6 +24,12 @@ inline void require(bool holds, const char* message) {
   if (!holds) throw std::invalid_argument(message);
 }
 
+inline void require_rows(Span<const Index> rows, Size count) {
+  Index missing = 0;
+  for (Index row : rows) missing += std::uint32_t(row) >= std::uint32_t(count);
+  require(!missing, "a row is missing");
+}
+
 // One run's arguments or results, which a kernel takes in order. Each is checked as it is taken.
 // Under vmap an array has a leading axis of runs, unless it is an argument that they share.
 template <bool kResults>

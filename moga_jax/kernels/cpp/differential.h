@@ -86,12 +86,6 @@ void among(Table<const Real> population, const Index* near, Real pull, std::uint
   });
 }
 
-inline void require_rows(Span<const Index> rows, Size count) {
-  Index missing = 0;
-  for (Index row : rows) missing += std::uint32_t(row) >= std::uint32_t(count);
-  require(!missing, "a row is missing");
-}
-
 template <class Real>
 void take_steps(Key key, Table<const Real> population, Table<const Real> f, Span<const Index> parents,
                 Span<const Index> kinds, Table<const Index> others, Span<const Real> lb,

@@ -4,6 +4,7 @@
 #include "credit.h"
 #include "differential.h"
 #include "launcher.h"
+#include "noise.h"
 #include "screening.h"
 #include "stop.h"
 #include "survival.h"
@@ -50,6 +51,9 @@ constexpr Entry kEntries[] = {
     IN_BOTH_PRECISIONS(survive),
     IN_BOTH_PRECISIONS(advance),
     IN_BOTH_PRECISIONS(observe),
+    IN_BOTH_PRECISIONS(average_copies),
+    IN_BOTH_PRECISIONS(add_draws),
+    IN_BOTH_PRECISIONS(rank_afresh),
     IN_BOTH_PRECISIONS(counted),
     IN_BOTH_PRECISIONS(logged),
     {nullptr, nullptr},
