@@ -7,6 +7,7 @@ only if the two traces are the same, number for number.
 
 import collections
 import dataclasses
+import hashlib
 import threading
 from collections.abc import Hashable, Mapping
 
@@ -20,16 +21,19 @@ from moga_jax.backend.aliases import Function, PyTree
 
 CompilerOptions = Mapping[str, object] | None
 _MOST_KEPT = 128  # each holds a few megabytes
-_kept: collections.OrderedDict[Hashable, tuple[PyTree, PyTree]] = collections.OrderedDict()
-_lock = threading.Lock()
+_kept: collections.OrderedDict[Hashable, "Ready"] = collections.OrderedDict()
+_lock = threading.RLock()
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Ready:
     """A program for arguments of certain types, which it does not check."""
 
     of_leaves: PyTree
     answer: PyTreeDef
+    shapes: PyTree  # of the answer
+    arrays: list[np.ndarray]  # the constants of its trace, which may be the user's own memory
+    checksum: bytes  # of those, when it was traced
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.of(jax.tree.leaves(args))
@@ -63,13 +67,21 @@ class Program:
         ready = self._ready[key]
         return ready.of(leaves) if isinstance(ready, Ready) else ready(*args)
 
-    def ready(self, *args: PyTree) -> Ready | Function:
-        """Trace it for arguments like these."""
+    def ready(self, *args: PyTree, signature: Hashable = None) -> Ready | Function:
+        """Trace it for arguments like these, unless a program with the same `signature` is kept.
+        Give one only if it determines the whole trace."""
         if context.debugging() or context.read("disable_jit"):
             return self.jitted
-        jaxpr, shapes = jax.make_jaxpr(self.jitted, return_shape=True)(*args)
-        shared = _share(jaxpr, self._name, self._options)
-        return self.jitted if shared is None else Ready(shared, jax.tree.structure(shapes))
+        if signature is not None and (earlier := _recall(signature)):
+            return earlier
+        traced = self.jitted.trace(*args)
+        # A tracer that the function closes over becomes one more argument.
+        if len(traced.jaxpr.in_avals) != len(jax.tree.leaves(args)):
+            return self.jitted
+        shared = _share(traced, self._name, self._options)
+        if shared and signature is not None:
+            _keep(signature, shared)
+        return shared or self.jitted
 
 
 def _any_traced(leaves: list[PyTree]) -> bool:
@@ -82,24 +94,40 @@ def _type(leaf: PyTree) -> Hashable:
     return jax.typeof(leaf)
 
 
-def _share(jaxpr: PyTree, name: str, options: CompilerOptions) -> Function | None:
-    """The compiled function of an equal trace, or else a new one. None if it cannot be shared."""
+def _share(traced: jax.stages.Traced, name: str, options: CompilerOptions) -> Ready | None:
+    """Give the program of an equal trace, or else a new one. None if it cannot be shared."""
+    jaxpr, arrays = traced.jaxpr, list[np.ndarray]()
 
     def of_leaves(*leaves: PyTree) -> list[jax.Array]:
         return core.jaxpr_as_fun(lapack.without_batches(jaxpr))(*leaves)
 
-    of_leaves.__name__, arrays = name, list[np.ndarray]()
-    fingerprint = traces.fingerprint(jaxpr, arrays)
+    of_leaves.__name__, fingerprint = name, traces.fingerprint(jaxpr, arrays)
     if fingerprint is None or _any_traced(jaxpr.consts):
         return None
-    key = fingerprint, str(options)
+    key, answer, shapes = (fingerprint, str(options)), traced.out_tree, traced.out_info
     with _lock:
-        earlier = _kept.pop(key, None)
-        if earlier is None or any(
-            a.tobytes() != b.tobytes() for a, b in zip(arrays, earlier[0], strict=True)
-        ):
-            earlier = arrays, jax.jit(of_leaves, compiler_options=dict(options or {}))
-        _kept[key] = earlier
+        if earlier := _recall(key):
+            return dataclasses.replace(earlier, answer=answer, shapes=shapes)
+        jitted = jax.jit(of_leaves, compiler_options=dict(options or {}))
+        return _keep(key, Ready(jitted, answer, shapes, arrays, _find_checksum(arrays)))
+
+
+def _recall(key: Hashable) -> Ready | None:
+    """Give the program that is kept under a key, unless its constants have been changed since."""
+    with _lock:
+        found = _kept.pop(key, None)
+        return (
+            _keep(key, found) if found and _find_checksum(found.arrays) == found.checksum else None
+        )
+
+
+def _keep(key: Hashable, program: Ready) -> Ready:
+    with _lock:
+        _kept[key] = program
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
-    return earlier[1]
+    return program
+
+
+def _find_checksum(arrays: list[np.ndarray]) -> bytes:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()

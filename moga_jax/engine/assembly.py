@@ -151,10 +151,10 @@ class _Bound:
         function: Callable[..., PyTree] = part if starts else _on_a_state
         bound = (self._rules,) if starts else (part, self._own_loop, self._rules)
         with precision(problem), context.unchecked_numbers():
-            # The driver compiles its whole loop, and sees what a step leaves unchanged only if no
-            # `jit` lies between.
-            in_a_chunk = part is generation.step and not self._own_loop
-            if in_a_chunk or needs_python(problem, options, *roles):
+            # The driver compiles these by itself. A `jit` between would take time to trace, and
+            # hide what a step leaves unchanged.
+            is_inside = not self._own_loop and part in (generation.step, generation.prepare)
+            if is_inside or needs_python(problem, options, *roles):
                 with programs.active():
                     return function(*bound, problem, options, *args)
             return on_each_shard(programs.jit(function, *bound), self._traced, options, *args)

@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
+import sys
 import time
+from collections.abc import Hashable
 
 import jax
 import numpy as np
@@ -14,9 +16,11 @@ from moga_jax.backend import FilePath, context, traces, xla
 from moga_jax.backend.xla import platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine.algorithm import Factory, sizing_of
-from moga_jax.engine.operator_calls import needs_python
+from moga_jax.engine.operator_calls import needs_python, wanted
 from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.kernels import native
+from moga_jax.kernels.cuda import choice
 from moga_jax.model import Options, Problem, Scores, Settings, outline, validation
 from moga_jax.model.options import OPERATORS, changed_settings
 from moga_jax.model.problem import traced_part
@@ -186,15 +190,54 @@ class Task:
     @functools.cached_property
     def largest_array(self) -> int:
         """The most entries of any array while a population is evaluated."""
+        if self.problem.host:
+            return 0
+        key = "largest", self.shape
+        return self.programs.remember(key, lambda: traces.largest_array(self._trace_answer().jaxpr))
 
-        def measure() -> int:
-            shape = self.options.population_size, self.problem.n_var
-            with precision(self.problem):
-                x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
-                traced = self.programs.jit(answer).jitted.trace(self.problem, x, None)
-            return traces.largest_array(traced.jaxpr)
+    @functools.cached_property
+    def signature(self) -> Hashable:
+        """All that the driver's traces depend on, or None where that is not certain.
 
-        return 0 if self.problem.host else self.programs.remember(("largest", self.shape), measure)
+        The package's own algorithms mostly call the user's code in one way: on a whole population.
+        That call has been traced anew. If it is as before, the loop around it need not be traced.
+        """
+        problem, options, algorithm = self.problem, self.options, self.algorithm
+        module, name = (getattr(algorithm, part, "") for part in ("__module__", "__name__"))
+        is_ours = getattr(sys.modules.get(module), name, None) is algorithm
+        if not (is_ours and module.startswith("moga_jax.algorithms.")) or self.in_python:
+            return None
+        # Each of these calls the user's code in some other way too.
+        others = (
+            getattr(options, role) for role in (*OPERATORS, "local_search", "logged", "batch")
+        )
+        if any(part is not None for part in others) or problem.stochastic or self.score_widths[2]:
+            return None
+        if "violation" in wanted(problem.space, options, "creation"):
+            return None
+        return self.programs.remember(("signature", self.shape), self._sign)
+
+    def _sign(self) -> Hashable:
+        traced = self._trace_answer()
+        if (fingerprint := traces.fingerprint(traced.jaxpr)) is None:
+            return None
+        bare = self.inputs[0]._with(fun=None, ineq=None, eq=None), self.inputs[1]
+        types = map(jax.typeof, jax.tree.leaves(self.placed))
+        forms = native.chosen(), choice.uses_cuda(), platform(), *context.current().values()
+        return (
+            fingerprint,
+            traced.out_tree,
+            self.algorithm,
+            jax.tree.structure(bare),
+            *types,
+            *forms,
+        )
+
+    def _trace_answer(self) -> jax.stages.Traced:
+        shape = self.options.population_size, self.problem.n_var
+        with precision(self.problem):
+            x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
+            return self.programs.jit(answer).jitted.trace(self.problem, x, None)
 
 
 def _in_python(*args: object) -> None:

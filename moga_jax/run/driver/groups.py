@@ -206,9 +206,13 @@ class Group:
         return self._program(function).jitted.lower(*self._leading(), *args)
 
     def _traced(self, function: Function, *args: PyTree) -> Ready | Function:
-        return self.task.programs.remember(
-            (function, self._kind()), lambda: self._program(function).ready(*self._leading(), *args)
-        )
+        def trace() -> Ready | Function:
+            known = self.task.signature if self._width == 1 else None
+            types = map(np.shape, jax.tree.leaves(args))
+            signature = known and (function, known, jax.tree.structure(args), *types)
+            return self._program(function).ready(*self._leading(), *args, signature=signature)
+
+        return self.task.programs.remember((function, self._kind()), trace)
 
     def _call(self, function: Function, *args: PyTree) -> PyTree:
         call = functools.partial(self._traced(function, *args), *self._leading(), *args)
@@ -227,7 +231,10 @@ class Group:
         return self.task.programs.remember(self._kind(), self._compile)
 
     def _compile(self) -> State | None:
-        shapes = self._program(steps.prepare).jitted.eval_shape(*self._leading(), self._keys)
+        if isinstance(prepare := self._traced(steps.prepare, self._keys), Ready):
+            shapes = prepare.shapes
+        else:
+            shapes = jax.eval_shape(prepare, *self._leading(), self._keys)
         state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
         def start_and_finish() -> None:

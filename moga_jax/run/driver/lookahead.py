@@ -17,7 +17,8 @@ from moga_jax.results.runs import Chunk
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.groups import Group
 
-_MOST_STOPS, _MOST_BYTES = 16, 2**22
+_FEW_STOPS, _MANY_STOPS, _MOST_BYTES = 12, 64, 2**22
+_OFTEN = 8  # generations between stops, below which there are many
 
 
 class LookaheadGroup(Group):
@@ -40,7 +41,10 @@ class LookaheadGroup(Group):
         return state, rings
 
     def _breed_to(self, state: State, stops: Sequence[int]) -> tuple[State, State, log.Log]:
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
-        places = np.arange(min(max(_MOST_BYTES // size, 1), _MOST_STOPS))
+        most = _MANY_STOPS if (self.runs[0].callback_every or 1) < _OFTEN else _FEW_STOPS
+        size = self.task.programs.remember(
+            ("bytes", self.task.shape), lambda: sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+        )
+        places = np.arange(min(max(_MOST_BYTES // size, 1), most))
         padded = np.array(stops, np.int32).take(places, mode="clip")
         return self._call(steps.breed_by_stages, self._keys, state, padded)
