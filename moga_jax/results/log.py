@@ -82,14 +82,15 @@ def written(problem: Problem, options: Settings, state: State, rings: Log) -> Lo
 def read(rings: Log, options: Settings, old: int, new: int) -> Log:
     """The rows after generation `old`, up to `new`."""
 
-    def take(ring: Numbers, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(ring).take(rows % len(ring), 0)
+    def take(ring: Numbers, before: int, last: int) -> np.ndarray:
+        start = (before + 1) % len(ring)
+        return np.asarray(ring).take(np.arange(start, start + last - before), 0, mode="wrap")
 
-    generations, fronts = np.arange(old + 1, new + 1), None
+    fronts = None
     if rings.front is not None:
         every = int(options.record_every)
-        fronts = take(rings.front, np.arange(old // every + 1, new // every + 1))
-    return Log(take(rings.evaluations, generations), take(rings.figures, generations), fronts)
+        fronts = take(rings.front, old // every, new // every)
+    return Log(take(rings.evaluations, old, new), take(rings.figures, old, new), fronts)
 
 
 def joined(logs: Sequence[Log], options: Settings, state: State) -> Log:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from moga_jax.backend import Numbers
 from moga_jax.model import State
 from moga_jax.results import log
 from moga_jax.results.runs import Chunk
@@ -27,7 +28,8 @@ class LookaheadGroup(Group):
     def advance_by_stages(self, stops: Sequence[int]) -> list[list[Chunk]]:
         (run,), options = self.runs, self.task.options
         self._state, *found = self._breed_to(self._state, stops)
-        states, rings = jax.device_get(found)
+        jax.block_until_ready(found[1])
+        states, rings = jax.tree.map(_to_host, found)
         generations = dict.fromkeys([run.generation, *states.generation.tolist()])
         leaves, structure = jax.tree.flatten(states)
         pairs = zip(zip(*leaves, strict=True), itertools.pairwise(generations), strict=False)
@@ -48,3 +50,8 @@ class LookaheadGroup(Group):
         places = np.arange(min(max(_MOST_BYTES // size, 1), most))
         padded = np.array(stops, np.int32).take(places, mode="clip")
         return self._call(steps.breed_by_stages, self._keys, state, padded)
+
+
+def _to_host(array: jax.Array) -> Numbers:
+    """As `jax.device_get`, which would wait for Python's lock again after each array."""
+    return np.asarray(array) if isinstance(array.dtype, np.dtype) else jax.device_get(array)
