@@ -23,7 +23,7 @@ from moga_jax.model.problem import named
 from moga_jax.results import log
 from moga_jax.results.log import Log, with_records
 from moga_jax.results.result import Result, make_result
-from moga_jax.results.runs import Run, Snapshot
+from moga_jax.results.runs import Run, Snapshot, seed_number
 from moga_jax.storage import files, identity, log_files, migrations, rows
 from moga_jax.storage.files import Contents
 from moga_jax.storage.log_files import LogFile
@@ -245,6 +245,7 @@ class Checkpoint:
         fields = {
             "run": run.index,
             "instance": run.instance,
+            "seed": seed_number(run.key),
             "budget": task.options.max_evaluations,
             "signs": named(task.problem, state.names).space.signs(state.f.shape[1]),
             "variables": task.outline,
@@ -303,6 +304,7 @@ def result_so_far(row: Row, entries: list[Row]) -> Result:
         functools.partial(outline.filled, structure),
         row["seconds"].item(),
     )
-    result = dataclasses.replace(result, instance=row["instance"].item())
+    seed = row["seed"].item() if "seed" in row else None
+    result = dataclasses.replace(result, instance=row["instance"].item(), seed=seed)
     seen = [*map(rows.entry_from, entries)] if row["keeps"] else []
     return with_records(result, logs, row.get("record_every"), seen)

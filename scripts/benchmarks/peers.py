@@ -7,6 +7,7 @@ so that a new process pays only for the library that it times.
 
 POPULATION, GENERATIONS = 100, 250
 VARIABLES = {"zdt1": 30, "dtlz2": 12, "dtlz2x5": 14, "tnk": 2, "kur": 3}
+VARIABLES |= {"zdt4": 10, "dtlz1": 7, "srn": 2}
 
 
 def genoxide(name, seed, population=POPULATION, generations=GENERATIONS):
@@ -16,6 +17,9 @@ def genoxide(name, seed, population=POPULATION, generations=GENERATIONS):
         "zdt1": gx.problems.Zdt1,
         "dtlz2": lambda: gx.problems.Dtlz2(3),
         "dtlz2x5": lambda: gx.problems.Dtlz2(5),
+        "zdt4": gx.problems.Zdt4,
+        "dtlz1": lambda: gx.problems.Dtlz1(3),
+        "srn": gx.problems.Srn,
         "tnk": gx.problems.Tnk,
         "kur": gx.problems.Kursawe,
     }[name]()

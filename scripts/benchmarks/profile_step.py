@@ -47,7 +47,7 @@ def profile(name, algorithm="nsga2", size=100):
 
     each = np.median(timeit.repeat(run, number=1, repeat=20)) / GENERATIONS * 1e6
     print(f"{name}, {algorithm}: {compiling:.1f} s to compile, {each:.0f} us a generation")
-    native = dict(re.findall(r'%([\w.]+) = .*target="moga_(\w+)_\w+_\w+"', program.as_text()))
+    native = dict(re.findall(r'%([\w.]+) = .*target="moga_(\w+)_[a-z0-9]+"', program.as_text()))
     costs = kernels(run)
     for kernel, cost in costs.most_common(6):
         print(f"  {cost:6.1f} us {cost / costs.total():4.0%}  {native.get(kernel, kernel)}")

@@ -9,6 +9,7 @@ cache on disk. Every call of it includes the tracing of the user's function.
 
 import argparse
 import functools
+import io
 import itertools
 import json
 import multiprocessing
@@ -22,13 +23,25 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 
 from benchmarks import peers
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 LARGE_GENERATIONS = 30
 RATIOS = {}  # speed against genoxide, for the chart
+UNLIKE = (  # a title, a problem and a population size
+    ("ZDT1", "zdt1", 100),
+    ("ZDT4, multimodal", "zdt4", 100),
+    ("KUR, three variables", "kur", 100),
+    ("SRN, constrained", "srn", 100),
+    ("TNK, constrained, 60 members", "tnk", 60),
+    ("DTLZ1", "dtlz1", 100),
+    ("DTLZ2", "dtlz2", 100),
+    ("DTLZ2, five objectives", "dtlz2x5", 100),
+    ("ZDT1, 30 members", "zdt1", 30),
+    ("DTLZ2, 500 members", "dtlz2", 500),
+)
 SETTINGS = {
     "population_size": peers.POPULATION,
     "max_generations": peers.GENERATIONS,
@@ -242,13 +255,13 @@ def throughput(title, contestants, rounds, truth=None):
     print(f"\n{title}, many seeds, {CORES} cores, warm")
     seconds, fronts = race(contestants, rounds)
     each = {label: seconds[label] / len(fronts[label]) for label in seconds}
-    RATIOS[f"{title}, many seeds"] = each["genoxide"] / each["moga-jax"]
     for label, found in fronts.items():
         igd = "" if truth is None else f"  IGD {median(moga.igd(f, truth) for f in found):.5f}"
         print(
             f"  {label:12}{len(found):5} seeds {each[label] * 1e3:8.1f} ms a run "
             f"{each['genoxide'] / each[label]:6.2f} x genoxide's throughput{igd}"
         )
+    return each["genoxide"] / each["moga-jax"]
 
 
 def batch(arguments):
@@ -281,44 +294,61 @@ def batch(arguments):
             throughput(name.upper(), contestants, arguments.rounds, moga.problems.true_front(name))
 
 
-def others(arguments):
+def unlike(arguments):
     with ThreadPoolExecutor(CORES) as threads:
-        for title, name, size in (
-            ("TNK, with constraints", "tnk", 100),
-            ("KUR, with three variables", "kur", 100),
-            ("DTLZ2 with five objectives", "dtlz2x5", 100),
-            ("ZDT1, population 30", "zdt1", 30),
-            ("ZDT1, population 500", "zdt1", 500),
-            ("DTLZ2, population 500", "dtlz2", 500),
-        ):
-            count, peer = (
-                arguments.seeds * 100 // max(size, 100),
-                functools.partial(peers.genoxide, population=size),
-            )
+        for title, name, size in UNLIKE:
+            count = arguments.seeds * 100 // max(size, 100)
+            peer = functools.partial(peers.genoxide, population=size)
             ours(name, [0], population_size=size)
             contestants = {
                 "moga-jax": functools.partial(ours, name, range(count), population_size=size),
                 "genoxide": functools.partial(spread_over, threads, peer, name, count),
             }
-            throughput(title, contestants, arguments.rounds)
+            RATIOS[title] = throughput(title, contestants, arguments.rounds)
+    ratios = {title: RATIOS[title] for title, *_ in UNLIKE}
+    worst = min(ratios, key=ratios.get)
+    print(
+        f"\nOn these {len(ratios)} problems, times genoxide's throughput: a geometric mean of "
+        f"{geometric_mean(ratios.values()):.2f}, and at worst {ratios[worst]:.2f} ({worst})"
+    )
 
 
 def records(arguments):
     import moga_jax as moga
 
-    print("\nZDT1, 64 seeds, warm: watching the fronts")
-    options = moga.Options(**SETTINGS)
-    run = functools.partial(moga.minimize_batch, moga.problems.zdt1(), progress=False)
+    print(f"\nZDT1, {arguments.seeds} seeds, warm: watching the runs")
+    options, seeds = moga.Options(**SETTINGS), range(arguments.seeds)
+    run = functools.partial(moga.minimize_batch, moga.problems.zdt1(), seeds=seeds, progress=False)
+    watched = functools.partial(run, options, callback=lambda progress: None)
     contestants = {
-        "plain": functools.partial(run, options, seeds=range(64)),
-        "record_every": functools.partial(run, options.replace(record_every=10), seeds=range(64)),
+        "plain": functools.partial(run, options),
+        "record_every": functools.partial(run, options.replace(record_every=10)),
+        "callback, 25": functools.partial(watched, callback_every=25),
+        "callback, 1": watched,
     }
     for work in contestants.values():
-        work(seeds=[0])
-    seconds = race(contestants, 2 * arguments.rounds)[0]
-    watched = functools.partial(run, options, seeds=range(8), callback=lambda progress: None)
-    watched(seeds=[0])
-    show(seconds | {"a callback": 8 * race({"": watched}, 1)[0][""]}, "plain")
+        work(seeds=range(2))
+    show(race(contestants, 2 * arguments.rounds)[0], "plain")
+
+
+def curves(arguments):
+    from matplotlib.figure import Figure
+
+    import moga_jax as moga
+
+    print("\nA sweep of 2,400 runs of 100 generations on ZDT1, and drawing its convergence")
+    options = moga.Options(**SETTINGS | {"max_generations": 100}, record_every=10)
+    axes = {"population_size": [20, 50, 100, 150], "pareto_fraction": [0.2, 0.35, 0.5, 0.7, 0.9, 1]}
+    sweep = functools.partial(moga.sweep, moga.problems.zdt1(), options, progress=False, **axes)
+    sweep(seeds=[0])
+    seconds, found = race({"the sweep": functools.partial(sweep, seeds=range(100))}, 1)
+
+    def draw(measure):
+        axes = moga.plot.convergence(found["the sweep"], measure, ax=Figure().subplots())
+        axes.figure.savefig(io.BytesIO())
+
+    drawings = {name: functools.partial(draw, name) for name in ("best", "hypervolume", "igd")}
+    show(seconds | race(drawings, 1)[0], "the sweep")
 
 
 def single(arguments):
@@ -408,8 +438,8 @@ def refine(arguments):
 
 def main():
     # Parts that measure memory are first: a child's peak memory starts from that of its parent.
-    every = cold, seeds, large, edited, batch, others, records, single, host, rows, fallback
-    every += (refine,)
+    every = cold, seeds, large, edited, batch, unlike, records, curves, single, host, rows
+    every += fallback, refine
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")

@@ -1,8 +1,10 @@
 """Run, change something that the user's code reads, and run again: the new code must count."""
 
 import dataclasses
+import functools
 import os
 import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ import moga_jax as moga
 from moga_jax import engine
 from moga_jax.backend.reuse import Program
 from moga_jax.backend.traces import fingerprint
+from moga_jax.engine import generation
 
 NONE = SMALL.replace(max_generations=0)
 KEY = jax.random.key(0)
@@ -168,6 +171,41 @@ def test_an_operator_that_changes():
     assert proposed_points(options=options) == 1
     os.environ["LOAD"] = "2"
     assert proposed_points(options=options) == 2
+
+
+def test_the_loop_is_not_traced_again_around_a_function_that_is_the_same():
+    def problem():
+        return moga.Problem(lambda x: (x[0], LOAD * line(x)[1]), n_var=2, lb=0, ub=1)
+
+    first = moga.minimize(problem(), SMALL)
+    with mock.patch.object(generation, "accept", wraps=generation.accept) as accept:
+        np.testing.assert_array_equal(moga.minimize(problem(), SMALL).f, first.f)
+        assert not accept.called
+        set_load(0.37)
+        changed = moga.minimize(problem(), SMALL)
+        assert accept.called
+    np.testing.assert_allclose(changed.f[:, 1], 0.37 * line(changed.x.T)[1], atol=1e-6)
+
+
+def test_a_wrapper_of_an_algorithm_that_changes():
+    @functools.wraps(moga.nsga2)
+    def own(problem, options):
+        return moga.nsga2(problem, options.replace(pareto_fraction=1 / LOAD))
+
+    problem = moga.Problem(line, n_var=2, lb=0, ub=1)
+    assert len(moga.minimize(problem, SMALL, algorithm=own).x) == 20
+    set_load(4.0)
+    assert len(moga.minimize(problem, SMALL, algorithm=own).x) == 5
+
+
+@pytest.mark.slow
+def test_a_derivative_that_changes_under_a_function_that_does_not():
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda x, dx: (x[0], LOAD * dx[0]))
+    problem = moga.Problem(line, n_var=2, lb=0, ub=1, eq=lambda x: same(x @ x) - 0.5)
+    first = moga.minimize(problem, SMALL)
+    set_load(3.0)
+    assert not np.array_equal(moga.minimize(problem, SMALL).population.x, first.population.x)
 
 
 def test_a_kept_program_does_not_follow_an_array_that_changed_since():

@@ -87,9 +87,9 @@ void among(Table<const Real> population, const Index* near, Real pull, std::uint
 }
 
 template <class Real>
-void take_steps(Key key, Table<const Real> population, Table<const Real> f, Span<const Index> parents,
-                Span<const Index> kinds, Table<const Index> others, Span<const Real> lb,
-                Span<const Real> ub, Table<Real> moved, Span<Real> variate) {
+void take_steps(Key key, Table<const Real> population, Table<const Real> f,
+                Span<const Index> parents, Span<const Index> kinds, Table<const Index> others,
+                Span<const Real> lb, Span<const Real> ub, Table<Real> moved, Span<Real> variate) {
   const Size size = parents.size, n = population.columns;
   require(n > 0 && population.rows > 0, "there is no member or no variable");
   require_rows(parents, population.rows), require_rows(others.flat(), population.rows);

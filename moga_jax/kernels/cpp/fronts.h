@@ -114,8 +114,8 @@ void rank_points(Points<Real>& points) {
   with_constant(objectives - 1, [&](auto others) { rank_by_all_pairs(points, others); });
 }
 
-// The `members`, which are in lexicographic order, that no earlier one dominates or equals. It gives
-// none where ranking them all is the better way.
+// The `members`, which are in lexicographic order, that no earlier one dominates or equals. It
+// gives none where ranking them all is the better way.
 template <class Real>
 Array<Index> find_first_front(Table<const Real> f, Span<const Index> members) {
   constexpr Size kWidth = kLanes<Real>, kMostForAllPairs = 2048;
@@ -137,7 +137,8 @@ Array<Index> find_first_front(Table<const Real> f, Span<const Index> members) {
     for (Size own = 0; own < count; own += kWidth) {
       auto offer = [&](Size rival) {  // its last objective, if it is no worse in the others
         Lanes<Real> value = in_all_lanes(values[last][rival]);
-        for (Size k = 1; k < last; ++k) value = values[k][rival] <= load(values[k] + own) ? value : none;
+        for (Size k = 1; k < last; ++k)
+          value = values[k][rival] <= load(values[k] + own) ? value : none;
         return value;
       };
       Lanes<Real> even = none, odd = none;
@@ -146,7 +147,8 @@ Array<Index> find_first_front(Table<const Real> f, Span<const Index> members) {
       for (Size lane = 0; lane < kWidth - 1; ++lane)
         even = least(even, Real(lane) < lanes ? offer(own + lane) : none);
       const unsigned covered = flag_at_most<Real>(least(even, odd), load(values[last] + own));
-      for (Size lane = 0; lane < kWidth; ++lane) front.push(padded[own + lane], ~covered >> lane & 1);
+      for (Size lane = 0; lane < kWidth; ++lane)
+        front.push(padded[own + lane], ~covered >> lane & 1);
     }
   });
   return front;
@@ -175,7 +177,7 @@ struct Ranking {
   Array<Real> infeasibility;
   Array<Index> rank;
   Array<bool> usable;
-  Array<Index> order;  // the feasible in lexicographic order, then the rest by infeasibility
+  Array<Index> order;         // the feasible in lexicographic order, then the rest by infeasibility
   bool is_one_front = false;  // whether `order` holds only the first rank's usable members
 
   Ranking(Table<const Real> f, Span<const Real> violation, Table<const Real> space, Size enough)

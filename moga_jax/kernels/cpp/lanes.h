@@ -141,7 +141,8 @@ inline Index* append_set_bits(Index* end, std::uint64_t bits, Size count, Index 
     const std::uint8_t* places = kTable.places[bits & 255];
 #if defined(__AVX2__)
     const __m256i wide = _mm256_cvtepu8_epi32(_mm_loadu_si64(places));
-    _mm256_storeu_si256(reinterpret_cast<__m256i*>(end), _mm256_add_epi32(wide, _mm256_set1_epi32(start)));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(end),
+                        _mm256_add_epi32(wide, _mm256_set1_epi32(start)));
 #else
     for (int i = 0; i < 8; ++i) end[i] = start + places[i];
 #endif
@@ -164,7 +165,8 @@ Array<Index> indices_at_most(Span<const Real> values, Real limit) {
   auto found = Array<Index>::with_room(values.size + 8);
   Index* end = found.data;
   for (Size i = 0; i < values.size; i += kLanes<Real>)
-    end = append_set_bits(end, flag_at_most<Real>(load(&values[i]), in_all_lanes(limit)), kLanes<Real>, i);
+    end = append_set_bits(end, flag_at_most<Real>(load(&values[i]), in_all_lanes(limit)),
+                          kLanes<Real>, i);
   found.size = end - found.data;
   return found;
 }
@@ -185,8 +187,8 @@ Extent<Real> extent_of(Span<const Real> values) {
   return {least_lane<Real>(low), -least_lane<Real>(-high)};
 }
 
-// Gives the first of the `members` that have the least of their `values`, or `otherwise` if no value
-// is below inf.
+// Gives the first of the `members` that have the least of their `values`, or `otherwise` if no
+// value is below inf.
 template <class Real>
 Index find_least(Span<const Real> values, Span<const Index> members, Index otherwise) {
   Real low = extent_of(values).low;

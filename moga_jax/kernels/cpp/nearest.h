@@ -41,7 +41,8 @@ struct Packet {
     const Words own = index;
     const Index* rival = rivals.begin();
     for (; rival < rivals.end() && *rival < own[0]; ++rival) visit(*rival, 0);
-    for (; rival < rivals.end() && *rival <= own[kPacket - 1]; ++rival) visit(*rival, own == *rival);
+    for (; rival < rivals.end() && *rival <= own[kPacket - 1]; ++rival)
+      visit(*rival, own == *rival);
     for (; rival < rivals.end(); ++rival) visit(*rival, 0);
   }
 };

@@ -20,7 +20,8 @@ void average_copies(Arguments& arguments, Results& results) {
   require(told >= 0, "there are more old rows than rows");
 
   Array<Index> group(x.rows), old(x.rows, 0);
-  match_rows(x, indices(x.rows, [](Index) { return true; }), [&](Index i, Index first) { group[i] = first; });
+  match_rows(x, indices(x.rows, [](Index) { return true; }),
+             [&](Index i, Index first) { group[i] = first; });
   const auto used = indices(x.rows, [&](Index i) { return !has_nan(values.row(i)); });
   auto base = [&](Size i, Size k) { return finite(values[group[i]][k]) ? values[group[i]][k] : 0; };
   for (Index i : used) old[group[i]] += i >= told;
@@ -64,9 +65,12 @@ void add_draws(Arguments& arguments, Results& results) {
 
 // Sets column `k` of the first `count` rows of `error`, as `_estimate_errors` does.
 template <class Real>
-void estimate_errors(Table<const Real> fresh, Table<const Real> earlier, Size count, Size k, Table<Real> error) {
+void estimate_errors(Table<const Real> fresh, Table<const Real> earlier, Size count, Size k,
+                     Table<Real> error) {
   constexpr double kLeastFreedom = 6;
-  auto digamma = [](double x) { return std::log(x + 1.5 + 1 / (24 * (x + 1.5))) - 1 / x - 1 / (x + 1); };
+  auto digamma = [](double x) {
+    return std::log(x + 1.5 + 1 / (24 * (x + 1.5))) - 1 / x - 1 / (x + 1);
+  };
   Array<double> squares(count, 0), freedom(count, 0);
   double known = 0, logs = 0, log_squares = 0, chance = 0, all_freedom = 0, all_squares = 0;
   for (Size i = 0; i < count; ++i) {
@@ -96,12 +100,13 @@ void estimate_errors(Table<const Real> fresh, Table<const Real> earlier, Size co
 
 // Gives the `candidates` that `_keep_compatible` keeps.
 template <class Real>
-Array<Index> keep_compatible(Table<const Real> f, Table<const Real> error, Span<const Index> candidates) {
+Array<Index> keep_compatible(Table<const Real> f, Table<const Real> error,
+                             Span<const Index> candidates) {
   constexpr Real kClear = 3;
   auto kept = Array<Index>::with_room(candidates.size);
   auto dominates = [&](Index a, Index b) {
     bool is_better = false, is_worse = false;
-    for (Size k = 0; k < f.columns; ++k) is_better |= f[a][k] < f[b][k], is_worse |= f[a][k] > f[b][k];
+    for (Size k = 0; k < f.columns; ++k) is_better |= f[a][k]<f[b][k], is_worse |= f[a][k]> f[b][k];
     return is_better & !is_worse;
   };
   auto differ_clearly = [&](Index a, Index b) {
@@ -113,7 +118,9 @@ Array<Index> keep_compatible(Table<const Real> f, Table<const Real> error, Span<
     return is_clear;
   };
   for (Index i : candidates) {
-    auto bars = [&](Index j) { return dominates(j, i) || (dominates(i, j) && !differ_clearly(i, j)); };
+    auto bars = [&](Index j) {
+      return dominates(j, i) || (dominates(i, j) && !differ_clearly(i, j));
+    };
     if (std::any_of(kept.begin(), kept.end(), bars)) continue;
     keep_if(kept, [&](Index j) { return !dominates(i, j); });
     kept.push(i);
@@ -127,14 +134,16 @@ void rank_afresh(Arguments& arguments, Results& results) {
   const auto violation = arguments.optional_vector<Real>(f.rows);
   const auto old_rank = arguments.vector<Index>(f.rows);
   const Size count = clip<Size>(arguments.scalar<Index>(), 0, f.rows);
-  const auto fresh = arguments.table<Real>(f.rows), earlier = arguments.table<Real>(f.rows, fresh.columns);
+  const auto fresh = arguments.table<Real>(f.rows),
+             earlier = arguments.table<Real>(f.rows, fresh.columns);
   const auto error = results.table<Real>(f.rows, f.columns);
   const auto rank = results.vector<Index>(f.rows), order = results.vector<Index>(f.rows);
   require(f.columns > 0 && fresh.columns > 2 * f.columns, "a tally lacks an objective");
 
   std::fill(error[count], error[f.rows], kNaN<Real>);
   for (Size k = 0; k < f.columns; ++k) estimate_errors(fresh, earlier, count, k, error);
-  const auto usable = indices(count, [&](Index i) { return !has_nan(f.row(i)) && (!violation || violation[i] == 0); });
+  const auto usable = indices(
+      count, [&](Index i) { return !has_nan(f.row(i)) && (!violation || violation[i] == 0); });
   const auto kept = keep_compatible<Real>(f, error, usable);
   Array<bool> dropped(f.rows, false);
   for (Index i : usable) dropped[i] = true;

@@ -38,7 +38,8 @@ class Random {
   void fill(Span<std::uint32_t> words) {
     const std::uint64_t seed = mixed(state_ += kStep);
     const std::uint32_t low = seed, high = seed >> 32;
-    for (Size i = 0; i < words.size; ++i) words[i] = stirred(stirred(low + std::uint32_t(i)) ^ high);
+    for (Size i = 0; i < words.size; ++i)
+      words[i] = stirred(stirred(low + std::uint32_t(i)) ^ high);
   }
 
  private:

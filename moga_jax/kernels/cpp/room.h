@@ -1,8 +1,8 @@
 // Three measures of the room around the members of a front. `ranking/thinning.py` explains them.
 //
-// Each gets the members' points in the unit cube, a row for each axis, and knows the members by their
-// places. `measure` renews the room and the neighbours of the `stale` ones, among those that are
-// `alive`. Neighbours that are mutual need no search for the stale ones.
+// Each gets the members' points in the unit cube, a row for each axis, and knows the members by
+// their places. `measure` renews the room and the neighbours of the `stale` ones, among those that
+// are `alive`. Neighbours that are mutual need no search for the stale ones.
 #pragma once
 
 #include <array>
@@ -94,9 +94,7 @@ class ByNearest {
 
   // It may put the `members`, which come from a `pool` of so many, in another order.
   ByNearest(Table<const Real> points, Span<Index> members, Size pool, bool shifted)
-      : points_(transpose_to_float(points)),
-        tree_(points_, members, pool),
-        shifted_(shifted) {}
+      : points_(transpose_to_float(points)), tree_(points_, members, pool), shifted_(shifted) {}
 
   void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
                Table<Index> neighbours) {
@@ -176,7 +174,8 @@ class ByBoxes {
       for (Size lane = 0; lane < some.size; ++lane) {
         room[some[lane]] = volume[lane] > 0 ? roots[lane] : 0;
         for (int k = 0; k < 3; ++k)
-          neighbours[k][some[lane]] = limits[k][lane], neighbours[3 + k][some[lane]] = cuts[k][lane];
+          neighbours[k][some[lane]] = limits[k][lane],
+          neighbours[3 + k][some[lane]] = cuts[k][lane];
       }
     }
   }
@@ -208,7 +207,8 @@ class ByBoxes {
   void widest_cuts(const Packet& own, Span<const Index> rivals, const Floats* sides,
                    Words* cuts) const {
     const Index last = rivals[rivals.size - 1], before = rivals[most<Size>(rivals.size - 2, 0)];
-    const Words anyone = (bits_as<Index>(1e-30f) & ~mask_) | (own.index == last ? in_all_lanes(before) : last);
+    const Words anyone =
+        (bits_as<Index>(1e-30f) & ~mask_) | (own.index == last ? in_all_lanes(before) : last);
     const Floats at[] = {own.at[0], own.at[1], own.at[2]}, side[] = {sides[0], sides[1], sides[2]};
     const Index area_bits = ~mask_;
     Words found[] = {anyone, anyone, anyone};

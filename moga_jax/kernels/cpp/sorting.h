@@ -54,7 +54,8 @@ inline void sort_by_network(Span<SortKey> keys) {
     const Doubles earlier = read(i);
     write(i, least(earlier, later)), write(j, most(earlier, later));
   };
-  for (Size i = 0; i < keys.size; i += kKeysAtOnce) write(i, sort_lanes<kKeysAtOnce, true>(read(i)));
+  for (Size i = 0; i < keys.size; i += kKeysAtOnce)
+    write(i, sort_lanes<kKeysAtOnce, true>(read(i)));
   for (Size half = kKeysAtOnce; half < keys.size; half *= 2) {
     for (Size j = half; j < keys.size; j = (j + kKeysAtOnce) | half)
       order(j ^ (2 * half - kKeysAtOnce), j, swap_lanes<kKeysAtOnce - 1>(read(j)));
@@ -143,7 +144,8 @@ void sort_rows(Table<const Real> f, Span<Index> rows) {
     }
     auto less = [&](Index a, Index b) {
       bool is_less = a < b;
-      for (Size k = m - 1; k >= 0; --k) is_less = (f[a][k] < f[b][k]) | ((f[a][k] == f[b][k]) & is_less);
+      for (Size k = m - 1; k >= 0; --k)
+        is_less = (f[a][k] < f[b][k]) | ((f[a][k] == f[b][k]) & is_less);
       return is_less;
     };
     const int open_bits = Format<Real>::kSingle ? most(row_bits, 1) : kTieBits;

@@ -194,7 +194,8 @@ void survive(Arguments& arguments, Results& results) {
   }
   // Once the population is one front, the next is likely to be.
   const bool is_likely = pool.fraction >= 1 && old_ranks.size && old_ranks[old_ranks.size - 1] == 1;
-  const Ranking<Real> ranking(pool.f, pool.violation, pool.space, is_likely ? kept.size : f.rows + 1);
+  const Ranking<Real> ranking(pool.f, pool.violation, pool.space,
+                              is_likely ? kept.size : f.rows + 1);
   Array<Real> distances(f.rows, 0);
   truncate(pool, ranking, kept, distances);
 

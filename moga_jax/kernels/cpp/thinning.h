@@ -57,7 +57,8 @@ void thin(Measure measure, Span<const Index> members, Size excess, Span<Real> di
   Array<bool> alive(count, true);
   Array<Real> room(in_whole_lanes<Real>(count), kInf<Real>);  // inf for those that cannot go
   Matrix<Index> neighbours(Measure::kNeighbours, count);
-  auto stale = indices(count, [](Index) { return true; }), dropped = Array<Index>::with_room(excess);
+  auto stale = indices(count, [](Index) { return true; }),
+       dropped = Array<Index>::with_room(excess);
   auto crowded = [&](Index i) { return Crowded<Real>{room[i], members[i]}; };
 
   measure.measure(alive, stale, room, neighbours);
@@ -70,7 +71,8 @@ void thin(Measure measure, Span<const Index> members, Size excess, Span<Real> di
     auto tightest = indices_at_most<Real>(room, bound.room);
     keep_if(tightest, [&](Index i) {
       bool goes = crowded(i) <= bound;
-      for (Size k = 0; k < Measure::kNeighbours; ++k) goes &= !(crowded(neighbours[k][i]) <= crowded(i));
+      for (Size k = 0; k < Measure::kNeighbours; ++k)
+        goes &= !(crowded(neighbours[k][i]) <= crowded(i));
       return goes;
     });
     if (tightest.size > excess) {
@@ -79,12 +81,14 @@ void thin(Measure measure, Span<const Index> members, Size excess, Span<Real> di
     }
     for (Index i : tightest) alive[i] = false, room[i] = kInf<Real>, dropped.push(i);
     excess -= tightest.size;
-    if (!excess || !tightest.size || (round == kMostRounds && distance.size > 2 * kMostRounds)) break;
+    if (!excess || !tightest.size || (round == kMostRounds && distance.size > 2 * kMostRounds))
+      break;
 
     stale.size = 0;
     if constexpr (Measure::kIsMutual) {
       for (Index i : tightest) {
-        for (Index other : {neighbours[0][i], neighbours[1][i]}) stale.push(other, room[other] < kInf<Real>);
+        for (Index other : {neighbours[0][i], neighbours[1][i]})
+          stale.push(other, room[other] < kInf<Real>);
       }
     } else {
       for (Index i = 0; i < count; ++i) {

@@ -40,8 +40,8 @@ void vary(Arguments& arguments, Results& results) {
   const auto stepping = indices(size, [&](Index i) { return !is_crossed(i); });
   const auto lb = operators.sbx.lb, ub = operators.sbx.ub;
   Array<Real> variate(size), moved(n);
-  take_steps<Real>(key.stream(8), x, f, own.part(0, size), kinds, draw_others(key.stream(5), first_row),
-                   lb, ub, children, variate);
+  take_steps<Real>(key.stream(8), x, f, own.part(0, size), kinds,
+                   draw_others(key.stream(5), first_row), lb, ub, children, variate);
   for (Index i : stepping) {  // as `short_of_bounds`
     const Real square = variate[i] * variate[i], share = square * square, *parent = x[own[i]];
     copy_row(children[i], n, moved.data);
@@ -51,7 +51,8 @@ void vary(Arguments& arguments, Results& results) {
     });
   }
 
-  const auto mating = indices(pairs, [&](Index i) { return is_crossed(i) | is_crossed(least(pairs + i, size - 1)); });
+  const auto mating = indices(
+      pairs, [&](Index i) { return is_crossed(i) | is_crossed(least(pairs + i, size - 1)); });
   const Matrix<Real> elder(mating.size, n), younger(mating.size, n);
   auto mates = [&](Size i) { return std::pair(x[first[mating[i]]], x[second[mating[i]]]); };
   operators.sbx.cross(key.stream(2), mates, elder, younger);

@@ -71,10 +71,12 @@ class Driver:
     def _advance(self, group: Group, trimmer: Trimmer, make_room: bool) -> None:
         """Until the runs end, or one has ended whose place is needed, or the options change."""
         while (going := [run for run in group.runs if not run.ending]) and not self.halt.is_set():
-            stages, seconds = self._pace.advance(group, trimmer), group.watch.lap()
+            before, stages = group.watch.lap(), self._pace.advance(group, trimmer)
+            seconds = [group.watch.lap() / len(stages)] * len(stages)
+            seconds[0] += before  # such as the last callback's time
             if self._closed:
                 return
-            record = functools.partial(self._record, group, stages, seconds / len(stages))
+            record = functools.partial(self._record, group, stages, seconds)
             self.caller.run(record) if self.callback else record()
             if self._checkpoint:
                 # A generation of an algorithm for expensive functions is worth a write.
@@ -82,13 +84,13 @@ class Driver:
             if group.is_stale() or (make_room and any(run.ending for run in going)):
                 return
 
-    def _record(self, group: Group, stages: list[list[Chunk]], seconds: float) -> None:
-        """Take in the stages in turn, each of which took so many `seconds`."""
+    def _record(self, group: Group, stages: list[list[Chunk]], seconds: list[float]) -> None:
+        """Take in the stages in turn, which took so many `seconds`."""
         group.watch.lap()  # the wait for the callbacks of other runs does not count
         for number, chunks in enumerate(stages):
             if number and (group.is_stale() or group.runs[0].ending):
                 return group.rewind()
-            spent = seconds + group.watch.lap()
+            spent = seconds[number] + group.watch.lap()
             for run, chunk in zip(group.runs, chunks, strict=True):
                 if not run.ending:
                     self._after_chunk(run, chunk, spent)
