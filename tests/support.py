@@ -23,6 +23,7 @@ from moga_jax.backend import reuse
 from moga_jax.kernels import library, native
 from moga_jax.kernels.ranking import fronts, survival
 from moga_jax.reading import settings
+from moga_jax.run.driver import devices
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
@@ -56,6 +57,11 @@ def kernels_as(instructions):
             yield
         finally:
             forget_programs()
+
+
+def one_run_at_a_time():
+    """So that an interruption finds the earlier runs ended, and the later ones untouched."""
+    return mock.patch.object(devices, "threads", lambda *_: 1)
 
 
 def forget_programs():

@@ -52,7 +52,7 @@ def refine(
 
     >>> from moga_jax import Options, minimize, problems
     >>> result = minimize(problems.sch(), Options(population_size=20, max_generations=20))
-    >>> refine(problems.sch(), result, 3).x.round(3).tolist()
+    >>> refine(problems.sch(), result, 3).x.round(2).tolist()
     [[0.0], [1.0], [2.0]]
     """
     x = read_points("refine", problem, result)

@@ -87,7 +87,9 @@ def test_a_callback_sees_every_generation_and_stops_its_own_run():
 
     runs = moga.minimize_batch(two_bowls(), SMALL, seeds=[0, 1], callback=callback)
     assert [(run.exitflag, run.generations) for run in runs] == [(0, 30), (-1, 4)]
-    assert seen == [(r, g, 20 * g + 20) for r, last in ((0, 30), (1, 4)) for g in range(last + 1)]
+    for run, last in enumerate([30, 4]):
+        own = [call[1:] for call in seen if call[0] == run]
+        assert own == [(g, 20 * g + 20) for g in range(last + 1)]
     assert np.isfinite(runs[0].x).all()
 
 

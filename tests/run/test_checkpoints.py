@@ -9,7 +9,18 @@ import time
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DATA, SMALL, Recorder, assert_same_run, line, on_host, output, python, two_bowls
+from support import (
+    DATA,
+    SMALL,
+    Recorder,
+    assert_same_run,
+    line,
+    on_host,
+    one_run_at_a_time,
+    output,
+    python,
+    two_bowls,
+)
 
 import moga_jax as moga
 from moga_jax.storage import files
@@ -81,7 +92,7 @@ def test_a_sweep_resumes_with_runs_finished_begun_and_untouched(file):
     call = functools.partial(
         moga.sweep, two_bowls(), SMALL, seeds=[3, 4], pareto_fraction=[0.3, 0.6, 1]
     )
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt), one_run_at_a_time():
         call(checkpoint=file, callback=interrupt)
     assert [run.generations for run in moga.load(file)] == [30, 30, 7]
     for resumed, unbroken in zip(call(checkpoint=file).runs, call().runs, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from scipy import stats
-from support import SMALL, Recorder, assert_same_run, line, on_host, two_bowls
+from support import SMALL, Recorder, assert_same_run, line, on_host, one_run_at_a_time, two_bowls
 
 import moga_jax as moga
 from moga_jax.results import comparison, log
@@ -141,7 +141,7 @@ def test_an_interrupted_sweep_is_a_study_and_a_sequence(tmp_path):
         pareto_fraction=[0.3, 1],
         checkpoint=tmp_path / "run.npz",
     )
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with pytest.raises(KeyboardInterrupt) as caught, one_run_at_a_time():
         call(callback=interrupt)
     raised, loaded = caught.value.partial_result, moga.load(tmp_path / "run.npz")
     moga.save(tmp_path / "partial.npz", raised)
