@@ -32,6 +32,7 @@ class Ready:
     of_leaves: PyTree
     answer: PyTreeDef
     shapes: PyTree  # of the answer
+    trace: Hashable  # the key that it is kept under
     arrays: list[np.ndarray]  # the constants of its trace, which may be the user's own memory
     checksum: bytes  # of those, when it was traced
 
@@ -73,7 +74,7 @@ class Program:
         if context.debugging() or context.read("disable_jit"):
             return self.jitted
         if signature is not None and (earlier := _recall(signature)):
-            return earlier
+            return _keep(earlier.trace, earlier)  # which another function may share
         traced = self.jitted.trace(*args)
         # A tracer that the function closes over becomes one more argument.
         if len(traced.jaxpr.in_avals) != len(jax.tree.leaves(args)):
@@ -109,7 +110,7 @@ def _share(traced: jax.stages.Traced, name: str, options: CompilerOptions) -> Re
         if earlier := _recall(key):
             return dataclasses.replace(earlier, answer=answer, shapes=shapes)
         jitted = jax.jit(of_leaves, compiler_options=dict(options or {}))
-        return _keep(key, Ready(jitted, answer, shapes, arrays, _find_checksum(arrays)))
+        return _keep(key, Ready(jitted, answer, shapes, key, arrays, _find_checksum(arrays)))
 
 
 def _recall(key: Hashable) -> Ready | None:
@@ -123,6 +124,7 @@ def _recall(key: Hashable) -> Ready | None:
 
 def _keep(key: Hashable, program: Ready) -> Ready:
     with _lock:
+        _kept.pop(key, None)
         _kept[key] = program
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)

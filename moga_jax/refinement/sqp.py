@@ -102,8 +102,10 @@ class Sqp(Solver):
             is_idle = predicted <= max(noise, self.tolerance / 10 * has_kink) and error > least / 2
             least, age, idle = min(least, error), age + 1, (idle + 1) * is_idle
             is_borrowed = functions.has_derivative and inherited is not None and smooth is inherited
-            if idle >= _PATIENCE and is_borrowed and not (self.best.converged or has_kink):
-                hessians.current, idle, radius = None, 0, _FIRST_RADIUS
+            if idle >= _PATIENCE and is_borrowed and not self.best.converged:
+                # Another point's curvature makes steps fail just as a kink does.
+                hessians.current, idle, radius, failures = None, 0, _FIRST_RADIUS, 0
+                multipliers = multipliers[: len(here.rows)]
                 continue
             if idle >= _PATIENCE or number == self.steps:
                 break

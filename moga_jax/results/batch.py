@@ -1,5 +1,6 @@
 """The results of many runs."""
 
+import collections
 import contextlib
 import dataclasses
 import math
@@ -105,11 +106,13 @@ class Batch(Sequence[Result], Scored):
         numbers, places = dict[int, int](), [i for i, run in enumerate(self) if run]
         runs = [self[i] for i in places]
         problem = np.array([numbers.setdefault(run.instance, len(numbers)) for run in runs], int)
-        volumes, best = np.zeros(len(runs)), dict[str, np.ndarray]()
-        for number, part in enumerate(self.by_problem()):
-            pairs = zip(np.flatnonzero(problem == number), part, strict=True)
-            if not (found := {i: run for i, run in pairs if run.exitflag != -2 and len(run.f)}):
-                continue
+        volumes = np.zeros(len(runs))
+        best = collections.defaultdict[str, np.ndarray](lambda: np.full(len(runs), np.nan))
+        alike = collections.defaultdict[object, dict[int, Result]](dict)
+        for i, run in enumerate(runs):  # an early file does not tell its problems apart
+            if run.exitflag != -2 and len(run.f):
+                alike[run.instance, run.f.shape[1]][i] = run
+        for found in alike.values():
             first = next(iter(found.values()))
             sign = validation.signs(first.maximize, first.f.shape[1])
             fronts = [_ordered_like(run, first).f * sign for run in found.values()]
@@ -117,7 +120,7 @@ class Batch(Sequence[Result], Scored):
             volumes[[*found]] = [measure_volume(f, reference) for f in fronts]
             names = tables.objective_names(first.objectives, len(sign))
             for name, column in zip(names, (sign * [f.min(0) for f in fronts]).T, strict=True):
-                best.setdefault(f"best_{name}", np.full(len(runs), np.nan))[[*found]] = column
+                best[f"best_{name}"][[*found]] = column
         own = {"run": np.array(places, int), "problem": problem}
         own |= {"seed": list_seeds([run.seed for run in runs]), "hypervolume": volumes}
         return own | describe_runs(runs) | best

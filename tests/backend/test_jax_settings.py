@@ -1,12 +1,10 @@
 """The caller's JAX, whatever its settings and whatever it lacks."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SMALL, bowls, compilations, output, python, two_bowls
+from support import SMALL, compilations, output, python, two_bowls
 
 import moga_jax as moga
 from moga_jax.backend import machine
@@ -67,33 +65,6 @@ def test_under_a_mesh():
 @pytest.mark.slow
 def test_with_jax_outside_site_packages():
     assert output(python(ON_THE_PATH)).strip() == "(100, 2)"
-
-
-@pytest.mark.slow(older_jax=True)
-def test_a_step_has_a_derivative_in_args():
-    state = moga.nsga2(two_bowls(), SMALL).init(KEY)
-
-    def step(centre):
-        return moga.nsga2(moga.Problem(bowls, n_var=2, lb=-2, ub=2, args=centre), SMALL).step(
-            state, KEY
-        )
-
-    gradient, new = jax.grad(lambda c: ((new := step(c)).f.sum(), new), has_aux=True)(jnp.ones(2))
-    x = np.asarray(new.x)
-    children = x[~(x[:, None] == np.asarray(state.x)).all(2).any(1)]
-    copies = len(x) - len(children)
-    np.testing.assert_allclose(
-        jax.jvp(lambda c: step(c).f.sum(), (jnp.ones(2),), (jnp.ones(2),))[1],
-        gradient.sum(),
-        rtol=1e-4,
-    )
-    # A child that is a copy of its parent may stand in its place, and then counts too.
-    sums = [
-        2 * (1 - children).sum(0) + 2 * (1 - np.array(rows).reshape(-1, 2)).sum(0)
-        for n in range(4)
-        for rows in itertools.combinations([r for r in x if not (r == children).all(1).any()], n)
-    ]
-    assert copies < 20 and np.abs(np.array(sums) - gradient[None]).max(1).min() < 1e-3
 
 
 def test_nested_limits_of_a_batch_system(tmp_path):

@@ -175,9 +175,12 @@ def test_linear_rows_and_integers_hold_on_the_way(host):
         eq=eq,
         host=host,
     )
-    assert_covers_a_quarter(
-        moga.minimize(problem, SMALL.replace(population_size=40, max_generations=60)).x[:, :2]
-    )
+    x = moga.minimize(problem, SMALL.replace(population_size=40, max_generations=60)).x
+    assert_covers_a_quarter(x[x[:, 3] == 1, :2])
+    # A point on a wider circle is not dominated if it is nearer to an axis than the ends are.
+    assert (x[x[:, 3] > 1, :2].min(1) < 1e-3).all()
+    np.testing.assert_allclose((x[:, :2] ** 2).sum(1), x[:, 3], atol=2e-3)
+    np.testing.assert_allclose(x[:, :3].sum(1), 3, atol=1e-4)
     if host:
         assert np.abs(eq.points[:, :3].sum(1) - 3).max() < 1e-5 and not (eq.points[:, 3] % 1).any()
         assert eq.points.min() >= 0

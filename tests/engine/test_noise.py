@@ -121,7 +121,8 @@ def test_the_true_front_is_better_than_when_the_noise_is_ignored():
 )
 def test_the_errors_cover_the_truth_as_often_as_they_say(size, budget):
     problem = NOISY.replace(fun=lambda x, key: truth(x) + size(x) * jax.random.normal(key, (2,)))
-    runs = moga.minimize_batch(problem, BUDGET.replace(max_evaluations=budget), seeds=range(200))
+    options = BUDGET.replace(max_evaluations=budget)
+    runs = moga.minimize_batch(problem, options, seeds=range(300_000 // budget + 50))
     x, f, errors = (
         np.concatenate([getattr(r, n) for r in runs]) for n in ("x", "f", "standard_errors")
     )

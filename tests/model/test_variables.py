@@ -72,7 +72,7 @@ def test_a_plain_function_gets_values_that_json_takes():
         seen.append(json.loads(json.dumps(v)))
         return panel(v)
 
-    result = moga.minimize(panels(fun), SMALL)
+    result = moga.minimize(panels(fun), SMALL.replace(population_size=100, max_generations=6))
     assert {type(v["plies"]) for v in seen} == {int}
     assert {v["sheet"] for v in seen} == {n / 10 for n in range(1, 10)}
     assert all(v["wood"] in WOODS.values() and sorted(v["order"]) == [*range(5)] for v in seen)
