@@ -32,7 +32,7 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
     """Give the state with an exact front, of as many points as rank 1 may have."""
     state, options = jax.device_get(state), task.inputs[1]
     elite, first = elite_of(state), 0 if state.archive is None else len(state.x)
-    rows = np.flatnonzero((elite.rank == 1) & np.isfinite(elite.f).all(1))
+    rows = np.flatnonzero((elite.rank == 1) & np.isfinite(np.asarray(elite.f)).all(1))
     if not len(rows):
         return state
     budget.most_evaluations = features.evaluations_left(options, state)
