@@ -2,7 +2,8 @@
 
 JAX keeps a trace for as long as the function is the same object, whatever has become of its code or
 of the values that it reads. A `Program` is traced anew. It shares machine code with an earlier one
-only if the two traces are the same, number for number.
+only if the two traces are the same, number for number, or if the caller shows by a signature that
+they would be.
 """
 
 import collections
