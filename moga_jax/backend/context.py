@@ -114,7 +114,8 @@ class HomeThread:
         return threading.current_thread() is self._thread
 
     def run(self, function: Callable[[], object]) -> None:
-        """Wait until it has run there, or until `halt` is set. Its errors are raised there."""
+        """Have the home thread call a function, and wait for its end or for `halt`. An error in
+        the function is raised on the home thread."""
         if self.is_current():
             function()
             return

@@ -70,8 +70,8 @@ class Program:
         return ready.of(leaves) if isinstance(ready, Ready) else ready(*args)
 
     def ready(self, *args: PyTree, signature: Hashable = None) -> Ready | Function:
-        """Trace it for arguments like these, unless a program with the same `signature` is kept.
-        Give one only if it determines the whole trace."""
+        """Trace the function for arguments like these, unless a program with the same `signature`
+        is kept. Pass a signature only if equal signatures mean equal traces."""
         if context.debugging() or context.read("disable_jit"):
             return self.jitted
         if signature is not None and (earlier := _recall(signature)):

@@ -108,7 +108,8 @@ def rank_afresh(
 
 
 def _estimate_errors(squares: Objectives, freedom: PerMember, draws: PerMember) -> Objectives:
-    """Of the means of `draws`, from each point's summed `squares` and their degrees of `freedom`.
+    """Estimate the standard error of each point's mean, from its number of `draws`, its summed
+    `squares` and their degrees of `freedom`.
 
     Each variance moves toward that of the other points, as far as they seem to share one (after
     Smyth, 2004). The error then grows by what is still unknown, as that of Student's t does.
@@ -140,8 +141,8 @@ def _trigamma(x: Array) -> Array:
 
 
 def _keep_compatible(f: Objectives, error: Objectives, among: PerMember, count: Array) -> PerMember:
-    """Those of `among` to keep, so that none dominates another. They lie in the first `count` rows,
-    which are best first by earlier draws.
+    """Flag the rows of `among` to keep, so that none dominates another. They lie in the first
+    `count` rows, which are best first by earlier draws.
 
     To drop whichever is dominated would keep the lucky, and flatter the front. So where the gap
     may be luck, the later row goes, even if it is the better.

@@ -263,7 +263,7 @@ def _by_name(value: PyTree) -> dict[str | None, np.ndarray]:
 
 
 def take_measure(study: Study, argument: str, name: str, allowed: Iterable[str]) -> np.ndarray:
-    """Give the one of `measures` that the user has named as an `argument`."""
+    """Give the (settings, seeds) values of the measure `name`. An error names the `argument`."""
     if validation.choice(argument, name, allowed) == "igd" and study.true_front is None:
         raise ValueError(f'{argument}="igd" needs the true front. Pass true_front= to sweep.')
     return measures(study)[name]

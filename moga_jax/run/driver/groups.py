@@ -124,7 +124,7 @@ class Group:
         return [self.advance([stops[0] - self.runs[0].generation])]
 
     def rewind(self) -> None:
-        """Go back to the runs' snapshots, from stages that were not taken in."""
+        """Reset the state to the runs' snapshots, and so drop any generations bred beyond them."""
         self._state = self._join([run.snapshot and run.snapshot.state for run in self.runs])
 
     def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, log.Log]:

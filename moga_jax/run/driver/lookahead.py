@@ -23,7 +23,7 @@ _OFTEN = 8  # generations between stops, below which there are many
 
 
 class LookaheadGroup(Group):
-    """One run of a batch with a callback."""
+    """Advances one run of a batch past several calls of its callback in one compiled call."""
 
     def advance_by_stages(self, stops: Sequence[int]) -> list[list[Chunk]]:
         (run,), options = self.runs, self.task.options
@@ -53,5 +53,6 @@ class LookaheadGroup(Group):
 
 
 def _to_host(array: jax.Array) -> Numbers:
-    """As `jax.device_get`, which would wait for Python's lock again after each array."""
+    """Give a device array as a NumPy one. This is quicker than `jax.device_get`, which only an
+    array of random keys needs."""
     return np.asarray(array) if isinstance(array.dtype, np.dtype) else jax.device_get(array)

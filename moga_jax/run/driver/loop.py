@@ -85,7 +85,8 @@ class Driver:
                 return
 
     def _record(self, group: Group, stages: list[list[Chunk]], seconds: list[float]) -> None:
-        """Take in the stages in turn, which took so many `seconds`."""
+        """Record the chunks of each stage in their runs, and call the callback where it is due.
+        `seconds` holds the time of each stage."""
         group.watch.lap()  # the wait for the callbacks of other runs does not count
         for number, chunks in enumerate(stages):
             if number and (group.is_stale() or group.runs[0].ending):
