@@ -11,7 +11,7 @@ from moga_jax.analysis.choosing import choose, pseudo_weights
 from moga_jax.analysis.refining import refine
 from moga_jax.analysis.sensitivity import sensitivity
 from moga_jax.analysis.solving import solve
-from moga_jax.backend.cache import use_compilation_cache
+from moga_jax.backend.compilation_cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.matlab import gamultiobj, gaoptimset, optimoptions
 from moga_jax.model import Options, Problem, Scores, State, Status

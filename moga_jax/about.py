@@ -43,7 +43,7 @@ def environment() -> Environment:
         jaxlib=jaxlib.__version__,
         numpy=np.__version__,
         system=f"{platform.system()} {platform.machine()}",
-        cores=machine.cores(),
+        cores=machine.count_cores(),
         devices=[f"{device.platform}: {device.device_kind}" for device in jax.local_devices()],
         kernels=native.chosen(),
         cuda=choice.uses_cuda(),

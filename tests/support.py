@@ -19,7 +19,7 @@ import psutil
 import pytest
 
 import moga_jax as moga
-from moga_jax.backend import reuse
+from moga_jax.backend import program_cache
 from moga_jax.kernels import library, native
 from moga_jax.kernels.ranking import fronts, survival
 from moga_jax.reading import settings
@@ -66,7 +66,7 @@ def one_run_at_a_time():
 
 def forget_programs():
     jax.clear_caches()
-    reuse._kept.clear()
+    program_cache._cache.clear()
 
 
 def survivors(form, f, size, iterative=False, by_volume=False, fraction=1, **more):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from moga_jax.analysis import methods
-from moga_jax.backend import Given, Indices
+from moga_jax.backend import Indices, NumericInput
 from moga_jax.model import objectives, validation
 from moga_jax.ranking.indicators import shares_of_lead, usual_extent
 from moga_jax.results.fronts import names_of, objectives_of
@@ -37,7 +37,7 @@ def pseudo_weights(front: object, *, maximize: Indices = None) -> np.ndarray:
 
 
 def choose(
-    front: object, method: str = "knee", *, maximize: Indices = None, **preferences: Given
+    front: object, method: str = "knee", *, maximize: Indices = None, **preferences: NumericInput
 ) -> int:
     """The index of one point of a front. `front` is a result, a state or an array of objectives.
 

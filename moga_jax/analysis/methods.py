@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Given, Numbers, PyTree
+from moga_jax.backend import AnyArray, NumericInput, PyTree
 from moga_jax.model import objectives, validation
 from moga_jax.results.tables import objective_names
 
-Preferences = dict[str, Numbers]
+Preferences = dict[str, AnyArray]
 EPSILON = "epsilon_constraint"
 NEEDS = {
     "knee": (),
@@ -22,7 +22,7 @@ NEEDS = {
 }
 
 
-def _measure_distance(f: PyTree, demand: Numbers, order: Numbers) -> PyTree:
+def _measure_distance(f: PyTree, demand: AnyArray, order: AnyArray) -> PyTree:
     """In units of the largest gap, so that no power overflows or vanishes."""
     gaps, xp = abs(f - demand), jnp if isinstance(f, jax.Array) else np
     largest = gaps.max(-1, keepdims=True)
@@ -31,12 +31,12 @@ def _measure_distance(f: PyTree, demand: Numbers, order: Numbers) -> PyTree:
     return largest[..., 0] * (shares**order).sum(-1) ** (1 / order)
 
 
-def _take_free(f: PyTree, demand: Numbers) -> PyTree:
+def _take_free(f: PyTree, demand: AnyArray) -> PyTree:
     xp = jnp if isinstance(f, jax.Array) else np
     return xp.where(xp.isnan(demand), f, 0).sum(-1)
 
 
-def measure_shortfalls(f: PyTree, demand: Numbers) -> PyTree:
+def measure_shortfalls(f: PyTree, demand: AnyArray) -> PyTree:
     """Give by how much each objective misses its demand, as a share of that, or -1 without one."""
     xp = jnp if isinstance(f, jax.Array) else np
     is_limit = xp.isfinite(demand)
@@ -61,7 +61,7 @@ def arrange(method: str, name: str, given: object, names: Sequence[str] | None) 
 
 
 def read_preferences(
-    method: str, given: Mapping[str, Given], names: Sequence[str] | None
+    method: str, given: Mapping[str, NumericInput], names: Sequence[str] | None
 ) -> Preferences:
     for name in given.keys() - set(NEEDS[method]):
         raise TypeError(f"{method} takes {' and '.join(NEEDS[method]) or 'nothing'}, not {name}.")

@@ -20,7 +20,7 @@ from moga_jax.results.result import Population, Result, no_result
 from moga_jax.run.launch import keeping
 
 
-@context.for_the_driver()
+@context.configure_for_driver()
 @pool.of_the_call()
 def refine(
     problem: Problem,

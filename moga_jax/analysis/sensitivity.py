@@ -25,7 +25,7 @@ from moga_jax.results.result import Result
 _GROWTH = 1.2  # of a slope over half the way to an end, beyond which it has no limit there
 
 
-@context.for_the_driver()
+@context.configure_for_driver()
 @pool.of_the_call()
 def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> PyTree:
     """Tell how one objective moves with each of `problem.args` at each point of a front, while the

@@ -12,7 +12,7 @@ import numpy as np
 
 from moga_jax.analysis import methods
 from moga_jax.analysis.methods import EPSILON, Preferences
-from moga_jax.backend import Given, PyTree, Seed, context
+from moga_jax.backend import NumericInput, PyTree, Seed, context
 from moga_jax.evaluation.calls import checked, functions_of
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.evaluation.workers import pool
@@ -59,7 +59,7 @@ def solve(
     options: Options | None = None,
     *,
     seed: Seed = 0,
-    **preferences: Given,
+    **preferences: NumericInput,
 ) -> Choice:
     """Search for one point directly, by a weighted sum or a demand, with the methods of `choose`.
 
@@ -116,7 +116,7 @@ class _Search:
         left = options.max_evaluations or math.inf, options.max_time
         budget = Budget(float(left[0]) - result.evaluations + 1)
         budget.most_seconds = math.inf if left[1] is None else left[1] - result.seconds
-        with precision(self._problem), Programs().active(), context.for_the_driver():
+        with precision(self._problem), Programs().active(), context.configure_for_driver():
             choice = self._conclude(method, scalar, result, budget)
         self._evaluations = result.evaluations + budget.evaluations
         self._seconds = result.seconds + budget.seconds

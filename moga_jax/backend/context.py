@@ -1,19 +1,14 @@
-"""JAX's settings, which belong to a thread, and work that runs on another one."""
+"""Reading and applying JAX's configuration, which is local to a thread."""
 
-import concurrent.futures
 import contextlib
 import contextvars
-import functools
-import queue
-import threading
-from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from typing import TypeVar
 
 import jax
 
 T = TypeVar("T")
-Switches = dict[str, object]
+JaxConfig = dict[str, object]
 DEBUGGING = ("debug_nans", "debug_infs")
 _SETTINGS = (
     *("enable_x64", "default_device", "default_matmul_precision"),
@@ -25,39 +20,43 @@ _SETTINGS = (
 )
 # What other threads and processes take over from the caller. JAX retires settings now and then.
 _CARRIED = [name for name in _SETTINGS if hasattr(jax, name) and hasattr(jax.config, f"jax_{name}")]
-_POLL_SECONDS = 0.1
 
 
-def read(name: str) -> object:
-    """The value, on this thread, of the setting that `with jax.<name>(value)` changes."""
+def read_setting(name: str) -> object:
+    """Return this thread's value of the setting that `with jax.<name>(value)` changes."""
     return getattr(jax.config, f"jax_{name}")
 
 
 def is_x64() -> bool:
-    return bool(read("enable_x64"))
+    """Tell whether JAX allows 64-bit types on this thread."""
+    return bool(read_setting("enable_x64"))
 
 
-def current() -> Switches:
-    return {name: read(name) for name in _CARRIED}
+def read_config() -> JaxConfig:
+    """Return the JAX settings that worker threads take over from this thread."""
+    return {name: read_setting(name) for name in _CARRIED}
 
 
-def portable() -> Switches:
-    """The settings whose values are plain enough for another process."""
-    values = {name: getattr(value, "value", value) for name, value in current().items()}  # no enums
+def read_portable_config() -> JaxConfig:
+    """Return the JAX settings whose values can be sent to another process."""
+    # An enum is sent as its value.
+    values = {name: getattr(value, "value", value) for name, value in read_config().items()}
     return {name: value for name, value in values.items() if type(value) in (bool, int, str)}
 
 
 @contextlib.contextmanager
-def applied(settings: Switches) -> Iterator[None]:
+def apply_config(settings: JaxConfig) -> Iterator[None]:
+    """Apply JAX settings to this thread for the length of a `with` block."""
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            if read(name) != value:
+            if read_setting(name) != value:
                 stack.enter_context(getattr(jax, name)(value))
         yield
 
 
 @contextlib.contextmanager
-def holding(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+def set_temporarily(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    """Set a context variable for the length of a `with` block."""
     token = variable.set(value)
     try:
         yield
@@ -65,103 +64,26 @@ def holding(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
-def debugging() -> Switches:
-    """The checks for NaN and inf that are on."""
-    return {name: True for name in DEBUGGING if read(name)}
+def read_debug_flags() -> JaxConfig:
+    """Return those of `jax_debug_nans` and `jax_debug_infs` that are on."""
+    return {name: True for name in DEBUGGING if read_setting(name)}
 
 
-def unchecked_numbers() -> contextlib.AbstractContextManager[None]:
-    """The engine uses NaN and inf on purpose, so those checks are for the user's functions."""
-    return applied(dict.fromkeys(DEBUGGING, False))
+def disable_debug_flags() -> contextlib.AbstractContextManager[None]:
+    """Turn off JAX's checks for NaN and inf, since the engine uses both on purpose."""
+    return apply_config(dict.fromkeys(DEBUGGING, False))
 
 
 @contextlib.contextmanager
-def for_the_driver() -> Iterator[None]:
-    """The driver also moves data on purpose, and lays runs out on the devices by itself."""
+def configure_for_driver() -> Iterator[None]:
+    """Turn off the NaN checks, the transfer guard and the user's mesh within a `with` block.
+
+    The driver moves data on purpose, and places runs on the devices by itself.
+    """
     meshed = not jax.sharding.get_abstract_mesh().empty
     with (
-        unchecked_numbers(),
+        disable_debug_flags(),
         jax.transfer_guard("allow"),
         jax.set_mesh(None) if meshed else contextlib.nullcontext(),
     ):
         yield
-
-
-def started(function: Callable[[], T], daemon: bool = False) -> Future[T]:
-    """`function()` on a thread of its own, with the caller's settings."""
-    future: Future[T] = Future()
-    settings = current()
-
-    def work() -> None:
-        try:
-            with applied(settings):
-                future.set_result(function())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, name="moga-jax", daemon=daemon).start()
-    return future
-
-
-class HomeThread:
-    """Lets workers have functions run, one at a time, on the thread that made this object."""
-
-    def __init__(self, halt: threading.Event) -> None:
-        self._thread, self._halt = threading.current_thread(), halt
-        self._jobs = queue.SimpleQueue[Callable[[], object]]()
-
-    def is_current(self) -> bool:
-        return threading.current_thread() is self._thread
-
-    def run(self, function: Callable[[], object]) -> None:
-        """Have the home thread call a function, and wait for its end or for `halt`. An error in
-        the function is raised on the home thread."""
-        if self.is_current():
-            function()
-            return
-        done, settings = threading.Event(), current()
-
-        def job() -> None:
-            with applied(settings):
-                function()
-            done.set()
-
-        self._jobs.put(job)
-        while not (done.wait(_POLL_SECONDS) or self._halt.is_set()):
-            pass
-
-    def serve(self, workers: Collection[Future[None]], meanwhile: Callable[[], object]) -> None:
-        """Run what the workers ask for until all have ended, and raise any error of theirs."""
-        left = set(workers)
-
-        def collect(worker: Future[None]) -> None:
-            left.remove(worker)
-            worker.result()
-
-        for worker in workers:
-            worker.add_done_callback(lambda own: self._jobs.put(functools.partial(collect, own)))
-        while left:
-            try:
-                job = self._jobs.get(timeout=_POLL_SECONDS)
-            except queue.Empty:
-                job = meanwhile
-            job()
-
-
-def finished(futures: Iterable[Future[T]]) -> Iterator[Future[T]]:
-    """`as_completed`, in short waits, because on Windows a wait is deaf to Ctrl-C."""
-    waiting = set(futures)
-    while waiting:
-        done, waiting = concurrent.futures.wait(waiting, _POLL_SECONDS, "FIRST_EXCEPTION")
-        yield from done
-
-
-def any_finishes(futures: Collection[Future[T]], seconds: float) -> bool:
-    """Within so many `seconds`, in waits as short as those of `finished`."""
-    wait = functools.partial(concurrent.futures.wait, futures, _POLL_SECONDS, "FIRST_COMPLETED")
-    return not futures or any(wait().done for _ in range(round(seconds / _POLL_SECONDS)))
-
-
-def interruptibly(function: Callable[[], T], daemon: bool = False) -> T:
-    """`function()`, for native code that is deaf to Ctrl-C. That leaves it to finish unheeded."""
-    return next(finished([started(function, daemon)])).result()

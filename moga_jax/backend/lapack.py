@@ -29,43 +29,47 @@ _FLOPS = {
 }
 
 
-def without_batches(jaxpr: PyTree) -> PyTree:
-    """The same computation, with a loop over the matrices of each batch where that is needed."""
-    return _rewritten(jaxpr) if _HANGS and xla.platform() == "cpu" else jaxpr
+def unbatch_lapack_calls(jaxpr: PyTree) -> PyTree:
+    """Rewrite a jaxpr to loop over batched matrices, on a jaxlib where a batch can hang."""
+    return _rewrite(jaxpr) if _HANGS and xla.get_platform() == "cpu" else jaxpr
 
 
-def _rewritten(part: PyTree) -> PyTree:
-    """What holds no batch stays the same object, since JAX remembers how it lowered that."""
+def _rewrite(part: PyTree) -> PyTree:
+    """Rewrite the batched LAPACK calls in a jaxpr, or in a parameter of one of its equations.
+
+    A part without any stays the same object, since JAX remembers how it lowered that.
+    """
     if isinstance(part, core.Jaxpr):
-        equations = list(map(_equation, part.eqns))
+        equations = list(map(_rewrite_equation, part.eqns))
         same = all(map(operator.is_, equations, part.eqns))
         return part if same else part.replace(eqns=equations)
     if isinstance(part, core.ClosedJaxpr):
-        inner = _rewritten(part.jaxpr)
+        inner = _rewrite(part.jaxpr)
         return part if inner is part.jaxpr else part.replace(jaxpr=inner)
     if isinstance(part, tuple):  # the branches of a `cond`, or the named parts of a linear solve
-        items = list(map(_rewritten, part))
+        items = list(map(_rewrite, part))
         if not all(map(operator.is_, items, part)):
             return getattr(part, "_make", tuple)(items)
     return part
 
 
-def _equation(equation: PyTree) -> PyTree:
+def _rewrite_equation(equation: "core.JaxprEqn") -> "core.JaxprEqn":
+    """Replace a LAPACK call on a large batch by a loop over its matrices."""
     if equation.primitive.name not in _FLOPS:
-        params = {name: _rewritten(value) for name, value in equation.params.items()}
+        params = {name: _rewrite(value) for name, value in equation.params.items()}
         same = all(map(operator.is_, params.values(), equation.params.values()))
         return equation if same else equation.replace(params=params)
-    types = [variable.aval for variable in equation.invars]
+    types: PyTree = [variable.aval for variable in equation.invars]
     batch = max((each.shape for each in types), key=len)[:-2]
     count, side = math.prod(batch), max(n for each in types for n in each.shape[len(batch) :])
     flops = _FLOPS[equation.primitive.name] * side**3 * (4 if types[0].dtype.kind == "c" else 1)
     if count <= 1 or count * flops < _SHARED_FLOPS:
         return equation
 
-    def one(arrays: list[Array]) -> list[Array]:
+    def call_on_one_matrix(arrays: list[Array]) -> list[Array]:
         return jax.tree.leaves(equation.primitive.bind(*arrays, **equation.params))
 
-    each = one
+    each = call_on_one_matrix
     for _ in batch:
         each = functools.partial(lax.map, each)
     with equation.ctx.manager:

@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 
 
-def _limits(controller: str, *names: str, root: Path) -> Iterator[list[str]]:
-    """The words in these files, for this process's control group and each one around it."""
+def _read_cgroup_files(controller: str, *names: str, root: Path) -> Iterator[list[str]]:
+    """Yield the fields in these files, for this process's control group and each one above it."""
     groups = [["0", "", "/"], ["1", controller, "/"]]
     with contextlib.suppress(OSError):
         groups += [
@@ -29,12 +29,16 @@ def _limits(controller: str, *names: str, root: Path) -> Iterator[list[str]]:
                     yield [word for file in files for word in file.read_text().split()]
 
 
-def memory(root: Path = Path("/")) -> int:
-    """In bytes. Under `ulimit -v` or `-d`, addresses that are only reserved count too."""
-    return min([_installed(root), *_under_rlimits()])
+def find_memory_limit(root: Path = Path("/")) -> int:
+    """Return the bytes that this process may use.
+
+    Under `ulimit -v` or `-d`, addresses that are only reserved count too.
+    """
+    return min([_read_total_memory(root), *_read_rlimits()])
 
 
-def _under_rlimits() -> Iterator[int]:
+def _read_rlimits() -> Iterator[int]:
+    """Yield the resident bytes that each of Linux's `ulimit -v` and `-d` leaves this process."""
     if sys.platform == "linux":
         import resource
 
@@ -45,30 +49,36 @@ def _under_rlimits() -> Iterator[int]:
 
 
 @functools.cache
-def _installed(root: Path) -> int:
-    found = (_limits("memory", name, root=root) for name in ("memory.max", "memory.limit_in_bytes"))
+def _read_total_memory(root: Path) -> int:
+    """Return the machine's memory in bytes, or the control group's limit if that is lower."""
+    found = (
+        _read_cgroup_files("memory", name, root=root)
+        for name in ("memory.max", "memory.limit_in_bytes")
+    )
     limits = [int(words[0]) for words in itertools.chain(*found) if words and words[0].isdigit()]
     return min([psutil.virtual_memory().total, *limits])
 
 
 @functools.cache
-def _quota(root: Path) -> float:
+def _read_cpu_quota(root: Path) -> float:
+    """Return the control group's CPU quota in cores, or inf if it has none."""
     found = [
-        *_limits("cpu", "cpu.max", root=root),
-        *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us", root=root),
+        *_read_cgroup_files("cpu", "cpu.max", root=root),
+        *_read_cgroup_files("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us", root=root),
     ]
     return min(
         (int(w[0]) / int(w[1]) for w in found if len(w) == 2 and w[0].isdigit()), default=math.inf
     )
 
 
-def cores(root: Path = Path("/")) -> int:
+def count_cores(root: Path = Path("/")) -> int:
+    """Count the cores that this process may use, given its affinity and CPU quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(math.ceil(min(allowed or 1, _quota(root))), 1)
+    return max(math.ceil(min(allowed or 1, _read_cpu_quota(root))), 1)
 
 
-def processor() -> list[object]:
-    """Its model and features. Machines of several kinds may share one home folder."""
+def describe_processor() -> list[object]:
+    """Return the processor's model and features, to tell kinds of machine apart."""
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].lower().splitlines()
         return [

@@ -1,4 +1,4 @@
-"""Work that has a JAX form and native forms, as one operation that JAX can transform.
+"""One JAX operation that stands for a kernel's JAX, C++ and CUDA forms.
 
 `custom_vmap` and `custom_jvp` give it its rules. Inside them is the package's only primitive, which
 chooses the form when a program is lowered. `lax.platform_dependent` cannot do that: it traces both
@@ -20,26 +20,27 @@ from moga_jax.backend import context
 from moga_jax.backend.aliases import PyTree
 
 Shape = jax.ShapeDtypeStruct
-OfArrays = Callable[..., list[Array]]
+ArrayFunction = Callable[..., list[Array]]
 
 
 class Forms(Protocol):
-    """The forms of one function of arrays. It must be hashable, and call no user's code."""
+    """The implementations of one kernel. It must be hashable, and call no code of the user's."""
 
-    def in_jax(self, *arrays: Array) -> list[Array]: ...
+    def run_in_jax(self, *arrays: Array) -> list[Array]:
+        """Compute the results of one run with JAX operations."""
 
-    def on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array] | None:
-        """Give None to leave the work to the JAX form."""
+    def run_on_cpu(self, runs: int, shapes: Sequence[Shape], *arrays: Array) -> list[Array] | None:
+        """Call the C++ kernel for a batch of `runs`, or return None to use the JAX form."""
 
-    def on_gpu(
+    def run_on_gpu(
         self, runs: int, shapes: Sequence[Shape], mapped: Sequence[bool], *arrays: Array
     ) -> list[Array] | None:
-        """Give None to leave the work to the JAX form."""
+        """Call the CUDA kernel for a batch of `runs`, or return None to use the JAX form."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Operation:
-    """A call of `forms` whose results have these `shapes`.
+    """A call of a kernel, with the `shapes` of its results.
 
     Under `vmap` the results, and the `mapped` arguments, have a leading axis of runs.
     """
@@ -53,35 +54,44 @@ class Operation:
     def __call__(self, *arrays: Array) -> list[Array]:
         return _add_rules(self)(*arrays)
 
-    def in_jax(self, *arrays: Array) -> list[Array]:
+    def run_in_jax(self, *arrays: Array) -> list[Array]:
+        """Compute the results with the JAX form, mapped over the runs of a batch."""
         with jax.enable_x64(self.x64):
             if not self.mapped:
-                return self.forms.in_jax(*arrays)
-            return jax.vmap(self.forms.in_jax, [0 if m else None for m in self.mapped])(*arrays)
+                return self.forms.run_in_jax(*arrays)
+            return jax.vmap(self.forms.run_in_jax, [0 if m else None for m in self.mapped])(*arrays)
 
-    def on_cpu(self, *arrays: Array) -> list[Array]:
-        return self.forms.on_cpu(self._runs(), self.shapes, *arrays) or self.in_jax(*arrays)
+    def run_on_cpu(self, *arrays: Array) -> list[Array]:
+        """Compute the results with the C++ form if it applies, and else with the JAX form."""
+        return self.forms.run_on_cpu(self._count_runs(), self.shapes, *arrays) or self.run_in_jax(
+            *arrays
+        )
 
-    def on_gpu(self, *arrays: Array) -> list[Array]:
+    def run_on_gpu(self, *arrays: Array) -> list[Array]:
+        """Compute the results with the CUDA form if it applies, and else with the JAX form."""
         mapped = self.mapped or (False,) * len(arrays)
-        return self.forms.on_gpu(self._runs(), self.shapes, mapped, *arrays) or self.in_jax(*arrays)
+        return self.forms.run_on_gpu(
+            self._count_runs(), self.shapes, mapped, *arrays
+        ) or self.run_in_jax(*arrays)
 
-    def _runs(self) -> int:
+    def _count_runs(self) -> int:
         return self.shapes[0].shape[0] if self.mapped else 1
 
 
-def varying_axes(*arrays: object) -> tuple[str, ...]:
-    """The axes of a surrounding `shard_map` along which any of the arrays differs by device."""
+def find_varying_axes(*arrays: object) -> tuple[str, ...]:
+    """Return the axes of an enclosing `shard_map` along which any array differs by device."""
     manual = jax.sharding.get_abstract_mesh().manual_axes
     types = [jax.typeof(a) for a in arrays if manual and isinstance(a, jax.core.Tracer)]
     return tuple(axis for axis in manual if any(axis in t.manual_axis_type.varying for t in types))
 
 
 @functools.lru_cache(maxsize=1024)
-def _add_rules(operation: Operation) -> OfArrays:
+def _add_rules(operation: Operation) -> ArrayFunction:
+    """Wrap an operation in its rules for `vmap` and differentiation."""
+
     @custom_vmap
     def call(*arrays: Array) -> list[Array]:
-        return lax.pcast(bind(operation, *arrays), varying_axes(*arrays), to="varying")
+        return lax.pcast(bind(operation, *arrays), find_varying_axes(*arrays), to="varying")
 
     call.def_vmap(functools.partial(_map, operation))
     differentiable = jax.custom_jvp(call)
@@ -96,7 +106,7 @@ def _map(
     shapes, inner = operation.shapes, operation.mapped
     if not isinstance(count, int) or any(any(jax.typeof(a).sharding.spec) for a in arrays):
         # Only the JAX form has rules for symbolic shapes and explicit sharding.
-        found = jax.vmap(operation.in_jax, [0 if flag else None for flag in outer])(*arrays)
+        found = jax.vmap(operation.run_in_jax, [0 if flag else None for flag in outer])(*arrays)
     elif not inner:
         shapes = tuple(Shape((count, *s.shape), s.dtype) for s in shapes)
         found = dataclasses.replace(operation, shapes=shapes, mapped=tuple(outer))(*arrays)
@@ -124,11 +134,11 @@ def _differentiate(
     """Push the tangents through the JAX form."""
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
-    def of_moving(*some: Array) -> list[Array]:
+    def run_with_inputs(*some: Array) -> list[Array]:
         given = dict(zip(moving, some, strict=True))
-        return operation.in_jax(*(given.get(i, a) for i, a in enumerate(arrays)))
+        return operation.run_in_jax(*(given.get(i, a) for i, a in enumerate(arrays)))
 
-    return jax.jvp(of_moving, [arrays[i] for i in moving], [tangents[i] for i in moving])
+    return jax.jvp(run_with_inputs, [arrays[i] for i in moving], [tangents[i] for i in moving])
 
 
 def bind(operation: Operation, *arrays: Array) -> list[Array]:
@@ -138,9 +148,12 @@ def bind(operation: Operation, *arrays: Array) -> list[Array]:
 
 
 @functools.cache
-def _define_primitive() -> OfArrays:
-    """Do so as JAX's guide to primitives does. JAX may change that way in any release, so this is
-    not done on import, and `kernels.native.chosen` tries it out before it is used."""
+def _define_primitive() -> ArrayFunction:
+    """Register the package's JAX primitive, and return the function that binds it.
+
+    JAX may change how that is done in any release. So it is not done on import, and
+    `kernels.native` tries the primitive out before it is used.
+    """
     from jax.extend.core import Primitive
     from jax.interpreters import mlir
 
@@ -152,22 +165,22 @@ def _define_primitive() -> OfArrays:
         with jax.disable_jit(False):
             return compiled(*arrays, operation=operation)
 
-    def describe(*arrays: object, operation: Operation) -> list[object]:
+    def infer_shapes(*arrays: object, operation: Operation) -> list[object]:
         return [jax.core.ShapedArray(s.shape, s.dtype) for s in operation.shapes]
 
-    def lowering(method: str) -> Callable[..., PyTree]:
+    def make_lowering_rule(method: str) -> Callable[..., PyTree]:
         def lower(rule: mlir.LoweringRuleContext, *arrays: PyTree, operation: Operation) -> object:
             # Whoever loads an exported program may not have this package.
             is_export = rule.module_context.lowering_parameters.for_export
             with jax.enable_x64(operation.x64):
-                form = operation.in_jax if is_export else getattr(operation, method)
+                form = operation.run_in_jax if is_export else getattr(operation, method)
                 return mlir.lower_fun(form, multiple_results=True)(rule, *arrays)
 
         return lower
 
     primitive.def_impl(evaluate)
-    primitive.def_abstract_eval(describe)
-    mlir.register_lowering(primitive, lowering("in_jax"))
-    mlir.register_lowering(primitive, lowering("on_cpu"), platform="cpu")
-    mlir.register_lowering(primitive, lowering("on_gpu"), platform="cuda")
+    primitive.def_abstract_eval(infer_shapes)
+    mlir.register_lowering(primitive, make_lowering_rule("run_in_jax"))
+    mlir.register_lowering(primitive, make_lowering_rule("run_on_cpu"), platform="cpu")
+    mlir.register_lowering(primitive, make_lowering_rule("run_on_gpu"), platform="cuda")
     return primitive.bind

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from moga_jax import engine
 from moga_jax.algorithms.nsga2 import NSGA2
-from moga_jax.backend import Function, Scalar
+from moga_jax.backend import Scalar, UserFunction
 from moga_jax.baselines.shared import limited
 from moga_jax.engine import Algorithm
 from moga_jax.kernels import draws
@@ -37,7 +37,7 @@ def coded(problem: Problem, options: Settings) -> Settings:
     if not validation.is_traced(problem.lb, problem.ub):
         open_ended = np.isinf(np.array([problem.lb, problem.ub])).any(0)
         validation.refuse_entries("x", open_ended, "needs lb and ub, for its bits to span.")
-    own: dict[str, Function] = {
+    own: dict[str, UserFunction] = {
         "creation": on_the_grid,
         "crossover": one_point,
         "mutation": bitwise,

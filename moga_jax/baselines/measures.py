@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from moga_jax.backend import Given
+from moga_jax.backend import NumericInput
 from moga_jax.model import validation
 from moga_jax.ranking import indicators
 
 
-def convergence(f: Given, true_front: Given) -> float:
+def convergence(f: NumericInput, true_front: NumericInput) -> float:
     """The mean distance from each row of `f` to the nearest point of the true front (Deb et al.,
     2002). The paper samples that front at 500 points, whose spacing sets a floor.
 
@@ -18,7 +18,7 @@ def convergence(f: Given, true_front: Given) -> float:
     return indicators.igd(reference, found) if len(found) else np.inf
 
 
-def diversity(f: Given, true_front: Given) -> float:
+def diversity(f: NumericInput, true_front: NumericInput) -> float:
     """(d_f + d_l + sum |d_i - mean d|) / (d_f + d_l + sum d_i) (Deb et al., 2002).
 
     It is for two objectives.

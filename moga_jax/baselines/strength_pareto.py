@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import engine
-from moga_jax.backend import take, total
+from moga_jax.backend import sum_vector, take
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.engine import Algorithm, Rules
@@ -53,7 +53,7 @@ def representatives(points: Array, among: Array, count: int) -> Array:
 
     apart = among[:, None] & among[None] & ~np.eye(size, dtype=bool)
     start = jnp.where(apart, distance, np.inf), jnp.ones(size, points.dtype), index
-    cluster = lax.fori_loop(np.int32(count), total(among), merge, start)[2]
+    cluster = lax.fori_loop(np.int32(count), sum_vector(among), merge, start)[2]
     together = cluster[:, None] == cluster[None]
     remoteness = jnp.where(together, distance, 0).sum(0)
     return among & (
@@ -80,7 +80,7 @@ def _children(problem: Problem, options: Settings, state: State[Members], key: A
     strength, fitness = strength_fitness(judgement, shared.judged(problem, options, state))
     # The places in use come first, and only those enter a tournament.
     fitness, size = jnp.concatenate([fitness, strength]), len(state.x)
-    entrants = size + total(judgement[1] < np.inf)
+    entrants = size + sum_vector(judgement[1] < np.inf)
     first, second = draws.below(draws.words(draws.fold_in(key, 0), 2 * size), entrants).reshape(
         2, -1
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Scalar
+from moga_jax.backend import AnyArray, Scalar
 from moga_jax.constraints import repair
 from moga_jax.kernels import draws
 from moga_jax.model import Space
@@ -18,7 +18,7 @@ REVIEW_INTERVAL = 10  # generations between two looks at the scale
 _LOOSEST = 0.01  # a tolerance, as a share of the equality's terms
 
 # From points to their equalities, and to the (rows, equalities, n) slopes in units of the span.
-Linearised = Callable[[Numbers], tuple[Numbers, Numbers]]
+Linearised = Callable[[AnyArray], tuple[AnyArray, AnyArray]]
 
 
 def scale_of(eq: Array) -> Array:
@@ -29,7 +29,7 @@ def scale_of(eq: Array) -> Array:
     return jnp.where(typical > 0, typical, 1)
 
 
-def tolerance_at(tolerance: Tolerance, scale: Numbers, xp: ModuleType = jnp) -> Tolerance:
+def tolerance_at(tolerance: Tolerance, scale: AnyArray, xp: ModuleType = jnp) -> Tolerance:
     """The default tolerance would void a small equality, and rounding alone breaks a large one."""
     rounding = 16 * float(np.finfo(scale.dtype).eps) * scale
     fitted = xp.where(scale < 100 * tolerance.eq, 1e-5 * scale, xp.maximum(tolerance.eq, rounding))
@@ -42,14 +42,16 @@ def reviewed_rows(size: int) -> np.ndarray:
 
 
 def term_size(
-    x: Numbers, eq: Numbers, slopes: Numbers, span: Numbers, xp: ModuleType = jnp
-) -> Numbers:
+    x: AnyArray, eq: AnyArray, slopes: AnyArray, span: AnyArray, xp: ModuleType = jnp
+) -> AnyArray:
     """How large each equality's terms are at these points. Its value shows that only far away."""
     reach = xp.minimum(xp.abs(x) / span[None], 1)[:, None]
     return xp.median(xp.abs(eq) + (xp.abs(slopes) * reach).sum(2), 0)
 
 
-def revised(tolerance: Tolerance, scale: Numbers, terms: Numbers, xp: ModuleType = jnp) -> Numbers:
+def revised(
+    tolerance: Tolerance, scale: AnyArray, terms: AnyArray, xp: ModuleType = jnp
+) -> AnyArray:
     """The scale, or the size of the `terms` where its tolerance would void them or be lost in their
     rounding. The first population may lie decades away from the front."""
     allowed = tolerance_at(tolerance, scale, xp).eq[0]
@@ -58,8 +60,8 @@ def revised(tolerance: Tolerance, scale: Numbers, terms: Numbers, xp: ModuleType
 
 
 def _newton_step(
-    space: Space, x: Numbers, eq: Numbers, slopes: Numbers, span: Numbers, xp: ModuleType = jnp
-) -> Numbers:
+    space: Space, x: AnyArray, eq: AnyArray, slopes: AnyArray, span: AnyArray, xp: ModuleType = jnp
+) -> AnyArray:
     """The nearest points inside the bounds where the linear models of the equalities are 0.
 
     `slopes` is (rows, equalities, n), in units of `span`. Integer variables do not move.
@@ -98,17 +100,17 @@ def _least_step(slopes: Array, eq: Array, xp: ModuleType) -> Array:
 
 def onto_equalities(
     space: Space,
-    key: Numbers,
-    x: Numbers,
-    span: Numbers,
-    allowed: Numbers,
+    key: AnyArray,
+    x: AnyArray,
+    span: AnyArray,
+    allowed: AnyArray,
     linearised: Linearised,
-) -> Numbers:
+) -> AnyArray:
     """Each of `x` that misses an equality by more than `allowed`, after Newton's steps toward them.
     NumPy's arrays stay in NumPy, so that `linearised` may be ordinary Python."""
     xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
 
-    def step(number: Scalar, carry: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+    def step(number: Scalar, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         x, missed = carry
         eq, slopes = linearised(x)
         missed = missed | (xp.abs(eq) > allowed).any(1)
@@ -128,14 +130,14 @@ def onto_equalities(
     return carry[0]
 
 
-def _repaired(space: Space, key: Numbers, x: Numbers, origins: Numbers) -> Numbers:
+def _repaired(space: Space, key: AnyArray, x: AnyArray, origins: AnyArray) -> AnyArray:
     if not isinstance(x, np.ndarray):
         return repair.repair(space, key, x, origins)
     rows = np.resize(np.arange(len(x)), 2 ** (len(x) - 1).bit_length())  # so few shapes compile
     return np.asarray(repair.repair(space, key, x[rows], origins[rows]))[: len(x)]
 
 
-def span_for(space: Space, x: Numbers, xp: ModuleType = jnp) -> Numbers:
+def span_for(space: Space, x: AnyArray, xp: ModuleType = jnp) -> AnyArray:
     """A unit for each variable: its range, or without one the size of its values in `x`."""
     width = space.ub - space.lb
     span = xp.where(xp.isfinite(width), width, 4 * xp.abs(x).mean(0))
@@ -143,8 +145,12 @@ def span_for(space: Space, x: Numbers, xp: ModuleType = jnp) -> Numbers:
 
 
 def by_differences(
-    space: Space, x: Numbers, eq: Numbers, span: Numbers, measured: Callable[[Numbers], Numbers]
-) -> Numbers:
+    space: Space,
+    x: AnyArray,
+    eq: AnyArray,
+    span: AnyArray,
+    measured: Callable[[AnyArray], AnyArray],
+) -> AnyArray:
     """The slopes at `x`, where the values are `eq`, from points that the function may see."""
     xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
     nudge = float(np.finfo(x.dtype).eps) ** 0.45 * span[None]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import context
+from moga_jax.backend import threads
 from moga_jax.model import Space, validation
 from moga_jax.model.space import Region
 
@@ -54,7 +54,9 @@ class _System(NamedTuple):
             options=limits | {"time_limit": max(self.deadline - time.monotonic(), _LEAST_SECONDS)},
         )
         return (
-            context.interruptibly(solve, daemon=True) if integral and self.whole.any() else solve()
+            threads.call_interruptibly(solve, daemon=True)
+            if integral and self.whole.any()
+            else solve()
         )
 
     def on_time(self) -> bool:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Function, Given, Key, Points, PyTree, context, total
-from moga_jax.backend.shards import on_each_shard
+from moga_jax.backend import Key, NumericInput, Points, PyTree, UserFunction, context, sum_vector
+from moga_jax.backend.shards import call_on_each_shard
 from moga_jax.engine import blank, features, generation, operator_calls, scoring, strays
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING, needs_python
@@ -48,7 +48,7 @@ def assemble(rules: Rules, problem: Problem, options: Options | None = None) -> 
         return Algorithm._make(getattr(bound, name) for name in Algorithm._fields)
     single = functools.cache(lambda: _Bound(rules, problem.replace(dtype="float32"), options))
 
-    def in_its_precision(name: str) -> Function:
+    def in_its_precision(name: str) -> UserFunction:
         @functools.wraps(getattr(bound, name))
         def call(*args: PyTree, **named: PyTree) -> PyTree:
             if _needs_float32(*args, *named.values()):
@@ -108,8 +108,8 @@ class _Bound:
         state: State,
         x: PyTree,
         f: PyTree,
-        ineq: Given = None,
-        eq: Given = None,
+        ineq: NumericInput = None,
+        eq: NumericInput = None,
         aux: PyTree = None,
     ) -> State:
         if isinstance(f, Scores):
@@ -150,14 +150,14 @@ class _Bound:
         starts = part in (generation.prepare, generation.init)
         function: Callable[..., PyTree] = part if starts else _on_a_state
         bound = (self._rules,) if starts else (part, self._own_loop, self._rules)
-        with precision(problem), context.unchecked_numbers():
+        with precision(problem), context.disable_debug_flags():
             # The driver compiles these by itself. A `jit` between would take time to trace, and
             # hide what a step leaves unchanged.
             is_inside = not self._own_loop and part in (generation.step, generation.prepare)
             if is_inside or needs_python(problem, options, *roles):
                 with programs.active():
                     return function(*bound, problem, options, *args)
-            return on_each_shard(programs.jit(function, *bound), self._traced, options, *args)
+            return call_on_each_shard(programs.jit(function, *bound), self._traced, options, *args)
 
 
 def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
@@ -183,7 +183,7 @@ def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
 
 
 def _on_a_state(
-    part: Function,
+    part: UserFunction,
     own_loop: bool,
     rules: Rules,
     problem: Problem,
@@ -252,7 +252,7 @@ def _tell_any(
     kept = strays.fail_strays(problem.space, Members.of(children))
     found = Answer(Scores(*kept[1:]), children.aux)
     new = generation.accept(rules, problem, options, state, scoring.Children.at(kept.x, found))
-    return new._replace(failures=state.failures + total(jax.numpy.isnan(children.f).any(1)))
+    return new._replace(failures=state.failures + sum_vector(jax.numpy.isnan(children.f).any(1)))
 
 
 def _run(rules: Rules, problem: Problem, options: Settings, state: State, key: Key) -> State:

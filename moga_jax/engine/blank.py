@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Numbers, Points, PyTree
+from moga_jax.backend import AnyArray, Points, PyTree
 from moga_jax.engine import islands
 from moga_jax.evaluation.calls import Answer
 from moga_jax.kernels import stop
@@ -19,7 +19,7 @@ from moga_jax.operators.perturbation import FIRST_STEP
 def state(options: Settings, x: Points, memory: object, credits: Sequence[str]) -> State:
     """Its scores have no columns. It holds NumPy's arrays where it can, which need no device."""
 
-    def number(value: float, dtype: DTypeLike = x.dtype) -> Numbers:
+    def number(value: float, dtype: DTypeLike = x.dtype) -> AnyArray:
         return np.full((), value, dtype)
 
     kept = options.archive_size
@@ -42,7 +42,7 @@ def state(options: Settings, x: Points, memory: object, credits: Sequence[str]) 
     return State(**fields, memory=memory)
 
 
-def _unranked(x: Numbers) -> Archive:
+def _unranked(x: AnyArray) -> Archive:
     size, none = len(x), np.zeros((len(x), 0), x.dtype)
     ranked = np.full(size, np.inf, x.dtype), np.ones(size, np.int32), np.zeros(size, x.dtype)
     return Archive._make((x, none, none, none, *ranked))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, Points, take
+from moga_jax.backend import AnyArray, Key, Points, take
 from moga_jax.constraints import repair
 from moga_jax.constraints.violation import total_violation
 from moga_jax.engine import islands, typed
@@ -96,7 +96,7 @@ def mutate(
 
 
 def _mutated(
-    problem: Problem, options: Settings, state: State, key: Key, x: Points, parents: Numbers
+    problem: Problem, options: Settings, state: State, key: Key, x: Points, parents: AnyArray
 ) -> Points:
     codes = problem.space.encoded(x)
     moved = call("mutation", problem.space, options, key, codes, state=state, parents=parents)

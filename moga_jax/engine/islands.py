@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, PyTree, take
+from moga_jax.backend import AnyArray, Key, PyTree, take
 from moga_jax.kernels import draws
 from moga_jax.model import Archive, Settings, State, is_traced
 from moga_jax.model.options import island_sizes
@@ -69,8 +69,8 @@ def migration(options: Settings, generation: Array) -> Array:
     """
     sizes = np.array(island_sizes(options), np.int32)
     starts, island = (np.cumsum(sizes) - sizes).astype(np.int32), labels(options)
-    source: Numbers = np.arange(len(island), dtype=np.int32)
-    from_worst: Numbers = (starts + sizes - 1)[island] - source
+    source: AnyArray = np.arange(len(island), dtype=np.int32)
+    from_worst: AnyArray = (starts + sizes - 1)[island] - source
     due = (generation > 0) & (generation % options.migration_interval == 0)
     both = options.migration_direction == "both" and len(sizes) > 2
     for offset in (-1, 1) if both else (-1,):

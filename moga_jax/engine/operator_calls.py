@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from moga_jax import operators
-from moga_jax.backend import Function, Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree, UserFunction
 from moga_jax.constraints import repair
 from moga_jax.evaluation.programs import refuse_frozen_noise
 from moga_jax.kernels import breeding
@@ -32,7 +32,7 @@ _ROLES = {
     "mutation": (("key", "x"), (*_WITH_STATE, "parents", "zoom")),
     "crowding": (("x", "f", "rank"), _ALWAYS),
 }
-_DEFAULTS: dict[str, Function] = {
+_DEFAULTS: dict[str, UserFunction] = {
     "creation": operators.uniform_creation,
     "selection": operators.shuffled_tournament,
     "crossover": operators.sbx,
@@ -49,7 +49,7 @@ _FOLLOWING = (
 )
 
 
-def _operator(space: Space, options: Settings, role: str) -> Function:
+def _operator(space: Space, options: Settings, role: str) -> UserFunction:
     if role == "creation" and options.creation is None and space.has_linear:
         return operators.feasible_creation
     return getattr(options, role) or _DEFAULTS[role]
@@ -69,7 +69,9 @@ def wanted(space: Space, options: Settings, role: str) -> tuple[str, ...]:
     return _wanted(role, function, frozenset(bound), skipped)
 
 
-def _wanted(role: str, function: Function, bound: frozenset[str], skipped: int) -> tuple[str, ...]:
+def _wanted(
+    role: str, function: UserFunction, bound: frozenset[str], skipped: int
+) -> tuple[str, ...]:
     positional, offered = _ROLES[role]
     signature = inspect.signature(function)
     try:
@@ -159,7 +161,7 @@ def population_of(state: State) -> breeding.Population:
 
 
 def _limits(
-    space: Space, options: Settings, operator: Function, state: State | None
+    space: Space, options: Settings, operator: UserFunction, state: State | None
 ) -> dict[str, Array]:
     lb, ub = repair.search_box(space)
     low, high = bounds.finite_range(lb, ub, options.initial_range)
@@ -188,7 +190,7 @@ def call(
     are any. Its points and limits are codes."""
     operator, names = _operator(space, options, role), wanted(space, options, role)
 
-    def repaired(key: Array, *rows: Array) -> Numbers:
+    def repaired(key: Array, *rows: Array) -> AnyArray:
         found = repair.repair(space, key, *(space.decoded(jnp.asarray(z)) for z in rows))
         return space.encoded(found)
 

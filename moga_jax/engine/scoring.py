@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from moga_jax.backend import Numbers, Points, PyTree
+from moga_jax.backend import AnyArray, Points, PyTree
 from moga_jax.engine import blank
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
@@ -37,7 +37,7 @@ def with_room(problem: Problem, options: Settings, state: State) -> State:
     return blank.with_columns(state, shapes)._replace(names=shapes.names) if shapes else state
 
 
-def answer_to(problem: Problem, state: State, x: Points, number: Numbers | None = None) -> Answer:
+def answer_to(problem: Problem, state: State, x: Points, number: AnyArray | None = None) -> Answer:
     """Evaluate the points, and leave out the names, on which no program should depend.
 
     `number` is as for `calls.key_for`. Where Python makes the calls, a new draw needs one.

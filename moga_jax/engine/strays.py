@@ -4,11 +4,11 @@ from a state whose bounds have changed since."""
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers, PerMember, Points, PyTree
+from moga_jax.backend import AnyArray, PerMember, Points, PyTree
 from moga_jax.model import Space, State, is_traced
 
 
-def find_strays(space: Space, x: Numbers) -> PerMember:
+def find_strays(space: Space, x: AnyArray) -> PerMember:
     """Flag the rows that lie outside the bounds, or between whole numbers or steps."""
     xp = jnp if is_traced(space, x) else np
     inside = xp.clip(x, space.lb[None], space.ub[None])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import PerMember, Scalar, take
-from moga_jax.backend.xla import joined
+from moga_jax.backend.xla import concatenate_rows
 from moga_jax.constraints import repair
 from moga_jax.constraints.rules import criteria
 from moga_jax.constraints.violation import total_violation
@@ -54,7 +54,7 @@ def by_fitness(state: State) -> State:
 
 def merge(first: Members | State, second: Members | State | Archive) -> Members:
     """The members of both. Those of `first` win ties."""
-    return joined(Members.of(first), Members.of(second))
+    return concatenate_rows(Members.of(first), Members.of(second))
 
 
 def survive(

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax.backend import FilePath, context, traces, xla
-from moga_jax.backend.xla import platform
+from moga_jax.backend import FilePath, context, jaxprs, xla
+from moga_jax.backend.xla import get_platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine.algorithm import Factory, sizing_of
 from moga_jax.engine.operator_calls import needs_python, wanted
@@ -47,7 +47,7 @@ class Task:
     sizes: Sizes  # that the algorithm has chosen
     name: str | None = None  # of the problem, in a sweep over several
     contradiction: Exception | None = None  # why it cannot start
-    debugging: context.Switches = dataclasses.field(default_factory=context.debugging)
+    debugging: context.JaxConfig = dataclasses.field(default_factory=context.read_debug_flags)
 
     @classmethod
     def of(
@@ -168,10 +168,10 @@ class Task:
 
     @functools.cached_property
     def compiler_options(self) -> dict[str, object] | None:
-        if platform() != "cpu":
+        if get_platform() != "cpu":
             return None
         entries = max(self.options.population_size * self.problem.n_var, self.largest_array)
-        return xla.cpu_options(split_loops=entries > _SPLIT_ENTRIES)
+        return xla.choose_cpu_options(split_loops=entries > _SPLIT_ENTRIES)
 
     def n_objectives(self) -> int:
         """0 for a host function, whose answer is not known before it is called."""
@@ -193,7 +193,9 @@ class Task:
         if self.problem.host:
             return 0
         key = "largest", self.shape
-        return self.programs.remember(key, lambda: traces.largest_array(self._trace_answer().jaxpr))
+        return self.programs.remember(
+            key, lambda: jaxprs.find_largest_array(self._trace_answer().jaxpr)
+        )
 
     @functools.cached_property
     def signature(self) -> Hashable:
@@ -219,11 +221,11 @@ class Task:
 
     def _sign(self) -> Hashable:
         traced = self._trace_answer()
-        if (fingerprint := traces.fingerprint(traced.jaxpr)) is None:
+        if (fingerprint := jaxprs.compute_fingerprint(traced.jaxpr)) is None:
             return None
         bare = self.inputs[0]._with(fun=None, ineq=None, eq=None), self.inputs[1]
         types = map(jax.typeof, jax.tree.leaves(self.placed))
-        forms = native.chosen(), choice.uses_cuda(), platform(), *context.current().values()
+        forms = native.chosen(), choice.uses_cuda(), get_platform(), *context.read_config().values()
         return (
             fingerprint,
             traced.out_tree,

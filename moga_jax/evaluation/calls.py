@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Function, Key, Numbers, PyTree, indexing
+from moga_jax.backend import AnyArray, Key, PyTree, UserFunction, index_check
 from moga_jax.kernels import draws
 from moga_jax.model import Problem, Scores, State, frames, limits, tables
 from moga_jax.model.functions import wants_key
@@ -47,13 +47,13 @@ class Answer(NamedTuple):
     constraint_names: Names | None = None  # of the inequalities and then the equalities
 
 
-def functions_of(problem: Problem, objectives: bool = True) -> dict[str, Function]:
+def functions_of(problem: Problem, objectives: bool = True) -> dict[str, UserFunction]:
     """The functions to call, by field of `Scores`. `fun` is left out only where it can be."""
     functions = {n: getattr(problem, n) for n in ("ineq", "eq") if getattr(problem, n) is not None}
     return {"f": problem.fun} | functions if objectives or not functions else functions
 
 
-def structured(problem: Problem, x: Numbers) -> PyTree:
+def structured(problem: Problem, x: AnyArray) -> PyTree:
     """Flat points in the form that the user's functions take."""
     return x if problem.variables is None else problem.variables.unflatten(x, problem.host)
 
@@ -64,7 +64,7 @@ def keyed(problem: Problem, objectives: bool = True) -> list[str]:
     return [name for name, f in functions.items() if name == "f" or wants_key(f, problem.args)]
 
 
-def key_for(state: State, number: Numbers | None = None) -> Key | None:
+def key_for(state: State, number: AnyArray | None = None) -> Key | None:
     """For the points from the run's evaluation `number` on, which by default is the next. None
     where the function takes no key."""
     if state.noise is None:
@@ -73,23 +73,25 @@ def key_for(state: State, number: Numbers | None = None) -> Key | None:
 
 
 def evaluate(
-    problem: Problem, x: Numbers, objectives: bool = True, key: Key | None = None
+    problem: Problem, x: AnyArray, objectives: bool = True, key: Key | None = None
 ) -> Scores:
     """The scores of each row of `x`, for functions that JAX can trace."""
     return answer(problem, x, key, objectives).scores
 
 
-def evaluate_constraints(problem: Problem, x: Numbers) -> Scores:
+def evaluate_constraints(problem: Problem, x: AnyArray) -> Scores:
     return evaluate(problem, x, objectives=False)
 
 
-def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: bool = True) -> Answer:
+def answer(
+    problem: Problem, x: AnyArray, key: Key | None = None, objectives: bool = True
+) -> Answer:
     """Without a key, a stochastic function gets the same one in every call."""
     data, with_key = () if problem.args is None else (problem.args,), keyed(problem, objectives)
 
-    def call(function: Function, *arguments: object) -> PyTree:
+    def call(function: UserFunction, *arguments: object) -> PyTree:
         try:
-            with indexing.check_indices():
+            with index_check.check_indices():
                 return _in_written_order(function, arguments)
         except Exception as error:
             if not _needs_real_arrays(error):
@@ -102,7 +104,7 @@ def answer(problem: Problem, x: Numbers, key: Key | None = None, objectives: boo
                 "to Problem to run it as ordinary Python." + f" {hint}" * bool(problem.integers)
             ) from error
 
-    def of(x: Numbers, key: Key | None) -> Answer:
+    def of(x: AnyArray, key: Key | None) -> Answer:
         answers = {
             name: call(function, structured(problem, x), *data, *[key] * (name in with_key))
             for name, function in functions_of(problem, objectives).items()
@@ -235,7 +237,7 @@ def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, 
 
 def _by_name(
     field: str, values: Mapping[object, object], rows: int | None, dtype: np.dtype, xp: ModuleType
-) -> tuple[Numbers | None, Names]:
+) -> tuple[AnyArray | None, Names]:
     """The values of a dict side by side, in the order written, and a name for each."""
     if (
         xp is np
@@ -250,7 +252,7 @@ def _by_name(
 
 def _values(
     field: str, answer: object, rows: int | None, dtype: np.dtype, xp: ModuleType
-) -> Numbers:
+) -> AnyArray:
     """A vector, or with `rows` a (rows, values) matrix, from what a function returned."""
     name = "fun" if field == "f" else field
     if answer is None or (isinstance(answer, list | tuple) and not answer):
@@ -283,7 +285,7 @@ def _values(
     return values.astype(dtype)
 
 
-def _numbers(name: str, value: object, xp: ModuleType) -> Numbers:
+def _numbers(name: str, value: object, xp: ModuleType) -> AnyArray:
     try:
         values = xp.asarray(frames.fill_masked(value))
     except (TypeError, ValueError):
@@ -301,7 +303,7 @@ def _numbers(name: str, value: object, xp: ModuleType) -> Numbers:
     return values
 
 
-def _vector(name: str, values: Numbers) -> Numbers:
+def _vector(name: str, values: AnyArray) -> AnyArray:
     if sum(length > 1 for length in values.shape) > 1:
         raise ValueError(
             f"{name} must return a vector for one point, but it returned shape {values.shape}. "

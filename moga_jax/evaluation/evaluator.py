@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import jax
 import numpy as np
 
-from moga_jax.backend import Numbers, context
+from moga_jax.backend import AnyArray, context
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.log import Entry, EvaluationLog
@@ -33,7 +33,7 @@ class Evaluator:
         self.skipped = 0  # points that got NaN, because their turn came after the time limit
         self.most_seconds, self._seconds = math.inf, 0.0  # spent under `timed`
         self._since: float | None = None
-        self.debugging: context.Switches = {}
+        self.debugging: context.JaxConfig = {}
         self._programs = programs or Programs()
         self._state: State | None = None
 
@@ -45,7 +45,7 @@ class Evaluator:
         return active if active and active.problem.fun is problem.fun else None
 
     def active(self) -> contextlib.AbstractContextManager[None]:
-        return context.holding(_active, self)
+        return context.set_temporarily(_active, self)
 
     @property
     def seconds(self) -> float:
@@ -63,11 +63,13 @@ class Evaluator:
         """Let the next evaluations belong to this generation, which follows `state`."""
         self._state, self.generation, self.evaluations, self.failures = state, generation, 0, 0
 
-    def evaluate(self, x: Numbers, objectives: bool = True, draw: Numbers | None = None) -> Answer:
+    def evaluate(
+        self, x: AnyArray, objectives: bool = True, draw: AnyArray | None = None
+    ) -> Answer:
         """Give the answers for the rows of `x`. Without `objectives`, `fun` is called only if it
         gives the constraints. `draw` is the `number` of `calls.key_for`."""
         key = self._state and calls.key_for(self._state, draw)
-        with context.applied(self.debugging), self.timed():
+        with context.apply_config(self.debugging), self.timed():
             if not objectives:
                 return calls.answer(self.problem, x, key, False)
             found = jax.device_get(self._programs.jit(calls.answer)(self.problem, x, key))
@@ -77,7 +79,7 @@ class Evaluator:
             self.log.append(entry)
         return found
 
-    def recall(self, x: Numbers) -> Answer:
+    def recall(self, x: AnyArray) -> Answer:
         """Give the answers for points that are held, or were evaluated since `begin`."""
         return self.evaluate(x)
 

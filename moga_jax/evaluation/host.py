@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree, context
+from moga_jax.backend import AnyArray, PyTree, context
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.evaluator import Evaluator
@@ -53,13 +53,13 @@ class HostEvaluator(Evaluator):
         self.reader, self.is_logged = Reader(problem), bool(log and (log.keeps or log.writers))
         self._has_aux = problem.has_aux
         self.running: dict[Future[PyTree], tuple[Parcel, list[Call], bool]] = {}
-        self.witness: Numbers | None = None  # a point that has worked, if all the first fail
+        self.witness: AnyArray | None = None  # a point that has worked, if all the first fail
         self.workers_seen = set[object]()
         self._arrived: list[Entry] = []
         self._aux: dict[int, object] = {}
         # The points that are held, or were evaluated since `begin`: each one's row in `_answers`.
         self._known: dict[bytes, int] = {}
-        self._answers: list[tuple[Numbers, ...]] = []  # blocks of scores and numbers
+        self._answers: list[tuple[AnyArray, ...]] = []  # blocks of scores and numbers
         self._rows = 0
 
     def begin(self, state: State, generation: int) -> None:
@@ -94,11 +94,11 @@ class HostEvaluator(Evaluator):
         is_known = _keys(x)[0] in self._known or any((x == other).all() for other in others)
         return is_known and not self.problem.stochastic
 
-    def recall(self, x: Numbers) -> Answer:
+    def recall(self, x: AnyArray) -> Answer:
         keys = _keys(x)
         return self._look_up(keys) if self._known.keys() >= set(keys) else self.evaluate(x)
 
-    def evaluate(self, x: PyTree, objectives: bool = True, draw: Numbers | None = None) -> Answer:
+    def evaluate(self, x: PyTree, objectives: bool = True, draw: AnyArray | None = None) -> Answer:
         """Give the answers for the rows of `x`. After the first population, a point without noise
         that is held or was just evaluated gets no call."""
         of_fun = "f" in calls.functions_of(self.problem, objectives)
@@ -120,7 +120,7 @@ class HostEvaluator(Evaluator):
         if self.log.stored:
             due = [left for call in due if (left := self._replay(call, of_fun))]
         try:
-            with pool.of_the_call(), context.applied(self.debugging), self.timed():
+            with pool.of_the_call(), context.apply_config(self.debugging), self.timed():
                 if due:
                     self._call_all(due, of_fun)
         finally:
@@ -271,7 +271,7 @@ class HostEvaluator(Evaluator):
         self._aux.update(zip(numbers.tolist(), aux, strict=True))
         return numbers
 
-    def get_aux(self, numbers: Numbers) -> np.ndarray:
+    def get_aux(self, numbers: AnyArray) -> np.ndarray:
         """Give the extra outputs of some evaluations, as an object for each."""
         return stacking.objects([*map(self._aux.get, np.asarray(numbers).tolist())])
 
@@ -288,7 +288,7 @@ class HostEvaluator(Evaluator):
         return state._replace(names=None, aux=None if state.aux is None else self.keep(state.aux))
 
 
-def _keys(x: Numbers) -> list[bytes]:
+def _keys(x: AnyArray) -> list[bytes]:
     rows = np.ascontiguousarray(np.asarray(x) + 0)  # + 0 turns -0.0 into 0.0
     return list(rows.view(f"V{rows[0].nbytes}").ravel().tolist())
 

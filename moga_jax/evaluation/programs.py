@@ -14,10 +14,10 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from moga_jax.backend import Function, PyTree, context
-from moga_jax.backend.reuse import CompilerOptions, Program
-from moga_jax.backend.traces import fingerprint
-from moga_jax.backend.xla import platform
+from moga_jax.backend import PyTree, UserFunction, context
+from moga_jax.backend.jaxprs import compute_fingerprint
+from moga_jax.backend.program_cache import CompilerOptions, Program
+from moga_jax.backend.xla import get_platform
 from moga_jax.kernels.cuda import choice
 from moga_jax.model import Problem
 
@@ -43,7 +43,7 @@ class Programs:
         return _active.get() or cls()
 
     def active(self) -> contextlib.AbstractContextManager[None]:
-        return context.holding(_active, self)
+        return context.set_temporarily(_active, self)
 
     def knows(self, key: Hashable) -> bool:
         return key in self._made
@@ -56,7 +56,9 @@ class Programs:
                     self._made[key] = make()
         return cast(T, self._made[key])
 
-    def jit(self, function: Function, *bound: Hashable, options: CompilerOptions = None) -> Program:
+    def jit(
+        self, function: UserFunction, *bound: Hashable, options: CompilerOptions = None
+    ) -> Program:
         """`function` with its first, hashable arguments `bound`."""
 
         def traced(*args: PyTree) -> PyTree:
@@ -83,7 +85,7 @@ def refuse_frozen_noise(trace: Callable[[], object], again: Callable[[], object]
 
 
 def _digest(jaxpr: object) -> bytes:
-    found = fingerprint(jaxpr)
+    found = compute_fingerprint(jaxpr)
     return found.digest if found else b""
 
 
@@ -94,7 +96,7 @@ def _shared_generators() -> list[object]:
 def precision(problem: Problem) -> contextlib.AbstractContextManager[object]:
     """The context in which the problem's dtype exists, and matrix products keep its digits unless
     the user has chosen otherwise. It affects this thread only."""
-    settings: context.Switches = {"enable_x64": True} if problem.dtype == np.float64 else {}
-    if context.read("default_matmul_precision") is None and platform() != "cpu":
+    settings: context.JaxConfig = {"enable_x64": True} if problem.dtype == np.float64 else {}
+    if context.read_setting("default_matmul_precision") is None and get_platform() != "cpu":
         settings["default_matmul_precision"] = "highest"
-    return context.applied(settings)
+    return context.apply_config(settings)

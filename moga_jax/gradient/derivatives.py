@@ -6,13 +6,13 @@ from typing import TypeVar
 import jax
 from jax import Array
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 
 T = TypeVar("T")
 X = TypeVar("X")
 
 
-def jacobian(function: Callable[[Array], Array], x: Array, unit: Numbers) -> tuple[Array, Array]:
+def jacobian(function: Callable[[Array], Array], x: Array, unit: AnyArray) -> tuple[Array, Array]:
     """A vector function's value at one point, and its (values, n) slopes in each `unit`."""
 
     slopes, value = derivative(lambda x: (function(x),) * 2, x)

@@ -5,7 +5,7 @@ Every point that is tried counts as an evaluation.
 
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.constraints import equalities
 from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.model import Space, State
@@ -20,14 +20,14 @@ class Secant:
     is not evaluated again, and shows no miss."""
 
     def __init__(
-        self, space: Space, evaluator: Evaluator, state: State, allowed: Numbers, budget: int
+        self, space: Space, evaluator: Evaluator, state: State, allowed: AnyArray, budget: int
     ) -> None:
         self._space, self._evaluator, self._state = space, evaluator, state
         self._allowed, self._budget = allowed, budget
         self.span = equalities.span_for(space, state.x, np)
         self._x: np.ndarray | None = None
 
-    def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
+    def __call__(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         x, before = np.asarray(x), self._x
         try:
             if before is None:
@@ -39,7 +39,7 @@ class Secant:
         self._x = x
         return self._eq, self._slopes
 
-    def term_size(self) -> Numbers:
+    def term_size(self) -> AnyArray:
         """`equalities.term_size` in the population."""
         rows = equalities.reviewed_rows(len(self._state.x))
         x, eq = np.asarray(self._state.x)[rows], np.asarray(self._state.eq)[rows]
@@ -71,7 +71,7 @@ class Secant:
         missing = (np.abs(eq) > self._allowed).any(1) & np.isfinite(eq).all(1)
         return np.where(missing[:, None], eq, 0)
 
-    def _measured(self, x: Numbers) -> np.ndarray:
+    def _measured(self, x: AnyArray) -> np.ndarray:
         if len(x) + self._evaluator.evaluations > self._budget:
             raise OutOfBudget
         return np.array(self._evaluator.evaluate(x, objectives=False).scores.eq)

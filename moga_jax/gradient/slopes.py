@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.constraints import equalities
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient.derivatives import NoDerivative, jacobian
@@ -14,12 +14,12 @@ _OVERSHOOT = 0.1
 
 
 def linearised(
-    problem: Problem, span: Numbers, x: Numbers, with_broken: bool = False
-) -> tuple[Numbers, Numbers]:
+    problem: Problem, span: AnyArray, x: AnyArray, with_broken: bool = False
+) -> tuple[AnyArray, AnyArray]:
     """The equalities at the rows `x`, and their slopes in units of `span`. `with_broken` makes
     the sum of what a point misses the inequalities by one more equality."""
 
-    def at(point: Numbers) -> Array:
+    def at(point: AnyArray) -> Array:
         _, ineq, eq = evaluate(problem, point[None], objectives=False)
         if with_broken and ineq.size:
             broken = jnp.where(ineq > 0, ineq, 0).sum()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Objectives, PerMember, total
+from moga_jax.backend import AnyArray, Objectives, PerMember, sum_vector
 from moga_jax.kernels.cuda.source import MOST_MEMBERS, Plan
 from moga_jax.kernels.native import kernel, like
 
@@ -20,7 +20,7 @@ def _plan_counting(evaluations: Array, failures: Array, f: Objectives) -> Plan |
 )
 def counted(evaluations: Array, failures: Array, f: Objectives) -> tuple[Array, Array]:
     """Both counts after the rows of `f`."""
-    return evaluations + len(f), failures + total(jnp.isnan(f).any(1))
+    return evaluations + len(f), failures + sum_vector(jnp.isnan(f).any(1))
 
 
 class Entry(NamedTuple):
@@ -32,14 +32,14 @@ class Entry(NamedTuple):
     violation: PerMember
     spread: Array
     extremes: Objectives
-    signs: Numbers | None  # None where all are minimised
+    signs: AnyArray | None  # None where all are minimised
 
 
 def figures(entry: Entry) -> Array:
     """The front's size, the spread, the least violation, and each objective's best value."""
     front = (entry.rank == 1) & (entry.violation == 0)
     best = jnp.diagonal(entry.extremes) * (1 if entry.signs is None else entry.signs)
-    scalars = jnp.stack([total(front.astype(best.dtype)), entry.spread, entry.violation[0]])
+    scalars = jnp.stack([sum_vector(front.astype(best.dtype)), entry.spread, entry.violation[0]])
     return jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)])
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Objectives, PerMember, put, take, total
+from moga_jax.backend import Objectives, PerMember, put, sum_vector, take
 from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.kernels.ranking import scale
 
@@ -41,7 +41,7 @@ def gains(state: Parents, children: Objectives, rows: PerMember) -> PerMember:
     front = (state.rank == 1) & (state.violation == 0)
     # A large front is sampled, so that the cost stays linear.
     count = min(size, _MOST_COMPARED)
-    sample = lax.iota(np.int32, count) * jnp.maximum(total(front), count) // count
+    sample = lax.iota(np.int32, count) * jnp.maximum(sum_vector(front), count) // count
     old = take(jnp.where(front[:, None], state.f * unit, np.nan), sample)
     beyond, ahead = leads(old, children * unit)
     reach = jnp.sqrt(jnp.clip(jnp.where(beyond < np.inf, jnp.maximum(beyond, 0), 0) + ahead, 0, 1))

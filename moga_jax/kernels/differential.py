@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, Objectives, PerMember, Points, take
+from moga_jax.backend import AnyArray, Key, Objectives, PerMember, Points, take
 from moga_jax.kernels import draws
 from moga_jax.kernels.native import Shape, kernel
 from moga_jax.kernels.ranking import scale
@@ -92,7 +92,9 @@ def _few(key: Key, shape: tuple[int, ...]) -> Array:
     return certain | (draws.unit(bits[:, 1:], np.float32) < _SPARSE_RATE)
 
 
-def redraw(x: Points, lb: Numbers, ub: Numbers, span: Numbers, which: Array, to: Array) -> Points:
+def redraw(
+    x: Points, lb: AnyArray, ub: AnyArray, span: AnyArray, which: Array, to: Array
+) -> Points:
     """A step that takes one variable of each row anywhere in its range, or without a range up to
     half of its `span` away. `which` and `to` are uniform in (0, 1)."""
     n = x.shape[1]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from moga_jax.backend.aliases import Numbers, Scalar
+from moga_jax.backend.aliases import AnyArray, Scalar
 from moga_jax.kernels.native import Shape, kernel, like
 
 _SHUFFLE_ROUNDS = 16
@@ -52,7 +52,7 @@ def _as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def fold_in(key: Numbers, number: ArrayLike) -> Array:
+def fold_in(key: AnyArray, number: ArrayLike) -> Array:
     """`jax.random.fold_in`."""
     return _as_key(_fold_in(key_words(key), jnp.asarray(number).astype(np.int32)))
 
@@ -64,7 +64,7 @@ def _fold_in(data: Array, number: Array) -> Array:
     )
 
 
-def split(key: Numbers, count: int) -> Array:
+def split(key: AnyArray, count: int) -> Array:
     """`jax.random.split`."""
     return jax.vmap(fold_in, (None, 0))(key, np.arange(count, dtype=np.int32))
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from moga_jax.backend import Function, Numbers, PyTree, xla
+from moga_jax.backend import AnyArray, PyTree, UserFunction, xla
 from moga_jax.backend.primitives import Operation
 from moga_jax.kernels import library
 from moga_jax.kernels.cuda import choice, driver
@@ -29,7 +29,7 @@ _LEFT_OUT = np.zeros(0, np.int8)  # stands for None
 _lock = threading.Lock()
 
 
-def like(array: Numbers) -> Shape:
+def like(array: AnyArray) -> Shape:
     return Shape(array.shape, array.dtype)
 
 
@@ -48,8 +48,8 @@ class Kernel:
 
     def __init__(
         self,
-        definition: Function,
-        results: Function,
+        definition: UserFunction,
+        results: UserFunction,
         updates: Sequence[int] = (),
         cuda: Callable[..., Plan | None] | None = None,
         cpp: bool = True,
@@ -93,11 +93,11 @@ class Kernel:
 
 
 def kernel(
-    results: Function,
+    results: UserFunction,
     updates: Sequence[int] = (),
     cuda: Callable[..., Plan | None] | None = None,
     cpp: bool = True,
-) -> Callable[[Function], Kernel]:
+) -> Callable[[UserFunction], Kernel]:
     return lambda definition: Kernel(definition, results, updates, cuda, cpp)
 
 
@@ -109,11 +109,11 @@ class _Call(NamedTuple):
     instructions: str | None
     source: Source | None
 
-    def in_jax(self, *leaves: Array) -> list[Array]:
+    def run_in_jax(self, *leaves: Array) -> list[Array]:
         arrays = self.given.unflatten(leaves)
         return jax.tree.leaves(self.kernel.definition(*arrays, **dict(self.settings)))
 
-    def on_cpu(self, runs: int, shapes: Sequence[Shape], *leaves: Array) -> list[Array] | None:
+    def run_on_cpu(self, runs: int, shapes: Sequence[Shape], *leaves: Array) -> list[Array] | None:
         if not self.kernel.has_cpp:
             return None
         target = library.target(self.kernel.name, self.instructions or "")
@@ -130,7 +130,7 @@ class _Call(NamedTuple):
         found = call(*arguments, **{name: np.int64(value) for name, value in settings.items()})
         return [array for array, shape in zip(found, wanted, strict=True) if shape is not None]
 
-    def on_gpu(
+    def run_on_gpu(
         self, runs: int, shapes: Sequence[Shape], mapped: Sequence[bool], *leaves: Array
     ) -> list[Array] | None:
         if not (runs and self.source and choice.is_loaded(self.source)):
@@ -152,14 +152,14 @@ def _with_gaps(tree: PyTreeDef, leaves: Sequence[PyTree]) -> list[PyTree]:
 
 @functools.lru_cache(maxsize=1024)
 def _compile_jax_form(call: _Call) -> Callable[..., list[Array]]:
-    return jax.jit(call.in_jax)  # which holds none of the user's code, so its trace may be kept
+    return jax.jit(call.run_in_jax)  # which holds none of the user's code, so its trace may be kept
 
 
 def chosen() -> str | None:
     """The instruction set that a CPU uses, or None for the JAX form. It holds for the process."""
     with _lock:
         instructions, trouble = _choose()
-        matters = trouble and (xla.platform() == "cpu" or choice.uses_cuda())
+        matters = trouble and (xla.get_platform() == "cpu" or choice.uses_cuda())
         message = trouble.pop() if matters else None
     if message:
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Objectives, PerMember, Points, take, total
+from moga_jax.backend import Objectives, PerMember, Points, sum_vector, take
 from moga_jax.backend.xla import sum_by_group
 from moga_jax.kernels.equal import first_equal
 from moga_jax.kernels.native import Shape, kernel, like
@@ -73,7 +73,7 @@ def add_draws(
     counts = ~jnp.isnan(values).any(1, keepdims=True)
     away = jnp.where(counts, values - take(base, rows), 0)
     new = jnp.concatenate([counts.astype(away.dtype), away, away**2], 1)
-    failures = tally.failures + total(jnp.isnan(values[:, :objectives]).any(1))
+    failures = tally.failures + sum_vector(jnp.isnan(values[:, :objectives]).any(1))
     return Tally(tally.table + sum_by_group(new, rows, len(base)), failures)
 
 

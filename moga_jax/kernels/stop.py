@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Numbers, Objectives, PerMember, Points, take, total
-from moga_jax.backend.xla import sums
+from moga_jax.backend import AnyArray, Objectives, PerMember, Points, sum_vector, take
+from moga_jax.backend.xla import sum_each
 from moga_jax.kernels.cuda.source import MOST_MEMBERS, MOST_OBJECTIVES, Plan
 from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.kernels.ranking import scale
@@ -99,7 +99,7 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
 
     inner = front & jnp.isfinite(distance)
     d = jnp.where(inner, distance, 0)
-    count, length, squares = sums(inner.astype(d.dtype), d, d * d)
+    count, length, squares = sum_each(inner.astype(d.dtype), d, d * d)
     variance = (squares - length**2 / jnp.maximum(count, 1)) / jnp.maximum(count - 1, 1)
     sigma = jnp.sqrt(jnp.maximum(variance, 0))
     return jnp.where(mu + length > 0, (mu + sigma) / (mu + length), 0), extremes
@@ -130,7 +130,7 @@ def advance(snapshot: Array, current: Array) -> Array:
     )
     if len(snapshot) > _SAMPLE:
         # The front is the first rows. A sample of it keeps the cost linear in the population.
-        held = total(~jnp.isnan(snapshot[:, 0]))
+        held = sum_vector(~jnp.isnan(snapshot[:, 0]))
         rows = lax.iota(np.int32, _SAMPLE) * jnp.maximum(held, _SAMPLE) // _SAMPLE
         snapshot = take(snapshot, rows)
     gain: Any = 0
@@ -140,7 +140,7 @@ def advance(snapshot: Array, current: Array) -> Array:
         covered &= new <= old
         gain += jnp.where(new < old, jnp.fmin((old - new) * weight, 1), 0)
     gains = lax.reduce(jnp.where(covered, gain, 0), np.zeros((), span.dtype), lax.max, (1,))
-    gained, count = sums(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
+    gained, count = sum_each(gains, (~jnp.isnan(snapshot[:, 0])).astype(span.dtype))
     ends = (best_then - best_now) * weights
     return jnp.where(count > 0, jnp.fmax(gained / count, ends.max()), np.inf)
 
@@ -158,7 +158,7 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
 
 
 def observe(
-    state: State, f: Objectives, box: tuple[Array, Array], whole: Numbers | None, options: Limits
+    state: State, f: Objectives, box: tuple[Array, Array], whole: AnyArray | None, options: Limits
 ) -> tuple[Array, Stall, Array]:
     """The spread, stall memory and status of a new population. `box` holds the bounds, and
     `whole` flags the discrete variables, if there are any."""
@@ -222,7 +222,7 @@ def status(state: State | Seen, options: Limits) -> Array:
     stall, generation = state.stall, state.generation
     filled = lax.iota(np.int32, RING) <= jnp.minimum(generation, _HISTORY - 1)
     # Not "below the mean": the spread of a front that no longer moves equals its mean.
-    excess = total(jnp.where(filled, state.spread - stall.recent, 0))
+    excess = sum_vector(jnp.where(filled, state.spread - stall.recent, 0))
     # Only the window depends on `max_stall_generations`, so a shorter one never stops later.
     looked = generation - lax.rem(generation, np.int32(ADVANCE_INTERVAL))
     # A run that has needed long for its last advance gets longer for the next.

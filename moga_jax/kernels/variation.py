@@ -6,7 +6,7 @@ The C++ form, in `cpp/variation.h`, works out only the step that each child take
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax.backend import Numbers, Objectives, PerMember, Points, take
+from moga_jax.backend import AnyArray, Objectives, PerMember, Points, take
 from moga_jax.kernels import breeding, differential, draws
 from moga_jax.kernels.draws import Stream
 from moga_jax.kernels.native import kernel, like
@@ -21,7 +21,7 @@ def vary(
     breeders: tuple[Points, Objectives],
     parents: tuple[Array, Array],
     kinds: PerMember,
-    first_row: Numbers,
+    first_row: AnyArray,
     operators: breeding.Operators,
 ) -> Points:
     """Give a child for each member, by its kind of step.

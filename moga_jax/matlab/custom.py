@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moga_jax.backend import Function
+from moga_jax.backend import UserFunction
 from moga_jax.engine.breeding import crossover_count
 from moga_jax.matlab import reports
 from moga_jax.matlab.genomes import Genomes, Rows
@@ -22,11 +22,11 @@ class Context(NamedTuple):
 
     options: OptimOptions
     nvars: int
-    fitness: Function
+    fitness: UserFunction
     members: Rows
 
 
-def _once_for_each_key(operator: Function) -> Function:
+def _once_for_each_key(operator: UserFunction) -> UserFunction:
     """The engine may ask again and expect the same answer, but user code may use `np.random`."""
     answers: dict[int, Any] = {}
 
@@ -58,7 +58,7 @@ def _rows(
     return x[:count]
 
 
-def _creation(call: Callable[..., ArrayLike], context: Context) -> Function:
+def _creation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
     @_once_for_each_key
     def create(rng: np.random.Generator, count: int) -> np.ndarray:
         made = call(context.nvars, context.fitness, context.options)
@@ -67,7 +67,7 @@ def _creation(call: Callable[..., ArrayLike], context: Context) -> Function:
     return create
 
 
-def _selection(call: Callable[..., ArrayLike], context: Context) -> Function:
+def _selection(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
     @_once_for_each_key
     def select(
         rng: np.random.Generator, count: int, rank: np.ndarray, options: Options
@@ -89,7 +89,7 @@ def _selection(call: Callable[..., ArrayLike], context: Context) -> Function:
     return select
 
 
-def _crossover(call: Callable[..., ArrayLike], context: Context) -> Function:
+def _crossover(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
     def cross(
         rng: np.random.Generator,
         first: np.ndarray,
@@ -107,7 +107,7 @@ def _crossover(call: Callable[..., ArrayLike], context: Context) -> Function:
     return cross
 
 
-def _mutation(call: Callable[..., ArrayLike], context: Context) -> Function:
+def _mutation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
     def mutate(
         rng: np.random.Generator, x: np.ndarray, state: Any, parents: np.ndarray, options: Options
     ) -> Any:
@@ -133,7 +133,7 @@ def _mutation(call: Callable[..., ArrayLike], context: Context) -> Function:
     return mutate
 
 
-def _distance(call: Callable[..., ArrayLike], context: Context) -> Function:
+def _distance(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
     def measure(x: np.ndarray, f: np.ndarray, rank: np.ndarray) -> np.ndarray:
         distance, scored = np.zeros(len(x)), ~np.isnan(f).any(1)
         for level in np.unique(rank[scored]):
@@ -158,7 +158,7 @@ _ADAPTERS = {
 }
 
 
-def operator(option: str, chosen: Handle, context: Context) -> Function:
+def operator(option: str, chosen: Handle, context: Context) -> UserFunction:
     def call(*args: object) -> ArrayLike:
         return chosen.function(*args, *chosen.parameters)
 

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from moga_jax.backend import Function
+from moga_jax.backend import UserFunction
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem
 from moga_jax.reading.scores import answer_shapes
@@ -23,7 +23,7 @@ def watched(problem: Problem, options: Options) -> Problem:
     functions = {n: getattr(problem, n) for n in ("fun", "ineq") if getattr(problem, n) is not None}
     in_jax: dict[str, bool] = {}
 
-    def watch(name: str, function: Function) -> Function:
+    def watch(name: str, function: UserFunction) -> UserFunction:
         @functools.wraps(function)
         def call(x: np.ndarray) -> object:
             answer = function(x)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jax.tree_util import Partial
 
 from moga_jax import operators as ops
-from moga_jax.backend import Function
+from moga_jax.backend import UserFunction
 from moga_jax.model import validation
 from moga_jax.model.local_search import GradientSearch
 
@@ -179,7 +179,7 @@ def handles(option: str, value: Any, known: Mapping[str, object]) -> list[Handle
     return [handle(option, one, known) for one in (value if several else [value])]
 
 
-def operator(option: str, chosen: Handle) -> Function:
+def operator(option: str, chosen: Handle) -> UserFunction:
     """The engine's operator for a built-in. Its parameters are traced, so they never recompile."""
     builtin = BUILTINS[option][chosen.function]
     values: dict[str, Any] = dict(zip(builtin.parameters, builtin.defaults, strict=False))

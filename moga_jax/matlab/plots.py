@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from moga_jax.backend import Given
+from moga_jax.backend import NumericInput
 from moga_jax.results.solution import Struct
 from moga_jax.run.driver.callback import Progress
 
@@ -50,7 +50,7 @@ class Record:
         self.seconds, self.stalled = progress.seconds, progress.stalled
 
 
-def shown_objectives(count: int, chosen: Given = None) -> list[int]:
+def shown_objectives(count: int, chosen: NumericInput = None) -> list[int]:
     shown = list(range(min(count, 3))) if chosen is None else [int(j) for j in np.ravel(chosen)]
     if not 1 <= len(shown) <= 3 or not set(shown) <= set(range(count)):
         raise ValueError(f"gaplotpareto takes up to three objectives from 0 to {count - 1}.")
@@ -58,7 +58,7 @@ def shown_objectives(count: int, chosen: Given = None) -> list[int]:
 
 
 def _pareto(
-    axes: Any, options: Limits, state: Struct, record: Record, chosen: Given = None
+    axes: Any, options: Limits, state: Struct, record: Record, chosen: NumericInput = None
 ) -> None:
     shown = shown_objectives(state.Score.shape[1], chosen)
     front = state.Score[(state.Rank == 1) & state.isFeas] if record.front is None else record.front

@@ -9,7 +9,7 @@ import numpy as np
 from moga_jax.algorithms.adaptive import adaptive
 from moga_jax.algorithms.nsga2 import nsga2
 from moga_jax.algorithms.surrogate import surrogate
-from moga_jax.backend import FilePath, Function, Given, Indices, Seed
+from moga_jax.backend import FilePath, Indices, NumericInput, Seed, UserFunction
 from moga_jax.engine.task import Task
 from moga_jax.matlab import detection, names, reports, translation
 from moga_jax.matlab.custom import Context
@@ -35,15 +35,15 @@ _FREE = (
 
 
 def gamultiobj(
-    fun: Function | Mapping[str, object],
-    nvars: Given = None,
-    A: Given = None,
-    b: Given = None,
-    Aeq: Given = None,
-    beq: Given = None,
-    lb: Given = None,
-    ub: Given = None,
-    nonlcon: Function | None = None,
+    fun: UserFunction | Mapping[str, object],
+    nvars: NumericInput = None,
+    A: NumericInput = None,
+    b: NumericInput = None,
+    Aeq: NumericInput = None,
+    beq: NumericInput = None,
+    lb: NumericInput = None,
+    ub: NumericInput = None,
+    nonlcon: UserFunction | None = None,
     intcon: Indices = None,
     options: Mapping[str, object] | None = None,
     *,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from moga_jax.backend import Function, Given, Numbers
+from moga_jax.backend import AnyArray, NumericInput, UserFunction
 from moga_jax.evaluation import host
 from moga_jax.matlab import custom, names
 from moga_jax.matlab.custom import Context
@@ -31,8 +31,8 @@ _ROLES = {
 }
 
 
-def _constraints(nonlcon: Function) -> Callable[..., Scores]:
-    def constraints(x: Numbers) -> Scores:
+def _constraints(nonlcon: UserFunction) -> Callable[..., Scores]:
+    def constraints(x: AnyArray) -> Scores:
         answer = nonlcon(x)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError("nonlcon must return two things, (c, ceq). Use [] for an empty one.")
@@ -46,7 +46,7 @@ def _constraints(nonlcon: Function) -> Callable[..., Scores]:
     return constraints
 
 
-def _padded(name: str, side: Given, nvars: int, fill: float) -> Given:
+def _padded(name: str, side: NumericInput, nvars: int, fill: float) -> NumericInput:
     if side is None or (tables.labels_of(side) and np.shape(side) == (nvars,)):
         return side
     if sum(length > 1 for length in np.shape(side)) > 1:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Given, Numbers, PyTree
+from moga_jax.backend import AnyArray, NumericInput, PyTree
 from moga_jax.model import bounds, layout, limits, stacking, tables, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.model.copies import copy_data
@@ -101,7 +101,7 @@ def space_fields(
     }
 
 
-def _as_given(side: PyTree, clean: Numbers) -> object:
+def _as_given(side: PyTree, clean: AnyArray) -> object:
     return clean if np.ndim(side) else side
 
 
@@ -122,7 +122,9 @@ def _flat(layout: Layout | None, name: str, value: PyTree, columns: Columns) -> 
         raise
 
 
-def _typed_bounds(layout: Layout, written: PyTree, lb: Given, ub: Given) -> list[Numbers]:
+def _typed_bounds(
+    layout: Layout, written: PyTree, lb: NumericInput, ub: NumericInput
+) -> list[AnyArray]:
     """The flat bounds: from each variable's type, and from `lb` and `ub` for those without one."""
     leaves = layout.tree.flatten_up_to(written)
     ends = {i: range_of(leaves[i])[:2] for i, _ in layout.forms}
@@ -147,7 +149,7 @@ def _kinds(variables: list[Variable]) -> Kinds | None:
     return kinds if any(kinds) else None
 
 
-def _steps(variables: list[Variable], ub: Numbers, dtype: np.dtype) -> np.ndarray | None:
+def _steps(variables: list[Variable], ub: AnyArray, dtype: np.dtype) -> np.ndarray | None:
     """Each column's step, or 1 for one that has none."""
     if not (grids := [(v, v.form) for v in variables if isinstance(v.form, Grid)]):
         return None
@@ -178,7 +180,7 @@ def _refuse_untraceable(variables: list[Variable], dtype: np.dtype) -> None:
                 raise ValueError(f"A category of {name} {loss}")
 
 
-def _loss(column: Numbers, dtype: np.dtype) -> str | None:
+def _loss(column: AnyArray, dtype: np.dtype) -> str | None:
     if dtype != np.float32 or not isinstance(column, np.ndarray):
         return None
     if is_wide(column):
@@ -192,7 +194,7 @@ def _loss(column: Numbers, dtype: np.dtype) -> str | None:
 
 
 def _refuse_sums(
-    kinds: Kinds, labels: tuple[object, ...], name: str, matrix: Numbers | None
+    kinds: Kinds, labels: tuple[object, ...], name: str, matrix: AnyArray | None
 ) -> None:
     if matrix is not None and not validation.is_traced(matrix):
         for j in (j for j in kinds.unordered if matrix[:, j].any()):

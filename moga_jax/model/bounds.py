@@ -6,14 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Given, Numbers
+from moga_jax.backend import AnyArray, NumericInput
 from moga_jax.model import limits, validation
 
 # An unbounded variable starts in [-10, 10]; a one-sided one within 20 of its bound.
 OPEN_WIDTH = 20.0
 
 
-def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Numbers, Numbers, int]:
+def clean_bounds(
+    lb: NumericInput, ub: NumericInput, n_var: int | None
+) -> tuple[AnyArray, AnyArray, int]:
     """Two vectors of one length, and that length."""
     given = {"lb": -np.inf if lb is None else lb, "ub": np.inf if ub is None else ub}
     try:
@@ -45,8 +47,8 @@ def clean_bounds(lb: Given, ub: Given, n_var: int | None) -> tuple[Numbers, Numb
 
 
 def tighten(
-    lb: Numbers, ub: Numbers, whole: np.ndarray, dtype: np.dtype
-) -> tuple[Numbers, Numbers]:
+    lb: AnyArray, ub: AnyArray, whole: np.ndarray, dtype: np.dtype
+) -> tuple[AnyArray, AnyArray]:
     """The bounds with those of integer variables moved in to whole numbers."""
     if not whole.any():
         return lb, ub
@@ -64,7 +66,7 @@ def tighten(
 
 
 def refuse_tiny(
-    lb: Numbers, ub: Numbers, log: Sequence[int], labels: Sequence[object] | None, dtype: np.dtype
+    lb: AnyArray, ub: AnyArray, log: Sequence[int], labels: Sequence[object] | None, dtype: np.dtype
 ) -> None:
     """XLA takes the numbers below the least normal float for 0."""
     if validation.is_traced(lb, ub):
@@ -82,7 +84,7 @@ def refuse_tiny(
         validation.warn(words)  # a fixed value may be meant as 0
 
 
-def round_inward(lb: Numbers, ub: Numbers, dtype: np.dtype) -> tuple[Numbers, Numbers]:
+def round_inward(lb: AnyArray, ub: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
     """The bounds in `dtype`, never wider than given. A fixed value goes to its nearest float."""
     low, high = _round("lb", lb, dtype, np.inf), _round("ub", ub, dtype, -np.inf)
     if not validation.is_traced(lb, ub):
@@ -93,7 +95,7 @@ def round_inward(lb: Numbers, ub: Numbers, dtype: np.dtype) -> tuple[Numbers, Nu
     return low, high
 
 
-def _round(name: str, side: Numbers, dtype: np.dtype, toward: float) -> Numbers:
+def _round(name: str, side: AnyArray, dtype: np.dtype, toward: float) -> AnyArray:
     if validation.is_traced(side):
         return side.astype(dtype)
     side = np.asarray(side)

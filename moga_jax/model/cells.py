@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.model import frames, stacking, validation
 
 _EMPTY = ("", "None", "<NA>", "NaT")
@@ -58,7 +58,7 @@ def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable
             return
 
 
-def numbers(name: str, label: Hashable, column: PyTree) -> Numbers:
+def numbers(name: str, label: Hashable, column: PyTree) -> AnyArray:
     """A column, or one cell, in float64. An empty cell is NaN."""
     if validation.is_traced(column):
         return jnp.asarray(column)
@@ -99,7 +99,7 @@ def _number(cell: PyTree) -> np.ndarray:
     return np.array(cell, np.float64)
 
 
-def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object]) -> Numbers:
+def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object]) -> AnyArray:
     """A matrix of the `columns`, or a vector if each is one number."""
     parts = [numbers(name, label, column) for label, column in zip(wanted, columns, strict=True)]
     parts = [part[:, 0] if part.shape[1:] == (1,) else part for part in parts]
@@ -112,7 +112,7 @@ def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object
     return xp.stack([xp.broadcast_to(part, tuple(counts)) for part in parts], -1)
 
 
-def refuse_gaps(name: str, values: Numbers, labels: Sequence[Hashable]) -> None:
+def refuse_gaps(name: str, values: AnyArray, labels: Sequence[Hashable]) -> None:
     """`values` has a column for each of `labels`, or for each entry of a single one."""
     if not validation.is_traced(values) and (gaps := np.isnan(np.atleast_2d(values))).any():
         row, column = map(int, np.argwhere(gaps)[0])

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, Scalar
+from moga_jax.backend import Scalar, UserFunction
 from moga_jax.model import frames, limits, validation
 from moga_jax.model.copies import copy_data
 
@@ -53,14 +53,14 @@ def checked_timeout(timeout: object, host: bool, parallel: object) -> float | No
     return float(seconds)
 
 
-def _parameters(function: Function) -> Mapping[str, inspect.Parameter]:
+def _parameters(function: UserFunction) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
     except (TypeError, ValueError):
         return {}  # compiled code that does not say
 
 
-def wants_key(constraint: Function, args: object) -> bool:
+def wants_key(constraint: UserFunction, args: object) -> bool:
     """Whether a constraint of a stochastic problem takes the key too."""
     parameters = list(_parameters(constraint).values())
     return any(
@@ -71,14 +71,16 @@ def wants_key(constraint: Function, args: object) -> bool:
 
 
 def checked_constraint(
-    name: str, function: Function | None, args: object, stochastic: bool
-) -> Function | None:
+    name: str, function: UserFunction | None, args: object, stochastic: bool
+) -> UserFunction | None:
     if function is None:
         return None
     return checked_function(name, function, args, stochastic and wants_key(function, args))
 
 
-def checked_function(name: str, function: Function, args: object, stochastic: bool) -> Function:
+def checked_function(
+    name: str, function: UserFunction, args: object, stochastic: bool
+) -> UserFunction:
     try:
         validation.takes(name, function, "x", *["args"] * (args is not None), *["key"] * stochastic)
     except TypeError as error:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.model import limits, text, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.model.variables import Form, Type, form_of, natural, range_of
@@ -50,7 +50,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     form: Form | None  # None where the user gave it no type
 
-    def block(self, x: Numbers) -> Numbers:
+    def block(self, x: AnyArray) -> AnyArray:
         """Its columns of a row, or of rows."""
         return x[..., self.columns.start : self.columns.stop]
 
@@ -96,7 +96,7 @@ class Layout(NamedTuple):
         forms = map(dict(self.forms).get, range(len(self.shapes)))
         return [*map(Variable, self.names(), self.columns(), self.shapes, forms)]
 
-    def unflatten(self, x: Numbers, python: bool = False) -> PyTree:
+    def unflatten(self, x: AnyArray, python: bool = False) -> PyTree:
         """The pytree for `x`, (..., n_var). Each leaf keeps the leading axes. With `python`, one
         point's typed variables are Python's own numbers and lists, or the categories themselves."""
         leaves: list[PyTree] = [
@@ -116,7 +116,7 @@ class Layout(NamedTuple):
             leaves[place] = constant.value if isinstance(constant, _Fixed) else constant
         return jax.tree.unflatten(self.tree, leaves)
 
-    def flatten(self, name: str, value: object) -> Numbers:
+    def flatten(self, name: str, value: object) -> AnyArray:
         """One value for each variable, from a pytree in which a number may stand for a branch."""
         shaped = jax.tree.unflatten(self.tree, [np.broadcast_to(0, shape) for shape in self.shapes])
         xp = jnp if validation.is_traced(value) else np

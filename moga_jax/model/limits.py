@@ -51,7 +51,7 @@ def listed(limit: int, values: Iterable[T], what: str, remedy: str) -> list[T]:
 
 def refuse_memory(needed: float, what: str, remedy: str) -> None:
     """Work of `needed` bytes, or more, in this machine's own memory."""
-    if needed > 1e8 and needed > (there := machine.memory()):
+    if needed > 1e8 and needed > (there := machine.find_memory_limit()):
         raise ValueError(
             f"{what} needs about {gigabytes(needed)} of memory, but there is {gigabytes(there)}. "
             + remedy

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.model import limits, validation
 
 
 def clean_rows(
     names: tuple[str, str], matrix: Any, limit: Any, n_var: int, dtype: np.dtype
-) -> dict[str, Numbers | None]:
+) -> dict[str, AnyArray | None]:
     """A (rows, n_var) matrix and its right-hand side by name, or two Nones for no rows."""
     left, right = names
     if hasattr(matrix, "toarray"):
@@ -49,7 +49,7 @@ def clean_rows(
     return {left: matrix, right: limit}
 
 
-def without_void_rows(rows: dict[str, Numbers | None]) -> dict[str, Numbers | None]:
+def without_void_rows(rows: dict[str, AnyArray | None]) -> dict[str, AnyArray | None]:
     """Turn each inequality whose limit is inf into 0 <= 1, which keeps the shapes."""
     if (matrix := rows["A"]) is None or (limit := rows["b"]) is None:
         return rows

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.model import tables, text, validation
 from moga_jax.model.cells import numbers, side_by_side
 from moga_jax.model.layout import entries
@@ -107,7 +107,7 @@ def scores(
     return all_of(name, table, keys)
 
 
-def _rows(name: str, table: Table, wanted: Sequence[Hashable]) -> Numbers:
+def _rows(name: str, table: Table, wanted: Sequence[Hashable]) -> AnyArray:
     return tables.matrix(name, table, wanted, "objectives").reshape(-1, len(wanted))
 
 
@@ -131,7 +131,7 @@ def candidates(table: Table, variables: Sequence[Hashable]) -> list[Hashable]:
     return others if whole and len(others) > 1 else list(own)
 
 
-def all_of(name: str, table: Table, keys: Sequence[Hashable]) -> tuple[Numbers, Names]:
+def all_of(name: str, table: Table, keys: Sequence[Hashable]) -> tuple[AnyArray, Names]:
     """These columns side by side, and a name for each. A column may hold an array for each row."""
     parts = [numbers(name, key, table.columns[key]) for key in keys]
     xp = jnp if validation.is_traced(parts) else np

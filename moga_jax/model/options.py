@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from moga_jax.backend import FilePath, Function, Given
+from moga_jax.backend import FilePath, NumericInput, UserFunction
 from moga_jax.model import limits, validation
 from moga_jax.model import option_checks as checks
 from moga_jax.model.local_search import GradientSearch
@@ -23,8 +23,8 @@ OptionalNumber = Setting[float | None, Array]
 Word = Setting[str, str]
 Size = Setting[None, int | None]
 Limit = Setting[int | float | None, Array]  # None and inf are no limit
-Rows = Setting[Given, Array | None]
-Operator = Setting[Function | None, Partial | None]
+Rows = Setting[NumericInput, Array | None]
+Operator = Setting[UserFunction | None, Partial | None]
 
 
 def _choice(doc: str, *words: str) -> Word:
@@ -192,7 +192,7 @@ class Options(Record):
     )
 
     # Read by the islands.
-    subpopulations: Setting[Given, int | tuple[int, ...]] = Setting(
+    subpopulations: Setting[NumericInput, int | tuple[int, ...]] = Setting(
         1,
         checks.islands,
         "A number of islands, or their sizes, which sum to `population_size`.",
@@ -271,7 +271,7 @@ def refuse_unscored(rows: int, size: int) -> None:
 
 def changed_settings(options: Record) -> dict[str, object]:
     """The settings that differ from their defaults."""
-    kind: Function = type(options)
+    kind: UserFunction = type(options)
     values = {name: (getattr(options, name), d) for name, d in _defaults(kind).items()}
     return {
         n: v
@@ -281,7 +281,7 @@ def changed_settings(options: Record) -> dict[str, object]:
 
 
 @functools.cache
-def _defaults(kind: Function) -> dict[str, object]:
+def _defaults(kind: UserFunction) -> dict[str, object]:
     parameters = inspect.signature(kind).parameters.values()
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 

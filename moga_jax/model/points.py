@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.model import outline, tables, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.model.cells import numbers, refuse_gaps, side_by_side
@@ -24,7 +24,7 @@ def labels_of(problem: Problem) -> Labels:
     return problem.labels or tuple(entries("x", (problem.n_var,)))
 
 
-def rows_of(name: str, problem: Problem, points: PyTree) -> Numbers:
+def rows_of(name: str, problem: Problem, points: PyTree) -> AnyArray:
     """(points, n_var), from anything but plain rows."""
     if isinstance(points, State):
         return np.asarray(points.x, float)
@@ -75,7 +75,7 @@ def _as_table(name: str, layout: Layout, points: PyTree) -> Table:
     return table
 
 
-def _in_layout(name: str, layout: Layout, table: Table) -> Numbers:
+def _in_layout(name: str, layout: Layout, table: Table) -> AnyArray:
     leaves = [variable for variable in layout.variables() if variable.columns]
     # An array that has a column of its own is read whole, since it may hold millions of weights.
     parts = [[n] if n in table.columns else entries(n, shape) for n, _, shape, _ in leaves]
@@ -100,8 +100,8 @@ def _in_layout(name: str, layout: Layout, table: Table) -> Numbers:
 
 
 def _block(
-    name: str, leaf: str, shape: tuple[int, ...], values: Numbers, rows: int | None
-) -> Numbers:
+    name: str, leaf: str, shape: tuple[int, ...], values: AnyArray, rows: int | None
+) -> AnyArray:
     """(points, entries). One number may stand for a whole array."""
     xp, size = jnp if validation.is_traced(values) else np, math.prod(shape)
     if values.ndim == (rows is not None):
@@ -156,7 +156,7 @@ def place_of(problem: Problem, rows: np.ndarray, mask: np.ndarray) -> str:
     return f"row {row}{''.join(cells)}"
 
 
-def reach(problem: Problem, rows: Numbers) -> Numbers:
+def reach(problem: Problem, rows: AnyArray) -> AnyArray:
     """How far from `rows` to look in each variable: as far as its values are large. It is inf for
     one whose bounds should decide. An array of zeros, such as a bias, goes by the others."""
     xp = jnp if validation.is_traced(problem, rows) else np

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Function, Given, Indices, PyTree
+from moga_jax.backend import Indices, NumericInput, PyTree, UserFunction
 from moga_jax.model import arguments, functions, layout, objectives, tables, validation
 from moga_jax.model.copies import copy_data
 from moga_jax.model.labels import Columns
@@ -122,7 +122,7 @@ class Problem(Record):
     _traced = ("lb", "ub", "A", "b", "A_eq", "b_eq", "args")
     _derived = ("region", "steps")
 
-    fun: Function
+    fun: UserFunction
     n_var: int
     variables: layout.Layout | None
     lb: Array
@@ -131,8 +131,8 @@ class Problem(Record):
     b: Array
     A_eq: Array
     b_eq: Array
-    ineq: Function | None
-    eq: Function | None
+    ineq: UserFunction | None
+    eq: UserFunction | None
     integers: tuple[int, ...]
     maximize: tuple[int | str, ...]
     args: PyTree
@@ -154,7 +154,7 @@ class Problem(Record):
 
     def __init__(
         self,
-        fun: Function,
+        fun: UserFunction,
         *,
         n_var: int | None = None,
         variables: PyTree = None,
@@ -164,8 +164,8 @@ class Problem(Record):
         b: PyTree = None,
         A_eq: PyTree = None,
         b_eq: PyTree = None,
-        ineq: Function | None = None,
-        eq: Function | None = None,
+        ineq: UserFunction | None = None,
+        eq: UserFunction | None = None,
         integers: PyTree = (),
         maximize: Indices | str | Sequence[str] = (),
         args: PyTree = None,
@@ -240,7 +240,7 @@ class Problem(Record):
         )
         return new
 
-    def unflatten(self, x: Given) -> PyTree:
+    def unflatten(self, x: NumericInput) -> PyTree:
         """A row of `x` as the functions get it. For several rows, each leaf gets a leading axis."""
         rows: PyTree = x if validation.is_traced(x) else np.asarray(x, self.dtype)
         if rows.shape[-1:] != (self.n_var,):

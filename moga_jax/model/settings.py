@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.model.options import OPERATORS, Options, changed_settings
 from moga_jax.model.state import Members, Scores
 from moga_jax.model.validation import check_names, is_traced, warn
@@ -29,7 +29,7 @@ class Known(NamedTuple):
     """The trials of a log, with their `scores` as the user wrote them. A table's columns are
     matched to the objectives only once `fun` has shown their names."""
 
-    x: Numbers
+    x: AnyArray
     scores: PyTree
     allowed: np.ndarray  # whether each meets the bounds, the steps and the linear constraints
 
@@ -43,7 +43,7 @@ class Logged(NamedTuple):
 
     scores: Scores
     aux: PyTree
-    unused: Numbers  # (2,) as in `State`
+    unused: AnyArray  # (2,) as in `State`
 
 
 class Settings(Options):
@@ -54,7 +54,7 @@ class Settings(Options):
     # The points of each generation after the first, where those are not a whole population.
     batch: int | None = None
     tolerance: Tolerance
-    unset: Numbers  # for each of TUNED, whether the user left it out
+    unset: AnyArray  # for each of TUNED, whether the user left it out
     logged: Logged | None = None
     strays: Members | None = None  # the logged trials that the problem does not allow
     # Compiled code gets none of these.

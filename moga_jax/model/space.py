@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.model import validation
 from moga_jax.model.validation import is_traced
 
@@ -97,7 +97,7 @@ class Space:
             return np.ones(n_objectives, self.dtype)
         return validation.signs(self.maximize, n_objectives).astype(self.dtype)
 
-    def encoded(self, x: Numbers) -> Numbers:
+    def encoded(self, x: AnyArray) -> AnyArray:
         """The codes of a row, or of rows."""
         x, (log,) = self.in_steps(x), _like_rows(x, self.mask("log"))
         return jnp.where(log, jnp.log(jnp.where(log, x, 1)), x) if log.any() else x
@@ -112,7 +112,7 @@ class Space:
                 x = jnp.where(self.encoded(parent) == z, parent, x)
         return x
 
-    def in_steps(self, x: Numbers) -> Numbers:
+    def in_steps(self, x: AnyArray) -> AnyArray:
         if self.steps is None:
             return x
         xp = jnp if is_traced(self, x) else np
@@ -124,7 +124,7 @@ class Space:
             on_grid = stepped & (abs(count - xp.round(count)) <= rounding)
         return xp.where(on_grid, xp.round(count), count)
 
-    def from_steps(self, z: Numbers) -> Numbers:
+    def from_steps(self, z: AnyArray) -> AnyArray:
         if self.steps is None:
             return z
         stepped, lb, ub, step = _like_rows(z, self.mask("stepped"), self.lb, self.ub, self.steps)
@@ -146,5 +146,5 @@ class Space:
         return dataclasses.replace(self, steps=None, **changes)
 
 
-def _like_rows(x: Numbers, *vectors: Numbers) -> list[Numbers]:
+def _like_rows(x: AnyArray, *vectors: AnyArray) -> list[AnyArray]:
     return [vector.reshape((1,) * (x.ndim - 1) + (-1,)) for vector in vectors]

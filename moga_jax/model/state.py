@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, Objectives, Points, PyTree, take
-from moga_jax.backend.xla import joined
+from moga_jax.backend import AnyArray, Objectives, Points, PyTree, take
+from moga_jax.backend.xla import concatenate_rows
 
 
 class Status(enum.IntEnum):
@@ -53,7 +53,7 @@ class Members(NamedTuple):
         """Room for `count` members, whose scores have no columns yet."""
         return cls._make(np.zeros((count, width), dtype) for width in (n_var, 0, 0, 0))
 
-    def take(self, rows: Numbers) -> "Members":
+    def take(self, rows: AnyArray) -> "Members":
         return Members(*(take(part, rows) for part in self))
 
 
@@ -77,10 +77,10 @@ class Stall(NamedTuple):
     recent: Array  # (slots,) a ring of spreads, for their mean
     snapshot: Array  # (N, m) the front when it last advanced; other rows are inf
     since: Array  # () the generation at which the window last restarted
-    first: Numbers  # (m,) the best values of the first front
-    leader: Numbers  # (n,) the first point of the snapshot
+    first: AnyArray  # (m,) the best values of the first front
+    leader: AnyArray  # (n,) the first point of the snapshot
     # (m,) 1 once a member has been below 0 with no continuous variable on a bound other than 0
-    goes_negative: Numbers
+    goes_negative: AnyArray
 
 
 @jax.tree_util.register_static
@@ -91,9 +91,9 @@ class Names(tuple[str, ...]):
 class Noise(NamedTuple):
     """What a run knows of a stochastic function."""
 
-    key: Numbers  # (2,) uint32, from which each evaluation's key is made
-    samples: Numbers  # (held,) how many evaluations each point's scores are the mean of
-    error: Numbers  # (elite, m) the standard errors of a front that was scored afresh, else NaN
+    key: AnyArray  # (2,) uint32, from which each evaluation's key is made
+    samples: AnyArray  # (held,) how many evaluations each point's scores are the mean of
+    error: AnyArray  # (elite, m) the standard errors of a front that was scored afresh, else NaN
 
 
 Memory = TypeVar("Memory")
@@ -135,14 +135,14 @@ class State(NamedTuple, Generic[Memory]):
     archive: Archive | None
     status: Array  # () a `Status`
     memory: Memory = None  # type: ignore[assignment]  # an algorithm's own, from `Rules.memory`
-    eq_scale: Numbers | None = None  # (equalities,) where children are moved onto them
+    eq_scale: AnyArray | None = None  # (equalities,) where children are moved onto them
     credit: dict[str, Array] | None = None  # () each: what each kind of step has gained
     names: Names | None = None
     aux: PyTree = None  # the extra outputs, with a row for each of `held`
     noise: Noise | None = None
-    unused: Numbers | None = None  # (2,) logged trials that had failed, and that are not allowed
+    unused: AnyArray | None = None  # (2,) logged trials that had failed, and that are not allowed
     pending: Points | None = None  # for `ask` alone: the points under way, and then rows of NaN
-    converged: Numbers | None = None  # for each row of the elite, once its front has been refined
+    converged: AnyArray | None = None  # for each row of the elite, once its front has been refined
 
 
 def elite_of(state: State) -> State | Archive:
@@ -158,7 +158,7 @@ def held(state: State) -> Members:
     """The population, and then the archive."""
     if state.archive is None:
         return Members.of(state)
-    return joined(Members.of(state), Members.of(state.archive))
+    return concatenate_rows(Members.of(state), Members.of(state.archive))
 
 
 def stored_names(state: State, like: PyTree) -> list[str]:

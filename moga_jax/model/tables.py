@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from moga_jax.backend import Given, Numbers, PyTree
+from moga_jax.backend import AnyArray, NumericInput, PyTree
 from moga_jax.model import cells, frames, stacking, text, validation
 from moga_jax.model.cells import numbers, side_by_side
 from moga_jax.model.frames import is_pandas
@@ -83,7 +83,7 @@ def labels_of(value: object) -> Labels | None:
     return None if table is None else own_labels(table)
 
 
-def as_series(value: PyTree) -> Given:
+def as_series(value: PyTree) -> NumericInput:
     """A DataFrame that is one column of several rows. Anything else stays as it is."""
     column = is_pandas(value) and value.ndim == 2 and value.shape[1] == 1 < len(value)
     return value.iloc[:, 0] if column else value
@@ -214,7 +214,7 @@ def _unnested(columns: Mapping[Hashable, object]) -> dict[Hashable, PyTree]:
 
 def _spread(
     name: str, table: Table, label: Hashable, column: object, entries: list[Hashable]
-) -> dict[Hashable, Numbers]:
+) -> dict[Hashable, AnyArray]:
     values, count = numbers(name, label, column), len(entries)
     single = table.rows is None and values.size in (1, count)
     rows = () if single else values.shape[:1]
@@ -227,5 +227,5 @@ def _spread(
 
 def matrix(
     name: str, table: Table, wanted: Sequence[Hashable], things: str, absent: float | None = None
-) -> Numbers:
+) -> AnyArray:
     return side_by_side(name, wanted, matched(name, table, wanted, things, absent))

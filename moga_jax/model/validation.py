@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Function
+from moga_jax.backend import UserFunction
 from moga_jax.model import frames, limits
 
 INT_MAX = 2**31 - 1
@@ -102,14 +102,14 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def function(name: str, value: object) -> Function:
+def function(name: str, value: object) -> UserFunction:
     if not callable(value):
         joined = " Let one function return all the values." * isinstance(value, list | tuple)
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.{joined}")
     return value
 
 
-def hashable(value: Function) -> Function:
+def hashable(value: UserFunction) -> UserFunction:
     """A function that can key a cache. A callable dataclass, for one, has no hash."""
     try:
         hash(value)
@@ -230,7 +230,7 @@ def signs(maximize: object, n_objectives: int) -> np.ndarray:
     return np.where(flags, -1, 1).astype(np.int8)
 
 
-def takes(name: str, value: Function, *arguments: str) -> Function:
+def takes(name: str, value: UserFunction, *arguments: str) -> UserFunction:
     """A function that can be called with these positional arguments."""
     try:
         signature = inspect.signature(function(name, value), follow_wrapped=False)

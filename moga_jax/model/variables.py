@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from moga_jax.backend import Given, Numbers, PyTree, Scalar
+from moga_jax.backend import AnyArray, NumericInput, PyTree, Scalar
 from moga_jax.model import limits, stacking, validation
 from moga_jax.model.categories import Categorical
 
@@ -53,16 +53,16 @@ class Real:
     Real(low=0.5, high=4.0, log=False, step=0.25, shape=())
     """
 
-    low: Numbers
-    high: Numbers
+    low: AnyArray
+    high: AnyArray
     log: bool
     step: float | None
     shape: tuple[int, ...]
 
     def __init__(
         self,
-        low: Given,
-        high: Given,
+        low: NumericInput,
+        high: NumericInput,
         *,
         log: bool = False,
         step: float | None = None,
@@ -93,11 +93,11 @@ class Real:
 class Integer:
     """A whole number from `low` to `high`, both included, or an array of them with this `shape`."""
 
-    low: Numbers
-    high: Numbers
+    low: AnyArray
+    high: AnyArray
     shape: tuple[int, ...]
 
-    def __init__(self, low: Given, high: Given, *, shape: Shape = None) -> None:
+    def __init__(self, low: NumericInput, high: NumericInput, *, shape: Shape = None) -> None:
         start, end, shape = _ends("Integer", low, high, shape)
         if not validation.is_traced(start, end) and np.any(np.ceil(start) > np.floor(end)):
             raise ValueError(f"Integer({low!s}, {high!s}) holds no whole number. Widen it.")
@@ -142,7 +142,7 @@ def range_of(variable: Type) -> tuple[PyTree, PyTree, tuple[int, ...]]:
     return variable.low, variable.high, variable.shape
 
 
-def natural(form: Form, x: Numbers, labels: bool = False) -> PyTree:
+def natural(form: Form, x: AnyArray, labels: bool = False) -> PyTree:
     """The columns `x` of one variable, as arrays of its own type."""
     traced = isinstance(x, jax.Array)
     if isinstance(form, Grid) and not traced:
@@ -155,21 +155,21 @@ def natural(form: Form, x: Numbers, labels: bool = False) -> PyTree:
     if not traced:
         return stacking.rows_of(stacking.as_written(form.labels) if labels else form.exact, whole)
 
-    def pick(column: Numbers) -> Numbers:
+    def pick(column: AnyArray) -> AnyArray:
         real = column.dtype.kind == "f" or (x.dtype == np.float32 and is_wide(column))
         return jax.numpy.asarray(column, x.dtype if real else None)[whole]
 
     return jax.tree.map(pick, form.table)
 
 
-def is_wide(column: Numbers) -> bool:
+def is_wide(column: AnyArray) -> bool:
     """Whether it holds whole numbers past 32 bits, which a float32 problem gets as floats."""
     whole = isinstance(column, np.ndarray) and column.dtype.kind in "iu"
     return whole and validation.lost_in(column, np.dtype(np.float32)) is not None
 
 
 def _ends(
-    kind: str, low: Given, high: Given, shape: Shape
+    kind: str, low: NumericInput, high: NumericInput, shape: Shape
 ) -> tuple[PyTree, PyTree, tuple[int, ...]]:
     start, end = validation.array(f"{kind}'s low", low), validation.array(f"{kind}'s high", high)
     sizes = () if shape is None else np.atleast_1d(shape).tolist()
@@ -194,5 +194,5 @@ def _ends(
     return _plain(start), _plain(end), found
 
 
-def _plain(end: Numbers) -> Scalar:
+def _plain(end: AnyArray) -> Scalar:
     return end if validation.is_traced(end) or np.ndim(end) else float(end)

@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, PyTree
+from moga_jax.backend import PyTree, UserFunction
 from moga_jax.kernels import draws
 from moga_jax.model import is_traced, validation
 
 T = TypeVar("T")
 
 
-def on_host(operator: Function) -> Function:
+def on_host(operator: UserFunction) -> UserFunction:
     """Mark an operator as ordinary Python, which is never traced.
 
     It gets NumPy copies of its arrays, and a `numpy.random.Generator` in place of the key. The

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax.backend import Numbers, Scalar
+from moga_jax.backend import AnyArray, Scalar
 from moga_jax.kernels import breeding, draws
 from moga_jax.model import bounds
 
@@ -19,7 +19,7 @@ def polynomial_mutation(
     mutation_index: Scalar = 20.0,
     low: Array | None = None,
     high: Array | None = None,
-    integers: Numbers | None = None,
+    integers: AnyArray | None = None,
     zoom: Scalar = 1,
 ) -> Array:
     """Bounded polynomial mutation (Deb and Goyal, 1996) of a (rows, n) array.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Scalar, take
+from moga_jax.backend import AnyArray, Scalar, take
 from moga_jax.kernels import draws
 from moga_jax.model import Options, State
 from moga_jax.operators.mutation import finite_limits
@@ -40,7 +40,7 @@ def uniform_mutation(
     ub: Array,
     low: Array,
     high: Array,
-    integers: Numbers | None = None,
+    integers: AnyArray | None = None,
     mutation_rate: Scalar = 0.01,
 ) -> Array:
     """Redraw each variable over its range with chance `mutation_rate`. A 0/1 variable flips."""
@@ -62,7 +62,7 @@ def power_mutation(
     ub: Array,
     low: Array,
     high: Array,
-    integers: Numbers | None = None,
+    integers: AnyArray | None = None,
     *,
     exponent: Scalar = 10.0,
     integer_exponent: Scalar = 4.0,

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, Scalar
+from moga_jax.backend import AnyArray, Scalar
 from moga_jax.kernels import draws
 
 Children = tuple[Array, Array]
 
 
-def _exchange(swapped: Numbers, first: Array, second: Array) -> Children:
+def _exchange(swapped: AnyArray, first: Array, second: Array) -> Children:
     return jnp.where(swapped, second, first), jnp.where(swapped, first, second)
 
 

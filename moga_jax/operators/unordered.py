@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, Points, Scalar
+from moga_jax.backend import AnyArray, Key, Points, Scalar
 from moga_jax.kernels import draws
 
 _REVERSED, _EXCHANGED = 1 / 3, 1 / 6  # of the moves
 _GUIDED = 0.9
 
 
-def other_categories(key: Key, x: Points, last: Numbers, rate: Scalar) -> Points:
+def other_categories(key: Key, x: Points, last: AnyArray, rate: Scalar) -> Points:
     """Each entry, which lies from 0 to `last`, becomes any other with chance `rate`."""
     chance, choice = draws.uniform(key, (2, *x.shape), x.dtype)
     return jnp.where(chance < rate, (x + 1 + jnp.floor(choice * last[None])) % (last[None] + 1), x)

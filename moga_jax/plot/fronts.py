@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import moocore
 import numpy as np
 
-from moga_jax.backend import Given
+from moga_jax.backend import NumericInput
 from moga_jax.model import objectives, validation
 from moga_jax.plot import extras, words
 from moga_jax.results.batch import Batch
@@ -64,7 +64,7 @@ def _names(source: object) -> tuple[str, ...] | None:
 def front(
     result: object,
     *,
-    true_front: Given = None,
+    true_front: NumericInput = None,
     labels: Sequence[str] | None = None,
     ax: Any = None,  # plain or 3-D axes
     **style: object,

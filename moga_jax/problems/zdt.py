@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Function, Values
+from moga_jax.backend import UserFunction, Values
 from moga_jax.model import Problem, validation
 
 
-def _unit_box(fun: Function, n_var: int) -> Problem:
+def _unit_box(fun: UserFunction, n_var: int) -> Problem:
     return Problem(fun, n_var=validation.whole("n_var", n_var, 2), lb=0, ub=1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import moocore
 import numpy as np
 
-from moga_jax.backend import Given, Indices, PyTree
+from moga_jax.backend import Indices, NumericInput, PyTree
 from moga_jax.kernels.ranking import scale
 from moga_jax.model import State, objectives, tables, validation
 from moga_jax.model.state import Names
@@ -25,7 +25,7 @@ class Estimate(float):
         return f"{self:.4g} (estimated)"
 
 
-def _points(name: str, f: Given, columns: int | None = None) -> np.ndarray:
+def _points(name: str, f: NumericInput, columns: int | None = None) -> np.ndarray:
     points = validation.array(name, f)
     if points.size == 0 and columns:
         return points.reshape(0, columns)
@@ -36,7 +36,7 @@ def _points(name: str, f: Given, columns: int | None = None) -> np.ndarray:
     return points
 
 
-def _scores(name: str, f: PyTree, names: Sequence[str] | None) -> tuple[Given, Names | None]:
+def _scores(name: str, f: PyTree, names: Sequence[str] | None) -> tuple[NumericInput, Names | None]:
     if isinstance(f, State):
         raise TypeError(f"{name} is a State, which has no signs. Pass result_of(problem, state).")
     values, found = objectives.scores(name, f, names)
@@ -44,7 +44,7 @@ def _scores(name: str, f: PyTree, names: Sequence[str] | None) -> tuple[Given, N
     return values[:0] if infeasible else values, found
 
 
-def _refuse_traced(name: str, *arrays: Given) -> None:
+def _refuse_traced(name: str, *arrays: NumericInput) -> None:
     if validation.is_traced(*arrays):
         raise TypeError(
             f"{name} runs in NumPy, so not under jit or vmap. Return the front, and measure it "
@@ -61,7 +61,7 @@ def nondominated(f: np.ndarray) -> np.ndarray:
     return moocore.is_nondominated(places.astype(float), keep_weakly=True)
 
 
-def shares_of_lead(f: Given, worst: Any, extent: Any) -> Any:
+def shares_of_lead(f: NumericInput, worst: Any, extent: Any) -> Any:
     """Pseudo-weights (Deb, 2001): how much each row favours each objective. NumPy or JAX."""
     lead = ((worst[None] - f) / extent[None]).clip(0, 1) + 1e-12
     return lead / lead.sum(1, keepdims=True)

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import Given, Numbers, PyTree
-from moga_jax.backend.shards import on_each_shard
+from moga_jax.backend import AnyArray, NumericInput, PyTree
+from moga_jax.backend.shards import call_on_each_shard
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.model import frames, limits, objectives, tables, validation
 
 
-def nondominated_rank(f: Given, violation: Given = None) -> Array:
+def nondominated_rank(f: NumericInput, violation: NumericInput = None) -> Array:
     """The rank of each row of `f`, (points, objectives), all minimised. 1 is the best.
 
     Rows with a positive `violation` rank after all feasible ones, by their violation alone.
@@ -30,10 +30,10 @@ def nondominated_rank(f: Given, violation: Given = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0, np.int32)
     with precision:
-        return on_each_shard(rank_of, f, violation)
+        return call_on_each_shard(rank_of, f, violation)
 
 
-def crowding_distance(f: Given, rank: Given = None) -> Array:
+def crowding_distance(f: NumericInput, rank: NumericInput = None) -> Array:
     """The crowding distance (Deb et al., 2002) of each row of `f` among the rows of its `rank`.
 
     It is the sum over objectives of the gap between a row's two neighbours, as a share of the
@@ -47,7 +47,7 @@ def crowding_distance(f: Given, rank: Given = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0)
     with precision:
-        distance = on_each_shard(crowding, f, rank)
+        distance = call_on_each_shard(crowding, f, rank)
     # Outside the 64-bit mode JAX warns about every operation on a float64 array.
     wanted = jax.dtypes.canonicalize_dtype(distance.dtype)
     return distance if distance.dtype == wanted else distance.astype(wanted)
@@ -89,7 +89,7 @@ def _checked(
         f = objectives.scores("f", f)[0]
     traced = validation.is_traced(f, column)
 
-    def convert(value: PyTree) -> Numbers:
+    def convert(value: PyTree) -> AnyArray:
         if traced:
             return jnp.asarray(value)
         array = np.asarray(frames.fill_masked(value))

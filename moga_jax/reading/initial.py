@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.programs import precision
 from moga_jax.model import Options, Problem, State, is_traced, points, tables, validation
 from moga_jax.model.option_checks import Start
@@ -68,7 +68,7 @@ def drop_blank_rows(options: Options) -> Options:
     return options.replace(initial_population=rows, initial_scores=scores)
 
 
-def _written_rows(problem: Problem, options: Options, start: Start | None) -> Numbers | None:
+def _written_rows(problem: Problem, options: Options, start: Start | None) -> AnyArray | None:
     given = options._given.get(_NAME, options.initial_population)
     if start:
         return points.rows_of(_NAME, problem, start.points)
@@ -89,7 +89,7 @@ def count_given(problem: Problem, options: Options) -> tuple[int, int]:
     return scored - strays, 0 if is_of_a_run or scored >= len(rows) else len(rows) - strays
 
 
-def _of_a_run(rows: Numbers, most: int) -> Numbers:
+def _of_a_run(rows: AnyArray, most: int) -> AnyArray:
     """An even share of a result's points."""
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
 
@@ -109,7 +109,7 @@ def structured_start(problem: Problem, options: Options) -> Start | None:
     return None
 
 
-def _around(problem: Problem, rows: Numbers) -> dict[str, object]:
+def _around(problem: Problem, rows: AnyArray) -> dict[str, object]:
     """The options that create the other members around `rows`, and search at their scale."""
     xp, reach = (
         jnp if is_traced(problem, rows) else np,
@@ -126,7 +126,7 @@ def _around(problem: Problem, rows: Numbers) -> dict[str, object]:
     }
 
 
-def _by_label(problem: Problem, options: Options, name: str) -> Numbers:
+def _by_label(problem: Problem, options: Options, name: str) -> AnyArray:
     value: PyTree = options._given.get(name, getattr(options, name))
     value = value.points if isinstance(value, Start) else value
     if name == "initial_range" and np.size(value) == 2 and not tables.read(value):
@@ -134,7 +134,7 @@ def _by_label(problem: Problem, options: Options, name: str) -> Numbers:
     return validation.array(name, columns_of(problem).arranged(name, value))
 
 
-def _as_matrix(problem: Problem, rows: Numbers) -> Numbers:
+def _as_matrix(problem: Problem, rows: AnyArray) -> AnyArray:
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if problem.n_var == 1 else (1, -1))
     if rows.shape[1] != problem.n_var:
@@ -145,7 +145,7 @@ def _as_matrix(problem: Problem, rows: Numbers) -> Numbers:
     return rows
 
 
-def _find_faults(problem: Problem, rows: Numbers) -> dict[str, np.ndarray]:
+def _find_faults(problem: Problem, rows: AnyArray) -> dict[str, np.ndarray]:
     if is_traced(rows, problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq):
         return {}
     off = off_the_linear_constraints(problem, rows)
@@ -158,7 +158,7 @@ def _flag_rows(faults: dict[str, np.ndarray], count: int) -> np.ndarray:
     return np.hstack([np.zeros((count, 1), bool), *masks]).any(1)
 
 
-def _check_rows(problem: Problem, rows: Numbers, scored: int) -> tuple[Numbers, np.ndarray]:
+def _check_rows(problem: Problem, rows: AnyArray, scored: int) -> tuple[AnyArray, np.ndarray]:
     """Give the rows, and flag those that start the run. One with a fault is mended, unless it has
     scores, which would then be wrong."""
     faults = _find_faults(problem, rows)
@@ -190,7 +190,7 @@ def _check_rows(problem: Problem, rows: Numbers, scored: int) -> tuple[Numbers, 
     return cast(rows, problem.dtype), ~strays
 
 
-def off_the_linear_constraints(problem: Problem, rows: Numbers, share: float = 1e-9) -> np.ndarray:
+def off_the_linear_constraints(problem: Problem, rows: AnyArray, share: float = 1e-9) -> np.ndarray:
     """Flag the rows that miss a linear constraint by more than this `share` of its terms."""
     off, slack = np.zeros(len(rows), bool), max(16 * float(np.finfo(problem.dtype).eps), share)
     for matrix, limit, signed in (
@@ -213,7 +213,7 @@ def described(table: PyTree) -> dict[str, object]:
     )
 
 
-def _initial_range(problem: Problem, ends: Numbers) -> Numbers:
+def _initial_range(problem: Problem, ends: AnyArray) -> AnyArray:
     if (ends.ndim and len(ends) != 2) or (not is_traced(ends) and np.any(ends[0] > ends[1])):
         raise ValueError("initial_range must hold a low and then a high for each variable.")
     ends = ends.reshape(2, -1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.constraints.rules import violation_of
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs
@@ -73,7 +73,7 @@ def needs_an_answer(problem: Problem, known: Known) -> bool:
     return has_constraints or has_names or problem.has_aux
 
 
-def refuse_other_order(logged: Numbers, answer: Numbers) -> None:
+def refuse_other_order(logged: AnyArray, answer: AnyArray) -> None:
     """Columns that can be read only by position are compared with an answer for that point."""
     close = functools.partial(np.allclose, rtol=0.02, atol=0)
     if close(np.sort(logged), np.sort(answer)) and not close(logged, answer):
@@ -90,7 +90,7 @@ def start_from(programs: Programs, problem: Problem, options: Settings, trials: 
     x, allowed, size = options.known.x, options.known.allowed, options.population_size
     xp = jnp if validation.is_traced(problem, options, x, trials.scores) else np
 
-    def take(tree: PyTree, rows: Numbers) -> PyTree:
+    def take(tree: PyTree, rows: AnyArray) -> PyTree:
         return jax.tree.map(lambda part: xp.asarray(part)[rows], tree)
 
     everyone, rows = Members._make((x, *trials.scores)), np.flatnonzero(allowed)

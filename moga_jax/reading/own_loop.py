@@ -2,7 +2,7 @@
 
 import math
 
-from moga_jax.backend.xla import platform
+from moga_jax.backend.xla import get_platform
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem, Settings, is_traced, limits
 from moga_jax.reading import scores, settings, sizes
@@ -33,7 +33,7 @@ def read(
 def _refuse_too_large(problem: Problem, options: Options) -> None:
     """A run needs at least this much. The driver has a closer estimate."""
     members = options.population_size + (options.archive_size or 0)
-    if platform() == "cpu":
+    if get_platform() == "cpu":
         limits.refuse_memory(
             _LEAST_COPIES * members * problem.n_var * problem.dtype.itemsize,
             f"population_size={options.population_size:,} with {problem.n_var:,} variables",

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from moga_jax.backend import indexing
+from moga_jax.backend import index_check
 from moga_jax.evaluation.calls import Answer, answer, evaluate_constraints
 from moga_jax.evaluation.programs import Programs, precision, refuse_frozen_noise
 from moga_jax.model import Options, Problem, Settings, is_traced, objectives
@@ -18,7 +18,7 @@ def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Ans
         return None
     x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
     program = programs.jit(answer).jitted
-    with precision(problem), indexing.first_trace():
+    with precision(problem), index_check.mark_first_trace():
         # Inside a program, the call has done this already.
         if not is_traced(problem):
             refuse_frozen_noise(

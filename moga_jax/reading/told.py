@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Problem, Scores, State, frames, objectives, points, tables, validation
 from moga_jax.model.cells import refuse_gaps
@@ -21,7 +21,7 @@ _RULES = {
 
 
 def read(
-    problem: Problem, state: State, x: PyTree, told: tuple[PyTree, ...], asked: Numbers | None
+    problem: Problem, state: State, x: PyTree, told: tuple[PyTree, ...], asked: AnyArray | None
 ) -> tuple[State, Array, Answer]:
     """The state, which gets the objectives' names if it has none; the points; and their answer.
 
@@ -42,14 +42,14 @@ def read(
     return state, jnp.asarray(rows, problem.dtype), Answer(Scores(*scores), _aux(problem, aux))
 
 
-def _by_rows(name: str, value: PyTree, x: PyTree, rows: Numbers) -> PyTree:
+def _by_rows(name: str, value: PyTree, x: PyTree, rows: AnyArray) -> PyTree:
     """Beside several points, a Series is a column, and its labels are those of the rows."""
     value = tables.in_row_order(name, value, x)
     column = tables.is_pandas(value) and value.ndim == 1 and rows.shape[:1] != (1,)
     return value.to_numpy() if column else value
 
 
-def _points(problem: Problem, state: State, x: PyTree, asked: Numbers | None) -> Numbers:
+def _points(problem: Problem, state: State, x: PyTree, asked: AnyArray | None) -> AnyArray:
     rows = None if isinstance(x, State) or tables.read(x) else _plain(x)
     if (
         isinstance(rows, np.ndarray)
@@ -72,14 +72,14 @@ def _points(problem: Problem, state: State, x: PyTree, asked: Numbers | None) ->
     return rows
 
 
-def _are_ours(rows: np.ndarray, *sources: Numbers | None) -> bool:
+def _are_ours(rows: np.ndarray, *sources: AnyArray | None) -> bool:
     """Whether each row is one that `ask` gave or that the state holds, and so in the flat order."""
     known = (np.asarray(x) for x in sources if x is not None and not validation.is_traced(x))
     ours = {row.tobytes() for x in known for row in x}
     return all(row.tobytes() in ours for row in np.atleast_2d(rows))
 
 
-def _plain(value: PyTree) -> Numbers | None:
+def _plain(value: PyTree) -> AnyArray | None:
     """None for what is not rows of numbers."""
     if isinstance(value, jax.Array):
         return value

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.log import count_columns
 from moga_jax.model import Problem, Scores, cells, limits, objectives, stacking, tables, validation
@@ -35,7 +35,7 @@ def read(problem: Problem, known: Known, like: Answer | None, constraints: Score
             f"{_NAME} has {f.shape[1]} columns, but fun returns {widths[0]} objectives. "
             "Give a row for each point."
         )
-    parts: Sequence[Numbers] = [np.full((len(f), w), np.nan, problem.dtype) for w in widths[1:]]
+    parts: Sequence[AnyArray] = [np.full((len(f), w), np.nan, problem.dtype) for w in widths[1:]]
     if constraints is not None:
         rows = np.where(known.allowed, np.cumsum(known.allowed) - 1, 0)
         xp = jnp if validation.is_traced(constraints) else np
@@ -69,7 +69,7 @@ def _blank_failures(table: Table) -> Table | None:
 
 def _read_objectives(
     problem: Problem, known: Known, scores: object, names: Sequence[str] | None
-) -> Numbers:
+) -> AnyArray:
     f = objectives.scores(_NAME, scores, names)[0]
     limits.refuse_past(
         limits.OBJECTIVES, np.size(f) // len(known.x), f"{_NAME} has {{}} columns", "Give fewer."
@@ -96,7 +96,7 @@ def _find_columns(table: Table, wanted: Sequence[str], things: str) -> list[PyTr
         ) from None
 
 
-def _read_constraints(table: Table, like: Answer) -> Numbers:
+def _read_constraints(table: Table, like: Answer) -> AnyArray:
     """Read the columns that our own tables have, or else those that `fun` names."""
     widths = count_columns(like.scores)[1:]
     wanted = [*entries("ineq", (widths[0],)), *entries("eq", (widths[1],))]

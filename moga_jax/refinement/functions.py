@@ -12,8 +12,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, Numbers, PyTree, context
-from moga_jax.backend.reuse import Ready
+from moga_jax.backend import AnyArray, PyTree, UserFunction, threads
+from moga_jax.backend.program_cache import Executable
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.evaluator import Evaluator
@@ -93,7 +93,7 @@ class Functions:
     differences stand in where there is none, or where it is not finite."""
 
     def __init__(
-        self, problem: Problem, seen: Numbers, budget: Budget, differentiates: bool = True
+        self, problem: Problem, seen: AnyArray, budget: Budget, differentiates: bool = True
     ) -> None:
         """The points that a search has `seen` show the size of the variables."""
         self.problem, self.region, self.budget = problem, Region(problem.space, seen), budget
@@ -285,11 +285,11 @@ class Functions:
         f, ineq, eq = (part.shape[1] for part in shapes.scores)
         self._no_penalty = Penalty.blank(f, ineq + eq)
 
-        def prepare(function: Function, *inputs: PyTree) -> Callable[..., PyTree]:
+        def prepare(function: UserFunction, *inputs: PyTree) -> Callable[..., PyTree]:
             def make() -> Callable[..., PyTree]:
-                ready = compiled.jit(function).ready(problem, *inputs)
-                if isinstance(ready, Ready):
-                    context.interruptibly(lambda: ready.compile(problem, *inputs))
+                ready = compiled.jit(function).prepare(problem, *inputs)
+                if isinstance(ready, Executable):
+                    threads.call_interruptibly(lambda: ready.compile(problem, *inputs))
                 return ready
 
             leaves, tree = jax.tree.flatten(problem)

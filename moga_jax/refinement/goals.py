@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 
 
 class Goal(NamedTuple):
@@ -69,7 +69,7 @@ class Subproblem(NamedTuple):
         after = (0, len(sizes))
         return cls(goal.matrix, np.pad(goal.offset, after), sizes, np.pad(~goal.hard, after), equal)
 
-    def compute_rows(self, values: Numbers, xp: ModuleType = np) -> np.ndarray:
+    def compute_rows(self, values: AnyArray, xp: ModuleType = np) -> np.ndarray:
         m = len(self.matrix)
         return xp.concatenate([self.matrix @ values[:m], values[m:] / self.sizes]) - self.offset
 
@@ -77,7 +77,7 @@ class Subproblem(NamedTuple):
         m = len(self.matrix)
         return np.concatenate([self.matrix @ jacobian[:m], jacobian[m:] / self.sizes[:, None]])
 
-    def pull_back(self, multipliers: Numbers, xp: ModuleType = np) -> np.ndarray:
+    def pull_back(self, multipliers: AnyArray, xp: ModuleType = np) -> np.ndarray:
         """Turn the rows' multipliers into those of the values."""
         m = len(self.matrix)
         return xp.concatenate([multipliers[:m] @ self.matrix, multipliers[m:] / self.sizes])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.refinement.goals import Subproblem, minimise_sum
 
 
@@ -25,7 +25,7 @@ class Penalty(NamedTuple):
         subproblem = Subproblem.of(minimise_sum(np.ones(objectives)), np.ones(constraints), equal)
         return cls(subproblem, np.ones(len(equal)), np.ones(2), np.ones(()))
 
-    def update(self, values: Numbers, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
+    def update(self, values: AnyArray, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
         """Give the function's value, and its slope in each row, which is the next multiplier."""
         own, (sharp, stiff) = self.subproblem, self.stiffness
         rows = own.compute_rows(values, xp)
@@ -37,7 +37,7 @@ class Penalty(NamedTuple):
         value = self.share * (largest + xp.log(terms.sum()) / sharp) + squares
         return value, self.share * terms / terms.sum() + pulls
 
-    def weigh(self, values: Numbers, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
+    def weigh(self, values: AnyArray, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
         """Give the function's value, and its slope in each of a point's values."""
         value, multipliers = self.update(values, xp)
         return value, self.subproblem.pull_back(multipliers, xp)

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.constraints import linear
 from moga_jax.model import Space
 from moga_jax.refinement.lbfgs import Domain
@@ -21,7 +21,7 @@ _project = jax.jit(linear.project)
 class Region:
     """The part of a `Space` that is smooth, in float64. `seen` are points that show its scale."""
 
-    def __init__(self, space: Space, seen: Numbers) -> None:
+    def __init__(self, space: Space, seen: AnyArray) -> None:
         self.dtype, self.rounding = space.dtype, float(np.finfo(space.dtype).eps)
         self.lb, self.ub = (np.asarray(side, float) for side in (space.lb, space.ub))
         self.free = np.flatnonzero(~space.whole & (self.lb < self.ub))

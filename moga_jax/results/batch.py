@@ -159,7 +159,7 @@ class Batch(Sequence[Result], Scored):
         for rows in (f, x) if f.shape[1] > 1 else (x,):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
-            with jax.enable_x64(f.dtype == np.float64), context.for_the_driver():
+            with jax.enable_x64(f.dtype == np.float64), context.configure_for_driver():
                 chosen = choose(Criteria(signed[kept]), size, True)
             kept = kept[np.asarray(chosen.rows)]
         kept = kept[np.lexsort(f[kept].T[::-1])]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.evaluation.log import Entry, join
 from moga_jax.kernels import counts
 from moga_jax.model import Problem, Scores, Settings, State
@@ -24,9 +24,9 @@ _RING_ENTRIES, _MOST_FRONTS = 2**17, 64
 class Log(NamedTuple):
     """One generation's figures, a row for each of several, or rings of such rows."""
 
-    evaluations: Numbers
-    figures: Numbers  # front size, spread, violation, and the best value of each objective
-    front: Numbers | None = None  # the elite's objectives, NaN off the front, with `record_every`
+    evaluations: AnyArray
+    figures: AnyArray  # front size, spread, violation, and the best value of each objective
+    front: AnyArray | None = None  # the elite's objectives, NaN off the front, with `record_every`
 
 
 def entry(problem: Problem, options: Settings, state: State) -> Log:
@@ -82,7 +82,7 @@ def written(problem: Problem, options: Settings, state: State, rings: Log) -> Lo
 def read(rings: Log, options: Settings, old: int, new: int) -> Log:
     """The rows after generation `old`, up to `new`."""
 
-    def take(ring: Numbers, before: int, last: int) -> np.ndarray:
+    def take(ring: AnyArray, before: int, last: int) -> np.ndarray:
         start = (before + 1) % len(ring)
         return np.asarray(ring).take(np.arange(start, start + last - before), 0, mode="wrap")
 
@@ -106,7 +106,7 @@ def history(log: Log) -> History:
     return History(evaluations, rows[:, 0].astype(np.int32), rows[:, 1], rows[:, 2], rows[:, 3:])
 
 
-def with_records(result: Result, log: Log, every: Numbers | None, seen: list[Entry]) -> Result:
+def with_records(result: Result, log: Log, every: AnyArray | None, seen: list[Entry]) -> Result:
     """With the points that were `seen`, and the fronts, which end with the one that is returned."""
     if calls := join(seen, Scores(*result.population[1:4])):
         evaluated = of_entry(calls, result.objectives, result.outline)

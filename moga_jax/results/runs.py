@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.engine import features
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import structured
@@ -25,7 +25,7 @@ class Snapshot(NamedTuple):
 
     state: State
     seconds: float
-    asked: Numbers | None  # the next generation's points, where they are known already
+    asked: AnyArray | None  # the next generation's points, where they are known already
     steered: bool  # whether a callback has changed the options
     position: Position  # in the run's log of evaluations
     final: State | None = None  # after `Algorithm.finish`, which a longer run would not want
@@ -36,7 +36,7 @@ class Chunk(NamedTuple):
 
     state: State
     log: Log
-    asked: Numbers | None = None
+    asked: AnyArray | None = None
     position: Position = Position()
     cut: bool = False  # whether the time limit left some points without a call
 

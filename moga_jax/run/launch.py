@@ -25,7 +25,7 @@ from moga_jax.storage import files, identity, log_files
 from moga_jax.storage.checkpoint import Checkpoint
 
 
-@context.for_the_driver()
+@context.configure_for_driver()
 @pool.of_the_call()
 def launch(
     starts: Iterable[tuple[Task, np.ndarray]],

@@ -8,7 +8,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 import numpy as np
 
 from moga_jax.algorithms.nsga2 import nsga2
-from moga_jax.backend import FilePath, Given, Json, PyTree, Seed
+from moga_jax.backend import FilePath, Json, NumericInput, PyTree, Seed
 from moga_jax.engine.algorithm import Algorithm, Factory
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import Programs
@@ -31,8 +31,8 @@ def sweep(
     options: Options | None = None,
     *,
     seeds: Iterable[Seed] = range(10),
-    reference_point: Given | Mapping[str, object] = None,
-    true_front: Given | Mapping[str, object] = None,
+    reference_point: NumericInput | Mapping[str, object] = None,
+    true_front: NumericInput | Mapping[str, object] = None,
     args: Iterable[object] | None = None,
     algorithm: Factory | Sequence[Factory] | Mapping[str, Factory] = nsga2,
     callback: Callback | None = None,

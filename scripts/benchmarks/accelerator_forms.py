@@ -9,7 +9,7 @@ from unittest import mock
 import jax
 from jax import lax
 
-from moga_jax.backend import reuse
+from moga_jax.backend import program_cache
 from moga_jax.kernels import native
 
 
@@ -17,7 +17,7 @@ from moga_jax.kernels import native
 def traced_afresh():
     jax.clear_caches()
     try:
-        with mock.patch.object(reuse, "_kept", collections.OrderedDict()):
+        with mock.patch.object(program_cache, "_cache", collections.OrderedDict()):
             yield
     finally:
         jax.clear_caches()

@@ -106,7 +106,7 @@ def as_a_gpu(**faults):
     with (
         planned_for_an_accelerator(),
         with_a_stand_in_driver(**faults),
-        mock.patch.object(Operation, "on_cpu", Operation.on_gpu),
+        mock.patch.object(Operation, "run_on_cpu", Operation.run_on_gpu),
     ):
         yield
 

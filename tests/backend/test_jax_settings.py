@@ -78,4 +78,4 @@ def test_nested_limits_of_a_batch_system(tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert (machine.memory(tmp_path), machine.cores(tmp_path)) == (1_000_000, 1)
+    assert (machine.find_memory_limit(tmp_path), machine.count_cores(tmp_path)) == (1_000_000, 1)

@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, SMALL, two_bowls
 
 import moga_jax as moga
-from moga_jax.backend import traces
+from moga_jax.backend import jaxprs
 
 FILES = sorted((ROOT / "moga_jax").rglob("*.py"))
 
@@ -97,7 +97,7 @@ def test_broken_kernels_give_the_jax_form_and_one_warning(fault):
 def test_a_trace_that_cannot_be_read_is_compiled_anew():
     expected = moga.minimize(two_bowls(), SMALL)
     with (
-        mock.patch.object(traces, "_parameters", side_effect=AttributeError("params")),
+        mock.patch.object(jaxprs, "_get_parameters", side_effect=AttributeError("params")),
         pytest.warns(RuntimeWarning, match="cannot read the traces"),
     ):
         np.testing.assert_allclose(moga.minimize(two_bowls(), SMALL).f, expected.f, atol=1e-6)

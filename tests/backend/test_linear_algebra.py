@@ -7,7 +7,7 @@ import pytest
 from support import output, python
 
 from moga_jax.backend import lapack
-from moga_jax.backend.reuse import Program
+from moga_jax.backend.program_cache import Program
 
 TRUSS = """
 import faulthandler
@@ -59,7 +59,7 @@ def test_looping_over_a_batch_of_matrices_changes_no_value(name):
     matrices = roots @ roots.swapaxes(-1, -2) / 16 + np.eye(16, dtype=np.float32)
     function = jax.vmap(jax.vmap(ROUTINES[name]))
     trace = jax.make_jaxpr(function)(matrices).jaxpr
-    assert lapack.without_batches(trace) is not trace
+    assert lapack.unbatch_lapack_calls(trace) is not trace
     found, expected = Program(function)(matrices), jax.jit(function)(matrices)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6)

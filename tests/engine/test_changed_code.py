@@ -16,8 +16,8 @@ from support import SMALL, line
 
 import moga_jax as moga
 from moga_jax import engine
-from moga_jax.backend.reuse import Program
-from moga_jax.backend.traces import fingerprint
+from moga_jax.backend.jaxprs import compute_fingerprint
+from moga_jax.backend.program_cache import Program
 from moga_jax.engine import generation
 
 NONE = SMALL.replace(max_generations=0)
@@ -230,7 +230,7 @@ def test_fingerprints_tell_near_twins_apart():
     ]
     one = np.float32(1)
     first, again = (
-        [fingerprint(jax.make_jaxpr(lambda *a, f=f: f(*a))(one, one)) for f in functions]
+        [compute_fingerprint(jax.make_jaxpr(lambda *a, f=f: f(*a))(one, one)) for f in functions]
         for _ in range(2)
     )
     assert first == again and len(set(first)) == len(functions)

@@ -6,7 +6,7 @@ import pytest
 from support import SMALL, compilations, output, python
 
 import moga_jax as moga
-from moga_jax.backend import reuse
+from moga_jax.backend import program_cache
 
 KEY = jax.random.key(0)
 
@@ -58,11 +58,11 @@ def test_the_same_function_written_again_does_not_compile():
 
 
 def test_old_programs_are_let_go(monkeypatch):
-    monkeypatch.setattr(reuse, "_kept", collections.OrderedDict())
-    monkeypatch.setattr(reuse, "_MOST_KEPT", 3)
+    monkeypatch.setattr(program_cache, "_cache", collections.OrderedDict())
+    monkeypatch.setattr(program_cache, "_CACHE_SIZE", 3)
     for n in range(6):
-        assert reuse.Program(lambda x, n=n: x + n)(1) == 1 + n
-    assert len(reuse._kept) == 3
+        assert program_cache.Program(lambda x, n=n: x + n)(1) == 1 + n
+    assert len(program_cache._cache) == 3
 
 
 CACHED = """

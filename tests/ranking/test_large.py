@@ -79,7 +79,7 @@ def test_the_sorted_form_lowers_for_accelerators():
 
 
 def test_what_cannot_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(machine, "memory", lambda: 4e9)
+    monkeypatch.setattr(machine, "find_memory_limit", lambda: 4e9)
     fun, million = Recorder(), moga.Options(population_size=10**6)
     with pytest.raises(
         ValueError, match=r"about 28\.\d GB .* there is 3.6 GB. Lower population_size"

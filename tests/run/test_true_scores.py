@@ -141,7 +141,7 @@ def test_merged_noisy_runs_are_not_flattered():
 def test_sums_by_group_without_a_scatter(monkeypatch):
     rng = np.random.default_rng(0)
     values, groups = rng.random((13, 2), np.float32), rng.integers(0, 7, 13, np.int32)
-    monkeypatch.setattr(xla, "platform", lambda: "gpu")
+    monkeypatch.setattr(xla, "get_platform", lambda: "gpu")
     add = jax.jit(lambda *arrays: xla.sum_by_group(*arrays, 9))
     assert "scatter-add" not in str(add.trace(values, groups).jaxpr)
     np.testing.assert_allclose(add(values, groups), np.eye(9)[groups].T @ values, rtol=1e-6)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.algorithms.adaptive.memory import Memory
-from moga_jax.backend import PerMember, total
+from moga_jax.backend import PerMember, sum_vector
 from moga_jax.kernels import credit
 from moga_jax.model import Settings, State
 
@@ -55,7 +55,7 @@ def _is_stalled(options: Settings, state: State) -> Array:
 def is_filled(options: Settings, state: State) -> Array:
     """Whether the front has half of the members that it may have."""
     size = len(state.x)
-    return 2 * total(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
+    return 2 * sum_vector(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
 
 
 def credited(shown: dict[str, Array], gained: Array) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from moga_jax import engine
 from moga_jax.algorithms.adaptive import second, shares, walkers
 from moga_jax.algorithms.adaptive.memory import Memory
-from moga_jax.backend import Key, Numbers, PerMember, Points, take
+from moga_jax.backend import AnyArray, Key, PerMember, Points, take
 from moga_jax.constraints import repair
 from moga_jax.engine import Parents
 from moga_jax.kernels import differential, draws
@@ -24,8 +24,8 @@ class Mating(NamedTuple):
     breeders: Members  # the population, and then the second one
     parents: Parents
     kinds: PerMember
-    first_row: Numbers  # of each child's own population
-    members: Numbers  # and their number
+    first_row: AnyArray  # of each child's own population
+    members: AnyArray  # and their number
 
 
 def is_crossed(kinds: PerMember) -> PerMember:
@@ -44,8 +44,8 @@ def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) 
         for_ends |= pair[::-1] < min(_FOR_EACH_END * m, _MOST_FOR_ENDS * theirs[pair].sum())
     parents = Parents(*(jnp.where(filled & for_ends, pair % m, rows) for rows in parents))
     breeders = Members.of(state)
-    count: Numbers = np.full(size, size, np.int32)
-    first_row: Numbers = np.where(theirs, size, 0).astype(np.int32)
+    count: AnyArray = np.full(size, size, np.int32)
+    first_row: AnyArray = np.where(theirs, size, 0).astype(np.int32)
     if theirs.any():
         breeders = engine.merge(state, state.memory.relaxed.members)
     if theirs.any() and problem.space.permutations:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, Objectives, PerMember
+from moga_jax.backend import AnyArray, Key, Objectives, PerMember
 from moga_jax.kernels import draws
 
 _DIRECTIONS = 256
@@ -46,7 +46,7 @@ def _extent(f: Objectives) -> tuple[Array, Array]:
     return least, jnp.nanmax(jnp.where(is_outlier[:, None], np.nan, f), 0)
 
 
-def best(key: Key, front: Objectives, prospects: Prospects, count: int, pending: Numbers) -> Array:
+def best(key: Key, front: Objectives, prospects: Prospects, count: int, pending: AnyArray) -> Array:
     """The rows of `count` candidates, each the best given those before it and those that are
     `pending`. Rows of `front` that are NaN do not count."""
     samples, expected, log_chance, likely, doubt = prospects

@@ -10,7 +10,7 @@ from moga_jax import engine
 from moga_jax.algorithms.surrogate import models, promise, search
 from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import KEPT, Observations
-from moga_jax.backend import Key, Numbers, Objectives, PerMember, Points, take
+from moga_jax.backend import AnyArray, Key, Objectives, PerMember, Points, take
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.evaluation.workers import pool
 from moga_jax.kernels import draws
@@ -93,7 +93,7 @@ def _propose(problem: Problem, options: Settings, state: State[Observations], ke
     search_key, sample_key, choice_key = draws.streams(key, 3)
     fitted, front = models.fitted(problem, state, state.memory), _front(problem.space, state)
     x, is_new = search.candidates(problem, options, state, fitted, search_key)
-    is_pending: Numbers = np.zeros(len(x), bool)
+    is_pending: AnyArray = np.zeros(len(x), bool)
     if state.pending is not None:  # they count as chosen already
         is_new &= places_in(state.pending, x) >= len(state.pending)
         there = ~jnp.isnan(state.pending).any(1)

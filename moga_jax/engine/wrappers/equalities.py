@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import operators
-from moga_jax.backend import Key, Numbers, Points
+from moga_jax.backend import AnyArray, Key, Points
 from moga_jax.constraints import equalities
 from moga_jax.engine.rules import Rules
 from moga_jax.evaluation.evaluator import Evaluator
@@ -108,7 +108,7 @@ def is_review(state: State) -> Array:
     return (state.generation > 0) & (state.generation % equalities.REVIEW_INTERVAL == 0)
 
 
-def rescaled(options: Settings, state: State, terms: Numbers, xp: ModuleType = jnp) -> State:
+def rescaled(options: Settings, state: State, terms: AnyArray, xp: ModuleType = jnp) -> State:
     """The state with a scale that suits the `terms`. A front that met another tolerance is no
     measure of progress."""
     assert state.eq_scale is not None
@@ -137,7 +137,7 @@ def _term_size(problem: Problem, state: State) -> Array:
     """`equalities.term_size` in the population, or NaN in a generation in which it is not due."""
     problem, x = lax.stop_gradient((problem, state.x))
 
-    def measure() -> Numbers:
+    def measure() -> AnyArray:
         span, sample = equalities.span_for(problem.space, x), x[equalities.reviewed_rows(len(x))]
         return equalities.term_size(
             sample, *slopes.linearised(problem, span, jnp.asarray(sample)), span

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax.backend import Numbers, PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.engine import scoring
 from moga_jax.engine.rules import Rules
 from moga_jax.engine.survival import merge
@@ -44,7 +44,7 @@ def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:
         same = places_in(*(jnp.concatenate([side.x, side.f], 1) for side in (before, after)))
         rows = jnp.where(same < len(before.x), same, rows)
 
-    def follow(told: Numbers, kept: Numbers) -> Array:
+    def follow(told: AnyArray, kept: AnyArray) -> Array:
         return jnp.concatenate([told, kept]).at[rows].get(mode="fill")
 
     return new._replace(aux=jax.tree.map(follow, aux, old.aux))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, Numbers, PerMember, Points, PyTree, take
+from moga_jax.backend import AnyArray, Key, PerMember, Points, PyTree, take
 from moga_jax.engine import rescoring, scoring, survival
 from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS, values_of, with_values
 from moga_jax.engine.rules import Rules
@@ -118,7 +118,7 @@ def _averaged(state: State, children: Members) -> tuple[State, Members, PerMembe
         *lax.stop_gradient((everyone.x, values_of(everyone))), samples
     )
 
-    def updated(part: PyTree, rows: Numbers | None = None) -> PyTree:
+    def updated(part: PyTree, rows: AnyArray | None = None) -> PyTree:
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (

@@ -21,7 +21,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, context
+from moga_jax.backend import UserFunction, context
 from moga_jax.evaluation.workers import modules, tasks
 from moga_jax.evaluation.workers.modules import Path
 
@@ -42,7 +42,9 @@ class Shipment:
     """A function that is pickled at most once for many parcels. With `watch`, each report says
     whether its copy changed. `prepare` is the pickle of what a worker calls first."""
 
-    def __init__(self, function: Function, settings: context.Switches, watch: bool = False) -> None:
+    def __init__(
+        self, function: UserFunction, settings: context.JaxConfig, watch: bool = False
+    ) -> None:
         self.function, self.settings, self.watch = function, settings, watch
         self.prepare = pickle.dumps(tuple)
         self.fault: TypeError | None = None  # which an executor may hide in an error of its own
@@ -77,7 +79,7 @@ class Parcel:
         return self._deadline - time.perf_counter() + time.time()
 
     def __call__(self) -> Report:
-        with context.applied(self.shipment.settings):
+        with context.apply_config(self.shipment.settings):
             outcomes = tasks.call_each(self.shipment.function, self._items, self._shared_deadline())
         return Report(outcomes, tasks.identify())
 
@@ -88,7 +90,7 @@ class Parcel:
         how = sent.settings, self._shared_deadline(), sent.watch
         return sent.dump(functools.partial(tasks.run, pickles, *how))
 
-    def __reduce__(self) -> tuple[Function, tuple[bytes]]:
+    def __reduce__(self) -> tuple[UserFunction, tuple[bytes]]:
         return pickle.loads, (self.dump(),)
 
 
@@ -98,7 +100,7 @@ class Pickled(bytes):
     def __call__(self) -> object:
         return pickle.loads(self)()
 
-    def __reduce__(self) -> tuple[Function, tuple[bytes]]:
+    def __reduce__(self) -> tuple[UserFunction, tuple[bytes]]:
         return pickle.loads, (bytes(self),)
 
 
@@ -161,7 +163,7 @@ def _digest_afresh(arguments: tuple[bytes, list[str]]) -> dict[Path, bytes]:
     return dict(pickle.loads(done.stdout)) if done.stdout else {}
 
 
-def holds_a_generator(function: Function) -> bool:
+def holds_a_generator(function: UserFunction) -> bool:
     """Whether the copy of `function` that a worker gets has a random number generator in it."""
     found = False
 

@@ -13,7 +13,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecu
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
-from moga_jax.backend import Function, PyTree, context, machine
+from moga_jax.backend import PyTree, UserFunction, context, machine, threads
 from moga_jax.evaluation.workers import guard, parcels, tasks
 from moga_jax.evaluation.workers.parcels import Parcel, Pickled, Report, Shipment
 from moga_jax.model import Problem, limits, validation
@@ -43,9 +43,9 @@ def count(parallel: bool | int | Executor) -> int:
         # There may be no default client, or it may have closed, which the next task will report.
         with contextlib.suppress(ValueError, AttributeError, OSError):
             threads = sys.modules["distributed"].Client.current().nthreads()
-            return sum(threads.values()) or machine.cores()
+            return sum(threads.values()) or machine.count_cores()
     if isinstance(parallel, Executor) or parallel is True:
-        return machine.cores()
+        return machine.count_cores()
     return max(int(parallel), 1)
 
 
@@ -85,13 +85,13 @@ def of_the_call() -> Iterator["Workers"]:
     if (workers := _active.get()) is not None:
         yield workers
         return
-    with context.holding(_active, workers := Workers()), contextlib.closing(workers):
+    with context.set_temporarily(_active, workers := Workers()), contextlib.closing(workers):
         yield workers
 
 
 def apart() -> contextlib.AbstractContextManager[None]:
     """The context for a function in the caller's thread, whose own calls get other workers."""
-    return context.holding(_active, None)
+    return context.set_temporarily(_active, None)
 
 
 class Workers:
@@ -100,7 +100,7 @@ class Workers:
     def __init__(self) -> None:
         self._pool: pebble.ProcessPool | None = None
         self._kind: tuple[object, ...] = ()
-        self._prepare: dict[Function, bytes] = {}  # by `Problem.fun`
+        self._prepare: dict[UserFunction, bytes] = {}  # by `Problem.fun`
 
     def close(self) -> None:
         if (pool := self._pool) is not None:
@@ -108,9 +108,11 @@ class Workers:
             pool.stop()
             pool.join()
 
-    def ship(self, problem: Problem, function: Function) -> Shipment:
+    def ship(self, problem: Problem, function: UserFunction) -> Shipment:
         """Make one of the problem's functions ready for its workers, and start those."""
-        shipment = Shipment(function, context.portable(), watch=problem.fun not in self._prepare)
+        shipment = Shipment(
+            function, context.read_portable_config(), watch=problem.fun not in self._prepare
+        )
         if not isinstance(problem.parallel, Executor):
             self._start(problem, shipment)
         if shipment.watch:
@@ -154,7 +156,7 @@ class Workers:
 
     def wait(self, problem: Problem, futures: Collection[Future[PyTree]]) -> None:
         """Wait until one of the futures is done."""
-        while not context.any_finishes(futures, _PING_SECONDS):
+        while not threads.wait_for_any(futures, _PING_SECONDS):
             # A cluster that has closed may never answer, but it refuses new work.
             if isinstance(problem.parallel, Executor) and _is_dask(problem.parallel):
                 problem.parallel.submit(int).cancel()

@@ -36,7 +36,7 @@ def uses_cuda() -> bool:
 
 def graph_options() -> dict[str, object] | None:
     """Give the compiler options that put a whole loop into one CUDA graph, where that is chosen."""
-    return ONE_GRAPH if uses_cuda() and xla.platform() != "cpu" else None
+    return ONE_GRAPH if uses_cuda() and xla.get_platform() != "cpu" else None
 
 
 def is_loaded(source: Source) -> bool:
@@ -91,7 +91,7 @@ def _try_out() -> None:
         return lax.while_loop(lambda counts: counts[0][0] < 9, add, [jnp.zeros(2, np.int32)] * 2)
 
     f = np.array([[[0], [np.nan], [0]], [[np.nan], [np.nan], [1]]], np.float32)
-    with jax.default_device(device), context.for_the_driver(), jax.disable_jit(False):
+    with jax.default_device(device), context.configure_for_driver(), jax.disable_jit(False):
         program = jax.jit(add_up, compiler_options=ONE_GRAPH)
         found = [np.array(program(f)).tolist() for _ in range(2)]
     if found != [[[9, 9], [3, 6]]] * 2:

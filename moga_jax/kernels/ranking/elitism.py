@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import put, take, total
+from moga_jax.backend import put, sum_vector, take
 
 
 def first_rank_cap(fraction: Array, size: int) -> Array:
@@ -28,9 +28,9 @@ def places(
     `end` is, for each member, the number of usable members of its rank or better.
     """
     # Every array here is a running total over ranks 0, 1, 2, ...
-    ranks, available = lax.iota(np.int32, len(rank) + 1), total(usable)
+    ranks, available = lax.iota(np.int32, len(rank) + 1), sum_vector(usable)
     supply = put(jnp.where(ranks == 0, 0, available), jnp.where(usable, rank, len(ranks)), end)
-    worst = total(supply < available)
+    worst = sum_vector(supply < available)
 
     cap = first_rank_cap(fraction, size)
     log_ratio = jnp.clip(jnp.log1p(-fraction), -80, -1e-30)

@@ -90,7 +90,9 @@ def _peeled(
         return ranks, front + 1, pairs.as_set((ranks > front) & counted)
 
     start = (feasible.astype(np.int32), jnp.int32(1), candidates)
-    return xla.loop(lambda c: pairs.size_of(c[2]) > spare, peel, start, pairs.PEELS_AT_ONCE)[0]
+    return xla.run_unrolled_loop(
+        lambda c: pairs.size_of(c[2]) > spare, peel, start, pairs.PEELS_AT_ONCE
+    )[0]
 
 
 def _levels(pairs: Pairs, infeasibility: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import take, total
+from moga_jax.backend import sum_vector, take
 from moga_jax.kernels.ranking import ordered
 
 # For the members that are still there: (2, members) squared distances, and indices.
@@ -79,7 +79,7 @@ def in_strips(points: Array, shifted: bool = False) -> Search:
     padding = -size % _BLOCK
 
     def search(alive: Array) -> tuple[Array, Array]:
-        count = total(alive)
+        count = sum_vector(alive)
         axis = points[jnp.argmax(jnp.var(points, 1, where=alive[None]))]
         axis = jnp.where(alive, axis, np.inf)
         order = ordered.argsort(axis)

@@ -8,7 +8,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import Numbers, Objectives, PerMember
+from moga_jax.backend import AnyArray, Objectives, PerMember
 from moga_jax.kernels.ranking import scale
 
 _ROUNDINGS, _ROUNDINGS_OF_THE_RANGE = 4, 16
@@ -17,7 +17,7 @@ _FARTHEST = 100.0  # ranges from the front, beyond which the charge grows no mor
 _TINY = 1e-4  # of an objective's greatest value
 
 
-def discounted(f: Objectives, front: PerMember, goes_negative: Numbers) -> Objectives:
+def discounted(f: Objectives, front: PerMember, goes_negative: AnyArray) -> Objectives:
     """Take the rounding noise out of `f`. No point comes to dominate one that dominated it.
 
     In float32, r cos(pi / 2) is -4e-8 r, so a point on that bound gains in one objective by getting

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Objectives
+from moga_jax.backend import AnyArray, Objectives
 from moga_jax.kernels.native import Shape, kernel
 
 _FAR, _NEAR = 50, 3  # inner ranges
@@ -25,16 +25,16 @@ _GAP = 0.1  # the same for an end that counts as infinite
 class Ranges(NamedTuple):
     """Half of four values of each objective, (m,) each. No difference of halves overflows."""
 
-    least: Numbers
-    low: Numbers  # the usual range
-    high: Numbers
-    greatest: Numbers
+    least: AnyArray
+    low: AnyArray  # the usual range
+    high: AnyArray
+    greatest: AnyArray
 
-    def width(self) -> Numbers:
+    def width(self) -> AnyArray:
         """Of the usual range, in the objective's own unit. NaN where no value is finite."""
         return 2 * (self.high - self.low)
 
-    def has_outlier(self) -> Numbers:
+    def has_outlier(self) -> AnyArray:
         return (self.least < self.low) | (self.high < self.greatest)
 
 
@@ -48,7 +48,7 @@ def whole_ranges(f: Objectives) -> Ranges:
     return Ranges(low, low, high, high)
 
 
-def find_ranges(f: Numbers, xp: ModuleType = jnp) -> Ranges:
+def find_ranges(f: AnyArray, xp: ModuleType = jnp) -> Ranges:
     """Find the ranges of the finite values in each column of `f`, in JAX or in NumPy."""
     known = xp.isfinite(f)
     ordered, count = xp.sort(xp.where(known, f / 2, np.inf), 0), known.sum(0, dtype=np.int32)
@@ -58,7 +58,7 @@ def find_ranges(f: Numbers, xp: ModuleType = jnp) -> Ranges:
     least, lower, upper, greatest = found
     inner = xp.where(upper > lower, upper - lower, np.inf)
 
-    def cut(values: Numbers, quantile: Numbers, end: Numbers) -> tuple[Numbers, Numbers]:
+    def cut(values: AnyArray, quantile: AnyArray, end: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Find the upper ends of the usual and of the whole range."""
         rest = xp.where(values < end[None], values, -np.inf).max(0)
         is_far = end - quantile > _FAR * inner

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Numbers, Objectives, PerMember, Points, Scalar, put, take, total
+from moga_jax.backend import AnyArray, Objectives, PerMember, Points, Scalar, put, sum_vector, take
 from moga_jax.kernels.cuda import source
 from moga_jax.kernels.native import Shape, kernel
 from moga_jax.kernels.ranking import crowding, elitism, fronts, rounding, thinning
@@ -34,8 +34,8 @@ class Thinning(NamedTuple):
 class Past(NamedTuple):
     """What tells rounding noise from a gain."""
 
-    ranks: Numbers  # of the pool's last rows, which are the members so far
-    goes_negative: Numbers  # as in `Stall`
+    ranks: AnyArray  # of the pool's last rows, which are the members so far
+    goes_negative: AnyArray  # as in `Stall`
 
 
 class Pool(NamedTuple):
@@ -107,7 +107,7 @@ def truncate(pool: Pool, ranked: Fronts, distance: PerMember, by_volume: bool = 
     pairs, size, count = pool.pairs, pool.size, len(pool.f)
     ranks, usable, feasible, values, groups, start, end, place = ranked
     first, limit = lax.cond(
-        (pool.fraction < 1) & (total(usable) > size),
+        (pool.fraction < 1) & (sum_vector(usable) > size),
         lambda: elitism.places(ranks, end, usable, size, pool.fraction),
         lambda: (start, jnp.minimum(end, size)),
     )
@@ -164,12 +164,12 @@ class Criteria(NamedTuple):
     """What a pool is judged by. `Pool` explains the fields."""
 
     f: Objectives
-    violation: Numbers | None = None
-    space: Numbers | None = None
-    measured: Numbers | None = None
+    violation: AnyArray | None = None
+    space: AnyArray | None = None
+    measured: AnyArray | None = None
     fraction: Scalar = 1
-    old_ranks: Numbers | None = None  # these two are `Past`
-    goes_negative: Numbers | None = None
+    old_ranks: AnyArray | None = None  # these two are `Past`
+    goes_negative: AnyArray | None = None
 
 
 class Chosen(NamedTuple):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import PyTree, put, take, total, xla
+from moga_jax.backend import PyTree, put, sum_vector, take, xla
 from moga_jax.kernels.ranking import nearest, ordered, scale
 from moga_jax.kernels.ranking.fronts import Pairs
 
@@ -56,16 +56,16 @@ def thin(
         reach = excess
         if look_ahead:
             wide = excess + (3 * excess >> 2) + 1
-            reach = jnp.where(total(tightest & (place < wide)) <= excess, wide, excess)
+            reach = jnp.where(sum_vector(tightest & (place < wide)) <= excess, wide, excess)
         drop = tightest & (place < reach)
-        dropped = total(drop)
+        dropped = sum_vector(drop)
         excess = jnp.where(dropped > 0, excess - dropped, 0)
         if len(alive) > 2 * _MOST_ROUNDS:
             excess, rounds = jnp.where(rounds < _MOST_ROUNDS, excess, 0), rounds + 1
         return memory, alive & ~drop, excess, room, rounds
 
     start = (memory, members, excess, distance, np.int32(1))
-    _, alive, _, room, _ = xla.loop(lambda c: c[2] > 0, one_round, start, at_once)
+    _, alive, _, room, _ = xla.run_unrolled_loop(lambda c: c[2] > 0, one_round, start, at_once)
     return jnp.where(alive, room, jnp.where(members, -1, distance))
 
 

@@ -12,7 +12,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from moga_jax.backend import PyTree, context
+from moga_jax.backend import PyTree, threads
 from moga_jax.engine import features
 from moga_jax.evaluation.host import Call, HostEvaluator
 from moga_jax.evaluation.log import Entry, Position
@@ -153,7 +153,7 @@ class AsynchronousGroup(HostGroup):
             outcome = work()
             return lambda: then(outcome)
 
-        self._job = context.started(job)
+        self._job = threads.start_thread(job)
 
     def _propose(self) -> None:
         state, options, started = self._state, self.task.options, time.perf_counter()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.task import Task
@@ -50,7 +50,7 @@ Callback = Callable[[Progress], object]
 
 
 def _parents(
-    algorithm: Factory, problem: Problem, options: Settings, state: State, key: Numbers
+    algorithm: Factory, problem: Problem, options: Settings, state: State, key: AnyArray
 ) -> Array:
     # Selection is a pure function of the key, so a step need not store its choice.
     return algorithm(problem, options).parents(state, draws.fold_in(key, state.generation + 1))

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moga_jax.backend import PyTree, machine
-from moga_jax.backend.xla import platform
+from moga_jax.backend.xla import get_platform
 from moga_jax.engine.task import Task
 from moga_jax.run.driver import memory
 
@@ -63,7 +63,7 @@ def placement(task: Task, runs: int, own_data: bool = False) -> Placement:
     # A device that the user has chosen is the only one used.
     chosen = jax.config.jax_default_device is not None
     devices = [] if chosen else jax.local_devices()[:runs]
-    if platform() == "cpu":
+    if get_platform() == "cpu":
         devices = devices[: memory.runs_at_once(task)]
     mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
     each = min(
@@ -74,7 +74,7 @@ def placement(task: Task, runs: int, own_data: bool = False) -> Placement:
 
 def runs_per_device(task: Task, runs: int) -> int:
     """How many of a device's `runs` advance together under vmap."""
-    if platform() == "cpu":
+    if get_platform() == "cpu":
         return 1
     size = task.options.population_size
     most = _GROUP_ENTRIES // (2 * size * max(2 * size, 8 * task.problem.n_var))
@@ -88,6 +88,6 @@ def _power_of_two(most: int) -> int:
 
 def threads(task: Task, placement: Placement) -> int:
     """How many groups are under way at once."""
-    if platform() != "cpu":
+    if get_platform() != "cpu":
         return 1
-    return max(1, min(machine.cores(), memory.runs_at_once(task)) // placement.width)
+    return max(1, min(machine.count_cores(), memory.runs_at_once(task)) // placement.width)

@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from moga_jax.backend import Function, PyTree, context
-from moga_jax.backend.reuse import Program, Ready
+from moga_jax.backend import PyTree, UserFunction, threads
+from moga_jax.backend.program_cache import Executable, Program
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.wrappers.local_search import ends_by_descent
 from moga_jax.model import INT_MAX, Problem, Settings, State
@@ -32,7 +32,7 @@ _refining = threading.Lock()
 
 
 def _across_runs(
-    function: Function,
+    function: UserFunction,
     placement: Placement,
     tree: PyTree,
     algorithm: Factory,
@@ -191,7 +191,7 @@ class Group:
         rows = zip(*(leaf[: len(self.runs)] for leaf in leaves), strict=True)
         return [jax.tree.unflatten(structure, row) for row in rows]
 
-    def _program(self, function: Function) -> Program:
+    def _program(self, function: UserFunction) -> Program:
         task = self.task
         bound: tuple[PyTree, ...] = (function,)
         if self._width > 1:
@@ -202,23 +202,23 @@ class Group:
         first, second = self._inputs
         return (first if self._width == 1 else (first, self._fewest)), second
 
-    def lowered(self, function: Function, *args: PyTree) -> jax.stages.Lowered:
+    def lowered(self, function: UserFunction, *args: PyTree) -> jax.stages.Lowered:
         return self._program(function).jitted.lower(*self._leading(), *args)
 
-    def _traced(self, function: Function, *args: PyTree) -> Ready | Function:
-        def trace() -> Ready | Function:
+    def _traced(self, function: UserFunction, *args: PyTree) -> Executable | UserFunction:
+        def trace() -> Executable | UserFunction:
             known = self.task.signature if self._width == 1 else None
             types = map(np.shape, jax.tree.leaves(args))
             signature = known and (function, known, jax.tree.structure(args), *types)
-            return self._program(function).ready(*self._leading(), *args, signature=signature)
+            return self._program(function).prepare(*self._leading(), *args, signature=signature)
 
         return self.task.programs.remember((function, self._kind()), trace)
 
-    def _call(self, function: Function, *args: PyTree) -> PyTree:
+    def _call(self, function: UserFunction, *args: PyTree) -> PyTree:
         call = functools.partial(self._traced(function, *args), *self._leading(), *args)
         if not self.task.finishes:
             return call()
-        return context.interruptibly(lambda: jax.block_until_ready(call()))
+        return threads.call_interruptibly(lambda: jax.block_until_ready(call()))
 
     def _kind(self) -> tuple[object, ...]:
         return "group", self.task.shape, self._placement
@@ -231,7 +231,7 @@ class Group:
         return self.task.programs.remember(self._kind(), self._compile)
 
     def _compile(self) -> State | None:
-        if isinstance(prepare := self._traced(steps.prepare, self._keys), Ready):
+        if isinstance(prepare := self._traced(steps.prepare, self._keys), Executable):
             shapes = prepare.shapes
         else:
             shapes = jax.eval_shape(prepare, *self._leading(), self._keys)
@@ -241,13 +241,13 @@ class Group:
             self._call(steps.prepare, self._keys)
             if self.task.finishes:
                 finish = self._traced(steps.finish, self._placed(state))
-                if isinstance(finish, Ready):
+                if isinstance(finish, Executable):
                     finish.compile(*self._leading(), self._placed(state))
             if last_search.is_refined(self.task):
                 last_search.compile_ahead(self.task)
 
         # The loop keeps one core busy, so another compiles the rest meanwhile.
-        rest = context.started(start_and_finish)
+        rest = threads.start_thread(start_and_finish)
         self._breed_until(state, [-1])
         rest.result()
         return state

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from moga_jax.backend import Function, Numbers, PyTree, context
+from moga_jax.backend import AnyArray, PyTree, UserFunction, threads
 from moga_jax.engine import blank, features, scoring
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.wrappers import equalities
@@ -47,7 +47,7 @@ class HostGroup(Group):
         self._constraints: Scores | None = None  # what `ineq` and `eq` give at the logged trials
         self._trials: Answer | None = None
         self._ready: dict[tuple[object, ...], Callable[..., PyTree]] = {}
-        self._asked: Numbers | None = None
+        self._asked: AnyArray | None = None
         self._advanced = 0  # generations, of which the first two compile
 
     def _compile(self) -> State | None:
@@ -209,17 +209,17 @@ class HostGroup(Group):
         )
         return [evaluator.export(new)], not evaluator.skipped
 
-    def _needs_python(self, function: Function) -> bool:
+    def _needs_python(self, function: UserFunction) -> bool:
         return needs_python(self.task.problem, self.task.options, *steps.OPERATORS_OF[function])
 
-    def _call(self, function: Function, *args: PyTree) -> PyTree:
+    def _call(self, function: UserFunction, *args: PyTree) -> PyTree:
         compiles = (self._advanced < 2 or function is steps.finish) and not self._needs_python(
             function
         )
         with self.watch.paused() if compiles else contextlib.nullcontext():
             return self._call_now(function, *args)
 
-    def _call_now(self, function: Function, *args: PyTree) -> PyTree:
+    def _call_now(self, function: UserFunction, *args: PyTree) -> PyTree:
         task, (problem, options) = self.task, self._inputs
         if self._needs_python(function):
             with task.programs.active(), self._evaluator.active():
@@ -230,8 +230,8 @@ class HostGroup(Group):
         shapes = (np.shape(part.f if isinstance(part, State) else part) for part in args[:2])
         if (key := (function, options.strays is None, *shapes)) in self._ready:
             return self._ready[key](problem, options, *args)
-        self._ready[key] = self._program(function).ready(problem, options, *args)
-        return context.interruptibly(lambda: self._ready[key](problem, options, *args))
+        self._ready[key] = self._program(function).prepare(problem, options, *args)
+        return threads.call_interruptibly(lambda: self._ready[key](problem, options, *args))
 
 
 def with_counts(state: State, told: Answer, evaluations: int, failures: int) -> State:

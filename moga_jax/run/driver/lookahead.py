@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from moga_jax.backend import Numbers
+from moga_jax.backend import AnyArray
 from moga_jax.model import State
 from moga_jax.results import log
 from moga_jax.results.runs import Chunk
@@ -52,7 +52,7 @@ class LookaheadGroup(Group):
         return self._call(steps.breed_by_stages, self._keys, state, padded)
 
 
-def _to_host(array: jax.Array) -> Numbers:
+def _to_host(array: jax.Array) -> AnyArray:
     """Give a device array as a NumPy one. This is quicker than `jax.device_get`, which only an
     array of random keys needs."""
     return np.asarray(array) if isinstance(array.dtype, np.dtype) else jax.device_get(array)

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import jax
 
-from moga_jax.backend import context
+from moga_jax.backend import threads
 from moga_jax.model import Status
 from moga_jax.results.result import Result
 from moga_jax.results.runs import Chunk, Run
@@ -42,7 +42,7 @@ class Driver:
         self.halt = threading.Event()
         self._closed = False  # a thread that was left behind may change nothing more
         self._pace = Pace(min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf))
-        self.caller = context.HomeThread(self.halt)  # a callback may draw, or hold a connection
+        self.caller = threads.CallerThread(self.halt)  # a callback may draw, or hold a connection
         # One run alone would not earn back the time that this takes to compile.
         self._looks_ahead = is_batch and callback is not None
 
@@ -116,7 +116,7 @@ class Driver:
         group = (in_python if task.in_python else compiled)(runs, placement, watch)
         if not group.is_compiled():
             with self.bar.compiling():
-                context.interruptibly(group.compile)
+                threads.call_interruptibly(group.compile)
         return group
 
     @contextlib.contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import jax
 
 from moga_jax.backend import machine
-from moga_jax.backend.xla import platform
+from moga_jax.backend.xla import get_platform
 from moga_jax.engine.algorithm import workspace_of
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
@@ -22,8 +22,8 @@ _LIBRARIES = 400e6  # JAX, its compiler and one program
 def _of_device() -> float:
     chosen = jax.config.jax_default_device
     device = chosen if not isinstance(chosen, str | None) else jax.local_devices(backend=chosen)[0]
-    stats = None if platform() == "cpu" else device.memory_stats()
-    return (stats or {}).get("bytes_limit", machine.memory() - _LIBRARIES)
+    stats = None if get_platform() == "cpu" else device.memory_stats()
+    return (stats or {}).get("bytes_limit", machine.find_memory_limit() - _LIBRARIES)
 
 
 def _members(task: Task) -> int:
@@ -41,7 +41,7 @@ def for_a_run(task: Task) -> float:
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
     slopes, pool = values * n * (options.local_search is not None), 2 * _largest(task)
     numbers = 6 * task.aux_width + linear * (n + 3 * linear)
-    if platform() == "cpu" and native.chosen():
+    if get_platform() == "cpu" and native.chosen():
         numbers, pairs = numbers + 14 * n + 12 * values + 120 + 4 * slopes, 0.0
     elif pool <= MOST_FOR_BITS:
         numbers += 7 * n + 8 * values + 40 + 2 * slopes
@@ -121,12 +121,16 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
         )
     # A checkpoint holds each run's last state beside its result.
     results = sum(for_a_result(task) * runs[task] for task in tasks) * (2 if checkpoint else 1)
-    if results + _LIBRARIES + (working if platform() == "cpu" else 0) > machine.memory():
+    if (
+        results + _LIBRARIES + (working if get_platform() == "cpu" else 0)
+        > machine.find_memory_limit()
+    ):
         recorded = any(task.keeps or task.options.record_every is not None for task in tasks)
         raise ValueError(
             f"{sum(runs.values()):,} runs and their results need about "
             f"{gigabytes(results + working + _LIBRARIES)} of memory, but there is "
-            f"{gigabytes(machine.memory())}. Pass fewer seeds at a time, or lower population_size."
+            f"{gigabytes(machine.find_memory_limit())}. Pass fewer seeds at a time, or lower "
+            f"population_size."
             + " keep_evaluations and record_every take memory for each generation."
             * recorded
         )

@@ -15,7 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from moga_jax.backend import context
+from moga_jax.backend import threads
 from moga_jax.model import validation
 from moga_jax.results.result import Result
 from moga_jax.storage import files, identity, rows
@@ -85,7 +85,7 @@ def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
 
 def _exchange(data: bytes) -> list[bytes]:
     """Send `data`, and wait for what each process passed to the same call."""
-    return next(context.finished([_send(data)])).result()
+    return threads.wait_for(_send(data))
 
 
 def _send(data: bytes) -> Future[list[bytes]]:

@@ -3,7 +3,7 @@
 import concurrent.futures
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
-from moga_jax.backend import context, machine
+from moga_jax.backend import machine, threads
 from moga_jax.evaluation.programs import precision
 from moga_jax.results.result import no_result
 from moga_jax.results.runs import Run
@@ -70,11 +70,11 @@ def _on_threads(
 
     workers, ahead, waiting = [], iter(firsts[1:]), iter(parallel)
     try:
-        for _ in range(min(len(firsts) - 1, max(machine.cores() - 1, 1))):
-            context.started(lambda: work(ahead, compile_ahead))
+        for _ in range(min(len(firsts) - 1, max(machine.count_cores() - 1, 1))):
+            threads.start_thread(lambda: work(ahead, compile_ahead))
         counts = (devices.threads(runs[0].task, placement) for runs, placement in firsts)
         for _ in range(min([len(parallel), *counts])):
-            workers.append(context.started(lambda: work(waiting, driver.drive)))
+            workers.append(threads.start_thread(lambda: work(waiting, driver.drive)))
         driver.caller.serve(workers, driver.bar.refresh)
         work(iter(serial), driver.drive)
     except BaseException:

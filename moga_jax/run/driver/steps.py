@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Function, PyTree, take, total
+from moga_jax.backend import PyTree, UserFunction, sum_vector, take
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
 from moga_jax.kernels import draws
@@ -117,7 +117,9 @@ def wide_chunk(
         return jax.vmap(step)(*inputs, states, going, carry[1])
 
     rings = jax.vmap(lambda own, state: log.blank(join(own)[1], state))(own, states)
-    return lax.while_loop(lambda c: total(_going(c[0], until)) > fewest, breed, (states, rings))
+    return lax.while_loop(
+        lambda c: sum_vector(_going(c[0], until)) > fewest, breed, (states, rings)
+    )
 
 
 def _commit_changes(old: State, new: State, going: Array) -> State:
@@ -130,7 +132,7 @@ def _commit_changes(old: State, new: State, going: Array) -> State:
 
 
 # The operators that each of them calls, any of which may be ordinary Python.
-OPERATORS_OF: dict[Function, tuple[str, ...]] = {
+OPERATORS_OF: dict[UserFunction, tuple[str, ...]] = {
     prepare: (*CREATING, "mutation"),  # which moves a repeated point
     ask: BREEDING,
     tell: SURVIVING,

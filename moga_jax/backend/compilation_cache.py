@@ -1,4 +1,4 @@
-"""The switch for JAX's persistent compilation cache."""
+"""Turning on JAX's persistent compilation cache."""
 
 import contextlib
 import functools
@@ -24,11 +24,12 @@ def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None
     folder that others could write to draws a warning and is not used. JAX's
     `jax_compilation_cache_max_size` limits the size.
     """
-    follow_environment()  # so that it cannot override this later
-    _use(folder)
+    apply_cache_variable()  # so that it cannot override this later
+    _set_folder(folder)
 
 
-def _use(folder: FilePath | None) -> None:
+def _set_folder(folder: FilePath | None) -> None:
+    """Create the cache folder and point JAX at it. None turns the cache off."""
     if folder is not None:
         try:
             folder = Path(folder).expanduser().absolute()
@@ -46,13 +47,13 @@ def _use(folder: FilePath | None) -> None:
 
 
 @functools.cache
-def follow_environment() -> None:
-    """Use the folder in `MOGA_JAX_CACHE`, unless JAX has one already."""
+def apply_cache_variable() -> None:
+    """Turn the cache on in the folder that `MOGA_JAX_CACHE` names, unless JAX already has one."""
     chosen = os.environ.get("MOGA_JAX_CACHE", "").strip()
     if chosen.lower() in ("", "off", "0") or jax.config.jax_compilation_cache_dir:
         return
     # Machines of several kinds may share one folder.
-    kind = hashlib.sha256(str(machine.processor()).encode()).hexdigest()[:12]
+    kind = hashlib.sha256(str(machine.describe_processor()).encode()).hexdigest()[:12]
     try:
         folder = Path(chosen).expanduser()
         for part in (folder, folder / kind):
@@ -60,7 +61,7 @@ def follow_environment() -> None:
         status = (folder / kind).stat()
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             raise PermissionError("it holds machine code, and others may write to it")
-        _use(folder / kind)
+        _set_folder(folder / kind)
     except (OSError, RuntimeError) as error:
         warnings.warn(
             f"MOGA_JAX_CACHE={chosen} is not used: {error}. Name a folder of your own.",

@@ -1,4 +1,4 @@
-"""Reading a trace, by the fields of a jaxpr that `jax.extend.core` documents.
+"""Fingerprinting a jaxpr, through the fields that `jax.extend.core` documents.
 
 The text of the lowered program could not tell two traces apart: it names no callback, and JAX may
 leave large constants out of it. Lowering would also take longer than a whole short run.
@@ -8,36 +8,46 @@ import contextlib
 import hashlib
 import warnings
 from collections.abc import Hashable, Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from moga_jax.backend.aliases import PyTree
 
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
+
 _BY_VALUE = (bool, int, float, complex, str, bytes, type(None), np.dtype)
 
 
 class Fingerprint(NamedTuple):
-    """Equal for traces that compute the same. Their derivatives and maps may differ, since JAX
-    does not trace a custom rule until it needs it."""
+    """A value that is equal for two jaxprs that compute the same.
+
+    Their derivatives and `vmap`s may still differ, since JAX does not trace a custom rule until it
+    needs it.
+    """
 
     digest: bytes  # of the operations, their order, and every number
     objects: tuple[Hashable, ...]  # such as types and callbacks, which compare as Python does
 
 
-def fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None = None) -> Fingerprint | None:
-    """Identify a trace, or warn and give None if this JAX's traces cannot be read.
+def compute_fingerprint(
+    jaxpr: PyTree, mutable: list[np.ndarray] | None = None
+) -> Fingerprint | None:
+    """Fingerprint a jaxpr, or warn and return None if this JAX's jaxprs cannot be read.
 
-    `mutable` gets the trace's arrays. It does not copy NumPy's, so the user may change them.
+    `mutable` collects the jaxpr's constants. JAX does not copy NumPy arrays, so the user may change
+    them.
     """
-    with _reading():
-        return _fingerprint(jaxpr, mutable)
+    with _warn_if_unreadable():
+        return _hash_jaxpr(jaxpr, mutable)
     return None
 
 
 @contextlib.contextmanager
-def _reading() -> Iterator[None]:
+def _warn_if_unreadable() -> Iterator[None]:
+    """Turn an error from an unknown layout of jaxprs into a warning."""
     try:
         yield
     except (AttributeError, TypeError, ValueError) as error:
@@ -49,68 +59,74 @@ def _reading() -> Iterator[None]:
         )
 
 
-def _fingerprint(jaxpr: PyTree, mutable: list[np.ndarray] | None) -> Fingerprint:
-    digest, words, objects = hashlib.sha256(), list[object](), list[Hashable]()
+def _hash_jaxpr(jaxpr: PyTree, mutable: list[np.ndarray] | None) -> Fingerprint:
+    """Walk a jaxpr, and hash its operations, their wiring and its constants."""
+    digest, tokens, objects = hashlib.sha256(), list[object](), list[Hashable]()
 
     def add(value: PyTree) -> None:
+        """Add a constant, a parameter or a nested jaxpr to the fingerprint."""
         if type(value) in (tuple, list):
-            words.append(len(value))
+            tokens.append(len(value))
             for part in value:
                 add(part)
         elif isinstance(value, _BY_VALUE):
-            words.append(value)
+            tokens.append(value)
         elif hasattr(value, "eqns"):
             add_program(value)
-        elif (data := _numbers(value)) is not None:
+        elif (data := _read_constant(value)) is not None:
             objects.append(data.dtype)
-            words.append(data.shape)
+            tokens.append(data.shape)
             digest.update(data.tobytes())
             if mutable is not None:
                 mutable.append(data)
         else:
-            words.append(...)
-            objects.append(_comparable(value))
+            tokens.append(...)
+            objects.append(_make_comparable(value))
 
     def add_program(closed: PyTree) -> None:
+        """Add a jaxpr's constants, variables and equations to the fingerprint."""
         add(list(getattr(closed, "consts", ())))
         program = closed.jaxpr if hasattr(closed, "jaxpr") else closed
         numbers = dict[object, int]()
 
         def add_variables(variables: list[PyTree]) -> None:
-            words.append(len(variables))
+            """Add variables by their order of first use, since their names mean nothing."""
+            tokens.append(len(variables))
             for variable in variables:
                 if hasattr(variable, "val"):
-                    words.append("literal")
+                    tokens.append("literal")
                     add(variable.val)
                 elif variable in numbers:
-                    words.append(numbers[variable])
+                    tokens.append(numbers[variable])
                     continue
                 else:
-                    words.append(numbers.setdefault(variable, len(numbers)))
+                    tokens.append(numbers.setdefault(variable, len(numbers)))
                 objects.append(variable.aval)
 
         add_variables([*program.constvars, *program.invars])
-        words.append(len(program.eqns))
+        tokens.append(len(program.eqns))
         for equation in program.eqns:
-            words.append(equation.primitive.name)
-            objects.extend((equation.primitive, _comparable(equation.ctx)))
+            tokens.append(equation.primitive.name)
+            objects.extend((equation.primitive, _make_comparable(equation.ctx)))
             add_variables(equation.invars)
-            add(list(_parameters(equation).items()))
+            add(list(_get_parameters(equation).items()))
             add_variables(equation.outvars)
         add_variables(program.outvars)
 
     add_program(jaxpr)
-    digest.update(repr(words).encode())
+    digest.update(repr(tokens).encode())
     return Fingerprint(digest.digest(), tuple(objects))
 
 
-def _parameters(equation: PyTree) -> dict[str, PyTree]:
+def _get_parameters(equation: "JaxprEqn") -> dict[str, PyTree]:
+    """Return an equation's parameters, without the Python functions of custom rules."""
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
         return {name: value for name, value in equation.params.items() if hasattr(value, "eqns")}
     return equation.params
 
 
-def _numbers(value: PyTree) -> np.ndarray | None:
+def _read_constant(value: PyTree) -> np.ndarray | None:
+    """Return an array or a key as a NumPy array, and None for anything else."""
     if isinstance(value, jax.core.Tracer | type) or not hasattr(value, "__array__"):
         return None
     if not hasattr(value, "dtype"):
@@ -119,8 +135,8 @@ def _numbers(value: PyTree) -> np.ndarray | None:
     return np.asarray(jax.random.key_data(value) if is_key else value)
 
 
-def _comparable(value: object) -> Hashable:
-    """What has no hash equals nothing else."""
+def _make_comparable(value: object) -> Hashable:
+    """Return the value if it has a hash, and else an object that equals nothing."""
     try:
         hash(value)
     except TypeError:
@@ -128,16 +144,17 @@ def _comparable(value: object) -> Hashable:
     return value
 
 
-def largest_array(jaxpr: PyTree) -> int:
-    """The most entries of any array that a trace makes."""
-    with _reading():
-        return max(_array_sizes(jaxpr), default=0)
+def find_largest_array(jaxpr: PyTree) -> int:
+    """Return the number of entries of the largest array that a jaxpr computes."""
+    with _warn_if_unreadable():
+        return max(_list_array_sizes(jaxpr), default=0)
     return 0
 
 
-def _array_sizes(jaxpr: PyTree) -> Iterator[int]:
+def _list_array_sizes(jaxpr: PyTree) -> Iterator[int]:
+    """Yield the size of every array that a jaxpr, or one nested in it, computes."""
     for equation in jaxpr.eqns:
         yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)
         for part in jax.tree.leaves(list(equation.params.values())):
             if hasattr(part, "eqns"):
-                yield from _array_sizes(part)
+                yield from _list_array_sizes(part)
