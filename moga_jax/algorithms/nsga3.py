@@ -134,7 +134,7 @@ def _limited(problem: Problem, options: Settings) -> Settings:
     if (given := options.reference_directions) is not None:
         what = f"reference_directions, with {len(given):,} rows for this population_size,"
         pairs = 2 * options.population_size * len(given)
-        limits.refuse_memory(
+        limits.check_memory(
             3 * pairs * problem.dtype.itemsize, what, "Give about one row a member."
         )
     return options

@@ -12,12 +12,12 @@ from moga_jax.results.fronts import names_of, objectives_of
 def _front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
     """The objectives signed for minimising, and the signs."""
     values, own = objectives_of(front)
-    f = validation.array("front", values) if values is front else np.array(values, float)
+    f = validation.read_array("front", values) if values is front else np.array(values, float)
     if f.ndim != 2 or not np.isfinite(f).all(1).any():
         raise ValueError(
             "front must be a result or a (points, objectives) array with a finite row."
         )
-    sign = objectives.signs(own if maximize is None else maximize, names_of(front), f.shape[1])
+    sign = objectives.make_signs(own if maximize is None else maximize, names_of(front), f.shape[1])
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
 
@@ -57,7 +57,7 @@ def choose(
     >>> choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
     2
     """
-    method, names = validation.choice("method", method, methods.NEEDS), names_of(front)
+    method, names = validation.check_choice("method", method, methods.NEEDS), names_of(front)
     given = methods.read_preferences(method, preferences, names)
     f, sign = _front(front, maximize)
     given = methods.apply_signs(given, sign)

@@ -57,7 +57,7 @@ SCALARS: dict[str, Callable[..., np.ndarray]] = {
 def arrange(method: str, name: str, given: object, names: Sequence[str] | None) -> PyTree:
     """Put a preference that has labels into the order of the objectives."""
     absent = 0 if name == "weights" else np.nan if method == EPSILON else None
-    return objectives.one_each(name, given, names, absent)
+    return objectives.arrange_by_objective(name, given, names, absent)
 
 
 def read_preferences(
@@ -68,7 +68,7 @@ def read_preferences(
     clean = {}
     for name in NEEDS[method]:
         if name == "order":
-            clean[name] = validation.number(name, given.get(name, 2), 1, 100)
+            clean[name] = validation.check_number(name, given.get(name, 2), 1, 100)
         elif name not in given:
             but = " but one" * (method == EPSILON)
             raise TypeError(f"{method} needs {name}=, with a value for each objective{but}.")
@@ -81,11 +81,11 @@ def _read_vector(method: str, name: str, given: PyTree) -> np.ndarray:
     if method == EPSILON:
         cells = np.array(given, object).ravel().tolist()
         is_free = [cell is None or cell != cell for cell in cells]
-        values = validation.vector(
+        values = validation.read_vector(
             name, [0 if f else c for f, c in zip(is_free, cells, strict=True)]
         )
         return np.where(is_free, np.nan, values)
-    values = np.atleast_1d(validation.vector(name, given))
+    values = np.atleast_1d(validation.read_vector(name, given))
     validation.refuse_entries(name, np.isinf(values), "is infinite. Give a number.")
     if name == "weights" and (values.min() < 0 or values.sum() == 0):
         raise ValueError("weights must be at least 0, and not all 0.")

@@ -10,7 +10,7 @@ from moga_jax.backend import context
 from moga_jax.evaluation.calls import structured
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.evaluation.workers import pool
-from moga_jax.model import Problem, limits, outline, stacking, validation
+from moga_jax.model import Problem, limits, schema, stacking, validation
 from moga_jax.ranking import crowding_distance
 from moga_jax.reading.settings import checked_pair
 from moga_jax.refinement.functions import Budget, Functions, Point
@@ -56,18 +56,18 @@ def refine(
     [[0.0], [1.0], [2.0]]
     """
     x = read_points("refine", problem, result)
-    points = validation.whole("points", points, 1, limits.REFINED)
-    steps = None if steps is None else validation.whole("steps", steps, 1)
+    points = validation.check_integer("points", points, 1, limits.REFINED)
+    steps = None if steps is None else validation.check_integer("steps", steps, 1)
     budget = Budget(limits_gradients=True)
     if max_evaluations is not None:
-        budget.most_evaluations = validation.whole("max_evaluations", max_evaluations, 0)
+        budget.most_evaluations = validation.check_integer("max_evaluations", max_evaluations, 0)
         if budget.most_evaluations < len(x):
             raise ValueError(
                 f"max_evaluations={max_evaluations} does not cover the {len(x)} points of the "
                 "result, which are evaluated again. Raise it."
             )
     if max_time is not None:
-        budget.most_seconds = validation.number("max_time", max_time, 0)
+        budget.most_seconds = validation.check_number("max_time", max_time, 0)
     with precision(problem), Programs().active():
         functions = Functions(problem, x, budget)
         starts = functions.start(functions.region.admit(x))
@@ -145,10 +145,10 @@ def _make_result(
         maximize=tuple(np.flatnonzero(functions.signs < 0).tolist()),
         variables=structured(problem, x),
         objectives=tuple(functions.names) if functions.names else None,
-        aux=stacking.for_users(functions.collect_aux(found)),
+        aux=stacking.stack_host_aux(functions.collect_aux(found)),
         standard_errors=None,
         seconds=old.seconds + budget.seconds,
         interrupted=interrupted,
-        outline=outline.of_problem(problem),
+        outline=schema.describe_problem(problem),
         converged=converged,
     )

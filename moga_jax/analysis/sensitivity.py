@@ -86,8 +86,8 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
 def _find_objective(objective: int | str, functions: Functions) -> int:
     count = functions.n_objectives
     if not isinstance(objective, str):
-        return int(validation.whole("objective", objective, -count, count - 1)) % count
-    first, *others = objectives.indices("objective", [objective], functions.names)
+        return int(validation.check_integer("objective", objective, -count, count - 1)) % count
+    first, *others = objectives.find_indices("objective", [objective], functions.names)
     if others:
         raise ValueError(f"objective={objective!r} names several. Add an index: '{objective}[0]'.")
     return first
@@ -135,7 +135,7 @@ def _weigh_values(
 def _with_leaves(problem: Problem, changes: dict[int, PyTree]) -> Problem:
     leaves, tree = jax.tree.flatten(problem.args)
     leaves = [changes.get(i, old) for i, old in enumerate(leaves)]
-    return problem._with(args=jax.tree.unflatten(tree, leaves))
+    return problem._replace_unchecked(args=jax.tree.unflatten(tree, leaves))
 
 
 class _ArgumentSlopes:

@@ -18,7 +18,7 @@ from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.evaluation.workers import pool
 from moga_jax.model import Members, Options, Problem, Scores, objectives, validation
 from moga_jax.model.layout import Layout
-from moga_jax.model.problem import named
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.model.state import Names
 from moga_jax.reading.settings import checked_pair
 from moga_jax.refinement import goals
@@ -78,7 +78,9 @@ def solve(
     problem, options = checked_pair(problem, options)
     if problem.stochastic:
         raise ValueError("solve does not take a stochastic problem. Use minimize, and then choose.")
-    search = _Search(problem, validation.choice("method", method, methods.SCALARS), preferences)
+    search = _Search(
+        problem, validation.check_choice("method", method, methods.SCALARS), preferences
+    )
     choice = search.run(method, options, seed)
     if method == EPSILON and not search.is_feasible and (rest := search.reduce(options)):
         # The demand has counted like the problem's own constraints, which must come first.
@@ -89,7 +91,7 @@ def solve(
 class _Search:
     def __init__(self, problem: Problem, method: str, preferences: dict[str, PyTree]) -> None:
         # A host function's names show only when it is called.
-        tables = {name: objectives.table_of(value) for name, value in preferences.items()}
+        tables = {name: objectives.read_named_table(value) for name, value in preferences.items()}
         labelled = {name: table for name, table in tables.items() if table}
         values = preferences | {n: list(table.columns.values()) for n, table in labelled.items()}
         clean = methods.read_preferences(method, values, None)
@@ -185,7 +187,7 @@ class _Search:
             rows = _rows_in(original.variables, point) if original.vectorized else None
             answers = {name: f(point, *extra) for name, f in functions.items()}
             scores, _, names, _ = checked(original, answers, rows, xp)
-            sign = named(original, names).space.signs(scores.f.shape[-1])
+            sign = resolve_maximize(original, names).space.make_signs(scores.f.shape[-1])
             signed = methods.apply_signs(arrange(preferences, names), sign)
             if original.vectorized:
                 sign, signed = sign[None], {n: xp.expand_dims(v, 0) for n, v in signed.items()}
@@ -267,6 +269,6 @@ def _find_idle(method: str, f: np.ndarray, given: Preferences) -> np.ndarray:
 def _rows_in(layout: Layout | None, points: PyTree) -> int:
     """How many points a vectorized function has got."""
     if layout is not None:
-        parts = zip(layout.tree.flatten_up_to(points), layout.columns(), strict=True)
+        parts = zip(layout.tree.flatten_up_to(points), layout.locate_leaves(), strict=True)
         points = jax.tree.leaves([part for part, columns in parts if columns])[0]
     return len(points)

@@ -56,8 +56,8 @@ def deviation(counts: object, population_size: int) -> float:
     >>> round(deviation([13, 7] + [10] * 8, 100), 3)
     1.414
     """
-    counts = np.atleast_1d(validation.vector("counts", counts))
-    size = validation.whole("population_size", population_size, 1)
+    counts = np.atleast_1d(validation.read_vector("counts", counts))
+    size = validation.check_integer("population_size", population_size, 1)
     if len(counts) < 2 or counts.min() < 0 or counts.sum() > size:
         raise ValueError(
             "counts needs two or more numbers, none negative, that sum to at most population_size."

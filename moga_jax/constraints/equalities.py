@@ -74,7 +74,7 @@ def _newton_step(
     size = xp.abs(slopes).max(2)
     size = xp.where(size > 0, size, 1)
     slopes, eq = slopes / size[..., None], eq / size
-    free, moved = (lb < ub) & ~space.whole[None], x
+    free, moved = (lb < ub) & ~space.integer_mask[None], x
     # The second pass lets the other variables make up for those that the first took to a bound.
     for _ in range(2):
         left = eq + (slopes * ((moved - x) / span[None])[:, None]).sum(2)
@@ -155,7 +155,7 @@ def by_differences(
     xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
     nudge = float(np.finfo(x.dtype).eps) ** 0.45 * span[None]
     nudged = xp.where(x + nudge <= space.ub[None], x + nudge, xp.maximum(x - nudge, space.lb[None]))
-    axes = np.eye(space.n_var, dtype=bool)[~space.whole]
+    axes = np.eye(space.n_var, dtype=bool)[~space.integer_mask]
     probes = xp.where(axes[None], nudged[:, None], x[:, None])
     points = probes.reshape(-1, space.n_var)
     if space.has_linear:

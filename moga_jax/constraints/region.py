@@ -39,7 +39,7 @@ class _System(NamedTuple):
     high: np.ndarray
     lb: np.ndarray
     ub: np.ndarray
-    whole: np.ndarray
+    integers: np.ndarray
     deadline: float = math.inf
 
     def solve(self, cost: np.ndarray, integral: bool = False, **limits: float) -> "OptimizeResult":
@@ -50,12 +50,12 @@ class _System(NamedTuple):
             cost,
             constraints=(self.matrix, self.low, self.high),
             bounds=(self.lb, self.ub),
-            integrality=self.whole if integral else None,
+            integrality=self.integers if integral else None,
             options=limits | {"time_limit": max(self.deadline - time.monotonic(), _LEAST_SECONDS)},
         )
         return (
             threads.call_interruptibly(solve, daemon=True)
-            if integral and self.whole.any()
+            if integral and self.integers.any()
             else solve()
         )
 
@@ -73,7 +73,7 @@ class _System(NamedTuple):
             np.r_[self.high, target],
             np.r_[self.lb, np.zeros(2 * n)],
             np.r_[self.ub, np.full(2 * n, np.inf)],
-            np.r_[self.whole, np.zeros(2 * n, bool)],
+            np.r_[self.integers, np.zeros(2 * n, bool)],
             self.deadline,
         )
         return lifted.solve(np.r_[np.zeros(n), weights, weights], True, **limits)
@@ -86,7 +86,7 @@ def feasible_region(space: Space, seconds: float = math.inf) -> Region | None:
     A, b = empty if space.A is None else (space.A, space.b)
     A_eq, b_eq = empty if space.A_eq is None else (space.A_eq, space.b_eq)
     parts = np.r_[A, A_eq], np.r_[b - np.inf, b_eq], np.r_[b, b_eq], space.lb, space.ub
-    arrays = (*parts, space.whole)
+    arrays = (*parts, space.integer_mask)
     buffers = tuple(np.asarray(a, np.float64).tobytes() for a in arrays)
     if (found := _kept.get((space.dtype, buffers))) is None:
         deadline = time.monotonic() + seconds

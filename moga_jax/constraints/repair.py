@@ -19,7 +19,7 @@ def search_box(space: Space) -> tuple[Array, Array]:
 
 
 def span_of(space: Space) -> Array:
-    return bounds.span(*search_box(space))
+    return bounds.compute_widths(*search_box(space))
 
 
 def rows_of(space: Space) -> linear.Rows:
@@ -41,18 +41,18 @@ def repair(space: Space, key: Array, x: Array, parents: Array | None = None) -> 
     """
     if space.kinds is None:
         return _repaired(space, key, x, parents)
-    grid = space.on_grid()
-    counted = (a if a is None else jnp.asarray(space.in_steps(a)) for a in (x, parents))
+    grid = space.to_integer_grid()
+    counted = (a if a is None else jnp.asarray(space.to_steps(a)) for a in (x, parents))
     found = _repaired(grid, key, *counted)  # type: ignore[arg-type]
     # No row involves these, but the search for a feasible point may have moved them.
-    found = jnp.where(space.mask("categories")[None], jnp.round(clip(space, x)), found)
+    found = jnp.where(space.make_mask("categories")[None], jnp.round(clip(space, x)), found)
     for start, end in space.kinds.permutations:
         found = found.at[:, start:end].set(as_permutations(x[:, start:end]))
     return jnp.asarray(space.from_steps(found))
 
 
 def _repaired(space: Space, key: Array, x: Array, parents: Array | None) -> Array:
-    whole = space.whole
+    whole = space.integer_mask
     round_key, walk_key, spare_key = draws.streams(key, 3)
     lb, ub = space.lb[None], space.ub[None]
     x = clip(space, x)

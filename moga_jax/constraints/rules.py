@@ -25,7 +25,7 @@ def criteria(
 ) -> tuple[Array, Array | None]:
     """Objectives to minimise, and a violation that outranks them, or None where none can."""
     x, f, ineq, eq = members
-    signed = f * space.signs(f.shape[1])[None]
+    signed = f * space.make_signs(f.shape[1])[None]
     if not _is_constrained(space, members):
         return signed, None
     tolerance = options.tolerance

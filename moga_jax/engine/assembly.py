@@ -20,8 +20,8 @@ from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.model import Members, Options, Problem, Scores, Settings, State, validation
 from moga_jax.model.options import OPERATORS
-from moga_jax.model.problem import may_be_single, named, traced_part
-from moga_jax.model.state import restored, stored_names
+from moga_jax.model.problem import can_resume_float32, drop_host_args, resolve_maximize
+from moga_jax.model.state import name_memory_leaves, restore_memory
 from moga_jax.reading import own_loop, settings, told
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def assemble(rules: Rules, problem: Problem, options: Options | None = None) -> 
     validation.check_names("Options", rules.takes, Options._static + Options._traced)
     problem, options = settings.checked_pair(problem, options)
     bound = _Bound(rules, problem, options)
-    if isinstance(options, Settings) or not may_be_single(problem):
+    if isinstance(options, Settings) or not can_resume_float32(problem):
         return Algorithm._make(getattr(bound, name) for name in Algorithm._fields)
     single = functools.cache(lambda: _Bound(rules, problem.replace(dtype="float32"), options))
 
@@ -83,7 +83,7 @@ class _Bound:
         with self._programs.active():
             self._rules = features.wrapped(rules, problem, options, self._own_loop)
         self._problem, self._options = problem, _configured(self._rules, problem, options)
-        self._traced = traced_part(problem)
+        self._traced = drop_host_args(problem)
         self._asked: Points | None = None
 
     def prepare(self, key: Key) -> State:
@@ -162,7 +162,7 @@ class _Bound:
 
 def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
     if rules.defaults is not None:
-        options = options.with_defaults(rules.defaults)
+        options = options.apply_defaults(rules.defaults)
     own = rules.configure(problem, options)
     own = (
         settings.refitted(problem, own)
@@ -194,17 +194,17 @@ def _on_a_state(
     """`part`, for a state that the user holds, and may have read from a file."""
     _check_state(problem, options, state)
     if state.f.shape[-1] or part in (_tell, _tell_any):
-        problem = named(problem, state.names)
+        problem = resolve_maximize(problem, state.names)
     if own_loop:
         state = strays.without_strays(problem.space, state)
     if is_guarded := own_loop and validation.is_traced(state):
         problem = _refuse_derivative(problem)
     like = rules.memory(problem, options)
-    answer = part(rules, problem, options, restored(state, like), *rest)
+    answer = part(rules, problem, options, restore_memory(state, like), *rest)
     if is_guarded and isinstance(answer, State):  # the functions may close over a tracer too
         answer = answer._replace(**_refuse_derivative(Members.of(answer))._asdict())
     # A loop needs its state back in the form that it gave.
-    if isinstance(answer, State) and (names := stored_names(state, like)):
+    if isinstance(answer, State) and (names := name_memory_leaves(state, like)):
         return answer._replace(memory=dict(zip(names, jax.tree.leaves(answer.memory), strict=True)))
     return answer
 

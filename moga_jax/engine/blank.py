@@ -12,7 +12,7 @@ from moga_jax.engine import islands
 from moga_jax.evaluation.calls import Answer
 from moga_jax.kernels import stop
 from moga_jax.model import Archive, Members, Scores, Settings, State, Status, is_traced
-from moga_jax.model.state import held_rows
+from moga_jax.model.state import count_held_members
 from moga_jax.operators.perturbation import FIRST_STEP
 
 
@@ -64,7 +64,7 @@ def with_columns(state: State, like: Answer) -> State:
         fields: PyTree = dict(zip(Scores._fields, nans, strict=True))
         return part._replace(**fields)
 
-    rows, noise = held_rows(state), state.noise
+    rows, noise = count_held_members(state), state.noise
     return unscored(state)._replace(
         archive=unscored(state.archive),
         memory=jax.tree.map(unscored, state.memory, is_leaf=lambda part: isinstance(part, Members)),

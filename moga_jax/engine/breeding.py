@@ -35,7 +35,7 @@ def create(problem: Problem, options: Settings, key: Array) -> Array:
     """The first population: the user's rows, then new ones."""
 
     def violation(codes: Array) -> Array:
-        x = problem.space.decoded(codes)
+        x = problem.space.decode(codes)
         scores = host.evaluate(problem, x, objectives=False).scores
         return total_violation(problem.space, x, scores.ineq, scores.eq, options.tolerance)
 
@@ -45,7 +45,7 @@ def create(problem: Problem, options: Settings, key: Array) -> Array:
     if count := options.population_size - sum(map(len, rows)):
         made = call("creation", problem.space, options, create_key, count, violation=violation)
         made = shaped("creation", made, (count, problem.n_var), problem.dtype)
-        rows.append(problem.space.decoded(made))
+        rows.append(problem.space.decode(made))
     return repair.repair(problem.space, repair_key, jnp.concatenate(rows))
 
 
@@ -72,7 +72,7 @@ def cross(problem: Problem, options: Settings, state: State, key: Key, parents: 
     """The children of `parents`, by `options.crossover` or by SBX."""
     first, second = (take(state.x, rows) for rows in parents)
     key, pairs = draws.stream(key, Stream.CROSSOVER), parents.by_child(len(first))
-    codes = (problem.space.encoded(x) for x in (first, second))
+    codes = (problem.space.encode(x) for x in (first, second))
     siblings = call("crossover", problem.space, options, key, *codes, state=state, parents=pairs)
     if not isinstance(siblings, tuple | list) or len(siblings) != 2:
         raise ValueError(f"crossover must return two arrays of children, each {first.shape}.")
@@ -98,7 +98,7 @@ def mutate(
 def _mutated(
     problem: Problem, options: Settings, state: State, key: Key, x: Points, parents: AnyArray
 ) -> Points:
-    codes = problem.space.encoded(x)
+    codes = problem.space.encode(x)
     moved = call("mutation", problem.space, options, key, codes, state=state, parents=parents)
     return typed.mutated(
         problem.space, options, key, x, shaped("mutation", moved, x.shape, x.dtype)

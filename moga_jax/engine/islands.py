@@ -11,14 +11,14 @@ from jax import Array, lax
 from moga_jax.backend import AnyArray, Key, PyTree, take
 from moga_jax.kernels import draws
 from moga_jax.model import Archive, Settings, State, is_traced
-from moga_jax.model.options import island_sizes
+from moga_jax.model.options import compute_island_sizes
 
 T = TypeVar("T")
 
 
 def labels(options: Settings) -> np.ndarray:
     """The island of each row of an array laid out island by island. Empty for one island."""
-    sizes = island_sizes(options)
+    sizes = compute_island_sizes(options)
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes if len(sizes) > 1 else 0)
 
 
@@ -29,7 +29,7 @@ def members(island: Array) -> Array:
 
 def each(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(number, *its rows of arrays)` for each island, with the answers joined by rows."""
-    sizes = island_sizes(options)
+    sizes = compute_island_sizes(options)
     if len(set(sizes)) == 1 and is_traced(arrays):
         blocks = jax.tree.map(lambda a: a.reshape(len(sizes), sizes[0], *a.shape[1:]), arrays)
         numbers = np.arange(len(sizes), dtype=np.int32)
@@ -45,7 +45,7 @@ def each(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
 
 def first_rows(options: Settings) -> np.ndarray:
     """For rows laid out island by island, the first row of each one's island."""
-    return np.cumsum([0, *island_sizes(options)], dtype=np.int32)[labels(options)]
+    return np.cumsum([0, *compute_island_sizes(options)], dtype=np.int32)[labels(options)]
 
 
 def breed(
@@ -67,7 +67,7 @@ def migration(options: Settings, generation: Array) -> Array:
     Every `migration_interval` generations, the best of each island replace the worst of the next
     in a ring, or of both neighbours. The count is `migration_fraction` of the smaller island.
     """
-    sizes = np.array(island_sizes(options), np.int32)
+    sizes = np.array(compute_island_sizes(options), np.int32)
     starts, island = (np.cumsum(sizes) - sizes).astype(np.int32), labels(options)
     source: AnyArray = np.arange(len(island), dtype=np.int32)
     from_worst: AnyArray = (starts + sizes - 1)[island] - source

@@ -91,7 +91,7 @@ def _wanted(
         elif parameter.default is parameter.empty:
             raise TypeError(
                 f"{role} takes ({', '.join(positional)}) and then asks for {name!r}, which is not "
-                f"on offer. {validation.suggestion(name, offered)}"
+                f"on offer. {validation.suggest_name(name, offered)}"
             )
     return tuple(names)
 
@@ -164,20 +164,20 @@ def _limits(
     space: Space, options: Settings, operator: UserFunction, state: State | None
 ) -> dict[str, Array]:
     lb, ub = repair.search_box(space)
-    low, high = bounds.finite_range(lb, ub, options.initial_range)
+    low, high = bounds.choose_initial_range(lb, ub, options.initial_range)
     function = getattr(operator, "func", operator)
     if state is not None and function in _FOLLOWING:
         low, high = breeding.following(population_of(state), breeding.Limits(lb, ub, low, high))
-    lb, ub, low, high = (jnp.asarray(space.encoded(side)) for side in (lb, ub, low, high))
+    lb, ub, low, high = (jnp.asarray(space.encode(side)) for side in (lb, ub, low, high))
     if space.has_linear and function in _SHY_OF_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
-        beyond = jnp.where(space.whole, 0, (high - low) / 2)
+        beyond = jnp.where(space.integer_mask, 0, (high - low) / 2)
         lb, ub = lb - beyond, ub + beyond
     limits = {"lb": lb, "ub": ub, "low": low, "high": high}
     if not space.integers:
         return limits
     # Half a unit more at each end gives the end values the same share as the others.
-    half = (space.whole / 2).astype(space.dtype)
+    half = (space.integer_mask / 2).astype(space.dtype)
     return {
         name: side + (half if name in ("ub", "high") else -half) for name, side in limits.items()
     }
@@ -191,22 +191,22 @@ def call(
     operator, names = _operator(space, options, role), wanted(space, options, role)
 
     def repaired(key: Array, *rows: Array) -> AnyArray:
-        found = repair.repair(space, key, *(space.decoded(jnp.asarray(z)) for z in rows))
-        return space.encoded(found)
+        found = repair.repair(space, key, *(space.decode(jnp.asarray(z)) for z in rows))
+        return space.encode(found)
 
     if {"lb", "ub", "low", "high"}.intersection(names):
         offer |= _limits(space, options, operator, offer.get("state"))
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
-        offer["state"] = offer["state"]._replace(x=space.encoded(offer["state"].x))
+        offer["state"] = offer["state"]._replace(x=space.encode(offer["state"].x))
     if "zoom" in names:
-        box = (jnp.asarray(space.encoded(side)) for side in repair.search_box(space))
+        box = (jnp.asarray(space.encode(side)) for side in repair.search_box(space))
         offer["zoom"] = breeding.zoom(population_of(offer["state"]), *lax.stop_gradient((*box,)))
     if (anchors := space.region and space.region.anchors) is not None and space.kinds:
-        anchors = jnp.asarray(space.encoded(space.from_steps(anchors)))
+        anchors = jnp.asarray(space.encode(space.from_steps(anchors)))
     offer |= {name: getattr(options, name) for name in _RATES} | {
         "options": options,
-        "integers": space.whole if space.integers else None,
+        "integers": space.integer_mask if space.integers else None,
         "repair": repaired if space.kinds else functools.partial(repair.repair, space),
         "anchors": anchors,
     }

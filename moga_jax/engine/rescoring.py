@@ -18,7 +18,7 @@ from moga_jax.kernels.equal import first_equal
 from moga_jax.kernels.noise import Tally
 from moga_jax.kernels.ranking.elitism import first_rank_cap
 from moga_jax.model import Archive, Members, Scores, Settings, Space, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 from moga_jax.operators.hosted import repeat_while
 
 # This gets one in `LAST_SHARE` evaluations, in rounds of as many as the elite has points.
@@ -114,7 +114,7 @@ def _concluded(
 def rescored(space: Space, options: Settings, state: State, score: Score) -> State:
     """The state with a front that is scored afresh. A state without the budget for that stays."""
     assert state.noise is not None
-    members = Members.of(elite_of(state))
+    members = Members.of(get_elite(state))
     size, spent, taken = len(members.x), state.evaluations, state.noise.samples
     rounds = jnp.clip(spent // ((LAST_SHARE - 1) * size) + 1, LEAST_ROUNDS, MOST_ROUNDS)
     rounds = jnp.minimum(rounds, (options.max_evaluations - spent) // size)
@@ -132,7 +132,7 @@ def rescored(space: Space, options: Settings, state: State, score: Score) -> Sta
         earlier = take(last.tally.table, order)
         return _Pass(last.done + 1, elite, take(last.rows, order), count, base, tally, earlier)
 
-    elite = Archive(*(getattr(elite_of(state), name) for name in Archive._fields))
+    elite = Archive(*(getattr(get_elite(state), name) for name in Archive._fields))
     base, rows = jnp.zeros_like(values_of(members)), lax.iota(np.int32, size)
     tally = Tally.blank(base, jnp.int32(0))
     start = _Pass(jnp.int32(0), elite, rows, jnp.int32(size), base, tally, tally.table)

@@ -79,7 +79,7 @@ def told(
     if options.logged:
         first = scores.f.at[: options.scored_rows].set(options.logged.scores.f[: len(x)])
         scores = scores._replace(f=jnp.where(state.generation < 0, first, scores.f))
-    limits.refuse_past(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")
+    limits.check_size(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")
     if aux is None and problem.has_aux and not problem.host:
         aux = own().aux
     state = state if state.f.shape[1] else blank.with_columns(state, Answer(scores, aux))

@@ -15,7 +15,7 @@ def find_strays(space: Space, x: AnyArray) -> PerMember:
     # A row on a bound as the user gave it is inside, though the bound was rounded inward.
     wrong = ~(abs(x - inside) <= 2 * float(np.finfo(x.dtype).eps) * abs(inside))
     if space.integers:
-        wrong |= space.whole[None] & (space.in_steps(inside) % 1 != 0)
+        wrong |= space.integer_mask[None] & (space.to_steps(inside) % 1 != 0)
     return wrong.any(1)
 
 

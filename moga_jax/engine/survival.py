@@ -18,7 +18,7 @@ from moga_jax.kernels import stop
 from moga_jax.kernels.ranking.fronts import rank_of
 from moga_jax.kernels.ranking.survival import Criteria, Past, Rule, by_rank_and_crowding, choose
 from moga_jax.model import Archive, Members, Problem, Settings, Space, State
-from moga_jax.model.state import Stall, elite_of
+from moga_jax.model.state import Stall, get_elite
 from moga_jax.operators.perturbation import adapted_step
 
 
@@ -93,8 +93,8 @@ def next_generation(
         and _of_archive(problem.space, options, children, state.archive, state.stall),
         generation=state.generation + 1,
     )
-    sign = problem.space.signs(new.f.shape[1])[None]
-    whole = problem.space.whole if problem.integers else None
+    sign = problem.space.make_signs(new.f.shape[1])[None]
+    whole = problem.space.integer_mask if problem.integers else None
     seen = new, new.f * sign, repair.search_box(problem.space), whole
     spread, stall, status = stop.observe(*seen, stop.limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
@@ -132,7 +132,7 @@ def _of_archive(
 
 def with_better_front(space: Space, options: Settings, state: State, members: Members) -> State:
     """The state with `members`, which are no worse row by row, in place of its elite."""
-    old = elite_of(state)
+    old = get_elite(state)
     # No member is promoted, or rank 1 could outgrow its cap.
     rank = jnp.maximum(rank_of(*criteria(space, options, members)), old.rank)
     order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
@@ -164,7 +164,7 @@ def with_elite(
         is_leaf=lambda part: isinstance(part, Fitness),
     )
     front = (new.rank == 1) & (new.violation == 0)
-    extremes = stop.extremes_of(new.f * space.signs(f.shape[1])[None], front)
+    extremes = stop.extremes_of(new.f * space.make_signs(f.shape[1])[None], front)
     stall = state.stall._replace(extremes=extremes)
     return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 

@@ -21,9 +21,9 @@ from moga_jax.evaluation.calls import Answer, answer
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.kernels import native
 from moga_jax.kernels.cuda import choice
-from moga_jax.model import Options, Problem, Scores, Settings, outline, validation
-from moga_jax.model.options import OPERATORS, changed_settings
-from moga_jax.model.problem import traced_part
+from moga_jax.model import Options, Problem, Scores, Settings, schema, validation
+from moga_jax.model.options import OPERATORS, find_changed_settings
+from moga_jax.model.problem import drop_host_args
 from moga_jax.operators.hosted import runs_on_host
 from moga_jax.reading import scores, settings
 from moga_jax.reading import sizes as own_sizes
@@ -78,7 +78,8 @@ class Task:
         try:
             problem = settings.with_region(problem, max_time)
         except (Contradiction, OutOfTime) as cause:
-            fitted = fitted.updated(chosen=changed_settings(options))  # as checkpoints describe it
+            # as checkpoints describe it
+            fitted = fitted.updated(chosen=find_changed_settings(options))
             return cls(problem, fitted, algorithm, programs, max_time, *rest, cause)
         if problem.integers and problem.space.has_linear:  # a first point may take long to find
             max_time -= time.monotonic() - started
@@ -101,7 +102,7 @@ class Task:
         if not (changed and sizing_of(self.algorithm)):
             return self
         for name in changed.keys() - self.sizes.keys():
-            if not self.written._leaves_out(name):
+            if not self.written._is_unset(name):
                 raise ValueError(
                     f"The run in the checkpoint chose {name}={changed[name]} for its budget. To "
                     f"resume it, leave {name} out. The file was left as it is."
@@ -122,10 +123,12 @@ class Task:
     @functools.cached_property
     def inputs(self) -> tuple[Problem, Settings]:
         """What compiled code gets. The user's data is moved to the device once, not per chunk."""
-        problem = traced_part(self.problem)
+        problem = drop_host_args(self.problem)
         if problem.args is not None:
             with precision(problem):
-                problem = problem._with(args=jax.tree.map(self._on_device, problem.args))
+                problem = problem._replace_unchecked(
+                    args=jax.tree.map(self._on_device, problem.args)
+                )
         hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
         return problem, self.options.updated(**dict.fromkeys(hosted, Partial(_in_python)))
 
@@ -151,7 +154,7 @@ class Task:
 
     @functools.cached_property
     def outline(self) -> str:
-        return outline.of_problem(self.problem)
+        return schema.describe_problem(self.problem)
 
     @functools.cached_property
     def shapes(self) -> Answer:
@@ -223,7 +226,7 @@ class Task:
         traced = self._trace_answer()
         if (fingerprint := jaxprs.compute_fingerprint(traced.jaxpr)) is None:
             return None
-        bare = self.inputs[0]._with(fun=None, ineq=None, eq=None), self.inputs[1]
+        bare = self.inputs[0]._replace_unchecked(fun=None, ineq=None, eq=None), self.inputs[1]
         types = map(jax.typeof, jax.tree.leaves(self.placed))
         forms = native.chosen(), choice.uses_cuda(), get_platform(), *context.read_config().values()
         return (

@@ -33,9 +33,9 @@ def crossed(
             child.at[:, start:end].set(jnp.where(swap[:, start, None], new, old))
             for child, new, old in zip(inherited, mixed, blocks, strict=True)
         ]
-    own = space.mask("unordered")[None]
+    own = space.make_mask("unordered")[None]
     return [
-        jnp.where(own, child, space.decoded(z, *parents))
+        jnp.where(own, child, space.decode(z, *parents))
         for child, z in zip(inherited, codes, strict=True)
     ]
 
@@ -45,7 +45,7 @@ def mutated(space: Space, options: Settings, key: Key, x: Points, codes: Points)
     if space.kinds is None:
         return codes
     key, rate = draws.fold_in(key, 0), options.mutation_rate
-    found = space.decoded(codes, x)
+    found = space.decode(codes, x)
     if len(columns := np.array(space.kinds.categories)):
         redrawn = unordered.other_categories(key, x[:, columns], space.ub[columns], rate)
         found = found.at[:, columns].set(redrawn)

@@ -12,10 +12,10 @@ import numpy as np
 from moga_jax.backend import AnyArray, Key, PyTree, UserFunction, index_check
 from moga_jax.kernels import draws
 from moga_jax.model import Problem, Scores, State, frames, limits, tables
-from moga_jax.model.functions import wants_key
-from moga_jax.model.layout import entries
-from moga_jax.model.objectives import names_for, table_of
-from moga_jax.model.problem import named
+from moga_jax.model.functions import takes_key
+from moga_jax.model.layout import name_entries
+from moga_jax.model.objectives import name_objectives, read_named_table
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.model.state import Names
 
 _UNTRACEABLE = (
@@ -61,7 +61,7 @@ def structured(problem: Problem, x: AnyArray) -> PyTree:
 def keyed(problem: Problem, objectives: bool = True) -> list[str]:
     """Those of `functions_of` that take a key."""
     functions = functions_of(problem, objectives) if problem.stochastic else {}
-    return [name for name, f in functions.items() if name == "f" or wants_key(f, problem.args)]
+    return [name for name, f in functions.items() if name == "f" or takes_key(f, problem.args)]
 
 
 def key_for(state: State, number: AnyArray | None = None) -> Key | None:
@@ -134,7 +134,7 @@ def explain(problem: Problem, error: BaseException) -> None:
         "ind(ex|ices).*integer|only integers", text, re.I
     ):
         error.add_note(_CAST)
-    elif problem.host and problem.variables and problem.variables.forms and "list" in text:
+    elif problem.host and problem.variables and problem.variables.domains and "list" in text:
         error.add_note(
             "A typed variable with a shape is a list here. np.asarray makes it an array."
         )
@@ -177,7 +177,7 @@ def checked(
     if "f" in parts and isinstance(parts["f"], list | tuple | Mapping) and rows is None:
         _refuse_many_objectives(len(parts["f"]))  # before each of them is traced
     for field, values in parts.items():
-        if xp is np and _is_labelled(values) and (table := table_of(values)):
+        if xp is np and _is_labelled(values) and (table := read_named_table(values)):
             values = table.columns
         if isinstance(values, Mapping):
             parts[field], labels[field] = _by_name(field, values, rows, dtype, xp)
@@ -185,7 +185,7 @@ def checked(
     names, others = labels.pop("f", None), None
     if labels:
         widths = ((n, getattr(scores, n).shape[-1]) for n in ("ineq", "eq"))
-        others = Names(name for n, w in widths for name in labels.get(n) or entries(n, (w,)))
+        others = Names(name for n, w in widths for name in labels.get(n) or name_entries(n, (w,)))
     if "f" in answers:
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
@@ -201,7 +201,7 @@ def _is_labelled(values: object) -> bool:
 
 def _refuse_many_objectives(count: int) -> None:
     remedy = "Sum or average the values that belong together."
-    limits.refuse_past(limits.OBJECTIVES, count, "fun returns {} objectives", remedy)
+    limits.check_size(limits.OBJECTIVES, count, "fun returns {} objectives", remedy)
 
 
 def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
@@ -209,11 +209,13 @@ def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
     names = own or problem.headings
     if names and len(names) != count:
         raise ValueError(
-            f"initial_scores has the columns {tables.listed(names)}, but fun returns {count} "
+            f"initial_scores has the columns {tables.format_labels(names)}, but fun returns "
+            f"{count} "
             "objectives without names. Return a dict, or pass only their columns, in their order."
         )
     if problem.maximize:
-        named(problem, names).space.signs(count)  # refuses an index past the objectives
+        # refuses an index past the objectives
+        resolve_maximize(problem, names).space.make_signs(count)
     return names
 
 
@@ -244,9 +246,10 @@ def _by_name(
         and rows is None
         and all(isinstance(v, float | np.floating) for v in values.values())
     ):
-        return np.array([*values.values()], dtype), names_for((key, 1) for key in values)  # quickly
+        # quickly
+        return np.array([*values.values()], dtype), name_objectives((key, 1) for key in values)
     parts = [_values(field, value, rows, dtype, xp) for value in values.values()]
-    names = names_for(zip(values, (part.shape[-1] for part in parts), strict=True))
+    names = name_objectives(zip(values, (part.shape[-1] for part in parts), strict=True))
     return xp.concatenate(parts, -1) if parts else None, names
 
 

@@ -19,7 +19,7 @@ from moga_jax.evaluation.reader import Reader
 from moga_jax.evaluation.workers import pool, tasks
 from moga_jax.evaluation.workers.parcels import Parcel, Shipment
 from moga_jax.model import Problem, Scores, State, stacking
-from moga_jax.model.variables import uncopied
+from moga_jax.model.variables import list_shared_categories
 
 _MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
 _NOISY_BLOCKS = 16  # each has a generator, so their number must not follow that of the workers
@@ -273,7 +273,7 @@ class HostEvaluator(Evaluator):
 
     def get_aux(self, numbers: AnyArray) -> np.ndarray:
         """Give the extra outputs of some evaluations, as an object for each."""
-        return stacking.objects([*map(self._aux.get, np.asarray(numbers).tolist())])
+        return stacking.make_object_array([*map(self._aux.get, np.asarray(numbers).tolist())])
 
     def export(self, state: State, untold: Iterable[int] = ()) -> State:
         state = state._replace(names=self.reader.names)
@@ -298,7 +298,7 @@ def _bind(problem: Problem, objectives: bool) -> Callable[[Item], dict[str, obje
     whole, which spares a worker the import of this package."""
     functions, keyed = calls.functions_of(problem, objectives), calls.keyed(problem, objectives)
     data = () if problem.args is None else (problem.args,)
-    shared = uncopied(problem.variables.forms if problem.variables else ())
+    shared = list_shared_categories(problem.variables.domains if problem.variables else ())
 
     def answer(item: Item) -> dict[str, object]:
         point, seed = item

@@ -11,7 +11,7 @@ from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.log import count_columns, has_scores
 from moga_jax.model import Problem, Scores, limits, stacking, tables, validation
-from moga_jax.model.objectives import refuse_lost
+from moga_jax.model.objectives import refuse_out_of_range
 from moga_jax.model.state import Names
 
 
@@ -56,7 +56,9 @@ class Reader:
             raise error
         cause = f"raised {type(error).__name__}" if error is outcome else "gave no scores that fit"
         self._failures.setdefault(cause, error)
-        nothing = stacking.objects([None] * rows) if self.problem.has_aux and of_fun else None
+        nothing = (
+            stacking.make_object_array([None] * rows) if self.problem.has_aux and of_fun else None
+        )
         return Answer(Scores(), nothing, self.names)
 
     def _check(self, found: Answer, returned: PyTree, rows: int, of_fun: bool) -> Answer:
@@ -103,7 +105,7 @@ class Reader:
                 'as failed. on_error="raise" shows the whole error.'
             )
         if self._unrounded:
-            refuse_lost("fun", np.concatenate(self._unrounded), self.problem.dtype)
+            refuse_out_of_range("fun", np.concatenate(self._unrounded), self.problem.dtype)
             self._unrounded = []
         return like
 
@@ -147,7 +149,7 @@ def _copy_for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
     """Copy the extra outputs, since a simulator may fill the same arrays again."""
 
     def part(leaf: PyTree, row: int) -> PyTree:
-        if limits.length(leaf) != rows:
+        if limits.get_length(leaf) != rows:
             raise ValueError(
                 "With vectorized=True, each part of aux must have a row for each point."
             )
@@ -156,7 +158,7 @@ def _copy_for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
     def of(row: int) -> PyTree:
         return jax.tree.map(lambda a: part(a, row), aux, is_leaf=lambda a: isinstance(a, list))
 
-    return stacking.objects([*map(of, range(rows))] if rows else [_copy(aux)])
+    return stacking.make_object_array([*map(of, range(rows))] if rows else [_copy(aux)])
 
 
 def _copy(aux: PyTree) -> PyTree:

@@ -85,7 +85,11 @@ def attain(
 
     own = options.local_search.optimizer
     init, update = _adapted(own or optax.adam(1.0, b2=0.99, eps=1e-12))
-    sign, fixed, dtype = problem.space.signs(len(goal)), problem.space.whole, start.dtype
+    sign, fixed, dtype = (
+        problem.space.make_signs(len(goal)),
+        problem.space.integer_mask,
+        start.dtype,
+    )
 
     def measure(
         count: Array, softness: Array, x: Array

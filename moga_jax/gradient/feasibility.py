@@ -39,7 +39,7 @@ def pass_through(rows: linear.Rows, x: Array) -> linear.Rows:
 
 def projected(problem: Problem, rows: linear.Rows | None, x: Array, origin: Array) -> Array:
     """`x` moved onto the rows and into the bounds, with the integers of `origin`."""
-    whole = problem.space.whole
+    whole = problem.space.integer_mask
     lb, ub = jnp.where(whole, origin, problem.lb), jnp.where(whole, origin, problem.ub)
     if rows is None:
         return jnp.clip(x, lb, ub)

@@ -49,12 +49,15 @@ def _descended(
     weight: Objectives,
     key: Key | None,
 ) -> Best:
-    descend, log = functools.partial(attain, problem, options, steps), problem.space.mask("log")
+    descend, log = (
+        functools.partial(attain, problem, options, steps),
+        problem.space.make_mask("log"),
+    )
     keys = draws.split(key, len(x)) if problem.stochastic and key is not None else None
     if not log.any():
         return jax.vmap(functools.partial(descend, scale))(x, goal, weight, keys)
     # A step in a log variable is a share of its own value.
-    share = jnp.clip(jnp.std(problem.space.encoded(x), 0), 0.01, 1)
+    share = jnp.clip(jnp.std(problem.space.encode(x), 0), 0.01, 1)
     return jax.vmap(descend)(
         jnp.where(log[None], x * share[None], scale[None]), x, goal, weight, keys
     )
@@ -66,7 +69,7 @@ def refined(
     """In a generation that is due, refined members in place of the children."""
     if options.local_search.interval is None:
         return children
-    f = state.f * problem.space.signs(state.f.shape[1])[None]
+    f = state.f * problem.space.make_signs(state.f.shape[1])[None]
     scale, best, extent = _units(problem, state.x, f, state.rank)
     size, m = f.shape
     # Goals a little to the side fill the gaps in the front.
@@ -96,7 +99,7 @@ def polished(
     key: Key | None,
 ) -> Members:
     """Each member of rank 1, replaced by a point that dominates it where one is found."""
-    sign = problem.space.signs(members.f.shape[1])[None]
+    sign = problem.space.make_signs(members.f.shape[1])[None]
     f = members.f * sign
     scale, best, extent = _units(problem, members.x, f, rank)
     weight = (shares_of_lead(f, best + extent, extent) + 0.25) * extent[None]

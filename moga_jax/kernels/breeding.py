@@ -15,7 +15,7 @@ from moga_jax.kernels import draws
 from moga_jax.kernels.cuda.source import MOST_MEMBERS, Plan
 from moga_jax.kernels.native import Shape, kernel, like
 from moga_jax.kernels.ranking import scale
-from moga_jax.model.bounds import finite_range
+from moga_jax.model.bounds import choose_initial_range
 
 _DECADES = 9
 _COLUMNS_FOR_A_BLOCK = 32  # on a GPU, so that a thread has at most 64 genes
@@ -93,7 +93,7 @@ def find_mutation_span(
     population: Population, lb: Array, ub: Array, initial_range: Array | None
 ) -> Array:
     """Give the (n,) lengths that set the size of mutations."""
-    limits = Limits(lb, ub, *finite_range(lb, ub, initial_range))
+    limits = Limits(lb, ub, *choose_initial_range(lb, ub, initial_range))
     return Limits(lb, ub, *following(population, limits)).span() * zoom(population, lb, ub)
 
 

@@ -192,7 +192,7 @@ def _observe(
         # Thinning loses points and finds them again, which would keep a growing window open.
         loss = jnp.where(generation > _YOUNG, jnp.fmin(advance(current, stall.snapshot), 1), 0)
         moved = advance(stall.snapshot, current) - loss > options.advance_tolerance
-        moved &= ~_at_one_point(state, front, bounds.span(*box))
+        moved &= ~_at_one_point(state, front, bounds.compute_widths(*box))
         # A front is not found yet while all of it is infinite, or any of it is unbounded.
         best = current.min(0)
         moved |= ~jnp.isfinite(current).all(1).any() | (best == -np.inf).any()

@@ -119,14 +119,14 @@ def handle(option: str, value: Any, known: Mapping[str, object]) -> Handle:
     """Read `"name"`, `function`, or either at the head of a tuple as in a MATLAB cell array."""
     head, *parameters = value if isinstance(value, list | tuple) else [value]
     if not isinstance(head, str):
-        validation.takes(option, head, *SIGNATURES[option], *map(repr, parameters))
+        validation.check_signature(option, head, *SIGNATURES[option], *map(repr, parameters))
         return Handle(head, tuple(parameters))
     name = head.lower().removeprefix("@")
     if name in _GA_ONLY:
         raise ValueError(
             f"{option}={name!r} is for ga only. Use {', '.join(known)}, or a function."
         )
-    name = validation.choice(option, _ALIASES.get(name, name), known)
+    name = validation.check_choice(option, _ALIASES.get(name, name), known)
     allowed = getattr(known[name], "parameters", ())
     if len(parameters) > len(allowed):
         raise ValueError(
@@ -141,13 +141,13 @@ def handle(option: str, value: Any, known: Mapping[str, object]) -> Handle:
 
 def _check_parameter(name: str, label: str, value: object) -> None:
     if label == "space":
-        validation.choice(name, value, ("phenotype", "genotype"))
+        validation.check_choice(name, value, ("phenotype", "genotype"))
     elif label == "size":
-        validation.whole(name, value, 2, 64)
+        validation.check_integer(name, value, 2, 64)
     elif label == "objectives" or (label == "ratio" and "intermediate" in name):
-        validation.vector(name, value)
+        validation.read_vector(name, value)
     else:
-        validation.number(
+        validation.check_number(
             name, value, -1e9 if label == "shrink" else 0, 1 if "rate" in label else 1e9
         )
 
@@ -155,7 +155,7 @@ def _check_parameter(name: str, label: str, value: object) -> None:
 def hybrid(value: object) -> GradientSearch:
     """The last search that HybridFcn asks for."""
     head, *rest = value if isinstance(value, list | tuple) else [value]
-    validation.choice(
+    validation.check_choice(
         "HybridFcn", str(getattr(head, "__name__", head)).lower().removeprefix("@"), ["fgoalattain"]
     )
     settings = given(rest[0]) if rest else None
@@ -165,7 +165,7 @@ def hybrid(value: object) -> GradientSearch:
     for name, count in (settings or {}).items():
         if str(name).lower() not in ("maxiterations", "maxiter"):
             raise TypeError(f"fgoalattain takes only the option MaxIterations here, not {name!r}.")
-        search = search.replace(final_steps=validation.whole(name, count, 0))
+        search = search.replace(final_steps=validation.check_integer(name, count, 0))
     return search
 
 
@@ -185,7 +185,7 @@ def operator(option: str, chosen: Handle) -> UserFunction:
     values: dict[str, Any] = dict(zip(builtin.parameters, builtin.defaults, strict=False))
     for label, value in zip(builtin.parameters, chosen.parameters, strict=False):
         if given(value) is not None:
-            values[label] = validation.vector(label, value)
+            values[label] = validation.read_vector(label, value)
     if "size" in values:
         return _tournament(int(values["size"]))
     return Partial(builtin.operator, **values)

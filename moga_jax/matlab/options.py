@@ -120,7 +120,7 @@ def _canonical(name: object) -> str:
         raise TypeError(f"{name} applies to ga only, not to gamultiobj. Leave it out.")
     if key not in _NAMES:
         raise TypeError(
-            f"gamultiobj has no option {name!r}. {validation.suggestion(name, DEFAULTS)}"
+            f"gamultiobj has no option {name!r}. {validation.suggest_name(name, DEFAULTS)}"
         )
     return _NAMES[key]
 
@@ -128,17 +128,19 @@ def _canonical(name: object) -> str:
 def _checked(name: str, value: Any) -> Any:
     if allowed := OPTIONS[name].words:
         words = {word.lower(): word for word in allowed}
-        return validation.choice(name, words.get(str(value).lower(), value), allowed)
+        return validation.check_choice(name, words.get(str(value).lower(), value), allowed)
     if name in ("UseParallel", "UseVectorized", "Compile"):
         value = _SWITCHES.get(value.lower(), value) if isinstance(value, str) else value
-        return validation.flag(name, bool(value) if value in (0, 1) else value)
+        return validation.check_flag(name, bool(value) if value in (0, 1) else value)
     if name == "PopulationSize":
-        sizes = [validation.whole(name, size, 2, limits.POPULATION) for size in np.ravel(value)]
+        sizes = [
+            validation.check_integer(name, size, 2, limits.POPULATION) for size in np.ravel(value)
+        ]
         return sizes[0] if len(sizes) == 1 else sizes
     if name == "PlotInterval":
-        return validation.whole(name, value, 1)
+        return validation.check_integer(name, value, 1)
     if name == "ParetoFraction":
-        return validation.number(name, value, 0, 1)
+        return validation.check_number(name, value, 0, 1)
     if name == "HybridFcn":
         names.hybrid(value)
     elif name in names.BUILTINS:

@@ -88,7 +88,9 @@ def _from_structure(values: list[Any], seed: Seed | None) -> Struct:
     call = Struct(dict.fromkeys(fields.values()))
     for name, value in values[0].items():
         if str(name).lower() not in known:
-            raise TypeError(f"problem has no field {name!r}. {validation.suggestion(name, fields)}")
+            raise TypeError(
+                f"problem has no field {name!r}. {validation.suggest_name(name, fields)}"
+            )
         call[known[name.lower()]] = given(value)
     if call.solver not in (None, "gamultiobj"):
         raise ValueError(f'problem["solver"] must be "gamultiobj", not {call.solver!r}.')

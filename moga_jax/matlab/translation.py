@@ -47,7 +47,7 @@ def _constraints(nonlcon: UserFunction) -> Callable[..., Scores]:
 
 
 def _padded(name: str, side: NumericInput, nvars: int, fill: float) -> NumericInput:
-    if side is None or (tables.labels_of(side) and np.shape(side) == (nvars,)):
+    if side is None or (tables.get_frame_labels(side) and np.shape(side) == (nvars,)):
         return side
     if sum(length > 1 for length in np.shape(side)) > 1:
         validation.warn(
@@ -66,7 +66,7 @@ def _padded(name: str, side: NumericInput, nvars: int, fill: float) -> NumericIn
 
 def problem_of(call: Struct, options: OptimOptions) -> Problem:
     """The problem with its functions as ordinary Python."""
-    nvars, kind = validation.whole("nvars", call.nvars, 1), options.PopulationType
+    nvars, kind = validation.check_integer("nvars", call.nvars, 1), options.PopulationType
     limits = {name: call[name] for name in ("A", "b", "Aeq", "beq", "lb", "ub", "intcon")}
     if kind != "doubleVector" and (used := [n for n, value in limits.items() if value is not None]):
         raise ValueError(
@@ -79,8 +79,10 @@ def problem_of(call: Struct, options: OptimOptions) -> Problem:
         )
     if kind == "bitstring":
         limits |= {"lb": np.zeros(nvars), "ub": np.ones(nvars), "intcon": range(nvars)}
-    nonlcon = call.nonlcon and validation.hashable(validation.takes("nonlcon", call.nonlcon, "x"))
-    intcon = validation.selection("intcon", limits["intcon"])
+    nonlcon = call.nonlcon and validation.make_hashable(
+        validation.check_signature("nonlcon", call.nonlcon, "x")
+    )
+    intcon = validation.read_selection("intcon", limits["intcon"])
     if intcon and not isinstance(intcon[0], bool) and intcon[-1] == nvars:
         raise ValueError(f"intcon holds {nvars}, but here it counts from 0, like x[0]. Subtract 1.")
     return Problem(
@@ -172,7 +174,7 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
 
 def default_range(problem: Problem) -> np.ndarray:
     """[-10, 10], or [-9999, 10001] for an integer, shifted or scaled to match finite bounds."""
-    whole, lb, ub = problem.space.whole, np.asarray(problem.lb), np.asarray(problem.ub)
+    whole, lb, ub = problem.space.integer_mask, np.asarray(problem.lb), np.asarray(problem.ub)
     width, low = np.where(whole, 2e4, OPEN_WIDTH), np.where(whole, -9999, -OPEN_WIDTH / 2)
     low = np.where(np.isfinite(lb), lb, np.where(np.isfinite(ub), ub - width, low))
     return np.array([low, np.where(np.isfinite(ub), ub, low + width)])

@@ -1,4 +1,4 @@
-"""What users describe, its checks, and the plain forms that the engine gets."""
+"""What users describe, the checks on it, and the plain arrays that the engine gets from it."""
 
 from moga_jax.model.options import Options
 from moga_jax.model.problem import Problem

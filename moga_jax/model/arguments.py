@@ -1,6 +1,8 @@
-"""Reading a problem's variables, bounds, integers and linear constraints as flat arrays."""
+"""Reading a problem's variables, bounds, integers and linear constraints into flat arrays."""
 
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,13 @@ from moga_jax.backend import AnyArray, NumericInput, PyTree
 from moga_jax.model import bounds, layout, limits, stacking, tables, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.model.copies import copy_data
-from moga_jax.model.labels import Columns
 from moga_jax.model.layout import Layout, Variable
-from moga_jax.model.linear_input import clean_rows, without_void_rows
 from moga_jax.model.space import Kinds
-from moga_jax.model.variables import Grid, is_wide, range_of
+from moga_jax.model.variable_names import VariableNames
+from moga_jax.model.variables import Grid, exceeds_int32, get_bounds_and_shape
 
 
-def space_fields(
+def read_search_space(
     n_var: int | None,
     variables: PyTree,
     lb: PyTree,
@@ -30,60 +31,62 @@ def space_fields(
     dtype: np.dtype,
     host: bool,
 ) -> dict[str, object]:
-    """The fields of a `Problem` that follow from these of its arguments."""
+    """Check the arguments of `Problem` that describe the search space, and return its fields."""
     if n_var is not None:
-        n_var = validation.whole("n_var", n_var, 1, static=True)
-        limits.refuse_past(limits.VARIABLES, n_var, "n_var is {}", "Lower it.")
+        n_var = validation.check_integer("n_var", n_var, 1, static=True)
+        limits.check_size(limits.VARIABLES, n_var, "n_var is {}", "Lower it.")
     written = {"variables": variables, "n_var": n_var, "lb": lb, "ub": ub, "integers": integers}
     copied = isinstance(variables, layout.Layout)
-    variables = layout.layout_of(variables, lb, ub)
-    if variables is not None and variables.forms and written["variables"] is None:
+    variables = layout.read_layout(variables, lb, ub)
+    if variables is not None and variables.domains and written["variables"] is None:
         raise TypeError("lb and ub hold numbers. Pass Real, Integer and the like as variables=.")
-    typed = variables.variables() if variables is not None and variables.forms else []
-    lb, ub = (tables.as_series(side) for side in (lb, ub))
-    columns = Columns(next(filter(None, map(tables.labels_of, (lb, ub, A, A_eq))), None))
+    typed = variables.list_variables() if variables is not None and variables.domains else []
+    lb, ub = (tables.squeeze_to_series(side) for side in (lb, ub))
+    columns = VariableNames(
+        next(filter(None, map(tables.get_frame_labels, (lb, ub, A, A_eq))), None)
+    )
     if variables is not None:
         if n_var not in (None, variables.size):
             raise ValueError(f"n_var is {n_var}, but variables holds {variables.size} numbers.")
         n_var, columns = (
             variables.size,
-            Columns(variables.labels(), variables.reordered and not copied),
+            VariableNames(variables.name_columns(), variables.reordered and not copied),
         )
     lb, ub = (
-        _flat(variables, "lb", lb, columns),
-        _flat(variables, "ub", ub, columns),
+        _flatten_bound(variables, "lb", lb, columns),
+        _flatten_bound(variables, "ub", ub, columns),
     )
     if variables is not None and isinstance(integers, Mapping):
         integers = variables.flatten("integers", integers)
     else:
-        integers = columns.selected("integers", integers)
-    b, b_eq = tables.in_row_order("b", b, A), tables.in_row_order("b_eq", b_eq, A_eq)
-    A, A_eq = columns.arranged("A", A, 0), columns.arranged("A_eq", A_eq, 0)
-    chosen, kinds = validation.selection("integers", integers), _kinds(typed)
+        integers = columns.select("integers", integers)
+    b, b_eq = tables.align_rows("b", b, A), tables.align_rows("b_eq", b_eq, A_eq)
+    A, A_eq = columns.arrange("A", A, 0), columns.arrange("A_eq", A_eq, 0)
+    chosen, kinds = validation.read_selection("integers", integers), _group_by_kind(typed)
     if variables is not None and typed and not copied:
-        lb, ub = _typed_bounds(variables, written["variables"], lb, ub)
+        lb, ub = _collect_typed_bounds(variables, written["variables"], lb, ub)
     if typed and not host:
         _refuse_untraceable(typed, dtype)
     # Bounds that are alike for all variables are checked once, so a huge n_var costs nothing.
     alike = (
         bool(n_var) and not chosen and all(side is None or np.isscalar(side) for side in (lb, ub))
     )
-    low, high, size = bounds.clean_bounds(lb, ub, 1 if alike else n_var)
-    given = {"n_var": n_var, "lb": _as_given(lb, low), "ub": _as_given(ub, high)}
-    whole = validation.mask("integers", chosen, size, "variables")
+    low, high, size = bounds.read_bounds(lb, ub, 1 if alike else n_var)
+    given = {"n_var": n_var, "lb": _keep_scalar_bound(lb, low), "ub": _keep_scalar_bound(ub, high)}
+    is_integer = validation.make_mask("integers", chosen, size, "variables")
     if kinds:
-        whole[list(kinds.discrete)] = True
-    counts = whole & ~np.isin(np.arange(size), kinds.stepped) if kinds else whole
+        is_integer[list(kinds.discrete)] = True
+    counts = is_integer & ~np.isin(np.arange(size), kinds.stepped) if kinds else is_integer
     bounds.refuse_tiny(low, high, kinds.log if kinds else (), columns.labels, dtype)
-    low, high = bounds.round_inward(*bounds.tighten(low, high, counts, dtype), dtype)
+    low, high = bounds.round_inward(*bounds.tighten_integer_bounds(low, high, counts, dtype), dtype)
     if alike and n_var:
         low, high, size = np.broadcast_to(low, n_var), np.broadcast_to(high, n_var), n_var
-    rows = clean_rows(("A", "b"), A, b, size, dtype) | clean_rows(
+    rows = read_linear_constraints(("A", "b"), A, b, size, dtype) | read_linear_constraints(
         ("A_eq", "b_eq"), A_eq, b_eq, size, dtype
     )
     for name in ("A", "A_eq"):
         if kinds:
-            _refuse_sums(kinds, columns.labels or (), name, rows[name])
+            _refuse_unordered_terms(kinds, columns.labels or (), name, rows[name])
     return {
         "_given": given | rows,
         "_typed": copy_data(written) if typed and not copied else None,
@@ -91,72 +94,81 @@ def space_fields(
         "variables": variables,
         "labels": columns.labels,
         "kinds": kinds,
-        "steps": _steps(typed, high, dtype),
+        "steps": _collect_steps(typed, high, dtype),
         "lb": low,
         "ub": high,
-        "integers": tuple(np.flatnonzero(whole).tolist()),
+        "integers": tuple(np.flatnonzero(is_integer).tolist()),
     } | {
         name: None if a is None else validation.cast(a, dtype)
-        for name, a in without_void_rows(rows).items()
+        for name, a in neutralise_unbounded_rows(rows).items()
     }
 
 
-def _as_given(side: PyTree, clean: AnyArray) -> object:
+def _keep_scalar_bound(side: PyTree, clean: AnyArray) -> object:
+    """Return a scalar bound as the user wrote it, and any other as its checked vector."""
     return clean if np.ndim(side) else side
 
 
-def _flat(layout: Layout | None, name: str, value: PyTree, columns: Columns) -> PyTree:
-    """`value` as it would be given for plain variables."""
-    table, shape = tables.read(value), getattr(value, "shape", None)
+def _flatten_bound(
+    layout: Layout | None, name: str, value: PyTree, columns: VariableNames
+) -> PyTree:
+    """Turn a bound given by name or as a pytree into one in the flat order of the variables."""
+    table, shape = tables.read_table(value), getattr(value, "shape", None)
     if layout is None or value is None or shape == (layout.size,) or (table and table.ordered):
-        return columns.arranged(name, value)
+        return columns.arrange(name, value)
     try:
         return layout.flatten(name, value)
     except ValueError as error:
         if table is None:
             raise
         try:
-            return columns.arranged(name, value)
+            return columns.arrange(name, value)
         except ValueError as other:
             error.add_note(str(other))
         raise
 
 
-def _typed_bounds(
+def _collect_typed_bounds(
     layout: Layout, written: PyTree, lb: NumericInput, ub: NumericInput
 ) -> list[AnyArray]:
-    """The flat bounds: from each variable's type, and from `lb` and `ub` for those without one."""
+    """Return (n_var,) lower and upper bounds, from each variable's type or else `lb` and `ub`."""
     leaves = layout.tree.flatten_up_to(written)
-    ends = {i: range_of(leaves[i])[:2] for i, _ in layout.forms}
+    ends = {i: get_bounds_and_shape(leaves[i])[:2] for i, _ in layout.domains}
     if (lb is not None or ub is not None) and len(ends) + len(layout.constants) == len(leaves):
         raise ValueError("Each variable has its bounds in its type, so leave lb and ub out.")
     xp, sides = jnp if validation.is_traced(ends, lb, ub) else np, []
-    for side, plain in enumerate(bounds.clean_bounds(lb, ub, layout.size)[:2]):
+    for side, plain in enumerate(bounds.read_bounds(lb, ub, layout.size)[:2]):
         parts = [
-            xp.broadcast_to(ends[i][side] * 1.0, v.shape).ravel() if v.form else v.block(plain)
-            for i, v in enumerate(layout.variables())
+            xp.broadcast_to(ends[i][side] * 1.0, v.shape).ravel()
+            if v.domain
+            else v.get_columns(plain)
+            for i, v in enumerate(layout.list_variables())
         ]
         sides.append(xp.concatenate(parts))
     return sides
 
 
-def _kinds(variables: list[Variable]) -> Kinds | None:
-    def parts(kind: object) -> list[range]:
-        return [v.columns for v in variables if kind in (type(v.form), v.form)]
+def _group_by_kind(variables: list[Variable]) -> Kinds | None:
+    """List the columns of each kind of typed variable, or return None if all are plain reals."""
 
-    single = (tuple(j for p in parts(k) for j in p) for k in ("log", Grid, "integer", Categorical))
-    kinds = Kinds._make((*single, tuple((p.start, p.stop) for p in parts("permutation"))))
+    def find_columns(kind: object) -> list[range]:
+        return [v.columns for v in variables if kind in (type(v.domain), v.domain)]
+
+    single = (
+        tuple(j for p in find_columns(k) for j in p) for k in ("log", Grid, "integer", Categorical)
+    )
+    kinds = Kinds._make((*single, tuple((p.start, p.stop) for p in find_columns("permutation"))))
     return kinds if any(kinds) else None
 
 
-def _steps(variables: list[Variable], ub: AnyArray, dtype: np.dtype) -> np.ndarray | None:
-    """Each column's step, or 1 for one that has none."""
-    if not (grids := [(v, v.form) for v in variables if isinstance(v.form, Grid)]):
+def _collect_steps(variables: list[Variable], ub: AnyArray, dtype: np.dtype) -> np.ndarray | None:
+    """Return (n_var,) step sizes, with 1 where there is no step, or None if no variable has one."""
+    if not (grids := [(v, v.domain) for v in variables if isinstance(v.domain, Grid)]):
         return None
     steps = np.ones(len(ub), dtype)
     for variable, (low, step, _) in grids:
         steps[variable.columns] = step
-        largest = 0 if validation.is_traced(ub) else np.abs(variable.block(ub)).max()
+        largest = 0 if validation.is_traced(ub) else np.abs(variable.get_columns(ub)).max()
         if step < 16 * np.finfo(dtype).eps * max(abs(low), largest):
             raise ValueError(
                 f"step={step} of {variable.name} is too fine for {dtype} over its range. Use "
@@ -166,8 +178,9 @@ def _steps(variables: list[Variable], ub: AnyArray, dtype: np.dtype) -> np.ndarr
 
 
 def _refuse_untraceable(variables: list[Variable], dtype: np.dtype) -> None:
+    """Raise an error for categories that a compiled function could not be given."""
     for name, table in (
-        (v.name, v.form.table) for v in variables if isinstance(v.form, Categorical)
+        (v.name, v.domain.table) for v in variables if isinstance(v.domain, Categorical)
     ):
         if not stacking.is_numeric(table):
             raise TypeError(
@@ -176,29 +189,81 @@ def _refuse_untraceable(variables: list[Variable], dtype: np.dtype) -> None:
                 "or pass host=True."
             )
         for column in jax.tree.leaves(table):
-            if (loss := _loss(column, dtype)) is not None:
+            if (loss := _describe_precision_loss(column, dtype)) is not None:
                 raise ValueError(f"A category of {name} {loss}")
 
 
-def _loss(column: AnyArray, dtype: np.dtype) -> str | None:
+def _describe_precision_loss(column: AnyArray, dtype: np.dtype) -> str | None:
+    """Describe what float32 would lose of the categories' values, or return None if nothing."""
     if dtype != np.float32 or not isinstance(column, np.ndarray):
         return None
-    if is_wide(column):
+    if exceeds_int32(column):
         lost = column[column.astype(dtype).astype(object) != column.astype(object)]
         remedy = 'Pass dtype="float64" to Problem.'
         return f"holds {lost[0]}, which float32 would round. {remedy}" if lost.size else None
     sizes = np.abs(column).max(tuple(range(1, column.ndim)), initial=0)
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     ends = (sizes.min(), sizes.max()) if sizes.size and sizes.dtype.kind == "f" else ()
-    return next(filter(None, (validation.lost_in(end, dtype) for end in ends)), None)
+    return next(filter(None, (validation.describe_range_loss(end, dtype) for end in ends)), None)
 
 
-def _refuse_sums(
+def _refuse_unordered_terms(
     kinds: Kinds, labels: tuple[object, ...], name: str, matrix: AnyArray | None
 ) -> None:
+    """Raise an error if a linear constraint uses a category or a permutation."""
     if matrix is not None and not validation.is_traced(matrix):
         for j in (j for j in kinds.unordered if matrix[:, j].any()):
             raise ValueError(
                 f"{name} uses {labels[j]}, but a category or a permutation has no size to add up. "
                 "State that constraint as ineq or eq."
             )
+
+
+def read_linear_constraints(
+    names: tuple[str, str], matrix: Any, limit: Any, n_var: int, dtype: np.dtype
+) -> dict[str, AnyArray | None]:
+    """Check a (rows, n_var) matrix and its (rows,) right-hand side, and return both by name.
+
+    Both are None if there are no rows.
+    """
+    left, right = names
+    if hasattr(matrix, "toarray"):
+        what = f"{left}, as a dense matrix of shape {matrix.shape},"
+        limits.check_memory(24 * math.prod(matrix.shape), what, "Use fewer rows or variables.")
+    matrix = (
+        None
+        if matrix is None
+        else validation.read_array(left, getattr(matrix, "toarray", lambda: matrix)())
+    )
+    limit = None if limit is None else validation.read_vector(right, limit).reshape(-1)
+    missing = [part is None or part.size == 0 for part in (matrix, limit)]
+    if all(missing):
+        return dict.fromkeys(names)
+    if any(missing):
+        raise ValueError(f"{left} and {right} go together, but {names[missing[1]]} is missing.")
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((-1, 1) if n_var == 1 else (1, -1))
+    if matrix.shape != (len(limit), n_var):
+        raise ValueError(
+            f"{left} must have shape ({len(limit)}, {n_var}), a row for each entry of {right} and "
+            f"a column for each variable, but has shape {matrix.shape}."
+        )
+    for name, part in zip(names, (matrix, limit), strict=True):
+        if not validation.is_traced(part):
+            huge = (np.abs(part) > np.finfo(dtype).max) & ~((part == np.inf) & (name == "b"))
+            validation.refuse_entries(
+                name, huge, f"is not finite in {dtype}. Scale or drop the row."
+            )
+    if not validation.is_traced(matrix):
+        sizes = np.abs(matrix).max(1)
+        tiny = (sizes > 0) & (sizes < np.finfo(dtype).tiny)
+        validation.refuse_entries(left, tiny, f"is all 0 in {dtype}. Scale the row up.")
+    return {left: matrix, right: limit}
+
+
+def neutralise_unbounded_rows(rows: dict[str, AnyArray | None]) -> dict[str, AnyArray | None]:
+    """Turn each inequality whose limit is inf into 0 <= 1, which keeps the shapes."""
+    if (matrix := rows["A"]) is None or (limit := rows["b"]) is None:
+        return rows
+    xp, void = jnp if validation.is_traced(matrix, limit) else np, limit == np.inf
+    return rows | {"A": xp.where(void[:, None], 0, matrix), "b": xp.where(void, 1, limit)}

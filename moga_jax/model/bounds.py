@@ -1,4 +1,4 @@
-"""Checking bounds, storing them in the working precision, and the ranges derived from them."""
+"""Checking bounds, rounding them to the working precision, and deriving finite ranges."""
 
 from collections.abc import Sequence
 
@@ -6,23 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import AnyArray, NumericInput
+from moga_jax.backend import AnyArray, NumericInput, PerVariable
 from moga_jax.model import limits, validation
 
 # An unbounded variable starts in [-10, 10]; a one-sided one within 20 of its bound.
 OPEN_WIDTH = 20.0
 
 
-def clean_bounds(
+def read_bounds(
     lb: NumericInput, ub: NumericInput, n_var: int | None
 ) -> tuple[AnyArray, AnyArray, int]:
-    """Two vectors of one length, and that length."""
+    """Check the bounds, and return them as two (n_var,) vectors, followed by n_var."""
     given = {"lb": -np.inf if lb is None else lb, "ub": np.inf if ub is None else ub}
     try:
-        sides = {name: validation.vector(name, side) for name, side in given.items()}
+        sides = {name: validation.read_vector(name, side) for name, side in given.items()}
     except ValueError as error:
         remedy = "For no bound, use -inf in lb or inf in ub."
-        if isinstance(error, validation.NoVector):
+        if isinstance(error, validation.NotAVectorError):
             remedy = "For a matrix of variables, pass variables=np.zeros(shape) too."
         raise ValueError(f"{error} {remedy}") from None
     source = "n_var"
@@ -36,7 +36,7 @@ def clean_bounds(
             )
     if not n_var:
         raise ValueError("The number of variables is unknown. Pass n_var, or lb or ub as a vector.")
-    limits.refuse_memory(60 * n_var, f"A bound for each of {n_var:,} variables", "Use fewer.")
+    limits.check_memory(60 * n_var, f"A bound for each of {n_var:,} variables", "Use fewer.")
     lb, ub = (side + np.zeros(n_var, side.dtype) for side in sides.values())
     if not validation.is_traced(lb, ub):
         validation.refuse_entries("lb", lb == np.inf, "is inf. For no lower bound, use -inf.")
@@ -46,20 +46,20 @@ def clean_bounds(
     return lb, ub, n_var
 
 
-def tighten(
-    lb: AnyArray, ub: AnyArray, whole: np.ndarray, dtype: np.dtype
+def tighten_integer_bounds(
+    lb: AnyArray, ub: AnyArray, is_integer: np.ndarray, dtype: np.dtype
 ) -> tuple[AnyArray, AnyArray]:
-    """The bounds with those of integer variables moved in to whole numbers."""
-    if not whole.any():
+    """Move the (n_var,) bounds of integer variables inward to whole numbers."""
+    if not is_integer.any():
         return lb, ub
     xp = jnp if validation.is_traced(lb, ub) else np
-    lb, ub = xp.where(whole, xp.ceil(lb), lb), xp.where(whole, xp.floor(ub), ub)
+    lb, ub = xp.where(is_integer, xp.ceil(lb), lb), xp.where(is_integer, xp.floor(ub), ub)
     if xp is np:
         validation.refuse_entries("lb", lb > ub, "and its ub have no whole number between them.")
         digits = np.finfo(dtype).nmant + 1
         remedy = 'Use dtype="float64".' if dtype == np.float32 else "For no bound, use inf."
         for name, side in (("lb", lb), ("ub", ub)):
-            inexact = whole & np.isfinite(side) & (np.abs(side) > 2**digits)
+            inexact = is_integer & np.isfinite(side) & (np.abs(side) > 2**digits)
             problem = f"is past 2^{digits}, where {dtype} skips whole numbers. {remedy}"
             validation.refuse_entries(name, inexact, problem)
     return lb, ub
@@ -68,7 +68,7 @@ def tighten(
 def refuse_tiny(
     lb: AnyArray, ub: AnyArray, log: Sequence[int], labels: Sequence[object] | None, dtype: np.dtype
 ) -> None:
-    """XLA takes the numbers below the least normal float for 0."""
+    """Raise an error for a variable whose range is subnormal, since XLA flushes that to 0."""
     if validation.is_traced(lb, ub):
         return
     size, tiny = np.maximum(np.abs(lb), np.abs(ub)), np.finfo(dtype).tiny
@@ -85,7 +85,10 @@ def refuse_tiny(
 
 
 def round_inward(lb: AnyArray, ub: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
-    """The bounds in `dtype`, never wider than given. A fixed value goes to its nearest float."""
+    """Round (n_var,) bounds to `dtype` without widening them.
+
+    Equal bounds go to the nearest float.
+    """
     low, high = _round("lb", lb, dtype, np.inf), _round("ub", ub, dtype, -np.inf)
     if not validation.is_traced(lb, ub):
         low, high = (np.where(lb == ub, lb.astype(dtype), side) for side in (low, high))
@@ -96,6 +99,7 @@ def round_inward(lb: AnyArray, ub: AnyArray, dtype: np.dtype) -> tuple[AnyArray,
 
 
 def _round(name: str, side: AnyArray, dtype: np.dtype, toward: float) -> AnyArray:
+    """Round one bound to `dtype`, in the direction of `toward` wherever it is not exact."""
     if validation.is_traced(side):
         return side.astype(dtype)
     side = np.asarray(side)
@@ -107,8 +111,13 @@ def _round(name: str, side: AnyArray, dtype: np.dtype, toward: float) -> AnyArra
     return np.where(outside, np.nextafter(nearest, dtype.type(toward)), nearest)
 
 
-def finite_range(lb: Array, ub: Array, preferred: Array | None = None) -> tuple[Array, Array]:
-    """Where the first population is drawn: `preferred` (2, n) or the default, inside the bounds."""
+def choose_initial_range(
+    lb: PerVariable, ub: PerVariable, preferred: Array | None = None
+) -> tuple[PerVariable, PerVariable]:
+    """Return the finite box from which the first population is drawn.
+
+    It is `preferred`, (2, n), or else the default, and lies within the bounds.
+    """
     if preferred is not None:
         return jnp.clip(preferred[0], lb, ub), jnp.clip(preferred[1], lb, ub)
     has_low, has_high = jnp.isfinite(lb), jnp.isfinite(ub)
@@ -119,7 +128,7 @@ def finite_range(lb: Array, ub: Array, preferred: Array | None = None) -> tuple[
     return low, high
 
 
-def span(lb: Array, ub: Array) -> Array:
-    """The size of each variable's range; 1 for a fixed one."""
-    low, high = finite_range(lb, ub)
+def compute_widths(lb: PerVariable, ub: PerVariable) -> PerVariable:
+    """Return the width of each variable's initial range, or 1 for a fixed variable."""
+    low, high = choose_initial_range(lb, ub)
     return jnp.where(high > low, high - low, 1)

@@ -1,4 +1,4 @@
-"""Variables that take one of some values."""
+"""Categorical variables."""
 
 import copy
 import dataclasses
@@ -31,44 +31,48 @@ class Categorical:
         named: PyTree = values
         values_alone = named.values() if isinstance(values, Mapping) else values
         remedy = "For numbers in a range, use Integer or Real."
-        listed = limits.listed(limits.CATEGORIES, values_alone, "values has {} categories", remedy)
-        self.values = tuple(copy_data(v) if _is_numbers(v) else v for v in listed)
+        listed = limits.collect_limited(
+            limits.CATEGORIES, values_alone, "values has {} categories", remedy
+        )
+        self.values = tuple(copy_data(v) if _is_numeric_container(v) else v for v in listed)
         if not self.values:
             raise ValueError("values is empty. Give at least one.")
         labelled = isinstance(values, Mapping) or hasattr(values, "keys")
-        labels = [*map(_as_label, named.keys() if labelled else self.values)]
+        labels = [*map(_make_label, named.keys() if labelled else self.values)]
         if len({(type(one), one) for one in labels}) < len(labels):
-            labels = [*text.unique(map(str, labels))]
+            labels = [*text.make_unique(map(str, labels))]
         self.labels: tuple[Hashable, ...] = tuple(labels)
 
     @functools.cached_property
     def table(self) -> PyTree:
-        """The values, with a leading axis of categories."""
+        """The categories' values as one pytree, with a leading axis of categories."""
         if validation.is_traced(self.values):
             return jax.tree.map(lambda *row: jax.numpy.stack(row), *self.values)
-        return stacking.stacked(self.values, exact=False)
+        return stacking.stack_values(self.values, exact=False)
 
     @functools.cached_property
     def exact(self) -> PyTree:
-        """`table`, with objects where an array would turn two values into one, or change one."""
-        table = stacking.stacked(self.values)
+        """The categories' values stacked, as objects if an array would merge or change any of
+        them."""
+        table = stacking.stack_values(self.values)
         merged = isinstance(table, np.ndarray) and table.ndim == 1 and table.dtype.kind == "f"
         if merged and len(set(table.tolist())) < len({(type(v), str(v)) for v in self.values}):
-            return stacking.objects(self.values)
+            return stacking.make_object_array(self.values)
         return table
 
     @functools.cached_property
     def shared(self) -> list[object]:
-        """The values that cannot change, or cannot be copied."""
+        """The categories' values that a host function gets uncopied: those frozen or impossible to
+        copy."""
         return [*filter(_is_shared, self.values)]
 
-    def place(self, name: str, given: object) -> int:
-        """Of a label, or else of a value."""
-        label = _as_label(given)
-        if (type(label), label) in self._places:
-            return self._places[type(label), label]
+    def find_index(self, name: str, given: object) -> int:
+        """Return the index of the category with this label, or else with this value."""
+        label = _make_label(given)
+        if (type(label), label) in self._index_by_label:
+            return self._index_by_label[type(label), label]
         found = [i for i, known in enumerate(self.labels) if known == label]
-        found += [i for i, value in enumerate(self.values) if _alike(value, given)]
+        found += [i for i, value in enumerate(self.values) if _are_close(value, given)]
         if found:
             return found[0]
         if cells.is_empty(given):
@@ -78,23 +82,25 @@ class Categorical:
             )
         # A file holds text, which its reader may have turned into numbers.
         alike = [
-            i for i, known in enumerate(self.labels) if tables.plain(known) == tables.plain(label)
+            i
+            for i, known in enumerate(self.labels)
+            if tables.normalise_label(known) == tables.normalise_label(label)
         ]
         alike = alike or [
-            i for i, known in enumerate(self.labels) if _as_number(known) == _as_number(label)
+            i for i, known in enumerate(self.labels) if _parse_number(known) == _parse_number(label)
         ]
         if len(alike) != 1:
-            hint = validation.suggestion(given, map(str, self.labels[:1000]))
+            hint = validation.suggest_name(given, map(str, self.labels[:1000]))
             raise ValueError(f"{name} is {given!r}, which is not one of its categories. {hint}")
         return alike[0]
 
     @functools.cached_property
-    def _places(self) -> dict[tuple[type, Hashable], int]:
+    def _index_by_label(self) -> dict[tuple[type, Hashable], int]:
         return {(type(label), label): i for i, label in enumerate(self.labels)}
 
     @functools.cached_property
     def _identity(self) -> Hashable:
-        """Equal values share a compiled program."""
+        """A key that is equal for equal categories, so that they share a compiled program."""
         if validation.is_traced(self.values) or not stacking.is_numeric(self.table):
             return self.labels, *map(id, self.values)
         leaves, tree = jax.tree.flatten(self.table)
@@ -110,12 +116,13 @@ class Categorical:
         return f"Categorical({', '.join(map(repr, self.labels))})"
 
 
-def _is_numbers(value: object) -> bool:
+def _is_numeric_container(value: object) -> bool:
     leaves = jax.tree.leaves(value) if type(value) in (np.ndarray, list, dict) else [None]
     return all(isinstance(leaf, np.ndarray | np.generic | int | float) for leaf in leaves)
 
 
-def _as_number(label: Hashable) -> float:
+def _parse_number(label: Hashable) -> float:
+    """Return the number that a label spells, or NaN."""
     try:
         return float(str(label))
     except ValueError:
@@ -123,6 +130,7 @@ def _as_number(label: Hashable) -> float:
 
 
 def _is_shared(value: object) -> bool:
+    """Tell whether a category's value is frozen or cannot be copied."""
     frozen = dataclasses.is_dataclass(value) and vars(type(value)).get("__dataclass_params__")
     if type(value) is object or getattr(frozen, "frozen", False):
         return True
@@ -133,13 +141,15 @@ def _is_shared(value: object) -> bool:
     return False
 
 
-def _as_label(value: PyTree) -> Hashable:
+def _make_label(value: PyTree) -> Hashable:
+    """Return a plain string, number or None that names a category's value."""
     if getattr(value, "shape", None) == () and not validation.is_traced(value):
         value = value.item()
-    return value if isinstance(value, str | int | float | None) else text.label(value)
+    return value if isinstance(value, str | int | float | None) else text.make_label(value)
 
 
-def _alike(value: object, given: object) -> bool:
+def _are_close(value: object, given: object) -> bool:
+    """Tell whether two values are the same object, or pytrees that are equal up to rounding."""
     try:
         pairs = jax.tree.map(lambda a, b: np.allclose(a, b, rtol=1e-6, atol=0), value, given)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""The cells of a table as numbers. A file may have left them as text."""
+"""Converting the cells of a table to numbers, also where a file has left them as text."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -19,6 +19,7 @@ _SEQUENCE = re.compile(r"\[.*\]|\((?!\s*\d{1,3}([,.]\d{3})*([,.]\d+)?\s*\)).*,.*
 
 
 def is_empty(cell: object) -> bool:
+    """Tell whether a cell is blank text, NaN, None or a library's missing value."""
     if isinstance(cell, str):
         return not cell.strip()
     if isinstance(cell, float | np.floating):
@@ -27,7 +28,7 @@ def is_empty(cell: object) -> bool:
 
 
 def find_empty(column: PyTree) -> np.ndarray:
-    """Flag the empty cells of a column."""
+    """Return a (rows,) mask of the empty cells of a column."""
     if isinstance(column := frames.fill_masked(column), list | tuple):
         return np.fromiter(map(is_empty, column), bool, len(column))
     column = np.asarray(column)
@@ -39,7 +40,7 @@ def find_empty(column: PyTree) -> np.ndarray:
 def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable[object]) -> None:
     """Refuse text such as 3.000 in the columns that are `read`, if a cell has a decimal comma."""
 
-    def find(pattern: re.Pattern[str], column: PyTree) -> str | None:
+    def find_matching_cell(pattern: re.Pattern[str], column: PyTree) -> str | None:
         is_text = (
             isinstance(column, list | tuple)
             or getattr(column, "dtype", np.dtype(int)).kind in "OUT"
@@ -48,8 +49,10 @@ def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable
         return next((c for c in found if isinstance(c, str) and pattern.fullmatch(c.strip())), None)
 
     for label, column in read.items():
-        if dotted := find(_THOUSANDS_DOT, column):
-            for comma in filter(None, (find(_DECIMAL_COMMA, other) for other in table)):
+        if dotted := find_matching_cell(_THOUSANDS_DOT, column):
+            for comma in filter(
+                None, (find_matching_cell(_DECIMAL_COMMA, other) for other in table)
+            ):
                 raise ValueError(
                     f"{name} has {str(dotted)!r} for {label!r}, and also {str(comma)!r}, so the "
                     "dot may mark thousands. Convert the text to numbers, for example by reading "
@@ -58,20 +61,20 @@ def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable
             return
 
 
-def numbers(name: str, label: Hashable, column: PyTree) -> AnyArray:
-    """A column, or one cell, in float64. An empty cell is NaN."""
+def convert_column(name: str, label: Hashable, column: PyTree) -> AnyArray:
+    """Convert a column, or one cell, to float64. An empty cell becomes NaN."""
     if validation.is_traced(column):
         return jnp.asarray(column)
     try:
         cells = np.asarray(column := frames.fill_masked(column))
     except ValueError:
-        cells = stacking.objects(column)
+        cells = stacking.make_object_array(column)
     if cells.dtype.kind in "biuf" or cells.dtype == jnp.bfloat16 or not cells.size:
         return cells.astype(np.float64)
     found, cells = [], cells.astype(str) if cells.dtype.kind in "mM" else cells
     for row, cell in enumerate(np.atleast_1d(cells).astype(object)):
         try:
-            found.append(_number(cell))
+            found.append(_convert_cell(cell))
         except (TypeError, ValueError):
             where = f" in row {row}" * bool(cells.ndim)
             remedy = "Make it one, or drop that row if it holds units or a note."
@@ -87,7 +90,8 @@ def numbers(name: str, label: Hashable, column: PyTree) -> AnyArray:
     return values if cells.ndim else values[0]
 
 
-def _number(cell: PyTree) -> np.ndarray:
+def _convert_cell(cell: PyTree) -> np.ndarray:
+    """Convert one cell to a float64 array. Text such as "[1, 2]" becomes a vector."""
     if not np.ndim(cell := frames.fill_masked(cell)) and str(cell).strip() in _EMPTY:
         return np.array(np.nan)
     if isinstance(cell, str) and _SEQUENCE.fullmatch(cell := cell.strip()):
@@ -99,9 +103,11 @@ def _number(cell: PyTree) -> np.ndarray:
     return np.array(cell, np.float64)
 
 
-def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object]) -> AnyArray:
-    """A matrix of the `columns`, or a vector if each is one number."""
-    parts = [numbers(name, label, column) for label, column in zip(wanted, columns, strict=True)]
+def stack_columns(name: str, wanted: Sequence[Hashable], columns: Sequence[object]) -> AnyArray:
+    """Convert columns to a (rows, columns) matrix, or to a vector if each is a single number."""
+    parts = [
+        convert_column(name, label, column) for label, column in zip(wanted, columns, strict=True)
+    ]
     parts = [part[:, 0] if part.shape[1:] == (1,) else part for part in parts]
     for label, part in zip(wanted, parts, strict=True):
         if part.ndim > 1:
@@ -112,8 +118,11 @@ def side_by_side(name: str, wanted: Sequence[Hashable], columns: Sequence[object
     return xp.stack([xp.broadcast_to(part, tuple(counts)) for part in parts], -1)
 
 
-def refuse_gaps(name: str, values: AnyArray, labels: Sequence[Hashable]) -> None:
-    """`values` has a column for each of `labels`, or for each entry of a single one."""
+def refuse_missing_values(name: str, values: AnyArray, labels: Sequence[Hashable]) -> None:
+    """Raise an error that names the row and the label of the first NaN in `values`.
+
+    It has a column for each of `labels`, or for each entry of a single label.
+    """
     if not validation.is_traced(values) and (gaps := np.isnan(np.atleast_2d(values))).any():
         row, column = map(int, np.argwhere(gaps)[0])
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Python's values as JSON, and back. This part of the file format runs no code from a file."""
+"""Encoding Python values as JSON, and decoding them without running any code from the file."""
 
 import base64
 import copy
@@ -37,9 +37,13 @@ _AS_IN_PYTHON = ("bool", "int64", "float64", "complex128")
 
 
 @dataclasses.dataclass
-class Writer:
-    """With `classes`, a named tuple, a dataclass or the like keeps its fields and its class's name.
-    `examples` gets one of each such class, and `lost` each class that leaves only a label."""
+class Encoder:
+    """A callable that encodes values as JSON.
+
+    With `classes`, a named tuple, a dataclass or the like keeps its fields and the name of its
+    class. `examples` collects an instance of each such class, and `lost` the names of the classes
+    that were reduced to a label.
+    """
 
     classes: bool = False
     examples: dict[str, object] = dataclasses.field(default_factory=dict)
@@ -47,13 +51,13 @@ class Writer:
 
     def __call__(self, value: object) -> Json:
         kind = type(value).__name__
-        if self.classes and (fields := _fields(value)) is not None:
+        if self.classes and (fields := _get_fields(value)) is not None:
             self.examples[kind] = value
             return {"class": kind, "fields": self(fields)}
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         if isinstance(value, np.ndarray | np.generic | jax.Array):
-            return self._array(np.asarray(value))
+            return self._encode_array(np.asarray(value))
         if isinstance(value, int | float | str | None):
             return value
         if isinstance(value, Mapping):
@@ -76,9 +80,11 @@ class Writer:
             if node and _can_be_read(node):
                 return node
         self.lost.add(kind)
-        return text.label(value)
+        return text.make_label(value)
 
-    def _array(self, array: np.ndarray) -> Json:
+    def _encode_array(self, array: np.ndarray) -> Json:
+        """Encode a NumPy array with its dtype and shape, or as a label if it could not be
+        decoded."""
         dtype = array.dtype
         if not array.ndim and (dtype.name in _AS_IN_PYTHON or dtype.kind in "UO"):
             return self(array.item())
@@ -91,11 +97,14 @@ class Writer:
         if _can_be_read(node):
             return node
         self.lost.add(f"{dtype} array")
-        return text.label(array)
+        return text.make_label(array)
 
 
 def _can_be_read(node: Json) -> bool:
-    """One value that cannot be read would keep a whole file from opening."""
+    """Tell whether encoded JSON decodes again.
+
+    One bad value would keep a whole file from opening.
+    """
     try:
         from_json(json.loads(json.dumps(node)))
     except (TypeError, ValueError, ArithmeticError):
@@ -103,7 +112,8 @@ def _can_be_read(node: Json) -> bool:
     return True
 
 
-def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
+def _get_fields(value: PyTree) -> dict[PyTree, PyTree] | None:
+    """Return the fields of a record-like object, such as a dataclass, and None for other values."""
     if isinstance(value, enum.Enum):
         return {"name": value.name}
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
@@ -117,13 +127,16 @@ def _fields(value: PyTree) -> dict[PyTree, PyTree] | None:
     return dict(value) if isinstance(value, dict) and type(value) is not dict else None
 
 
-def as_json(value: object) -> Json:
-    return Writer()(value)
+def to_json(value: object) -> Json:
+    """Encode a value as JSON, without the names of its classes."""
+    return Encoder()(value)
 
 
 def from_json(value: Json, examples: Examples = NO_EXAMPLES) -> PyTree:
-    """An instance of a class becomes a dict of its fields, unless one of `examples` has that
-    class."""
+    """Decode a value from JSON.
+
+    An instance of a class becomes a dict of its fields, unless one of `examples` has that class.
+    """
 
     def read(part: object) -> PyTree:
         return from_json(part, examples)
@@ -131,57 +144,68 @@ def from_json(value: Json, examples: Examples = NO_EXAMPLES) -> PyTree:
     if not isinstance(value, Mapping):
         return [*map(read, value)] if isinstance(value, list) else value
     if "class" in value:
-        return _instance(examples.get(value["class"]), read(value["fields"]))
+        return _decode_instance(examples.get(value["class"]), read(value["fields"]))
     if "array" in value:
-        return _array(value, read(value["array"]))
+        return _decode_array(value, read(value["array"]))
     if "text" in value:
         readers = {kind.__name__: reader for kind, reader in _FROM_TEXT.items()}
         return readers[value["type"]](value["text"])
     ((kind, parts),) = value.items()
     if kind in ("dict", "pairs"):
-        pairs = parts.items() if kind == "dict" else ((_key(read(n)), v) for n, v in parts)
+        pairs = (
+            parts.items() if kind == "dict" else ((_make_hashable(read(n)), v) for n, v in parts)
+        )
         return {name: read(item) for name, item in pairs}
     if kind == "bytes":
         return base64.b64decode(parts)
     if kind == "timedelta":
         return datetime.timedelta(*parts)
-    return _COLLECTIONS[kind](read(part) if kind == "tuple" else _key(read(part)) for part in parts)
+    return _COLLECTIONS[kind](
+        read(part) if kind == "tuple" else _make_hashable(read(part)) for part in parts
+    )
 
 
-def _key(value: PyTree) -> PyTree:
-    """An instance that has come back as a dict must still have a hash."""
+def _make_hashable(value: PyTree) -> PyTree:
+    """Turn the dicts in a decoded key into tuples, so that it can be hashed."""
     parts = value.values() if isinstance(value, dict) else value
-    return tuple(map(_key, parts)) if type(value) in (dict, tuple) else value
+    return tuple(map(_make_hashable, parts)) if type(value) in (dict, tuple) else value
 
 
-def _array(node: Json, values: PyTree) -> PyTree:
-    dtype = _dtype(node["dtype"])
+def _decode_array(node: Json, values: PyTree) -> PyTree:
+    """Rebuild a NumPy array from its JSON node and its decoded values."""
+    dtype = _decode_dtype(node["dtype"])
     if isinstance(values, bytes):
         array = np.frombuffer(values, dtype).copy()
     elif dtype.kind == "T" and not all(isinstance(value, str) for value in values):
-        array = stacking.objects(values)  # some are missing
+        array = stacking.make_object_array(values)  # some are missing
     else:
-        array = stacking.objects(values) if dtype.kind == "O" else np.array(values, dtype)
+        array = stacking.make_object_array(values) if dtype.kind == "O" else np.array(values, dtype)
     return array.reshape(node["shape"])[()]
 
 
-def _dtype(described: Json) -> np.dtype:
+def _decode_dtype(described: Json) -> np.dtype:
     """Read NumPy's description of a dtype, whose tuples JSON has turned into lists."""
 
-    def as_tuples(node: Json) -> PyTree:
+    def restore_tuples(node: Json) -> PyTree:
         if isinstance(node, str):
             return node
         return [
-            (name if isinstance(name, str) else tuple(name), as_tuples(kind), *map(tuple, shape))
+            (
+                name if isinstance(name, str) else tuple(name),
+                restore_tuples(kind),
+                *map(tuple, shape),
+            )
             for name, kind, *shape in node
         ]
 
     if isinstance(described, str) and described.startswith(("StringDType", "|T")):
         return np.dtypes.StringDType()
-    return np.lib.format.descr_to_dtype(as_tuples(described))
+    return np.lib.format.descr_to_dtype(restore_tuples(described))
 
 
-def _instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
+def _decode_instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
+    """Rebuild an instance of the class of `example` from its fields, or return them if they
+    differ."""
     if isinstance(example, enum.Enum):
         return type(example).__members__.get(fields["name"], fields["name"])
     if isinstance(example, dict):
@@ -193,7 +217,7 @@ def _instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
         return type(example)(**fields)
     if tables.is_pandas(example):
         return type(example)(fields)
-    if example is None or list(_fields(example) or ()) != list(fields):
+    if example is None or list(_get_fields(example) or ()) != list(fields):
         return fields
     if isinstance(example, tuple):
         return tuple.__new__(type(example), fields.values())

@@ -17,12 +17,15 @@ _arrays = weakref.WeakValueDictionary[int, np.ndarray]()
 
 
 def copy_data(value: T) -> T:
-    """Copy the arrays, tables, containers and dataclasses in `value`. Any other object, such as a
-    simulator or an open file, stays the very one."""
+    """Copy the arrays, tables, containers and dataclasses in a value.
+
+    Any other object, such as a simulator or an open file, is shared and not copied.
+    """
     return _copy(value, {})
 
 
 def _copy(value: PyTree, seen: dict[int, object]) -> PyTree:
+    """Copy the data in a value recursively. `seen` maps the ids of containers to their copies."""
     if id(value) in seen or isinstance(value, int | float | str | np.generic | jax.Array | type):
         return seen.get(id(value), value)
     if isinstance(value, np.ndarray):
@@ -51,6 +54,7 @@ def _copy(value: PyTree, seen: dict[int, object]) -> PyTree:
 
 
 def _copy_array(array: np.ndarray) -> np.ndarray:
+    """Copy an array, or return an earlier copy that still has the same contents."""
     if isinstance(array, np.memmap):  # it may be larger than the memory
         return array
     known = _arrays.get(id(array))
@@ -61,6 +65,7 @@ def _copy_array(array: np.ndarray) -> np.ndarray:
 
 
 def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
+    """Tell whether two plain NumPy arrays have the same dtype, shape and contents."""
     plain = type(a) is type(b) is np.ndarray and not a.dtype.hasobject
     return (
         plain

@@ -1,4 +1,4 @@
-"""The largest sizes that are taken. docs/scaling.md lists them."""
+"""The largest sizes that the package accepts. docs/scaling.md lists them."""
 
 import itertools
 from collections.abc import Iterable, Sized
@@ -28,35 +28,35 @@ REFINED = 10_000  # points of an exact front, each of which is compared with all
 EXPLORED = 10_000_000  # values on a page, which is then about 100 MB
 
 
-def refuse_past(limit: int, count: int, what: str, remedy: str) -> None:
-    """`what` has a place for the count."""
+def check_size(limit: int, count: int, what: str, remedy: str) -> None:
+    """Raise an error if `count` exceeds `limit`. The message `what` has a `{}` for the count."""
     if count > limit:
         raise ValueError(f"{what.format(f'{count:,}')}, but the limit is {limit:,}. {remedy}")
 
 
-def length(values: object) -> int:
-    """0 where it is not known without going through them."""
+def get_length(values: object) -> int:
+    """Return the length of a collection, or 0 if only iterating could tell it."""
     if isinstance(values, range):  # which may be too long for `len`
         return max(-((values.start - values.stop) // values.step), 0)
     return len(values) if isinstance(values, Sized) and getattr(values, "ndim", None) != 0 else 0
 
 
-def listed(limit: int, values: Iterable[T], what: str, remedy: str) -> list[T]:
-    """Also of values that never end."""
-    refuse_past(limit, length(values), what, remedy)
+def collect_limited(limit: int, values: Iterable[T], what: str, remedy: str) -> list[T]:
+    """Collect an iterable into a list, or raise an error past `limit`, even if it never ends."""
+    check_size(limit, get_length(values), what, remedy)
     found = list(itertools.islice(values, limit + 1))
-    refuse_past(limit, len(found), what.replace("{}", "at least {}"), remedy)
+    check_size(limit, len(found), what.replace("{}", "at least {}"), remedy)
     return found
 
 
-def refuse_memory(needed: float, what: str, remedy: str) -> None:
-    """Work of `needed` bytes, or more, in this machine's own memory."""
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Raise an error if work needs more bytes than this process may use."""
     if needed > 1e8 and needed > (there := machine.find_memory_limit()):
         raise ValueError(
-            f"{what} needs about {gigabytes(needed)} of memory, but there is {gigabytes(there)}. "
-            + remedy
+            f"{what} needs about {format_gigabytes(needed)} of memory, but there is "
+            f"{format_gigabytes(there)}. " + remedy
         )
 
 
-def gigabytes(count: float) -> str:
+def format_gigabytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB"

@@ -1,4 +1,4 @@
-"""The settings of the gradient search."""
+"""The settings of the local search along gradients."""
 
 from typing import TYPE_CHECKING
 
@@ -56,12 +56,14 @@ class GradientSearch(Record):
             raise TypeError(
                 f"optimizer must be an optax optimiser, like optax.adam(0.1), not {optimizer!r}."
             )
-        self._fill(
+        self._set_fields(
             _given={},
             optimizer=optimizer,
-            interval=None if interval is None else validation.whole("interval", interval, 1),
-            steps=validation.whole("steps", steps, 1),
-            final_steps=validation.whole("final_steps", final_steps, 0),
+            interval=None
+            if interval is None
+            else validation.check_integer("interval", interval, 1),
+            steps=validation.check_integer("steps", steps, 1),
+            final_steps=validation.check_integer("final_steps", final_steps, 0),
         )
 
     def __repr__(self) -> str:

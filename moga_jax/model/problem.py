@@ -1,4 +1,4 @@
-"""What to optimise."""
+"""The definition of an optimisation problem."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -13,11 +13,11 @@ from jax.typing import DTypeLike
 from moga_jax.backend import Indices, NumericInput, PyTree, UserFunction
 from moga_jax.model import arguments, functions, layout, objectives, tables, validation
 from moga_jax.model.copies import copy_data
-from moga_jax.model.labels import Columns
 from moga_jax.model.record import Record
 from moga_jax.model.space import Kinds, Region, Space
 from moga_jax.model.state import Names
 from moga_jax.model.tables import Labels
+from moga_jax.model.variable_names import VariableNames
 
 
 class Problem(Record):
@@ -92,11 +92,11 @@ class Problem(Record):
     feasibility in steps of 1. Where that fails, a first member is replaced by a point from a MILP,
     and a child by its parent plus the difference of two members, or by its parent.
 
-    **Equalities.** Each has a scale, which starts as its median miss in the first population. Its
-    default tolerance is 1e-3, or 1e-5 of a scale under 0.1, and never under 16 roundings of the
+    **Equalities.** Each has a scale, which starts as its median violation in the first population.
+    Its default tolerance is 1e-3, or 1e-5 of a scale under 0.1, and never under 16 roundings of the
     scale. Every tenth generation, the run checks that tolerance against the size of the equality's
-    terms. If it is over 1% of them, or too fine for their precision, that size becomes the scale.
-    A compiled child takes 8 Newton steps onto the equalities, with finite differences where JAX has
+    terms. If it is over 1% of them, or too fine for their precision, that size becomes the scale. A
+    compiled child takes 8 Newton steps onto the equalities, with finite differences where JAX has
     no derivative. A host child takes up to 8 secant steps, from finite differences at a few
     children. That makes up to 10 calls for each child, or `n_var` for the population if that is
     more. Where `eq` is a function of its own, those do not call `fun`.
@@ -180,26 +180,26 @@ class Problem(Record):
         **unknown: object,
     ) -> None:
         validation.check_names("Problem", unknown, self._static + self._traced)
-        host, by_default = validation.flag("host", host), dtype is None
-        dtype = _float_type("float64" if host and by_default else dtype)
-        stochastic = validation.flag("stochastic", stochastic)
-        self._fill(
-            **arguments.space_fields(
+        host, by_default = validation.check_flag("host", host), dtype is None
+        dtype = _read_dtype("float64" if host and by_default else dtype)
+        stochastic = validation.check_flag("stochastic", stochastic)
+        self._set_fields(
+            **arguments.read_search_space(
                 n_var, variables, lb, ub, A, b, A_eq, b_eq, integers, dtype, host
             ),
-            has_aux=validation.flag("has_aux", has_aux),
+            has_aux=validation.check_flag("has_aux", has_aux),
             stochastic=stochastic,
-            parallel=functions.checked_parallel(parallel, host),
-            on_error=functions.checked_on_error(on_error, host),
-            timeout=functions.checked_timeout(timeout, host, parallel),
-            fun=functions.checked_function("fun", fun, args, stochastic),
-            ineq=functions.checked_constraint("ineq", ineq, args, stochastic),
-            eq=functions.checked_constraint("eq", eq, args, stochastic),
-            maximize=_objectives(maximize),
+            parallel=functions.check_parallel(parallel, host),
+            on_error=functions.check_on_error(on_error, host),
+            timeout=functions.check_timeout(timeout, host, parallel),
+            fun=functions.check_function("fun", fun, args, stochastic),
+            ineq=functions.check_constraint("ineq", ineq, args, stochastic),
+            eq=functions.check_constraint("eq", eq, args, stochastic),
+            maximize=_read_maximize(maximize),
             args=copy_data(args)
             if host
-            else jax.tree.map_with_path(functools.partial(functions.traceable, dtype), args),
-            vectorized=validation.flag("vectorized", vectorized),
+            else jax.tree.map_with_path(functools.partial(functions.make_traceable, dtype), args),
+            vectorized=validation.check_flag("vectorized", vectorized),
             host=host,
             dtype=dtype,
             _default_dtype=by_default,
@@ -207,12 +207,12 @@ class Problem(Record):
 
     @property
     def space(self) -> Space:
-        """The bounds, linear constraints and types as plain arrays."""
+        """The bounds, linear constraints and types of the variables, as plain arrays."""
         arrays = self.lb, self.ub, self.A, self.b, self.A_eq, self.b_eq, self.steps, self.region
         return Space(*arrays, self.n_var, self.dtype, self.integers, self.kinds, self.maximize)
 
     def replace(self, **changes: PyTree) -> Self:
-        """A copy with some settings changed, checked like a new one."""
+        """Return a copy with some arguments changed, checked like a new problem."""
         if anew := self._typed is not None and bool(changes.keys() & self._typed.keys()):
             changes = (self._typed or {}) | changes
         sides = ((self._given | changes).get(name) for name in ("lb", "ub"))
@@ -221,19 +221,21 @@ class Problem(Record):
         if self.variables is not None and "variables" not in changes:
             for name in changes.keys() & {"integers", "A", "A_eq"}:
                 if _is_positional(changes[name]):
-                    columns_of(self).refuse_positions(name, changes[name])
+                    get_variable_names(self).refuse_positional(name, changes[name])
         elif self.labels is not None:
             for name in changes.keys() & {"lb", "ub", "A", "A_eq"}:
-                changes[name] = columns_of(self).arranged(
+                changes[name] = get_variable_names(self).arrange(
                     name, changes[name], 0 if "A" in name else None
                 )
             if "integers" in changes:
-                changes["integers"] = columns_of(self).selected("integers", changes["integers"])
+                changes["integers"] = get_variable_names(self).select(
+                    "integers", changes["integers"]
+                )
         by_default = changes["dtype"] is None if "dtype" in changes else self._default_dtype
         if by_default and changes.get("host", self.host) is not self.host:
             changes["dtype"] = None
         new = super().replace(**changes)
-        new._fill(
+        new._set_fields(
             _default_dtype=by_default,
             _typed=new._typed if anew else new._typed or self._typed,
             labels=new.labels or (self.labels if new.n_var == self.n_var else None),
@@ -241,7 +243,10 @@ class Problem(Record):
         return new
 
     def unflatten(self, x: NumericInput) -> PyTree:
-        """A row of `x` as the functions get it. For several rows, each leaf gets a leading axis."""
+        """Turn a flat row into the variables as the functions get them.
+
+        For several rows, (points, n_var), each leaf gets a leading axis.
+        """
         rows: PyTree = x if validation.is_traced(x) else np.asarray(x, self.dtype)
         if rows.shape[-1:] != (self.n_var,):
             raise ValueError(f"x must have {self.n_var} columns, but has shape {rows.shape}.")
@@ -264,55 +269,67 @@ class Problem(Record):
         return f"Problem({', '.join(parts)}, dtype={self.dtype})"
 
 
-def columns_of(problem: Problem) -> Columns:
-    return Columns(problem.labels, problem.variables is not None and problem.variables.reordered)
+def get_variable_names(problem: Problem) -> VariableNames:
+    """Return the names of a problem's variables, for matching labelled input to them."""
+    return VariableNames(
+        problem.labels, problem.variables is not None and problem.variables.reordered
+    )
 
 
 def _is_positional(value: PyTree) -> bool:
+    """Tell whether a value addresses variables by position, and not by name."""
     parts = value if isinstance(value, list | tuple | set) else [value]
-    return tables.labels_of(value) is None and not any(isinstance(p, str | Mapping) for p in parts)
+    return tables.get_frame_labels(value) is None and not any(
+        isinstance(p, str | Mapping) for p in parts
+    )
 
 
-def _objectives(chosen: PyTree) -> tuple[int, ...] | tuple[str, ...]:
+def _read_maximize(chosen: PyTree) -> tuple[int, ...] | tuple[str, ...]:
+    """Read the argument `maximize` as a sorted tuple of names or indices, or as a mask."""
     if isinstance(chosen, Mapping):
-        chosen = [name for name, on in chosen.items() if validation.flag(f"maximize[{name!r}]", on)]
-    elif tables.labels_of(chosen) and getattr(chosen, "dtype", None) == np.dtype(bool):
+        chosen = [
+            name for name, on in chosen.items() if validation.check_flag(f"maximize[{name!r}]", on)
+        ]
+    elif tables.get_frame_labels(chosen) and getattr(chosen, "dtype", None) == np.dtype(bool):
         chosen = [name for name, on in chosen.items() if on]
     elif hasattr(chosen, "tolist") and np.ndim(chosen) == 1:
         chosen = chosen.tolist()
     names = [chosen] if isinstance(chosen, str) else chosen
     if isinstance(names, list | tuple | set) and names and all(isinstance(n, str) for n in names):
         return tuple(sorted(set(names)))
-    return validation.selection("maximize", chosen)
+    return validation.read_selection("maximize", chosen)
 
 
-def awaits_names(problem: Problem) -> bool:
+def maximizes_by_name(problem: Problem) -> bool:
+    """Tell whether `maximize` still holds names, which need the objectives' names to be
+    resolved."""
     return any(isinstance(name, str) for name in problem.maximize)
 
 
-def named(problem: Problem, names: Sequence[str] | None) -> Problem:
-    """The problem with indices in `maximize`, now that its objectives' `names` are known."""
-    if not awaits_names(problem):
+def resolve_maximize(problem: Problem, names: Sequence[str] | None) -> Problem:
+    """Return the problem with the names in `maximize` replaced by the objectives' indices."""
+    if not maximizes_by_name(problem):
         return problem
     chosen = map(str, problem.maximize)
-    return problem._with(maximize=objectives.indices("maximize", chosen, names))
+    return problem._replace_unchecked(maximize=objectives.find_indices("maximize", chosen, names))
 
 
-def may_be_single(problem: Problem) -> bool:
-    """Whether the problem is in float64 only by default, so that it goes on from float32 work."""
+def can_resume_float32(problem: Problem) -> bool:
+    """Tell whether the problem is float64 only by default, so that it may resume a float32 run."""
     return problem.host and problem._default_dtype
 
 
-def traced_part(problem: Problem) -> Problem:
-    """What compiled code gets. The data of a host function stays in Python."""
-    return problem._with(args=None) if problem.host else problem
+def drop_host_args(problem: Problem) -> Problem:
+    """Return the problem as compiled code gets it. The `args` of a host function stay in Python."""
+    return problem._replace_unchecked(args=None) if problem.host else problem
 
 
-def _float_type(dtype: DTypeLike | None) -> np.dtype:
+def _read_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """Check the argument `dtype`. None means JAX's default float."""
     if dtype is None:
         return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     try:
         name = np.dtype(dtype).name
     except TypeError:
         name = str(dtype)
-    return np.dtype(validation.choice("dtype", name, ("float32", "float64")))
+    return np.dtype(validation.check_choice("dtype", name, ("float32", "float64")))

@@ -1,4 +1,4 @@
-"""The base of `Problem` and `Options`: an immutable pytree that validates only what users build."""
+"""The base class of `Problem` and `Options`: an immutable pytree that checks what users build."""
 
 import copy
 import dataclasses
@@ -17,7 +17,10 @@ Read = TypeVar("Read")
 
 
 class Record:
-    """Subclasses name their `_static` and `_traced` fields and call `_fill` once."""
+    """An immutable pytree.
+
+    A subclass names its `_static` and `_traced` fields, and sets them once.
+    """
 
     _static: ClassVar[tuple[str, ...]]
     _traced: ClassVar[tuple[str, ...]]
@@ -31,43 +34,49 @@ class Record:
     _named: frozenset[str] | None = None
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
 
-    def _fill(self, **fields: object) -> None:
+    def _set_fields(self, **fields: object) -> None:
+        """Set fields in place, past the guard that keeps the record immutable."""
         self.__dict__.update(fields)
 
-    def _with(self, **worked_out: object) -> Self:
-        """A copy with what the package has worked out, which needs no check."""
+    def _replace_unchecked(self, **fields: object) -> Self:
+        """Return a copy with some fields replaced by values that need no check."""
         new = copy.copy(self)
-        new._fill(**worked_out)
+        new._set_fields(**fields)
         return new
 
     def _check_together(self) -> None:
         """Check the fields that depend on one another."""
 
     def _flatten(self) -> tuple[list[PyTree], tuple[object, ...]]:
+        """Split the record into its traced leaves and its static fields, for JAX."""
         fields = self.__dict__
         leaves = [fields.get(name) for name in self._traced + self._derived]
         return leaves, tuple(getattr(self, name) for name in self._static + self._implied)
 
-    def _with_keys(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+    def _flatten_with_keys(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+        """Split the record like `_flatten`, with each leaf's attribute name for JAX's paths."""
         leaves, static = self._flatten()
         keys = map(jax.tree_util.GetAttrKey, self._traced + self._derived)
         return list(zip(keys, leaves, strict=True)), static
 
     @classmethod
     def _unflatten(cls, static: tuple[object, ...], leaves: Iterable[PyTree]) -> Self:
+        """Rebuild a record for JAX, without any check."""
         # JAX rebuilds pytrees around batched arrays and placeholders, which no check would pass.
         record = object.__new__(cls)
         names = cls._static + cls._implied + cls._traced + cls._derived
-        record._fill(_given={}, **dict(zip(names, (*static, *leaves), strict=True)))
+        record._set_fields(_given={}, **dict(zip(names, (*static, *leaves), strict=True)))
         return record
 
     def replace(self, **changes: object) -> Self:
-        """A copy with some settings changed, checked like a new one."""
+        """Return a copy with some settings changed, checked like a new one."""
         fields = {name: getattr(self, name) for name in self._static + self._traced}
         new = type(self)(**(fields | self._given | changes))
-        new._fill(_named=None if self._named is None else self._named.union(changes))
+        new._set_fields(_named=None if self._named is None else self._named.union(changes))
         return new
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -81,7 +90,10 @@ class Record:
 
 @dataclasses.dataclass(frozen=True)
 class Setting(Generic[Written, Read]):
-    """One option: what users write, and what the engine reads once it is fitted to a problem."""
+    """The declaration of one option.
+
+    `Written` is the type that users pass, and `Read` the type that the engine reads.
+    """
 
     default: object
     check: Callable[..., object]  # not applied to None, where that is the default
@@ -95,8 +107,8 @@ class Setting(Generic[Written, Read]):
 
 
 @dataclass_transform(kw_only_default=True)
-def from_settings(cls: type[R]) -> type[R]:
-    """Give a record the constructor, signature and help that its settings declare."""
+def declare_settings(cls: type[R]) -> type[R]:
+    """Give a record class a constructor, a signature and a docstring from its `Setting` fields."""
     declared = {name: s for name, s in vars(cls).items() if isinstance(s, Setting)}
 
     def __init__(self: R, **given: object) -> None:
@@ -107,9 +119,9 @@ def from_settings(cls: type[R]) -> type[R]:
         labelled = {
             n: copy.deepcopy(v)
             for n, v in given.items()
-            if tables.labels_of(v) and limits.length(v)
+            if tables.get_frame_labels(v) and limits.get_length(v)
         }
-        self._fill(_given=labelled, _named=frozenset(given), **values | clean)
+        self._set_fields(_given=labelled, _named=frozenset(given), **values | clean)
         self._check_together()
 
     kind = inspect.Parameter.KEYWORD_ONLY

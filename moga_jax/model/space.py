@@ -1,7 +1,8 @@
 """The search space as plain arrays, which is all that the engine knows of the variables.
 
-A row of `x` holds natural values, and a category's place. Operators work on codes, in which equal
-distances mean the same everywhere: the logarithm of a `log` variable, and a number of steps.
+A row of `x` holds each variable's own value, and for a category its index. Operators work on an
+encoding in which equal distances mean the same everywhere: the logarithm of a `log` variable, and
+the number of steps of a stepped one.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import AnyArray, PyTree
+from moga_jax.backend import AnyArray, PerVariable, Points, PyTree
 from moga_jax.model import validation
 from moga_jax.model.validation import is_traced
 
@@ -25,25 +26,27 @@ class Kinds(NamedTuple):
 
     log: tuple[int, ...]
     stepped: tuple[int, ...]
-    whole: tuple[int, ...]
+    integers: tuple[int, ...]
     categories: tuple[int, ...]
     permutations: tuple[tuple[int, int], ...]  # where each starts and ends
 
     @property
     def unordered(self) -> tuple[int, ...]:
+        """The columns of categories and permutations, whose values have no order."""
         return self.categories + tuple(j for ends in self.permutations for j in range(*ends))
 
     @property
     def discrete(self) -> tuple[int, ...]:
-        return self.stepped + self.whole + self.unordered
+        """The columns that take only some values."""
+        return self.stepped + self.integers + self.unordered
 
 
 class Region(NamedTuple):
     """The feasible region of the linear constraints. A stepped variable is counted in steps."""
 
-    lb: Array  # (n,) the bounds, narrowed to the feasible region
-    ub: Array
-    anchors: Array  # (points, n) feasible points, for when repair fails
+    lb: PerVariable  # the bounds, narrowed to the feasible region
+    ub: PerVariable
+    anchors: Points  # feasible points, for when repair fails
 
 
 @functools.partial(
@@ -53,11 +56,14 @@ class Region(NamedTuple):
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """It holds no function, so problems of one shape share whatever is compiled for it."""
+    """The bounds, linear constraints and types of the variables.
 
-    lb: Array  # (n,)
-    ub: Array
-    A: Array  # None without such constraints, like the next three
+    It holds no function, so problems of one shape share whatever is compiled for it.
+    """
+
+    lb: PerVariable
+    ub: PerVariable
+    A: Array  # (inequalities, n); None without such constraints, like the next three
     b: Array
     A_eq: Array
     b_eq: Array
@@ -74,9 +80,9 @@ class Space:
         return self.A is not None or self.A_eq is not None
 
     @property
-    def whole(self) -> np.ndarray:
-        """The mask of `integers`."""
-        return validation.mask("integers", self.integers, self.n_var, "variables")
+    def integer_mask(self) -> np.ndarray:
+        """The (n,) mask of the discrete variables."""
+        return validation.make_mask("integers", self.integers, self.n_var, "variables")
 
     @property
     def has_continuous(self) -> bool:
@@ -84,39 +90,47 @@ class Space:
 
     @property
     def permutations(self) -> tuple[tuple[int, int], ...]:
+        """The first column and the end of each permutation."""
         return self.kinds.permutations if self.kinds else ()
 
-    def mask(self, kind: Kind) -> np.ndarray:
+    def make_mask(self, kind: Kind) -> np.ndarray:
+        """Return the (n,) mask of the variables of one kind."""
         mask = np.zeros(self.n_var, bool)
         mask[list(getattr(self.kinds, kind, ()))] = True
         return mask
 
-    def signs(self, n_objectives: int) -> np.ndarray:
-        """The factors that turn each objective into one to minimise."""
+    def make_signs(self, n_objectives: int) -> np.ndarray:
+        """Return (m,) factors that are -1 for a maximised objective, and 1 for the others."""
         if not self.maximize:  # the usual case, which each run's result asks for
             return np.ones(n_objectives, self.dtype)
-        return validation.signs(self.maximize, n_objectives).astype(self.dtype)
+        return validation.make_signs(self.maximize, n_objectives).astype(self.dtype)
 
-    def encoded(self, x: AnyArray) -> AnyArray:
-        """The codes of a row, or of rows."""
-        x, (log,) = self.in_steps(x), _like_rows(x, self.mask("log"))
+    def encode(self, x: AnyArray) -> AnyArray:
+        """Map values, (..., n), to the encoding that operators use: logarithms and counts of
+        steps."""
+        x, (log,) = self.to_steps(x), _match_rank(x, self.make_mask("log"))
         return jnp.where(log, jnp.log(jnp.where(log, x, 1)), x) if log.any() else x
 
-    def decoded(self, z: Array, *parents: Array) -> Array:
-        """The values of codes. What is inherited from `parents` keeps its very bits."""
+    def decode(self, z: Array, *parents: Array) -> Array:
+        """Map an encoding, (..., n), back to values.
+
+        An entry inherited from `parents` keeps its bits.
+        """
         x = jnp.asarray(self.from_steps(z))
-        if self.mask("log").any():
-            log, lb, ub = _like_rows(z, self.mask("log"), self.lb, self.ub)
+        if self.make_mask("log").any():
+            log, lb, ub = _match_rank(z, self.make_mask("log"), self.lb, self.ub)
             x = jnp.where(log, jnp.clip(jnp.exp(jnp.where(log, z, 0)), lb, ub), x)
             for parent in parents:
-                x = jnp.where(self.encoded(parent) == z, parent, x)
+                x = jnp.where(self.encode(parent) == z, parent, x)
         return x
 
-    def in_steps(self, x: AnyArray) -> AnyArray:
+    def to_steps(self, x: AnyArray) -> AnyArray:
+        """Express the stepped variables of `x`, (..., n), as counts of steps above their lower
+        bounds."""
         if self.steps is None:
             return x
         xp = jnp if is_traced(self, x) else np
-        stepped, lb, step = _like_rows(x, self.mask("stepped"), self.lb, self.steps)
+        stepped, lb, step = _match_rank(x, self.make_mask("stepped"), self.lb, self.steps)
         lb = xp.where(stepped, lb, 0)
         count = (x - lb) / step
         rounding = 4 * float(np.finfo(x.dtype).eps) * (abs(x) + abs(lb)) / step
@@ -125,20 +139,24 @@ class Space:
         return xp.where(on_grid, xp.round(count), count)
 
     def from_steps(self, z: AnyArray) -> AnyArray:
+        """Turn the counts of steps in `z`, (..., n), back into values."""
         if self.steps is None:
             return z
-        stepped, lb, ub, step = _like_rows(z, self.mask("stepped"), self.lb, self.ub, self.steps)
+        stepped, lb, ub, step = _match_rank(
+            z, self.make_mask("stepped"), self.lb, self.ub, self.steps
+        )
         # A sum before a product cannot be fused with it, so every program rounds it alike.
         values = (z + jnp.where(stepped, lb, 0) / step) * step
         return jnp.where(stepped, jnp.clip(values, lb, ub), z)
 
-    def on_grid(self) -> "Space":
-        """The same bounds and linear constraints, with each stepped variable as an integer."""
+    def to_integer_grid(self) -> "Space":
+        """Return the same bounds and linear constraints, with each stepped variable as an
+        integer."""
         if self.steps is None:
             return self
         xp = jnp if is_traced(self) else np
-        origin = xp.where(self.mask("stepped"), self.lb, 0)[None]
-        changes: dict[str, PyTree] = {"lb": self.in_steps(self.lb), "ub": self.in_steps(self.ub)}
+        origin = xp.where(self.make_mask("stepped"), self.lb, 0)[None]
+        changes: dict[str, PyTree] = {"lb": self.to_steps(self.lb), "ub": self.to_steps(self.ub)}
         for left, right in (("A", "b"), ("A_eq", "b_eq")):
             if (matrix := getattr(self, left)) is not None:
                 changes[left] = matrix * self.steps[None]
@@ -146,5 +164,6 @@ class Space:
         return dataclasses.replace(self, steps=None, **changes)
 
 
-def _like_rows(x: AnyArray, *vectors: AnyArray) -> list[AnyArray]:
+def _match_rank(x: AnyArray, *vectors: AnyArray) -> list[AnyArray]:
+    """Give (n,) vectors as many axes as `x`, so that they broadcast without rank promotion."""
     return [vector.reshape((1,) * (x.ndim - 1) + (-1,)) for vector in vectors]

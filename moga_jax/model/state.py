@@ -1,5 +1,7 @@
-"""What one generation hands to the next. N is the population size, n the number of variables
-and m the number of objectives."""
+"""The state that one generation hands to the next.
+
+N is the population size, n the number of variables and m the number of objectives.
+"""
 
 import enum
 from typing import Generic, NamedTuple, TypeVar
@@ -8,12 +10,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import AnyArray, Objectives, Points, PyTree, take
+from moga_jax.backend import AnyArray, Constraints, Objectives, PerMember, Points, PyTree, take
 from moga_jax.backend.xla import concatenate_rows
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. The first four can ride in `State.status`; the driver adds the rest."""
+    """Why a run stopped.
+
+    The first four can appear in `State.status`, and the driver sets the rest.
+    """
 
     RUNNING = 0
     CONVERGED = 1
@@ -37,40 +42,42 @@ class Scores(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Points and their scores, a row a point."""
+    """Points with their objectives and constraints, one row for each point."""
 
     x: Points
     f: Objectives
-    ineq: Array
-    eq: Array
+    ineq: Constraints
+    eq: Constraints
 
     @classmethod
     def of(cls, source: "Members | Archive | State") -> "Members":
+        """Take the points and scores of a state or an archive."""
         return cls(source.x, source.f, source.ineq, source.eq)
 
     @classmethod
     def blank(cls, count: int, n_var: int, dtype: np.dtype) -> "Members":
-        """Room for `count` members, whose scores have no columns yet."""
+        """Make `count` members of zeros, whose scores have no columns yet."""
         return cls._make(np.zeros((count, width), dtype) for width in (n_var, 0, 0, 0))
 
     def take(self, rows: AnyArray) -> "Members":
+        """Return the members at the indices `rows`."""
         return Members(*(take(part, rows) for part in self))
 
 
 class Archive(NamedTuple):
     """The best points of a whole run, with the fields of `State`. Empty rows have NaN scores."""
 
-    x: Array
-    f: Array
-    ineq: Array
-    eq: Array
-    violation: Array
-    rank: Array
-    distance: Array
+    x: Points
+    f: Objectives
+    ineq: Constraints
+    eq: Constraints
+    violation: PerMember
+    rank: PerMember
+    distance: PerMember
 
 
 class Stall(NamedTuple):
-    """The memory of the convergence stop. Objectives are signed for minimising."""
+    """The memory of the convergence test. Objectives are signed for minimising."""
 
     extremes: Array  # (m, m) the best front point for each objective, to see the ends move
     change: Array  # () changes in spread, halved for each generation of age
@@ -89,10 +96,11 @@ class Names(tuple[str, ...]):
 
 
 class Noise(NamedTuple):
-    """What a run knows of a stochastic function."""
+    """The state of a run on a stochastic function."""
 
     key: AnyArray  # (2,) uint32, from which each evaluation's key is made
-    samples: AnyArray  # (held,) how many evaluations each point's scores are the mean of
+    # (population and archive,) how many evaluations each point's scores are the mean of
+    samples: AnyArray
     error: AnyArray  # (elite, m) the standard errors of a front that was scored afresh, else NaN
 
 
@@ -117,13 +125,13 @@ class State(NamedTuple, Generic[Memory]):
         memory: What the algorithm keeps for itself.
     """
 
-    x: Points  # (N, n)
-    f: Objectives  # (N, m) in the user's signs
-    ineq: Array  # (N, inequalities) kept so that no report has to evaluate again
-    eq: Array  # (N, equalities)
-    violation: Array  # (N,) 0 for a feasible member; inf for a NaN objective or constraint
-    rank: Array  # (N,) from 1, among parents and children together
-    distance: Array  # (N,) crowding distance within the rank
+    x: Points
+    f: Objectives  # in the user's signs
+    ineq: Constraints  # (N, inequalities) kept so that no report has to evaluate again
+    eq: Constraints  # (N, equalities)
+    violation: PerMember  # (N,) 0 for a feasible member; inf for a NaN objective or constraint
+    rank: PerMember  # (N,) from 1, among parents and children together
+    distance: PerMember  # (N,) crowding distance within the rank
     island: Array  # (N,) the subpopulation of each member, or (0,) if there is just one
     generation: Array  # () 0 for the first population, and -1 before it is evaluated
     evaluations: Array  # ()
@@ -138,41 +146,46 @@ class State(NamedTuple, Generic[Memory]):
     eq_scale: AnyArray | None = None  # (equalities,) where children are moved onto them
     credit: dict[str, Array] | None = None  # () each: what each kind of step has gained
     names: Names | None = None
-    aux: PyTree = None  # the extra outputs, with a row for each of `held`
+    # the extra outputs, with a row for each member of the population and the archive
+    aux: PyTree = None
     noise: Noise | None = None
-    unused: AnyArray | None = None  # (2,) logged trials that had failed, and that are not allowed
+    unused: AnyArray | None = None  # (2,) counts of prior trials: failed, and outside the space
     pending: Points | None = None  # for `ask` alone: the points under way, and then rows of NaN
     converged: AnyArray | None = None  # for each row of the elite, once its front has been refined
 
 
-def elite_of(state: State) -> State | Archive:
-    """Where the front that a run returns is kept."""
+def get_elite(state: State) -> State | Archive:
+    """Return the part of a state from which the front is taken: its archive, or else itself."""
     return state if state.archive is None else state.archive
 
 
-def held_rows(state: State) -> int:
+def count_held_members(state: State) -> int:
+    """Count the rows of the population and the archive together."""
     return len(state.x) + (0 if state.archive is None else len(state.archive.x))
 
 
-def held(state: State) -> Members:
-    """The population, and then the archive."""
+def get_held_members(state: State) -> Members:
+    """Return the members that a state holds: the population, and then the archive."""
     if state.archive is None:
         return Members.of(state)
     return concatenate_rows(Members.of(state), Members.of(state.archive))
 
 
-def stored_names(state: State, like: PyTree) -> list[str]:
-    """A file holds no classes, so a memory comes back as a dict. These are its keys for the leaves
-    of the memory `like`. There are none if the memory needs no restoring."""
+def name_memory_leaves(state: State, like: PyTree) -> list[str]:
+    """Return the keys under which a file holds the leaves of an algorithm's memory such as `like`.
+
+    A file holds no classes, so a memory is loaded as a dict. The list is empty if the memory needs
+    no restoring.
+    """
     if not isinstance(state.memory, dict) or isinstance(like, dict):
         return []
     paths = (path for path, _ in jax.tree.leaves_with_path(like))
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
-def restored(state: State, like: PyTree) -> State:
-    """The state with a memory of the same class as `like`."""
-    if not (names := stored_names(state, like)):
+def restore_memory(state: State, like: PyTree) -> State:
+    """Return a loaded state with its memory turned from a dict into the class of `like`."""
+    if not (names := name_memory_leaves(state, like)):
         return state
     if not set(names) <= state.memory.keys():
         raise ValueError("This state is from another algorithm. Use the one that made it.")

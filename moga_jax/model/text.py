@@ -1,4 +1,4 @@
-"""Short labels for values. Code leaves only its name."""
+"""Short labels for any value, in which code appears by its name."""
 
 import collections
 import functools
@@ -11,22 +11,28 @@ import numpy as np
 _MOST_SHOWN = 4  # entries of an array
 
 
-def label(value: object) -> str:
-    """A function shows the numbers that are bound to it."""
+def make_label(value: object) -> str:
+    """Return a short label for a value. A function's label shows the numbers bound to it."""
     if isinstance(value, functools.partial):
-        bound = [*map(label, value.args), *(f"{n}={label(v)}" for n, v in value.keywords.items())]
-        return label(getattr(value.func, "fun", value.func)) + f"({', '.join(bound)})" * bool(bound)
+        bound = [
+            *map(make_label, value.args),
+            *(f"{n}={make_label(v)}" for n, v in value.keywords.items()),
+        ]
+        return make_label(getattr(value.func, "fun", value.func)) + f"({', '.join(bound)})" * bool(
+            bound
+        )
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return f"<array {value.shape}>" if value.size > _MOST_SHOWN else str(value)
     if callable(value) and hasattr(value, "__name__"):
-        return value.__name__ + _closure(inspect.unwrap(value))
+        return value.__name__ + _format_closure(inspect.unwrap(value))
     text = str(value)
     return (
         type(value).__name__ if " at 0x" in text else text if len(text) < 90 else f"{text[:80]}..."
     )
 
 
-def _closure(function: object) -> str:
+def _format_closure(function: object) -> str:
+    """Format the numbers that a function closes over, such as "(scale=2)"."""
     if not inspect.isfunction(function):
         return ""
     try:
@@ -39,8 +45,8 @@ def _closure(function: object) -> str:
     return f"({', '.join(numbers)})" if numbers else ""
 
 
-def unique(labels: Iterable[str]) -> list[str]:
-    """The labels, with a number after any that came before."""
+def make_unique(labels: Iterable[str]) -> list[str]:
+    """Return the labels, with a number appended to each repeat."""
     labels = list(labels)
     if len(set(labels)) == len(labels):
         return labels
@@ -48,4 +54,4 @@ def unique(labels: Iterable[str]) -> list[str]:
     for first in labels:
         counts[first] += 1
         found.append(first if counts[first] == 1 else f"{first} #{counts[first]}")
-    return unique(found)
+    return make_unique(found)

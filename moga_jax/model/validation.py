@@ -19,7 +19,7 @@ from moga_jax.model import frames, limits
 INT_MAX = 2**31 - 1
 _NOT_THE_USERS = ("moga_jax", "jax", "contextlib")
 # Names that users bring from other libraries.
-_HABITS = {
+_FOREIGN_NAMES = {
     **dict.fromkeys(("bounds", "xl", "xu"), "Pass lb= and ub= to Problem."),
     **dict.fromkeys(("n_obj", "n_objectives", "n_ieq_constr"), "The functions' answers show that."),
     "constraints": "Pass ineq= or eq= to Problem, or A= and b= for linear ones.",
@@ -29,8 +29,8 @@ _HABITS = {
 }
 
 
-class NoVector(ValueError):
-    """A matrix stands where a vector should."""
+class NotAVectorError(ValueError):
+    """A matrix was passed where a vector is needed."""
 
 
 def warn(message: str) -> None:
@@ -42,18 +42,20 @@ def warn(message: str) -> None:
 
 
 def is_traced(*values: object) -> bool:
-    """Whether any leaf is a JAX tracer, whose value cannot be checked."""
+    """Tell whether any leaf is a JAX tracer, whose value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def cast(value: Any, dtype: DTypeLike) -> Any:
-    """An array of `dtype`. Known values stay in NumPy, which needs no device and no compiling."""
+    """Convert to an array of `dtype`. A known value stays in NumPy, which needs no compiling."""
     return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
-def lost_in(values: object, dtype: np.dtype) -> str | None:
-    """In words, what becomes of numbers that JAX cannot hold in a float32 problem. Rounding does
-    not count, nor do tiny entries beside larger ones."""
+def describe_range_loss(values: object, dtype: np.dtype) -> str | None:
+    """Describe a value that overflows or underflows in a float32 problem, or return None.
+
+    Rounding does not count, nor do tiny entries beside larger ones.
+    """
     if dtype != np.float32 or isinstance(values, jax.Array):
         return None
     if not (values := np.asarray(values)).size or values.dtype.itemsize < 8:
@@ -70,47 +72,52 @@ def lost_in(values: object, dtype: np.dtype) -> str | None:
     return f"holds {lost[0]}, {remedy}" if lost else None
 
 
-def suggestion(name: object, valid: Iterable[str]) -> str:
-    """A sentence that offers the valid name nearest to `name`, or lists them all."""
-    plain = {_plain(choice): choice for choice in valid}
-    close = difflib.get_close_matches(_plain(str(name)), plain, n=1, cutoff=0.55)
+def suggest_name(name: object, valid: Iterable[str]) -> str:
+    """Return a sentence that offers the valid name nearest to `name`, or lists them all."""
+    plain = {_normalise_name(choice): choice for choice in valid}
+    close = difflib.get_close_matches(_normalise_name(str(name)), plain, n=1, cutoff=0.55)
     return f"Did you mean {plain[close[0]]!r}?" if close else f"Use {', '.join(plain.values())}."
 
 
-def _plain(name: str) -> str:
+def _normalise_name(name: str) -> str:
     return name.lower().replace("_", "")
 
 
 def check_names(owner: str, given: Iterable[str], valid: Iterable[str]) -> None:
+    """Raise an error, with a suggestion, for the first keyword that `owner` does not have."""
     valid = list(valid)
     for name in given:
         if name not in valid:
-            hint = _HABITS.get(name) or suggestion(name, valid)
+            hint = _FOREIGN_NAMES.get(name) or suggest_name(name, valid)
             raise TypeError(f"{owner} has no setting {name!r}. {hint}")
 
 
-def choice(name: str, value: object, valid: Iterable[str]) -> str:
+def check_choice(name: str, value: object, valid: Iterable[str]) -> str:
+    """Return the value if it is one of the `valid` strings, and else raise an error."""
     valid = list(valid)
     if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"{name}={value!r} is not known. {suggestion(value, valid)}")
+        raise ValueError(f"{name}={value!r} is not known. {suggest_name(value, valid)}")
     return value
 
 
-def flag(name: str, value: object) -> bool:
+def check_flag(name: str, value: object) -> bool:
+    """Return the value if it is True or False, and else raise an error."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def function(name: str, value: object) -> UserFunction:
+def check_callable(name: str, value: object) -> UserFunction:
+    """Return the value if it can be called, and else raise an error."""
     if not callable(value):
         joined = " Let one function return all the values." * isinstance(value, list | tuple)
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.{joined}")
     return value
 
 
-def hashable(value: UserFunction) -> UserFunction:
-    """A function that can key a cache. A callable dataclass, for one, has no hash."""
+def make_hashable(value: UserFunction) -> UserFunction:
+    """Wrap a function that has no hash, such as a callable dataclass, so that it can key a
+    cache."""
     try:
         hash(value)
     except TypeError:
@@ -118,10 +125,10 @@ def hashable(value: UserFunction) -> UserFunction:
     return value
 
 
-def number(
+def check_number(
     name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False
 ) -> Any:
-    """One real number in [low, high], or in (low, high] with `above`. Tracers pass unchecked."""
+    """Check for one real number in [low, high], or in (low, high] with `above`. Tracers pass."""
     if is_traced(value) and np.ndim(value) == 0:
         return value
     if isinstance(value, np.ndarray) and value.shape == (1, 1):
@@ -135,9 +142,14 @@ def number(
     return float(value)
 
 
-def whole(name: str, value: object, low: int, high: int = INT_MAX, *, static: bool = False) -> Any:
-    """One whole number in [low, high]. A `static` one sets a shape, so it cannot be a tracer."""
-    value = number(name, value, low, high)
+def check_integer(
+    name: str, value: object, low: int, high: int = INT_MAX, *, static: bool = False
+) -> Any:
+    """Check for one whole number in [low, high].
+
+    A `static` one sets a shape, so it cannot be traced.
+    """
+    value = check_number(name, value, low, high)
     if is_traced(value):
         if static:
             raise TypeError(f"{name} sets an array shape, so it cannot be traced. Pass an int.")
@@ -147,12 +159,12 @@ def whole(name: str, value: object, low: int, high: int = INT_MAX, *, static: bo
     return int(value)
 
 
-def array(name: str, value: Any) -> Any:
-    """A float64 copy of any array-like without NaN. Tracers pass unchecked."""
+def read_array(name: str, value: Any) -> Any:
+    """Copy any array-like to float64, or raise an error if it holds NaN or text. Tracers pass."""
     if is_traced(value):
         return jax.numpy.asarray(value)
-    size = value.size if isinstance(value, np.ndarray) else limits.length(value)
-    limits.refuse_memory(
+    size = value.size if isinstance(value, np.ndarray) else limits.get_length(value)
+    limits.check_memory(
         (9 if isinstance(value, np.ndarray) else 50) * size, name, "Give fewer numbers."
     )
     try:
@@ -169,31 +181,34 @@ def array(name: str, value: Any) -> Any:
 
 
 def refuse_entries(name: str, bad: np.ndarray, problem: str) -> None:
-    """Raise for the first true entry of `bad`, by index."""
+    """Raise an error that names the first entry which the mask `bad` selects, if there is one."""
     if bad.any():
         index = [int(i) for i in np.argwhere(np.atleast_1d(bad))[0]]
         where = f" (row {index[0]}, column {index[1]})" if bad.ndim == 2 else ""
         raise ValueError(f"{name}{index if bad.ndim else ''}{where} {problem}")
 
 
-def vector(name: str, value: object) -> Any:
-    """A scalar or 1-D array from a scalar, a row or a column."""
+def read_vector(name: str, value: object) -> Any:
+    """Read a scalar, a row or a column as a float64 array with at most one axis."""
     ragged = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
     if ragged and not is_traced(value) and np.ndim(listed := np.asarray(value, object)) == 2:
         value = listed.ravel().tolist() if 1 in listed.shape else value
-    clean = array(name, value)
+    clean = read_array(name, value)
     if clean.ndim == 2 and 1 in clean.shape:
         return clean.ravel()
     if clean.ndim > 1:
-        raise NoVector(f"{name} must be a number or a vector, but has shape {clean.shape}.")
+        raise NotAVectorError(f"{name} must be a number or a vector, but has shape {clean.shape}.")
     return clean
 
 
-def selection(name: str, value: object) -> tuple[int, ...] | tuple[bool, ...]:
-    """0-based indices or a boolean mask, as a hashable tuple."""
+def read_selection(name: str, value: object) -> tuple[int, ...] | tuple[bool, ...]:
+    """Read 0-based indices or a boolean mask as a hashable tuple."""
     if getattr(value, "dtype", None) != np.dtype(bool):
-        limits.refuse_past(
-            limits.TYPED_VARIABLES, limits.length(value), f"{name} has {{}} entries", "Give fewer."
+        limits.check_size(
+            limits.TYPED_VARIABLES,
+            limits.get_length(value),
+            f"{name} has {{}} entries",
+            "Give fewer.",
         )
     items = np.asarray(() if value is None else value).ravel()
     if items.dtype.kind == "b":
@@ -205,8 +220,8 @@ def selection(name: str, value: object) -> tuple[int, ...] | tuple[bool, ...]:
     return tuple(sorted(int(item) for item in items))
 
 
-def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarray:
-    """The boolean mask for a result of `selection`."""
+def make_mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarray:
+    """Turn indices or a mask from `read_selection` into a (size,) boolean mask."""
     if chosen and isinstance(chosen[0], bool):
         if len(chosen) != size:
             raise ValueError(
@@ -224,16 +239,17 @@ def mask(name: str, chosen: tuple[int, ...], size: int, things: str) -> np.ndarr
     return flags
 
 
-def signs(maximize: object, n_objectives: int) -> np.ndarray:
-    """The factors, 1 or -1, that turn each objective into one to minimise."""
-    flags = mask("maximize", selection("maximize", maximize), n_objectives, "objectives")
+def make_signs(maximize: object, n_objectives: int) -> np.ndarray:
+    """Return (n_objectives,) factors that are -1 for a maximised objective, and 1 for the
+    others."""
+    flags = make_mask("maximize", read_selection("maximize", maximize), n_objectives, "objectives")
     return np.where(flags, -1, 1).astype(np.int8)
 
 
-def takes(name: str, value: UserFunction, *arguments: str) -> UserFunction:
-    """A function that can be called with these positional arguments."""
+def check_signature(name: str, value: UserFunction, *arguments: str) -> UserFunction:
+    """Return the function if it accepts these positional arguments, and else raise an error."""
     try:
-        signature = inspect.signature(function(name, value), follow_wrapped=False)
+        signature = inspect.signature(check_callable(name, value), follow_wrapped=False)
     except ValueError:
         return value  # compiled code that does not say
     try:

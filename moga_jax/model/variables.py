@@ -17,7 +17,10 @@ Shape = int | Sequence[int] | None
 
 
 class Grid(NamedTuple):
-    """Two that differ only in `high` are equal, so that a new bound never recompiles."""
+    """The values of a stepped variable.
+
+    Two grids that differ only in `high` are equal, so that a new bound never recompiles.
+    """
 
     low: float
     step: float
@@ -32,8 +35,11 @@ class Grid(NamedTuple):
     def __hash__(self) -> int:
         return hash(self[:2])
 
-    def values(self, steps: np.ndarray) -> np.ndarray:
-        """In float64. A grid of decimals gives 0.3, and not 0.30000000000000004."""
+    def compute_values(self, steps: np.ndarray) -> np.ndarray:
+        """Return the float64 values at these counts of steps.
+
+        A grid of decimals gives 0.3, and not 0.30000000000000004.
+        """
         found = self.low + steps * self.step
         places = max(-int(Decimal(repr(end)).as_tuple().exponent) for end in self[:2])
         exact = np.abs(found) < 10.0 ** (14 - places) if places < 23 else False
@@ -68,13 +74,13 @@ class Real:
         step: float | None = None,
         shape: Shape = None,
     ) -> None:
-        start, end, shape = _ends("Real", low, high, shape)
+        start, end, shape = _read_bounds_and_shape("Real", low, high, shape)
         known = not validation.is_traced(start, end)
         finite = not known or np.isfinite(end - start).all()
-        if validation.flag("log", log) and known and not (finite and np.all(start > 0)):
+        if validation.check_flag("log", log) and known and not (finite and np.all(start > 0)):
             raise ValueError(f"log=True needs 0 < low and a finite high, not {low!s} and {high!s}.")
         if step is not None:
-            step = validation.number("step", step, 0, 1e300, above=True)
+            step = validation.check_number("step", step, 0, 1e300, above=True)
             if log or not known or validation.is_traced(step) or not finite or np.ndim(start):
                 raise ValueError(
                     "step needs one plain number as low, a finite high, and no log. For other "
@@ -85,7 +91,7 @@ class Real:
             steps = np.floor((end - start) / step + slack)
             if np.any((end > start) & (steps == 0)):
                 raise ValueError(f"step={step} is more than the range from {low!s} to {high!s}.")
-            end = _plain(np.minimum(Grid(float(start), step).values(steps), end))
+            end = _unwrap_scalar(np.minimum(Grid(float(start), step).compute_values(steps), end))
         vars(self).update(low=start, high=end, log=bool(log), step=step, shape=shape)
 
 
@@ -98,7 +104,7 @@ class Integer:
     shape: tuple[int, ...]
 
     def __init__(self, low: NumericInput, high: NumericInput, *, shape: Shape = None) -> None:
-        start, end, shape = _ends("Integer", low, high, shape)
+        start, end, shape = _read_bounds_and_shape("Integer", low, high, shape)
         if not validation.is_traced(start, end) and np.any(np.ceil(start) > np.floor(end)):
             raise ValueError(f"Integer({low!s}, {high!s}) holds no whole number. Widen it.")
         vars(self).update(low=start, high=end, shape=shape)
@@ -111,19 +117,24 @@ class Permutation:
     size: int
 
     def __post_init__(self) -> None:
-        vars(self)["size"] = validation.whole("size", self.size, 2, limits.PERMUTED, static=True)
+        vars(self)["size"] = validation.check_integer(
+            "size", self.size, 2, limits.PERMUTED, static=True
+        )
 
 
-Type = Real | Integer | Permutation | Categorical
-Form = str | Grid | Categorical  # what a function's view of a variable depends on
+VariableType = Real | Integer | Permutation | Categorical
+Domain = str | Grid | Categorical  # what is needed to decode a variable's columns
 
 
-def uncopied(forms: Iterable[tuple[int, Form]]) -> list[object]:
-    """The categories that a host function gets as they are, and not as copies."""
-    return [value for _, form in forms if isinstance(form, Categorical) for value in form.shared]
+def list_shared_categories(domains: Iterable[tuple[int, Domain]]) -> list[object]:
+    """List the categories that a host function gets as they are, and not as copies."""
+    return [
+        value for _, domain in domains if isinstance(domain, Categorical) for value in domain.shared
+    ]
 
 
-def form_of(variable: Type) -> Form:
+def get_domain(variable: VariableType) -> Domain:
+    """Return the static part of a variable's type, which is needed to decode its columns."""
     if isinstance(variable, Real):
         if variable.step is not None:
             return Grid(float(variable.low), variable.step, float(np.max(variable.high)))
@@ -133,8 +144,8 @@ def form_of(variable: Type) -> Form:
     return "integer" if isinstance(variable, Integer) else "permutation"
 
 
-def range_of(variable: Type) -> tuple[PyTree, PyTree, tuple[int, ...]]:
-    """The bounds of its columns in `x`, and its shape. A category is held as its place."""
+def get_bounds_and_shape(variable: VariableType) -> tuple[Scalar, Scalar, tuple[int, ...]]:
+    """Return the bounds of a variable's columns, and its shape. A category is held as its index."""
     if isinstance(variable, Permutation):
         return 0, variable.size - 1, (variable.size,)
     if isinstance(variable, Categorical):
@@ -142,38 +153,51 @@ def range_of(variable: Type) -> tuple[PyTree, PyTree, tuple[int, ...]]:
     return variable.low, variable.high, variable.shape
 
 
-def natural(form: Form, x: AnyArray, labels: bool = False) -> PyTree:
-    """The columns `x` of one variable, as arrays of its own type."""
+def decode_columns(domain: Domain, x: AnyArray, labels: bool = False) -> PyTree:
+    """Convert one variable's columns to its own type: reals, integers or the categories' values.
+
+    With `labels`, a category is returned as its label.
+    """
     traced = isinstance(x, jax.Array)
-    if isinstance(form, Grid) and not traced:
-        return form.values(np.round((np.asarray(x, np.float64) - form.low) / form.step))[()]
-    if isinstance(form, Grid) or form in ("real", "log"):
+    if isinstance(domain, Grid) and not traced:
+        return domain.compute_values(
+            np.round((np.asarray(x, np.float64) - domain.low) / domain.step)
+        )[()]
+    if isinstance(domain, Grid) or domain in ("real", "log"):
         return x
     whole = x.round().astype(f"int{8 * x.dtype.itemsize}" if traced else np.int64)
-    if not isinstance(form, Categorical):
+    if not isinstance(domain, Categorical):
         return whole
     if not traced:
-        return stacking.rows_of(stacking.as_written(form.labels) if labels else form.exact, whole)
+        return stacking.take_rows(
+            stacking.stack_labels(domain.labels) if labels else domain.exact, whole
+        )
 
-    def pick(column: AnyArray) -> AnyArray:
-        real = column.dtype.kind == "f" or (x.dtype == np.float32 and is_wide(column))
+    def look_up_values(column: AnyArray) -> AnyArray:
+        real = column.dtype.kind == "f" or (x.dtype == np.float32 and exceeds_int32(column))
         return jax.numpy.asarray(column, x.dtype if real else None)[whole]
 
-    return jax.tree.map(pick, form.table)
+    return jax.tree.map(look_up_values, domain.table)
 
 
-def is_wide(column: AnyArray) -> bool:
-    """Whether it holds whole numbers past 32 bits, which a float32 problem gets as floats."""
+def exceeds_int32(column: AnyArray) -> bool:
+    """Tell whether an array holds integers past 32 bits, which a float32 problem gets as floats."""
     whole = isinstance(column, np.ndarray) and column.dtype.kind in "iu"
-    return whole and validation.lost_in(column, np.dtype(np.float32)) is not None
+    return whole and validation.describe_range_loss(column, np.dtype(np.float32)) is not None
 
 
-def _ends(
+def _read_bounds_and_shape(
     kind: str, low: NumericInput, high: NumericInput, shape: Shape
 ) -> tuple[PyTree, PyTree, tuple[int, ...]]:
-    start, end = validation.array(f"{kind}'s low", low), validation.array(f"{kind}'s high", high)
+    """Check the bounds and the shape of a `Real` or an `Integer`, and return the three."""
+    start, end = (
+        validation.read_array(f"{kind}'s low", low),
+        validation.read_array(f"{kind}'s high", high),
+    )
     sizes = () if shape is None else np.atleast_1d(shape).tolist()
-    wanted = tuple(validation.whole("Each entry of shape", n, 1, static=True) for n in sizes)
+    wanted = tuple(
+        validation.check_integer("Each entry of shape", n, 1, static=True) for n in sizes
+    )
     try:
         found = np.broadcast_shapes(start.shape, end.shape, wanted)
     except ValueError:
@@ -183,7 +207,7 @@ def _ends(
             f"{kind} has low of shape {start.shape}, high of shape {end.shape} and shape={shape}. "
             "Give one number for each end, or arrays of that shape."
         )
-    limits.refuse_past(
+    limits.check_size(
         limits.TYPED_VARIABLES,
         math.prod(found),
         f"{kind}'s shape has {{}} entries",
@@ -191,8 +215,9 @@ def _ends(
     )
     if not validation.is_traced(start, end) and np.any(start > end):
         raise ValueError(f"{kind} has low={low!s} above high={high!s}. Swap them.")
-    return _plain(start), _plain(end), found
+    return _unwrap_scalar(start), _unwrap_scalar(end), found
 
 
-def _plain(end: AnyArray) -> Scalar:
+def _unwrap_scalar(end: AnyArray) -> Scalar:
+    """Return a known array without axes as a float, and any other as it is."""
     return end if validation.is_traced(end) or np.ndim(end) else float(end)

@@ -21,7 +21,7 @@ def on_host(operator: UserFunction) -> UserFunction:
     run then returns to Python in every generation, as it does for a `host=True` function.
     """
 
-    @functools.wraps(validation.function("operator", operator))
+    @functools.wraps(validation.check_callable("operator", operator))
     def hosted(*args: PyTree, **keywords: PyTree) -> PyTree:
         args, keywords = jax.tree.map(_for_numpy, (args, keywords))
         return operator(*args, **keywords)

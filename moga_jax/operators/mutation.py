@@ -32,7 +32,7 @@ def polynomial_mutation(
     x = jnp.asarray(x)
     lb, ub = (jnp.broadcast_to(jnp.asarray(side, x.dtype), x.shape[1:]) for side in (lb, ub))
     if low is None or high is None:
-        low, high = bounds.finite_range(lb, ub)
+        low, high = bounds.choose_initial_range(lb, ub)
     span = (breeding.Limits(lb, ub, low, high).span() * zoom).astype(x.dtype)
     rate = default_rate(x.shape[1]) if mutation_rate is None else mutation_rate
     rates = breeding.Rates(jnp.asarray(rate, x.dtype), jnp.asarray(mutation_index, x.dtype))

@@ -80,8 +80,8 @@ def front(
         )
     names, truth = _labels(result, labels, m), None
     if true_front is not None:
-        if not isinstance(true_front, Batch) and objectives.table_of(true_front):
-            true_front = objectives.scores("true_front", true_front, _names(result))[0]
+        if not isinstance(true_front, Batch) and objectives.read_named_table(true_front):
+            true_front = objectives.read_objectives("true_front", true_front, _names(result))[0]
         truth = _objectives(true_front)
     if truth is not None and truth.shape[1] != m:
         raise ValueError(f"true_front has {truth.shape[1]} objectives, but the front has {m}.")
@@ -175,11 +175,13 @@ def attainment(
     reach (50), and what every run reaches (100). A run with no feasible point reaches nothing."""
     if not isinstance(runs := batched(runs), Batch) or not runs:
         raise TypeError("attainment needs a Batch, such as minimize_batch returns.")
-    shares = [validation.number("Each of percentiles", p, 0, 100) for p in np.ravel(percentiles)]
+    shares = [
+        validation.check_number("Each of percentiles", p, 0, 100) for p in np.ravel(percentiles)
+    ]
     fronts = [_objectives(run) for run in runs if run.exitflag != -2]
     if not fronts or {f.shape[1] for f in fronts} != {2}:
         raise ValueError("attainment needs two objectives, and a run with a feasible point.")
-    names, sign = _labels(runs, labels, 2), validation.signs(runs[0].maximize, 2)
+    names, sign = _labels(runs, labels, 2), validation.make_signs(runs[0].maximize, 2)
     points = np.concatenate(fronts) * sign
     sets = np.repeat(np.arange(len(fronts)), [len(f) for f in fronts])
     far = points.max(0) + 0.05 * np.ptp(points, axis=0)

@@ -58,7 +58,7 @@ def convergence(
 
     A run that has stopped keeps its last value. The line starts once every run has a value.
     """
-    validation.choice("by", by, ("generations", "evaluations"))
+    validation.check_choice("by", by, ("generations", "evaluations"))
     runs = runs if isinstance(runs, Study) else batched(runs)
     for argument, value, goes_with in (
         ("objective", objective, "best"),
@@ -72,7 +72,7 @@ def convergence(
         ax = _drawn(new_axes(ax), {"": [(np.arange(len(c)), c) for c in own]}, by, measure, True)
         words.as_text([ax.yaxis.label])
         return ax
-    validation.choice("measure", measure, (*History._fields, *_OF_FRONTS))
+    validation.check_choice("measure", measure, (*History._fields, *_OF_FRONTS))
     panels, found, is_true = _panels(runs, problem), {}, False
     for name, groups in panels.items():
         if measure not in _OF_FRONTS:
@@ -111,7 +111,7 @@ def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | Non
     if problem is not None:
         if None in names:
             raise ValueError("problem picks one of a sweep's named problems. Leave it out.")
-        names = {problem: names[validation.choice("problem", problem, map(str, names))]}
+        names = {problem: names[validation.check_choice("problem", problem, map(str, names))]}
     if not isinstance(runs, Study):
         return {None: {"": runs if isinstance(runs, Batch) else [runs]}}
     title = grid_of(runs).title
@@ -151,11 +151,11 @@ def _of_history(
             continue
         names = objective_names(runs[0].objectives, values[0].shape[1])
         if isinstance(objective, str):
-            objective = names.index(validation.choice("objective", objective, names))
+            objective = names.index(validation.check_choice("objective", objective, names))
         chosen = (
             range(len(names))
             if objective is None
-            else [validation.whole("objective", objective, 0, len(names) - 1)]
+            else [validation.check_integer("objective", objective, 0, len(names) - 1)]
         )
         for j in chosen:
             lines[f"{name} {names[j]}".strip()] = [
@@ -172,7 +172,7 @@ def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Scorer:
     if measure == "hypervolume":
         point = volumes.reference_for(runs, given)
         volumes.warn_if_unreached(runs, point)
-        sign = validation.signs(runs[0].maximize if runs else (), len(point))
+        sign = validation.make_signs(runs[0].maximize if runs else (), len(point))
         point = point * sign
         return lambda fronts: np.array([indicators.measure_volume(f * sign, point) for f in fronts])
     if not runs:

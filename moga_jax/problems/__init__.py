@@ -66,7 +66,7 @@ NAMES = tuple(_MAKERS)
 
 
 def _known(name: str) -> str:
-    return validation.choice("name", name.lower() if isinstance(name, str) else name, NAMES)
+    return validation.check_choice("name", name.lower() if isinstance(name, str) else name, NAMES)
 
 
 def get(name: str, **sizes: object) -> Problem:
@@ -85,7 +85,7 @@ def true_front(name: str, n_points: int = 1000, *, n_objectives: int | None = No
     name = _known(name)
     if not name.startswith("dtlz"):
         f = fronts.sampled_front(
-            name, _MAKERS[name], validation.whole("n_points", n_points, 2, _MOST_POINTS)
+            name, _MAKERS[name], validation.check_integer("n_points", n_points, 2, _MOST_POINTS)
         )
         if n_objectives not in (None, f.shape[1]):
             raise ValueError(f"{name} always has {f.shape[1]} objectives. Leave n_objectives out.")
@@ -93,10 +93,10 @@ def true_front(name: str, n_points: int = 1000, *, n_objectives: int | None = No
     m = (
         3
         if n_objectives is None
-        else validation.whole("n_objectives", n_objectives, 2, limits.OBJECTIVES)
+        else validation.check_integer("n_objectives", n_objectives, 2, limits.OBJECTIVES)
     )
-    limits.refuse_memory(
-        50 * m * validation.whole("n_points", n_points, m, _MOST_POINTS),
+    limits.check_memory(
+        50 * m * validation.check_integer("n_points", n_points, m, _MOST_POINTS),
         "The front",
         "Lower n_points.",
     )

@@ -153,7 +153,7 @@ def rotated(n_var: int = 5) -> Problem:
     The paper gives neither the size, the rotation nor the penalty for |f1| > 0.3. These are 5, a
     seeded random rotation and 1000.
     """
-    size = validation.whole("n_var", n_var, 2, 10_000)
+    size = validation.check_integer("n_var", n_var, 2, 10_000)
     rotation = np.linalg.qr(np.random.RandomState(0).normal(size=(size, size)))[0]
     rotation[0] *= np.sign(np.linalg.det(rotation))
     return Problem(_rotated, n_var=size, lb=-0.3, ub=0.3, args=rotation)

@@ -38,8 +38,12 @@ def _objectives(number: int, n_objectives: int) -> Callable[[Array], Values]:
 
 
 def _problem(number: int, n_objectives: int, n_var: int | None) -> Problem:
-    m = validation.whole("n_objectives", n_objectives, 2, limits.OBJECTIVES)
-    n_var = m + (4 if number == 1 else 9) if n_var is None else validation.whole("n_var", n_var, m)
+    m = validation.check_integer("n_objectives", n_objectives, 2, limits.OBJECTIVES)
+    n_var = (
+        m + (4 if number == 1 else 9)
+        if n_var is None
+        else validation.check_integer("n_var", n_var, m)
+    )
     return Problem(_objectives(number, m), n_var=n_var, lb=0, ub=1)
 
 

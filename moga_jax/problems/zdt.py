@@ -9,7 +9,7 @@ from moga_jax.model import Problem, validation
 
 
 def _unit_box(fun: UserFunction, n_var: int) -> Problem:
-    return Problem(fun, n_var=validation.whole("n_var", n_var, 2), lb=0, ub=1)
+    return Problem(fun, n_var=validation.check_integer("n_var", n_var, 2), lb=0, ub=1)
 
 
 def _zdt1(x: Array) -> Values:

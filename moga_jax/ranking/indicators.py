@@ -26,7 +26,7 @@ class Estimate(float):
 
 
 def _points(name: str, f: NumericInput, columns: int | None = None) -> np.ndarray:
-    points = validation.array(name, f)
+    points = validation.read_array(name, f)
     if points.size == 0 and columns:
         return points.reshape(0, columns)
     if points.ndim != 2 or points.shape[1] != (columns or points.shape[1]):
@@ -39,7 +39,7 @@ def _points(name: str, f: NumericInput, columns: int | None = None) -> np.ndarra
 def _scores(name: str, f: PyTree, names: Sequence[str] | None) -> tuple[NumericInput, Names | None]:
     if isinstance(f, State):
         raise TypeError(f"{name} is a State, which has no signs. Pass result_of(problem, state).")
-    values, found = objectives.scores(name, f, names)
+    values, found = objectives.read_objectives(name, f, names)
     infeasible = isinstance(f, tables.Scored) and getattr(f, "exitflag", 0) == -2
     return values[:0] if infeasible else values, found
 
@@ -79,17 +79,17 @@ def hypervolume(
     6.0
     """
     _refuse_traced("hypervolume", f, reference_point)
-    labelled, wanted = objectives.table_of(reference_point), None
-    if (result := tables.scored(f)) is not None:
+    labelled, wanted = objectives.read_named_table(reference_point), None
+    if (result := tables.get_result(f)) is not None:
         f, given = result, np.asarray(maximize).size
         maximize = maximize if given else getattr(result, "maximize", ())
-    elif labelled and tables.read(f):
+    elif labelled and tables.read_table(f):
         wanted = [*map(str, labelled.columns)]  # the table may hold other columns too
     f, names = _scores("f", f, wanted)
-    reference_point = objectives.one_each("reference_point", reference_point, names)
-    reference = np.atleast_1d(validation.vector("reference_point", reference_point))
+    reference_point = objectives.arrange_by_objective("reference_point", reference_point, names)
+    reference = np.atleast_1d(validation.read_vector("reference_point", reference_point))
     validation.refuse_entries("reference_point", np.isinf(reference), "is infinite. Give a number.")
-    sign = objectives.signs(maximize, names, len(reference))
+    sign = objectives.make_signs(maximize, names, len(reference))
     return measure_volume(_points("f", f, len(reference)) * sign, reference * sign)
 
 
@@ -149,7 +149,7 @@ def measure_igds(fronts: Sequence[np.ndarray], truth: np.ndarray) -> np.ndarray:
 def front_pair(f: PyTree, true_front: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """Both as checked matrices, with only the finite rows of `f`."""
     _refuse_traced("A measure of a front", f, true_front)
-    if tables.scored(true_front) is None and (result := tables.scored(f)) is not None:
+    if tables.get_result(true_front) is None and (result := tables.get_result(f)) is not None:
         true_front, names = _scores("true_front", true_front, result.objectives)
     else:
         true_front, names = _scores("true_front", true_front, None)

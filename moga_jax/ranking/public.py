@@ -83,10 +83,10 @@ def _checked(
 ) -> tuple[Any, Any, Any]:
     """Both as float arrays, and a context in which float64 input keeps its precision. `sharpen`
     gives values with the same answer, where the kernels could not tell those given apart."""
-    if (result := tables.scored(f)) is not None:
-        f = result.f * validation.signs(getattr(result, "maximize", ()), result.f.shape[1])
-    elif objectives.table_of(f):
-        f = objectives.scores("f", f)[0]
+    if (result := tables.get_result(f)) is not None:
+        f = result.f * validation.make_signs(getattr(result, "maximize", ()), result.f.shape[1])
+    elif objectives.read_named_table(f):
+        f = objectives.read_objectives("f", f)[0]
     traced = validation.is_traced(f, column)
 
     def convert(value: PyTree) -> AnyArray:
@@ -100,7 +100,7 @@ def _checked(
         raise ValueError(
             f"f must be numbers of shape (points, objectives), not {f.dtype}{f.shape}."
         )
-    validation.whole("The number of rows of f", len(f), 0, limits.POINTS)
+    validation.check_integer("The number of rows of f", len(f), 0, limits.POINTS)
     dtype: DTypeLike = np.float32 if f.dtype == np.float32 else np.float64
     if column is not None:
         column = convert(column)

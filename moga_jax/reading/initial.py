@@ -7,10 +7,10 @@ from jax.tree_util import Partial
 from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.programs import precision
 from moga_jax.model import Options, Problem, State, is_traced, points, tables, validation
-from moga_jax.model.option_checks import Start
-from moga_jax.model.options import refuse_unscored
-from moga_jax.model.problem import columns_of
-from moga_jax.model.settings import Known
+from moga_jax.model.option_checks import DeferredInput
+from moga_jax.model.options import refuse_too_many_rows
+from moga_jax.model.problem import get_variable_names
+from moga_jax.model.settings import PriorTrials
 from moga_jax.model.validation import cast
 from moga_jax.operators.creation import creation_around
 from moga_jax.reading import known
@@ -24,7 +24,7 @@ _REMEDIES = {
 }
 
 
-def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str, PyTree]:
+def fitted(problem: Problem, options: Options, start: DeferredInput | None) -> dict[str, PyTree]:
     """The options of the first population, as checked arrays. `start` is `structured_start`'s.
     The scores are left in `Settings.known`, for `scores.with_known_scores`."""
     fields: dict[str, PyTree] = {"initial_scores": None}
@@ -43,13 +43,13 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
     if rows is not None:
         x, allowed = _check_rows(problem, rows, scored)
         if scored:
-            scores = tables.in_row_order("initial_scores", scores, given)
-            fields["known"] = Known(x[:scored], scores, allowed[:scored])
+            scores = tables.align_rows("initial_scores", scores, given)
+            fields["known"] = PriorTrials(x[:scored], scores, allowed[:scored])
         if scored < len(x):
-            refuse_unscored(int(allowed.sum()), options.population_size)
+            refuse_too_many_rows(int(allowed.sum()), options.population_size)
         fields[_NAME] = x[np.flatnonzero(allowed)[: options.population_size]]
     # A table of plain numbers counts as rows, whatever other columns it has.
-    as_rows = (table := tables.read(given)) and table.ordered and not problem._typed
+    as_rows = (table := tables.read_table(given)) and table.ordered and not problem._typed
     if start and not as_rows and options.creation is None and options.initial_range is None:
         fields |= _around(problem, fields[_NAME])
     if options.initial_range is not None:
@@ -60,7 +60,8 @@ def fitted(problem: Problem, options: Options, start: Start | None) -> dict[str,
 
 def drop_blank_rows(options: Options) -> Options:
     """Give the options without the wholly empty rows of a log."""
-    if not isinstance(start := options.initial_population, Start):  # a table with gaps is one
+    # a table with gaps is one
+    if not isinstance(start := options.initial_population, DeferredInput):
         return options
     rows, scores = tables.drop_blank_rows(start.points, known.written(options))
     if rows is start.points:
@@ -68,12 +69,14 @@ def drop_blank_rows(options: Options) -> Options:
     return options.replace(initial_population=rows, initial_scores=scores)
 
 
-def _written_rows(problem: Problem, options: Options, start: Start | None) -> AnyArray | None:
+def _written_rows(
+    problem: Problem, options: Options, start: DeferredInput | None
+) -> AnyArray | None:
     given = options._given.get(_NAME, options.initial_population)
     if start:
-        return points.rows_of(_NAME, problem, start.points)
-    if problem.labels is None and tables.read(given):
-        return points.rows_of(_NAME, problem, given)
+        return points.read_points(_NAME, problem, start.points)
+    if problem.labels is None and tables.read_table(given):
+        return points.read_points(_NAME, problem, given)
     return None if given is None else _by_label(problem, options, _NAME)
 
 
@@ -94,18 +97,18 @@ def _of_a_run(rows: AnyArray, most: int) -> AnyArray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
 
 
-def structured_start(problem: Problem, options: Options) -> Start | None:
+def structured_start(problem: Problem, options: Options) -> DeferredInput | None:
     rows, table = options.initial_population, options._given.get(_NAME)
-    if rows is None or isinstance(rows, Start):
-        return rows if table is None else Start(table)
+    if rows is None or isinstance(rows, DeferredInput):
+        return rows if table is None else DeferredInput(table)
     if problem.variables is None:
         return None
-    if problem.variables.forms and table is not None:
-        return Start(table)
+    if problem.variables.domains and table is not None:
+        return DeferredInput(table)
     # A tuple of arrays of one shape looks like rows.
     fits = rows.shape[1:] == problem.variables.shapes[0] and rows.size == problem.n_var
     if fits and len(rows) == len(problem.variables.shapes) > 1 and rows.ndim == 2:
-        return Start(problem.variables.tree.unflatten(list(rows)))
+        return DeferredInput(problem.variables.tree.unflatten(list(rows)))
     return None
 
 
@@ -113,13 +116,13 @@ def _around(problem: Problem, rows: AnyArray) -> dict[str, object]:
     """The options that create the other members around `rows`, and search at their scale."""
     xp, reach = (
         jnp if is_traced(problem, rows) else np,
-        cast(points.reach(problem, rows), problem.dtype),
+        cast(points.estimate_search_radius(problem, rows), problem.dtype),
     )
     bounded = xp.isfinite(problem.ub - problem.lb)
     ends = (problem.lb, rows.min(0) - 2 * reach), (problem.ub, rows.max(0) + 2 * reach)
     with precision(problem):
-        centres = cast(problem.space.encoded(rows), problem.dtype)
-    bound = {"centres": centres, "redrawn": problem.space.mask("categories")}
+        centres = cast(problem.space.encode(rows), problem.dtype)
+    bound = {"centres": centres, "redrawn": problem.space.make_mask("categories")}
     return {
         "creation": Partial(creation_around, reach=reach, **bound),
         "initial_range": xp.stack([xp.where(bounded, *pair) for pair in ends]),
@@ -128,10 +131,10 @@ def _around(problem: Problem, rows: AnyArray) -> dict[str, object]:
 
 def _by_label(problem: Problem, options: Options, name: str) -> AnyArray:
     value: PyTree = options._given.get(name, getattr(options, name))
-    value = value.points if isinstance(value, Start) else value
-    if name == "initial_range" and np.size(value) == 2 and not tables.read(value):
+    value = value.points if isinstance(value, DeferredInput) else value
+    if name == "initial_range" and np.size(value) == 2 and not tables.read_table(value):
         return getattr(options, name)
-    return validation.array(name, columns_of(problem).arranged(name, value))
+    return validation.read_array(name, get_variable_names(problem).arrange(name, value))
 
 
 def _as_matrix(problem: Problem, rows: AnyArray) -> AnyArray:
@@ -149,7 +152,7 @@ def _find_faults(problem: Problem, rows: AnyArray) -> dict[str, np.ndarray]:
     if is_traced(rows, problem.lb, problem.ub, problem.A, problem.b, problem.A_eq, problem.b_eq):
         return {}
     off = off_the_linear_constraints(problem, rows)
-    faults = dict(points.faults(problem, np.asarray(rows)))
+    faults = dict(points.find_domain_errors(problem, np.asarray(rows)))
     return faults | ({"linear constraints": off} if off.any() else {})
 
 
@@ -174,7 +177,8 @@ def _check_rows(problem: Problem, rows: AnyArray, scored: int) -> tuple[AnyArray
         rule, mask = next(iter(faults.items()))
         raise ValueError(
             f"No scored trial of initial_population can be used. They miss the {rule}, first in "
-            f"{points.place_of(problem, np.asarray(rows), mask)}. Check the units and the columns, "
+            f"{points.describe_position(problem, np.asarray(rows), mask)}. Check the units and "
+            f"the columns, "
             "or leave the log out."
         )
     for rule, mask in faults.items():
@@ -183,7 +187,7 @@ def _check_rows(problem: Problem, rows: AnyArray, scored: int) -> tuple[AnyArray
             (~is_scored, f"is {_REMEDIES[rule]}"),
         ):
             if (flagged := (mask.T & part).T).any():
-                where = points.place_of(problem, np.asarray(rows), flagged)
+                where = points.describe_position(problem, np.asarray(rows), flagged)
                 validation.warn(f"initial_population {fate}, first in {where}.")
     if not is_traced(rows, problem.lb, problem.ub):
         rows = np.where(strays[:, None], rows, np.clip(rows, problem.lb, problem.ub))
@@ -205,7 +209,7 @@ def off_the_linear_constraints(problem: Problem, rows: AnyArray, share: float = 
 
 def described(table: PyTree) -> dict[str, object]:
     """Plain data that differs where the table does."""
-    found = tables.read(table)
+    found = tables.read_table(table)
     return (
         {"f": getattr(table, "f", table)}
         if found is None

@@ -24,10 +24,10 @@ from moga_jax.model import (
     tables,
     validation,
 )
-from moga_jax.model.option_checks import Start
-from moga_jax.model.points import labels_of
-from moga_jax.model.problem import awaits_names
-from moga_jax.model.settings import Known, Logged, Tolerance
+from moga_jax.model.option_checks import DeferredInput
+from moga_jax.model.points import get_variable_labels
+from moga_jax.model.problem import maximizes_by_name
+from moga_jax.model.settings import InitialScores, PriorTrials, Tolerance
 from moga_jax.model.state import Names
 
 _NAME = "initial_scores"
@@ -35,41 +35,41 @@ _NAME = "initial_scores"
 
 def written(options: Options) -> object:
     scores = options._given.get(_NAME, options.initial_scores)
-    return scores.points if isinstance(scores, Start) else scores
+    return scores.points if isinstance(scores, DeferredInput) else scores
 
 
 def headings(problem: Problem, scores: object) -> Names | None:
     """The names that a table of scores gives to objectives that have none of their own."""
     if isinstance(scores, State):
         return scores.names
-    if (result := tables.scored(scores)) is not None:
+    if (result := tables.get_result(scores)) is not None:
         return result.objectives and Names(result.objectives)
-    if (table := objectives.table_of(scores)) is None or "f[0]" in table.columns:
+    if (table := objectives.read_named_table(scores)) is None or "f[0]" in table.columns:
         return None
-    keys = objectives.candidates(table, labels_of(problem))
+    keys = objectives.find_objective_columns(table, get_variable_labels(problem))
     shapes = (np.shape(next(iter(np.atleast_1d(table.columns[key])), 0)) for key in keys)
-    return objectives.names_for(
+    return objectives.name_objectives(
         zip(keys, (shape[0] if shape else 1 for shape in shapes), strict=True)
     )
 
 
 def count(scores: PyTree) -> int:
     """How many points have scores."""
-    source = scores if isinstance(scores, State) else tables.scored(scores)
+    source = scores if isinstance(scores, State) else tables.get_result(scores)
     if source is not None:
         return len(source.f)
-    if (table := objectives.table_of(scores)) is None:
+    if (table := objectives.read_named_table(scores)) is None:
         return 0 if scores is None else len(scores)
     return max(
         (len(column) for column in table.columns.values() if tables.is_column(column)), default=1
     )
 
 
-def needs_an_answer(problem: Problem, known: Known) -> bool:
+def needs_an_answer(problem: Problem, known: PriorTrials) -> bool:
     """Whether a log can be read only once a host function has shown what it returns."""
-    table = tables.read(known.scores)
+    table = tables.read_table(known.scores)
     has_constraints = table is not None and bool({"ineq[0]", "eq[0]"} & table.columns.keys())
-    has_names = awaits_names(problem) or headings(problem, known.scores) is not None
+    has_names = maximizes_by_name(problem) or headings(problem, known.scores) is not None
     return has_constraints or has_names or problem.has_aux
 
 
@@ -101,14 +101,14 @@ def start_from(programs: Programs, problem: Problem, options: Settings, trials: 
     unused = xp.array([failed.sum(dtype=np.int32), len(strays)], np.int32)
     return options.updated(
         initial_population=take(x, rows) if len(rows) == size else options.initial_population,
-        logged=Logged(take(trials.scores, rows), take(trials.aux, rows), unused),
+        logged=InitialScores(take(trials.scores, rows), take(trials.aux, rows), unused),
         strays=take(everyone, strays) if options.batch and len(strays) else None,
         known=None,
     )
 
 
 def _best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> Array:
-    f = everyone.f * space.signs(everyone.f.shape[1])[None]
+    f = everyone.f * space.make_signs(everyone.f.shape[1])[None]
     violation = violation_of(space, everyone, tolerance)
     first = first_equal(everyone.x) == lax.iota(np.int32, len(f))
     return choose(Criteria(jnp.where(first[:, None], f, np.nan), violation), size, True).rows

@@ -34,7 +34,7 @@ def _refuse_too_large(problem: Problem, options: Options) -> None:
     """A run needs at least this much. The driver has a closer estimate."""
     members = options.population_size + (options.archive_size or 0)
     if get_platform() == "cpu":
-        limits.refuse_memory(
+        limits.check_memory(
             _LEAST_COPIES * members * problem.n_var * problem.dtype.itemsize,
             f"population_size={options.population_size:,} with {problem.n_var:,} variables",
             "Lower population_size.",

@@ -7,7 +7,7 @@ from moga_jax.backend import index_check
 from moga_jax.evaluation.calls import Answer, answer, evaluate_constraints
 from moga_jax.evaluation.programs import Programs, precision, refuse_frozen_noise
 from moga_jax.model import Options, Problem, Settings, is_traced, objectives
-from moga_jax.model.problem import awaits_names, named
+from moga_jax.model.problem import maximizes_by_name, resolve_maximize
 from moga_jax.reading import known, trials
 
 
@@ -35,9 +35,11 @@ def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Ans
 def with_names(programs: Programs, problem: Problem, options: Options) -> Problem:
     """With indices in `maximize`, where the objectives' names are known without a call."""
     if (scores := known.written(options)) is not None:
-        problem = problem._with(headings=known.headings(problem, scores) or problem.headings)
-    like = answer_shapes(programs, problem, options) if awaits_names(problem) else None
-    return named(problem, like.names) if like else problem
+        problem = problem._replace_unchecked(
+            headings=known.headings(problem, scores) or problem.headings
+        )
+    like = answer_shapes(programs, problem, options) if maximizes_by_name(problem) else None
+    return resolve_maximize(problem, like.names) if like else problem
 
 
 def with_known_scores(
@@ -49,13 +51,13 @@ def with_known_scores(
     if (table := options._given.get("reference_directions")) is not None:
         if not (like or names):
             refuse_unmatched_directions(options)
-        directions = objectives.one_each("reference_directions", table, names)
+        directions = objectives.arrange_by_objective("reference_directions", table, names)
         options = options.updated(reference_directions=np.asarray(directions, problem.dtype))
     if (given := options.known) is None:
         return options
     constrained, constraints = problem.ineq is not None or problem.eq is not None, None
     too_many = given.usable > options.population_size
-    if not like and too_many and (constrained or (awaits_names(problem) and not names)):
+    if not like and too_many and (constrained or (maximizes_by_name(problem) and not names)):
         raise ValueError(
             "initial_scores has more rows than population_size, and without calling the functions "
             "the best cannot be told. Leave it out, and pass all the rows to the first tell."
@@ -69,7 +71,7 @@ def with_known_scores(
             row = trials.choose_witness(given)
             found = programs.jit(answer)(problem, given.x[row, None], None)
             known.refuse_other_order(logged.scores.f[row], np.asarray(found.scores.f)[0])
-        return known.start_from(programs, named(problem, names), options, logged)
+        return known.start_from(programs, resolve_maximize(problem, names), options, logged)
 
 
 def refuse_unmatched_directions(options: Options) -> None:

@@ -10,8 +10,8 @@ from moga_jax.backend import PyTree, Scalar
 from moga_jax.constraints import region
 from moga_jax.constraints.violation import EQUALITY_TOLERANCE
 from moga_jax.model import INT_MAX, Options, Problem, Settings, is_traced, limits
-from moga_jax.model.option_checks import Start
-from moga_jax.model.options import changed_settings, island_sizes
+from moga_jax.model.option_checks import DeferredInput
+from moga_jax.model.options import compute_island_sizes, find_changed_settings
 from moga_jax.model.settings import Tolerance
 from moga_jax.model.validation import cast
 from moga_jax.operators.mutation import default_rate
@@ -47,22 +47,25 @@ def with_region(problem: Problem, seconds: float = math.inf) -> Problem:
         return problem
     rows = sum(len(b) for b in (space.b, space.b_eq) if b is not None)
     what = f"The search for points that meet {rows:,} linear constraints"
-    limits.refuse_memory(100 * rows * space.n_var, what, "Use fewer rows or variables.")
-    return problem._with(region=region.feasible_region(space.on_grid(), seconds))
+    limits.check_memory(100 * rows * space.n_var, what, "Use fewer rows or variables.")
+    return problem._replace_unchecked(
+        region=region.feasible_region(space.to_integer_grid(), seconds)
+    )
 
 
 def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
     for name in ("population_size", "archive_size"):
         entries = (getattr(options, name) or 0) * problem.n_var
         remedy = (
-            f"One copy would take {limits.gigabytes(entries * problem.dtype.itemsize)} of memory"
+            f"One copy would take {limits.format_gigabytes(entries * problem.dtype.itemsize)} of "
+            f"memory"
         )
         remedy += f", and a run needs about 14. Lower {name}."
-        limits.refuse_past(limits.ENTRIES, entries, f"{name} times n_var is {{}}", remedy)
+        limits.check_size(limits.ENTRIES, entries, f"{name} times n_var is {{}}", remedy)
     for start, end in problem.space.permutations:
         work = options.population_size * (end - start) ** 2
         what = f"population_size times the square of Permutation({end - start})'s size is {{}}"
-        limits.refuse_past(limits.PERMUTATION_WORK, work, what, "Lower either.")
+        limits.check_size(limits.PERMUTATION_WORK, work, what, "Lower either.")
 
 
 def drop_idle(options: Options, axes: Container[str]) -> Options:
@@ -70,23 +73,23 @@ def drop_idle(options: Options, axes: Container[str]) -> Options:
     idle = list[str]()
     if "constraint_handling" in axes and options.constraint_handling != "penalty":
         idle += ["penalty"]
-    if "subpopulations" in axes and len(island_sizes(options)) == 1:
+    if "subpopulations" in axes and len(compute_island_sizes(options)) == 1:
         idle += ["migration_interval", "migration_fraction", "migration_direction"]
     defaults = Options()
     return options.replace(**{name: getattr(defaults, name) for name in idle}) if idle else options
 
 
 def _refuse_idle_settings(options: Options) -> None:
-    for name, value in changed_settings(options).items():
-        unused = name.startswith("migration") and len(island_sizes(options)) == 1
+    for name, value in find_changed_settings(options).items():
+        unused = name.startswith("migration") and len(compute_island_sizes(options)) == 1
         if unused and isinstance(value, int | float | str):
             raise ValueError(f"{name} needs islands to migrate between. Set subpopulations too.")
     if (
-        isinstance(changed_settings(options).get("penalty"), float)
+        isinstance(find_changed_settings(options).get("penalty"), float)
         and options.constraint_handling != "penalty"
     ):
         raise ValueError('penalty needs constraint_handling="penalty" too.')
-    if options.constraint_handling != "domination" and len(island_sizes(options)) > 1:
+    if options.constraint_handling != "domination" and len(compute_island_sizes(options)) > 1:
         raise ValueError('subpopulations work only with constraint_handling="domination".')
     if options.crowding is not None and options.distance_space != "objectives":
         raise ValueError("crowding replaces the crowding distance, so leave distance_space out.")
@@ -110,13 +113,13 @@ def fitted(problem: Problem, options: Options) -> Settings:
             fields[name] = cast(getattr(options, name), problem.dtype)
     if (search := options.local_search) is not None:
         fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
-    chosen = changed_settings(options)
+    chosen = find_changed_settings(options)
     start = initial.structured_start(problem, options)
     fields |= initial.fitted(problem, options, start)
     if start:
         chosen = chosen | {"initial_population": fields["initial_population"]}
     for name in ("initial_scores", "initial_range"):  # a checkpoint tells them apart by value
-        if isinstance(chosen.get(name), Start):
+        if isinstance(chosen.get(name), DeferredInput):
             chosen = chosen | {name: initial.described(getattr(options, name).points)}
     if options.record_every is not None:
         fields["record_every"] = cast(options.record_every, np.int32)
@@ -130,7 +133,9 @@ def fitted(problem: Problem, options: Options) -> Settings:
     tolerance = _tolerance(options.constraint_tolerance, problem.dtype)
     fields |= {"tolerance": tolerance, "constraint_tolerance": tolerance.ineq}
     # These two are for the driver, and no program may depend on them.
-    return Settings.of(options, chosen=chosen, max_time=None, keep_evaluations=False, **fields)
+    return Settings.from_options(
+        options, chosen=chosen, max_time=None, keep_evaluations=False, **fields
+    )
 
 
 def refitted(problem: Problem, options: Settings) -> Settings:
@@ -143,7 +148,7 @@ def refitted(problem: Problem, options: Settings) -> Settings:
         fields["tolerance"] = new.tolerance
     if options.chosen is not None:
         fields["chosen"] = options.chosen | (new.chosen or {})
-    return options._with(unfitted=None, unset=options.unset & new.unset, **fields)
+    return options._replace_unchecked(unfitted=None, unset=options.unset & new.unset, **fields)
 
 
 def _tolerance(given: Scalar | tuple[Scalar | None, ...] | None, dtype: np.dtype) -> Tolerance:

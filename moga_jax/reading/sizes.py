@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from moga_jax.model import Options, Problem, Settings
-from moga_jax.model.options import changed_settings
+from moga_jax.model.options import find_changed_settings
 from moga_jax.reading import initial, settings
 
 Sizes = dict[str, int | None]  # some of `population_size`, `archive_size` and `Settings.batch`
@@ -25,6 +25,6 @@ def fitted(problem: Problem, options: Options, sizes: Sizes) -> Settings:
     own = {name: size for name, size in sizes.items() if name != "batch"}
     found = settings.fitted(problem, options.replace(**own))
     # A checkpoint goes by what the user chose, so that it resumes with another budget.
-    written = {name: value for name, value in changed_settings(options).items() if name in own}
+    written = {name: value for name, value in find_changed_settings(options).items() if name in own}
     others = {name: value for name, value in (found.chosen or {}).items() if name not in own}
     return found.updated(chosen=others | written, batch=sizes.get("batch"))

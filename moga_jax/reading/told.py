@@ -8,9 +8,9 @@ from jax import Array
 from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Problem, Scores, State, frames, objectives, points, tables, validation
-from moga_jax.model.cells import refuse_gaps
+from moga_jax.model.cells import refuse_missing_values
 from moga_jax.model.functions import refuse_narrowing
-from moga_jax.model.problem import columns_of
+from moga_jax.model.problem import get_variable_names
 
 _RULES = {
     "bounds": "is outside the bounds",
@@ -34,8 +34,10 @@ def read(
         for name, part in (("f", f), ("ineq", ineq), ("eq", eq), ("aux", aux))
     )
     if isinstance(state, State):
-        variables = points.labels_of(problem) if not state.names and tables.read(f) else ()
-        f, names = objectives.scores("f", f, state.names, variables)
+        variables = (
+            points.get_variable_labels(problem) if not state.names and tables.read_table(f) else ()
+        )
+        f, names = objectives.read_objectives("f", f, state.names, variables)
         state = state._replace(names=names)
     parts = f, _constraints("ineq", ineq), _constraints("eq", eq)
     scores = (_array(problem, name, part) for name, part in zip(Scores._fields, parts, strict=True))
@@ -44,28 +46,28 @@ def read(
 
 def _by_rows(name: str, value: PyTree, x: PyTree, rows: AnyArray) -> PyTree:
     """Beside several points, a Series is a column, and its labels are those of the rows."""
-    value = tables.in_row_order(name, value, x)
+    value = tables.align_rows(name, value, x)
     column = tables.is_pandas(value) and value.ndim == 1 and rows.shape[:1] != (1,)
     return value.to_numpy() if column else value
 
 
 def _points(problem: Problem, state: State, x: PyTree, asked: AnyArray | None) -> AnyArray:
-    rows = None if isinstance(x, State) or tables.read(x) else _plain(x)
+    rows = None if isinstance(x, State) or tables.read_table(x) else _plain(x)
     if (
         isinstance(rows, np.ndarray)
-        and columns_of(problem).reordered
+        and get_variable_names(problem).reordered
         and not _are_ours(rows.astype(problem.dtype), asked, getattr(state, "x", None))
     ):
-        columns_of(problem).refuse_positions("x", rows)
-    rows = points.rows_of("x", problem, x) if rows is None else rows
+        get_variable_names(problem).refuse_positional("x", rows)
+    rows = points.read_points("x", problem, x) if rows is None else rows
     here = not validation.is_traced(rows, problem.lb, problem.ub) and getattr(
         rows, "is_fully_addressable", True
     )
     if here and rows.shape[1:] == (problem.n_var,):
         values = np.asarray(jax.device_get(rows), np.float64)
-        refuse_gaps("x", values, points.labels_of(problem))
-        for rule, mask in points.faults(problem, values):
-            where = f"x {_RULES[rule]} in {points.place_of(problem, values, mask)}."
+        refuse_missing_values("x", values, points.get_variable_labels(problem))
+        for rule, mask in points.find_domain_errors(problem, values):
+            where = f"x {_RULES[rule]} in {points.describe_position(problem, values, mask)}."
             if rule == "permutations":
                 raise ValueError(f"{where} Give each number from 0 up once, or drop the row.")
             validation.warn(f"{where} Such a point is never returned.")
@@ -95,22 +97,22 @@ def _array(problem: Problem, name: str, value: PyTree) -> Array | None:
     if value is not None and (value := _plain(value)) is None:
         raise TypeError(f"{name} must be a table, or numbers in rows of equal length.")
     if name == "f":
-        objectives.refuse_lost(name, value, problem.dtype)
+        objectives.refuse_out_of_range(name, value, problem.dtype)
     return None if value is None else jnp.asarray(value, problem.dtype)
 
 
 def _constraints(name: str, value: PyTree) -> PyTree:
     """Those of our own tables are numbered. Of any other table, every column is one."""
-    if (table := objectives.table_of(value)) is None:
+    if (table := objectives.read_named_table(value)) is None:
         return value
     numbered = [key for key in table.columns if str(key).startswith(f"{name}[")]
-    return objectives.all_of(name, table, numbered or tables.own_labels(table))[0]
+    return objectives.stack_named_columns(name, table, numbered or tables.get_data_labels(table))[0]
 
 
 def _aux(problem: Problem, aux: PyTree) -> PyTree:
-    table = tables.read(aux)
+    table = tables.read_table(aux)
     if table and table.rows is not None:
-        aux = {key: table.columns[key].tolist() for key in tables.own_labels(table)}
+        aux = {key: table.columns[key].tolist() for key in tables.get_data_labels(table)}
 
     def array(path: tuple[object, ...], leaf: PyTree) -> Array:
         name = f"aux{jax.tree_util.keystr(path)}"

@@ -12,21 +12,23 @@ from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.log import count_columns
 from moga_jax.model import Problem, Scores, cells, limits, objectives, stacking, tables, validation
-from moga_jax.model.layout import entries
-from moga_jax.model.settings import Known
+from moga_jax.model.layout import name_entries
+from moga_jax.model.settings import PriorTrials
 from moga_jax.model.tables import Table
 
 _NAME, _OBJECT = "initial_scores", np.dtype(object)
 _FAILURE = re.compile(r"#.*|(?![-+]?inf(inity)?$)\D+", re.IGNORECASE)
 
 
-def read(problem: Problem, known: Known, like: Answer | None, constraints: Scores | None) -> Answer:
+def read(
+    problem: Problem, known: PriorTrials, like: Answer | None, constraints: Scores | None
+) -> Answer:
     """Read the answer for each trial from the columns that an answer `like` those of `fun` names.
 
     `constraints` are what `ineq` and `eq` give at the allowed trials. They are NaN at the others.
     """
     names = like.names if like else problem.headings
-    table = objectives.table_of(known.scores) or Table({})
+    table = objectives.read_named_table(known.scores) or Table({})
     cleaned = _blank_failures(table)
     f = _read_objectives(problem, known, cleaned.columns if cleaned else known.scores, names)
     widths = count_columns(like.scores) if like else (f.shape[1], 0, 0)
@@ -62,21 +64,21 @@ def _blank_failures(table: Table) -> Table | None:
             isinstance(cell, str) and bool(_FAILURE.fullmatch(cell.strip())) for cell in column
         ]
         if any(flags) and not (flags | cells.find_empty(column)).all():
-            columns[label] = stacking.objects(list(column))
+            columns[label] = stacking.make_object_array(list(column))
             columns[label][flags] = None
     return table._replace(columns=table.columns | columns) if columns else None
 
 
 def _read_objectives(
-    problem: Problem, known: Known, scores: object, names: Sequence[str] | None
+    problem: Problem, known: PriorTrials, scores: object, names: Sequence[str] | None
 ) -> AnyArray:
-    f = objectives.scores(_NAME, scores, names)[0]
-    limits.refuse_past(
+    f = objectives.read_objectives(_NAME, scores, names)[0]
+    limits.check_size(
         limits.OBJECTIVES, np.size(f) // len(known.x), f"{_NAME} has {{}} columns", "Give fewer."
     )
     if validation.is_traced(f):
         return f.reshape(len(known.x), -1).astype(problem.dtype)
-    objectives.refuse_lost(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
+    objectives.refuse_out_of_range(_NAME, f := np.reshape(f, (len(known.x), -1)), problem.dtype)
     if len(gaps := np.argwhere(np.isnan(f := np.asarray(f, problem.dtype)))):
         row, j = map(int, gaps[0])
         validation.warn(
@@ -88,7 +90,7 @@ def _read_objectives(
 
 def _find_columns(table: Table, wanted: Sequence[str], things: str) -> list[PyTree]:
     try:
-        return tables.matched(_NAME, table, wanted, things)
+        return tables.match_columns(_NAME, table, wanted, things)
     except ValueError as error:
         raise ValueError(
             f"fun returns {things} too, which {_NAME} lacks. Pass a table with a column for each, "
@@ -99,12 +101,12 @@ def _find_columns(table: Table, wanted: Sequence[str], things: str) -> list[PyTr
 def _read_constraints(table: Table, like: Answer) -> AnyArray:
     """Read the columns that our own tables have, or else those that `fun` names."""
     widths = count_columns(like.scores)[1:]
-    wanted = [*entries("ineq", (widths[0],)), *entries("eq", (widths[1],))]
+    wanted = [*name_entries("ineq", (widths[0],)), *name_entries("eq", (widths[1],))]
     wanted = [f"moga.{n}" if f"moga.{n}" in table.columns else n for n in wanted]
     if like.constraint_names and not set(wanted) <= table.columns.keys():
         wanted = list(like.constraint_names)
     columns = _find_columns(table, wanted, "constraints")
-    return cells.side_by_side(_NAME, wanted, columns).reshape(-1, len(wanted))
+    return cells.stack_columns(_NAME, wanted, columns).reshape(-1, len(wanted))
 
 
 def _read_aux(table: Table, like: PyTree, unused: np.ndarray) -> PyTree:
@@ -113,20 +115,20 @@ def _read_aux(table: Table, like: PyTree, unused: np.ndarray) -> PyTree:
     example = (
         like[0] if is_objects else jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), like)
     )
-    flat: PyTree = jax.tree.flatten_with_path(example, is_leaf=stacking.is_whole)
+    flat: PyTree = jax.tree.flatten_with_path(example, is_leaf=stacking.is_cell)
     paths, tree = flat
     names = [tables.name_aux(path) for path, _ in paths]
     names = [f"aux.{n}" if f"aux.{n}" in table.columns else n for n in names]
     found = _find_columns(table, names, "extra outputs")
     columns = list[PyTree]()
     for name, column, (_, leaf) in zip(names, found, paths, strict=True):
-        if stacking.is_whole(leaf) or not stacking.is_numeric(leaf := stacking.stacked([leaf])):
+        if stacking.is_cell(leaf) or not stacking.is_numeric(leaf := stacking.stack_values([leaf])):
             columns.append([_read_object(name, cell, leaf) for cell in column])
             continue
         if getattr(column, "dtype", None) != leaf.dtype:
-            column = stacking.objects(column)
+            column = stacking.make_object_array(column)
             column[unused] = None
-            column = cells.numbers(_NAME, name, column)
+            column = cells.convert_column(_NAME, name, column)
             column[unused] = 0  # they are never returned, and may have none
         column = np.reshape(column, (-1, *leaf.shape[1:]))
         with np.errstate(invalid="ignore"):
@@ -136,20 +138,20 @@ def _read_aux(table: Table, like: PyTree, unused: np.ndarray) -> PyTree:
         columns.append(column.astype(leaf.dtype) if fits else column)
     if not is_objects:
         return tree.unflatten(columns)
-    return stacking.objects([tree.unflatten(row) for row in zip(*columns, strict=True)])
+    return stacking.make_object_array([tree.unflatten(row) for row in zip(*columns, strict=True)])
 
 
 def _read_object(name: str, cell: object, like: object) -> object:
     """Read an extra output that is no array. A file may have left a list of numbers as text."""
     if isinstance(cell, str) and isinstance(like, list):
         with contextlib.suppress(TypeError):
-            return cells.numbers(_NAME, name, cell).tolist()
+            return cells.convert_column(_NAME, name, cell).tolist()
     return None if cells.is_empty(cell) else cell
 
 
-def choose_witness(known: Known) -> int:
+def choose_witness(known: PriorTrials) -> int:
     """Choose an allowed trial at which to call `fun`: one with the fewest empty cells."""
-    table = objectives.table_of(known.scores)
+    table = objectives.read_named_table(known.scores)
     table = table and (_blank_failures(table) or table)
     columns = [c for c in table.columns.values() if tables.is_column(c)] if table else []
     gaps = sum(map(cells.find_empty, columns), np.zeros(len(known.x)))

@@ -21,7 +21,7 @@ from moga_jax.evaluation.host import HostEvaluator
 from moga_jax.evaluation.programs import Programs
 from moga_jax.gradient.derivatives import NoDerivative
 from moga_jax.model import Members, Problem, Scores, stacking
-from moga_jax.model.problem import named
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.refinement import lbfgs, programs
 from moga_jax.refinement.penalty import Penalty
 from moga_jax.refinement.region import MOST_DENSE, Region, fit_slopes
@@ -120,7 +120,7 @@ class Functions:
         self.n_objectives, self.names = f, found.names
         self.equal = np.arange(f + ineq + eq) >= f + ineq
         self.signs = np.ones(len(self.equal))
-        self.signs[:f] = named(self.problem, found.names).space.signs(f)
+        self.signs[:f] = resolve_maximize(self.problem, found.names).space.make_signs(f)
         if known is not None:
             points = self._read(x, Answer(Scores(*known[1:]), aux))
         elif self._evaluator:
@@ -245,7 +245,7 @@ class Functions:
 
     def _read(self, x: np.ndarray, found: Answer) -> list[Point]:
         values = np.hstack(found.scores) * self.signs
-        return [Point(x[i], values[i], stacking.rows_of(found.aux, [i])) for i in range(len(x))]
+        return [Point(x[i], values[i], stacking.take_rows(found.aux, [i])) for i in range(len(x))]
 
     def _call_compiled(self, x: np.ndarray, as_value: bool = False) -> Point:
         assert self._program is not None

@@ -24,8 +24,8 @@ class Region:
     def __init__(self, space: Space, seen: AnyArray) -> None:
         self.dtype, self.rounding = space.dtype, float(np.finfo(space.dtype).eps)
         self.lb, self.ub = (np.asarray(side, float) for side in (space.lb, space.ub))
-        self.free = np.flatnonzero(~space.whole & (self.lb < self.ub))
-        self._whole, self._log = space.whole, space.mask("log")[self.free]
+        self.free = np.flatnonzero(~space.integer_mask & (self.lb < self.ub))
+        self._whole, self._log = space.integer_mask, space.make_mask("log")[self.free]
         self.is_dense, largest = len(self.free) <= MOST_DENSE, np.abs(seen).max(0)
         if not self.is_dense:
             # Units that differ by chance would slow a first-order method, so like bounds get one.

@@ -13,7 +13,7 @@ import numpy as np
 from moga_jax.backend import PyTree, context
 from moga_jax.kernels.ranking.survival import Criteria, choose
 from moga_jax.model import stacking, validation
-from moga_jax.model.outline import FLAT, filled
+from moga_jax.model.schema import FLAT_SCHEMA, unflatten_rows
 from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import beyond, measure_volume, nondominated
 from moga_jax.results import tables
@@ -50,11 +50,11 @@ class Front(_Points, Scored):
     objectives: tuple[str, ...] | None = None
     aux: PyTree = None
     standard_errors: np.ndarray | None = None
-    outline: str = FLAT
+    outline: str = FLAT_SCHEMA
 
     @property
     def variables(self) -> PyTree:
-        return filled(self.outline, self.x)
+        return unflatten_rows(self.outline, self.x)
 
     def table(self) -> dict[str, np.ndarray]:
         return tables.beside({"run": self.run}, tables.of_points(self, self.standard_errors))
@@ -114,7 +114,7 @@ class Batch(Sequence[Result], Scored):
                 alike[run.instance, run.f.shape[1]][i] = run
         for found in alike.values():
             first = next(iter(found.values()))
-            sign = validation.signs(first.maximize, first.f.shape[1])
+            sign = validation.make_signs(first.maximize, first.f.shape[1])
             fronts = [_ordered_like(run, first).f * sign for run in found.values()]
             reference = beyond(np.concatenate(fronts))
             volumes[[*found]] = [measure_volume(f, reference) for f in fronts]
@@ -131,7 +131,7 @@ class Batch(Sequence[Result], Scored):
         Under noise those would be the luckiest. So a point then gives way only to one that is
         better beyond its standard errors, and the values are as unbiased as those of one run.
         """
-        size = None if size is None else validation.whole("size", size, 2)
+        size = None if size is None else validation.check_integer("size", size, 2)
         runs = [(i, run) for i, run in enumerate(self) if run and run.exitflag != -2 and len(run.x)]
         if (count := len({run.instance for _, run in runs})) > 1:
             raise ValueError(
@@ -146,7 +146,7 @@ class Batch(Sequence[Result], Scored):
         parts = ((run.x, run.f, np.full(len(run.x), i)) for i, run in runs)
         x, f, origin = map(np.concatenate, zip(*parts, strict=True))
         maximize = runs[0][1].maximize
-        signed = f * validation.signs(maximize, f.shape[1])
+        signed = f * validation.make_signs(maximize, f.shape[1])
         if all(run.standard_errors is None for _, run in runs):
             errors, kept = None, np.flatnonzero(nondominated(signed))
         else:
@@ -168,7 +168,7 @@ class Batch(Sequence[Result], Scored):
         front.standard_errors = None if errors is None else errors[kept]
         if runs[0][1].aux is not None:
             points = [(run.aux, row) for _, run in runs for row in range(len(run.x))]
-            front.aux = stacking.stacked([stacking.rows_of(*points[i]) for i in kept])
+            front.aux = stacking.stack_values([stacking.take_rows(*points[i]) for i in kept])
         return front
 
     def __repr__(self) -> str:
@@ -205,7 +205,7 @@ def describe_runs(runs: Sequence[Result]) -> tables.Table:
 def list_seeds(seeds: Sequence[int | None]) -> np.ndarray:
     """Give a column that holds every seed exactly."""
     if None in seeds:
-        return stacking.objects(seeds)
+        return stacking.make_object_array(seeds)
     return np.array(seeds, np.uint64 if max(filter(None, seeds), default=0) >> 63 else int)
 
 
@@ -225,7 +225,7 @@ def _agreement(runs: list[Result]) -> list[str]:
     runs = [_ordered_like(run, runs[0]) for run in runs]
     if len(runs) < 2 or len({(run.x.shape[1], run.f.shape[1], run.maximize) for run in runs}) > 1:
         return []
-    sign = validation.signs(runs[0].maximize, runs[0].f.shape[1])
+    sign = validation.make_signs(runs[0].maximize, runs[0].f.shape[1])
     fronts = [run.f[np.isfinite(run.f).all(1)] * sign for run in runs]
     best, lines = np.array([f.min(0) for f in fronts]), []
     distinct = {(run.population.x.tobytes(), run.history.best.tobytes()) for run in runs}

@@ -36,5 +36,5 @@ class Evaluated(Scored):
 
 
 def of_entry(entry: Entry, objectives: tuple[str, ...] | None, outline: str) -> Evaluated:
-    aux = stacking.for_users(entry.aux)
+    aux = stacking.stack_host_aux(entry.aux)
     return Evaluated(entry.generation, entry.x, *entry.scores, aux, objectives, outline)

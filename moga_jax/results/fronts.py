@@ -11,7 +11,7 @@ def objectives_of(source: object) -> tuple[PyTree, tuple[int, ...]]:
     """The objectives of a result, a state or an array, and the indices of those to maximise.
     A population's rows that are not on its feasible front are NaN."""
     if _is_table(source):
-        return objectives.scores("front", source)[0], ()
+        return objectives.read_objectives("front", source)[0], ()
     f = getattr(source, "f", getattr(source, "fval", source))
     if not isinstance(source, State | Archive | Population):
         return f, getattr(source, "maximize", ())
@@ -36,8 +36,8 @@ def _maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
 
 def names_of(source: object) -> tuple[str, ...] | None:
     """Of the objectives of a result, a state or a table."""
-    return objectives.scores("front", source)[1]
+    return objectives.read_objectives("front", source)[1]
 
 
 def _is_table(source: object) -> bool:
-    return not isinstance(source, tables.Scored) and objectives.table_of(source) is not None
+    return not isinstance(source, tables.Scored) and objectives.read_named_table(source) is not None

@@ -27,7 +27,7 @@ class Grid(NamedTuple):
     def of(cls, axes: Mapping[str, Mapping[str, PyTree]]) -> "Grid":
         """From each axis's values by their labels."""
         count = math.prod(map(len, axes.values()))
-        limits.refuse_past(limits.SETTINGS, count, "The axes make {} settings", _FEWER)
+        limits.check_size(limits.SETTINGS, count, "The axes make {} settings", _FEWER)
         rows = list(itertools.product(*(axis.items() for axis in axes.values())))
         labels, settings = (
             tuple({name: pair[i] for name, pair in zip(axes, row, strict=True)} for row in rows)
@@ -50,7 +50,7 @@ class Grid(NamedTuple):
         for name in settings[0]:
             values = [setting[name] for setting in settings]
             numbers = all(isinstance(value, int | float | np.number) for value in values)
-            found[name] = np.array(values) if numbers else stacking.objects(values)
+            found[name] = np.array(values) if numbers else stacking.make_object_array(values)
         return found
 
     def named(self, wanted: Mapping[str, PyTree]) -> Labels:
@@ -66,9 +66,11 @@ class Grid(NamedTuple):
                 if matches(known, value)
             )
             label = (
-                value if isinstance(value, str) and value in axis else next(same, text.label(value))
+                value
+                if isinstance(value, str) and value in axis
+                else next(same, text.make_label(value))
             )
-            found[name] = validation.choice(name, label, axis)
+            found[name] = validation.check_choice(name, label, axis)
         return found
 
     def matching(self, wanted: Labels) -> list[int]:
@@ -101,20 +103,20 @@ def labelled(name: str, values: object) -> dict[str, PyTree]:
     """An axis's values by their labels, of which no two are alike. A dict gives its own."""
     listed = []
     if isinstance(values, Iterable) and not isinstance(values, str):
-        listed = limits.listed(limits.SETTINGS, values, f"{name} has {{}} values", _FEWER)
+        listed = limits.collect_limited(limits.SETTINGS, values, f"{name} has {{}} values", _FEWER)
     if not listed:
         raise TypeError(
             f"{name} must list the values to try, such as {name}=[...], not {values!r}."
         )
     if isinstance(values, Mapping):
-        return dict(zip(text.unique(map(str, listed)), values.values(), strict=True))
+        return dict(zip(text.make_unique(map(str, listed)), values.values(), strict=True))
     listed = [value.item() if getattr(value, "ndim", None) == 0 else value for value in listed]
-    labels = [*map(text.label, listed)]
+    labels = [*map(text.make_label, listed)]
     counts = collections.Counter(labels)
     for label, value in dict(zip(labels, listed, strict=True)).items():
         if _is_plain(value, label) and counts[label] > 1:
             validation.warn(f"{name} lists {value!r} twice, so the same runs are made twice.")
-    return dict(zip(text.unique(labels), listed, strict=True))
+    return dict(zip(text.make_unique(labels), listed, strict=True))
 
 
 def _is_plain(value: object, label: str) -> bool:

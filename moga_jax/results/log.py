@@ -13,7 +13,7 @@ from moga_jax.backend import AnyArray
 from moga_jax.evaluation.log import Entry, join
 from moga_jax.kernels import counts
 from moga_jax.model import Problem, Scores, Settings, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 from moga_jax.results.evaluated import of_entry
 from moga_jax.results.result import Fronts, History, Result
 
@@ -35,14 +35,14 @@ def entry(problem: Problem, options: Settings, state: State) -> Log:
 
 def _entry(problem: Problem, state: State) -> counts.Entry:
     parts = (getattr(state, name) for name in counts.Entry._fields[:-2])
-    sign = problem.space.signs(state.f.shape[1])
+    sign = problem.space.make_signs(state.f.shape[1])
     return counts.Entry._make((*parts, state.stall.extremes, sign if sign.min() < 0 else None))
 
 
 def _front(options: Settings, state: State) -> Array | None:
     if options.record_every is None:
         return None
-    elite = elite_of(state)
+    elite = get_elite(state)
     return jnp.where(((elite.rank == 1) & (elite.violation == 0))[:, None], elite.f, np.nan)
 
 
@@ -61,7 +61,7 @@ def longest_chunk(options: Settings) -> int:
 
 def blank(options: Settings, state: State) -> Log:
     """Empty rings."""
-    f, rows = elite_of(state).f, MOST_GENERATIONS
+    f, rows = get_elite(state).f, MOST_GENERATIONS
     rings = Log(np.zeros(rows, np.int32), np.zeros((rows, 3 + f.shape[1]), f.dtype))
     if options.record_every is None:
         return rings

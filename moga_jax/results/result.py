@@ -11,7 +11,7 @@ from moga_jax.backend import PyTree
 from moga_jax.constraints.region import OutOfTime
 from moga_jax.evaluation.calls import structured
 from moga_jax.model import Archive, Problem, State, Status, stacking
-from moga_jax.model.outline import FLAT, of_problem
+from moga_jax.model.schema import FLAT_SCHEMA, describe_problem
 from moga_jax.model.tables import Scored
 from moga_jax.ranking.indicators import nondominated
 from moga_jax.refinement.tracing import describe
@@ -124,7 +124,7 @@ class Result(Scored):
     fronts: Fronts | None = None
     seconds: float = np.nan
     interrupted: bool = False
-    outline: str = FLAT
+    outline: str = FLAT_SCHEMA
     instance: int = 0
     failed_trials: int = 0
     trials_outside: int = 0
@@ -266,7 +266,7 @@ def make_result(
     if converged is not None:
         message += f" {describe(converged)}"
     counts = np.asarray(state.generation).item(), evaluations, failures
-    aux = stacking.rows_of(state.aux, front + (0 if state.archive is None else len(population.x)))
+    aux = stacking.take_rows(state.aux, front + (0 if state.archive is None else len(population.x)))
     rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())
     x, f = x[front], f[front]
     return Result(
@@ -282,7 +282,7 @@ def make_result(
         structure(x),
         _shares(state.credit) if state.credit else None,
         objectives=tuple(state.names) if state.names else None,
-        aux=stacking.for_users(aux),
+        aux=stacking.stack_host_aux(aux),
         standard_errors=errors,
         seconds=seconds,
         interrupted=status == Status.INTERRUPTED,
@@ -322,5 +322,5 @@ def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
         tuple(index for index in problem.maximize if not isinstance(index, str)),
         structured(problem, x),
         seconds=0.0,
-        outline=of_problem(problem),
+        outline=describe_problem(problem),
     )

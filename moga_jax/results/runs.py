@@ -13,7 +13,7 @@ from moga_jax.evaluation.calls import structured
 from moga_jax.evaluation.log import EvaluationLog, Position
 from moga_jax.evaluation.programs import precision
 from moga_jax.model import State, Status
-from moga_jax.model.problem import named
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.results import log
 from moga_jax.results.log import Log
 from moga_jax.results.result import Result, make_result
@@ -88,7 +88,7 @@ class Run:
             state,
             self.ending or Status.INTERRUPTED,
             log.history(logs),
-            named(task.problem, state.names).space.signs(state.f.shape[1]),
+            resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
             task.outline,
             functools.partial(structured, task.problem),
             self.snapshot.seconds,

@@ -26,7 +26,9 @@ class Struct(dict[str, Any]):
 
     def __getattr__(self, name: str) -> Any:
         if name not in self:
-            raise AttributeError(f"There is no field {name!r}. {validation.suggestion(name, self)}")
+            raise AttributeError(
+                f"There is no field {name!r}. {validation.suggest_name(name, self)}"
+            )
         return self[name]
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -130,7 +130,7 @@ class Study:
 
     def _compared(self, against: object, measure: str, alpha: float, settings: Setting) -> Table:
         grid, values = self._grid, take_measure(self, "measure", measure, _BETTER)
-        alpha = validation.number("alpha", alpha, 0, 0.5, above=True)
+        alpha = validation.check_number("alpha", alpha, 0, 0.5, above=True)
         wanted = grid.named(self._baseline(against) | settings)
         for axis in wanted.keys() & INSTANCE_AXES:
             raise ValueError(f"Settings are compared within each problem, so leave {axis} out.")
@@ -149,7 +149,7 @@ class Study:
             tested = [i for i in rows if rivals[i] != i]
             family = len(tested) if wanted else math.comb(len(rows), 2)
             p[tested] = comparison.holm(columns["p_unadjusted"][tested], family)
-        titles = stacking.objects([grid.title(j) for j in rivals])
+        titles = stacking.make_object_array([grid.title(j) for j in rivals])
         return (
             grid.columns()
             | {"against": titles}
@@ -160,7 +160,7 @@ class Study:
     def _baseline(self, against: object) -> Setting:
         if against is None or isinstance(against, Mapping):
             return dict(against or {})
-        grid, label = self._grid, text.label(against)
+        grid, label = self._grid, text.make_label(against)
         for i, row in enumerate(grid.labels):
             if grid.title(i) == label:
                 return {name: row[name] for name in row.keys() - set(INSTANCE_AXES)}
@@ -264,7 +264,7 @@ def _by_name(value: PyTree) -> dict[str | None, np.ndarray]:
 
 def take_measure(study: Study, argument: str, name: str, allowed: Iterable[str]) -> np.ndarray:
     """Give the (settings, seeds) values of the measure `name`. An error names the `argument`."""
-    if validation.choice(argument, name, allowed) == "igd" and study.true_front is None:
+    if validation.check_choice(argument, name, allowed) == "igd" and study.true_front is None:
         raise ValueError(f'{argument}="igd" needs the true front. Pass true_front= to sweep.')
     return measures(study)[name]
 

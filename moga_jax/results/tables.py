@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.model import outline, stacking
+from moga_jax.model import schema, stacking
 from moga_jax.model.tables import name_aux
 
 Table = dict[str, np.ndarray]
@@ -30,14 +30,14 @@ def of_points(source: PyTree, errors: np.ndarray | None = None) -> Table:
     """The variables, objectives and extra outputs of a result or the like. A name that is taken
     gets "f." or "aux." before it."""
     table, names = (
-        outline.columns(source.outline, source.x),
+        schema.make_columns(source.outline, source.x),
         objective_names(source.objectives, source.f.shape[1]),
     )
 
     def add(prefix: str, name: str, column: np.ndarray) -> None:
         while name in table:
             name = f"{prefix}.{name}"
-        table[name] = column if column.ndim == 1 else stacking.objects(list(column))
+        table[name] = column if column.ndim == 1 else stacking.make_object_array(list(column))
 
     for name, column in zip(names, source.f.T, strict=True):
         add("f", name, column)

@@ -36,7 +36,9 @@ def scored(
 def reference_for(runs: Sequence[Result], given: object) -> np.ndarray:
     """The `given` point, or one beyond the fronts of these runs of one problem."""
     if not runs:
-        return np.zeros(0) if given is None or tables.read(given) else np.asarray(given, float)
+        return (
+            np.zeros(0) if given is None or tables.read_table(given) else np.asarray(given, float)
+        )
     known = max(runs, key=lambda run: run.f.shape[1])
     m = known.f.shape[1] or 1 + max(known.maximize, default=0)
     if given is not None:
@@ -45,14 +47,14 @@ def reference_for(runs: Sequence[Result], given: object) -> np.ndarray:
         except ValueError as error:
             # A host function's objectives show only now, and the runs are too dear to throw away.
             validation.warn(f"{error} It needs {m} entries, so the default is used instead.")
-    sign = validation.signs(known.maximize, m)
+    sign = validation.make_signs(known.maximize, m)
     fronts = [run.f for run in runs if run.exitflag != -2 and len(run.f)]
     return indicators.beyond(np.concatenate([np.zeros((0, m)), *fronts]) * sign) * sign
 
 
 def warn_if_unreached(runs: Sequence[Result], point: np.ndarray) -> None:
     runs = [run for run in runs if run.exitflag != -2 and len(run.f)]
-    sign = validation.signs(runs[0].maximize if runs else (), len(point))
+    sign = validation.make_signs(runs[0].maximize if runs else (), len(point))
     if runs and not any((run.f * sign < point * sign).all(1).any() for run in runs):
         validation.warn(
             f"No front reaches reference_point={point.tolist()}, so every hypervolume is 0. It "
@@ -63,7 +65,9 @@ def warn_if_unreached(runs: Sequence[Result], point: np.ndarray) -> None:
 
 def checked_point(given: object, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
     point = np.atleast_1d(
-        validation.vector("reference_point", objectives.one_each("reference_point", given, names))
+        validation.read_vector(
+            "reference_point", objectives.arrange_by_objective("reference_point", given, names)
+        )
     )
     validation.refuse_entries("reference_point", np.isinf(point), "is infinite. Give a number.")
     if count is not None and len(point) != count:
@@ -76,7 +80,9 @@ def checked_point(given: object, names: tuple[str, ...] | None, count: int | Non
 
 def checked_front(given: object, names: tuple[str, ...] | None, count: int | None) -> np.ndarray:
     """Read a true front as (points, objectives)."""
-    front = validation.array("true_front", objectives.scores("true_front", given, names)[0])
+    front = validation.read_array(
+        "true_front", objectives.read_objectives("true_front", given, names)[0]
+    )
     if front.ndim != 2 or not len(front) or front.shape[1] != (count or front.shape[1]):
         raise ValueError(
             f"true_front must have shape (points, {count or 'objectives'}), not {front.shape}."

@@ -36,7 +36,7 @@ def launch(
     callback_every: int = 1,
 ) -> Batch:
     """Run each task with its key. A `single` run is not shared among processes."""
-    every = validation.whole("callback_every", callback_every, 1)
+    every = validation.check_integer("callback_every", callback_every, 1)
     if callback is None and every != 1:
         raise ValueError("callback_every is given, but there is no callback. Pass callback= too.")
     everyone = [
@@ -95,9 +95,9 @@ def _check(
     checkpoint: Checkpoint | None,
 ) -> None:
     if callback is not None:
-        validation.takes("callback", callback, "progress")
+        validation.check_signature("callback", callback, "progress")
     if progress is not None:
-        validation.flag("progress", progress)
+        validation.check_flag("progress", progress)
     counts = collections.Counter(tasks)
     memory.check(counts, checkpoint is not None)
     for task in counts:

@@ -104,14 +104,14 @@ def minimize_batch(
         task = Task.of(problem, options, algorithm)
         starts = [(task, key) for key in all_seed_words(seeds, task)]
         return launch(starts, callback, progress, file, callback_every=callback_every)
-    problems = limits.listed(
+    problems = limits.collect_limited(
         limits.PROBLEMS, problem, "There are {} problems", "Pass fewer at a time."
     )
     if not problems:
         raise ValueError("The sequence of problems is empty. Give at least one.")
     if isinstance(seeds, int | np.integer):
         seeds = [seeds]
-    count = limits.length(seeds)
+    count = limits.get_length(seeds)
     if count <= len(problems):  # or reading them might take long
         count = len(keys := all_seed_words(range(len(problems)) if seeds is None else seeds))
     if count not in (1, len(problems)):
@@ -155,10 +155,10 @@ def all_seed_words(seeds: object, task: Task | None = None, settings: int = 1) -
         raise TypeError(f"seeds must be a sequence, such as range(100), not {seeds!r}.")
     if not isinstance(seeds, Sized):
         seeds = list(itertools.islice(seeds, limits.RUNS + 1))  # an endless one is refused below
-    count = limits.length(seeds)
+    count = limits.get_length(seeds)
     memory.check({task: count * settings} if task else {}, False)
     remedy = "Pass fewer seeds at a time."
-    limits.refuse_past(limits.RUNS, count * settings, "The call has {} runs or more", remedy)
+    limits.check_size(limits.RUNS, count * settings, "The call has {} runs or more", remedy)
     keys = [seed_words(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
     if not keys:
         raise ValueError("seeds is empty. Give at least one.")

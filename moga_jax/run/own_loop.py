@@ -8,8 +8,8 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.engine.strays import find_strays
 from moga_jax.evaluation.calls import structured
-from moga_jax.model import Problem, State, Status, outline, validation
-from moga_jax.model.problem import named
+from moga_jax.model import Problem, State, Status, schema, validation
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.ranking import nondominated_rank
 from moga_jax.reading.initial import off_the_linear_constraints
 from moga_jax.results.batch import Batch
@@ -41,14 +41,14 @@ def result_of(problem: Problem, state: State) -> Result | Batch:
         )
     if (state.generation < 0).any():
         raise ValueError("state has no scores yet. Use ask and tell for its first population.")
-    shape, structure = state.x.shape[:-2], outline.of_problem(problem)
+    shape, structure = state.x.shape[:-2], schema.describe_problem(problem)
     states = (jax.tree.map(lambda a, i=i: np.asarray(a)[i], state) for i in np.ndindex(shape))
     results = [advice.added(_of_one(problem, one, structure)) for one in states]
     return Batch(results) if shape else results[0]
 
 
 def _of_one(problem: Problem, state: State, structure: str) -> Result:
-    sign = named(problem, state.names).space.signs(state.f.shape[1])
+    sign = resolve_maximize(problem, state.names).space.make_signs(state.f.shape[1])
     if state.archive is None:
         state = _among_allowed(problem, state, sign)
     else:

@@ -90,7 +90,7 @@ def _contents(value: object) -> Contents:
         if not isinstance(value.x, np.ndarray) or value.x.dtype.hasobject:
             raise TypeError("A file holds only arrays, so store custom genomes your own way.")
         output = {
-            n: codec.as_json(v) for n, v in value.output.items() if n not in ("history", "figure")
+            n: codec.to_json(v) for n, v in value.output.items() if n not in ("history", "figure")
         }
         row = rows.flatten(value._asdict() | {"output": None}) | rows.flatten(
             value.output.history, "history."

@@ -182,7 +182,7 @@ def _read_for_each(
     found = dict[str | None, object]()
     for name, value in ((name, value) for name, value in chosen.items() if value is not None):
         task = tasks[firsts[name]]
-        if not task.n_objectives() and (table := objectives.table_of(value)):
+        if not task.n_objectives() and (table := objectives.read_named_table(value)):
             found[name] = value if table.ordered else table.columns
         else:
             found[name] = check(value, task.shapes.names, task.n_objectives() or None)
@@ -201,5 +201,7 @@ def _is_by_objective(
 
 
 def _as_json(given: Mapping[str | None, object]) -> Json:
-    pairs = [(n, t.columns if (t := objectives.table_of(v)) else v) for n, v in given.items()]
-    return codec.as_json(pairs)
+    pairs = [
+        (n, t.columns if (t := objectives.read_named_table(v)) else v) for n, v in given.items()
+    ]
+    return codec.to_json(pairs)

@@ -18,8 +18,8 @@ import numpy as np
 from moga_jax.backend import FilePath, Json
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.log import Entry, Position, has_scores, join
-from moga_jax.model import Members, Scores, State, Status, outline, validation
-from moga_jax.model.problem import named
+from moga_jax.model import Members, Scores, State, Status, schema, validation
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.results import log
 from moga_jax.results.log import Log, with_records
 from moga_jax.results.result import Result, make_result
@@ -38,7 +38,7 @@ class Checkpoint:
         self, path: FilePath, interval: float, settings: Mapping[str, object] | None = None
     ) -> None:
         self.path = files.checked_path("checkpoint", path)
-        self.interval = validation.number("checkpoint_interval", interval, 0)
+        self.interval = validation.check_number("checkpoint_interval", interval, 0)
         self._settings = settings
         self.study: dict[str, Json] | None = None  # what `load` needs to make a sweep's `Study`
         self._runs: Sequence[Run] = ()
@@ -247,7 +247,7 @@ class Checkpoint:
             "instance": run.instance,
             "seed": seed_number(run.key),
             "budget": task.options.max_evaluations,
-            "signs": named(task.problem, state.names).space.signs(state.f.shape[1]),
+            "signs": resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
             "variables": task.outline,
             "log": log.joined(run.logs, task.options, state),
             "record_every": task.options.record_every,
@@ -286,7 +286,7 @@ def checkpoint_for(
 ) -> Checkpoint | None:
     if path is not None:
         return Checkpoint(path, interval, settings)
-    if validation.number("checkpoint_interval", interval, 0) != 60:
+    if validation.check_number("checkpoint_interval", interval, 0) != 60:
         raise ValueError('checkpoint_interval needs a file. Pass checkpoint="run.npz" too.')
     return None
 
@@ -301,7 +301,7 @@ def result_so_far(row: Row, entries: list[Row]) -> Result:
         log.history(logs),
         row["signs"],
         structure,
-        functools.partial(outline.filled, structure),
+        functools.partial(schema.unflatten_rows, structure),
         row["seconds"].item(),
     )
     seed = row["seed"].item() if "seed" in row else None

@@ -15,8 +15,8 @@ import numpy as np
 
 from moga_jax.backend import Json, PyTree
 from moga_jax.model import Problem
-from moga_jax.model.options import changed_settings
-from moga_jax.model.problem import traced_part
+from moga_jax.model.options import find_changed_settings
+from moga_jax.model.problem import drop_host_args
 from moga_jax.model.record import Record
 from moga_jax.model.variables import Grid
 from moga_jax.results.runs import Run, seed_number
@@ -57,7 +57,7 @@ def _in_full(value: PyTree, depth: int) -> str:
     if isinstance(value, Mapping):
         return f"{{{', '.join(sorted(f'{key}: {inner(item)}' for key, item in value.items()))}}}"
     if isinstance(value, Record):
-        return type(value).__name__ + inner(changed_settings(value))
+        return type(value).__name__ + inner(find_changed_settings(value))
     if isinstance(value, functools.partial):
         bound = [inner(part) for part in (value.args, value.keywords) if part]
         return inner(getattr(value.func, "fun", value.func)) + "".join(bound)
@@ -84,12 +84,12 @@ def of_settings(settings: Mapping[str, object]) -> dict[str, str]:
 def of_problem(problem: Problem) -> dict[str, str]:
     """All but the functions, which are known by their answers."""
     fields = {name: getattr(problem, name) for name in _PROBLEM}
-    fields["args"] = jax.tree.leaves(traced_part(problem).args)
+    fields["args"] = jax.tree.leaves(drop_host_args(problem).args)
     fields |= {"has_aux": problem.has_aux, "stochastic": problem.stochastic, "steps": problem.steps}
     if problem.kinds and problem.variables:
         fields["variables"] = [
             (form.low, form.step) if isinstance(form, Grid) else getattr(form, "labels", form)
-            for _, form in problem.variables.forms
+            for _, form in problem.variables.domains
         ]
     described = {name: describe(value) for name, value in fields.items()}
     return {name: text for name, text in described.items() if text not in ("None", "[]", "False")}

@@ -19,7 +19,7 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.evaluation.log import Entry
 from moga_jax.model import Scores, validation
-from moga_jax.model.text import label
+from moga_jax.model.text import make_label
 from moga_jax.results import evaluated, tables
 from moga_jax.results.runs import Run, seed_number
 from moga_jax.storage import files
@@ -173,4 +173,4 @@ def _plain(value: object) -> PyTree:
         return {str(name): _plain(part) for name, part in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return value if isinstance(value, int | float | str | None) else label(value)
+    return value if isinstance(value, int | float | str | None) else make_label(value)

@@ -16,7 +16,7 @@ import numpy as np
 from moga_jax.backend import Json
 from moga_jax.engine.task import Task
 from moga_jax.model import Problem, State, codec, text, validation
-from moga_jax.model.problem import may_be_single
+from moga_jax.model.problem import can_resume_float32
 from moga_jax.results.runs import Run
 from moga_jax.storage.identity import Call, describe, digest, of_problem
 from moga_jax.storage.rows import Row
@@ -78,7 +78,7 @@ def _update_header(header: dict[str, Json]) -> None:
         header.setdefault("study", None)
     if header["kind"] == "Study" and "labels" not in header:
         header["labels"] = [
-            {name: text.label(codec.from_json(value)) for name, value in setting.items()}
+            {name: text.make_label(codec.from_json(value)) for name, value in setting.items()}
             for setting in header["settings"]
         ]
 
@@ -135,7 +135,7 @@ def _with_dtypes(node: Json) -> Json:
     if not isinstance(node, dict):
         return node
     if node.keys() == {"array"}:
-        return codec.as_json(np.array(node["array"]))
+        return codec.to_json(np.array(node["array"]))
     if isinstance(node.get("dict"), dict):  # its keys are the user's, and "array" may be one
         return {"dict": {name: _with_dtypes(item) for name, item in node["dict"].items()}}
     return {name: _with_dtypes(item) for name, item in node.items()}
@@ -171,7 +171,7 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
 
     @functools.cache
     def as_stored(task: Task) -> Task:
-        if may_be_single(task.problem) and not is_stored(task.problem):
+        if can_resume_float32(task.problem) and not is_stored(task.problem):
             with contextlib.suppress(ValueError):  # float32 cannot hold it
                 if is_stored(single := task.problem.replace(dtype="float32")):
                     return Task.of(single, task.written, task.algorithm, task.programs, task.name)

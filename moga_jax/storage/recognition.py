@@ -11,7 +11,7 @@ from moga_jax.evaluation.calls import evaluate, evaluate_constraints
 from moga_jax.evaluation.host import Call, HostEvaluator
 from moga_jax.evaluation.log import Entry, EvaluationLog, has_scores
 from moga_jax.evaluation.programs import precision
-from moga_jax.model import Members, Scores, State, codec, outline, validation
+from moga_jax.model import Members, Scores, State, codec, schema, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.model.state import Names
 from moga_jax.results.runs import Run
@@ -84,14 +84,14 @@ class Recogniser:
 
     def check_probes(self, stored: Sequence[tuple[Task, Row]]) -> None:
         """Ask the functions for their stored probes again, once for all tasks that share them."""
-        writers = dict[Hashable, codec.Writer]()
+        writers = dict[Hashable, codec.Encoder]()
         for task, probe in stored:
             problem = task.problem
             if problem.host and not migrations.is_an_answer(task, probe):
                 continue
             key = problem.fun, problem.ineq, problem.eq, id(problem.args), id(problem.lb)
             if key not in writers:
-                writers[key] = codec.Writer(classes=True)
+                writers[key] = codec.Encoder(classes=True)
                 with precision(problem):
                     _check_probe(task, probe, writers[key])
             self.examples[task], self.probes[task] = writers[key].examples, probe
@@ -114,11 +114,11 @@ def _digest(tasks: Sequence[Task]) -> dict[Task, str]:
 
 
 def _list_categories(structure: str) -> dict[str, str]:
-    forms = {variable.name: variable.form for variable in outline.variables(structure)}
+    forms = {variable.name: variable.domain for variable in schema.list_variables(structure)}
     return {n: identity.describe(f.values) for n, f in forms.items() if isinstance(f, Categorical)}
 
 
-def _check_probe(task: Task, probe: Row, writer: codec.Writer) -> None:
+def _check_probe(task: Task, probe: Row, writer: codec.Encoder) -> None:
     """Raise if the functions have changed for certain, and warn of what is in doubt. `writer`
     learns the classes in a host function's extra outputs, which a file cannot hold."""
     problem, x, old = task.problem, probe["x"], Scores(*(probe[name] for name in Scores._fields))
@@ -127,7 +127,9 @@ def _check_probe(task: Task, probe: Row, writer: codec.Writer) -> None:
     def ask() -> Scores:
         if not problem.host:
             return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
-        evaluator = HostEvaluator(problem._with(on_error="raise"), EvaluationLog(key=tuple(key)))
+        evaluator = HostEvaluator(
+            problem._replace_unchecked(on_error="raise"), EvaluationLog(key=tuple(key))
+        )
         entry = evaluator.call_once(Call(number + np.arange(len(x)), x))
         writer(entry.aux)
         return entry.scores
@@ -227,7 +229,9 @@ def _compare(
         if problem.on_error != "raise":  # a failure may pass
             gaps[np.isnan(new)] = 0
         signs = np.random.default_rng(0).choice([-1, 1], (_NUDGES // 2, problem.n_var))
-        factors = 1 + _NUDGE * eps * np.r_[0 * signs[:1], signs, -signs] * ~problem.space.whole
+        factors = (
+            1 + _NUDGE * eps * np.r_[0 * signs[:1], signs, -signs] * ~problem.space.integer_mask
+        )
         for i in np.flatnonzero((gaps > allowed).any(1)):
             near = answers(np.clip((x[i] * factors).astype(x.dtype), problem.lb, problem.ub))
             if (np.abs(near[0] - new[i]) > allowed[i]).any():

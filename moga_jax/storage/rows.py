@@ -10,7 +10,7 @@ import numpy as np
 
 from moga_jax.backend import PyTree
 from moga_jax.evaluation.log import Entry, Position
-from moga_jax.model import Archive, Scores, State, codec, outline, stacking, validation
+from moga_jax.model import Archive, Scores, State, codec, schema, stacking, validation
 from moga_jax.model.codec import NO_EXAMPLES, Examples
 from moga_jax.model.state import Names, Noise, Stall
 from moga_jax.results.evaluated import of_entry
@@ -59,7 +59,7 @@ def state_from(row: Row, examples: Examples = NO_EXAMPLES) -> State:
 
 def _of_aux(aux: PyTree) -> Row:
     """Its structure, and its leaves by number. Python's objects are a JSON text each."""
-    row, writer = {"structure": np.asarray(outline.of_tree(aux))}, codec.Writer(classes=True)
+    row, writer = {"structure": np.asarray(schema.describe_tree(aux))}, codec.Encoder(classes=True)
     for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(aux))):
         if leaf.dtype.hasobject:
             row[f"json.{i}"] = np.array([json.dumps(writer(item)) for item in leaf], str)
@@ -81,11 +81,13 @@ def aux_from(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
 
     def leaf(node: dict[str, int]) -> np.ndarray:
         if (texts := row.get(f"json.{node['start']}")) is not None:
-            return stacking.objects([codec.from_json(json.loads(item), examples) for item in texts])
+            return stacking.make_object_array(
+                [codec.from_json(json.loads(item), examples) for item in texts]
+            )
         values, dtype = row[str(node["start"])], row.get(f"dtype.{node['start']}")
         return values if dtype is None else values.astype(dtype.item())
 
-    return outline.rebuilt(json.loads(row["structure"].item()), leaf)
+    return schema.rebuild_tree(json.loads(row["structure"].item()), leaf)
 
 
 def of_result(result: Result) -> Row:
@@ -108,7 +110,7 @@ def result_from(row: Row) -> Result:
     for name in fields.keys() & {"maximize", "objectives"}:
         fields[name] = tuple(fields[name].tolist())
     structure = fields["outline"] = fields["variables"]
-    fields["variables"] = outline.filled(structure, fields["x"])
+    fields["variables"] = schema.unflatten_rows(structure, fields["x"])
     population, history = Population(**part(row, "population")), History(**part(row, "history"))
     fields["credit"] = {name: a.item() for name, a in part(row, "credit").items()} or None
     if fronts := part(row, "fronts"):

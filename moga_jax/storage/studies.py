@@ -19,7 +19,7 @@ def header(grid: Grid, seeds: Sequence[int]) -> Header:
     """Code, such as an operator, leaves its label."""
     settings = [
         {
-            name: labels[name] if callable(v) or isinstance(v, Record) else codec.as_json(v)
+            name: labels[name] if callable(v) or isinstance(v, Record) else codec.to_json(v)
             for name, v in row.items()
         }
         for row, labels in zip(*grid, strict=True)

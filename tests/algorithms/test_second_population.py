@@ -85,7 +85,7 @@ def test_every_category_has_a_turn_before_the_stop():
         )
 
     rows, awaited = jax.device_get(jax.jit(jax.vmap(look))(generations))
-    held = rows[awaited][:, space.mask("categories")]
+    held = rows[awaited][:, space.make_mask("categories")]
     found, counts = np.unique(held, axis=0, return_counts=True)
     assert found.tolist() == [[-1, -1], [-1, 0], [-1, 1], [-1, 2], [0, -1], [1, -1]]
     assert (counts == 30).all()

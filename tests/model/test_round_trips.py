@@ -86,7 +86,7 @@ def described(value):
 @seeded(300)
 @given(VALUES)
 def test_a_value_survives_json(value):
-    writer = codec.Writer(classes=True)
+    writer = codec.Encoder(classes=True)
     written = json.loads(json.dumps(writer(value)))
     assert described(codec.from_json(written, writer.examples)) == described(value)
     assert not writer.lost

@@ -20,17 +20,13 @@ from moga_jax.model import Members, Options, Problem, Settings, State
 def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
     """About as many generations as members. An archive keeps the front that so few cannot hold."""
     usual, budget = options.population_size, options.max_evaluations
-    if budget is None or not options._leaves_out("population_size"):
+    if budget is None or not options._is_unset("population_size"):
         return {}
     size = max(2 * round(math.sqrt(budget) / 2), 4)
     if size >= usual:
         return {}
     # Under noise an archive would take evaluations to score, and it would void pareto_fraction.
-    if (
-        problem.stochastic
-        or options.pareto_fraction != 1
-        or not options._leaves_out("archive_size")
-    ):
+    if problem.stochastic or options.pareto_fraction != 1 or not options._is_unset("archive_size"):
         return {"population_size": size}
     return {"population_size": size, "archive_size": usual}
 
@@ -74,7 +70,10 @@ def _accept(problem: Problem, options: Settings, state: State[Memory], children:
     success = state.memory.success
     # Other points than those of `ask` say nothing of its steps.
     if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
-        sign, kinds = problem.space.signs(state.f.shape[1])[None], shares.kinds_of(options, state)
+        sign, kinds = (
+            problem.space.make_signs(state.f.shape[1])[None],
+            shares.kinds_of(options, state),
+        )
         parents = credit.Parents(seen.f * sign, seen.rank, seen.violation, seen.generation)
         success, gained = credit.learned(success, parents, new.f * sign, kinds, survivors.rows)
         state = state._replace(credit=shares.credited(state.credit, gained))

@@ -11,7 +11,7 @@ from moga_jax.constraints import repair
 from moga_jax.kernels import draws
 from moga_jax.kernels.screening import most_promising
 from moga_jax.model import Problem, Settings, Space, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 from moga_jax.operators.hosted import repeat_while
 
 _KNOWN = 100  # of the best points make the model
@@ -42,10 +42,10 @@ def screened(space: Space, state: State, key: Key, breed: Callable[[Key], Points
     def choose(carry: tuple[Array, Points]) -> tuple[Array, Points]:
         start = jnp.int32(1), jnp.tile(carry[1][None], (tries, 1, 1))
         broods = repeat_while(lambda carry: carry[0] < tries, add, start)[1]
-        candidates, elite = broods.reshape(-1, space.n_var), elite_of(state)
+        candidates, elite = broods.reshape(-1, space.n_var), get_elite(state)
         x, f, ineq, rank = (part[:_KNOWN] for part in (elite.x, elite.f, elite.ineq, elite.rank))
-        x, tried = (jnp.asarray(space.encoded(a)) for a in (x, repair.clip(space, candidates)))
-        f = f * space.signs(f.shape[1])[None]
+        x, tried = (jnp.asarray(space.encode(a)) for a in (x, repair.clip(space, candidates)))
+        f = f * space.make_signs(f.shape[1])[None]
         chosen = most_promising(x, f, ineq, rank, tried, rows=size)
         return jnp.bool_(False), take(candidates, chosen * size + np.arange(size, dtype=np.int32))
 

@@ -18,12 +18,12 @@ _MOST_AWAITED = 12  # turns
 
 def are_taken(space: Space) -> bool:
     """Only where a category has other variables to tune."""
-    return 0 < space.mask("categories").sum() < space.n_var
+    return 0 < space.make_mask("categories").sum() < space.n_var
 
 
 def _counts(space: Space) -> tuple[np.ndarray, Array]:
     """The categorical columns, and the running total of their categories."""
-    columns = np.flatnonzero(space.mask("categories")).astype(np.int32)
+    columns = np.flatnonzero(space.make_mask("categories")).astype(np.int32)
     return columns, jnp.cumsum(space.ub[columns].astype(np.int32) + 1)
 
 
@@ -39,10 +39,10 @@ def steered(space: Space, generation: Array, key: Key, x: Points) -> Points:
     """The children `x`, with the category whose turn it is. A turn begins from random points, since
     the variables that only this category uses have drifted together while they had no effect."""
     column, category = _whose(space, generation)
-    box = bounds.finite_range(*repair.search_box(space))
-    low, high = (jnp.asarray(space.encoded(side))[None] for side in box)
-    drawn = space.decoded(low + draws.uniform(key, x.shape, x.dtype) * (high - low))
-    begins = (generation > 0) & (generation % _TURN == 0) & ~space.mask("categories")[None]
+    box = bounds.choose_initial_range(*repair.search_box(space))
+    low, high = (jnp.asarray(space.encode(side))[None] for side in box)
+    drawn = space.decode(low + draws.uniform(key, x.shape, x.dtype) * (high - low))
+    begins = (generation > 0) & (generation % _TURN == 0) & ~space.make_mask("categories")[None]
     return jnp.where(column, category, jnp.where(begins, drawn, x))
 
 

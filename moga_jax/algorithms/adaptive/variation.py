@@ -69,14 +69,14 @@ def brood(
     drawn = draws.distinct_pairs(draws.stream(key, Stream.DIFFERENCE_PAIRS), size, size)
     others = jnp.add(first_row[None], drawn % count[None] if space.permutations else drawn)
     own, mate = parents.by_child(size).T
-    x, codes = take(breeders.x, own), jnp.asarray(space.encoded(breeders.x))
-    limits = (jnp.asarray(space.encoded(side)) for side in (space.lb, space.ub))
+    x, codes = take(breeders.x, own), jnp.asarray(space.encode(breeders.x))
+    limits = (jnp.asarray(space.encode(side)) for side in (space.lb, space.ub))
     step_key = draws.key_words(draws.stream(key, Stream.DIFFERENCES))
     moved, uniform = differential.stepped(step_key, codes, breeders.f, own, kinds, others, *limits)
     crossed = engine.cross(problem, options, state._replace(x=breeders.x), key, parents)[:size]
     mutants = engine.mutate(problem, options, state, key, parents, crossed)
-    moved = space.decoded(moved, x)
-    if (is_category := space.mask("categories")[None]).any():
+    moved = space.decode(moved, x)
+    if (is_category := space.make_mask("categories")[None]).any():
         # Categories have no differences, so a step that would change one copies another member's.
         copies = is_category & (kinds != shares.REDRAW)[:, None]
         copied = jnp.where(jnp.abs(moved - x) < 0.5, x, take(breeders.x, others[0]))
@@ -89,7 +89,7 @@ def brood(
         moved = moved.at[:, start:end].set(jnp.where(spared, order, new))
     # Most mutations spoil a good cross, so they are a kind of their own. Whole numbers need them
     # always, since crossing makes no value that the population has lost.
-    mutates = (kinds[:, None] == shares.MUTATION) | space.whole[None]
+    mutates = (kinds[:, None] == shares.MUTATION) | space.integer_mask[None]
     crossed = jnp.where(mutates, mutants, crossed)
     children = jnp.where(is_crossed(kinds)[:, None], crossed, moved)
     if not space.has_linear:

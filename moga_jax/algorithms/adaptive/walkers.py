@@ -77,4 +77,4 @@ def advanced(
 
 def _front(space: Space, members: State | Archive) -> Objectives:
     f, is_on = members.f, (members.rank == 1) & (members.violation == 0)
-    return jnp.where(is_on[:, None], f * space.signs(f.shape[1])[None], np.inf)
+    return jnp.where(is_on[:, None], f * space.make_signs(f.shape[1])[None], np.inf)

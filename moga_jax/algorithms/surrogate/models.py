@@ -56,7 +56,7 @@ def _unwarped(processes: Process, warped: Array) -> Array:
 
 def _features(space: Space, x: Points) -> Points:
     """Codes, and for a permutation the place of each item."""
-    z = jnp.asarray(space.encoded(x))
+    z = jnp.asarray(space.encode(x))
     for start, end in space.permutations:
         z = z.at[:, start:end].set(jnp.argsort(x[:, start:end], 1).astype(x.dtype))
     return z
@@ -64,7 +64,9 @@ def _features(space: Space, x: Points) -> Points:
 
 def _gaps(space: Space, a: Points, b: Points) -> Array:
     squares = (a[:, None] - b[None]) ** 2
-    return jnp.where(space.mask("categories")[None, None], (squares > 0).astype(a.dtype), squares)
+    return jnp.where(
+        space.make_mask("categories")[None, None], (squares > 0).astype(a.dtype), squares
+    )
 
 
 def _least(values: Array) -> tuple[Array, Array]:
@@ -83,10 +85,10 @@ def _with_an_inside(ineq: Array) -> Array:
 def fitted(problem: Problem, state: State, seen: Observations) -> Models:
     space, rows = problem.space, seen.by_worth(state)[::-1][:_MODELLED]
     (_, f, ineq, eq), filled = seen.scores.take(rows), take(seen.order, rows) > 0
-    low, high = (space.encoded(side) for side in seen.extent(space))
+    low, high = (space.encode(side) for side in seen.extent(space))
     span, m = jnp.where(high > low, high - low, 1), f.shape[1]
     points = jnp.where(filled[:, None], _features(space, take(seen.x, rows)) / span[None], 0)
-    f = f * space.signs(m)[None]
+    f = f * space.make_signs(m)[None]
     failed = filled & ~(jnp.concatenate([f, ineq, eq], 1) < np.inf).all(1)
     failure = jnp.where(failed, 1, -1).astype(f.dtype) * failed.any().astype(f.dtype)
     ineq = jnp.concatenate([_with_an_inside(ineq), failure[:, None]], 1)

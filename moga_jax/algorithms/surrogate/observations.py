@@ -11,7 +11,7 @@ from moga_jax.backend import PerMember, Points
 from moga_jax.constraints import repair
 from moga_jax.kernels.equal import places_in
 from moga_jax.model import Members, Problem, Space, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 
 KEPT = 1000
 _BEST = 64  # points that later ones never push out
@@ -34,7 +34,7 @@ class Observations(NamedTuple):
 
     def by_worth(self, state: State) -> PerMember:
         """The rows: first the empty ones, then the others from the oldest on, and the best last."""
-        best = elite_of(state).x[:_BEST]
+        best = get_elite(state).x[:_BEST]
         is_best = (places_in(best, self.x) < len(best)) & (self.order > 0)
         worth = self.order + jnp.where(is_best, self.order.max(), 0)
         return jnp.argsort(worth, stable=True).astype(np.int32)

@@ -29,7 +29,7 @@ from moga_jax.model import (
     is_traced,
     limits,
 )
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 from moga_jax.operators.hosted import runs_on_host
 
 _LEAST_DESIGN, _SAMPLES = 8, 16
@@ -39,12 +39,12 @@ _LIKELY = float(np.log(0.3))
 
 def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
     """The population is the first design and later the best points. The archive is the front."""
-    given = not options._leaves_out("population_size")
+    given = not options._is_unset("population_size")
     batch = options.population_size if given else pool.count(problem.parallel)
     remedy = "Pass algorithm=moga_jax.adaptive."
-    limits.refuse_past(_MOST_VARIABLES, problem.n_var, "surrogate would model {} variables", remedy)
+    limits.check_size(_MOST_VARIABLES, problem.n_var, "surrogate would model {} variables", remedy)
     remedy = "Set a lower population_size, or pass algorithm=moga_jax.adaptive."
-    limits.refuse_past(_MOST_AT_ONCE, batch, "surrogate would propose {} points at once", remedy)
+    limits.check_size(_MOST_AT_ONCE, batch, "surrogate would propose {} points at once", remedy)
     limit = options.max_evaluations
     budget = INT_MAX if limit is None or is_traced(limit) else int(limit)
     kept = options.archive_size or (min(max(budget // 12, 2), 20) if problem.stochastic else KEPT)
@@ -106,9 +106,9 @@ def _propose(problem: Problem, options: Settings, state: State[Observations], ke
 
 
 def _front(space: Space, state: State) -> Objectives:
-    elite = elite_of(state)
+    elite = get_elite(state)
     on_front = (elite.rank == 1) & (elite.violation == 0) & jnp.isfinite(elite.f).all(1)
-    return jnp.where(on_front[:, None], elite.f * space.signs(elite.f.shape[1])[None], np.nan)
+    return jnp.where(on_front[:, None], elite.f * space.make_signs(elite.f.shape[1])[None], np.nan)
 
 
 def _prospects(
@@ -154,7 +154,7 @@ def _accept(
 def _learn_strays(space: Space, state: State[Observations], strays: Members) -> Observations:
     """Add the logged trials that the problem does not allow, but that lie near enough to tell the
     models something. A constraint that is not known there becomes -inf, which they pass over."""
-    low, high, z = (jnp.asarray(space.encoded(a)) for a in (space.lb, space.ub, strays.x))
+    low, high, z = (jnp.asarray(space.encode(a)) for a in (space.lb, space.ub, strays.x))
     near = ((z >= (2 * low - high)[None]) & (z <= (2 * high - low)[None])).all(1)
     ineq, eq = (
         jnp.where(jnp.isnan(own), -np.inf, own)
@@ -173,7 +173,9 @@ def _smoothed(problem: Problem, state: State, children: Members) -> tuple[State,
 
     def modelled(part: Members | State | Archive) -> Objectives:
         f = fitted.objectives(fitted.at(problem.space, part.x)[0].f)
-        return jnp.where(jnp.isfinite(part.f), f * problem.space.signs(f.shape[1])[None], part.f)
+        return jnp.where(
+            jnp.isfinite(part.f), f * problem.space.make_signs(f.shape[1])[None], part.f
+        )
 
     # Their old ranks no longer hold.
     archive = archive._replace(f=modelled(archive), rank=jnp.ones_like(archive.rank))

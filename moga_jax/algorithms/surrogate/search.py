@@ -15,7 +15,7 @@ from moga_jax.constraints import repair
 from moga_jax.kernels import draws
 from moga_jax.kernels.equal import first_equal
 from moga_jax.model import INT_MAX, Problem, Scores, Settings, Space, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 
 _MEMBERS, _GENERATIONS = 48, 30
 _MOST_OPTIMISM = 4  # in deviations; each search draws its own
@@ -41,8 +41,8 @@ def _stand_in(problem: Problem, seen: Observations, hope: _Hope) -> Problem:
     """Without a bound it looks only so far, since the unknown always looks hopeful."""
     space, (low, high) = problem.space, seen.extent(problem.space)
     beyond = jnp.where(high > low, (high - low) / 2, 1)
-    beyond = jnp.where(space.whole, jnp.ceil(beyond), beyond)
-    return problem._with(
+    beyond = jnp.where(space.integer_mask, jnp.ceil(beyond), beyond)
+    return problem._replace_unchecked(
         fun=_hoped,
         args=hope,
         lb=jnp.where(space.lb > -np.inf, space.lb, low - beyond),
@@ -61,7 +61,7 @@ def candidates(
     run_key, hope_key, move_key = draws.streams(key, 3)
     hope = _Hope(models, problem.space, _MOST_OPTIMISM * draws.uniform(hope_key, (), problem.dtype))
     stand_in, size = _stand_in(problem, state.memory, hope), max(_MEMBERS, 2 * (options.batch or 1))
-    best_x, best_f = (part[: size // 2] for part in (elite_of(state).x, elite_of(state).f))
+    best_x, best_f = (part[: size // 2] for part in (get_elite(state).x, get_elite(state).f))
     own = options.updated(
         population_size=size,
         initial_population=jnp.where(jnp.isnan(best_f).any(1)[:, None], state.x[:1], best_x),
@@ -77,7 +77,7 @@ def candidates(
 
 def _made_new(space: Space, seen: Observations, key: Key, x: Points) -> tuple[Points, PerMember]:
     """Each known point moves toward a random one, and further with each try."""
-    low, high = (space.encoded(side)[None] for side in repair.search_box(space))
+    low, high = (space.encode(side)[None] for side in repair.search_box(space))
 
     def is_new(x: Points) -> PerMember:
         return ~seen.holds(x) & (first_equal(x) == np.arange(len(x), dtype=np.int32))
@@ -86,8 +86,8 @@ def _made_new(space: Space, seen: Observations, key: Key, x: Points) -> tuple[Po
         x, new, done = carry
         aim_key, repair_key = draws.streams(draws.fold_in(key, done), 2)
         aim = low + draws.uniform(aim_key, x.shape, x.dtype) * (high - low)
-        z = jnp.asarray(space.encoded(x))
-        moved = space.decoded(z + jnp.minimum(0.05 * done.astype(x.dtype), 1) * (aim - z))
+        z = jnp.asarray(space.encode(x))
+        moved = space.decode(z + jnp.minimum(0.05 * done.astype(x.dtype), 1) * (aim - z))
         # The first round only looks.
         x = jnp.where((new | (done == 0))[:, None], x, repair.repair(space, repair_key, moved, x))
         return x, is_new(x), done + 1

@@ -14,7 +14,7 @@ from moga_jax.engine.rules import Rules
 from moga_jax.engine.survival import merge
 from moga_jax.kernels.equal import places_in
 from moga_jax.model import Members, Problem, Settings, State
-from moga_jax.model.state import elite_of, held
+from moga_jax.model.state import get_elite, get_held_members
 
 
 def carrying(rules: Rules) -> Rules:
@@ -27,9 +27,9 @@ def carrying(rules: Rules) -> Rules:
         new = rules.finish(problem, options, state)
         if state.aux is None:
             return new
-        if options.local_search is None or elite_of(new).x is elite_of(state).x:  # no new point
-            return _carried(state, new, held(state), state.aux)
-        moved = Members.of(elite_of(new))
+        if options.local_search is None or get_elite(new).x is get_elite(state).x:  # no new point
+            return _carried(state, new, get_held_members(state), state.aux)
+        moved = Members.of(get_elite(new))
         return _carried(state, new, moved, scoring.answer_to(problem, state, moved.x).aux)
 
     return rules._replace(accept=accept, finish=finish)
@@ -38,7 +38,7 @@ def carrying(rules: Rules) -> Rules:
 def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:
     if aux is None:
         return new
-    before, after = merge(children, held(old)), held(new)
+    before, after = merge(children, get_held_members(old)), get_held_members(new)
     rows = places_in(before.x, after.x)
     if old.noise is None:  # a point that was told twice is two members, each with its own outputs
         same = places_in(*(jnp.concatenate([side.x, side.f], 1) for side in (before, after)))

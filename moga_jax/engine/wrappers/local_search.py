@@ -10,7 +10,7 @@ from moga_jax.evaluation.calls import key_for
 from moga_jax.gradient import search
 from moga_jax.kernels import draws
 from moga_jax.model import Members, Options, Problem, Settings, State
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 
 _OWN_KEY = np.uint32(2**32 - 1)  # a number that nothing else folds into a generation's key
 
@@ -55,7 +55,7 @@ def searching(own_loop: bool, rules: Rules) -> Rules:
         state = rules.finish(problem, options, state)
         if not (own_loop or ends_by_descent(problem, options)):
             return state
-        elite, key = elite_of(state), key_for(state, -state.evaluations)  # which no evaluation has
+        elite, key = get_elite(state), key_for(state, -state.evaluations)  # which no evaluation has
         members = search.polished(
             problem, options, Members.of(elite), elite.violation, elite.rank, key
         )

@@ -18,7 +18,7 @@ from moga_jax.kernels.draws import Stream
 from moga_jax.kernels.equal import places_in
 from moga_jax.kernels.noise import average_copies
 from moga_jax.model import Archive, Members, Options, Problem, Scores, Settings, State, is_traced
-from moga_jax.model.state import Noise, elite_of, held, held_rows
+from moga_jax.model.state import Noise, count_held_members, get_elite, get_held_members
 
 # The share of a generation that evaluates members again grows between these. Early gains are far
 # larger than the noise, so new points pay more then.
@@ -34,8 +34,8 @@ def averaging(rules: Rules) -> Rules:
 
     def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
         words = draws.key_words(draws.stream(key, Stream.EVALUATIONS))
-        error = np.zeros((len(elite_of(state).x), 0), state.x.dtype)
-        noise = Noise(words, np.zeros(held_rows(state), np.int32), error)
+        error = np.zeros((len(get_elite(state).x), 0), state.x.dtype)
+        noise = Noise(words, np.zeros(count_held_members(state), np.int32), error)
         return rules.start(problem, options, state._replace(noise=noise), key)
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
@@ -52,7 +52,7 @@ def averaging(rules: Rules) -> Rules:
             return scoring.answer_to(problem, state, x, number).scores
 
         new = rules.finish(problem, options, state)
-        if held(new).x is not held(state).x:
+        if get_held_members(new).x is not get_held_members(state).x:
             new = _with_samples(state, new)
         return _with_samples(new, rescoring.rescored(problem.space, options, new, score))
 
@@ -65,7 +65,7 @@ def for_the_search(options: Settings, state: State) -> Settings:
     """With a budget that leaves enough to score the front afresh."""
     if state.noise is None:
         return options
-    size, budget = len(elite_of(state).x), options.max_evaluations
+    size, budget = len(get_elite(state).x), options.max_evaluations
     rounds = (budget // (LAST_SHARE * size)).clip(LEAST_ROUNDS, MOST_ROUNDS)
     return options.updated(max_evaluations=budget - rounds * size)
 
@@ -91,10 +91,10 @@ def _with_samples(
 ) -> State:
     """`new`, which came from `old` and the points `x`, with each point's count of samples."""
     assert old.noise is not None and new.noise is not None
-    points, counts = held(old).x, jnp.asarray(old.noise.samples)
+    points, counts = get_held_members(old).x, jnp.asarray(old.noise.samples)
     if x is not None and samples is not None:
         points, counts = jnp.concatenate([x, points]), jnp.concatenate([samples, counts])
-    found = counts.at[places_in(points, held(new).x)].get(mode="fill", fill_value=1)
+    found = counts.at[places_in(points, get_held_members(new).x)].get(mode="fill", fill_value=1)
     return new._replace(noise=new.noise._replace(samples=jnp.maximum(found, 1)))
 
 
@@ -112,7 +112,7 @@ def _averaged(state: State, children: Members) -> tuple[State, Members, PerMembe
     """The state and the children with the mean scores of each point, and the children's counts of
     samples. A failed evaluation is left out of a mean."""
     assert state.noise is not None
-    everyone, told = survival.merge(children, held(state)), len(children.x)
+    everyone, told = survival.merge(children, get_held_members(state)), len(children.x)
     size, samples = len(everyone.x), jnp.asarray(state.noise.samples, np.int32)
     mean, counts, copies = average_copies(
         *lax.stop_gradient((everyone.x, values_of(everyone))), samples

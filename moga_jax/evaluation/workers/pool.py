@@ -124,7 +124,9 @@ class Workers:
 
     def _find_changes(self, problem: Problem, shipment: Shipment) -> bytes:
         def run(parcel: Parcel) -> Report:
-            self.wait(problem, [future := self.submit(problem._with(timeout=None), parcel)])
+            self.wait(
+                problem, [future := self.submit(problem._replace_unchecked(timeout=None), parcel)]
+            )
             return self.read(problem, parcel, future)
 
         in_this_process = isinstance(problem.parallel, ThreadPoolExecutor)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
-from moga_jax.model import limits, outline, stacking, validation
+from moga_jax.model import limits, schema, stacking, validation
 from moga_jax.ranking.indicators import nondominated
 from moga_jax.results import tables
 from moga_jax.results.batch import Batch, Front
@@ -49,13 +49,13 @@ def designs_of(source: Source) -> Designs:
     parts = feasible or parts
     count = sum(part.front.x.size + part.front.f.size for part in parts)
     remedy = "Pass fewer runs, or runs.merge(size=1000)."
-    limits.refuse_past(limits.EXPLORED, count, "result holds {} values", remedy)
+    limits.check_size(limits.EXPLORED, count, "result holds {} values", remedy)
 
     table, roles = _table(parts)
     objectives = [name for name, role in roles.items() if role == "objective"]
     maximize = parts[0].front.maximize
     f = np.stack([table[name] for name in objectives], 1)
-    beaten = _beaten(parts, f * validation.signs(maximize, len(objectives)))
+    beaten = _beaten(parts, f * validation.make_signs(maximize, len(objectives)))
     maximized = {objectives[j] for j in maximize}
     columns = [_column(name, role, name in maximized, table[name]) for name, role in roles.items()]
     return Designs(columns=columns, beaten=beaten, warning="" if feasible else _INFEASIBLE)
@@ -72,7 +72,7 @@ def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
             "These runs have different variables or objectives. Explore one problem at a time, "
             "such as study.select(problem=...)."
         )
-    names, start = list(found[0]), len(outline.columns(first.outline, first.x[:1]))
+    names, start = list(found[0]), len(schema.make_columns(first.outline, first.x[:1]))
     origins = {
         name: _joined([np.broadcast_to(p.origin[name], len(p.front.x)) for p in parts])
         for name in parts[0].origin
@@ -121,7 +121,7 @@ def _parts(source: Source) -> list[_Part]:
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:
     if len({piece.dtype.kind for piece in pieces}) == 1:
         return np.concatenate(pieces)
-    return stacking.objects([cell for piece in pieces for cell in piece.tolist()])
+    return stacking.make_object_array([cell for piece in pieces for cell in piece.tolist()])
 
 
 def _column(name: str, role: Role, maximized: bool, cells: np.ndarray) -> Column:

@@ -15,7 +15,7 @@ from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import precision
 from moga_jax.kernels import draws
 from moga_jax.model import Options, Problem, Settings, State, Status
-from moga_jax.model.options import island_sizes
+from moga_jax.model.options import compute_island_sizes
 from moga_jax.results.result import Population
 from moga_jax.results.runs import Run
 
@@ -103,7 +103,7 @@ def _steered(old: Task, options: Options) -> Task:
         n for n in old.sizes.keys() - {"batch"} if getattr(options, n) == getattr(old.written, n)
     )
     sized = options.replace(**{name: old.sizes[name] for name in kept})
-    changed = (read(sized) != read(old.options) for read in (island_sizes, shapes))
+    changed = (read(sized) != read(old.options) for read in (compute_island_sizes, shapes))
     if any(changed) or options.keep_evaluations != old.keeps:
         raise ValueError(
             "A callback cannot change population_size, subpopulations, "

@@ -17,7 +17,7 @@ from moga_jax.backend.program_cache import Executable, Program
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.wrappers.local_search import ends_by_descent
 from moga_jax.model import INT_MAX, Problem, Settings, State
-from moga_jax.model.state import restored
+from moga_jax.model.state import restore_memory
 from moga_jax.refinement.functions import Budget
 from moga_jax.results import log
 from moga_jax.results.runs import Chunk, Run
@@ -62,7 +62,7 @@ def _across_runs(
 
 def _restore_classes(state: State, like: State) -> State:
     """Give a state from a file the structure of the new state `like`."""
-    state = restored(migrations.add_equality_scale(state, like), like.memory)
+    state = restore_memory(migrations.add_equality_scale(state, like), like.memory)
     return state._replace(names=like.names, aux=restore_aux(state.aux, like.aux))
 
 

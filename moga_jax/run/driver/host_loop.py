@@ -16,7 +16,7 @@ from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.evaluation.host import HostEvaluator
 from moga_jax.evaluation.log import Position, count_columns
 from moga_jax.model import Scores, State, limits
-from moga_jax.model.problem import named
+from moga_jax.model.problem import resolve_maximize
 from moga_jax.reading import known, trials
 from moga_jax.refinement.functions import Budget
 from moga_jax.results import log
@@ -148,7 +148,7 @@ class HostGroup(Group):
         values = sum(count_columns(first.scores))
         needed = _COPIES * self.task.options.population_size * values * first.scores.f.itemsize
         what = f"A population with {values:,} objectives and constraints"
-        limits.refuse_memory(needed, what, "Return fewer, or lower population_size.")
+        limits.check_memory(needed, what, "Return fewer, or lower population_size.")
         if self._run.snapshot is None:
             self._read_log(first)
         elif self.task.options.known:
@@ -166,8 +166,8 @@ class HostGroup(Group):
 
     def _learn_signs(self, names: Sequence[str] | None) -> None:
         """Turn the names in `maximize` into indices, now that the objectives' names are known."""
-        self._inputs = named(self._inputs[0], names), self._inputs[1]
-        self._evaluator.problem = named(self._evaluator.problem, names)
+        self._inputs = resolve_maximize(self._inputs[0], names), self._inputs[1]
+        self._evaluator.problem = resolve_maximize(self._evaluator.problem, names)
 
     def _with_log(
         self, state: State, others: np.ndarray, found: Answer | None

@@ -13,7 +13,7 @@ from moga_jax.engine.wrappers import equalities
 from moga_jax.kernels.ranking.crowding import crowding
 from moga_jax.kernels.ranking.elitism import first_rank_cap
 from moga_jax.model import Members, Problem, Settings, Space, State, limits, stacking
-from moga_jax.model.state import elite_of
+from moga_jax.model.state import get_elite
 from moga_jax.refinement.functions import Budget, Functions
 from moga_jax.refinement.tracing import Tracer
 
@@ -31,7 +31,7 @@ def compile_ahead(task: Task) -> None:
 def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> State:
     """Give the state with an exact front, of as many points as rank 1 may have."""
     state, options = jax.device_get(state), task.inputs[1]
-    elite, first = elite_of(state), 0 if state.archive is None else len(state.x)
+    elite, first = get_elite(state), 0 if state.archive is None else len(state.x)
     rows = np.flatnonzero((elite.rank == 1) & np.isfinite(np.asarray(elite.f)).all(1))
     if not len(rows):
         return state
@@ -46,7 +46,7 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
     with task.programs.active():
         functions = Functions(problem, state.x, budget)
         known = Members._make(part[rows] for part in elite[:4])
-        aux = stacking.rows_of(state.aux, first + rows)
+        aux = stacking.take_rows(state.aux, first + rows)
         starts = functions.start(np.asarray(known.x, float), known, aux)
         tracer = Tracer(functions, starts, min(count, limits.REFINED), tolerance)
         tracer.trace(int(options.local_search.final_steps))

@@ -13,7 +13,7 @@ from moga_jax.evaluation.programs import precision
 from moga_jax.kernels import native
 from moga_jax.kernels.ranking.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
-from moga_jax.model.limits import gigabytes
+from moga_jax.model.limits import format_gigabytes
 from moga_jax.results import log
 
 _LIBRARIES = 400e6  # JAX, its compiler and one program
@@ -115,8 +115,9 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
         )
         raise ValueError(
             f"One run with {size}={_largest(largest):,} and "
-            f"{largest.problem.n_var:,} variables needs about {gigabytes(working)} of memory, "
-            f"but there is {gigabytes(_of_device())}. Lower {size}, or make the arrays in "
+            f"{largest.problem.n_var:,} variables needs about {format_gigabytes(working)} of "
+            f"memory, "
+            f"but there is {format_gigabytes(_of_device())}. Lower {size}, or make the arrays in "
             "fun and args smaller."
         )
     # A checkpoint holds each run's last state beside its result.
@@ -128,8 +129,9 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
         recorded = any(task.keeps or task.options.record_every is not None for task in tasks)
         raise ValueError(
             f"{sum(runs.values()):,} runs and their results need about "
-            f"{gigabytes(results + working + _LIBRARIES)} of memory, but there is "
-            f"{gigabytes(machine.find_memory_limit())}. Pass fewer seeds at a time, or lower "
+            f"{format_gigabytes(results + working + _LIBRARIES)} of memory, but there is "
+            f"{format_gigabytes(machine.find_memory_limit())}. Pass fewer seeds at a time, or "
+            f"lower "
             f"population_size."
             + " keep_evaluations and record_every take memory for each generation."
             * recorded

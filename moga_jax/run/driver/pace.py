@@ -73,7 +73,7 @@ class Trimmer:
         def limited(options: Settings) -> Settings:
             search = options.local_search
             steps, final = (np.int32(allowed(int(n))) for n in (search.steps, search.final_steps))
-            search = search._with(steps=steps, final_steps=final)
+            search = search._replace_unchecked(steps=steps, final_steps=final)
             return self._within_budget(options).updated(local_search=search)
 
         self._group.use(limited)
