@@ -45,6 +45,6 @@ def environment() -> Environment:
         system=f"{platform.system()} {platform.machine()}",
         cores=machine.count_cores(),
         devices=[f"{device.platform}: {device.device_kind}" for device in jax.local_devices()],
-        kernels=native.chosen(),
+        kernels=native.get_instructions(),
         cuda=choice.uses_cuda(),
     )

@@ -21,7 +21,7 @@ import pytest
 import moga_jax as moga
 from moga_jax.backend import program_cache
 from moga_jax.kernels import library, native
-from moga_jax.kernels.ranking import fronts, survival
+from moga_jax.kernels.survival import fronts, truncation
 from moga_jax.reading import settings
 from moga_jax.run.driver import devices
 
@@ -30,7 +30,7 @@ DATA = ROOT / "tests/data"
 SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
 # The sizes up to which the JAX form compares pairs in a matrix, and in bits.
 JAX_FORMS = {"plain": (2**31, 2**31), "wide": (0, 2**31), "ordered": (0, 0)}
-NATIVE_FORMS = library.available()
+NATIVE_FORMS = library.list_available_instructions()
 EVERY_FORM = pytest.mark.parametrize("form", [*JAX_FORMS, *NATIVE_FORMS])
 
 
@@ -40,7 +40,7 @@ def in_form(kernel, form, **static):
 
     def call(*arrays):
         if form in NATIVE_FORMS:
-            return kernel.on(form, *arrays, **static)
+            return kernel.call_with(form, *arrays, **static)
         matrix, bits = JAX_FORMS[form]
         with mock.patch.multiple(fronts, MOST_FOR_A_MATRIX=matrix, MOST_FOR_BITS=bits):
             return kernel.definition(*arrays, **static)
@@ -51,7 +51,7 @@ def in_form(kernel, form, **static):
 @contextlib.contextmanager
 def kernels_as(instructions):
     """As if the process had chosen this instruction set, or with None the JAX form."""
-    with mock.patch.object(native, "chosen", lambda: instructions):
+    with mock.patch.object(native, "get_instructions", lambda: instructions):
         try:
             forget_programs()
             yield
@@ -70,10 +70,10 @@ def forget_programs():
 
 
 def survivors(form, f, size, iterative=False, by_volume=False, fraction=1, **more):
-    criteria = survival.Criteria(f, fraction=f.dtype.type(fraction), **more)
+    criteria = truncation.Criteria(f, fraction=f.dtype.type(fraction), **more)
     static = {"size": size, "iterative": iterative, "by_volume": by_volume}
     with jax.enable_x64(f.dtype == np.float64):
-        return jax.device_get(in_form(survival.survive, form, **static)(criteria, ()))
+        return jax.device_get(in_form(truncation.survive, form, **static)(criteria, ()))
 
 
 def fit(problem, options):
@@ -116,7 +116,7 @@ class Recorder:
 def compilations():
     """Lists the name of every program that XLA compiles meanwhile."""
     names = []
-    native.chosen()  # which tries a kernel out, once in a process
+    native.get_instructions()  # which tries a kernel out, once in a process
 
     def listen(event, seconds, **details):
         if event.endswith("backend_compile_duration"):

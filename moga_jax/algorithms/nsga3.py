@@ -9,9 +9,9 @@ from moga_jax.backend import Key, Objectives, PerMember, Points
 from moga_jax.constraints.linear import product
 from moga_jax.constraints.rules import criteria
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.ranking import rounding, scale
-from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels import prng, scale
+from moga_jax.kernels.survival import rounding
+from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import Members, Options, Problem, Settings, State, limits
 from moga_jax.problems.fronts import simplex_lattice
 
@@ -90,10 +90,10 @@ def _accept(problem: Problem, options: Settings, state: State[Members], children
             f"reference_directions has {given.shape[1]} columns, but there are {m} objectives."
         )
     directions = jnp.asarray(default_directions(m, size) if given is None else given, f.dtype)
-    f = rounding.discounted(
+    f = rounding.discount_rounding(
         f, jnp.pad(state.rank == 1, (len(children.x), 0)), state.stall.goes_negative
     )
-    rank = rank_of(f, violation)
+    rank = compute_ranks(f, violation)
     level = jnp.sign(rank - jnp.sort(rank)[size - 1])
     known = jnp.isfinite(f).all(1)
     if m > _MOST_OBJECTIVES:
@@ -104,7 +104,9 @@ def _accept(problem: Problem, options: Settings, state: State[Members], children
         f, known & (rank == 1), jnp.where(feasible, state.memory.f[: m + 1], np.nan)
     )
     # An outlier would become an extreme, and all other members would share a few niches.
-    ranges = scale.usual_ranges(lax.stop_gradient(jnp.where(rank[:, None] == 1, f, np.nan)))
+    ranges = scale.compute_robust_ranges(
+        lax.stop_gradient(jnp.where(rank[:, None] == 1, f, np.nan))
+    )
     has_outlier = jnp.any(ranges.has_outlier())
     z = jnp.where(has_outlier, scale.normalise(f, ranges), z)
     landmarks = jnp.where(has_outlier, np.nan, landmarks)
@@ -115,8 +117,8 @@ def _accept(problem: Problem, options: Settings, state: State[Members], children
     salt = lax.bitcast_convert_type(
         lax.stop_gradient(children.x.sum().astype(np.float32)), np.uint32
     )
-    key = draws.fold_in(jnp.stack([salt, salt]), state.evaluations)
-    lots = draws.uniform(key, (2, len(f)), f.dtype)
+    key = prng.fold_in(jnp.stack([salt, salt]), state.evaluations)
+    lots = prng.draw_uniform(key, (2, len(f)), f.dtype)
     order = niching(jnp.where(known[:, None], z, 1e9), directions, level, lots)
     return engine.next_generation(problem, options, state, children, pool.take(order[:size]))
 

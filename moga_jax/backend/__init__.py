@@ -8,6 +8,7 @@ from moga_jax.backend.aliases import (
     Indices,
     Json,
     Key,
+    KeyData,
     NumericInput,
     Objectives,
     Pairwise,

@@ -25,6 +25,7 @@ RowIndices: TypeAlias = Annotated[Array, "any length, int32"]
 Vector: TypeAlias = Annotated[Array, "any length"]
 Array0d: TypeAlias = Annotated[Array, "no axes"]
 Key: TypeAlias = Annotated[Array, "one JAX key"]
+KeyData: TypeAlias = Annotated[Array, "2, uint32"]
 
 AnyArray: TypeAlias = Array | np.ndarray  # NumPy where the value is known, JAX where it is traced
 Scalar: TypeAlias = AnyArray | float

@@ -14,7 +14,7 @@ from moga_jax.algorithms.nsga2 import NSGA2
 from moga_jax.backend import Scalar, UserFunction
 from moga_jax.baselines.shared import limited
 from moga_jax.engine import Algorithm
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Options, Problem, Settings, validation
 from moga_jax.operators import uniform_creation
 
@@ -68,9 +68,9 @@ def one_point(
     key: Array, first: Array, second: Array, lb: Array, ub: Array, crossover_rate: Scalar, bits: int
 ) -> tuple[Array, Array]:
     """Cut both strings at one place, and exchange the tails."""
-    (pairs, n), words = first.shape, draws.words(key, 2 * len(first))
-    cut = 1 + draws.below(words[:pairs], max(n * bits - 1, 1))
-    cut = jnp.where(draws.unit(words[pairs:], first.dtype) < crossover_rate, cut, n * bits)
+    (pairs, n), words = first.shape, prng.generate_bits(key, 2 * len(first))
+    cut = 1 + prng.to_integers(words[:pairs], max(n * bits - 1, 1))
+    cut = jnp.where(prng.to_uniform(words[pairs:], first.dtype) < crossover_rate, cut, n * bits)
     head = jnp.clip(cut[:, None] - bits * np.arange(n, dtype=np.int32)[None], 0, bits)
     tail = jnp.where(head < bits, np.uint32(2**bits - 1) >> head.astype(np.uint32), 0)
     a, b = encode(first, lb, ub, bits), encode(second, lb, ub, bits)
@@ -86,7 +86,7 @@ def one_point(
 def bitwise(key: Array, x: Array, lb: Array, ub: Array, mutation_rate: Scalar, bits: int) -> Array:
     """Flip each bit with chance `mutation_rate / bits`."""
     chance = jnp.asarray(mutation_rate / bits * 2.0**32).astype(np.uint32)
-    words = draws.words(key, bits * x.size).reshape(bits, *x.shape)
+    words = prng.generate_bits(key, bits * x.size).reshape(bits, *x.shape)
     flips = sum((words[i] < chance).astype(np.uint32) << i for i in range(bits))
     return jnp.where(flips == 0, x, decode(encode(x, lb, ub, bits) ^ flips, lb, ub, bits))
 

@@ -9,8 +9,8 @@ from moga_jax.backend import take
 from moga_jax.baselines import shared
 from moga_jax.constraints.violation import misses
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels import prng
+from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import INT_MAX, Members, Options, Problem, Settings, State
 
 
@@ -40,7 +40,7 @@ def ray_tai_seow(problem: Problem, options: Options | None = None) -> Algorithm:
 
 def _at_random(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     return shared.offspring(
-        problem, options, state, key, shared.shuffled(draws.fold_in(key, 0), state.x)
+        problem, options, state, key, shared.shuffled(prng.fold_in(key, 0), state.x)
     )
 
 
@@ -76,8 +76,14 @@ def _rudolph_survivors(
 
 def three_ranks(f: Array, violations: Array) -> tuple[Array, Array, Array]:
     """By the objectives, by the violation of each constraint, and by both."""
-    by_violations = rank_of(violations, None) if violations.size else jnp.ones(len(f), np.int32)
-    return rank_of(f, None), by_violations, rank_of(jnp.concatenate([f, violations], 1), None)
+    by_violations = (
+        compute_ranks(violations, None) if violations.size else jnp.ones(len(f), np.int32)
+    )
+    return (
+        compute_ranks(f, None),
+        by_violations,
+        compute_ranks(jnp.concatenate([f, violations], 1), None),
+    )
 
 
 def _ranks(problem: Problem, options: Settings, members: Members) -> tuple[Array, Array, Array]:
@@ -96,7 +102,7 @@ def _by_two_ranks(problem: Problem, options: Settings, state: State, key: Array)
 
     def drawn(number: int, rank: Array, count: int) -> Array:
         fitness = (rank.max() + 1 - rank).astype(state.x.dtype)
-        return shared.stochastic_remainder(draws.fold_in(key, number), fitness, count)
+        return shared.stochastic_remainder(prng.fold_in(key, number), fitness, count)
 
     first, second = drawn(1, by_violations, 2 * pairs).reshape(2, -1)
     better = jnp.ones(pairs, bool)

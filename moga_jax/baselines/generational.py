@@ -13,8 +13,8 @@ from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.constraints.repair import span_of
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels import prng
+from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import Options, Problem, Settings, State
 
 _STEP_DOWN = 0.99
@@ -78,7 +78,7 @@ def dummy_fitness(x: Array, rank: Array, sigma: Array) -> Array:
 def _by_dummy_fitness(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     usual = jnp.linalg.norm(span_of(problem.space)) / (2 * 10 ** (1 / problem.n_var))
     sigma = usual if options.sigma_share is None else options.sigma_share
-    rank = rank_of(*shared.judged(problem, options, state))
+    rank = compute_ranks(*shared.judged(problem, options, state))
     return shared.stochastic_remainder(key, dummy_fitness(state.x, rank, sigma), len(state.x))
 
 
@@ -89,7 +89,7 @@ def by_each_objective(key: Array, f: Array, infeasibility: Array) -> Array:
     )
     leads = 1 - shared.in_unit_box(costs) + 1e-6
     leads = jnp.where(costs < np.inf, leads, 0)
-    *keys, pool_key = (draws.fold_in(key, j) for j in range(m + 1))
+    *keys, pool_key = (prng.fold_in(key, j) for j in range(m + 1))
     parts = [
         shared.stochastic_remainder(keys[j], leads[:, j], count)
         for j in range(m)
@@ -141,17 +141,19 @@ def niched_winners(
 
 def _by_tournaments(problem: Problem, options: Settings, state: State, key: Array) -> Array:
     f, infeasibility = shared.judged(problem, options, state)
-    size, (rival_key, judge_key) = len(f), draws.streams(key, 2)
+    size, (rival_key, judge_key) = len(f), prng.derive_streams(key, 2)
     count = options.comparison_size or max(size // 10, 1)
-    judges = draws.below(draws.words(judge_key, count * size), size).reshape(count, size)
-    rivals = draws.distinct_pairs(rival_key, size, size)
+    judges = prng.to_integers(prng.generate_bits(judge_key, count * size), size).reshape(
+        count, size
+    )
+    rivals = prng.draw_distinct_pairs(rival_key, size, size)
     return niched_winners(f, infeasibility, rivals, judges, _objective_niche(options, *f.shape))
 
 
 def _children(
     select: Callable[..., Array], problem: Problem, options: Settings, state: State, key: Array
 ) -> Array:
-    chosen = select(problem, options, state, draws.fold_in(key, 0))
+    chosen = select(problem, options, state, prng.fold_in(key, 0))
     return shared.offspring(problem, options, state, key, take(state.x, chosen))
 
 

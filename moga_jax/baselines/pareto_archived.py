@@ -12,7 +12,7 @@ from moga_jax.backend import PerMember, Scalar, put
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Members, Options, Problem, Settings, State
 
 
@@ -74,7 +74,7 @@ def _memory(problem: Problem, options: Settings) -> Walk:
 
 def _mutant(problem: Problem, options: Settings, state: State[Walk], key: Array) -> Array:
     parent, iteration, _ = state.memory
-    return engine.mutants(problem, options, state, draws.fold_in(key, iteration), parent.x)
+    return engine.mutants(problem, options, state, prng.fold_in(key, iteration), parent.x)
 
 
 def _accept(problem: Problem, options: Settings, state: State[Walk], child: Members) -> State:

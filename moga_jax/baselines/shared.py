@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 from moga_jax import engine
 from moga_jax.backend import take
 from moga_jax.constraints.rules import criteria
-from moga_jax.kernels import draws
-from moga_jax.kernels.ranking import fronts
+from moga_jax.kernels import prng
+from moga_jax.kernels.survival import fronts
 from moga_jax.model import Members, Problem, Settings, State
 
 MAX_POPULATION = 5000
@@ -31,7 +31,7 @@ def judged(problem: Problem, options: Settings, members: Members | State) -> tup
     f, violation = criteria(
         problem.space, options, Members.of(members), options.constraint_handling
     )
-    return (f, fronts.infeasibility(f, violation))
+    return (f, fronts.measure_infeasibility(f, violation))
 
 
 def covers(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
@@ -68,17 +68,17 @@ def distances(points: Array) -> Array:
 
 
 def shuffled(key: Array, values: Array) -> Array:
-    return take(values, jnp.argsort(draws.words(key, len(values))))
+    return take(values, jnp.argsort(prng.generate_bits(key, len(values))))
 
 
 def stochastic_remainder(key: Array, fitness: Array, count: int) -> Array:
     """`count` indices in random order. Each member comes as often as the whole part of its due,
     and once more with the chance of the fraction. One draw settles all fractions together, so
     that the places are exactly filled."""
-    order_key, draw_key, pool_key = draws.streams(key, 3)
+    order_key, draw_key, pool_key = prng.derive_streams(key, 3)
     order = shuffled(order_key, jnp.arange(len(fitness), dtype=np.int32))
     ends = jnp.cumsum(take(jnp.where(fitness.max() > 0, fitness, 1), order))
-    marks = np.arange(count, dtype=ends.dtype) + draws.uniform(draw_key, (), ends.dtype)
+    marks = np.arange(count, dtype=ends.dtype) + prng.draw_uniform(draw_key, (), ends.dtype)
     found = (ends[:-1, None] <= (marks * (ends[-1] / count))[None]).sum(0, dtype=np.int32)
     return shuffled(pool_key, take(order, found))
 

@@ -9,7 +9,7 @@ from moga_jax.backend import sum_vector, take
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
 from moga_jax.engine import Algorithm, Rules
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Members, Options, Problem, Settings, State
 
 
@@ -81,9 +81,9 @@ def _children(problem: Problem, options: Settings, state: State[Members], key: A
     # The places in use come first, and only those enter a tournament.
     fitness, size = jnp.concatenate([fitness, strength]), len(state.x)
     entrants = size + sum_vector(judgement[1] < np.inf)
-    first, second = draws.below(draws.words(draws.fold_in(key, 0), 2 * size), entrants).reshape(
-        2, -1
-    )
+    first, second = prng.to_integers(
+        prng.generate_bits(prng.fold_in(key, 0), 2 * size), entrants
+    ).reshape(2, -1)
     chosen = jnp.where(take(fitness, first) <= take(fitness, second), first, second)
     pool = take(jnp.concatenate([state.x, external.x]), chosen)
     return shared.offspring(problem, options, state, key, pool)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from moga_jax.backend import AnyArray, Scalar
 from moga_jax.constraints import repair
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Space
 from moga_jax.model.settings import Tolerance
 
@@ -117,7 +117,7 @@ def onto_equalities(
         with np.errstate(all="ignore"):
             moved = _newton_step(space, x, eq, slopes, span, xp)
         if space.has_linear:
-            moved = _repaired(space, draws.fold_in(key, -2 - number), moved, x)
+            moved = _repaired(space, prng.fold_in(key, -2 - number), moved, x)
         return xp.where(missed[:, None], moved, x), missed
 
     carry = x, xp.zeros(len(x), bool)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.constraints import linear
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 
 _WALK_STEPS = 40
 
@@ -13,7 +13,7 @@ _WALK_STEPS = 40
 def round_at_random(key: Array, x: Array, integers: np.ndarray) -> Array:
     """Round up with a chance equal to the fraction, so that small steps are not all lost."""
     down = jnp.floor(x)
-    up = draws.uniform(key, x.shape, x.dtype) < x - down
+    up = prng.draw_uniform(key, x.shape, x.dtype) < x - down
     return jnp.where(integers[None], jnp.where(up, down + 1, down), x)
 
 
@@ -46,7 +46,7 @@ def walk(
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         whole, undo, steps = carry
         cost = miss(linear.product(whole, matrix.T)[:, None] + effects[None])
-        noise = draws.uniform(draws.fold_in(key, steps), cost.shape, x.dtype)
+        noise = prng.draw_uniform(prng.fold_in(key, steps), cost.shape, x.dtype)
         allowed = jnp.concatenate([whole < high, whole > low], 1) & (moves != undo[:, None])
         cost = jnp.where(allowed, (cost + 1e-12) * (1 + noise), np.inf)
         best = lax.argmin(cost, 1, np.int32)

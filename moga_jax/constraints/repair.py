@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.constraints import integers, linear
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Space, bounds
 from moga_jax.operators.unordered import as_permutations
 
@@ -53,7 +53,7 @@ def repair(space: Space, key: Array, x: Array, parents: Array | None = None) -> 
 
 def _repaired(space: Space, key: Array, x: Array, parents: Array | None) -> Array:
     whole = space.integer_mask
-    round_key, walk_key, spare_key = draws.streams(key, 3)
+    round_key, walk_key, spare_key = prng.derive_streams(key, 3)
     lb, ub = space.lb[None], space.ub[None]
     x = clip(space, x)
     if not space.has_linear:
@@ -75,7 +75,7 @@ def _repaired(space: Space, key: Array, x: Array, parents: Array | None) -> Arra
         parents = jnp.where(good.any(), x[jnp.argmax(good)][None], x)
     if whole.any():
         # The difference of two feasible points is a whole step that keeps every equality.
-        a, b = draws.below(draws.words(spare_key, 2 * len(x)), len(x)).reshape(2, -1)
+        a, b = prng.to_integers(prng.generate_bits(spare_key, 2 * len(x)), len(x)).reshape(2, -1)
         stepped = jnp.clip(parents + parents[a] - parents[b], lb, ub)
         parents = jnp.where(linear.holds(rows, stepped)[:, None], stepped, parents)
     return jnp.where(good[:, None], x, parents)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moga_jax.constraints.violation import misses, total_violation
-from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import Members, Settings, Space
 from moga_jax.model.settings import Tolerance
 
@@ -34,7 +34,7 @@ def criteria(
         return signed, violation
     each = jnp.concatenate(misses(ineq, eq, tolerance), 1)
     if rule == "fonseca_fleming":
-        return signed, jnp.where(violation > 0, rank_of(each, None).astype(f.dtype), 0)
+        return signed, jnp.where(violation > 0, compute_ranks(each, None).astype(f.dtype), 0)
     cost = options.penalty * (each**2).sum(1)
     # A constraint that is NaN or infinite has no price.
     priced = jnp.isfinite(cost)

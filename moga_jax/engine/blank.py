@@ -32,7 +32,7 @@ def state(options: Settings, x: Points, memory: object, credits: Sequence[str]) 
         "failures": number(0, np.int32),
         "spread": number(0),
         "step": number(FIRST_STEP),
-        "stall": stop.blank_stall(x, 0),
+        "stall": stop.make_empty_stall(x, 0),
         "status": number(Status.RUNNING, np.int32),
         "credit": {name: jnp.zeros((), x.dtype) for name in credits} or None,
     }
@@ -68,7 +68,7 @@ def with_columns(state: State, like: Answer) -> State:
     return unscored(state)._replace(
         archive=unscored(state.archive),
         memory=jax.tree.map(unscored, state.memory, is_leaf=lambda part: isinstance(part, Members)),
-        stall=stop.blank_stall(state.x, m),
+        stall=stop.make_empty_stall(state.x, m),
         aux=jax.tree.map(lambda a: np.zeros((rows, *a.shape[1:]), a.dtype), like.aux),
         eq_scale=np.ones(equalities, dtype) if equalities and state.eq_scale is not None else None,
         noise=noise and noise._replace(error=np.full((len(noise.error), m), np.nan, dtype)),

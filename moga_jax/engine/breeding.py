@@ -13,8 +13,8 @@ from moga_jax.engine import islands, typed
 from moga_jax.engine.operator_calls import call, population_of, shaped
 from moga_jax.engine.survival import by_fitness
 from moga_jax.evaluation import host
-from moga_jax.kernels import breeding, draws
-from moga_jax.kernels.draws import Stream
+from moga_jax.kernels import breeding, prng
+from moga_jax.kernels.prng import Stream
 from moga_jax.model import Options, Problem, Settings, Space, State, is_traced
 from moga_jax.operators.mutation import default_rate
 
@@ -41,7 +41,7 @@ def create(problem: Problem, options: Settings, key: Array) -> Array:
 
     given = options.initial_population
     rows = [] if given is None else [given]
-    create_key, repair_key = draws.streams(key, 2)
+    create_key, repair_key = prng.derive_streams(key, 2)
     if count := options.population_size - sum(map(len, rows)):
         made = call("creation", problem.space, options, create_key, count, violation=violation)
         made = shaped("creation", made, (count, problem.n_var), problem.dtype)
@@ -58,7 +58,7 @@ def select(problem: Problem, options: Settings, state: State, key: Key) -> Paren
         "selection",
         problem.space,
         options,
-        draws.stream(key, Stream.SELECTION),
+        prng.derive_stream(key, Stream.SELECTION),
         2 * pairs,
         state=state,
     )
@@ -71,7 +71,7 @@ def select(problem: Problem, options: Settings, state: State, key: Key) -> Paren
 def cross(problem: Problem, options: Settings, state: State, key: Key, parents: Parents) -> Points:
     """The children of `parents`, by `options.crossover` or by SBX."""
     first, second = (take(state.x, rows) for rows in parents)
-    key, pairs = draws.stream(key, Stream.CROSSOVER), parents.by_child(len(first))
+    key, pairs = prng.derive_stream(key, Stream.CROSSOVER), parents.by_child(len(first))
     codes = (problem.space.encode(x) for x in (first, second))
     siblings = call("crossover", problem.space, options, key, *codes, state=state, parents=pairs)
     if not isinstance(siblings, tuple | list) or len(siblings) != 2:
@@ -87,7 +87,7 @@ def mutate(
     """The children `x` after `options.mutation` or polynomial mutation."""
 
     def mutated(x: Points) -> Points:
-        own_key = draws.stream(key, Stream.MUTATION)
+        own_key = prng.derive_stream(key, Stream.MUTATION)
         return _mutated(problem, options, state, own_key, x, parents.by_child(len(x)))
 
     if options.crossover_fraction is None:
@@ -112,7 +112,7 @@ def _repaired(
     if not (options.crossover or options.mutation or space.integers or space.has_linear):
         return x  # the default operators keep to the bounds by themselves
     spare = take(state.x, parents.by_child(len(x))[:, 0])
-    return repair.repair(space, draws.stream(key, Stream.REPAIR), x, spare)
+    return repair.repair(space, prng.derive_stream(key, Stream.REPAIR), x, spare)
 
 
 def offspring(problem: Problem, options: Settings, state: State, key: Key) -> Points:
@@ -120,7 +120,7 @@ def offspring(problem: Problem, options: Settings, state: State, key: Key) -> Po
 
     def of_one(state: State, key: Key) -> Points:
         if operators := find_default_operators(problem.space, options):  # in one kernel
-            return breeding.breed(draws.key_words(key), population_of(state), *operators)
+            return breeding.breed(prng.get_key_data(key), population_of(state), *operators)
         parents = select(problem, options, state, key)
         x = cross(problem, options, state, key, parents)
         x = mutate(problem, options, state, key, parents, x)
@@ -161,7 +161,7 @@ def parentage(problem: Problem, options: Settings, state: State, key: Key) -> Ar
 
 def mutants(problem: Problem, options: Settings, state: State, key: Array, x: Array) -> Array:
     """The rows of `x` after mutation and repair."""
-    mutate_key, repair_key = draws.streams(key, 2)
+    mutate_key, repair_key = prng.derive_streams(key, 2)
     unknown = np.full((len(x), 2), -1, np.int32)
     moved = _mutated(problem, options, state, mutate_key, x, unknown)
     return repair.repair(problem.space, repair_key, moved, x)

@@ -36,8 +36,8 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
 
 def with_status(options: Settings, state: State) -> State:
     """For a state that may have stopped under other limits."""
-    limits = stop.limits(noise.for_the_search(options, state))
-    return state._replace(status=stop.status(state._replace(aux=None), limits))
+    limits = stop.read_stop_limits(noise.for_the_search(options, state))
+    return state._replace(status=stop.find_status(state._replace(aux=None), limits))
 
 
 def evaluations_left(options: Settings, state: State) -> int:

@@ -8,9 +8,9 @@ from jax import lax
 from moga_jax.backend import Key, Points
 from moga_jax.engine import blank, breeding, scoring
 from moga_jax.engine.rules import Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.breeding import either
-from moga_jax.kernels.counts import counted
+from moga_jax.kernels import prng
+from moga_jax.kernels.breeding import select_points
+from moga_jax.kernels.counts import count_evaluations
 from moga_jax.model import Members, Problem, Settings, State, Status
 
 
@@ -36,21 +36,25 @@ def propose(rules: Rules, problem: Problem, options: Settings, state: State, key
     if blank.is_blank(state):
         return first
     later = rules.propose(problem, options, state, key)
-    return later if options.batch else either(*lax.stop_gradient((later, first)), state.generation)
+    return (
+        later
+        if options.batch
+        else select_points(*lax.stop_gradient((later, first)), state.generation)
+    )
 
 
 def accept(
     rules: Rules, problem: Problem, options: Settings, state: State, children: Members
 ) -> State:
     counts = (jnp.asarray(count, np.int32) for count in (state.evaluations, state.failures))
-    evaluations, failures = counted(*counts, lax.stop_gradient(children.f))
+    evaluations, failures = count_evaluations(*counts, lax.stop_gradient(children.f))
     state = state._replace(evaluations=evaluations, failures=failures)
     return rules.accept(problem, options, state, children)
 
 
 def prepare(rules: Rules, problem: Problem, options: Settings, key: Key) -> State:
     """The first population, which is not evaluated yet."""
-    x = breeding.create(problem, options, draws.fold_in(key, 0))
+    x = breeding.create(problem, options, prng.fold_in(key, 0))
     state = blank.state(options, x, rules.memory(problem, options), rules.credits)
     return scoring.with_room(problem, options, rules.start(problem, options, state, key))
 
@@ -61,7 +65,7 @@ def init(rules: Rules, problem: Problem, options: Settings, key: Key) -> State:
 
 def run(rules: Rules, problem: Problem, options: Settings, state: State, key: Key) -> State:
     def next_one(state: State) -> State:
-        return step(rules, problem, options, state, draws.fold_in(key, state.generation + 1))
+        return step(rules, problem, options, state, prng.fold_in(key, state.generation + 1))
 
     state = lax.while_loop(lambda state: state.status == Status.RUNNING.value, next_one, state)
     return rules.finish(problem, options, state)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import AnyArray, Key, PyTree, take
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Archive, Settings, State, is_traced
 from moga_jax.model.options import compute_island_sizes
 
@@ -55,7 +55,7 @@ def breed(
 
     def on_island(number: Array, rows: Array) -> Array:
         fields: PyTree = {name: take(getattr(state, name), rows) for name in Archive._fields}
-        return function(state._replace(**fields), draws.fold_in(key, number))
+        return function(state._replace(**fields), prng.fold_in(key, number))
 
     return each(options, on_island, members(state.island))
 

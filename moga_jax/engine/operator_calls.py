@@ -167,7 +167,9 @@ def _limits(
     low, high = bounds.choose_initial_range(lb, ub, options.initial_range)
     function = getattr(operator, "func", operator)
     if state is not None and function in _FOLLOWING:
-        low, high = breeding.following(population_of(state), breeding.Limits(lb, ub, low, high))
+        low, high = breeding.adapt_mutation_range(
+            population_of(state), breeding.MutationRange(lb, ub, low, high)
+        )
     lb, ub, low, high = (jnp.asarray(space.encode(side)) for side in (lb, ub, low, high))
     if space.has_linear and function in _SHY_OF_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
@@ -201,7 +203,9 @@ def call(
         offer["state"] = offer["state"]._replace(x=space.encode(offer["state"].x))
     if "zoom" in names:
         box = (jnp.asarray(space.encode(side)) for side in repair.search_box(space))
-        offer["zoom"] = breeding.zoom(population_of(offer["state"]), *lax.stop_gradient((*box,)))
+        offer["zoom"] = breeding.zoom_mutation_range(
+            population_of(offer["state"]), *lax.stop_gradient((*box,))
+        )
     if (anchors := space.region and space.region.anchors) is not None and space.kinds:
         anchors = jnp.asarray(space.encode(space.from_steps(anchors)))
     offer |= {name: getattr(options, name) for name in _RATES} | {

@@ -14,9 +14,9 @@ from moga_jax.constraints.rules import criteria
 from moga_jax.engine import survival
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels import noise
-from moga_jax.kernels.equal import first_equal
+from moga_jax.kernels.equal import find_first_equal
 from moga_jax.kernels.noise import Tally
-from moga_jax.kernels.ranking.elitism import first_rank_cap
+from moga_jax.kernels.survival.elitism import cap_first_rank
 from moga_jax.model import Archive, Members, Scores, Settings, Space, State
 from moga_jax.model.state import get_elite
 from moga_jax.operators.hosted import repeat_while
@@ -59,9 +59,9 @@ def _sampled(
         done, tally = carry
         rows = (done * size + np.arange(size, dtype=np.int32)) % among
         values = values_of(score(take(members.x, rows), first + done * size))
-        return done + 1, noise.add_draws(tally, rows, base, values, objectives=members.f.shape[1])
+        return done + 1, noise.add_samples(tally, rows, base, values, objectives=members.f.shape[1])
 
-    start = rounds * 0, Tally.blank(base, failures)
+    start = rounds * 0, Tally.make_empty(base, failures)
     return base, repeat_while(lambda carry: carry[0] < rounds, one_round, start)[1]
 
 
@@ -79,12 +79,12 @@ def _chosen(
         members, old + jnp.where(jnp.isfinite(old), sums / jnp.maximum(weight, 1), 0)
     )
     # Of two copies, the luckier would be chosen.
-    members = members.take(first_equal(members.x))
+    members = members.take(find_first_equal(members.x))
     elite, order = survival.in_order(space, options, members)
-    leading = (elite.rank == 1) & (first_equal(elite.x) == lax.iota(np.int32, len(order)))
+    leading = (elite.rank == 1) & (find_first_equal(elite.x) == lax.iota(np.int32, len(order)))
     count = lax.argmin(jnp.append(leading, False), 0, np.int32)
     if options.archive_size is None:
-        count = jnp.minimum(count, first_rank_cap(options.pareto_fraction, len(order)))
+        count = jnp.minimum(count, cap_first_rank(options.pareto_fraction, len(order)))
     return elite, order, jnp.maximum(count, 1)
 
 
@@ -106,7 +106,7 @@ def _concluded(
         members, jnp.where(scored[:, None], base + sums / draws, values_of(members))
     )
     given = *criteria(space, options, members), elite.rank, count, (tally.table, earlier)
-    error, rank, order = noise.rank_afresh(*given)
+    error, rank, order = noise.rank_resampled(*given)
     new = survival.with_elite(space, options, state, members, rank, elite.distance, order, rows)
     return new._replace(noise=state.noise._replace(error=error[order]))
 
@@ -134,7 +134,7 @@ def rescored(space: Space, options: Settings, state: State, score: Score) -> Sta
 
     elite = Archive(*(getattr(get_elite(state), name) for name in Archive._fields))
     base, rows = jnp.zeros_like(values_of(members)), lax.iota(np.int32, size)
-    tally = Tally.blank(base, jnp.int32(0))
+    tally = Tally.make_empty(base, jnp.int32(0))
     start = _Pass(jnp.int32(0), elite, rows, jnp.int32(size), base, tally, tally.table)
     end = repeat_while(lambda last: last.done < 2, one_pass, start)
     new = jit(_concluded)(space, options, state, *end[1:])._replace(

@@ -15,8 +15,14 @@ from moga_jax.constraints.violation import total_violation
 from moga_jax.engine import islands
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.kernels import stop
-from moga_jax.kernels.ranking.fronts import rank_of
-from moga_jax.kernels.ranking.survival import Criteria, Past, Rule, by_rank_and_crowding, choose
+from moga_jax.kernels.survival.fronts import compute_ranks
+from moga_jax.kernels.survival.truncation import (
+    Criteria,
+    RoundingHistory,
+    Rule,
+    select_by_crowding,
+    select_survivors,
+)
 from moga_jax.model import Archive, Members, Problem, Settings, Space, State
 from moga_jax.model.state import Stall, get_elite
 from moga_jax.operators.perturbation import adapted_step
@@ -62,7 +68,7 @@ def survive(
     options: Settings,
     state: State,
     pool: Members,
-    rule: Rule = by_rank_and_crowding,
+    rule: Rule = select_by_crowding,
 ) -> Survivors:
     """The best of `pool`, as many as `state` has members, by rank and crowding."""
     if state.island.size:
@@ -96,7 +102,7 @@ def next_generation(
     sign = problem.space.make_signs(new.f.shape[1])[None]
     whole = problem.space.integer_mask if problem.integers else None
     seen = new, new.f * sign, repair.search_box(problem.space), whole
-    spread, stall, status = stop.observe(*seen, stop.limits(options))
+    spread, stall, status = stop.check_convergence(*seen, stop.read_stop_limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
         new = new._replace(step=adapted_step(state.step, _improved(state, new)))
@@ -118,9 +124,9 @@ def in_order(space: Space, options: Settings, members: Members) -> tuple[Archive
     return _best(space, options, members, np.ones((), space.dtype), len(members.x))
 
 
-def _past(pool: Members, elite: State | Archive, stall: Stall) -> Past:
+def _past(pool: Members, elite: State | Archive, stall: Stall) -> RoundingHistory:
     """For a pool that ends with `elite`."""
-    return Past(elite.rank[: len(pool.x)], stall.goes_negative)
+    return RoundingHistory(elite.rank[: len(pool.x)], stall.goes_negative)
 
 
 def _of_archive(
@@ -134,7 +140,7 @@ def with_better_front(space: Space, options: Settings, state: State, members: Me
     """The state with `members`, which are no worse row by row, in place of its elite."""
     old = get_elite(state)
     # No member is promoted, or rank 1 could outgrow its cap.
-    rank = jnp.maximum(rank_of(*criteria(space, options, members)), old.rank)
+    rank = jnp.maximum(compute_ranks(*criteria(space, options, members)), old.rank)
     order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
     return with_elite(space, options, state, members, rank, old.distance, order, rows)
 
@@ -164,13 +170,13 @@ def with_elite(
         is_leaf=lambda part: isinstance(part, Fitness),
     )
     front = (new.rank == 1) & (new.violation == 0)
-    extremes = stop.extremes_of(new.f * space.make_signs(f.shape[1])[None], front)
+    extremes = stop.find_extremes(new.f * space.make_signs(f.shape[1])[None], front)
     stall = state.stall._replace(extremes=extremes)
     return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 
 
 def _of_pool(
-    space: Space, options: Settings, pool: Members, size: int, rule: Rule, past: Past
+    space: Space, options: Settings, pool: Members, size: int, rule: Rule, past: RoundingHistory
 ) -> Survivors:
     handling = options.constraint_handling
     kept, rows = _best(space, options, pool, options.pareto_fraction, size, rule, handling, past)
@@ -197,7 +203,7 @@ def _of_islands(
                 both,
                 size,
                 rule,
-                Past(np.ones(size, np.int32), state.stall.goes_negative),
+                RoundingHistory(np.ones(size, np.int32), state.stall.goes_negative),
             ).members
         )
 
@@ -217,17 +223,19 @@ def _best(
     members: Members,
     fraction: Scalar,
     size: int,
-    rule: Rule = by_rank_and_crowding,
+    rule: Rule = select_by_crowding,
     handling: str = "domination",
-    past: Past | None = None,
+    past: RoundingHistory | None = None,
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
     signed, violation = criteria(space, options, members, handling)
     if options.crowding is not None:
-        measured = call("crowding", space, options, x, f, rank_of(signed, violation))
+        measured = call("crowding", space, options, x, f, compute_ranks(signed, violation))
         measured = shaped("crowding", measured, (len(x),), x.dtype)
     where = x if options.distance_space == "variables" else None
     judged = Criteria(signed, violation, where, measured, fraction, *past or ())
-    best = choose(judged, size, options.thinning == "iterative" and size < len(x), rule, members)
+    best = select_survivors(
+        judged, size, options.thinning == "iterative" and size < len(x), rule, members
+    )
     return Archive._make((*best.tables, best.violation, best.rank, best.distance)), best.rows

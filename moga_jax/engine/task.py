@@ -228,7 +228,12 @@ class Task:
             return None
         bare = self.inputs[0]._replace_unchecked(fun=None, ineq=None, eq=None), self.inputs[1]
         types = map(jax.typeof, jax.tree.leaves(self.placed))
-        forms = native.chosen(), choice.uses_cuda(), get_platform(), *context.read_config().values()
+        forms = (
+            native.get_instructions(),
+            choice.uses_cuda(),
+            get_platform(),
+            *context.read_config().values(),
+        )
         return (
             fingerprint,
             traced.out_tree,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import Key, Points
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Settings, Space
 from moga_jax.operators import unordered
 from moga_jax.operators.permutations import order_crossover
@@ -22,13 +22,13 @@ def crossed(
     crosses each variable of a pair with chance 1/2."""
     if space.kinds is None:
         return codes
-    (first, second), (key, order_key) = parents, draws.streams(draws.fold_in(key, 0), 2)
-    chance = draws.uniform(key, (len(first), space.n_var + 1), first.dtype)
+    (first, second), (key, order_key) = parents, prng.derive_streams(prng.fold_in(key, 0), 2)
+    chance = prng.draw_uniform(key, (len(first), space.n_var + 1), first.dtype)
     swap = (chance[:, -1:] < options.crossover_rate) & (chance[:, :-1] < 0.5)
     inherited = [jnp.where(swap, second, first), jnp.where(swap, first, second)]
     for start, end in space.kinds.permutations:
         blocks = [parent[:, start:end] for parent in parents]
-        mixed = order_crossover(draws.fold_in(order_key, start), *blocks)
+        mixed = order_crossover(prng.fold_in(order_key, start), *blocks)
         inherited = [
             child.at[:, start:end].set(jnp.where(swap[:, start, None], new, old))
             for child, new, old in zip(inherited, mixed, blocks, strict=True)
@@ -44,14 +44,17 @@ def mutated(space: Space, options: Settings, key: Key, x: Points, codes: Points)
     """The mutants of `x`, from the `codes` that the mutation gave them."""
     if space.kinds is None:
         return codes
-    key, rate = draws.fold_in(key, 0), options.mutation_rate
+    key, rate = prng.fold_in(key, 0), options.mutation_rate
     found = space.decode(codes, x)
     if len(columns := np.array(space.kinds.categories)):
         redrawn = unordered.other_categories(key, x[:, columns], space.ub[columns], rate)
         found = found.at[:, columns].set(redrawn)
     for start, end in space.kinds.permutations:
-        block, (move_key, chance_key) = x[:, start:end], draws.streams(draws.fold_in(key, start), 2)
-        spared = draws.uniform(chance_key, (len(x), 1), x.dtype) < (1 - rate) ** (end - start)
+        block, (move_key, chance_key) = (
+            x[:, start:end],
+            prng.derive_streams(prng.fold_in(key, start), 2),
+        )
+        spared = prng.draw_uniform(chance_key, (len(x), 1), x.dtype) < (1 - rate) ** (end - start)
         found = found.at[:, start:end].set(
             jnp.where(spared, block, unordered.rearranged(move_key, block))
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moga_jax.backend import AnyArray, Key, PyTree, UserFunction, index_check
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Problem, Scores, State, frames, limits, tables
 from moga_jax.model.functions import takes_key
 from moga_jax.model.layout import name_entries
@@ -69,7 +69,7 @@ def key_for(state: State, number: AnyArray | None = None) -> Key | None:
     where the function takes no key."""
     if state.noise is None:
         return None
-    return draws.fold_in(state.noise.key, state.evaluations if number is None else number)
+    return prng.fold_in(state.noise.key, state.evaluations if number is None else number)
 
 
 def evaluate(
@@ -115,7 +115,7 @@ def answer(
         key = jax.random.key(0)
     if problem.vectorized:
         return of(x, key)
-    return jax.vmap(of)(x, None if key is None else draws.split(key, len(x)))
+    return jax.vmap(of)(x, None if key is None else prng.split(key, len(x)))
 
 
 def _in_written_order(function: PyTree, arguments: tuple[object, ...]) -> PyTree:

@@ -68,7 +68,7 @@ class Programs:
         traced.__name__ = function.__name__
         return self.remember(
             (function, bound, str(options)),
-            lambda: Program(traced, options or choice.graph_options()),
+            lambda: Program(traced, options or choice.get_graph_options()),
         )
 
 

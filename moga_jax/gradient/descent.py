@@ -18,7 +18,7 @@ from moga_jax.constraints.violation import total_violation
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.derivatives import derivative
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Problem, Scores, Settings
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def attain(
         count: Array, softness: Array, x: Array
     ) -> tuple[Scores, tuple[Scores, Scores, Array]]:
         """The first part is the merit and the constraints, so that one derivative serves all."""
-        scores = evaluate(problem, x[None], key=None if key is None else draws.fold_in(key, count))
+        scores = evaluate(problem, x[None], key=None if key is None else prng.fold_in(key, count))
         shortfall = (scores.f[0] * sign - goal) / weight
         # A corner in the maximum would stall the steps, so they follow a rounded one.
         value = softness * jax.nn.logsumexp(shortfall / softness)

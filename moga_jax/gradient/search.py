@@ -10,8 +10,8 @@ from jax import Array
 from moga_jax.backend import Key, Objectives, Points
 from moga_jax.constraints import repair
 from moga_jax.gradient.descent import Best, attain
-from moga_jax.kernels import draws
-from moga_jax.kernels.ranking.scale import usual_ranges
+from moga_jax.kernels import prng
+from moga_jax.kernels.scale import compute_robust_ranges
 from moga_jax.model import Members, Problem, Settings, State
 from moga_jax.ranking.indicators import shares_of_lead
 
@@ -32,8 +32,8 @@ def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Ar
     scale = jnp.maximum(spread, span * jnp.maximum((spread / span).mean(), 1e-6))
     known = jnp.isfinite(f)
     front = jnp.where(known & (rank == 1)[:, None], f, np.nan)
-    ranges = usual_ranges(jax.lax.stop_gradient(front))
-    best, extent = 2 * ranges.low, ranges.width()
+    ranges = compute_robust_ranges(jax.lax.stop_gradient(front))
+    best, extent = 2 * ranges.low, ranges.compute_width()
     everyone = jnp.where(known, f, np.nan)
     fallback = jnp.nanmax(everyone, 0) - best
     return scale, best, jnp.where(extent > 0, extent, jnp.where(fallback > 0, fallback, 1))
@@ -53,7 +53,7 @@ def _descended(
         functools.partial(attain, problem, options, steps),
         problem.space.make_mask("log"),
     )
-    keys = draws.split(key, len(x)) if problem.stochastic and key is not None else None
+    keys = prng.split(key, len(x)) if problem.stochastic and key is not None else None
     if not log.any():
         return jax.vmap(functools.partial(descend, scale))(x, goal, weight, keys)
     # A step in a log variable is a share of its own value.
@@ -73,7 +73,7 @@ def refined(
     scale, best, extent = _units(problem, state.x, f, state.rank)
     size, m = f.shape
     # Goals a little to the side fill the gaps in the front.
-    goal = jnp.where(jnp.isfinite(f), f, best[None]) + 0.05 * extent[None] * draws.normal(
+    goal = jnp.where(jnp.isfinite(f), f, best[None]) + 0.05 * extent[None] * prng.draw_normal(
         key, f.shape, f.dtype
     )
     weight = jnp.broadcast_to(extent, f.shape)

@@ -39,48 +39,56 @@ class BuildError(RuntimeError):
     """The kernels could not be compiled."""
 
 
-def wheel_tag(system: str) -> str:
-    """Give the tag of a wheel for this platform. From macOS 11 on, pip knows no minor versions."""
+def make_wheel_tag(system: str) -> str:
+    """Return the tag of a wheel for this platform.
+
+    From macOS 11 on, pip knows no minor versions.
+    """
     system = re.sub(r"^(macosx-(?!10\.)\d+)(\.\d+)*", r"\1.0", system)
     return f"py3-none-{re.sub(r'[-.]', '_', system)}"
 
 
 @functools.cache
-def digest() -> str:
-    """Names the sources, so that a library built from others is never loaded."""
+def hash_sources() -> str:
+    """Hash the C++ sources, so that a library built from other sources is never loaded."""
     files = sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")])
     text = b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)
     return hashlib.sha256(text).hexdigest()[:12]
 
 
-def library_name(instructions: str) -> str:
-    return f"kernels-{digest()}-{instructions}{'.dll' if os.name == 'nt' else '.so'}"
+def name_library(instructions: str) -> str:
+    """Return the file name of the kernels' library for an instruction set."""
+    return f"kernels-{hash_sources()}-{instructions}{'.dll' if os.name == 'nt' else '.so'}"
 
 
-def instruction_sets() -> list[str]:
-    """Those that a processor of this kind may have."""
+def list_instruction_sets() -> list[str]:
+    """List the instruction sets for which to build on this kind of processor."""
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     return list(INSTRUCTION_SETS) if on_x86 else ["baseline"]
 
 
-def own_compiler() -> list[str] | None:
-    """The machine's compiler, if it has one that can link a C++17 library."""
+def find_system_compiler() -> list[str] | None:
+    """Return the command of the machine's C++ compiler, if it has one that can link a library."""
     named = shlex.split(os.environ.get("CXX", ""), posix=os.name != "nt")
     for command in [named] if named else [["c++"], ["g++"], ["clang++"]]:
-        if shutil.which(command[0]) and _works(command):
+        if shutil.which(command[0]) and _can_link(command):
             return command
     return None
 
 
-def _works(command: list[str]) -> bool:
+def _can_link(command: list[str]) -> bool:
+    """Tell whether a compiler can build a small C++17 shared library."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "probe.cc").write_text("#include <string_view>\nstd::string_view name;\n")
         line = [*command, *_FLAGS, "probe.cc", "-o", "probe.so"]
         return subprocess.run(line, cwd=folder, capture_output=True).returncode == 0
 
 
-def zig(target: str | None = None) -> list[str] | None:
-    """The compiler in the `ziglang` package. Left to itself it would tune for this processor."""
+def find_zig_compiler(target: str | None = None) -> list[str] | None:
+    """Return the command of the compiler in the `ziglang` package, or None if that is missing.
+
+    It is told not to tune for this processor.
+    """
     if importlib.util.find_spec("ziglang") is None:
         return None
     wanted = ["-target", target] if target else []
@@ -88,7 +96,8 @@ def zig(target: str | None = None) -> list[str] | None:
 
 
 def compile_library(compiler: Sequence[str], instructions: str, output: Path) -> None:
-    """XLA's C header comes from the installed jaxlib."""
+    """Compile the kernels for one instruction set, against the XLA header of the installed
+    jaxlib."""
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
         raise BuildError("jaxlib, which holds XLA's header, is not installed.")
@@ -103,20 +112,20 @@ def compile_library(compiler: Sequence[str], instructions: str, output: Path) ->
 
 
 def build(folder: Path = HERE, compiler: Sequence[str] | None = None) -> list[Path]:
-    """A library for each instruction set, in place of any older ones in `folder`."""
-    compiler = compiler or own_compiler() or zig()
+    """Compile a library for each instruction set into `folder`, and delete any older ones there."""
+    compiler = compiler or find_system_compiler() or find_zig_compiler()
     if compiler is None:
         raise BuildError("There is no C++ compiler. Install one, or run `pip install ziglang`.")
 
-    def one(instructions: str) -> Path:
-        name = library_name(instructions)
+    def build_one(instructions: str) -> Path:
+        name = name_library(instructions)
         # Writing over a library would crash a process that has it loaded.
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             compile_library(compiler, instructions, Path(scratch, name))
             return Path(scratch, name).replace(folder / name)
 
     with ThreadPoolExecutor() as pool:
-        built = list(pool.map(one, instruction_sets()))
+        built = list(pool.map(build_one, list_instruction_sets()))
     for stale in set(folder.glob("kernels-*")) - set(built):
         stale.unlink()
     return built

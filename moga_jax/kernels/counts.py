@@ -1,4 +1,4 @@
-"""A run's counts and history. They cost little to run, but as JAX code much to compile."""
+"""Counting a run's evaluations and recording its history, which as JAX code compiles slowly."""
 
 from typing import NamedTuple
 
@@ -6,55 +6,68 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import AnyArray, Objectives, PerMember, sum_vector
+from moga_jax.backend import AnyArray, Array0d, Objectives, PerMember, Vector, sum_vector
 from moga_jax.kernels.cuda.source import MOST_MEMBERS, Plan
-from moga_jax.kernels.native import kernel, like
+from moga_jax.kernels.native import kernel, shape_like
 
 
-def _plan_counting(evaluations: Array, failures: Array, f: Objectives) -> Plan | None:
+def _plan_cuda_counts(evaluations: Array0d, failures: Array0d, f: Objectives) -> Plan | None:
+    """Choose the thread block for counting evaluations on a GPU, or return None if it does not
+    fit."""
     return Plan("counts.cuh", len(f)) if 0 < len(f) <= MOST_MEMBERS else None
 
 
 @kernel(
-    lambda evaluations, failures, f: (like(evaluations), like(failures)), range(2), _plan_counting
+    lambda evaluations, failures, f: (shape_like(evaluations), shape_like(failures)),
+    range(2),
+    _plan_cuda_counts,
 )
-def counted(evaluations: Array, failures: Array, f: Objectives) -> tuple[Array, Array]:
-    """Both counts after the rows of `f`."""
+def count_evaluations(
+    evaluations: Array0d, failures: Array0d, f: Objectives
+) -> tuple[Array0d, Array0d]:
+    """Add the rows of `f` to the count of evaluations, and those with a NaN to that of failures."""
     return evaluations + len(f), failures + sum_vector(jnp.isnan(f).any(1))
 
 
 class Entry(NamedTuple):
-    """What a generation's row of the history is made from."""
+    """The values from which one generation's row of the history is made."""
 
-    generation: Array
-    evaluations: Array
+    generation: Array0d
+    evaluations: Array0d
     rank: PerMember
     violation: PerMember
-    spread: Array
+    spread: Array0d
     extremes: Objectives
     signs: AnyArray | None  # None where all are minimised
 
 
-def figures(entry: Entry) -> Array:
-    """The front's size, the spread, the least violation, and each objective's best value."""
+def make_history_row(entry: Entry) -> Vector:
+    """Return the front's size, the spread, the least violation and each objective's best value."""
     front = (entry.rank == 1) & (entry.violation == 0)
     best = jnp.diagonal(entry.extremes) * (1 if entry.signs is None else entry.signs)
     scalars = jnp.stack([sum_vector(front.astype(best.dtype)), entry.spread, entry.violation[0]])
     return jnp.concatenate([scalars, jnp.where(front[0], best, np.nan)])
 
 
-def in_ring(ring: Array, place: Array, row: Array) -> Array:
-    place = lax.rem(place, np.int32(len(ring)))
-    return lax.dynamic_update_index_in_dim(ring, row, place, 0, allow_negative_indices=False)
+def write_to_ring(ring: Array, position: Array0d, row: Array) -> Array:
+    """Write `row` into a ring buffer, (slots, ...), at `position` modulo its length."""
+    position = lax.rem(position, np.int32(len(ring)))
+    return lax.dynamic_update_index_in_dim(ring, row, position, 0, allow_negative_indices=False)
 
 
-def _plan_logging(counts: Array, rows: Array, entry: Entry) -> Plan | None:
+def _plan_cuda_history(counts: Vector, rows: Array, entry: Entry) -> Plan | None:
+    """Choose the thread block for recording history on a GPU, or return None if it does not fit."""
     members = len(entry.rank)
     return Plan("counts.cuh", members, in_place=True) if members <= MOST_MEMBERS else None
 
 
-@kernel(lambda counts, rows, entry: (like(counts), like(rows)), range(2), _plan_logging)
-def logged(counts: Array, rows: Array, entry: Entry) -> tuple[Array, Array]:
-    """The rings of evaluations and of `figures`, with one more generation."""
+@kernel(
+    lambda counts, rows, entry: (shape_like(counts), shape_like(rows)), range(2), _plan_cuda_history
+)
+def record_history(counts: Vector, rows: Array, entry: Entry) -> tuple[Vector, Array]:
+    """Add one generation to the ring buffers of evaluations, (slots,), and of rows, (slots, 3 +
+    m)."""
     place = entry.generation
-    return in_ring(counts, place, entry.evaluations), in_ring(rows, place, figures(entry))
+    return write_to_ring(counts, place, entry.evaluations), write_to_ring(
+        rows, place, make_history_row(entry)
+    )

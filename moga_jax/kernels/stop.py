@@ -1,7 +1,7 @@
 """The spread statistic and the stop conditions that compiled code can see.
 
 Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
-`cpp/stop.h` is the C++ form, and `cuda/observe.cuh` the CUDA form.
+`cpp/stop.h` is the C++ form, and `cuda/stop.cuh` the CUDA form.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from moga_jax.backend import AnyArray, Objectives, PerMember, Points, sum_vector, take
+from moga_jax.backend import (
+    AnyArray,
+    Array0d,
+    Objectives,
+    PerMember,
+    PerVariable,
+    Points,
+    RowMask,
+    sum_vector,
+    take,
+)
 from moga_jax.backend.xla import sum_each
+from moga_jax.kernels import scale
 from moga_jax.kernels.cuda.source import MOST_MEMBERS, MOST_OBJECTIVES, Plan
-from moga_jax.kernels.native import Shape, kernel, like
-from moga_jax.kernels.ranking import scale
+from moga_jax.kernels.native import Shape, kernel, shape_like
 from moga_jax.model import INT_MAX, Settings, State, Status, bounds
 from moga_jax.model.state import Stall
 
@@ -31,42 +41,44 @@ _YOUNG = 200  # generations, after which the stop's window grows with the run
 _SAMPLE = 256  # points of a larger snapshot that are compared with the front
 
 
-class Limits(NamedTuple):
+class StopLimits(NamedTuple):
     """The options that stop a run."""
 
-    max_generations: Array
-    max_evaluations: Array
-    max_stall_generations: Array
-    function_tolerance: Array
-    advance_tolerance: Array
+    max_generations: Array0d
+    max_evaluations: Array0d
+    max_stall_generations: Array0d
+    function_tolerance: Array0d
+    advance_tolerance: Array0d
 
 
-class Seen(NamedTuple):
-    """The parts of a `State` that the stop reads."""
+class Observation(NamedTuple):
+    """The parts of a `State` that the stopping rule reads."""
 
     x: Points
     f: Objectives
     rank: PerMember
     violation: PerMember
     distance: PerMember
-    generation: Array
-    evaluations: Array
-    spread: Array
+    generation: Array0d
+    evaluations: Array0d
+    spread: Array0d
     stall: Stall
 
 
-def limits(options: Settings) -> Limits:
-    found = Limits(*(getattr(options, name) for name in Limits._fields))
+def read_stop_limits(options: Settings) -> StopLimits:
+    """Collect the options that stop a run, with the budget adjusted for batches of points."""
+    found = StopLimits(*(getattr(options, name) for name in StopLimits._fields))
     if options.batch is None:
         return found
-    # `status` keeps a whole population's evaluations in hand for the next generation.
+    # `find_status` reserves a whole population's evaluations for the next generation.
     spare = options.population_size - options.batch
     return found._replace(
         max_evaluations=found.max_evaluations.clip(0, INT_MAX - max(spare, 0)) + spare
     )
 
 
-def blank_stall(x: Points, n_objectives: int) -> Stall:
+def make_empty_stall(x: Points, n_objectives: int) -> Stall:
+    """Make the memory of the convergence test for a run that has not begun."""
     filled: Callable[..., Any] = np.full
     (size, n_var), dtype = x.shape, x.dtype
     return Stall(
@@ -81,18 +93,21 @@ def blank_stall(x: Points, n_objectives: int) -> Stall:
     )
 
 
-def extremes_of(f: Objectives, front: PerMember) -> Objectives:
+def find_extremes(f: Objectives, front: RowMask) -> Objectives:
+    """Return the (m, m) objectives of the front's best point for each objective."""
     return take(f, lax.argmin(jnp.where(front[:, None], f, np.inf), 0, np.int32))
 
 
-def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Array, Array]:
-    """(mu + sigma) / (mu + Q d), and the extreme points for the next call.
+def compute_spread(
+    f: Objectives, front: RowMask, distance: PerMember, before: Objectives
+) -> tuple[Array0d, Objectives]:
+    """Compute `gamultiobj`'s spread, (mu + sigma) / (mu + Q d), and the front's extreme points.
 
     Q front points have a finite crowding distance, with mean d and standard deviation sigma.
     mu is the total distance that the best point for each objective has moved since `before`.
     Another point with the same best value is no move.
     """
-    extremes = extremes_of(f, front)
+    extremes = find_extremes(f, front)
     moves = jnp.where(jnp.isfinite(extremes - before), extremes - before, 0)
     lengths = jnp.minimum(jnp.sqrt((moves**2).sum(1)), 1e30)
     mu = jnp.where(jnp.abs(jnp.diagonal(moves)) > _TIE * lengths, lengths, 0).sum()
@@ -106,24 +121,26 @@ def spread(f: Array, front: Array, distance: Array, before: Array) -> tuple[Arra
 
 
 @kernel(lambda snapshot, current: Shape((), current.dtype))
-def advance(snapshot: Array, current: Array) -> Array:
-    """How far a front has moved. Rows that are not on either front are inf or NaN.
+def measure_advance(snapshot: Objectives, current: Objectives) -> Array0d:
+    """Measure how far a front has moved since a snapshot. Rows not on a front are inf or NaN.
 
     The mean, over the snapshot, of the largest range-normalised L1 distance to a current point
     that dominates it; or, if that is more, the largest gain in one objective's best value, since
     a front that only grows longer dominates nothing. An empty snapshot gives inf.
     """
 
-    def extremes(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+    def combine_extremes(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return jnp.fmax(a[0], b[0]), jnp.fmin(a[1], b[1]), jnp.fmin(a[2], b[2])
 
     then, now = (jnp.where(jnp.isfinite(front), front, np.nan) for front in (snapshot, current))
     nothing = (np.full((), np.nan, current.dtype),) * 3
     worst, best_then, best_now = lax.reduce(
-        (jnp.fmax(then, now), then, now), nothing, extremes, (0,)
+        (jnp.fmax(then, now), then, now), nothing, combine_extremes, (0,)
     )
-    ranges = scale.find_ranges(current)
-    span = jnp.where(ranges.has_outlier(), ranges.width(), worst - jnp.fmin(best_then, best_now))
+    ranges = scale.find_robust_ranges(current)
+    span = jnp.where(
+        ranges.has_outlier(), ranges.compute_width(), worst - jnp.fmin(best_then, best_now)
+    )
     weights = jnp.where(span > 0, 1 / span, 0)
     snapshot, current = (
         jnp.where((f < np.inf).any(1)[:, None], f, np.nan) for f in (snapshot, current)
@@ -145,9 +162,12 @@ def advance(snapshot: Array, current: Array) -> Array:
     return jnp.where(count > 0, jnp.fmax(gained / count, ends.max()), np.inf)
 
 
-def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
-    """Whether the front has shrunk to a point that stays put. Where objectives agree, the front's
-    range is no larger than its last gain, so by that measure it would advance for ever."""
+def _is_at_one_point(state: Observation, front: RowMask, span: PerVariable) -> Array0d:
+    """Tell whether the front has shrunk to a point that stays put.
+
+    Where objectives agree, the front's range is no larger than its last gain, so by that measure it
+    would advance for ever.
+    """
     stall, f = state.stall, state.f
     size = jnp.clip(jnp.abs(stall.leader), jnp.minimum(_LEAST_SIZE * span, 1), span)
     near = jnp.abs(state.x - stall.leader[None]) <= _STILL * size[None]
@@ -157,42 +177,61 @@ def _at_one_point(state: Seen, front: PerMember, span: Array) -> Array:
     return ((near.all(1) & level.all(1)) | ~front).all()
 
 
-def observe(
-    state: State, f: Objectives, box: tuple[Array, Array], whole: AnyArray | None, options: Limits
-) -> tuple[Array, Stall, Array]:
-    """The spread, stall memory and status of a new population. `box` holds the bounds, and
-    `whole` flags the discrete variables, if there are any."""
-    seen = Seen(*(getattr(state, name) for name in Seen._fields))._replace(f=f)
+def check_convergence(
+    state: State,
+    f: Objectives,
+    box: tuple[PerVariable, PerVariable],
+    is_integer: AnyArray | None,
+    options: StopLimits,
+) -> tuple[Array0d, Stall, Array0d]:
+    """Return the spread, the convergence test's new memory and the status of a new population.
+
+    `box` holds the bounds, and `is_integer` flags the discrete variables, if there are any.
+    """
+    seen = Observation(*(getattr(state, name) for name in Observation._fields))._replace(f=f)
     kinds: list[DTypeLike] = [np.int32, np.int32, np.int32, f.dtype, f.dtype]
-    options = Limits(*map(jnp.asarray, options, kinds))
-    return _observe(*lax.stop_gradient((seen, box, whole, options)))
+    options = StopLimits(*map(jnp.asarray, options, kinds))
+    return _check_convergence(*lax.stop_gradient((seen, box, is_integer, options)))
 
 
-def _plan(seen: Seen, *_: object) -> Plan | None:
+def _plan_cuda(seen: Observation, *_: object) -> Plan | None:
+    """Choose the constants of the convergence test's CUDA form, or return None if it does not
+    fit."""
     size, objectives = seen.f.shape
     if size > MOST_MEMBERS or objectives > MOST_OBJECTIVES:
         return None
-    return Plan("observe.cuh", size, {"kSize": size, "kObjectives": objectives})
+    return Plan("stop.cuh", size, {"kSize": size, "kObjectives": objectives})
 
 
 @kernel(
-    lambda seen, *_: (like(seen.spread), jax.tree.map(like, seen.stall), like(seen.generation)),
+    lambda seen, *_: (
+        shape_like(seen.spread),
+        jax.tree.map(shape_like, seen.stall),
+        shape_like(seen.generation),
+    ),
     updates=range(7, 16),
-    cuda=_plan,
+    cuda=_plan_cuda,
 )
-def _observe(
-    state: Seen, box: tuple[Array, Array], whole: Array | None, options: Limits
-) -> tuple[Array, Stall, Array]:
+def _check_convergence(
+    state: Observation,
+    box: tuple[PerVariable, PerVariable],
+    is_integer: PerVariable | None,
+    options: StopLimits,
+) -> tuple[Array0d, Stall, Array0d]:
+    """Update the spread and the stall memory, and find the status. This is the kernel itself."""
     f, stall, generation = state.f, state.stall, state.generation
     front = (state.rank == 1) & (state.violation == 0)
-    value, extremes = spread(f, front, state.distance, stall.extremes)
+    value, extremes = compute_spread(f, front, state.distance, stall.extremes)
 
-    def look() -> Stall:
+    def update_snapshot() -> Stall:
+        """Take a new snapshot of the front if it has advanced since the last one."""
         current = jnp.where(front[:, None], f, np.inf)
         # Thinning loses points and finds them again, which would keep a growing window open.
-        loss = jnp.where(generation > _YOUNG, jnp.fmin(advance(current, stall.snapshot), 1), 0)
-        moved = advance(stall.snapshot, current) - loss > options.advance_tolerance
-        moved &= ~_at_one_point(state, front, bounds.compute_widths(*box))
+        loss = jnp.where(
+            generation > _YOUNG, jnp.fmin(measure_advance(current, stall.snapshot), 1), 0
+        )
+        moved = measure_advance(stall.snapshot, current) - loss > options.advance_tolerance
+        moved &= ~_is_at_one_point(state, front, bounds.compute_widths(*box))
         # A front is not found yet while all of it is infinite, or any of it is unbounded.
         best = current.min(0)
         moved |= ~jnp.isfinite(current).all(1).any() | (best == -np.inf).any()
@@ -201,9 +240,9 @@ def _observe(
         return jax.tree.map(lambda a, b: a if a is b else jnp.where(moved, a, b), new, stall)
 
     due = lax.rem(generation, np.int32(ADVANCE_INTERVAL)) == 0
-    seen = lax.cond(due, look, lambda: stall)
+    seen = lax.cond(due, update_snapshot, lambda: stall)
     (lb, ub), x = (side[None] for side in box), state.x
-    continuous = lb < ub if whole is None else (lb < ub) & ~whole[None]
+    continuous = lb < ub if is_integer is None else (lb < ub) & ~is_integer[None]
     inside = ~(((x == lb) | (x == ub)) & (x != 0) & continuous).any(1)
     slot = lax.rem(generation, np.int32(_HISTORY))
     stall = seen._replace(
@@ -213,12 +252,12 @@ def _observe(
         since=jnp.where(front[0], seen.since, generation),
         goes_negative=stall.goes_negative | ((f < 0) & inside[:, None]).any(0).astype(np.int32),
     )
-    return value, stall, status(state._replace(spread=value, stall=stall), options)
+    return value, stall, find_status(state._replace(spread=value, stall=stall), options)
 
 
 @jax.jit
-def status(state: State | Seen, options: Limits) -> Array:
-    """The first stop condition that holds, as a `Status` code."""
+def find_status(state: State | Observation, options: StopLimits) -> Array0d:
+    """Return the `Status` code of the first stop condition that holds."""
     stall, generation = state.stall, state.generation
     filled = lax.iota(np.int32, RING) <= jnp.minimum(generation, _HISTORY - 1)
     # Not "below the mean": the spread of a front that no longer moves equals its mean.

@@ -1,30 +1,30 @@
-"""All of `adaptive`'s kinds of step in one call, for real variables and the default operators.
+"""All of `adaptive`'s variation operators in one call, for real variables and default operators.
 
 The C++ form, in `cpp/variation.h`, works out only the step that each child takes.
 """
 
 import jax.numpy as jnp
-from jax import Array
 
-from moga_jax.backend import AnyArray, Objectives, PerMember, Points, take
-from moga_jax.kernels import breeding, differential, draws
-from moga_jax.kernels.draws import Stream
-from moga_jax.kernels.native import kernel, like
+from moga_jax.backend import AnyArray, KeyData, Objectives, PerMember, Points, RowIndices, take
+from moga_jax.kernels import breeding, differential, prng
+from moga_jax.kernels.native import kernel, shape_like
+from moga_jax.kernels.prng import Stream
 
-SBX, SBX_AND_MUTATION = 0, 5  # the kinds between are those of `differential.stepped`
+# the kinds between are those of `differential.take_differential_steps`
+SBX, SBX_AND_MUTATION = 0, 5
 
 
-@kernel(lambda key, population, *_: like(population.x))
+@kernel(lambda key, population, *_: shape_like(population.x))
 def vary(
-    key: Array,
+    key: KeyData,
     population: breeding.Population,
     breeders: tuple[Points, Objectives],
-    parents: tuple[Array, Array],
+    parents: tuple[RowIndices, RowIndices],
     kinds: PerMember,
     first_row: AnyArray,
     operators: breeding.Operators,
 ) -> Points:
-    """Give a child for each member, by its kind of step.
+    """Make a child for each member, by the kind of step that `kinds` assigns to it.
 
     `parents` are the two (pairs,) rows of the `breeders` that mate. A child takes differences
     between members of the population that begins at its `first_row`.
@@ -32,21 +32,25 @@ def vary(
     (x, f), size = breeders, len(kinds)
     lb, ub, initial_range, crossover, mutation = operators
 
-    def words(stream: Stream) -> Array:
-        return draws.key_words(draws.stream(key, stream))
+    def derive_key(stream: Stream) -> KeyData:
+        return prng.get_key_data(prng.derive_stream(key, stream))
 
     own = jnp.concatenate(parents)[:size]
-    others = first_row[None] + draws.distinct_pairs(words(Stream.DIFFERENCE_PAIRS), size, size)
-    moved, uniform = differential.stepped(
-        words(Stream.DIFFERENCES), x, f, own, kinds, others, lb, ub
+    others = first_row[None] + prng.draw_distinct_pairs(
+        derive_key(Stream.DIFFERENCE_PAIRS), size, size
+    )
+    moved, uniform = differential.take_differential_steps(
+        derive_key(Stream.DIFFERENCES), x, f, own, kinds, others, lb, ub
     )
     mates = (take(x, rows) for rows in parents)
-    siblings = breeding.sbx(words(Stream.CROSSOVER), *mates, lb, ub, crossover, jnp.bool_(True))
+    siblings = breeding.sbx(
+        derive_key(Stream.CROSSOVER), *mates, lb, ub, crossover, jnp.bool_(True)
+    )
     crossed = jnp.concatenate(siblings)[:size]
     span = breeding.find_mutation_span(population, lb, ub, initial_range)
     mutants = breeding.polynomial_mutation(
-        words(Stream.MUTATION), crossed, lb, ub, span, None, mutation
+        derive_key(Stream.MUTATION), crossed, lb, ub, span, None, mutation
     )
-    moved = differential.short_of_bounds(take(x, own), moved, lb, ub, uniform)
+    moved = differential.stop_short_of_bounds(take(x, own), moved, lb, ub, uniform)
     kind = kinds[:, None]
     return jnp.where(kind == SBX, crossed, jnp.where(kind == SBX_AND_MUTATION, mutants, moved))

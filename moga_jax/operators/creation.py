@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import Scalar
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.operators.hosted import repeat_while
 
 
 def uniform_creation(key: Array, count: int, low: Array, high: Array) -> Array:
     """(count, n) points drawn uniformly between the vectors `low` and `high`."""
     low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]
-    return low + draws.uniform(key, (count, low.size), low.dtype) * (high - low)
+    return low + prng.draw_uniform(key, (count, low.size), low.dtype) * (high - low)
 
 
 def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
@@ -28,8 +28,8 @@ def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
             "Use uniform_creation, which is gacreationuniform in gamultiobj."
         )
     points = qmc.Sobol(low.size, scramble=False).random_base2((count - 1).bit_length())[:count]
-    bits = (points * 2.0**32).astype(np.uint32) ^ draws.words(key, low.size)[None]
-    return low + draws.unit(bits, low.dtype) * (high - low)
+    bits = (points * 2.0**32).astype(np.uint32) ^ prng.generate_bits(key, low.size)[None]
+    return low + prng.to_uniform(bits, low.dtype) * (high - low)
 
 
 def feasible_creation(
@@ -45,11 +45,11 @@ def feasible_creation(
     Repairing uniform points puts them on the boundary. The others lie between one of those and
     another, or one of the `anchors`, which are corners of the region.
     """
-    uniform_key, repair_key, mix_key, mate_key = draws.streams(key, 4)
+    uniform_key, repair_key, mix_key, mate_key = prng.derive_streams(key, 4)
     x = repair(repair_key, uniform_creation(uniform_key, count, low, high))
     pool = x if anchors is None else jnp.concatenate([x, jnp.clip(anchors, low[None], high[None])])
-    mates = pool[draws.below(draws.words(mate_key, count), len(pool))]
-    share = draws.uniform(mix_key, (count, 1), x.dtype)
+    mates = pool[prng.to_integers(prng.generate_bits(mate_key, count), len(pool))]
+    share = prng.draw_uniform(mix_key, (count, 1), x.dtype)
     return jnp.where(np.arange(count)[:, None] % 2 == 1, x + share * (mates - x), x)
 
 
@@ -70,13 +70,13 @@ def nonlinear_feasible_creation(
     The search is a (1+1) evolution strategy. It needs no gradient, and unlike finite differences
     it shows the constraint functions only points that meet the bounds, integers and linear rows.
     """
-    start_key, first_key, search_key = draws.streams(key, 3)
+    start_key, first_key, search_key = prng.derive_streams(key, 3)
     x = repair(first_key, feasible_creation(start_key, count, low, high, repair, anchors))
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, score, step, done = carry
-        move_key, repair_key = draws.streams(draws.fold_in(search_key, done), 2)
-        move = step[:, None] * (high - low)[None] * draws.normal(move_key, x.shape, x.dtype)
+        move_key, repair_key = prng.derive_streams(prng.fold_in(search_key, done), 2)
+        move = step[:, None] * (high - low)[None] * prng.draw_normal(move_key, x.shape, x.dtype)
         trial = repair(repair_key, jnp.where(score[:, None] > 0, x + move, x))
         trial_score = violation(trial)
         better = (trial_score <= score) & (score > 0)
@@ -101,13 +101,15 @@ def creation_around(
     """Points at a hundredth of `reach` to all of it from the `centres`, or of half the range if
     that is less. A variable flagged in `redrawn` has no distances, and is drawn anew with that
     chance."""
-    step_key, size_key, uniform_key, chance_key = draws.streams(key, 4)
+    step_key, size_key, uniform_key, chance_key = prng.derive_streams(key, 4)
     x, shape = centres[np.arange(count) % len(centres)], (count, len(low))
-    size = 0.01 ** draws.uniform(size_key, (count, 1), x.dtype)
+    size = 0.01 ** prng.draw_uniform(size_key, (count, 1), x.dtype)
     step = (
-        size * jnp.minimum(reach, (high - low) / 2)[None] * draws.normal(step_key, shape, x.dtype)
+        size
+        * jnp.minimum(reach, (high - low) / 2)[None]
+        * prng.draw_normal(step_key, shape, x.dtype)
     )
-    anew = draws.uniform(chance_key, shape, x.dtype) < size
+    anew = prng.draw_uniform(chance_key, shape, x.dtype) < size
     return jnp.where(
         redrawn[None], jnp.where(anew, uniform_creation(uniform_key, count, low, high), x), x + step
     )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moga_jax.backend import Scalar
-from moga_jax.kernels import breeding, draws
+from moga_jax.kernels import breeding, prng
 
 
 @jax.jit
@@ -35,5 +35,5 @@ def sbx(
     lb, ub = (jnp.broadcast_to(side, side.shape or first.shape[1:]) for side in (lb, ub))
     rates, exchange = breeding.Rates(rate, index), jnp.asarray(exchange, bool)
     fits = lb.shape == ub.shape == first.shape[1:] and second.shape == first.shape
-    cross = breeding.sbx.where(fits and not (rate.ndim or index.ndim or exchange.ndim))
-    return cross(draws.key_words(key), first, second, lb, ub, rates, exchange)
+    cross = breeding.sbx.choose_form(fits and not (rate.ndim or index.ndim or exchange.ndim))
+    return cross(prng.get_key_data(key), first, second, lb, ub, rates, exchange)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree, UserFunction
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import is_traced, validation
 
 T = TypeVar("T")
@@ -50,5 +50,5 @@ def _for_numpy(leaf: object) -> Any:
     if not isinstance(leaf, jax.Array):
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return np.random.default_rng(np.asarray(draws.key_words(leaf)))
+        return np.random.default_rng(np.asarray(prng.get_key_data(leaf)))
     return np.array(leaf)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moga_jax.backend import AnyArray, Scalar
-from moga_jax.kernels import breeding, draws
+from moga_jax.kernels import breeding, prng
 from moga_jax.model import bounds
 
 
@@ -33,12 +33,12 @@ def polynomial_mutation(
     lb, ub = (jnp.broadcast_to(jnp.asarray(side, x.dtype), x.shape[1:]) for side in (lb, ub))
     if low is None or high is None:
         low, high = bounds.choose_initial_range(lb, ub)
-    span = (breeding.Limits(lb, ub, low, high).span() * zoom).astype(x.dtype)
+    span = (breeding.MutationRange(lb, ub, low, high).compute_widths() * zoom).astype(x.dtype)
     rate = default_rate(x.shape[1]) if mutation_rate is None else mutation_rate
     rates = breeding.Rates(jnp.asarray(rate, x.dtype), jnp.asarray(mutation_index, x.dtype))
     flags = None if integers is None else jnp.asarray(integers, bool)
-    mutate = breeding.polynomial_mutation.where(not (rates.rate.ndim or rates.eta.ndim))
-    return mutate(draws.key_words(key), x, lb, ub, span, flags, rates)
+    mutate = breeding.polynomial_mutation.choose_form(not (rates.rate.ndim or rates.eta.ndim))
+    return mutate(prng.get_key_data(key), x, lb, ub, span, flags, rates)
 
 
 def finite_limits(lb: Array, ub: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 
 
 def permutation_creation(key: Array, count: int, lb: Array) -> Array:
     """Uniformly random permutations."""
-    return jnp.argsort(draws.words(key, count * len(lb)).reshape(count, -1), 1).astype(lb.dtype)
+    return jnp.argsort(prng.generate_bits(key, count * len(lb)).reshape(count, -1), 1).astype(
+        lb.dtype
+    )
 
 
 @jax.jit
@@ -25,13 +27,13 @@ def order_crossover(key: Array, first: Array, second: Array) -> tuple[Array, Arr
         rest = other.at[places].set(other, mode="drop")
         return jnp.where(kept, own, rest[jnp.cumsum((~kept).astype(np.int32)) - 1])
 
-    kept = draws.segments(key, *first.shape)[0]
+    kept = prng.draw_segments(key, *first.shape)[0]
     return child(first, second, kept), child(second, first, kept)
 
 
 @jax.jit
 def inversion_mutation(key: Array, x: Array) -> Array:
     """Reverse a random stretch of each row."""
-    inside, start, stop = draws.segments(key, *x.shape)
+    inside, start, stop = prng.draw_segments(key, *x.shape)
     place = np.arange(x.shape[1], dtype=np.int32)[None]
     return jnp.take_along_axis(x, jnp.where(inside, start + stop - 1 - place, place), 1)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import AnyArray, Scalar, take
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Options, State
 from moga_jax.operators.mutation import finite_limits
 
@@ -29,7 +29,7 @@ def gaussian_mutation(
         x.dtype
     )
     deviation = scale * jnp.maximum(1 - shrink * done, 0) * (high - low)
-    return x + deviation[None] * draws.normal(key, x.shape, x.dtype)
+    return x + deviation[None] * prng.draw_normal(key, x.shape, x.dtype)
 
 
 @jax.jit
@@ -45,7 +45,7 @@ def uniform_mutation(
 ) -> Array:
     """Redraw each variable over its range with chance `mutation_rate`. A 0/1 variable flips."""
     start, stop = (side[None] for side in finite_limits(lb, ub, low, high))
-    chance, where = draws.uniform(key, (2, *x.shape), x.dtype)
+    chance, where = prng.draw_uniform(key, (2, *x.shape), x.dtype)
     new = start + where * (stop - start)
     if integers is not None:
         # The limits of an integer lie half a unit outside its values.
@@ -75,7 +75,7 @@ def power_mutation(
     start, stop = jnp.minimum(start, x), jnp.maximum(stop, x)
     if integers is not None:
         exponent = jnp.where(integers[None], integer_exponent, exponent)
-    size, side = draws.uniform(key, (2, *x.shape), x.dtype)
+    size, side = prng.draw_uniform(key, (2, *x.shape), x.dtype)
     target = jnp.where(side * (stop - start) < x - start, start, stop)
     return x + size ** jnp.asarray(exponent, x.dtype) * (target - x)
 
@@ -111,12 +111,12 @@ def adaptive_mutation(
     """
     start, stop = finite_limits(lb, ub, low, high)
     span, (rows, n) = ((stop - start) * zoom)[None], x.shape
-    normal_key, unit_key, mask_key, mate_key = draws.streams(key, 4)
-    u, kind = draws.uniform(unit_key, (2, rows, 1), x.dtype)
+    normal_key, unit_key, mask_key, mate_key = prng.derive_streams(key, 4)
+    u, kind = prng.draw_uniform(unit_key, (2, rows, 1), x.dtype)
 
     normal, variate = (
-        draws.normal(normal_key, x.shape, x.dtype),
-        draws.uniform(mask_key, x.shape, x.dtype),
+        prng.draw_normal(normal_key, x.shape, x.dtype),
+        prng.draw_uniform(mask_key, x.shape, x.dtype),
     )
     direction = jnp.where(
         (kind >= 0.06) | (variate <= variate.min(1, keepdims=True) + 1 / n), normal, 0
@@ -125,7 +125,9 @@ def adaptive_mutation(
     room = jnp.minimum(jnp.minimum(x - lb[None], ub[None] - x), span / 4) + span / 100
     aimless = jnp.where(kind < 0.18, direction * span, 4 * n**-0.5 * normal * room)
 
-    mates = take(state.x, draws.below(draws.words(mate_key, rows * _MATES), len(state.x)))
+    mates = take(
+        state.x, prng.to_integers(prng.generate_bits(mate_key, rows * _MATES), len(state.x))
+    )
     away = x[:, None] - mates.reshape(rows, _MATES, n)
     gaps = ((away / jnp.where(span > 0, span, 1)[None]) ** 2).sum(2)
     nearest = lax.argmin(jnp.where(gaps > 0, gaps, np.inf), 1, np.int32)
@@ -147,14 +149,14 @@ def basis_mutation(
     """A move along one vector of a random orthogonal basis, or its negative. Its length, as a
     share of the range, is log-uniform from `step` to 1."""
     start, stop = finite_limits(lb, ub, low, high)
-    normal_key, pick_key, unit_key = draws.streams(key, 3)
+    normal_key, pick_key, unit_key = prng.derive_streams(key, 3)
     # The basis is a reflection of the axes, which costs O(n) a child and no factorisation.
-    mirror = draws.normal(normal_key, (1, x.shape[1]), x.dtype)
+    mirror = prng.draw_normal(normal_key, (1, x.shape[1]), x.dtype)
     mirror /= jnp.linalg.norm(mirror)
-    bits = draws.words(pick_key, len(x))[:, None]
-    axis = (draws.below(bits, x.shape[1]) == np.arange(x.shape[1], dtype=np.int32)[None]).astype(
-        x.dtype
-    )
+    bits = prng.generate_bits(pick_key, len(x))[:, None]
+    axis = (
+        prng.to_integers(bits, x.shape[1]) == np.arange(x.shape[1], dtype=np.int32)[None]
+    ).astype(x.dtype)
     direction = axis - 2 * (axis * mirror).sum(1, keepdims=True) * mirror
-    length = step ** draws.uniform(unit_key, (len(x), 1), x.dtype)
+    length = step ** prng.draw_uniform(unit_key, (len(x), 1), x.dtype)
     return x + jnp.where(bits & 1 == 1, length, -length) * direction * ((stop - start) * zoom)[None]

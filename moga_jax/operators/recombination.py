@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import AnyArray, Scalar
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 
 Children = tuple[Array, Array]
 
@@ -28,7 +28,7 @@ def intermediate_crossover(
 ) -> Children:
     """first + u ratio (second - first), with a uniform u for each variable."""
     ratio = jnp.asarray(ratio, first.dtype).reshape(1, -1)
-    return _blend(draws.uniform(key, first.shape, first.dtype) * ratio, first, second)
+    return _blend(prng.draw_uniform(key, first.shape, first.dtype) * ratio, first, second)
 
 
 @jax.jit
@@ -37,7 +37,7 @@ def arithmetic_crossover(
 ) -> Children:
     """first + u ratio (second - first), with one uniform u: a point on the line between them."""
     ratio = jnp.asarray(ratio, first.dtype).reshape(1, -1)
-    return _blend(draws.uniform(key, (len(first), 1), first.dtype) * ratio, first, second)
+    return _blend(prng.draw_uniform(key, (len(first), 1), first.dtype) * ratio, first, second)
 
 
 @jax.jit
@@ -54,21 +54,21 @@ def heuristic_crossover(
 @jax.jit
 def scattered_crossover(key: Array, first: Array, second: Array) -> Children:
     """Each variable comes from either parent with equal chance."""
-    return _exchange(draws.uniform(key, first.shape, first.dtype) < 0.5, first, second)
+    return _exchange(prng.draw_uniform(key, first.shape, first.dtype) < 0.5, first, second)
 
 
 @jax.jit
 def single_point_crossover(key: Array, first: Array, second: Array) -> Children:
     """The parents swap everything after one cut."""
     pairs, n = first.shape
-    cut = draws.below(draws.words(key, pairs), max(n - 1, 1))
+    cut = prng.to_integers(prng.generate_bits(key, pairs), max(n - 1, 1))
     return _exchange(np.arange(n, dtype=np.int32)[None] > cut[:, None], first, second)
 
 
 @jax.jit
 def two_point_crossover(key: Array, first: Array, second: Array) -> Children:
     """The parents swap everything between two different cuts."""
-    return _exchange(draws.segments(key, *first.shape)[0], first, second)
+    return _exchange(prng.draw_segments(key, *first.shape)[0], first, second)
 
 
 def laplace_crossover(
@@ -81,8 +81,8 @@ def laplace_crossover(
     integer_scale: Scalar = 0.35,
 ) -> Children:
     """Each parent + beta |first - second|, with beta Laplace (Deep and Thakur, 2007)."""
-    bits = draws.words(key, first.size).reshape(first.shape)
-    size = -jnp.log(draws.unit(bits, first.dtype)) * jnp.abs(first - second)
+    bits = prng.generate_bits(key, first.size).reshape(first.shape)
+    size = -jnp.log(prng.to_uniform(bits, first.dtype)) * jnp.abs(first - second)
     size *= scale if integers is None else jnp.where(integers[None], integer_scale, scale)
     move = jnp.where(bits & 1 == 1, size, -size)
     return first + move, second + move

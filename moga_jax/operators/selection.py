@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.kernels import breeding, draws
+from moga_jax.kernels import breeding, prng
 
 
 @functools.partial(jax.jit, static_argnames=("count", "size"))
@@ -16,8 +16,8 @@ def tournament(key: Array, count: int, rank: Array, distance: Array, *, size: in
     Two rivals are always different members, and a tie goes to either with equal chance. `size`
     sets a shape, so bind it with `functools.partial`.
     """
-    rivals = draws.distinct_pairs(key, count * ((size + 1) // 2), len(rank)).reshape(-1, count)
-    return breeding.winners(rivals[:size], rank, distance)
+    rivals = prng.draw_distinct_pairs(key, count * ((size + 1) // 2), len(rank)).reshape(-1, count)
+    return breeding.pick_winners(rivals[:size], rank, distance)
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -29,5 +29,5 @@ def shuffled_tournament(key: Array, count: int, rank: Array, distance: Array) ->
     """
     if len(rank) < 2:
         raise ValueError("A tournament needs at least two members.")
-    select = breeding.shuffled_tournament.where(rank.dtype == np.int32)
-    return select(draws.key_words(key), rank, lax.stop_gradient(distance), count=count)
+    select = breeding.shuffled_tournament.choose_form(rank.dtype == np.int32)
+    return select(prng.get_key_data(key), rank, lax.stop_gradient(distance), count=count)

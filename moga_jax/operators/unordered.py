@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import AnyArray, Key, Points, Scalar
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 
 _REVERSED, _EXCHANGED = 1 / 3, 1 / 6  # of the moves
 _GUIDED = 0.9
@@ -14,7 +14,7 @@ _GUIDED = 0.9
 
 def other_categories(key: Key, x: Points, last: AnyArray, rate: Scalar) -> Points:
     """Each entry, which lies from 0 to `last`, becomes any other with chance `rate`."""
-    chance, choice = draws.uniform(key, (2, *x.shape), x.dtype)
+    chance, choice = prng.draw_uniform(key, (2, *x.shape), x.dtype)
     return jnp.where(chance < rate, (x + 1 + jnp.floor(choice * last[None])) % (last[None] + 1), x)
 
 
@@ -27,9 +27,9 @@ def rearranged(
     Most moves then give an entry the neighbour, or the place, that it has in the row of `guides`.
     `moves` picks a row's move by 1, 2 or 3, in that order. Any other number leaves it to chance.
     """
-    ends_key, kind_key, entry_key = draws.streams(key, 3)
-    first, second = draws.distinct_pairs(ends_key, *x.shape)[:, :, None]
-    kind, length, coin, side, trust = draws.uniform(kind_key, (5, len(x), 1), np.float32)
+    ends_key, kind_key, entry_key = prng.derive_streams(key, 3)
+    first, second = prng.draw_distinct_pairs(ends_key, *x.shape)[:, :, None]
+    kind, length, coin, side, trust = prng.draw_uniform(kind_key, (5, len(x), 1), np.float32)
     reverses, exchanges = kind < _REVERSED, kind > 1 - _EXCHANGED
     if moves is not None:
         moves = moves[:, None]
@@ -44,7 +44,7 @@ def rearranged(
         aims = jnp.where(exchanges, there, jnp.take_along_axis(_places(x), neighbours, 1))
         # Only an entry that differs from the guide's can learn from it.
         differs = jnp.abs(aims - place) > jnp.where(exchanges, 0, 1)
-        lots = jnp.where(differs, draws.words(entry_key, x.size).reshape(x.shape), 0)
+        lots = jnp.where(differs, prng.generate_bits(entry_key, x.size).reshape(x.shape), 0)
         entry = lax.argmax(lots, 1, np.int32)[:, None]
         aim = jnp.take_along_axis(aims, entry, 1)
         guided = (trust < _GUIDED) & jnp.take_along_axis(differs, entry, 1)

@@ -7,7 +7,7 @@ import moocore
 import numpy as np
 
 from moga_jax.backend import Indices, NumericInput, PyTree
-from moga_jax.kernels.ranking import scale
+from moga_jax.kernels import scale
 from moga_jax.model import State, objectives, tables, validation
 from moga_jax.model.state import Names
 
@@ -163,7 +163,7 @@ def front_pair(f: PyTree, true_front: PyTree) -> tuple[np.ndarray, np.ndarray]:
 def usual_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find each column's least and greatest finite value, without a penalty's or a pole's."""
     with np.errstate(over="ignore", invalid="ignore"):
-        _, low, high, _ = ranges = scale.find_ranges(f, np)
+        _, low, high, _ = ranges = scale.find_robust_ranges(f, np)
         reach = np.where(ranges.has_outlier(), _NEAR * (high - low), np.inf)
         usual = np.isfinite(f) & (low - reach <= f / 2) & (f / 2 <= high + reach)
     return f.min(0, initial=np.inf, where=usual), f.max(0, initial=-np.inf, where=usual)

@@ -12,8 +12,8 @@ from jax.typing import DTypeLike
 
 from moga_jax.backend import AnyArray, NumericInput, PyTree
 from moga_jax.backend.shards import call_on_each_shard
-from moga_jax.kernels.ranking.crowding import crowding
-from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels.survival.crowding import compute_crowding
+from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import frames, limits, objectives, tables, validation
 
 
@@ -30,7 +30,7 @@ def nondominated_rank(f: NumericInput, violation: NumericInput = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0, np.int32)
     with precision:
-        return call_on_each_shard(rank_of, f, violation)
+        return call_on_each_shard(compute_ranks, f, violation)
 
 
 def crowding_distance(f: NumericInput, rank: NumericInput = None) -> Array:
@@ -47,7 +47,7 @@ def crowding_distance(f: NumericInput, rank: NumericInput = None) -> Array:
     if len(f) == 0:
         return jnp.zeros(0)
     with precision:
-        distance = call_on_each_shard(crowding, f, rank)
+        distance = call_on_each_shard(compute_crowding, f, rank)
     # Outside the 64-bit mode JAX warns about every operation on a float64 array.
     wanted = jax.dtypes.canonicalize_dtype(distance.dtype)
     return distance if distance.dtype == wanted else distance.astype(wanted)

@@ -11,8 +11,8 @@ from moga_jax.backend import AnyArray, PyTree
 from moga_jax.constraints.rules import violation_of
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs
-from moga_jax.kernels.equal import first_equal
-from moga_jax.kernels.ranking.survival import Criteria, choose
+from moga_jax.kernels.equal import find_first_equal
+from moga_jax.kernels.survival.truncation import Criteria, select_survivors
 from moga_jax.model import (
     Members,
     Options,
@@ -110,5 +110,7 @@ def start_from(programs: Programs, problem: Problem, options: Settings, trials: 
 def _best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> Array:
     f = everyone.f * space.make_signs(everyone.f.shape[1])[None]
     violation = violation_of(space, everyone, tolerance)
-    first = first_equal(everyone.x) == lax.iota(np.int32, len(f))
-    return choose(Criteria(jnp.where(first[:, None], f, np.nan), violation), size, True).rows
+    first = find_first_equal(everyone.x) == lax.iota(np.int32, len(f))
+    return select_survivors(
+        Criteria(jnp.where(first[:, None], f, np.nan), violation), size, True
+    ).rows

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree, context
-from moga_jax.kernels.ranking.survival import Criteria, choose
+from moga_jax.kernels.survival.truncation import Criteria, select_survivors
 from moga_jax.model import stacking, validation
 from moga_jax.model.schema import FLAT_SCHEMA, unflatten_rows
 from moga_jax.model.tables import Scored
@@ -160,7 +160,7 @@ class Batch(Sequence[Result], Scored):
             kept = np.sort(kept[np.unique(rows[kept] + 0, axis=0, return_index=True)[1]])
         if size is not None and len(kept) > size:
             with jax.enable_x64(f.dtype == np.float64), context.configure_for_driver():
-                chosen = choose(Criteria(signed[kept]), size, True)
+                chosen = select_survivors(Criteria(signed[kept]), size, True)
             kept = kept[np.asarray(chosen.rows)]
         kept = kept[np.lexsort(f[kept].T[::-1])]
         front = Front(x[kept], f[kept], origin[kept], maximize)

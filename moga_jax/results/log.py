@@ -30,7 +30,9 @@ class Log(NamedTuple):
 
 
 def entry(problem: Problem, options: Settings, state: State) -> Log:
-    return Log(state.evaluations, counts.figures(_entry(problem, state)), _front(options, state))
+    return Log(
+        state.evaluations, counts.make_history_row(_entry(problem, state)), _front(options, state)
+    )
 
 
 def _entry(problem: Problem, state: State) -> counts.Entry:
@@ -73,10 +75,10 @@ def written(problem: Problem, options: Settings, state: State, rings: Log) -> Lo
     is due, which costs less than a branch."""
     front = _front(options, state)
     if front is not None:
-        front = counts.in_ring(
+        front = counts.write_to_ring(
             jnp.asarray(rings.front), -(-state.generation // options.record_every), front
         )
-    return Log._make((*counts.logged(*rings[:2], _entry(problem, state)), front))
+    return Log._make((*counts.record_history(*rings[:2], _entry(problem, state)), front))
 
 
 def read(rings: Log, options: Settings, old: int, new: int) -> Log:

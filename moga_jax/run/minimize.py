@@ -13,7 +13,7 @@ from moga_jax.backend import FilePath, Seed
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import Programs
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Options, Problem, limits
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import Result
@@ -141,7 +141,7 @@ def seed_words(name: str, seed: object) -> np.ndarray:
     if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and 0 <= seed < 2**64:
         return np.array(divmod(int(seed), 2**32), np.uint32)
     try:
-        return np.asarray(draws.key_words(seed))
+        return np.asarray(prng.get_key_data(seed))
     except TypeError:
         raise TypeError(
             f"{name} must be a whole number from 0 to 2**64 - 1, or one JAX key, not {seed!r}."

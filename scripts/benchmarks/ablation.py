@@ -19,7 +19,7 @@ from benchmarks.kept import kept
 import moga_jax as moga
 from moga_jax.algorithms.adaptive import prices, rules, screening, second, shares, turns, variation
 from moga_jax.kernels import differential
-from moga_jax.kernels.ranking.survival import by_rank_and_crowding
+from moga_jax.kernels.survival.truncation import select_by_crowding
 from moga_jax.operators import unordered
 
 DISCRETE_BUDGET, ORDER_BUDGET = 100_000, 250_000  # about what the default stop takes
@@ -58,9 +58,9 @@ MECHANISMS = {
     "learning": (GENERAL, _with_kinds(worth=0)),
     "stall": (GENERAL, _with_kinds(extra=0)),
     "ends": (GENERAL, _set(variation, "_FOR_EACH_END", 0)),
-    "bounds": (GENERAL, _set(differential, "short_of_bounds", lambda x, moved, *_: moved)),
+    "bounds": (GENERAL, _set(differential, "stop_short_of_bounds", lambda x, moved, *_: moved)),
     "screening": (GENERAL, _set(screening, "_tries", lambda *_: 1)),
-    "thinning": (GENERAL, _set(rules, "by_rank_and_volume", by_rank_and_crowding)),
+    "thinning": (GENERAL, _set(rules, "select_by_hypervolume", select_by_crowding)),
     "prices": (PRICED, _set(second, "_is_constrained", lambda _: False)),
     "slack": (PRICED, _set(prices, "_FOR_SLACK", 0)),
     "free_spells": (CONSTRAINED, _set(prices, "_is_free", _never)),

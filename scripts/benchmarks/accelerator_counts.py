@@ -94,7 +94,7 @@ def compiled(problem, options, algorithm, runs, keep=None):
         texts = [
             jax.__version__,
             H100,
-            str(choice.graph_options()),
+            str(choice.get_graph_options()),
             *(program.as_text() for program in programs),
         ]
         name = hashlib.sha256("".join(texts).encode()).hexdigest()
@@ -107,9 +107,9 @@ def compiled(problem, options, algorithm, runs, keep=None):
 def _compile(loop, *others):
     """The schedule of a generation, and the bytes that the loop needs."""
     for program in others:
-        program.compile(choice.graph_options())
+        program.compile(choice.get_graph_options())
     with tempfile.TemporaryDirectory() as folder:
-        program = loop.compile({"xla_dump_to": folder} | (choice.graph_options() or {}))
+        program = loop.compile({"xla_dump_to": folder} | (choice.get_graph_options() or {}))
         thunks = _thunks(Path(folder), program.as_text())
     sizes = program.memory_analysis()
     needed = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes

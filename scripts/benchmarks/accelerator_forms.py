@@ -33,7 +33,7 @@ def planned_for_an_accelerator():
 @contextlib.contextmanager
 def as_an_accelerator():
     """That, and every kernel takes its JAX form."""
-    with planned_for_an_accelerator(), mock.patch.object(native, "chosen", lambda: None):
+    with planned_for_an_accelerator(), mock.patch.object(native, "get_instructions", lambda: None):
         yield
 
 

@@ -12,7 +12,7 @@ from kit.cuda_pools import CASES, Case
 
 from moga_jax.kernels.cuda.compiler import compile_source
 from moga_jax.kernels.cuda.source import INCLUDE_PATH
-from moga_jax.kernels.ranking import survival
+from moga_jax.kernels.survival import truncation
 
 MOST_SPILLED_BYTES = 128  # of a thread; so few stay in the first cache
 _FIGURES = r"Used (\d+) registers", r"(\d+) bytes stack frame", r"(\d+) bytes smem"
@@ -24,7 +24,9 @@ def report(keep):
     names = [f"sm_{number}" for number in (75, 80, 90, newest)]
     headers = [file.read_text() for folder in INCLUDE_PATH for file in sorted(folder.glob("*h"))]
     fullest = functools.partial(pools.pool, objectives=12, more=("old_ranks",), count=512)
-    cases = CASES | {"survive, the most shared memory": Case(survival.survive, fullest, np.float64)}
+    cases = CASES | {
+        "survive, the most shared memory": Case(truncation.survive, fullest, np.float64)
+    }
     print(f"| The most on {', '.join(names)} | Registers | Spilled bytes | Shared bytes |")
     faults = []
     for name, case in cases.items():

@@ -93,7 +93,7 @@ def with_a_stand_in_driver(**faults):
         mock.patch.dict(os.environ, {library.SWITCH: "cuda"}),
         mock.patch.multiple(driver, **stand_ins | faults),
         mock.patch.multiple(
-            choice, _decide=functools.cache(choice._decide.__wrapped__), _causes=[]
+            choice, _decide=functools.cache(choice._test_cuda_once.__wrapped__), _causes=[]
         ),
     ):
         yield
@@ -102,7 +102,7 @@ def with_a_stand_in_driver(**faults):
 @contextlib.contextmanager
 def as_a_gpu(**faults):
     """Lay the runs out as on a GPU, and give each kernel the form that it would have there."""
-    assert native.chosen(), "the launcher is in the library of the C++ kernels"
+    assert native.get_instructions(), "the launcher is in the library of the C++ kernels"
     with (
         planned_for_an_accelerator(),
         with_a_stand_in_driver(**faults),

@@ -14,7 +14,7 @@ from kit.pools import call, spoilt
 
 from moga_jax.kernels import breeding, counts, native, stop
 from moga_jax.kernels.commit import commit
-from moga_jax.kernels.ranking import survival
+from moga_jax.kernels.survival import truncation
 
 SINGLE, DOUBLE = np.float32, np.float64
 
@@ -33,7 +33,11 @@ class Case(NamedTuple):
 
     def define(self, call):
         """The results on the CPU, with the JAX form of every kernel that the definition calls."""
-        with mock.patch.object(native, "chosen", lambda: None), on_the_cpu(), self.precision():
+        with (
+            mock.patch.object(native, "get_instructions", lambda: None),
+            on_the_cpu(),
+            self.precision(),
+        ):
             return jax.device_get(_compile(self.kernel, **call.settings)(*call.arrays))
 
 
@@ -69,7 +73,7 @@ def on_a_grid(seed, dtype, objectives):
     rng = np.random.default_rng(seed)
     f = np.round(pools.sphere(seed, 90, objectives) * rng.choice([4, 32])).astype(dtype)
     f = spoilt(rng, f, rng.choice([0, 0.02, 0.3]), [np.nan, np.inf, -np.inf, -0.0])
-    criteria = survival.Criteria(f, fraction=dtype(rng.choice([1, 0.35])))
+    criteria = truncation.Criteria(f, fraction=dtype(rng.choice([1, 0.35])))
     tables = rng.random((90, 500)).astype(dtype), f[:, :0]
     return call(criteria, tables, size=70, iterative=False, by_volume=False)
 
@@ -88,7 +92,7 @@ def _survival(dtype, count, objectives, *more, by_volume=False):
     make = functools.partial(
         pools.pool, objectives=objectives, by_volume=by_volume, more=more, count=count
     )
-    return Case(survival.survive, make, dtype, pools.assert_same_survivors)
+    return Case(truncation.survive, make, dtype, pools.assert_same_survivors)
 
 
 def _breeding(dtype, **shape):
@@ -106,7 +110,7 @@ CASES = {
     "survive, variables": _survival(SINGLE, 61, 2, "space"),
     "survive, own crowding": _survival(DOUBLE, 61, 3, "measured"),
     "survive, ties": Case(
-        survival.survive,
+        truncation.survive,
         functools.partial(on_a_grid, objectives=2),
         SINGLE,
         pools.assert_same_survivors,
@@ -114,10 +118,12 @@ CASES = {
     "breed": _breeding(SINGLE),
     "breed, the smallest": _breeding(SINGLE, size=2, n_var=1),
     "breed, the largest": _breeding(DOUBLE, size=512, n_var=131, has_range=True),
-    "observe": Case(stop._observe, functools.partial(pools.stalls, size=70)),
-    "observe, the largest": Case(stop._observe, functools.partial(pools.stalls, size=512), DOUBLE),
-    "counted": Case(counts.counted, pools.failures),
-    "logged": Case(counts.logged, pools.history),
+    "check_convergence": Case(stop._check_convergence, functools.partial(pools.stalls, size=70)),
+    "check_convergence, the largest": Case(
+        stop._check_convergence, functools.partial(pools.stalls, size=512), DOUBLE
+    ),
+    "count_evaluations": Case(counts.count_evaluations, pools.failures),
+    "record_history": Case(counts.record_history, pools.history),
     "commit": Case(commit, states, SINGLE, chex.assert_trees_all_equal),
 }
 # Each group is one part of the kit.

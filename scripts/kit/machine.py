@@ -26,7 +26,7 @@ def _main():
     import moga_jax as moga
     from moga_jax.kernels import build
 
-    if not (build.HERE / build.library_name("baseline")).exists():
+    if not (build.HERE / build.name_library("baseline")).exists():
         print("Compiling the kernels for the CPU.", file=sys.stderr, flush=True)
         with contextlib.suppress(build.BuildError, OSError):  # the report shows that there are none
             build.build()

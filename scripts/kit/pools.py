@@ -16,14 +16,15 @@ from moga_jax.kernels import (
     counts,
     credit,
     differential,
-    draws,
     equal,
     noise,
+    prng,
+    scale,
     screening,
     stop,
     variation,
 )
-from moga_jax.kernels.ranking import crowding, fronts, scale, survival
+from moga_jax.kernels.survival import crowding, fronts, truncation
 
 
 class Call(NamedTuple):
@@ -90,7 +91,7 @@ def pool(seed, dtype, objectives=2, by_volume=False, more=(), count=61):
         "space": rng.random((count, 4)).astype(dtype)[rows],
         "measured": spoilt(rng, rng.normal(size=count).astype(dtype), 0.1),
     }
-    criteria = survival.Criteria(
+    criteria = truncation.Criteria(
         spoilt(rng, f[rows], failed / 3, [np.nan]),
         (rng.integers(1, 9, count) * (rng.random(count) < broken)).astype(dtype),
         fraction=dtype(rng.choice([1, 0.8, 0.35, 0.02])),
@@ -168,7 +169,7 @@ def _population(rng, size, dtype, generation=0):
 
 def _limits(dtype):
     sides = [(-1, -np.inf, -1, -np.inf), (1, 1, np.inf, np.inf), (-1,) * 4, (1,) * 4]
-    return breeding.Limits(*np.array(sides, dtype))
+    return breeding.MutationRange(*np.array(sides, dtype))
 
 
 def open_range(seed, dtype):
@@ -227,7 +228,7 @@ def stalls(seed, dtype, size=24):
     members, on_front = _population(rng, size, dtype), rng.choice([1, rng.integers(2, size + 1)])
     rank = 1 + np.int32(np.arange(size) >= on_front)
     f = spoilt(rng, sphere(seed, size, 3).astype(dtype), share, [np.inf, np.inf, -np.inf])
-    stall = stop.blank_stall(members.x, 3)._replace(
+    stall = stop.make_empty_stall(members.x, 3)._replace(
         extremes=spoilt(rng, f[:3], share),
         change=dtype(rng.choice([0, 1])),
         recent=np.full(stop.RING, rng.choice([0, 9]), dtype),
@@ -240,8 +241,12 @@ def stalls(seed, dtype, size=24):
     members.x[-1] = rng.choice([-1, 0, 1], 4)
     violation = np.full(size, rng.random() < 0.1, dtype)
     counted = np.int32(rng.choice([0, 7, 10, 130, 200, 1000])), np.int32(rng.choice([0, 990]))
-    seen = stop.Seen(members.x, f, rank, violation, members.distance, *counted, dtype(0.3), stall)
-    options = stop.Limits(*np.int32([200, 1000, rng.choice([5, 2**31 - 1])]), *dtype([5e-3, 1e-3]))
+    seen = stop.Observation(
+        members.x, f, rank, violation, members.distance, *counted, dtype(0.3), stall
+    )
+    options = stop.StopLimits(
+        *np.int32([200, 1000, rng.choice([5, 2**31 - 1])]), *dtype([5e-3, 1e-3])
+    )
     return call(seen, _limits(dtype)[:2], rng.random(4) < 0.5, options)
 
 
@@ -290,7 +295,7 @@ def fresh_means(seed, dtype):
 
 def _survival(*cases):
     makers = (functools.partial(pool, objectives=m, by_volume=v, more=more) for m, v, more in cases)
-    return [(survival.survive, make, assert_same_survivors) for make in makers]
+    return [(truncation.survive, make, assert_same_survivors) for make in makers]
 
 
 # Each group is one part of the kit: kernels, each with a maker and a comparison.
@@ -298,8 +303,8 @@ GROUPS = {
     "survival": [
         *_survival((2, False, ("old_ranks",)), (3, False, ("old_ranks",))),
         (fronts._rank, ties, np.testing.assert_array_equal),
-        (crowding.crowding, ties, assert_close),
-        (scale.usual_ranges, outliers, assert_close),
+        (crowding.compute_crowding, ties, assert_close),
+        (scale.compute_robust_ranges, outliers, assert_close),
     ],
     "survival in float64": _survival((2, False, ("space",)), (5, False, ())),
     "breeding": [
@@ -307,28 +312,28 @@ GROUPS = {
         (breeding.shuffled_tournament, _rivals, assert_alike),
         (breeding.sbx, _pairs, assert_alike),
         (breeding.polynomial_mutation, many_integers, assert_alike),
-        (breeding.following, open_range, assert_close),
-        (breeding.zoom, wide_bounds, assert_close),
-        (breeding.either, _first_or_later, assert_close),
-        (equal._first_equal, repeated_rows, np.testing.assert_array_equal),
-        (draws._fold_in, lambda n, _: call(_key(n), np.int32(n)), np.testing.assert_array_equal),
-        (draws._words, lambda n, _: call(_key(n), count=99), np.testing.assert_array_equal),
+        (breeding.adapt_mutation_range, open_range, assert_close),
+        (breeding.zoom_mutation_range, wide_bounds, assert_close),
+        (breeding.select_points, _first_or_later, assert_close),
+        (equal._find_first_equal, repeated_rows, np.testing.assert_array_equal),
+        (prng._fold_in, lambda n, _: call(_key(n), np.int32(n)), np.testing.assert_array_equal),
+        (prng._generate_bits, lambda n, _: call(_key(n), count=99), np.testing.assert_array_equal),
     ],
     "stop": [
-        (stop._observe, stalls, assert_close),
-        (stop.advance, _snapshots, assert_close),
-        (counts.counted, failures, assert_close),
-        (counts.logged, history, assert_close),
+        (stop._check_convergence, stalls, assert_close),
+        (stop.measure_advance, _snapshots, assert_close),
+        (counts.count_evaluations, failures, assert_close),
+        (counts.record_history, history, assert_close),
         (noise.average_copies, noisy_rows, assert_close),
-        (noise.add_draws, new_draws, assert_close),
-        (noise.rank_afresh, fresh_means, assert_close),
+        (noise.add_samples, new_draws, assert_close),
+        (noise.rank_resampled, fresh_means, assert_close),
     ],
     "adaptive": [
         *_survival((3, True, ())),
-        (differential.stepped, differences, assert_close),
+        (differential.take_differential_steps, differences, assert_close),
         (variation.vary, broods, assert_close),
-        (screening.most_promising, candidates, assert_nearly_equal),
-        (credit.step_kinds, successes, np.testing.assert_array_equal),
-        (credit.learned, gains, assert_close),
+        (screening.screen_candidates, candidates, assert_nearly_equal),
+        (credit.assign_step_kinds, successes, np.testing.assert_array_equal),
+        (credit.update_credit, gains, assert_close),
     ],
 }

@@ -54,7 +54,7 @@ def test_a_redraw_takes_one_variable_anywhere_in_its_range():
     which, to = np.random.default_rng(0).random((2, 3000, 1), np.float32)
     x, span = np.full((3000, 3), 4, np.float32), np.float32([5, 20, 6])
     lb, ub = np.float32([(0, -10, 0), (5, 10, np.inf)])
-    step = np.asarray(differential.redraw(x, lb, ub, span, which, to))
+    step = np.asarray(differential.make_reset_step(x, lb, ub, span, which, to))
     assert ((step != 0).sum(1) == 1).all()
     for moves, low, width in zip(step.T, (0, -10, 1), span, strict=True):
         assert len(found := 4 + moves[moves != 0]) == pytest.approx(1000, rel=0.1)
@@ -78,7 +78,7 @@ def test_the_credit_is_shown_and_saved(tmp_path):
 
 
 def test_children_are_dealt_by_the_square_of_success():
-    kinds = credit.step_kinds(
+    kinds = credit.assign_step_kinds(
         jnp.array([0.0, 2, 1, 0]), jnp.array([0.3, 0.1, 0.1, 0]), jnp.int32(7), size=1000
     )
     np.testing.assert_allclose(np.bincount(kinds) / 1000, [0.3, 0.1 + 0.4, 0.1 + 0.1], atol=0.003)
@@ -104,7 +104,7 @@ def test_how_far_children_reach_past_a_front():
         np.float32([(0, 4), (2, 2), (4, 0), (np.nan, np.nan)]),
         np.float32([(1, 1), (1, 3), (3, 3), (2, 2)]),
     )
-    assert [a.tolist() for a in credit.leads(front, f)] == [[1, 1, -1, 0], [1, 0, 0, 0]]
+    assert [a.tolist() for a in credit.measure_leads(front, f)] == [[1, 1, -1, 0], [1, 0, 0, 0]]
 
 
 def test_thinning_two_objectives_equals_dropping_the_least_hypervolume():

@@ -17,7 +17,7 @@ def chosen(form, x, f, ineq, tried):
         np.int32
     )
     arrays = (np.float32(a) for a in (x, f, ineq))
-    return in_form(screening.most_promising, form, rows=50)(*arrays, rank, np.float32(tried))
+    return in_form(screening.screen_candidates, form, rows=50)(*arrays, rank, np.float32(tried))
 
 
 @pytest.mark.parametrize("penalty", [0, 1e30, np.inf])

@@ -15,7 +15,7 @@ def test_spread_equals_the_formula():
     f = np.float32([(0, 4), (1, 2), (2, 1), (3, 0.5), (4, 0), (9, 9)])
     distance = np.float32([np.inf, 0.5, 1, 3, np.inf, 7])
     front = np.arange(6) < 5
-    value, extremes = stop.spread(f, front, distance, np.float32([(3, 8), (4, 1)]))
+    value, extremes = stop.compute_spread(f, front, distance, np.float32([(3, 8), (4, 1)]))
     mu = 5 + 1
     assert value == pytest.approx((mu + np.std([0.5, 1, 3], ddof=1)) / (mu + 4.5))
     assert extremes.tolist() == [[0, 4], [4, 0]]
@@ -24,10 +24,10 @@ def test_spread_equals_the_formula():
 def test_advance_equals_the_definition():
     before = np.float32([(0, 10), (2, 4), (4, 0), (NAN, NAN)])
     after = np.float32([(0, 10), (1, 3), (2, 1), (NAN, NAN)])
-    assert stop.advance(before, after) == pytest.approx((0 + (1 / 4 + 1 / 10) + 0) / 3)
-    assert stop.advance(before, before) == 0
+    assert stop.measure_advance(before, after) == pytest.approx((0 + (1 / 4 + 1 / 10) + 0) / 3)
+    assert stop.measure_advance(before, before) == 0
     longer = np.float32([(0, 10), (2, 4), (4, 0), (5, -10)])
-    assert stop.advance(before, longer) == pytest.approx(10 / 20)
+    assert stop.measure_advance(before, longer) == pytest.approx(10 / 20)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import SMALL, brute_rank, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.kernels.ranking import nearest, rounding
+from moga_jax.kernels.survival import nearest, rounding
 
 FIXED = moga.Options(max_generations=250, max_stall_generations=None)
 QUIET = {"Display": "off"}
@@ -50,11 +50,15 @@ def test_an_objective_that_falls_over_decades_keeps_its_whole_front():
 )
 def test_the_charge_for_noise_keeps_what_dominates(rows):
     f = np.float32(rows)
-    charged = np.asarray(jax.jit(rounding.discounted)(f, brute_rank(f) == 1, np.int32([0, 0, 1])))
+    charged = np.asarray(
+        jax.jit(rounding.discount_rounding)(f, brute_rank(f) == 1, np.int32([0, 0, 1]))
+    )
     assert (charged[:, None] <= charged).all(2)[(f[:, None] <= f).all(2)].all()
 
 
-@pytest.mark.parametrize(("search", "size"), [(nearest.afresh, 40), (nearest.in_strips, 300)])
+@pytest.mark.parametrize(
+    ("search", "size"), [(nearest.make_direct_search, 40), (nearest.make_sweep_search, 300)]
+)
 def test_shifted_distances_equal_brute_force(search, size):
     points = np.random.default_rng(0).random((4, size), np.float32)
     squares = (np.maximum(points[:, :, None] - points[:, None], 0) ** 2).sum(0) + np.diag(

@@ -11,7 +11,7 @@ from support import brute_rank
 
 from moga_jax.kernels import breeding, stop
 from moga_jax.kernels.cuda import source
-from moga_jax.kernels.ranking import survival
+from moga_jax.kernels.survival import truncation
 
 pytestmark = pytest.mark.skipif(not emulator.is_available(), reason="it needs g++ and Linux")
 THREAD_SANITIZER = "-DTHREADS", "-g1", "-fsanitize=thread"
@@ -27,7 +27,7 @@ def assert_as_defined(case, seeds, *flags, **where):
 
 
 def marked(names):
-    quick = "survive, a curve", "breed", "observe", "commit"
+    quick = "survive, a curve", "breed", "check_convergence", "commit"
     return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
 
 
@@ -42,11 +42,11 @@ def test_a_kernel_gives_what_defines_it(name):
     "name",
     [
         *("survive, a curve", "survive, nearest", "survive, boxes", "survive, ties"),
-        *("breed", "observe", "counted", "logged", "commit"),
+        *("breed", "check_convergence", "count_evaluations", "record_history", "commit"),
     ],
 )
 def test_the_sanitizers_find_nothing(name, flags):
-    assert_as_defined(CASES[name], range(30 if name == "observe" else 6), *flags)
+    assert_as_defined(CASES[name], range(30 if name == "check_convergence" else 6), *flags)
 
 
 @pytest.mark.slow
@@ -68,13 +68,13 @@ def test_any_numbers_give_distinct_survivors_with_true_ranks(objectives, by_volu
         odd = [np.nan, np.inf, -np.inf, 0, -0.0, 1, 3e38, -3e38, 1e-44]
         f, violation = np.float32(pools.sphere(seed, 41, objectives)), np.zeros(41, np.float32)
         f, violation = (pools.spoilt(rng, a, rng.random() ** 3, odd) for a in (f, violation))
-        criteria = survival.Criteria(
+        criteria = truncation.Criteria(
             f, abs(violation), fraction=rng.choice(np.float32([1, 0.5, 1e-9]))
         )
         return pools.call(criteria, (), size=20, iterative=True, by_volume=by_volume)
 
     calls = [*map(draw, range(200))]
-    for call, chosen in zip(calls, emulator.run_alone(survival.survive, calls), strict=True):
+    for call, chosen in zip(calls, emulator.run_alone(truncation.survive, calls), strict=True):
         assert len(set(chosen.rows) & set(range(41))) == 20 and not np.isnan(chosen.distance).any()
         np.testing.assert_array_equal(chosen.rank, brute_rank(*call.arrays[0][:2])[chosen.rows])
 
@@ -86,10 +86,10 @@ def test_what_does_not_fit_a_block_has_no_cuda_form():
     def pool(**shape):
         return pools.pool(0, np.float32, **shape)
 
-    assert fits(survival.survive, pool(count=512, objectives=12))
-    assert not fits(survival.survive, pool(count=513))
-    assert not fits(survival.survive, pool(count=512, objectives=13))
-    assert not fits(survival.survive, pool(objectives=17))
+    assert fits(truncation.survive, pool(count=512, objectives=12))
+    assert not fits(truncation.survive, pool(count=513))
+    assert not fits(truncation.survive, pool(count=512, objectives=13))
+    assert not fits(truncation.survive, pool(objectives=17))
     assert fits(breeding.breed, cuda_pools.parents(0, np.float32, size=2, n_var=100_000))
     assert not fits(breeding.breed, cuda_pools.parents(0, np.float32, size=513))
-    assert not fits(stop._observe, pools.stalls(0, np.float32, size=513))
+    assert not fits(stop._check_convergence, pools.stalls(0, np.float32, size=513))

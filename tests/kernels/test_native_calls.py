@@ -15,7 +15,7 @@ from support import NATIVE_FORMS, ROOT, brute_rank, in_form, output, python
 
 import moga_jax as moga
 from moga_jax.kernels import breeding, build, differential, library
-from moga_jax.kernels.ranking import fronts, survival
+from moga_jax.kernels.survival import fronts, truncation
 
 F = np.float32(sphere(0, 2 * 3 * 40, 2).reshape(2, 3, 40, 2))
 SETTINGS = {"size": 15, "iterative": True, "by_volume": False}
@@ -23,8 +23,8 @@ WIDEST = NATIVE_FORMS[-1]
 
 
 def survive(f, fraction, form=WIDEST):
-    return in_form(survival.survive, form, **SETTINGS)(
-        survival.Criteria(f, fraction=fraction), (f,)
+    return in_form(truncation.survive, form, **SETTINGS)(
+        truncation.Criteria(f, fraction=fraction), (f,)
     )
 
 
@@ -61,7 +61,7 @@ def test_other_floats_get_the_jax_form():
 
 def raw(name, results, *arrays, **settings):
     settings = {key: np.int64(n) for key, n in ({"runs": 1, "float64": 0} | settings).items()}
-    call = jax.ffi.ffi_call(library.target(name, WIDEST), results)
+    call = jax.ffi.ffi_call(library.get_target(name, WIDEST), results)
     return jax.block_until_ready(call(*arrays, **settings))
 
 
@@ -91,11 +91,22 @@ def test_rows_and_sizes_that_are_not_there_are_refused():
     key, x, side = np.uint32([0, 0]), F[0, 0], np.ones(2, np.float32)
     kinds, others = np.full(40, 2, np.int32), np.full((2, 40), 40, np.int32)
     calls = {
-        "row is missing": (differential.stepped, {}, key, x, x, kinds, kinds, others, side, side),
+        "row is missing": (
+            differential.take_differential_steps,
+            {},
+            key,
+            x,
+            x,
+            kinds,
+            kinds,
+            others,
+            side,
+            side,
+        ),
         "two members": (breeding.shuffled_tournament, {"count": 4}, key, kinds[:1], side[:1]),
         "does not fit": (
-            *(survival.survive, SETTINGS | {"size": 41}),
-            *(survival.Criteria(x, fraction=side[0]), ()),
+            *(truncation.survive, SETTINGS | {"size": 41}),
+            *(truncation.Criteria(x, fraction=side[0]), ()),
         ),
     }
     for complaint, (kernel, settings, *arrays) in calls.items():
@@ -183,4 +194,4 @@ def test_a_compiler_that_fails_leaves_the_libraries_alone(tmp_path):
 def test_a_wheel_has_a_tag_that_pip_takes():
     systems = "macosx-14.2-arm64", "macosx-10.15-x86_64", "linux-x86_64"
     tags = "macosx_14_0_arm64", "macosx_10_15_x86_64", "linux_x86_64"
-    assert [*map(build.wheel_tag, systems)] == [f"py3-none-{tag}" for tag in tags]
+    assert [*map(build.make_wheel_tag, systems)] == [f"py3-none-{tag}" for tag in tags]

@@ -22,11 +22,12 @@ from moga_jax.kernels import (
     differential,
     equal,
     noise,
+    scale,
     screening,
     stop,
     variation,
 )
-from moga_jax.kernels.ranking import scale, survival
+from moga_jax.kernels.survival import truncation
 
 SEEDS = st.integers(0, 2**32 - 1)
 BOTH_PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -72,7 +73,7 @@ def assert_agree(kernel, call):
 @given(seed=SEEDS)
 def test_the_same_survivors(dtype, objectives, by_volume, more, seed):
     call = pools.pool(seed, dtype, objectives, by_volume, more)
-    defined, native = results(survival.survive, call)
+    defined, native = results(truncation.survive, call)
     np.testing.assert_array_equal(native.tables[0], call.arrays[1][0][native.rows])
     pools.assert_same_survivors(defined, native)
 
@@ -88,10 +89,10 @@ def test_a_first_front_that_fills_the_population(dtype, objectives, seed):
     f = pools.spoilt(rng, f.astype(dtype)[rng.integers(0, 90, 90)], rng.choice([0, 0.02]), [np.inf])
     covers, is_equal = (f[:, None] <= f).all(2), (f[:, None] == f).all(2)
     front = np.flatnonzero(~(covers & ~is_equal).any(0) & (is_equal.argmax(0) == np.arange(90)))
-    criteria = survival.Criteria(f, fraction=dtype(1), old_ranks=np.ones(5, np.int32))
+    criteria = truncation.Criteria(f, fraction=dtype(1), old_ranks=np.ones(5, np.int32))
     with jax.enable_x64(dtype == np.float64):
         for form in NATIVE_FORMS:
-            choose = in_form(survival.survive, form, size=12, iterative=False, by_volume=False)
+            choose = in_form(truncation.survive, form, size=12, iterative=False, by_volume=False)
             chosen = jax.device_get(choose(criteria, ()))
             firsts = chosen.rows[: len(front)]
             assert len(set(firsts)) == len(firsts) and set(firsts) <= set(front)
@@ -131,13 +132,13 @@ def test_a_large_pool_keeps_nearly_the_same_members(objectives, count):
 def test_equal_rows(dtype, seed):
     (x,), _ = call = pools.repeated_rows(seed, dtype)
     expected = (x[:, None] == x).all(2).argmax(1)
-    np.testing.assert_array_equal(results(equal._first_equal, call), [expected] * 2)
+    np.testing.assert_array_equal(results(equal._find_first_equal, call), [expected] * 2)
 
 
 @BOTH_PRECISIONS
 @given(seed=SEEDS)
 def test_differential_steps(dtype, seed):
-    assert_agree(differential.stepped, pools.differences(seed, dtype))
+    assert_agree(differential.take_differential_steps, pools.differences(seed, dtype))
 
 
 @given(seed=SEEDS)
@@ -168,28 +169,30 @@ def test_crossed_children_in_one_call_have_the_same_distribution(dtype):
 @pytest.mark.parametrize(("dtype", "known", "k"), [(np.float32, 99, 0), (np.float64, 22, 2)])
 @given(seed=SEEDS)
 def test_screening(dtype, known, k, seed):
-    defined, native = results(screening.most_promising, pools.candidates(seed, dtype, known, k))
+    defined, native = results(screening.screen_candidates, pools.candidates(seed, dtype, known, k))
     assert (defined != native).sum() <= (dtype == np.float32)  # rounding may decide a near tie
 
 
 @pytest.mark.parametrize(("dtype", "size"), [(np.float32, 37), (np.float64, 300)])
 @given(seed=SEEDS)
 def test_credit(dtype, size, seed):
-    np.testing.assert_array_equal(*results(credit.step_kinds, pools.successes(seed, dtype, size)))
-    assert_agree(credit.learned, pools.gains(seed, dtype, size))
+    np.testing.assert_array_equal(
+        *results(credit.assign_step_kinds, pools.successes(seed, dtype, size))
+    )
+    assert_agree(credit.update_credit, pools.gains(seed, dtype, size))
 
 
 @BOTH_PRECISIONS
 @given(seed=SEEDS)
 def test_the_range_that_follows_a_population(dtype, seed):
-    assert_agree(breeding.following, pools.open_range(seed, dtype))
-    assert_agree(breeding.zoom, pools.wide_bounds(seed, dtype))
+    assert_agree(breeding.adapt_mutation_range, pools.open_range(seed, dtype))
+    assert_agree(breeding.zoom_mutation_range, pools.wide_bounds(seed, dtype))
 
 
 @BOTH_PRECISIONS
 @given(seed=SEEDS)
 def test_the_ranges_of_objectives(dtype, seed):
-    assert_agree(scale.usual_ranges, pools.outliers(seed, dtype))
+    assert_agree(scale.compute_robust_ranges, pools.outliers(seed, dtype))
 
 
 @BOTH_PRECISIONS
@@ -206,23 +209,23 @@ def test_integers_mutate_alike(dtype):
 @pytest.mark.parametrize(("dtype", "size"), [(np.float32, 24), (np.float64, 300)])
 @given(seed=SEEDS)
 def test_the_stop(dtype, size, seed):
-    assert_agree(stop._observe, pools.stalls(seed, dtype, size))
+    assert_agree(stop._check_convergence, pools.stalls(seed, dtype, size))
 
 
 @BOTH_PRECISIONS
 @given(seed=SEEDS)
 def test_counts_and_history(dtype, seed):
-    assert_agree(counts.counted, pools.failures(seed, dtype))
-    assert_agree(counts.logged, pools.history(seed, dtype))
+    assert_agree(counts.count_evaluations, pools.failures(seed, dtype))
+    assert_agree(counts.record_history, pools.history(seed, dtype))
 
 
 @BOTH_PRECISIONS
 @given(seed=SEEDS)
 def test_the_statistics_of_noise(dtype, seed):
     assert_agree(noise.average_copies, pools.noisy_rows(seed, dtype))
-    assert_agree(noise.add_draws, pools.new_draws(seed, dtype))
+    assert_agree(noise.add_samples, pools.new_draws(seed, dtype))
 
 
 @given(seed=SEEDS)
 def test_ranks_and_errors_from_fresh_draws(seed):
-    assert_agree(noise.rank_afresh, pools.fresh_means(seed, np.float64))
+    assert_agree(noise.rank_resampled, pools.fresh_means(seed, np.float64))

@@ -272,11 +272,11 @@ def test_equal_rows_are_found_by_bits_and_by_digits(values):
     x = np.array(values, float).reshape(12, 2)
     expected = (x[:, None] == x[None]).all(2).argmax(0)
     with jax.enable_x64():
-        np.testing.assert_array_equal(equal.first_equal(x), expected)
+        np.testing.assert_array_equal(equal.find_first_equal(x), expected)
         np.testing.assert_array_equal(by_digits(x), expected)
 
 
-by_digits = jax.jit(equal._first_equal.definition)
+by_digits = jax.jit(equal._find_first_equal.definition)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from scipy import stats
 from support import NATIVE_FORMS, kernels_as
 
 from moga_jax import operators
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 
 KEY = jax.random.key(7)
 ROWS = 20_000
@@ -39,13 +39,15 @@ def assert_share(flags, chance):
 
 
 def test_random_words_are_those_of_jax():
-    np.testing.assert_array_equal(draws.words(KEY, 40_001), jax.random.bits(KEY, (40_001,)))
-    assert draws.fold_in(KEY, 123) == jax.random.fold_in(KEY, 123)
-    assert (draws.split(KEY, 37) == jax.random.split(KEY, 37)).all()
+    np.testing.assert_array_equal(prng.generate_bits(KEY, 40_001), jax.random.bits(KEY, (40_001,)))
+    assert prng.fold_in(KEY, 123) == jax.random.fold_in(KEY, 123)
+    assert (prng.split(KEY, 37) == jax.random.split(KEY, 37)).all()
 
 
 def test_streams_are_uncorrelated():
-    samples = [draws.uniform(key, (ROWS,), np.float32) for key in [KEY, *draws.streams(KEY, 3)]]
+    samples = [
+        prng.draw_uniform(key, (ROWS,), np.float32) for key in [KEY, *prng.derive_streams(KEY, 3)]
+    ]
     assert np.abs(np.corrcoef(samples) - np.eye(4)).max() < 4 / ROWS**0.5
 
 
@@ -140,7 +142,7 @@ def test_mutation_arrives_at_a_bound():
 
 @pytest.mark.parametrize("size", [2, 5, 100])
 def test_shuffles_are_even(size):
-    orders = np.asarray(jax.jit(draws.shuffles, static_argnums=(1, 2))(KEY, 60_000, size))
+    orders = np.asarray(jax.jit(prng.draw_permutations, static_argnums=(1, 2))(KEY, 60_000, size))
     assert (np.sort(orders) == np.arange(size)).all()
     pairs = np.bincount(orders[:, 0] * size + orders[:, 1], minlength=size**2)
     assert stats.chisquare(pairs[~np.eye(size, dtype=bool).ravel()]).pvalue > 1e-3

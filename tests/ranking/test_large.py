@@ -10,7 +10,7 @@ from support import SMALL, Recorder, on_host, survivors, two_bowls
 
 import moga_jax as moga
 from moga_jax.backend import machine
-from moga_jax.kernels.ranking import nearest, survival
+from moga_jax.kernels.survival import nearest, truncation
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -51,7 +51,7 @@ def test_sorting_keeps_the_same_members_as_the_matrix():
 def test_neighbours_in_strips_are_exact(dimensions):
     rng = np.random.default_rng(dimensions)
     points = np.float32(rng.random((1500, dimensions)) ** 3)
-    search = jax.jit(lambda alive: nearest.in_strips(jnp.asarray(points.T))(alive))
+    search = jax.jit(lambda alive: nearest.make_sweep_search(jnp.asarray(points.T))(alive))
     for share in (1, 0.5, 0.01):
         alive = rng.random(1500) < share
         squares, index = (np.asarray(a).T[alive] for a in search(alive))
@@ -74,7 +74,9 @@ def test_a_large_population_gives_an_even_front(name, size):
 def test_the_sorted_form_lowers_for_accelerators():
     for objectives in (2, 3):
         f = jax.ShapeDtypeStruct((70_000, objectives), np.float32)
-        traced = jax.jit(lambda f: survival.choose(survival.Criteria(f), 2500, True)).trace(f)
+        traced = jax.jit(
+            lambda f: truncation.select_survivors(truncation.Criteria(f), 2500, True)
+        ).trace(f)
         assert traced.lower(lowering_platforms=("cuda", "rocm", "tpu")).as_text()
 
 

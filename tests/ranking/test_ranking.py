@@ -9,7 +9,7 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from support import EVERY_FORM, brute_crowding, brute_rank, in_form
 
 import moga_jax as moga
-from moga_jax.kernels.ranking import crowding, fronts
+from moga_jax.kernels.survival import crowding, fronts
 
 INF, NAN = np.inf, np.nan
 AWKWARD = st.sampled_from([0.0, -0.0, 1.0, 2.0, 3.0, -1.5, 7.25, INF, -INF])
@@ -17,7 +17,7 @@ AWKWARD = st.sampled_from([0.0, -0.0, 1.0, 2.0, 3.0, -1.5, 7.25, INF, -INF])
 
 def check(form, f, violation=None):
     rank = np.asarray(in_form(fronts._rank, form)(f, violation))
-    distance = in_form(crowding.crowding, form)(f, rank.astype(f.dtype))
+    distance = in_form(crowding.compute_crowding, form)(f, rank.astype(f.dtype))
     np.testing.assert_array_equal(rank, brute_rank(f, violation))
     valid = ~np.isnan(f).any(1)
     expected = brute_crowding(f[valid], np.asarray(rank)[valid])

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from support import EVERY_FORM, NATIVE_FORMS, brute_crowding, brute_places, brute_rank, survivors
 
 import moga_jax as moga
-from moga_jax.kernels.ranking import elitism
+from moga_jax.kernels.survival import elitism
 
 
 def survive(form, f, size, fraction=1.0, violation=None, space=None, iterative=False):
@@ -32,13 +32,13 @@ def test_crowding_among_variables(form):
     ("fraction", "size", "cap"), [(0.35, 50, 18), (0.35, 200, 70), (0.55, 100, 55), (1e-9, 10, 1)]
 )
 def test_known_caps(fraction, size, cap):
-    assert elitism.first_rank_cap(np.float32(fraction), size) == cap
+    assert elitism.cap_first_rank(np.float32(fraction), size) == cap
 
 
 def test_every_percentage_gives_the_exact_cap():
     percent = np.arange(1, 101)
     for size in (7, 50, 100, 200, 1000, 10_000):
-        caps = elitism.first_rank_cap(np.float32(percent / 100), size)
+        caps = elitism.cap_first_rank(np.float32(percent / 100), size)
         np.testing.assert_array_equal(caps, -(-percent * size // 100))
 
 

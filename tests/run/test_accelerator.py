@@ -11,7 +11,7 @@ from support import SMALL, assert_same_run, brute_rank, two_bowls
 import moga_jax as moga
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import Programs
-from moga_jax.kernels.ranking import fronts
+from moga_jax.kernels.survival import fronts
 from moga_jax.results.runs import Run
 from moga_jax.run.driver import devices, groups
 from moga_jax.run.driver.clock import Stopwatch

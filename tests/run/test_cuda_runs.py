@@ -78,7 +78,9 @@ def test_ones_own_operator_and_loop_leave_the_rest_to_the_kernels():
 
 def count_failures():
     f = jnp.array([[1], [np.nan], [2]], np.float32)
-    return [int(counts.counted(np.int32(0), np.int32(0), f[:rows])[1]) for rows in (1, 2, 3)]
+    return [
+        int(counts.count_evaluations(np.int32(0), np.int32(0), f[:rows])[1]) for rows in (1, 2, 3)
+    ]
 
 
 def refuse(*_):
@@ -124,7 +126,7 @@ def test_a_launch_that_fails_is_never_silent():
 
 def test_the_switch_alone_chooses_the_kernels_and_one_graph(monkeypatch):
     def lower_for_cuda(export=False):
-        count = jax.jit(lambda f: counts.counted(np.int32(0), np.int32(0), f))
+        count = jax.jit(lambda f: counts.count_evaluations(np.int32(0), np.int32(0), f))
         f = np.ones((3, 1), np.float32)
         if export:
             return jax.export.export(count, platforms=["cuda"])(f).mlir_module()
@@ -132,8 +134,8 @@ def test_the_switch_alone_chooses_the_kernels_and_one_graph(monkeypatch):
 
     monkeypatch.delenv(library.SWITCH, raising=False)
     with emulator.planned_for_an_accelerator():
-        assert "moga_cuda" not in lower_for_cuda() and choice.graph_options() is None
+        assert "moga_cuda" not in lower_for_cuda() and choice.get_graph_options() is None
         with emulator.with_a_stand_in_driver():
             assert "moga_cuda" in lower_for_cuda() and "moga_cuda" not in lower_for_cuda(True)
             assert moga.environment()["cuda"]
-            assert "WHILE" in choice.graph_options()["xla_gpu_enable_command_buffer"]
+            assert "WHILE" in choice.get_graph_options()["xla_gpu_enable_command_buffer"]

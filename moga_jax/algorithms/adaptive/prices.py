@@ -12,8 +12,7 @@ from jax import Array
 
 from moga_jax.algorithms.adaptive.memory import Relaxed
 from moga_jax.backend import Objectives, PerMember
-from moga_jax.kernels import stop
-from moga_jax.kernels.ranking import scale
+from moga_jax.kernels import scale, stop
 from moga_jax.model import State
 
 _FOR_SLACK = 0.9  # of the price
@@ -33,7 +32,7 @@ def charges(
     least = jnp.nan_to_num(_LEAST / jnp.abs(miss).max(), posinf=0)
     price = jnp.maximum(jnp.nan_to_num(relaxed.price, posinf=0), least)
     price = jnp.where(_is_free(state, relaxed), 0, price)
-    width = scale.usual_ranges(state.f).width()
+    width = scale.compute_robust_ranges(state.f).compute_width()
     return (price * miss)[:, None] * jnp.where(width > 0, width, 0)[None], price
 
 
@@ -47,7 +46,7 @@ def adjusted(
 ) -> Relaxed:
     """For a second population that has these objectives before and after a generation."""
     now, is_free = (state.generation + 1).astype(after.dtype), _is_free(state, relaxed)
-    pace = 0.9 * relaxed.pace + 0.1 * jnp.fmin(stop.advance(before, after), 1)
+    pace = 0.9 * relaxed.pace + 0.1 * jnp.fmin(stop.measure_advance(before, after), 1)
     ends = is_free & ((pace < _SETTLED) | (now - relaxed.start > _LONGEST_FREE))
     return relaxed._replace(
         price=relaxed.price * jnp.exp(_STEP * (2 * (violation > 0).mean(dtype=after.dtype) - 1)),

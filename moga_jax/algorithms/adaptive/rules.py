@@ -13,7 +13,7 @@ from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
 from moga_jax.backend import Key, Points
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import credit
-from moga_jax.kernels.ranking.survival import by_rank_and_volume
+from moga_jax.kernels.survival.truncation import select_by_hypervolume
 from moga_jax.model import Members, Options, Problem, Settings, State
 
 
@@ -64,7 +64,7 @@ def _parents(problem: Problem, options: Settings, state: State[Memory], key: Key
 
 def _accept(problem: Problem, options: Settings, state: State[Memory], children: Members) -> State:
     survivors = engine.survive(
-        problem, options, state, engine.merge(children, state), by_rank_and_volume
+        problem, options, state, engine.merge(children, state), select_by_hypervolume
     )
     seen, new, kept = lax.stop_gradient((state, children, survivors.members))
     success = state.memory.success
@@ -75,7 +75,9 @@ def _accept(problem: Problem, options: Settings, state: State[Memory], children:
             shares.kinds_of(options, state),
         )
         parents = credit.Parents(seen.f * sign, seen.rank, seen.violation, seen.generation)
-        success, gained = credit.learned(success, parents, new.f * sign, kinds, survivors.rows)
+        success, gained = credit.update_credit(
+            success, parents, new.f * sign, kinds, survivors.rows
+        )
         state = state._replace(credit=shares.credited(state.credit, gained))
     relaxed, is_awaited = second.advanced(problem.space, options, seen, new, kept)
     since = jnp.where(is_awaited, state.generation + 1, state.stall.since)

@@ -8,8 +8,8 @@ from jax import Array
 
 from moga_jax.backend import Key, Points, take
 from moga_jax.constraints import repair
-from moga_jax.kernels import draws
-from moga_jax.kernels.screening import most_promising
+from moga_jax.kernels import prng
+from moga_jax.kernels.screening import screen_candidates
 from moga_jax.model import Problem, Settings, Space, State
 from moga_jax.model.state import get_elite
 from moga_jax.operators.hosted import repeat_while
@@ -37,7 +37,7 @@ def screened(space: Space, state: State, key: Key, breed: Callable[[Key], Points
 
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, broods = carry
-        return done + 1, broods.at[done].set(breed(draws.fold_in(key, done)))
+        return done + 1, broods.at[done].set(breed(prng.fold_in(key, done)))
 
     def choose(carry: tuple[Array, Points]) -> tuple[Array, Points]:
         start = jnp.int32(1), jnp.tile(carry[1][None], (tries, 1, 1))
@@ -46,7 +46,7 @@ def screened(space: Space, state: State, key: Key, breed: Callable[[Key], Points
         x, f, ineq, rank = (part[:_KNOWN] for part in (elite.x, elite.f, elite.ineq, elite.rank))
         x, tried = (jnp.asarray(space.encode(a)) for a in (x, repair.clip(space, candidates)))
         f = f * space.make_signs(f.shape[1])[None]
-        chosen = most_promising(x, f, ineq, rank, tried, rows=size)
+        chosen = screen_candidates(x, f, ineq, rank, tried, rows=size)
         return jnp.bool_(False), take(candidates, chosen * size + np.arange(size, dtype=np.int32))
 
     # Unlike a `cond`, a loop is skipped under `vmap` too.

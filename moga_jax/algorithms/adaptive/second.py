@@ -13,7 +13,7 @@ from moga_jax.algorithms.adaptive import prices, turns, walkers
 from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
 from moga_jax.backend import Key, Points
 from moga_jax.constraints.rules import criteria
-from moga_jax.kernels.ranking.survival import Criteria, choose
+from moga_jax.kernels.survival.truncation import Criteria, select_survivors
 from moga_jax.model import Archive, Members, Settings, Space, State
 
 _SHARE = 0.4  # of the pairs of children
@@ -63,7 +63,9 @@ def advanced(
         is_out |= turns.out_of_turn(space, state.generation, pool.x)
         is_awaited = turns.are_awaited(space, state.generation)
     tables = f, violation[:, None], *pool
-    chosen = choose(Criteria(judged, is_out.astype(f.dtype)), len(theirs), False, tables=tables)
+    chosen = select_survivors(
+        Criteria(judged, is_out.astype(f.dtype)), len(theirs), False, tables=tables
+    )
     kept_f, kept_violation, *members = chosen.tables
     if _is_constrained(state):
         relaxed = prices.adjusted(state, relaxed, f[len(children.x) :], kept_f, kept_violation)

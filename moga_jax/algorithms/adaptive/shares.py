@@ -19,7 +19,7 @@ class Kind(NamedTuple):
     shown_as: str  # in `State.credit`
 
 
-# In the order of `differential.stepped`.
+# In the order of `differential.take_differential_steps`.
 KINDS = {
     "sbx": Kind(0.05, 0, 1, "sbx"),
     "near_difference": Kind(0.04, 0, 1, "near_difference"),
@@ -41,7 +41,7 @@ def kinds_of(options: Settings, state: State[Memory]) -> PerMember:
     need = min(n_var / _FEW_VARIABLES, 1)
     least[REDRAW] *= need
     least = jnp.where(_is_stalled(options, state), least + need * extra, least)
-    return credit.step_kinds(success * worth, least, state.generation, size=size)
+    return credit.assign_step_kinds(success * worth, least, state.generation, size=size)
 
 
 def _is_stalled(options: Settings, state: State) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from moga_jax.backend import Key, PerMember, Points
 from moga_jax.constraints import repair
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Space, bounds
 
 _TURN = 30  # generations; the first so many are nobody's
@@ -41,7 +41,7 @@ def steered(space: Space, generation: Array, key: Key, x: Points) -> Points:
     column, category = _whose(space, generation)
     box = bounds.choose_initial_range(*repair.search_box(space))
     low, high = (jnp.asarray(space.encode(side))[None] for side in box)
-    drawn = space.decode(low + draws.uniform(key, x.shape, x.dtype) * (high - low))
+    drawn = space.decode(low + prng.draw_uniform(key, x.shape, x.dtype) * (high - low))
     begins = (generation > 0) & (generation % _TURN == 0) & ~space.make_mask("categories")[None]
     return jnp.where(column, category, jnp.where(begins, drawn, x))
 

@@ -11,8 +11,8 @@ from moga_jax.algorithms.adaptive.memory import Memory
 from moga_jax.backend import AnyArray, Key, PerMember, Points, take
 from moga_jax.constraints import repair
 from moga_jax.engine import Parents
-from moga_jax.kernels import differential, draws
-from moga_jax.kernels.draws import Stream
+from moga_jax.kernels import differential, prng
+from moga_jax.kernels.prng import Stream
 from moga_jax.kernels.variation import vary
 from moga_jax.model import Members, Problem, Settings, Space, State
 from moga_jax.operators.unordered import rearranged
@@ -49,7 +49,7 @@ def mating(problem: Problem, options: Settings, state: State[Memory], key: Key) 
     if theirs.any():
         breeders = engine.merge(state, state.memory.relaxed.members)
     if theirs.any() and problem.space.permutations:
-        mate_key = draws.stream(key, Stream.DIFFERENCE_PAIRS)
+        mate_key = prng.derive_stream(key, Stream.DIFFERENCE_PAIRS)
         parents, walks = walkers.mating(state.memory.relaxed, mate_key, theirs, parents)
         first_row = jnp.where(walks, first_row, 0)
         count = jnp.where(walks, np.int32(theirs.sum()), size)
@@ -65,14 +65,16 @@ def brood(
     size, space, (breeders, parents, kinds, first_row, count) = len(state.x), problem.space, mated
     if operators := engine.find_default_operators(space, options):  # the same, in one kernel
         given = engine.population_of(state), (breeders.x, breeders.f), parents, kinds, first_row
-        return vary(draws.key_words(key), *given, operators)
-    drawn = draws.distinct_pairs(draws.stream(key, Stream.DIFFERENCE_PAIRS), size, size)
+        return vary(prng.get_key_data(key), *given, operators)
+    drawn = prng.draw_distinct_pairs(prng.derive_stream(key, Stream.DIFFERENCE_PAIRS), size, size)
     others = jnp.add(first_row[None], drawn % count[None] if space.permutations else drawn)
     own, mate = parents.by_child(size).T
     x, codes = take(breeders.x, own), jnp.asarray(space.encode(breeders.x))
     limits = (jnp.asarray(space.encode(side)) for side in (space.lb, space.ub))
-    step_key = draws.key_words(draws.stream(key, Stream.DIFFERENCES))
-    moved, uniform = differential.stepped(step_key, codes, breeders.f, own, kinds, others, *limits)
+    step_key = prng.get_key_data(prng.derive_stream(key, Stream.DIFFERENCES))
+    moved, uniform = differential.take_differential_steps(
+        step_key, codes, breeders.f, own, kinds, others, *limits
+    )
     crossed = engine.cross(problem, options, state._replace(x=breeders.x), key, parents)[:size]
     mutants = engine.mutate(problem, options, state, key, parents, crossed)
     moved = space.decode(moved, x)
@@ -83,7 +85,7 @@ def brood(
         moved = jnp.where(copies, copied, moved)
     for start, end in space.permutations:
         order, guide = x[:, start:end], take(breeders.x, mate)[:, start:end]
-        move_key = draws.fold_in(draws.stream(key, Stream.ORDERS), start)
+        move_key = prng.fold_in(prng.derive_stream(key, Stream.ORDERS), start)
         new = rearranged(move_key, order, guide, kinds)
         spared = uniform >= (end - start) / space.n_var
         moved = moved.at[:, start:end].set(jnp.where(spared, order, new))
@@ -93,11 +95,11 @@ def brood(
     crossed = jnp.where(mutates, mutants, crossed)
     children = jnp.where(is_crossed(kinds)[:, None], crossed, moved)
     if not space.has_linear:
-        children = differential.short_of_bounds(x, children, space.lb, space.ub, uniform)
+        children = differential.stop_short_of_bounds(x, children, space.lb, space.ub, uniform)
     return children
 
 
 def finished(space: Space, state: State[Memory], mated: Mating, key: Key, x: Points) -> Points:
-    x = second.steered(space, state, draws.stream(key, Stream.RESTARTS), x)
+    x = second.steered(space, state, prng.derive_stream(key, Stream.RESTARTS), x)
     spare = take(mated.breeders.x, mated.parents.by_child(len(x))[:, 0])
-    return repair.repair(space, draws.stream(key, Stream.LAST_REPAIR), x, spare)
+    return repair.repair(space, prng.derive_stream(key, Stream.LAST_REPAIR), x, spare)

@@ -13,8 +13,7 @@ from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
 from moga_jax.backend import Key, Objectives, PerMember, Points
 from moga_jax.constraints.rules import criteria
 from moga_jax.engine import Parents
-from moga_jax.kernels import draws, stop
-from moga_jax.kernels.ranking import scale
+from moga_jax.kernels import prng, scale, stop
 from moga_jax.model import Archive, Members, Settings, Space, State
 from moga_jax.operators.permutations import permutation_creation
 
@@ -28,7 +27,7 @@ def mating(
     marks. Walkers are the mates of those, and of every second child of the front."""
     size, out, (own, mate) = len(theirs), relaxed.start < np.inf, parents.by_child(len(theirs)).T
     own = jnp.where(out & theirs, size + np.cumsum(theirs, dtype=np.int32) - 1, own)
-    walker = size + draws.below(draws.words(key, size), int(theirs.sum()))
+    walker = size + prng.to_integers(prng.generate_bits(key, size), int(theirs.sum()))
     mate = jnp.where(out & (theirs | (np.arange(size) % 2 == 1)), walker, mate)
     return Parents(own, mate), out & theirs
 
@@ -38,7 +37,7 @@ def steered(space: Space, relaxed: Relaxed, generation: Array, key: Key, x: Poin
 
     def shuffled(x: Points) -> Points:
         for start, end in space.permutations:
-            drawn = permutation_creation(draws.fold_in(key, start), len(x), space.lb[start:end])
+            drawn = permutation_creation(prng.fold_in(key, start), len(x), space.lb[start:end])
             x = x.at[:, start:end].set(drawn)
         return x
 
@@ -57,7 +56,7 @@ def advanced(
     now = state.generation.astype(space.dtype)
     old = Members(*(part[:count] for part in relaxed.members))
     (f, violation), (new_f, new_violation) = (criteria(space, options, a) for a in (old, children))
-    width = scale.usual_ranges(f).width()
+    width = scale.compute_robust_ranges(f).compute_width()
     weights = np.random.default_rng(0).dirichlet(np.ones(m), count).astype(f.dtype)
     step = (weights * (f - new_f) / jnp.where(width > 0, width, 1)[None]).sum(1)
     if violation is not None and new_violation is not None:
@@ -67,7 +66,7 @@ def advanced(
     members = Members(*(whole.at[:count].set(jnp.where(moves, a, b)) for whole, a, b in rows))
 
     out, walked = relaxed.start < np.inf, jnp.where(step > 0, jnp.minimum(step, 1), 0).mean()
-    gain = jnp.fmin(stop.advance(_front(space, state), _front(space, survivors)), 1)
+    gain = jnp.fmin(stop.measure_advance(_front(space, state), _front(space, survivors)), 1)
     # Theirs is about the gain of the last 100 generations, as the stop's tolerance is.
     pace = jnp.where(out, 0.99 * relaxed.pace + walked, 0.9 * relaxed.pace + 0.1 * gain)
     stalls = ~out & (pace < _STALLED)

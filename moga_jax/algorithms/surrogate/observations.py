@@ -9,7 +9,7 @@ from jax import Array
 
 from moga_jax.backend import PerMember, Points
 from moga_jax.constraints import repair
-from moga_jax.kernels.equal import places_in
+from moga_jax.kernels.equal import find_rows
 from moga_jax.model import Members, Problem, Space, State
 from moga_jax.model.state import get_elite
 
@@ -30,12 +30,12 @@ class Observations(NamedTuple):
 
     def holds(self, x: Points) -> Array:
         # A real point that equals an empty row stands before it.
-        return jnp.asarray(self.order).at[places_in(self.x, x)].get(mode="fill", fill_value=0) > 0
+        return jnp.asarray(self.order).at[find_rows(self.x, x)].get(mode="fill", fill_value=0) > 0
 
     def by_worth(self, state: State) -> PerMember:
         """The rows: first the empty ones, then the others from the oldest on, and the best last."""
         best = get_elite(state).x[:_BEST]
-        is_best = (places_in(best, self.x) < len(best)) & (self.order > 0)
+        is_best = (find_rows(best, self.x) < len(best)) & (self.order > 0)
         worth = self.order + jnp.where(is_best, self.order.max(), 0)
         return jnp.argsort(worth, stable=True).astype(np.int32)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import AnyArray, Key, Objectives, PerMember
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 
 _DIRECTIONS = 256
 _COMPARED = 96  # points of the front, whose ends come first
@@ -54,7 +54,7 @@ def best(key: Key, front: Objectives, prospects: Prospects, count: int, pending:
     width = jnp.where(worst > least, worst - least, samples.max((0, 1)) - least)
     width = jnp.where(width > 0, width, 1)[None]
     reference = worst[None] + _MARGIN * width
-    directions = jnp.abs(draws.normal(key, (front.shape[1], _DIRECTIONS), front.dtype)) + 1e-6
+    directions = jnp.abs(prng.draw_normal(key, (front.shape[1], _DIRECTIONS), front.dtype)) + 1e-6
     directions /= jnp.sqrt((directions**2).sum(0, keepdims=True))
     reached = _reach(jnp.nan_to_num((reference - front) / width), directions).max(0)
     # A wild draw must not outweigh all the others.

@@ -13,9 +13,9 @@ from moga_jax.algorithms.surrogate.observations import KEPT, Observations
 from moga_jax.backend import AnyArray, Key, Objectives, PerMember, Points, take
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.evaluation.workers import pool
-from moga_jax.kernels import draws
-from moga_jax.kernels.equal import first_equal, places_in
-from moga_jax.kernels.ranking.fronts import rank_of
+from moga_jax.kernels import prng
+from moga_jax.kernels.equal import find_first_equal, find_rows
+from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import (
     INT_MAX,
     Archive,
@@ -74,7 +74,7 @@ def surrogate(problem: Problem, options: Options | None = None) -> Algorithm:
 
 def _latin_hypercube(key: Key, count: int, low: Array, high: Array) -> Points:
     """Each variable has one point in each of `count` equal slices of its range."""
-    order, within = draws.uniform(key, (2, count, len(low)), low.dtype)
+    order, within = prng.draw_uniform(key, (2, count, len(low)), low.dtype)
     return (
         low[None] + (jnp.argsort(order, 0).astype(low.dtype) + within) / count * (high - low)[None]
     )
@@ -90,12 +90,12 @@ def _configure(problem: Problem, options: Settings) -> Settings:
 
 def _propose(problem: Problem, options: Settings, state: State[Observations], key: Key) -> Points:
     problem, state = lax.stop_gradient((problem, state))
-    search_key, sample_key, choice_key = draws.streams(key, 3)
+    search_key, sample_key, choice_key = prng.derive_streams(key, 3)
     fitted, front = models.fitted(problem, state, state.memory), _front(problem.space, state)
     x, is_new = search.candidates(problem, options, state, fitted, search_key)
     is_pending: AnyArray = np.zeros(len(x), bool)
     if state.pending is not None:  # they count as chosen already
-        is_new &= places_in(state.pending, x) >= len(state.pending)
+        is_new &= find_rows(state.pending, x) >= len(state.pending)
         there = ~jnp.isnan(state.pending).any(1)
         x = jnp.concatenate([x, jnp.where(there[:, None], state.pending, x[:1])])
         is_new, is_pending = jnp.pad(is_new, (0, len(there))), jnp.pad(there, (len(is_new), 0))
@@ -116,13 +116,13 @@ def _prospects(
 ) -> promise.Prospects:
     mean, deviation = fitted.at(space, x)
     # The same draws serve all candidates, so that neighbours in a batch count as one.
-    half = draws.normal(key, (_SAMPLES // 2, 1, front.shape[1]), x.dtype)
+    half = prng.draw_normal(key, (_SAMPLES // 2, 1, front.shape[1]), x.dtype)
     drawn = mean.f[None] + jnp.concatenate([half, -half]) * deviation.f[None]
     log_chance = jnp.fmax(fitted.log_chance(mean, deviation), -1e6)
     likely = log_chance > _LIKELY
     likely |= ~likely.any() & jnp.isnan(front).all()
     expected = jnp.where(likely[:, None], fitted.objectives(mean.f), np.nan)
-    leads = rank_of(jnp.concatenate([expected, front[: 2 * len(x)]]), None)[: len(x)] == 1
+    leads = compute_ranks(jnp.concatenate([expected, front[: 2 * len(x)]]), None)[: len(x)] == 1
     return promise.Prospects(
         jax.vmap(fitted.objectives)(drawn),
         jnp.where(leads[:, None], expected, np.nan),
@@ -139,7 +139,7 @@ def _accept(
     if options.strays is not None and len(children.x) == len(state.x):
         state = state._replace(memory=_learn_strays(problem.space, state, options.strays))
     # A known point that comes without scores only fills a place, and has not failed.
-    is_copy = first_equal(children.x) < np.arange(len(children.x), dtype=np.int32)
+    is_copy = find_first_equal(children.x) < np.arange(len(children.x), dtype=np.int32)
     informs = ~((state.memory.holds(children.x) | is_copy) & jnp.isnan(children.f).all(1))
     state = state._replace(memory=state.memory.adding(state, children, informs))
     if problem.stochastic:

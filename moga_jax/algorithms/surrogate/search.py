@@ -12,8 +12,8 @@ from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import Observations
 from moga_jax.backend import Key, PerMember, Points
 from moga_jax.constraints import repair
-from moga_jax.kernels import draws
-from moga_jax.kernels.equal import first_equal
+from moga_jax.kernels import prng
+from moga_jax.kernels.equal import find_first_equal
 from moga_jax.model import INT_MAX, Problem, Scores, Settings, Space, State
 from moga_jax.model.state import get_elite
 
@@ -58,8 +58,10 @@ def candidates(
     problem: Problem, options: Settings, state: State[Observations], models: Models, key: Key
 ) -> tuple[Points, PerMember]:
     """Points on the front that the models hope for, and whether each is new."""
-    run_key, hope_key, move_key = draws.streams(key, 3)
-    hope = _Hope(models, problem.space, _MOST_OPTIMISM * draws.uniform(hope_key, (), problem.dtype))
+    run_key, hope_key, move_key = prng.derive_streams(key, 3)
+    hope = _Hope(
+        models, problem.space, _MOST_OPTIMISM * prng.draw_uniform(hope_key, (), problem.dtype)
+    )
     stand_in, size = _stand_in(problem, state.memory, hope), max(_MEMBERS, 2 * (options.batch or 1))
     best_x, best_f = (part[: size // 2] for part in (get_elite(state).x, get_elite(state).f))
     own = options.updated(
@@ -80,12 +82,12 @@ def _made_new(space: Space, seen: Observations, key: Key, x: Points) -> tuple[Po
     low, high = (space.encode(side)[None] for side in repair.search_box(space))
 
     def is_new(x: Points) -> PerMember:
-        return ~seen.holds(x) & (first_equal(x) == np.arange(len(x), dtype=np.int32))
+        return ~seen.holds(x) & (find_first_equal(x) == np.arange(len(x), dtype=np.int32))
 
     def move(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
         x, new, done = carry
-        aim_key, repair_key = draws.streams(draws.fold_in(key, done), 2)
-        aim = low + draws.uniform(aim_key, x.shape, x.dtype) * (high - low)
+        aim_key, repair_key = prng.derive_streams(prng.fold_in(key, done), 2)
+        aim = low + prng.draw_uniform(aim_key, x.shape, x.dtype) * (high - low)
         z = jnp.asarray(space.encode(x))
         moved = space.decode(z + jnp.minimum(0.05 * done.astype(x.dtype), 1) * (aim - z))
         # The first round only looks.

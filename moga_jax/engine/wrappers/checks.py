@@ -6,8 +6,8 @@ import numpy as np
 from moga_jax.backend import Key, Points, PyTree
 from moga_jax.constraints import repair
 from moga_jax.engine.rules import Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.draws import Stream
+from moga_jax.kernels import prng
+from moga_jax.kernels.prng import Stream
 from moga_jax.model import Members, Problem, Settings, State
 
 
@@ -45,7 +45,7 @@ def repairing(rules: Rules) -> Rules:
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
         x = rules.propose(problem, options, state, key)
-        key = draws.stream(key, Stream.LAST_REPAIR)
+        key = prng.derive_stream(key, Stream.LAST_REPAIR)
         return repair.repair(problem.space, key, x, state.x[: len(x)])
 
     return rules._replace(propose=propose)

@@ -12,7 +12,7 @@ from moga_jax.backend import AnyArray, PyTree
 from moga_jax.engine import scoring
 from moga_jax.engine.rules import Rules
 from moga_jax.engine.survival import merge
-from moga_jax.kernels.equal import places_in
+from moga_jax.kernels.equal import find_rows
 from moga_jax.model import Members, Problem, Settings, State
 from moga_jax.model.state import get_elite, get_held_members
 
@@ -39,9 +39,9 @@ def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:
     if aux is None:
         return new
     before, after = merge(children, get_held_members(old)), get_held_members(new)
-    rows = places_in(before.x, after.x)
+    rows = find_rows(before.x, after.x)
     if old.noise is None:  # a point that was told twice is two members, each with its own outputs
-        same = places_in(*(jnp.concatenate([side.x, side.f], 1) for side in (before, after)))
+        same = find_rows(*(jnp.concatenate([side.x, side.f], 1) for side in (before, after)))
         rows = jnp.where(same < len(before.x), same, rows)
 
     def follow(told: AnyArray, kept: AnyArray) -> Array:

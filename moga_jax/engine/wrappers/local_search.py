@@ -8,7 +8,7 @@ from moga_jax.engine import survival
 from moga_jax.engine.rules import Rules
 from moga_jax.evaluation.calls import key_for
 from moga_jax.gradient import search
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Members, Options, Problem, Settings, State
 from moga_jax.model.state import get_elite
 
@@ -45,7 +45,7 @@ def searching(own_loop: bool, rules: Rules) -> Rules:
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
         x = rules.propose(problem, options, state, key)
-        return search.refined(problem, options, state, draws.fold_in(key, _OWN_KEY), x)
+        return search.refined(problem, options, state, prng.fold_in(key, _OWN_KEY), x)
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
         state = rules.accept(problem, options, state, children)

@@ -13,10 +13,10 @@ from moga_jax.backend import AnyArray, Key, PerMember, Points, PyTree, take
 from moga_jax.engine import rescoring, scoring, survival
 from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS, values_of, with_values
 from moga_jax.engine.rules import Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.draws import Stream
-from moga_jax.kernels.equal import places_in
+from moga_jax.kernels import prng
+from moga_jax.kernels.equal import find_rows
 from moga_jax.kernels.noise import average_copies
+from moga_jax.kernels.prng import Stream
 from moga_jax.model import Archive, Members, Options, Problem, Scores, Settings, State, is_traced
 from moga_jax.model.state import Noise, count_held_members, get_elite, get_held_members
 
@@ -33,7 +33,7 @@ def averaging(rules: Rules) -> Rules:
         return own
 
     def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
-        words = draws.key_words(draws.stream(key, Stream.EVALUATIONS))
+        words = prng.get_key_data(prng.derive_stream(key, Stream.EVALUATIONS))
         error = np.zeros((len(get_elite(state).x), 0), state.x.dtype)
         noise = Noise(words, np.zeros(count_held_members(state), np.int32), error)
         return rules.start(problem, options, state._replace(noise=noise), key)
@@ -94,7 +94,7 @@ def _with_samples(
     points, counts = get_held_members(old).x, jnp.asarray(old.noise.samples)
     if x is not None and samples is not None:
         points, counts = jnp.concatenate([x, points]), jnp.concatenate([samples, counts])
-    found = counts.at[places_in(points, get_held_members(new).x)].get(mode="fill", fill_value=1)
+    found = counts.at[find_rows(points, get_held_members(new).x)].get(mode="fill", fill_value=1)
     return new._replace(noise=new.noise._replace(samples=jnp.maximum(found, 1)))
 
 
@@ -122,7 +122,7 @@ def _averaged(state: State, children: Members) -> tuple[State, Members, PerMembe
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (
-            places_in(everyone.x, part.x) if rows is None else rows,
+            find_rows(everyone.x, part.x) if rows is None else rows,
             values_of(Members.of(part)),
         )
         known = (rows < size) & ~jnp.isnan(own).any(1)

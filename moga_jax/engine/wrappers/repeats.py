@@ -7,9 +7,9 @@ from jax import Array
 from moga_jax.backend import Key, PerMember, Points
 from moga_jax.engine.breeding import mutants
 from moga_jax.engine.rules import Rules
-from moga_jax.kernels import draws
-from moga_jax.kernels.draws import Stream
-from moga_jax.kernels.equal import places_in
+from moga_jax.kernels import prng
+from moga_jax.kernels.equal import find_rows
+from moga_jax.kernels.prng import Stream
 from moga_jax.model import Problem, Settings, State
 from moga_jax.operators.hosted import repeat_while
 
@@ -56,12 +56,12 @@ def _without_repeats(
     space may have no new point left, so there are only so many `tries`."""
 
     def repeats(x: Points) -> PerMember:
-        return places_in(known, x) != len(known) + np.arange(len(x), dtype=np.int32)
+        return find_rows(known, x) != len(known) + np.arange(len(x), dtype=np.int32)
 
     def retry(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
         x, repeated, done = carry
         new = mutants(
-            problem, options, state, draws.fold_in(draws.stream(key, Stream.REPEATS), done), x
+            problem, options, state, prng.fold_in(prng.derive_stream(key, Stream.REPEATS), done), x
         )
         x = jnp.where(repeated[:, None], new, x)
         return x, repeats(x), done + 1

@@ -1,4 +1,4 @@
-// Views of memory, and scratch arrays.
+// Views of memory, and short-lived arrays.
 #pragma once
 
 #include <algorithm>
@@ -17,7 +17,7 @@ namespace moga {
 using Size = std::int64_t;
 using Index = std::int32_t;  // of a member
 
-// An argument that was left out has no data.
+// A view of a vector. For an argument that was left out, it has no data.
 template <class T>
 struct Span {
   T* data = nullptr;
@@ -31,6 +31,7 @@ struct Span {
   Span part(Size start, Size stop) const { return {data + start, stop - start}; }
 };
 
+// A view of a matrix, row after row.
 template <class T>
 struct Table {
   T* data = nullptr;
@@ -43,7 +44,8 @@ struct Table {
   Span<T> flat() const { return {data, rows * columns}; }
 };
 
-// Unlike a vector it is not cleared first, and `push` does not check for room.
+// : An owned vector. Unlike `std::vector` it is not cleared, and `push` does not check the
+// capacity.
 template <class T>
 class Array : public Span<T> {
  public:
@@ -52,12 +54,12 @@ class Array : public Span<T> {
   }
   Array(Size size, T value) : Array(size) { std::fill(this->begin(), this->end(), value); }
 
-  static Array with_room(Size room) {
-    Array array(room + 1);
+  static Array with_capacity(Size capacity) {
+    Array array(capacity + 1);
     array.size = 0;
     return array;
   }
-  // Writing in any case, to the spare place if need be, saves a branch that is hard to predict.
+  // Writing in any case, to the spare slot if need be, saves a branch that is hard to predict.
   void push(T value, bool wanted = true) {
     this->data[this->size] = value;
     this->size += wanted;
@@ -67,6 +69,7 @@ class Array : public Span<T> {
   Scratch memory_;
 };
 
+// : An owned matrix, which is not cleared.
 template <class T>
 class Matrix : public Table<T> {
  public:
@@ -79,16 +82,17 @@ class Matrix : public Table<T> {
   Scratch memory_;
 };
 
-// 0, 1, 2, ... where `wanted(i)` holds.
+// Lists the indices below `count` for which `wanted(i)` holds.
 template <class Wanted>
-Array<Index> indices(Size count, Wanted wanted) {
-  auto found = Array<Index>::with_room(count);
+Array<Index> find_indices(Size count, Wanted wanted) {
+  auto found = Array<Index>::with_capacity(count);
   Size size = 0;
   for (Index i = 0; i < count; ++i) found[size] = i, size += wanted(i);
   found.size = size;
   return found;
 }
 
+// Removes the items for which `wanted(item)` is false, and keeps the order of the rest.
 template <class Wanted>
 void keep_if(Span<Index>& items, Wanted wanted) {
   Size kept = 0;
@@ -96,6 +100,12 @@ void keep_if(Span<Index>& items, Wanted wanted) {
   items.size = kept;
 }
 
+template <class Real>
+bool has_nan(Span<const Real> values) {
+  return std::any_of(values.begin(), values.end(), [](Real value) { return std::isnan(value); });
+}
+
+// Reads the bits of a value as another type.
 template <class To, class From>
 To bits_as(From from) {
   static_assert(sizeof(To) == sizeof(From));

@@ -3,10 +3,11 @@
 
 #include "crossover.h"
 #include "mutation.h"
-#include "selection.h"
+#include "tournament.h"
 
 namespace moga {
 
+// The parts of a state that breeding reads.
 template <class Real>
 struct Population {
   Table<const Real> x;
@@ -20,24 +21,24 @@ struct Population {
         distance(arguments.vector<Real>(x.rows)),
         generation(arguments.scalar<Index>()) {}
 
-  // The range that sets the size of mutations in variable `k`, as `following` defines it.
-  Extent<Real> following(Size k, Real lb, Real ub, Extent<Real> initial) const {
+  // Returns the range to which mutation steps in variable `k` are scaled.
+  Extent<Real> adapt_mutation_range(Size k, Real lb, Real ub, Extent<Real> initial) const {
     if (finite(ub - lb)) return initial;
-    const Real origin = origin_of(lb, ub, initial);
+    const Real origin = find_origin(lb, ub, initial);
     double sum = 0, away = 0;
     Real ends = 0;
     Extent<Real> values;
     for (Size i = 0; i < x.rows; ++i) {
       const Real value = x[i][k], gap = std::abs(value - origin);
       sum += value, away += gap, values.add(value);
-      if (distance[i] == kInf<Real> && rank[i] == 1) ends = most(ends, gap);
+      if (distance[i] == kInf<Real> && rank[i] == 1) ends = maximum(ends, gap);
     }
-    const Real size = most<Real>(away / x.rows, ends);
-    return follow<Real>(lb, ub, initial, values, sum / x.rows, size, generation);
+    const Real size = maximum<Real>(away / x.rows, ends);
+    return follow_population<Real>(lb, ub, initial, values, sum / x.rows, size, generation);
   }
 
-  // The share of each variable's range that sets the size of mutations, as `zoom` defines it.
-  Array<Real> zoom(Span<const Real> lb, Span<const Real> ub) const {
+  // Returns the fraction of each variable's range to which mutation steps are scaled.
+  Array<Real> zoom_mutation_range(Span<const Real> lb, Span<const Real> ub) const {
     Array<Real> shares(x.columns, 1);
     if (generation % 2 == 0) return shares;
     Array<Real> low(x.columns, kInf<Real>), high(x.columns, -kInf<Real>);
@@ -47,7 +48,7 @@ struct Population {
       open = 0;
 #pragma omp simd reduction(+ : open)
       for (Size k = 0; k < x.columns; ++k) {
-        low[k] = least(low[k], x[i][k]), high[k] = most(high[k], x[i][k]);
+        low[k] = minimum(low[k], x[i][k]), high[k] = maximum(high[k], x[i][k]);
         open += needs_zoom<Real>(lb[k], ub[k], {low[k], high[k]});
       }
     }
@@ -59,30 +60,30 @@ struct Population {
 };
 
 template <class Real>
-void following(Arguments& arguments, Results& results) {
+void adapt_mutation_range(Arguments& arguments, Results& results) {
   const Population<Real> population(arguments);
   const Size n = population.x.columns;
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
   const auto low = arguments.vector<Real>(n), high = arguments.vector<Real>(n);
   const auto new_low = results.vector<Real>(n), new_high = results.vector<Real>(n);
   for (Size k = 0; k < n; ++k) {
-    const auto range = population.following(k, lb[k], ub[k], {low[k], high[k]});
+    const auto range = population.adapt_mutation_range(k, lb[k], ub[k], {low[k], high[k]});
     new_low[k] = range.low, new_high[k] = range.high;
   }
 }
 
 template <class Real>
-void zoom(Arguments& arguments, Results& results) {
+void zoom_mutation_range(Arguments& arguments, Results& results) {
   const Population<Real> population(arguments);
   const Size n = population.x.columns;
   const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
-  carry_over<Real>(population.zoom(lb, ub), results.vector<Real>(n));
+  copy_unless_aliased<Real>(population.zoom_mutation_range(lb, ub), results.vector<Real>(n));
 }
 
-// The default operators, as `Operators` describes them, for one population.
+// SBX and polynomial mutation, set up for one population.
 template <class Real>
 struct Operators {
-  Array<Real> span;  // which sets the size of mutations
+  Array<Real> span;  // the length in each variable to which mutation steps are scaled
   Sbx<Real> sbx;
   PolynomialMutation<Real> mutation;
 
@@ -90,7 +91,7 @@ struct Operators {
     const Size n = population.x.columns;
     const auto lb = arguments.vector<Real>(n), ub = arguments.vector<Real>(n);
     const auto preferred = arguments.optional_table<Real>(2, n);
-    span = population.zoom(lb, ub);
+    span = population.zoom_mutation_range(lb, ub);
     Index unbounded = 0;
     for (Size k = 0; k < n; ++k) {
       const Real width = ub[k] - lb[k];
@@ -101,7 +102,7 @@ struct Operators {
       auto [low, high] = finite_range(lb[k], ub[k]);
       if (preferred)
         low = clip(preferred[0][k], lb[k], ub[k]), high = clip(preferred[1][k], lb[k], ub[k]);
-      const auto [start, end] = population.following(k, lb[k], ub[k], {low, high});
+      const auto [start, end] = population.adapt_mutation_range(k, lb[k], ub[k], {low, high});
       span[k] *= end - start;
     }
     sbx = {lb, ub, arguments.scalar<Real>(), arguments.scalar<Real>(), true};
@@ -124,16 +125,16 @@ void breed(Arguments& arguments, Results& results) {
   const Matrix<Real> with_spare(x.rows % 2 * 2 * pairs, n);  // an odd size has a child too many
   const Table<Real> made = x.rows % 2 ? Table<Real>(with_spare) : children;
   operators.sbx.cross(key.stream(2), mates, {made[0], pairs, n}, {made[pairs], pairs, n});
-  carry_over<Real>({made.data, x.rows * n}, children.flat());
+  copy_unless_aliased<Real>({made.data, x.rows * n}, children.flat());
   operators.mutation.mutate(key.stream(3), children);
 }
 
 template <class Real>
-void either(Arguments& arguments, Results& results) {
+void select_points(Arguments& arguments, Results& results) {
   const auto later = arguments.table<Real>(),
              first = arguments.table<Real>(later.rows, later.columns);
   const auto chosen = arguments.scalar<Index>() < 0 ? first : later;
-  carry_over(chosen.flat(), results.table<Real>(later.rows, later.columns).flat());
+  copy_unless_aliased(chosen.flat(), results.table<Real>(later.rows, later.columns).flat());
 }
 
 }  // namespace moga

@@ -1,4 +1,4 @@
-// A call from XLA. It uses the C interface alone, which later versions of JAX keep.
+// Receiving a call from XLA. It uses the C interface alone, which later versions of JAX keep.
 #pragma once
 
 #include <cstdio>
@@ -43,8 +43,8 @@ class Buffers {
 
   bool any_left() const { return next_ < count_; }
 
-  // Whether the next one is there. What is left out is an empty vector of bytes.
-  bool given() {
+  // Tells whether the next array is there, and skips it if not. None is an empty vector of bytes.
+  bool is_given() {
     const bool left_out = peek().dtype == XLA_FFI_DataType_S8;
     next_ += left_out;
     return !left_out;
@@ -70,12 +70,12 @@ class Buffers {
 
   template <class T>
   Span<Entry<T>> optional_vector(Size size) {
-    return given() ? vector<T>(size) : Span<Entry<T>>();
+    return is_given() ? vector<T>(size) : Span<Entry<T>>();
   }
 
   template <class T>
   Table<Entry<T>> optional_table(Size rows, Size columns = kAny) {
-    return given() ? table<T>(rows, columns) : Table<Entry<T>>();
+    return is_given() ? table<T>(rows, columns) : Table<Entry<T>>();
   }
 
  private:
@@ -108,7 +108,7 @@ class Buffers {
   Size count_, runs_, run_, next_ = 0;
 };
 
-inline const void* attribute(std::string_view name, XLA_FFI_AttrType type) {
+inline const void* find_attribute(std::string_view name, XLA_FFI_AttrType type) {
   const XLA_FFI_Attrs& all = current_frame->attrs;
   for (Size i = 0; i < all.size; ++i) {
     const std::string_view own(all.names[i]->ptr, all.names[i]->len);
@@ -117,15 +117,16 @@ inline const void* attribute(std::string_view name, XLA_FFI_AttrType type) {
   throw std::invalid_argument("it lacks the setting " + std::string(name));
 }
 
-inline Size setting(std::string_view name) {
-  const auto* scalar = static_cast<const XLA_FFI_Scalar*>(attribute(name, XLA_FFI_AttrType_SCALAR));
+inline Size read_setting(std::string_view name) {
+  const auto* scalar =
+      static_cast<const XLA_FFI_Scalar*>(find_attribute(name, XLA_FFI_AttrType_SCALAR));
   require(scalar->dtype == XLA_FFI_DataType_S64, "a setting is no int64");
   return *static_cast<const Size*>(scalar->value);
 }
 
-// A result that updates an argument mostly has the same memory.
+// Copies an argument to the result that updates it, unless both have the same memory.
 template <class T>
-void carry_over(Span<const T> from, Span<T> to) {
+void copy_unless_aliased(Span<const T> from, Span<T> to) {
   require(from.size == to.size, "a result differs from the argument that it updates");
   if (from.data != to.data) std::copy(from.begin(), from.end(), to.data);
 }
@@ -134,9 +135,10 @@ using Arguments = Buffers<false>;
 using Results = Buffers<true>;
 using Kernel = void(Arguments&, Results&);
 
+// Calls a kernel once for each run of a batch, on several threads if that is worth it.
 inline void for_each_run(Kernel* kernel) {
   const XLA_FFI_CallFrame& frame = *current_frame;
-  const Size runs = setting("runs");
+  const Size runs = read_setting("runs");
   Size entries = 0;  // each takes about a nanosecond
   for (Size i = 0; runs > 1 && i < frame.rets.size; ++i) {
     const auto& buffer = *static_cast<const XLA_FFI_Buffer*>(frame.rets.rets[i]);
@@ -152,12 +154,12 @@ inline void for_each_run(Kernel* kernel) {
   });
 }
 
-inline XLA_FFI_Error* error(XLA_FFI_Error_Code code, const char* message) {
+inline XLA_FFI_Error* make_error(XLA_FFI_Error_Code code, const char* message) {
   XLA_FFI_Error_Create_Args args{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message, code};
   return current_frame->api->XLA_FFI_Error_Create(&args);
 }
 
-// Answers XLA if it only asks what the handler is, and says whether that was so.
+// Answers XLA if it only asks for the handler's metadata, and tells whether that was so.
 inline bool describe_handler(const XLA_FFI_CallFrame& frame, XLA_FFI_Handler_Traits traits) {
   if (!frame.extension_start || frame.extension_start->type != XLA_FFI_Extension_Metadata)
     return false;
@@ -176,20 +178,22 @@ XLA_FFI_Error* guard(const XLA_FFI_CallFrame& frame, Work work) {
     work();
     return nullptr;
   } catch (const std::bad_alloc&) {
-    return error(XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
-                 "A kernel of moga-jax ran out of memory. Use a smaller population or fewer runs.");
+    return make_error(
+        XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
+        "A kernel of moga-jax ran out of memory. Use a smaller population or fewer runs.");
   } catch (const std::exception& refusal) {
     char message[200];
     std::snprintf(message, sizeof message, "A kernel of moga-jax refused its call: %s.",
                   refusal.what());
-    return error(XLA_FFI_Error_Code_INVALID_ARGUMENT, message);
+    return make_error(XLA_FFI_Error_Code_INVALID_ARGUMENT, message);
   }
 }
 
+// The function that XLA calls. It picks the float32 or the float64 version of a kernel.
 template <Kernel* kSingle, Kernel* kDouble = kSingle>
 XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
   if (describe_handler(*frame, 0)) return nullptr;
-  return guard(*frame, [] { for_each_run(setting("float64") ? kDouble : kSingle); });
+  return guard(*frame, [] { for_each_run(read_setting("float64") ? kDouble : kSingle); });
 }
 
 }  // namespace moga

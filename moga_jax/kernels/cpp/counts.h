@@ -6,20 +6,19 @@
 namespace moga {
 
 template <class Real>
-void counted(Arguments& arguments, Results& results) {
+void count_evaluations(Arguments& arguments, Results& results) {
   const Index evaluations = arguments.scalar<Index>();
   std::uint32_t failures = arguments.scalar<Index>();  // it may wrap round, as JAX's does
   const auto f = arguments.table<Real>();
-  auto is_nan = [](Real value) { return std::isnan(value); };
-  if (std::count_if(f.data, f[f.rows], is_nan)) {
-    for (Size i = 0; i < f.rows; ++i) failures += std::any_of(f[i], f[i + 1], is_nan);
+  if (std::count_if(f.data, f[f.rows], [](Real value) { return std::isnan(value); })) {
+    for (Size i = 0; i < f.rows; ++i) failures += has_nan(f.row(i));
   }
   results.scalar<Index>() = Index(evaluations + f.rows);
   results.scalar<Index>() = failures;
 }
 
 template <class Real>
-void logged(Arguments& arguments, Results& results) {
+void record_history(Arguments& arguments, Results& results) {
   const auto old_counts = arguments.vector<Index>();
   const auto old_figures = arguments.table<Real>(old_counts.size);
   const Size generation = arguments.scalar<Index>(), m = old_figures.columns - 3;
@@ -33,14 +32,14 @@ void logged(Arguments& arguments, Results& results) {
   const auto counts = results.vector<Index>(old_counts.size);
   const auto figures = results.table<Real>(old_counts.size, 3 + m);
   require(rank.size > 0, "there is no member");
-  carry_over(old_counts, counts), carry_over(old_figures.flat(), figures.flat());
+  copy_unless_aliased(old_counts, counts), copy_unless_aliased(old_figures.flat(), figures.flat());
 
   auto on_front = [&](Size i) { return (rank[i] == 1) & (violation[i] == 0); };
   Index front = 0;
   for (Size i = 0; i < rank.size; ++i) front += on_front(i);
-  const Size place = most<Size>(generation % counts.size, 0);
-  Real* row = figures[place];
-  counts[place] = evaluations, row[0] = front, row[1] = spread, row[2] = violation[0];
+  const Size slot = maximum<Size>(generation % counts.size, 0);
+  Real* row = figures[slot];
+  counts[slot] = evaluations, row[0] = front, row[1] = spread, row[2] = violation[0];
   for (Size k = 0; k < m; ++k)
     row[3 + k] = on_front(0) ? extremes[k][k] * (signs ? signs[k] : 1) : kNaN<Real>;
 }

@@ -15,10 +15,11 @@ struct Sbx {
   Real rate, index;
   bool exchange;
 
-  // `parents(pair)` gives two rows. Their children go to that row of `first` and of `second`.
+  // Crosses pairs of parents. `parents(pair)` returns two rows, whose children go to that row of
+  // `first` and of `second`.
   template <class Parents>
   void cross(Key key, Parents parents, Table<Real> first, Table<Real> second) const {
-    const Size each = parts_of(kGenesInBlock, most<Size>(lb.size, 1));
+    const Size each = ceil_div(kGenesInBlock, maximum<Size>(lb.size, 1));
     in_blocks(first.rows, each, 8 * first.flat().size, [&](Size start, Size stop) {
       with_constant(lb.size, [&](auto n) {
         for (Size pair = start; pair < stop; ++pair) {
@@ -31,48 +32,52 @@ struct Sbx {
   }
 
  private:
-  static constexpr Size kStretch = 16;  // genes, which fill whole vectors with any instruction set
+  static constexpr Size kChunk = 16;  // genes, which fill whole vectors with any instruction set
 
   // The parents' genes that cross, and their bounds.
   struct Genes {
     Array<Real> a, b, low, high;
   };
 
+  // Draws which genes of a block cross, gathers them, crosses them and puts them back.
   void cross_block(Random random, Size pairs, Real* first, Real* second) const {
-    const Size n = lb.size, words_each = 1 + parts_of(n, 32);
+    const Size n = lb.size, bits_per_pair = 1 + ceil_div(n, 32);
     Index unlike = 0;
     for (Size k = 0; k < n; ++k) unlike += (lb[k] != lb[0]) | (ub[k] != ub[0]);
-    Array<Index> places(pairs * n + 8), columns(unlike ? places.size : 0);
-    Array<std::uint32_t> drawn(pairs * words_each);
-    random.fill(drawn);
+    Array<Index> positions(pairs * n + 8), columns(unlike ? positions.size : 0);
+    Array<std::uint32_t> pair_bits(pairs * bits_per_pair);
+    random.fill(pair_bits);
     Size count = 0;
     for (Size pair = 0; pair < pairs; ++pair) {
-      const std::uint32_t *own = &drawn[pair * words_each], mated = -(unit<Real>(*own) < rate);
+      const std::uint32_t *own = &pair_bits[pair * bits_per_pair],
+                          mated = -(to_uniform<Real>(*own) < rate);
       for (Size start = 0; start < n; start += 32) {
-        const Size some = least<Size>(n - start, 32);
+        const Size some = minimum<Size>(n - start, 32);
         const std::uint32_t coins = (*++own & mated) >> (32 - some);
         if (unlike) append_set_bits(&columns[count], coins, some, start);
-        count = append_set_bits(&places[count], coins, some, pair * n + start) - places.data;
+        count = append_set_bits(&positions[count], coins, some, pair * n + start) - positions.data;
       }
     }
     if (!count) return;
-    const Size size = parts_of(count, kStretch) * kStretch;
+    const Size size = ceil_div(count, kChunk) * kChunk;
     const Genes genes{Array<Real>(size), Array<Real>(size), {size, lb[0]}, {size, ub[0]}};
-    for (Real* end : {genes.a.end(), genes.b.end()}) std::fill_n(end - kStretch, kStretch, 0);
+    for (Real* end : {genes.a.end(), genes.b.end()}) std::fill_n(end - kChunk, kChunk, 0);
 #pragma GCC unroll 4
-    for (Size i = 0; i < count; ++i) genes.a[i] = first[places[i]], genes.b[i] = second[places[i]];
+    for (Size i = 0; i < count; ++i)
+      genes.a[i] = first[positions[i]], genes.b[i] = second[positions[i]];
     for (Size i = 0; unlike && i < count; ++i)
       genes.low[i] = lb[columns[i]], genes.high[i] = ub[columns[i]];
-    Array<std::uint32_t> words(size);
-    random.fill(words);
-    cross_genes(genes, words.data);
+    Array<std::uint32_t> bits(size);
+    random.fill(bits);
+    cross_genes(genes, bits.data);
 #pragma GCC unroll 4
-    for (Size i = 0; i < count; ++i) first[places[i]] = genes.a[i], second[places[i]] = genes.b[i];
+    for (Size i = 0; i < count; ++i)
+      first[positions[i]] = genes.a[i], second[positions[i]] = genes.b[i];
   }
 
   // Turns the parents' genes into their children's. Each step goes through all of them, so that
   // many powers are under way at once.
-  void cross_genes(const Genes& genes, const std::uint32_t* words) const {
+  void cross_genes(const Genes& genes, const std::uint32_t* bits) const {
     Real *a = genes.a.data, *b = genes.b.data, *low = genes.low.data, *high = genes.high.data;
     const Size count = genes.a.size;
     const Real power = index + 1, root = 1 / power;
@@ -83,8 +88,8 @@ struct Sbx {
 #pragma omp simd reduction(+ : near_low, near_high)
     for (Size i = 0; i < count; ++i) {
       const Real scale = 2 / std::abs(a[i] - b[i]);
-      const Real below = 1 + most<Real>(0, (least(a[i], b[i]) - low[i]) * scale);
-      const Real above = 1 + most<Real>(0, (high[i] - most(a[i], b[i])) * scale);
+      const Real below = 1 + maximum<Real>(0, (minimum(a[i], b[i]) - low[i]) * scale);
+      const Real above = 1 + maximum<Real>(0, (high[i] - maximum(a[i], b[i])) * scale);
       near_low += (below < far) & (a[i] != b[i]), near_high += (above < far) & (a[i] != b[i]);
       t[0][i] = below, t[1][i] = above;
     }
@@ -100,8 +105,8 @@ struct Sbx {
       }
 #pragma omp simd
       for (Size i = 0; i < count; ++i) {
-        const Real u = unit<Real>(words[i]) * (2 - own[i]);
-        own[i] = least(u, 2 - u), exponent[i] = u <= 1 ? root : -root;
+        const Real u = to_uniform<Real>(bits[i]) * (2 - own[i]);
+        own[i] = minimum(u, 2 - u), exponent[i] = u <= 1 ? root : -root;
       }
       raise(own, [&](Size i) { return exponent[i]; });
     }
@@ -111,7 +116,7 @@ struct Sbx {
       const Real sum = a[i] + b[i], width = std::abs(a[i] - b[i]);
       const Real lower = clip((sum - t[0][i] * width) / 2, low[i], high[i]);
       const Real upper = clip((sum + t[last_side][i] * width) / 2, low[i], high[i]);
-      const bool first_is_upper = (swaps & words[i]) | (~swaps & (a[i] > b[i]));
+      const bool first_is_upper = (swaps & bits[i]) | (~swaps & (a[i] > b[i]));
       const Real own = first_is_upper ? upper : lower, other = first_is_upper ? lower : upper;
       a[i] = width > 0 ? own : a[i], b[i] = width > 0 ? other : b[i];
     }

@@ -1,4 +1,4 @@
-// Crowding distance.
+// The crowding distance (Deb et al., 2002). `survival/crowding.py` defines it.
 #pragma once
 
 #include "call.h"
@@ -6,29 +6,31 @@
 
 namespace moga {
 
-// The distance of each of one rank's `members`, which it leaves in another order.
+// Sets the crowding distance of each of one rank's `members`, and leaves those in another order.
 template <class Real>
 void crowd(Table<const Real> values, Span<Index> members, Span<Real> distance) {
   const Size last = members.size - 1;
   for (Index i : members) distance[i] = last ? 0 : kInf<Real>;
   for (Size k = 0; last && k < values.columns; ++k) {
     sort_by(members, [&](Index i) { return values[i][k]; });
-    auto half = [&](Size place) { return values[members[place]][k] / 2; };  // no gap overflows
+    auto half = [&](Size position) {
+      return values[members[position]][k] / 2;
+    };  // no gap overflows
     if (half(0) == half(last)) continue;
     Size low = 0, high = last;
     while (low < high && !finite(half(low))) ++low;
     while (low < high && !finite(half(high))) --high;
     const Real span = low < high ? std::abs(half(high) - half(low)) : 0;  // never -0
-    for (Size place = 1; place < last; ++place) {
-      const Real gap = half(place + 1) - half(place - 1);
-      distance[members[place]] += gap > 0 ? gap / span : 0;
+    for (Size position = 1; position < last; ++position) {
+      const Real gap = half(position + 1) - half(position - 1);
+      distance[members[position]] += gap > 0 ? gap / span : 0;
     }
     distance[members[0]] = distance[members[last]] = kInf<Real>;
   }
 }
 
-// For a rank that is to be thinned, it only matters whose distance is infinite. `columns` are its
-// members' `values`.
+// Gives the extremes of a front an infinite distance, which is all that pruning needs to know.
+// `columns` are the members' `values`, a row for each objective.
 template <class Real>
 void mark_extremes(Table<const Real> values, Table<const Real> columns, Span<const Index> members,
                    Span<Real> distance) {
@@ -40,27 +42,25 @@ void mark_extremes(Table<const Real> values, Table<const Real> columns, Span<con
     return crowd(values, copy, distance);
   }
   for (Size k = 0; k < columns.rows; ++k) {
-    const auto [low, high] = extent_of(columns.row(k));
+    const auto [low, high] = find_extent(columns.row(k));
     if (low / 2 == high / 2) continue;
     Index first = INT32_MAX, last = 0;
     for (Size i = 0; i < members.size; ++i) {
-      first = least(first, members[i] | (-Index(columns[k][i] != low) & INT32_MAX));
-      last = most(last, members[i] & -Index(columns[k][i] == high));
+      first = minimum(first, members[i] | (-Index(columns[k][i] != low) & INT32_MAX));
+      last = maximum(last, members[i] & -Index(columns[k][i] == high));
     }
     distance[first] = distance[last] = kInf<Real>;
   }
 }
 
 template <class Real>
-void crowding(Arguments& arguments, Results& results) {
+void compute_crowding(Arguments& arguments, Results& results) {
   const auto f = arguments.table<Real>();
   const auto rank = arguments.optional_vector<Real>(f.rows);
   const auto distance = results.vector<Real>(f.rows);
-  auto group = [&](Index i) { return rank ? least(kInf<Real>, rank[i]) : 0; };
+  auto group = [&](Index i) { return rank ? minimum(kInf<Real>, rank[i]) : 0; };
   std::fill(distance.begin(), distance.end(), 0);
-  auto members = indices(f.rows, [&](Index i) {
-    return std::none_of(f[i], f[i + 1], [](Real value) { return std::isnan(value); });
-  });
+  auto members = find_indices(f.rows, [&](Index i) { return !has_nan(f.row(i)); });
   sort_by(members, group);
   for (Size start = 0, stop = 0; start < members.size; start = stop) {
     while (stop < members.size && group(members[stop]) == group(members[start])) ++stop;

@@ -1,4 +1,4 @@
-// The adaptive algorithm's steps. `differential.py` defines them.
+// The differential steps of `adaptive`. `differential.py` defines them.
 //
 // Each child costs only the kind of step that it takes. The random numbers are the JAX form's.
 #pragma once
@@ -10,12 +10,12 @@ namespace moga {
 
 enum Kind { kSbx, kNear, kDistant, kSparse, kRedraw, kSbxAndMutation };
 
-// For `number` >= 0. Unlike `%`, it vectorises.
+// Returns `number` modulo `divisor`, for `number` >= 0. Unlike `%`, it vectorises.
 inline Index take_remainder(Index number, Index divisor) {
   return number - Index(double(number) / divisor) * divisor;
 }
 
-// The other member with the nearest objectives, in each of some groups.
+// Finds the other member with the nearest objectives, in each of some random groups.
 template <class Real>
 class Neighbours {
  public:
@@ -24,22 +24,22 @@ class Neighbours {
   Neighbours(Key key, Table<const Real> f)
       : f_(f),
         scale_(f.columns),
-        rows_(kGroups * least<Size>(12, parts_of(f.rows, kGroups))),
+        rows_(kGroups * minimum<Size>(12, ceil_div(f.rows, kGroups))),
         rivals_(f.columns, rows_.size) {
     std::uint32_t word;
-    fill_words(key, {&word, 1});
-    const Size start = (word >> 1) % f.rows, stride = most<Size>(f.rows / rows_.size, 1);
+    fill_bits(key, {&word, 1});
+    const Size start = (word >> 1) % f.rows, stride = maximum<Size>(f.rows / rows_.size, 1);
     for (Index i = 0; i < rows_.size; ++i) rows_[i] = take_remainder(start + i * stride, f.rows);
     Array<Real> column(f.rows);
     for (Size k = 0; k < f.columns; ++k) {
       for (Size i = 0; i < f.rows; ++i) column[i] = f[i][k];
-      const Real width = usual_range<Real>(column, f.columns).width();
+      const Real width = find_robust_range<Real>(column, f.columns).width();
       scale_[k] = width > 0 ? 1 / width : 0;
       for (Size i = 0; i < rows_.size; ++i) rivals_[k][i] = column[rows_[i]] * scale_[k];
     }
   }
 
-  void of(Index row, Index* found) const {
+  void find(Index row, Index* found) const {
     constexpr Size kWidth = kLanes<Real> < kGroups ? kLanes<Real> : kGroups;
     using Some = typename LanesOf<Real, kWidth * sizeof(Real)>::type;
     for (Size group = 0; group < kGroups; group += kWidth) {
@@ -67,9 +67,10 @@ class Neighbours {
   Matrix<Real> rivals_;
 };
 
+// Sets `child` to `own` plus a random combination of the steps to its `near` neighbours.
 template <class Real>
-void among(Table<const Real> population, const Index* near, Real pull, std::uint32_t coins,
-           const Real* own, Real* child) {
+void combine_neighbour_steps(Table<const Real> population, const Index* near, Real pull,
+                             std::uint32_t coins, const Real* own, Real* child) {
   constexpr Size kCount = Neighbours<Real>::kGroups;
   constexpr Real kScatter = 1.1 / 2.8284271247461903;
   Real weights[kCount];
@@ -86,6 +87,7 @@ void among(Table<const Real> population, const Index* near, Real pull, std::uint
   });
 }
 
+// Sets `moved` to each of the `parents` after its kind of step, and `variate` to uniform numbers.
 template <class Real>
 void take_steps(Key key, Table<const Real> population, Table<const Real> f,
                 Span<const Index> parents, Span<const Index> kinds, Table<const Index> others,
@@ -102,16 +104,17 @@ void take_steps(Key key, Table<const Real> population, Table<const Real> f,
     span[k] = width > 0 ? width : 1;
   }
   const Neighbours<Real> neighbours(key.stream(1), f);
-  Array<std::uint32_t> drawn(2 * size);
-  fill_words(key.stream(2), drawn);
+  Array<std::uint32_t> bits(2 * size);
+  fill_bits(key.stream(2), bits);
   in_blocks(size, 256, 2 * size * n, [&](Size start, Size stop) {
-    Array<std::uint32_t> coins(in_whole_lanes<Index>(n + 1));
-    for (Size i = start; i < stop; ++i) variate[i] = unit<Real>(drawn[size + i]);
+    Array<std::uint32_t> coins(pad_to_lanes<Index>(n + 1));
+    for (Size i = start; i < stop; ++i) variate[i] = to_uniform<Real>(bits[size + i]);
     // Kind by kind, since a branch on each child's kind would be mispredicted.
     auto for_kind = [&](auto is_wanted, auto step) {
-      for (Size i : indices(stop - start, [&](Index i) { return is_wanted(kinds[start + i]); })) {
+      for (Size i :
+           find_indices(stop - start, [&](Index i) { return is_wanted(kinds[start + i]); })) {
         i += start;
-        step(i, unit<Real>(drawn[i]), population[parents[i]], moved[i]);
+        step(i, to_uniform<Real>(bits[i]), population[parents[i]], moved[i]);
       }
     };
     auto is = [](Kind wanted) { return [=](Index kind) { return kind == wanted; }; };
@@ -120,8 +123,8 @@ void take_steps(Key key, Table<const Real> population, Table<const Real> f,
              [&](Size, Real, const Real* own, Real* child) { copy_row(own, n, child); });
     for_kind(is(kNear), [&](Size i, Real u, const Real* own, Real* child) {
       Index near[neighbours.kGroups];
-      neighbours.of(parents[i], near);
-      among(population, near, u, drawn[i], own, child);
+      neighbours.find(parents[i], near);
+      combine_neighbour_steps(population, near, u, bits[i], own, child);
     });
     for_kind(is(kDistant), [&](Size i, Real u, const Real* own, Real* child) {
       const Real *to = population[others[0][i]], *from = population[others[1][i]];
@@ -129,8 +132,8 @@ void take_steps(Key key, Table<const Real> population, Table<const Real> f,
     });
     Array<Real> chances(coins.size);
     for_kind(is(kSparse), [&](Size i, Real u, const Real* own, Real* child) {
-      fill_words(key.stream(3), coins, i * (n + 1));
-      for (Size k = 0; k < coins.size; ++k) chances[k] = unit<float>(coins[k]);
+      fill_bits(key.stream(3), coins, i * (n + 1));
+      for (Size k = 0; k < coins.size; ++k) chances[k] = to_uniform<float>(coins[k]);
       const Real *a = population[others[0][i]], *b = population[others[1][i]];
       const Real length = variate[i] < Real(0.5) ? 1 : factor_of(u);
       fill_row(child, n, [&](auto at) {
@@ -140,14 +143,14 @@ void take_steps(Key key, Table<const Real> population, Table<const Real> f,
       child[k] = own[k] + length * (a[k] - b[k]);
     });
     for_kind(is(kRedraw), [&](Size i, Real u, const Real* own, Real* child) {
-      const Size k = least<Size>(u * n, n - 1);
+      const Size k = minimum<Size>(u * n, n - 1);
       child[k] += (finite(ub[k] - lb[k]) ? lb[k] - own[k] : -span[k] / 2) + variate[i] * span[k];
     });
   });
 }
 
 template <class Real>
-void stepped(Arguments& arguments, Results& results) {
+void take_differential_steps(Arguments& arguments, Results& results) {
   const Key key = take_key(arguments);
   const auto population = arguments.table<Real>(), f = arguments.table<Real>(population.rows);
   const auto parents = arguments.vector<Index>();

@@ -1,11 +1,11 @@
-// Finding rows that are equal.
+// Finding duplicate rows, with a hash table.
 #pragma once
 
 #include "random.h"
 
 namespace moga {
 
-// `found(row, first)` for each of `rows` in turn, with the first of them that has the same bits.
+// Calls `found(row, first)` for each of `rows`, with the first of them that has the same bits.
 // Adding 0 turns -0 into 0.
 template <class Real, class Found>
 void match_rows(Table<const Real> x, Span<const Index> rows, Found found) {
@@ -19,7 +19,7 @@ void match_rows(Table<const Real> x, Span<const Index> rows, Found found) {
     std::uint32_t hash = 0;
     for (Index k = 0; k < x.columns; ++k) {
       const auto word = std::uint64_t(bits(x[row][k]));
-      hash += stirred(std::uint32_t(word ^ word >> 32) + 0x9E3779B9u * k);
+      hash += mix32(std::uint32_t(word ^ word >> 32) + 0x9E3779B9u * k);
     }
     hashes[row] = hash;
     Size slot = hash & (slots - 1);
@@ -33,10 +33,10 @@ void match_rows(Table<const Real> x, Span<const Index> rows, Found found) {
 }
 
 template <class Real>
-void first_equal(Arguments& arguments, Results& results) {
+void find_first_equal(Arguments& arguments, Results& results) {
   const auto x = arguments.table<Real>();
   const auto firsts = results.vector<Index>(x.rows);
-  match_rows(x, indices(x.rows, [](Index) { return true; }),
+  match_rows(x, find_indices(x.rows, [](Index) { return true; }),
              [&](Index row, Index first) { firsts[row] = first; });
 }
 

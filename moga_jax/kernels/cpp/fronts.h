@@ -1,4 +1,4 @@
-// Non-dominated ranks under constrained domination.
+// Non-dominated sorting under constrained domination.
 //
 // In lexicographic order, only earlier points can dominate a point, and the first objective need
 // not be compared. So one pass ranks all the distinct points.
@@ -19,10 +19,11 @@ struct Points {
   Array<bool> counted;
 };
 
-// For one or two objectives, a front's last point speaks for all of it (Jensen, 2003).
+// Ranks points of one or two objectives, where a front's last point decides for all of it (Jensen,
+// 2003).
 template <class Real>
 void rank_by_tails(Points<Real>& points) {
-  auto left = indices(points.rows.size, [](Index) { return true; });
+  auto left = find_indices(points.rows.size, [](Index) { return true; });
   auto value = [&](Index i) { return points.f[points.rows[i]][points.f.columns - 1]; };
   // A pass for each front is quickest while the fronts are large.
   Index peeled = 0;
@@ -31,23 +32,24 @@ void rank_by_tails(Points<Real>& points) {
     before = left.size, ++peeled;
     keep_if(left, [&](Index i) {
       const bool dominated = tail <= value(i);
-      if (points.counted[i]) tail = least(value(i), tail);
+      if (points.counted[i]) tail = minimum(value(i), tail);
       points.rank[i] = peeled;
       return dominated;
     });
   }
-  auto tails = Array<Real>::with_room(left.size);
+  auto tails = Array<Real>::with_capacity(left.size);
   for (Index i : left) {
     Size front = 0;
     for (Size rest = tails.size; rest > 0; rest /= 2) {
       front += tails[front + rest / 2] <= value(i) ? rest - rest / 2 : 0;
     }
     points.rank[i] = peeled + front + 1;
-    if (points.counted[i]) tails[front] = value(i), tails.size = most(tails.size, front + 1);
+    if (points.counted[i]) tails[front] = value(i), tails.size = maximum(tails.size, front + 1);
   }
 }
 
-// For three, a front is a staircase in the last two (Kung, Luccio and Preparata, 1975).
+// Ranks points of three objectives, where a front is a staircase in the last two (Kung, Luccio and
+// Preparata, 1975).
 template <class Real>
 void rank_by_staircases(Points<Real>& points) {
   using Staircase = std::map<Real, Real>;
@@ -69,15 +71,16 @@ void rank_by_staircases(Points<Real>& points) {
   }
 }
 
-// For any number: a point's rank is one more than the worst among those that dominate it.
+// Ranks points of any number of objectives. A rank is one more than the worst among a point's
+// dominators.
 template <class Real, class Count>
 void rank_by_all_pairs(Points<Real>& points, Count others) {
   constexpr Size kWidth = kLanes<Real>, kBlock = 1024;
-  const Size count = points.rows.size, padded = in_whole_lanes<Real>(count);
+  const Size count = points.rows.size, padded = pad_to_lanes<Real>(count);
   Matrix<Real> values(others, padded);
   for (Size k = 0; k < others; ++k) {
     for (Size i = 0; i < padded; ++i)
-      values[k][i] = points.f[points.rows[least(i, count - 1)]][k + 1];
+      values[k][i] = points.f[points.rows[minimum(i, count - 1)]][k + 1];
   }
   Array<Real> worst(padded, 0), effect(padded);  // ranks as floats, to share the values' lanes
   auto meet = [&](Size own, Size start, Size stop) {
@@ -86,17 +89,17 @@ void rank_by_all_pairs(Points<Real>& points, Count others) {
     for (Size rival = start; rival < stop; ++rival) {
       auto dominated = values[0][rival] <= load(values[0] + own);
       for (Size k = 1; k < others; ++k) dominated &= values[k][rival] <= load(values[k] + own);
-      found = most(found, dominated ? in_all_lanes(effect[rival]) : Lanes<Real>{});
+      found = maximum(found, dominated ? broadcast(effect[rival]) : Lanes<Real>{});
     }
     store(&worst[own], found);
   };
   for (Size block = 0; block < count; block += kBlock) {
-    const Size end = least(block + kBlock, count);
-    in_parallel(parts_of(end - block, kWidth), block * (end - block) / kWidth,
+    const Size end = minimum(block + kBlock, count);
+    in_parallel(ceil_div(end - block, kWidth), block * (end - block) / kWidth,
                 [&](Size part) { meet(block + part * kWidth, 0, block); });
     for (Size own = block; own < end; own += kWidth) {
       meet(own, block, own);
-      for (Size i = own; i < least(own + kWidth, end); ++i) {
+      for (Size i = own; i < minimum(own + kWidth, end); ++i) {
         points.rank[i] = worst[i] + 1;
         effect[i] = points.counted[i] ? worst[i] + 1 : 0;
         meet(own, i, i + 1);
@@ -105,6 +108,7 @@ void rank_by_all_pairs(Points<Real>& points, Count others) {
   }
 }
 
+// Ranks points by the fastest method for their number and their objectives.
 template <class Real>
 void rank_points(Points<Real>& points) {
   constexpr Size kMostForAllPairs = 4096;
@@ -114,39 +118,39 @@ void rank_points(Points<Real>& points) {
   with_constant(objectives - 1, [&](auto others) { rank_by_all_pairs(points, others); });
 }
 
-// The `members`, which are in lexicographic order, that no earlier one dominates or equals. It
-// gives none where ranking them all is the better way.
+// Returns the `members`, which are in lexicographic order, that no earlier one dominates or equals.
+// It returns none where ranking them all is faster.
 template <class Real>
 Array<Index> find_first_front(Table<const Real> f, Span<const Index> members) {
   constexpr Size kWidth = kLanes<Real>, kMostForAllPairs = 2048;
   const Size count = members.size, last = f.columns - 1;
-  auto front = Array<Index>::with_room(count + kWidth);
+  auto front = Array<Index>::with_capacity(count + kWidth);
   if (f.columns <= 2) {
     Real tail = kNaN<Real>;
-    for (Index i : members) front.push(i, !(tail <= f[i][last])), tail = least(f[i][last], tail);
+    for (Index i : members) front.push(i, !(tail <= f[i][last])), tail = minimum(f[i][last], tail);
     return front;
   }
   if (count > kMostForAllPairs) return front;
-  Array<Index> padded(in_whole_lanes<Real>(count), members[count - 1]);
+  Array<Index> padded(pad_to_lanes<Real>(count), members[count - 1]);
   std::copy_n(members.data, count, padded.data);
   const auto values = take_columns<Real>(f, padded);
   if (count_at_most<Real>(values.row(last), kLargest<Real>) < padded.size) return front;
-  Lanes<Real> lanes, none = in_all_lanes(kInf<Real>);
+  Lanes<Real> lanes, none = broadcast(kInf<Real>);
   for (Size lane = 0; lane < kWidth; ++lane) lanes[lane] = lane;
   with_constant(last, [&](auto last) {
     for (Size own = 0; own < count; own += kWidth) {
       auto offer = [&](Size rival) {  // its last objective, if it is no worse in the others
-        Lanes<Real> value = in_all_lanes(values[last][rival]);
+        Lanes<Real> value = broadcast(values[last][rival]);
         for (Size k = 1; k < last; ++k)
           value = values[k][rival] <= load(values[k] + own) ? value : none;
         return value;
       };
       Lanes<Real> even = none, odd = none;
       for (Size rival = 0; rival < own; rival += 2)
-        even = least(even, offer(rival)), odd = least(odd, offer(rival + 1));
+        even = minimum(even, offer(rival)), odd = minimum(odd, offer(rival + 1));
       for (Size lane = 0; lane < kWidth - 1; ++lane)
-        even = least(even, Real(lane) < lanes ? offer(own + lane) : none);
-      const unsigned covered = flag_at_most<Real>(least(even, odd), load(values[last] + own));
+        even = minimum(even, Real(lane) < lanes ? offer(own + lane) : none);
+      const unsigned covered = flag_at_most<Real>(minimum(even, odd), load(values[last] + own));
       for (Size lane = 0; lane < kWidth; ++lane)
         front.push(padded[own + lane], ~covered >> lane & 1);
     }
@@ -154,12 +158,12 @@ Array<Index> find_first_front(Table<const Real> f, Span<const Index> members) {
   return front;
 }
 
-// 0 if feasible, else the violation, and inf for a NaN in `f`.
+// Returns for each row 0 if it is feasible, else its violation, and inf for a NaN in `f`.
 template <class Real>
-Array<Real> infeasibility_of(Table<const Real> f, Span<const Real> violation) {
+Array<Real> measure_infeasibility(Table<const Real> f, Span<const Real> violation) {
   Array<Real> found(f.rows, 0);
   for (Size i = 0; i < violation.size; ++i) {
-    found[i] = most<Real>(0, least(std::numeric_limits<Real>::max(), violation[i]));
+    found[i] = maximum<Real>(0, minimum(std::numeric_limits<Real>::max(), violation[i]));
   }
   Index failures = 0;
   for (Real value : f.flat()) failures += std::isnan(value);
@@ -169,9 +173,9 @@ Array<Real> infeasibility_of(Table<const Real> f, Span<const Real> violation) {
   return found;
 }
 
-// Ranks from 1. A member is usable unless it failed, or is feasible and a copy of an earlier one:
-// in `space` if there is one, or else in `f`. If the first rank has `enough` usable members, it may
-// rank only those.
+// The ranks of a pool, from 1. A member is usable unless it failed, or is feasible and a duplicate
+// of an earlier one: in `space` if there is one, or else in `f`. If the first rank has `enough`
+// usable members, only those may be ranked.
 template <class Real>
 struct Ranking {
   Array<Real> infeasibility;
@@ -181,10 +185,10 @@ struct Ranking {
   bool is_one_front = false;  // whether `order` holds only the first rank's usable members
 
   Ranking(Table<const Real> f, Span<const Real> violation, Table<const Real> space, Size enough)
-      : infeasibility(infeasibility_of(f, violation)),
+      : infeasibility(measure_infeasibility(f, violation)),
         rank(f.rows),
         usable(f.rows, true),
-        order(indices(f.rows, [&](Index i) { return infeasibility[i] == 0; })) {
+        order(find_indices(f.rows, [&](Index i) { return infeasibility[i] == 0; })) {
     const Size feasible = order.size;
     sort_rows(f, order);
     if (!space && feasible >= enough) {
@@ -196,7 +200,7 @@ struct Ranking {
     }
     for (Index i = 0; feasible < f.rows && i < f.rows; ++i) order.push(i, infeasibility[i] > 0);
     if (space) {
-      match_rows(space, indices(f.rows, [&](Index i) { return infeasibility[i] == 0; }),
+      match_rows(space, find_indices(f.rows, [&](Index i) { return infeasibility[i] == 0; }),
                  [&](Index i, Index first) { usable[i] = i == first; });
     }
     rank_infeasible(order.part(feasible, f.rows),
@@ -204,9 +208,9 @@ struct Ranking {
   }
 
  private:
-  // Gives the worst rank of a usable member.
+  // Ranks the feasible members, and returns the worst rank of a usable one.
   Index rank_feasible(Table<const Real> f, Span<Index> members, bool twins_are_copies) {
-    Points<Real> points{f, Array<Index>::with_room(members.size), Array<Index>(members.size),
+    Points<Real> points{f, Array<Index>::with_capacity(members.size), Array<Index>(members.size),
                         Array<bool>(members.size)};
     with_constant(f.columns, [&](auto m) {
       Index point = -1, previous = 0;
@@ -225,10 +229,11 @@ struct Ranking {
     rank_points(points);
     Index worst = 0;
     for (Index i : members)
-      rank[i] = points.rank[rank[i]], worst = most(worst, usable[i] * rank[i]);
+      rank[i] = points.rank[rank[i]], worst = maximum(worst, usable[i] * rank[i]);
     return worst;
   }
 
+  // Ranks the infeasible members behind the rank `worst`, by their infeasibility.
   void rank_infeasible(Span<Index> members, Index worst) {
     sort_by(members, [&](Index i) { return infeasibility[i]; });
     Real level = 0;

@@ -1,4 +1,4 @@
-// Vectors as wide as the instruction set's, and powers that vectorise.
+// SIMD vectors as wide as the instruction set allows, and powers that vectorise.
 #pragma once
 
 #include <type_traits>
@@ -30,7 +30,7 @@ template <class T>
 constexpr Size kLanes = kVectorBytes / sizeof(T);
 
 template <class T>
-Lanes<T> in_all_lanes(T value) {
+Lanes<T> broadcast(T value) {
   return value - Lanes<T>{};
 }
 
@@ -46,11 +46,11 @@ void store(T* data, Lanes<T> lanes) {
   std::memcpy(data, &lanes, sizeof lanes);
 }
 
-constexpr Size parts_of(Size count, Size each) { return (count + each - 1) / each; }
+constexpr Size ceil_div(Size count, Size each) { return (count + each - 1) / each; }
 
 template <class T>
-constexpr Size in_whole_lanes(Size count) {
-  return parts_of(count, kLanes<T>) * kLanes<T>;
+constexpr Size pad_to_lanes(Size count) {
+  return ceil_div(count, kLanes<T>) * kLanes<T>;
 }
 
 template <Size kValue>
@@ -67,7 +67,7 @@ inline void fill_row(T* row, Size count, Formula formula) {
     if (count < kPiece) return fill_row<kPiece / 2>(row, count, formula);
     using Piece = typename LanesOf<T, kPiece * sizeof(T)>::type;
     for (Size k = 0; k < count; k += kPiece) {
-      const Size start = least(k, count - kPiece);
+      const Size start = minimum(k, count - kPiece);
       const Piece piece = formula([=](const T* other) {
         Piece own;
         std::memcpy(&own, other + start, sizeof own);
@@ -78,7 +78,7 @@ inline void fill_row(T* row, Size count, Formula formula) {
   }
 }
 
-// For short rows, which take less time than a call of memcpy.
+// Copies a row. For a short one that takes less time than a call of memcpy.
 template <class T>
 inline void copy_row(const T* from, Size count, T* to) {
   fill_row(to, count, [=](auto at) { return at(from); });
@@ -95,16 +95,17 @@ Vector swap_lanes(Vector lanes) {
   return swap_lanes<kMask>(lanes, std::make_index_sequence<sizeof lanes / sizeof lanes[0]>());
 }
 
+// Returns the minimum over the lanes of a vector.
 template <class Real, Size kWidth = kLanes<Real>>
-Real least_lane(Lanes<Real> lanes) {
+Real min_lane(Lanes<Real> lanes) {
   if constexpr (kWidth == 1) {
     return lanes[0];
   } else {
-    return least_lane<Real, kWidth / 2>(least(lanes, swap_lanes<kWidth / 2>(lanes)));
+    return min_lane<Real, kWidth / 2>(minimum(lanes, swap_lanes<kWidth / 2>(lanes)));
   }
 }
 
-// A bit for each lane in which `a` <= `b`.
+// Returns a bit for each lane in which `a` <= `b`.
 template <class Real>
 unsigned flag_at_most(Lanes<Real> a, Lanes<Real> b) {
 #if defined(__AVX512F__)
@@ -120,88 +121,90 @@ unsigned flag_at_most(Lanes<Real> a, Lanes<Real> b) {
 #endif
 }
 
-// The places of the set bits in each byte.
+// The positions of the set bits in each byte.
 struct SetBits {
-  std::uint8_t places[256][8] = {};
+  std::uint8_t positions[256][8] = {};
 
   constexpr SetBits() {
     for (int byte = 0; byte < 256; ++byte) {
       for (int bit = 0, count = 0; bit < 8; ++bit) {
-        if (byte >> bit & 1) places[byte][count++] = bit;
+        if (byte >> bit & 1) positions[byte][count++] = bit;
       }
     }
   }
 };
 
-// Appends `start` plus the place of each set bit among the first `count`, and may overwrite the
-// next eight entries. Gives the new end.
+// Appends `start` plus the position of each set bit among the first `count`, and returns the new
+// end. It may overwrite the next eight entries.
 inline Index* append_set_bits(Index* end, std::uint64_t bits, Size count, Index start) {
   static constexpr SetBits kTable;
   for (Size done = 0; done < count; done += 8, bits >>= 8, start += 8) {
-    const std::uint8_t* places = kTable.places[bits & 255];
+    const std::uint8_t* positions = kTable.positions[bits & 255];
 #if defined(__AVX2__)
-    const __m256i wide = _mm256_cvtepu8_epi32(_mm_loadu_si64(places));
+    const __m256i wide = _mm256_cvtepu8_epi32(_mm_loadu_si64(positions));
     _mm256_storeu_si256(reinterpret_cast<__m256i*>(end),
                         _mm256_add_epi32(wide, _mm256_set1_epi32(start)));
 #else
-    for (int i = 0; i < 8; ++i) end[i] = start + places[i];
+    for (int i = 0; i < 8; ++i) end[i] = start + positions[i];
 #endif
     end += __builtin_popcount(bits & 255);
   }
   return end;
 }
 
-// For `values` that fill whole vectors, as in the next function.
+// Counts the `values` that are at most `limit`. They must fill whole vectors.
 template <class Real>
 Size count_at_most(Span<const Real> values, Real limit) {
   Size count = 0;
   for (Size i = 0; i < values.size; i += kLanes<Real>)
-    count += __builtin_popcount(flag_at_most<Real>(load(&values[i]), in_all_lanes(limit)));
+    count += __builtin_popcount(flag_at_most<Real>(load(&values[i]), broadcast(limit)));
   return count;
 }
 
+// Lists the indices of the `values` that are at most `limit`. They must fill whole vectors.
 template <class Real>
 Array<Index> indices_at_most(Span<const Real> values, Real limit) {
-  auto found = Array<Index>::with_room(values.size + 8);
+  auto found = Array<Index>::with_capacity(values.size + 8);
   Index* end = found.data;
   for (Size i = 0; i < values.size; i += kLanes<Real>)
-    end = append_set_bits(end, flag_at_most<Real>(load(&values[i]), in_all_lanes(limit)),
-                          kLanes<Real>, i);
+    end = append_set_bits(end, flag_at_most<Real>(load(&values[i]), broadcast(limit)), kLanes<Real>,
+                          i);
   found.size = end - found.data;
   return found;
 }
 
+// Returns the least and the greatest of the finite values.
 template <class Real>
-Extent<Real> extent_of(Span<const Real> values) {
+Extent<Real> find_extent(Span<const Real> values) {
   Extent<Real> extent;
   if (values.size < kLanes<Real>) {
     for (Real value : values) extent.add(value);
     return extent;
   }
-  Lanes<Real> low = in_all_lanes(kInf<Real>), high = -low;
+  Lanes<Real> low = broadcast(kInf<Real>), high = -low;
   for (Size i = 0; i < values.size; i += kLanes<Real>) {
-    const Lanes<Real> own = load(&values[least(i, values.size - kLanes<Real>)]);
+    const Lanes<Real> own = load(&values[minimum(i, values.size - kLanes<Real>)]);
     const Lanes<Real> finite_or_nan = own + (own - own);
-    low = least(low, finite_or_nan), high = most(high, finite_or_nan);
+    low = minimum(low, finite_or_nan), high = maximum(high, finite_or_nan);
   }
-  return {least_lane<Real>(low), -least_lane<Real>(-high)};
+  return {min_lane<Real>(low), -min_lane<Real>(-high)};
 }
 
-// Gives the first of the `members` that have the least of their `values`, or `otherwise` if no
-// value is below inf.
+// Returns the first of the `members` with the least of their `values`, or `otherwise` if no value
+// is below inf.
 template <class Real>
 Index find_least(Span<const Real> values, Span<const Index> members, Index otherwise) {
-  Real low = extent_of(values).low;
+  Real low = find_extent(values).low;
   Index unbounded = 0, first = INT32_MAX;
   for (Real value : values) unbounded += value == -kInf<Real>;
   if (unbounded) low = -kInf<Real>;
   if (low == kInf<Real>) return otherwise;
   for (Size i = 0; i < values.size; ++i)
-    first = least(first, members[i] | (-Index(values[i] != low) & INT32_MAX));
+    first = minimum(first, members[i] | (-Index(values[i] != low) & INT32_MAX));
   return first;
 }
 
-// `work(count)`, where a small count is a constant, so that loops over it unroll.
+// Calls `work(count)` with a small count as a compile-time constant, so that loops over it unroll.
 template <class Work>
 void with_constant(Size count, Work work) {
   if (count == 2) return work(Constant<2>());
@@ -211,7 +214,7 @@ void with_constant(Size count, Work work) {
   work(count);
 }
 
-// Gives a row for each column of `values`, which holds its entries for the `members`.
+// Gathers the rows of the `members`, transposed: a row for each column of `values`.
 template <class Real>
 Matrix<Real> take_columns(Table<const Real> values, Span<const Index> members) {
   Matrix<Real> columns(values.columns, members.size);
@@ -223,6 +226,7 @@ Matrix<Real> take_columns(Table<const Real> values, Span<const Index> members) {
   return columns;
 }
 
+// The layout of the bits of a float or a double.
 template <class Real>
 struct Format {
   static constexpr bool kSingle = sizeof(Real) == 4;
@@ -234,7 +238,7 @@ struct Format {
 
 constexpr double kLn2 = 0.6931471805599453;
 
-// The sum of coefficient(k) z^k for k from `kFrom`, in halves so that they run side by side.
+// Evaluates a polynomial by Estrin's scheme: coefficient(k) z^k, summed for k from `kFrom`.
 template <int kFrom, int kTerms, int kStride = 1, class Real, class Coefficient>
 inline Real series(Real z, Coefficient coefficient) {
   if constexpr (kTerms == 1) {
@@ -253,7 +257,8 @@ struct Exponential {
   static constexpr double of(int k) { return k ? of(k - 1) * kLn2 / k : 1; }
 };
 
-// For x in [0, inf], where 0 and inf count as the powers of 2 just outside the normal range.
+// Returns log2(x) for x in [0, inf]. 0 and inf count as the powers of 2 just outside the normal
+// range.
 template <class Real>
 inline Real log2(Real x) {
   using F = Format<Real>;
@@ -265,7 +270,7 @@ inline Real log2(Real x) {
   return whole + s * series<0, F::kSingle ? 4 : 10>(s * s, AreaTangent());
 }
 
-// It saturates at the ends of the normal range.
+// Returns 2^y, which saturates at the ends of the normal range.
 template <class Real>
 inline Real exp2(Real y) {
   using F = Format<Real>;
@@ -275,7 +280,8 @@ inline Real exp2(Real y) {
   return scale * series<0, F::kSingle ? 7 : 13>(y - whole, Exponential());
 }
 
-// Each base to its exponent(i), in place. Two short loops keep more work in flight than one.
+// Raises each base to its `exponent(i)`, in place. Two short loops keep more work in flight than
+// one.
 template <class Real, class Exponent>
 void raise(Span<Real> bases, Exponent exponent) {
 #pragma omp simd

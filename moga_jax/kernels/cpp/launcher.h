@@ -30,7 +30,7 @@ struct DeviceBuffer {
 
 inline void launch(const XLA_FFI_CallFrame& frame, void* stream) {
   const auto& strides =
-      *static_cast<const XLA_FFI_Array*>(attribute("strides", XLA_FFI_AttrType_ARRAY));
+      *static_cast<const XLA_FFI_Array*>(find_attribute("strides", XLA_FFI_AttrType_ARRAY));
   require(strides.dtype == XLA_FFI_DataType_S64 &&
               Size(strides.size) == frame.args.size + frame.rets.size,
           "it needs a stride for each array");
@@ -42,13 +42,14 @@ inline void launch(const XLA_FFI_CallFrame& frame, void* stream) {
   }
   const Loaded found = [] {
     const std::lock_guard<std::mutex> lock(loading);
-    return loaded[setting("kernel")];
+    return loaded[read_setting("kernel")];
   }();
   require(found.launch,
           "another process compiled this program, so its CUDA kernels are not loaded");
   void* parameters[] = {buffers.data()};
-  if (const int code = found.launch(found.kernel, setting("blocks"), 1, 1, setting("threads"), 1, 1,
-                                    0, stream, parameters, nullptr)) {
+  if (const int code =
+          found.launch(found.kernel, read_setting("blocks"), 1, 1, read_setting("threads"), 1, 1, 0,
+                       stream, parameters, nullptr)) {
     throw std::runtime_error("cuLaunchKernel gave the CUDA error " + std::to_string(code));
   }
 }

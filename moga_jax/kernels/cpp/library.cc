@@ -1,4 +1,4 @@
-// The kernels by name. This is compiled once for each instruction set.
+// The table of kernels that Python loads. This file is compiled once for each instruction set.
 #include "breeding.h"
 #include "counts.h"
 #include "credit.h"
@@ -31,31 +31,31 @@ struct Entry {
 
 constexpr Entry kEntries[] = {
     {"fold_in", handler<fold_in>},
-    {"words", handler<words>},
+    {"generate_bits", handler<generate_bits>},
     IN_BOTH_PRECISIONS(shuffled_tournament),
     IN_BOTH_PRECISIONS(sbx),
     IN_BOTH_PRECISIONS(polynomial_mutation),
-    IN_BOTH_PRECISIONS(following),
-    IN_BOTH_PRECISIONS(zoom),
+    IN_BOTH_PRECISIONS(adapt_mutation_range),
+    IN_BOTH_PRECISIONS(zoom_mutation_range),
     IN_BOTH_PRECISIONS(breed),
-    IN_BOTH_PRECISIONS(stepped),
+    IN_BOTH_PRECISIONS(take_differential_steps),
     IN_BOTH_PRECISIONS(vary),
-    IN_BOTH_PRECISIONS(step_kinds),
-    IN_BOTH_PRECISIONS(learned),
-    IN_BOTH_PRECISIONS(most_promising),
-    IN_BOTH_PRECISIONS(either),
-    IN_BOTH_PRECISIONS(first_equal),
+    IN_BOTH_PRECISIONS(assign_step_kinds),
+    IN_BOTH_PRECISIONS(update_credit),
+    IN_BOTH_PRECISIONS(screen_candidates),
+    IN_BOTH_PRECISIONS(select_points),
+    IN_BOTH_PRECISIONS(find_first_equal),
     IN_BOTH_PRECISIONS(rank),
-    IN_BOTH_PRECISIONS(crowding),
-    IN_BOTH_PRECISIONS(usual_ranges),
+    IN_BOTH_PRECISIONS(compute_crowding),
+    IN_BOTH_PRECISIONS(compute_robust_ranges),
     IN_BOTH_PRECISIONS(survive),
-    IN_BOTH_PRECISIONS(advance),
-    IN_BOTH_PRECISIONS(observe),
+    IN_BOTH_PRECISIONS(measure_advance),
+    IN_BOTH_PRECISIONS(check_convergence),
     IN_BOTH_PRECISIONS(average_copies),
-    IN_BOTH_PRECISIONS(add_draws),
-    IN_BOTH_PRECISIONS(rank_afresh),
-    IN_BOTH_PRECISIONS(counted),
-    IN_BOTH_PRECISIONS(logged),
+    IN_BOTH_PRECISIONS(add_samples),
+    IN_BOTH_PRECISIONS(rank_resampled),
+    IN_BOTH_PRECISIONS(count_evaluations),
+    IN_BOTH_PRECISIONS(record_history),
     {nullptr, nullptr},
 };
 
@@ -70,8 +70,8 @@ EXPORTED void moga_add_cuda_kernel(moga::Size number, moga::Launch* launch, void
   moga::loaded[number] = {launch, kernel};
 }
 
-// 0 for the baseline alone, 1 for AVX2 too, and 2 for AVX-512 too. The system must also save the
-// registers in question.
+// Returns 0 for the baseline alone, 1 for AVX2 too, and 2 for AVX-512 too. The operating system
+// must also save the registers in question.
 EXPORTED int moga_widest_instructions() {
 #if defined(__x86_64__)
   unsigned a, b, c, d, saved;

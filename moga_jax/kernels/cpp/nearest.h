@@ -1,8 +1,8 @@
-// Each point's two nearest neighbours, among those that are still there.
+// Finding each point's two nearest neighbours, among those not yet removed.
 //
-// Points lie in the unit cube. Each lane serves one point. A squared distance and a rival's index
-// share one word, so that a plain minimum finds both: positive floats are in the order of their
-// bits.
+// Points lie in the unit cube. Each SIMD lane serves one point. A squared distance and a rival's
+// index are packed into one 32-bit word, so that a plain minimum finds both: positive floats are in
+// the order of their bits.
 #pragma once
 
 #include <utility>
@@ -23,9 +23,9 @@ struct Packet {
 
   explicit Packet(Size dimensions) : at(dimensions) {}
 
-  void hold(Table<const float> points, Span<const Index> some) {
+  void load_points(Table<const float> points, Span<const Index> some) {
     Index rows[kPacket];
-    for (Size lane = 0; lane < kPacket; ++lane) rows[lane] = some[least(lane, some.size - 1)];
+    for (Size lane = 0; lane < kPacket; ++lane) rows[lane] = some[minimum(lane, some.size - 1)];
     index = load(rows);
     for (Size k = 0; k < points.columns; ++k) {
       Floats values;
@@ -34,10 +34,10 @@ struct Packet {
     }
   }
 
-  // `visit(rival, is_own)` for each of some rising `rivals`. `is_own` is -1 in the rival's own lane
-  // and else 0. Only a stretch of the rivals needs that check.
+  // Calls `visit(rival, is_own)` for each of some rising `rivals`. `is_own` is -1 in the rival's
+  // own lane and else 0. Only a stretch of the rivals needs that check.
   template <class Visit>
-  void meet(Span<const Index> rivals, Visit visit) const {
+  void for_each_rival(Span<const Index> rivals, Visit visit) const {
     const Words own = index;
     const Index* rival = rivals.begin();
     for (; rival < rivals.end() && *rival < own[0]; ++rival) visit(*rival, 0);
@@ -47,8 +47,9 @@ struct Packet {
   }
 };
 
+// The two nearest rivals found so far, for each lane.
 struct TwoNearest {
-  Words square[2] = {in_all_lanes(kFar), in_all_lanes(kFar)}, index[2] = {};
+  Words square[2] = {broadcast(kFar), broadcast(kFar)}, index[2] = {};
 
   void add(Words new_square, Words new_index) {
     const Words first = new_square < square[0], second = new_square < square[1];
@@ -65,11 +66,11 @@ class Tree {
   // It puts the rows of `points` and `members` in its own order, where near points are together.
   Tree(Table<float> points, Span<Index> members, Size pool)
       : points_(points),
-        alive_(indices(points.rows, [](Index) { return true; })),
+        alive_(find_indices(points.rows, [](Index) { return true; })),
         labels_(points.rows) {
     const Size labels = pool <= kMostInOneLeaf ? pool : kLeaf;
     while (mask_ + 1 < labels) mask_ = 2 * mask_ + 1;
-    for (Index i = 0; i < points.rows; ++i) labels_[i] = i & mask_;  // its place in its leaf
+    for (Index i = 0; i < points.rows; ++i) labels_[i] = i & mask_;  // its position in its leaf
     split(0, points.rows);
     if (nodes_.size() == 1) return;
     const std::vector<float> rows(points.data, points[points.rows]);
@@ -82,6 +83,7 @@ class Tree {
 
   Index mask() const { return mask_; }
 
+  // Removes the points that are no longer `alive` from the leaves.
   void keep(Span<const bool> alive) {
     for (Node& node : nodes_) {
       if (node.right) continue;
@@ -91,7 +93,8 @@ class Tree {
     }
   }
 
-  // A shifted distance counts only the dimensions in which the rival is worse.
+  // Updates `found` with the nearest points below the node `at`. A shifted distance counts only the
+  // dimensions in which the rival is worse.
   template <bool kShifted, class Count>
   void search(const Packet& own, Count dimensions, TwoNearest& found, Index at = 0) const {
     const Node& node = nodes_[at];
@@ -102,8 +105,8 @@ class Tree {
       const Extent<float>* box = &boxes_[side * dimensions];
       Floats square{};
       for (Size k = 0; k < dimensions; ++k) {
-        const Floats gap = most(box[k].low - own.at[k], Floats{});
-        const Floats either = kShifted ? gap : most(gap, own.at[k] - box[k].high);
+        const Floats gap = maximum(box[k].low - own.at[k], Floats{});
+        const Floats either = kShifted ? gap : maximum(gap, own.at[k] - box[k].high);
         square += either * either;
       }
       const Words nearer = (bits_as<Words>(square) & ~mask_) < found.square[1], none{};
@@ -131,7 +134,7 @@ class Tree {
     if (stop - start <= kLeaf) return;
     auto narrower = [](auto a, auto b) { return a.half_span() < b.half_span(); };
     const Index axis = std::max_element(box, box + dimensions, narrower) - box;
-    const Index middle = start + parts_of(stop - start, 2 * kLeaf) * kLeaf;
+    const Index middle = start + ceil_div(stop - start, 2 * kLeaf) * kLeaf;
     std::nth_element(&alive_[start], &alive_[middle], alive_.begin() + stop,
                      [&](Index a, Index b) { return points_[a][axis] < points_[b][axis]; });
     nodes_[at].axis = axis, nodes_[at].border = points_[alive_[middle]][axis];
@@ -142,19 +145,19 @@ class Tree {
 
   template <bool kShifted, class Count>
   void scan(const Packet& own, Count dimensions, const Node& leaf, TwoNearest& found) const {
-    Words first = in_all_lanes(kFar), second = first;
+    Words first = broadcast(kFar), second = first;
     const Index square_bits = ~mask_;
-    own.meet(alive_.part(leaf.start, leaf.stop), [&](Index rival, auto is_own) {
+    own.for_each_rival(alive_.part(leaf.start, leaf.stop), [&](Index rival, auto is_own) {
       auto square_along = [&](Size k) {
         const Floats gap = points_.data[rival * dimensions + k] - own.at[k];
-        const Floats counted = kShifted ? most(gap, Floats{}) : gap;
+        const Floats counted = kShifted ? maximum(gap, Floats{}) : gap;
         return counted * counted;
       };
       Floats square = square_along(0);
       for (Size k = 1; k < dimensions; ++k) square += square_along(k);
       const Words word = (Words(square) & square_bits) | labels_[rival] | (is_own & kFar);
-      second = least(second, most(first, word));
-      first = least(first, word);
+      second = minimum(second, maximum(first, word));
+      first = minimum(first, word);
     });
     for (Words word : {first, second}) found.add(word & ~mask_, (word & mask_) + leaf.start);
   }

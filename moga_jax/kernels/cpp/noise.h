@@ -6,11 +6,6 @@
 namespace moga {
 
 template <class Real>
-bool has_nan(Span<const Real> values) {
-  return std::any_of(values.begin(), values.end(), [](Real value) { return std::isnan(value); });
-}
-
-template <class Real>
 void average_copies(Arguments& arguments, Results& results) {
   const auto x = arguments.table<Real>(), values = arguments.table<Real>(x.rows);
   const auto samples = arguments.vector<Index>();
@@ -20,9 +15,9 @@ void average_copies(Arguments& arguments, Results& results) {
   require(told >= 0, "there are more old rows than rows");
 
   Array<Index> group(x.rows), old(x.rows, 0);
-  match_rows(x, indices(x.rows, [](Index) { return true; }),
+  match_rows(x, find_indices(x.rows, [](Index) { return true; }),
              [&](Index i, Index first) { group[i] = first; });
-  const auto used = indices(x.rows, [&](Index i) { return !has_nan(values.row(i)); });
+  const auto used = find_indices(x.rows, [&](Index i) { return !has_nan(values.row(i)); });
   auto base = [&](Size i, Size k) { return finite(values[group[i]][k]) ? values[group[i]][k] : 0; };
   for (Index i : used) old[group[i]] += i >= told;
   Array<Real> count(x.rows, 0), sums(mean.flat().size, 0);
@@ -36,20 +31,20 @@ void average_copies(Arguments& arguments, Results& results) {
     const Real own = count[group[i]], *sum = &sums[group[i] * mean.columns];
     counts[i] = std::rint(own), copies[i] = old[group[i]];
     for (Size k = 0; k < mean.columns; ++k)
-      mean[i][k] = own > 0 ? base(i, k) + sum[k] / most<Real>(own, 1) : values[i][k];
+      mean[i][k] = own > 0 ? base(i, k) + sum[k] / maximum<Real>(own, 1) : values[i][k];
   }
 }
 
 template <class Real>
-void add_draws(Arguments& arguments, Results& results) {
+void add_samples(Arguments& arguments, Results& results) {
   const auto before = arguments.table<Real>();
   std::uint32_t failures = arguments.scalar<Index>();  // it may wrap round, as JAX's does
   const auto rows = arguments.vector<Index>();
   const auto base = arguments.table<Real>(before.rows);
   const auto values = arguments.table<Real>(rows.size, base.columns);
-  const Size count = base.columns, objectives = clip<Size>(setting("objectives"), 0, count);
+  const Size count = base.columns, objectives = clip<Size>(read_setting("objectives"), 0, count);
   const auto table = results.table<Real>(before.rows, 1 + 2 * count);
-  carry_over(before.flat(), table.flat()), require_rows(rows, table.rows);
+  copy_unless_aliased(before.flat(), table.flat()), require_rows(rows, table.rows);
   for (Size i = 0; i < rows.size; ++i) {
     failures += has_nan(values.row(i).part(0, objectives));
     if (has_nan(values.row(i))) continue;
@@ -76,34 +71,36 @@ void estimate_errors(Table<const Real> fresh, Table<const Real> earlier, Size co
   for (Size i = 0; i < count; ++i) {
     for (const Real* own : {fresh[i], earlier[i]}) {
       const Real sum = own[1 + k], square = own[1 + fresh.columns / 2 + k];
-      squares[i] += most<Real>(square - sum * sum / most<Real>(own[0], 1), 0);
-      freedom[i] += most<Real>(own[0] - 1, 0);
+      squares[i] += maximum<Real>(square - sum * sum / maximum<Real>(own[0], 1), 0);
+      freedom[i] += maximum<Real>(own[0] - 1, 0);
     }
     if (!(freedom[i] > 0 && squares[i] > 0 && finite(squares[i]))) continue;
-    const double half = most(freedom[i], 1.0) / 2, log = std::log(squares[i] / 2) - digamma(half);
+    const double half = maximum(freedom[i], 1.0) / 2,
+                 log = std::log(squares[i] / 2) - digamma(half);
     known += 1, logs += log, log_squares += log * log;
     chance += 1 / (half + 1.5) + 1 / (half * half) + 1 / ((half + 1) * (half + 1));
     all_freedom += freedom[i], all_squares += squares[i];
   }
-  const double some = most(known, 1.0), level = logs / some;
-  const double scatter = (log_squares / some - level * level) * known / most(known - 1, 1.0);
-  const double excess = most(scatter - chance / some, 1e-6), shape = 1 / excess + 0.5;
+  const double some = maximum(known, 1.0), level = logs / some;
+  const double scatter = (log_squares / some - level * level) * known / maximum(known - 1, 1.0);
+  const double excess = maximum(scatter - chance / some, 1e-6), shape = 1 / excess + 0.5;
   const double typical = std::exp(level + digamma(shape)) / shape;
-  const double pooled = all_squares / most(all_freedom, 1.0);
+  const double pooled = all_squares / maximum(all_freedom, 1.0);
   for (Size i = 0; i < count; ++i) {
-    const double own = freedom[i], others = most(all_freedom - own, 0.0);
-    const double lent = least(most(2 / excess + 1, kLeastFreedom - own), others), all = own + lent;
+    const double own = freedom[i], others = maximum(all_freedom - own, 0.0);
+    const double lent = minimum(maximum(2 / excess + 1, kLeastFreedom - own), others),
+                 all = own + lent;
     const double shared = excess > 0.5 && own >= kLeastFreedom / 2 ? typical : pooled;
-    error[i][k] = std::sqrt((squares[i] + lent * shared) / most(all - 2, all / 6) / fresh[i][0]);
+    error[i][k] = std::sqrt((squares[i] + lent * shared) / maximum(all - 2, all / 6) / fresh[i][0]);
   }
 }
 
-// Gives the `candidates` that `_keep_compatible` keeps.
+// Returns the `candidates` that `_keep_nondominated` keeps.
 template <class Real>
-Array<Index> keep_compatible(Table<const Real> f, Table<const Real> error,
-                             Span<const Index> candidates) {
+Array<Index> keep_nondominated(Table<const Real> f, Table<const Real> error,
+                               Span<const Index> candidates) {
   constexpr Real kClear = 3;
-  auto kept = Array<Index>::with_room(candidates.size);
+  auto kept = Array<Index>::with_capacity(candidates.size);
   auto dominates = [&](Index a, Index b) {
     bool is_better = false, is_worse = false;
     for (Size k = 0; k < f.columns; ++k) is_better |= f[a][k]<f[b][k], is_worse |= f[a][k]> f[b][k];
@@ -112,8 +109,8 @@ Array<Index> keep_compatible(Table<const Real> f, Table<const Real> error,
   auto differ_clearly = [&](Index a, Index b) {
     bool is_clear = false;
     for (Size k = 0; k < f.columns; ++k) {
-      const Real unit = std::sqrt(error[a][k] * error[a][k] + error[b][k] * error[b][k]);
-      is_clear |= std::abs(f[a][k] - f[b][k]) > kClear * unit;
+      const Real joint_error = std::sqrt(error[a][k] * error[a][k] + error[b][k] * error[b][k]);
+      is_clear |= std::abs(f[a][k] - f[b][k]) > kClear * joint_error;
     }
     return is_clear;
   };
@@ -129,7 +126,7 @@ Array<Index> keep_compatible(Table<const Real> f, Table<const Real> error,
 }
 
 template <class Real>
-void rank_afresh(Arguments& arguments, Results& results) {
+void rank_resampled(Arguments& arguments, Results& results) {
   const auto f = arguments.table<Real>();
   const auto violation = arguments.optional_vector<Real>(f.rows);
   const auto old_rank = arguments.vector<Index>(f.rows);
@@ -142,9 +139,9 @@ void rank_afresh(Arguments& arguments, Results& results) {
 
   std::fill(error[count], error[f.rows], kNaN<Real>);
   for (Size k = 0; k < f.columns; ++k) estimate_errors(fresh, earlier, count, k, error);
-  const auto usable = indices(
+  const auto usable = find_indices(
       count, [&](Index i) { return !has_nan(f.row(i)) && (!violation || violation[i] == 0); });
-  const auto kept = keep_compatible<Real>(f, error, usable);
+  const auto kept = keep_nondominated<Real>(f, error, usable);
   Array<bool> dropped(f.rows, false);
   for (Index i : usable) dropped[i] = true;
   for (Index i : kept) dropped[i] = false;
@@ -158,7 +155,7 @@ void rank_afresh(Arguments& arguments, Results& results) {
   for (Index i = 0; i < f.rows; ++i) {
     const Index own = ranking.rank[i] + (kept.size < usable.size && ranking.rank[i] > 1);
     rank[i] = i >= count ? old_rank[i] + worst : dropped[i] ? 2 : own, order[i] = i;
-    if (i < count) worst = most(worst, rank[i]);
+    if (i < count) worst = maximum(worst, rank[i]);
   }
   sort_by(order, [&](Index i) { return rank[i]; });
 }

@@ -1,4 +1,4 @@
-// Random numbers.
+// Random bits: Threefry where the JAX form's numbers are needed, and SplitMix64 elsewhere.
 #pragma once
 
 #include "call.h"
@@ -6,23 +6,26 @@
 
 namespace moga {
 
+// Reads the next argument as a key.
 inline Key take_key(Arguments& arguments) {
   const auto words = arguments.vector<std::uint32_t>(2);
   return {words[0], words[1]};
 }
 
-inline void fill_words(Key key, Span<std::uint32_t> words, std::uint32_t start = 0) {
+// Fills `words` with the Threefry bits for the counters from `start` on.
+inline void fill_bits(Key key, Span<std::uint32_t> words, std::uint32_t start = 0) {
   for (Size i = 0; i < words.size; ++i) words[i] = key.word(start + std::uint32_t(i));
 }
 
-inline std::uint64_t mixed(std::uint64_t z) {
+// Scrambles 64 bits, by the finaliser of SplitMix64.
+inline std::uint64_t mix64(std::uint64_t z) {
   z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9u;
   z = (z ^ z >> 27) * 0x94D049BB133111EBu;
   return z ^ z >> 31;
 }
 
-// The same for 32 bits, which vectorises (Wellons, 2018).
-inline std::uint32_t stirred(std::uint32_t z) {
+// Scrambles 32 bits, in a way that vectorises (Wellons, 2018).
+inline std::uint32_t mix32(std::uint32_t z) {
   z = (z ^ z >> 16) * 0x7FEB352Du;
   z = (z ^ z >> 15) * 0x846CA68Bu;
   return z ^ z >> 16;
@@ -32,14 +35,13 @@ inline std::uint32_t stirred(std::uint32_t z) {
 class Random {
  public:
   Random(Key key, Size block)
-      : state_(mixed(mixed(std::uint64_t(key.first) << 32 | key.second) + kStep * (block + 1))) {}
+      : state_(mix64(mix64(std::uint64_t(key.first) << 32 | key.second) + kStep * (block + 1))) {}
 
   // One step seeds many words, so that `words.size` has no effect on later ones.
   void fill(Span<std::uint32_t> words) {
-    const std::uint64_t seed = mixed(state_ += kStep);
+    const std::uint64_t seed = mix64(state_ += kStep);
     const std::uint32_t low = seed, high = seed >> 32;
-    for (Size i = 0; i < words.size; ++i)
-      words[i] = stirred(stirred(low + std::uint32_t(i)) ^ high);
+    for (Size i = 0; i < words.size; ++i) words[i] = mix32(mix32(low + std::uint32_t(i)) ^ high);
   }
 
  private:
@@ -53,11 +55,11 @@ inline void fold_in(Arguments& arguments, Results& results) {
   words[0] = folded.first, words[1] = folded.second;
 }
 
-inline void words(Arguments& arguments, Results& results) {
+inline void generate_bits(Arguments& arguments, Results& results) {
   const Key key = take_key(arguments);
   const auto all = results.vector<std::uint32_t>();
   in_blocks(all.size, 1 << 14, 2 * all.size,
-            [&](Size start, Size stop) { fill_words(key, all.part(start, stop), start); });
+            [&](Size start, Size stop) { fill_bits(key, all.part(start, stop), start); });
 }
 
 }  // namespace moga

@@ -1,4 +1,4 @@
-// Guessing which of several points will turn out best. `screening.py` defines it.
+// Pre-screening candidates with a kernel ridge regression. `screening.py` defines it.
 //
 // Each lane serves one point, so every sum has the same order with any instruction set.
 #pragma once
@@ -8,20 +8,21 @@
 
 namespace moga {
 
+// Rescales values so that they turn logarithmic, as `_warp` does.
 template <class Real>
 void warp(Span<Real> values, bool is_constraint) {
   constexpr Real kLinearUpTo = 6, kFarthest = 200;
-  const auto [low, high] = extent_of<Real>(values);
+  const auto [low, high] = find_extent<Real>(values);
   const Real origin = is_constraint ? 0 : low;
-  for (Real& value : values) value = low <= high ? most(low, least(high, value)) - origin : 0;
-  auto apart = Array<Real>::with_room(values.size);
+  for (Real& value : values) value = low <= high ? maximum(low, minimum(high, value)) - origin : 0;
+  auto apart = Array<Real>::with_capacity(values.size);
   for (Real value : values) apart.push(std::abs(value), value != 0);
   std::nth_element(apart.begin(), apart.begin() + apart.size / 4, apart.end());
   const Real usual = apart.size ? apart[apart.size / 4] : 1;
   Real farthest = 1;
   for (Real& value : values) {
     value = value != 0 || !is_constraint ? value / usual : -1;
-    farthest = most(farthest, std::abs(value) <= kFarthest ? std::abs(value) : 1);
+    farthest = maximum(farthest, std::abs(value) <= kFarthest ? std::abs(value) : 1);
   }
   for (Real& value : values) {
     const Real z = clip(value, -farthest, farthest) / kLinearUpTo;
@@ -40,7 +41,7 @@ class Regression {
         count_(rows.size),
         centre_(n_, 0),
         scale_(n_, 0),
-        known_(parts_of(count_, kAtOnce) * kAtOnce, n_),
+        known_(ceil_div(count_, kAtOnce) * kAtOnce, n_),
         norms_(known_.rows, 0),
         weights_(values.rows, count_),
         quadratic_(values.rows, 2 * n_ + 1) {
@@ -51,7 +52,7 @@ class Regression {
       means[c] /= count_;
       for (Size i = 0; i < count_; ++i) weights_[c][i] = values[c][i] - means[c];
     }
-    solve(gram(x, rows));
+    solve(build_gram_matrix(x, rows));
     // The quadratic's part of the kernel adds up to one polynomial.
     std::fill_n(quadratic_.data, quadratic_.flat().size, 0);
     for (Size c = 0; c < values.rows; ++c) {
@@ -67,15 +68,15 @@ class Regression {
     }
   }
 
-  // `row(lane)` gives each lane's point.
+  // Predicts each quantity for a point in each lane, which `row(lane)` returns.
   template <class Row>
   void predict(Row row, Span<Lanes<Real>> guess) const {
-    const Packet own = packet(row);
+    const Packet own = load_packet(row);
     Packet bumps(known_.rows);
-    likeness<false>(own, bumps);
+    compute_kernel<false>(own, bumps);
     for (Size c = 0; c < guess.size; ++c) {
       const Real* terms = quadratic_[c];
-      Lanes<Real> sum = in_all_lanes(terms[2 * n_]);
+      Lanes<Real> sum = broadcast(terms[2 * n_]);
       for (Size k = 0; k < n_; ++k) sum += own[k] * (terms[k] + terms[n_ + k] * own[k]);
       for (Size i = 0; i < count_; ++i) sum += weights_[c][i] * bumps[i];
       guess[c] = sum;
@@ -104,7 +105,7 @@ class Regression {
   }
 
   template <class Row>
-  Packet packet(Row row) const {
+  Packet load_packet(Row row) const {
     Packet own(n_);
     for (Size lane = 0; lane < kLanes<Real>; ++lane) {
       const Real* from = row(lane);
@@ -114,9 +115,10 @@ class Regression {
     return own;
   }
 
-  // To the first known points. Unless `kWhole`, only the bumps.
+  // Computes the kernel between `own` and the first known points. Without `kWhole`, it is only the
+  // radial part.
   template <bool kWhole>
-  void likeness(const Packet& own, Span<Lanes<Real>> found) const {
+  void compute_kernel(const Packet& own, Span<Lanes<Real>> found) const {
     Lanes<Real> norm{};
     for (const auto& value : own) norm += value * value;
     for (Size i = 0; i < found.size; i += kAtOnce) {
@@ -129,28 +131,30 @@ class Regression {
         }
       }
       for (Size j = 0; j < kAtOnce; ++j) {
-        found[i + j] = 2 / (2 + most(norm + norms_[i + j] - 2 * dots[j], Lanes<Real>{}));
+        found[i + j] = 2 / (2 + maximum(norm + norms_[i + j] - 2 * dots[j], Lanes<Real>{}));
         if (kWhole) found[i + j] += 1 + dots[j] + Real(n_) / 3 * bends[j];
       }
     }
   }
 
-  // Its upper triangle.
-  Matrix<Real> gram(Table<const Real> x, Span<const Index> rows) const {
+  // Returns the upper triangle of the kernel matrix of the known points, with its ridge.
+  Matrix<Real> build_gram_matrix(Table<const Real> x, Span<const Index> rows) const {
     constexpr Real kRidge = 1e-3;
-    Matrix<Real> table(count_, in_whole_lanes<Real>(count_));
+    Matrix<Real> table(count_, pad_to_lanes<Real>(count_));
     Packet found(known_.rows);
     for (Size start = 0; start < count_; start += kLanes<Real>) {
-      const Size stop = least(start + kLanes<Real>, count_);
-      likeness<true>(packet([&](Size lane) { return x[rows[least(start + lane, stop - 1)]]; }),
-                     found.part(0, stop));
+      const Size stop = minimum(start + kLanes<Real>, count_);
+      compute_kernel<true>(
+          load_packet([&](Size lane) { return x[rows[minimum(start + lane, stop - 1)]]; }),
+          found.part(0, stop));
       for (Size i = 0; i < stop; ++i) store(table[i] + start, found[i]);
     }
     for (Size i = 0; i < count_; ++i) table[i][i] += kRidge;
     return table;
   }
 
-  // By elimination, which leaves the upper triangle U of U'DU, with 1 / D in `pivots`.
+  // Solves for the weights by elimination, which leaves the upper triangle U of U'DU, with 1 / D in
+  // `pivots`.
   void solve(Matrix<Real> table) {
     Array<Real> pivots(count_), factors(count_);
     for (Size j = 0; j < count_; ++j) {
@@ -187,7 +191,7 @@ class Regression {
 };
 
 template <class Real>
-void most_promising(Arguments& arguments, Results& results) {
+void screen_candidates(Arguments& arguments, Results& results) {
   constexpr Real kMostLead = 10;
   const auto x = arguments.table<Real>();
   const auto f = arguments.table<Real>(x.rows), ineq = arguments.table<Real>(x.rows);
@@ -198,7 +202,7 @@ void most_promising(Arguments& arguments, Results& results) {
   require(m > 0 && chosen.size > 0 && candidates.rows % chosen.size == 0,
           "the candidates do not fit the rows, or there is no objective");
   std::fill(chosen.begin(), chosen.end(), 0);
-  const auto used = indices(x.rows, [&](Index i) {
+  const auto used = find_indices(x.rows, [&](Index i) {
     return std::none_of(f[i], f[i + 1], [](Real value) { return value != value; });
   });
   if (!used.size) return;
@@ -208,26 +212,26 @@ void most_promising(Arguments& arguments, Results& results) {
     for (Size i = 0; i < used.size; ++i)
       values[c][i] = c < m ? f[used[i]][c] : ineq[used[i]][c - m];
     warp<Real>({values[c], used.size}, c >= m);
-    const Real span = c < m ? extent_of<Real>({values[c], used.size}).high : 1;
+    const Real span = c < m ? find_extent<Real>({values[c], used.size}).high : 1;
     for (Size i = 0; i < used.size; ++i) values[c][i] = span > 0 ? values[c][i] / span : 0;
   }
   const Regression<Real> model(x, used, values);
-  const auto front = indices(used.size, [&](Index i) { return rank[used[i]] == 1; });
+  const auto front = find_indices(used.size, [&](Index i) { return rank[used[i]] == 1; });
   Array<Lanes<Real>> guess(values.rows);
-  Array<Real> merits(in_whole_lanes<Real>(candidates.rows));
+  Array<Real> merits(pad_to_lanes<Real>(candidates.rows));
   for (Size start = 0; start < candidates.rows; start += kLanes<Real>) {
-    model.predict([&](Size lane) { return candidates[least(start + lane, candidates.rows - 1)]; },
+    model.predict([&](Size lane) { return candidates[minimum(start + lane, candidates.rows - 1)]; },
                   guess);
-    Lanes<Real> ahead = in_all_lanes(kMostLead), miss{}, sum{};
+    Lanes<Real> ahead = broadcast(kMostLead), violation{}, sum{};
     for (Index rival : front) {
-      Lanes<Real> gap = in_all_lanes(-kMostLead);
-      for (Size c = 0; c < m; ++c) gap = most(gap, values[c][rival] - guess[c]);
-      ahead = least(ahead, gap);
+      Lanes<Real> gap = broadcast(-kMostLead);
+      for (Size c = 0; c < m; ++c) gap = maximum(gap, values[c][rival] - guess[c]);
+      ahead = minimum(ahead, gap);
     }
-    for (Size c = m; c < values.rows; ++c) miss += most(Lanes<Real>{}, guess[c]);
+    for (Size c = m; c < values.rows; ++c) violation += maximum(Lanes<Real>{}, guess[c]);
     for (const auto& value : guess) sum += value;
-    const Lanes<Real> merit = miss > 0 ? -kMostLead - miss : ahead;
-    store(&merits[start], sum - sum == 0 ? merit : in_all_lanes(-kInf<Real>));
+    const Lanes<Real> merit = violation > 0 ? -kMostLead - violation : ahead;
+    store(&merits[start], sum - sum == 0 ? merit : broadcast(-kInf<Real>));
   }
   for (Size i = chosen.size; i < candidates.rows; ++i) {
     const Size row = i % chosen.size;

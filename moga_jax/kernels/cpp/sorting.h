@@ -7,7 +7,7 @@
 
 namespace moga {
 
-// A whole number in the order of `value` in float32. Adding 0 turns -0 into 0.
+// Maps a float to an integer with the same order. Adding 0 turns -0 into 0.
 inline std::uint32_t ordinal(float value) {
   const auto word = bits_as<std::uint32_t>(value + 0.0f);
   return word ^ (-(word >> 31) | 0x80000000u);
@@ -29,7 +29,8 @@ constexpr Size kKeysAtOnce = kLanes<double>;
 // Puts each lane in order with the one whose number differs in the bits of `kMask`.
 template <Size kMask, std::size_t... kLane>
 Doubles order_pairs(Doubles keys, std::index_sequence<kLane...>) {
-  const Doubles other = swap_lanes<kMask>(keys), low = least(keys, other), high = most(keys, other);
+  const Doubles other = swap_lanes<kMask>(keys), low = minimum(keys, other),
+                high = maximum(keys, other);
   return Doubles{((kLane ^ kMask) < kLane ? high : low)[kLane]...};
 }
 
@@ -45,14 +46,14 @@ Doubles sort_lanes(Doubles keys) {
   return keys;
 }
 
-// A bitonic network (Batcher, 1968), for keys that fill whole vectors. Each comparison puts the
-// lesser key first, so those with a missing key can be left out.
+// Sorts keys that fill whole vectors, by a bitonic network (Batcher, 1968). Each comparison puts
+// the lesser key first, so those with a missing key can be left out.
 inline void sort_by_network(Span<SortKey> keys) {
   auto read = [=](Size i) { return bits_as<Doubles>(load(&keys[i])); };
   auto write = [=](Size i, Doubles some) { store(&keys[i], bits_as<Lanes<SortKey>>(some)); };
   auto order = [=](Size i, Size j, Doubles later) {
     const Doubles earlier = read(i);
-    write(i, least(earlier, later)), write(j, most(earlier, later));
+    write(i, minimum(earlier, later)), write(j, maximum(earlier, later));
   };
   for (Size i = 0; i < keys.size; i += kKeysAtOnce)
     write(i, sort_lanes<kKeysAtOnce, true>(read(i)));
@@ -67,7 +68,7 @@ inline void sort_by_network(Span<SortKey> keys) {
   }
 }
 
-// A radix sort by the keys' values alone.
+// Sorts the keys by their values alone, with a radix sort.
 inline void sort_by_digits(Array<SortKey>& keys) {
   constexpr int kBits = 11, kDigits = 3, kMask = (1 << kBits) - 1;
   auto digit_of = [](SortKey key, int digit) { return key >> (kTieBits + digit * kBits) & kMask; };
@@ -88,7 +89,7 @@ inline void sort_by_digits(Array<SortKey>& keys) {
 template <class Less>
 void settle_ties(Span<Index> items, Span<const SortKey> keys, int open_bits, Less less) {
   auto are_tied = [&](Size a, Size b) { return !((keys[a] ^ keys[b]) >> open_bits); };
-  auto wrong = indices(items.size - 1, [&](Index i) { return are_tied(i, i + 1); });
+  auto wrong = find_indices(items.size - 1, [&](Index i) { return are_tied(i, i + 1); });
   keep_if(wrong, [&](Index i) { return less(items[i + 1], items[i]); });
   Size stop = 0;
   for (Size start : wrong) {
@@ -105,8 +106,8 @@ template <class Key, class Less>
 void sort_by_keys(Span<Index> items, Key key, int item_bits, int open_bits, Less less) {
   constexpr Size kMostForNetwork = 256 * kKeysAtOnce;
   if (items.size < 2) return;
-  Array<SortKey> keys(in_whole_lanes<double>(items.size));
-  store(keys.end() - kKeysAtOnce, in_all_lanes(kLastKey));
+  Array<SortKey> keys(pad_to_lanes<double>(items.size));
+  store(keys.end() - kKeysAtOnce, broadcast(kLastKey));
   for (Size i = 0; i < items.size; ++i) keys[i] = key(items[i]);
   // On a front of two objectives, one order is the reverse of the other.
   SortKey *first = keys.data, *last = first + items.size;
@@ -148,7 +149,7 @@ void sort_rows(Table<const Real> f, Span<Index> rows) {
         is_less = (f[a][k] < f[b][k]) | ((f[a][k] == f[b][k]) & is_less);
       return is_less;
     };
-    const int open_bits = Format<Real>::kSingle ? most(row_bits, 1) : kTieBits;
+    const int open_bits = Format<Real>::kSingle ? maximum(row_bits, 1) : kTieBits;
     sort_by_keys(rows, [&](Index i) { return keys[i]; }, row_bits, open_bits, less);
   });
 }
@@ -157,7 +158,7 @@ void sort_rows(Table<const Real> f, Span<Index> rows) {
 inline void sort_indices(Span<Index> items, Size count) {
   Array<bool> is_item(count, false);
   for (Index i : items) is_item[i] = true;
-  const auto sorted = indices(count, [&](Index i) { return is_item[i]; });
+  const auto sorted = find_indices(count, [&](Index i) { return is_item[i]; });
   std::copy_n(sorted.data, items.size, items.data);
 }
 

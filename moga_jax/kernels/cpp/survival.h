@@ -1,17 +1,18 @@
-// Choosing the next population from a pool. `ranking/survival.py` defines it.
+// Choosing the next population from a pool. `survival/truncation.py` defines it.
 #pragma once
 
 #include "crowding.h"
 #include "fronts.h"
-#include "thinning.h"
+#include "pruning.h"
 
 namespace moga {
 
-// `f` as `ranking/rounding.py` leaves it. The old front is among the last rows.
+// Writes `f`, adjusted for rounding noise as in `survival/rounding.py`, to `discounted`. The old
+// front is among the last rows.
 template <class Real, class Count>
 void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
-              Span<const Index> goes_negative, Real* charged) {
-  Array<Real> loss(rows, 0), price(m), front(old_ranks.size);
+              Span<const Index> goes_negative, Real* discounted) {
+  Array<Real> loss(rows, 0), penalty(m), front(old_ranks.size);
   Matrix<Real> columns(m, rows);
 #pragma omp simd
   for (Size i = 0; i < rows; ++i) {
@@ -19,7 +20,7 @@ void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
   }
   for (Size k = 0; k < m; ++k) {
     const Span<Real> column = columns.row(k);
-    const auto whole = goes_negative[k] ? Extent<Real>() : extent_of<Real>(column);
+    const auto whole = goes_negative[k] ? Extent<Real>() : find_extent<Real>(column);
     const bool noisy = Discount<Real>::is_noisy(whole);
     if (noisy) {
       for (Real& value : column) value = (value < 0) & finite(value) ? 0 : value;
@@ -30,9 +31,9 @@ void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
       front[i] = old_ranks[i] == 1 ? value : kNaN<Real>;
     }
     const Real share = Discount<Real>::share(noisy, m);
-    const auto range = whole_range<Real>(front);
-    const auto usual = share > 0 ? usual_range<Real>(front, m) : range;
-    price[k] = Discount<Real>::price(share, usual);
+    const auto range = find_full_range<Real>(front);
+    const auto usual = share > 0 ? find_robust_range<Real>(front, m) : range;
+    penalty[k] = Discount<Real>::penalty(share, usual);
     if (!(range.high > range.low)) continue;
 #pragma omp simd
     for (Size i = 0; i < rows; ++i) loss[i] += Discount<Real>::loss(column[i], range);
@@ -40,27 +41,27 @@ void discount(const Real* f, Size rows, Count m, Span<const Index> old_ranks,
 #pragma omp simd
   for (Size i = 0; i < rows; ++i) {
     for (Size k = 0; k < m; ++k)
-      charged[i * m + k] = Discount<Real>::charge(columns[k][i], price[k], loss[i]);
+      discounted[i * m + k] = Discount<Real>::add_penalty(columns[k][i], penalty[k], loss[i]);
   }
 }
 
-// Controlled elitism, as in `ranking/elitism.py`. Both `supply` and the answer are running totals
-// over ranks 0, 1, 2, ...: of the usable members, and of their places.
+// Controlled elitism, as in `survival/elitism.py`. Both `supply` and the answer are running totals
+// over ranks 0, 1, 2, ...: of the usable members, and of their slots.
 template <class Real>
-Array<Index> places(Span<const Index> supply, Index size, Real fraction) {
+Array<Index> allocate_slots(Span<const Index> supply, Index size, Real fraction) {
   const Size worst = supply.size - 1;
   Array<Index> placed(supply.size), unplaced(supply.size, 0);
   if (!(fraction < 1 && supply[worst] > size)) {
-    for (Size r = 0; r <= worst; ++r) placed[r] = least(supply[r], size);
+    for (Size r = 0; r <= worst; ++r) placed[r] = minimum(supply[r], size);
     return placed;
   }
   const Quotas<Real> quotas(fraction, size, worst);
   for (Size r = 1; r <= worst; ++r)
-    unplaced[r] = most(unplaced[r - 1], supply[r] - quotas.up_to(r));
+    unplaced[r] = maximum(unplaced[r - 1], supply[r] - quotas.up_to(r));
   const Index free = size - (supply[worst] - unplaced[worst]);
   placed[0] = 0;
   for (Size r = 1; r <= worst; ++r) {
-    placed[r] = places_up_to(supply[r], unplaced[r], unplaced[1], unplaced[worst], free);
+    placed[r] = count_slots_up_to(supply[r], unplaced[r], unplaced[1], unplaced[worst], free);
   }
   return placed;
 }
@@ -75,8 +76,9 @@ struct Pool {
   bool iterative, by_volume;
 };
 
+// Prunes the `excess` most crowded members of a front, by the density estimate that suits it.
 template <class Real>
-void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<Real> distance) {
+void prune_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<Real> distance) {
   constexpr Size kManyObjectives = 4;
   const auto values = pool.space ? pool.space : pool.f;
   const bool is_curve = !pool.space && values.columns == 2;
@@ -87,17 +89,17 @@ void thin_front(const Pool<Real>& pool, Span<Index> members, Size excess, Span<R
   if (!shifted) mark_extremes<Real>(values, points, members, distance);
   scale_to_cube<Real>(points, !pool.space && (!is_curve || pool.by_volume));
   if (shifted) mark_corners<Real>(points, members, distance);
-  auto thin_by = [&](auto measure) { thin(std::move(measure), members, excess, distance); };
-  if (is_curve && pool.by_volume) return thin_by(AlongCurve<Real, true>(points));
-  if (is_curve) return thin_by(AlongCurve<Real, false>(points));
+  auto prune_by = [&](auto measure) { prune(std::move(measure), members, excess, distance); };
+  if (is_curve && pool.by_volume) return prune_by(AlongCurve<Real, true>(points));
+  if (is_curve) return prune_by(AlongCurve<Real, false>(points));
   if (shifted && values.columns == 3 && values.rows <= ByBoxes<Real>::kMostMembers)
-    return thin_by(ByBoxes<Real>(points, values.rows));
-  thin_by(ByNearest<Real>(points, members, values.rows, shifted));
+    return prune_by(ByBoxes<Real>(points, values.rows));
+  prune_by(ByNearest<Real>(points, members, values.rows, shifted));
 }
 
-// The usable members, rank after rank, and the running total of their number.
+// Returns the usable members, rank after rank, and the running total of their number.
 template <class Real>
-std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
+std::pair<Array<Index>, Array<Index>> group_by_rank(const Ranking<Real>& ranking) {
   if (ranking.is_one_front) {
     Array<Index> supply(2, 0), members(ranking.order.size);
     supply[1] = std::copy(ranking.order.begin(), ranking.order.end(), members.data) - members.data;
@@ -105,9 +107,9 @@ std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
   }
   const Index* rank = ranking.rank.data;
   auto members =
-      indices(ranking.order.size, [&](Index i) { return ranking.usable[ranking.order[i]]; });
+      find_indices(ranking.order.size, [&](Index i) { return ranking.usable[ranking.order[i]]; });
   Index worst = 0;
-  for (Index& i : members) i = ranking.order[i], worst = most(worst, rank[i]);
+  for (Index& i : members) i = ranking.order[i], worst = maximum(worst, rank[i]);
   // A counting sort. Most members are in the first rank, whose count stays in a register.
   Array<Index> supply(worst + 2, 0), sorted(members.size + 1);
   Index firsts = 0;
@@ -125,34 +127,35 @@ std::pair<Array<Index>, Array<Index>> by_rank(const Ranking<Real>& ranking) {
 template <class Real>
 void truncate(const Pool<Real>& pool, const Ranking<Real>& ranking, Span<Index> kept,
               Span<Real> distance) {
-  const auto [members, supply] = by_rank(ranking);
-  const auto placed = places<Real>(supply, kept.size, pool.fraction);
-  bool may_thin = pool.iterative && (pool.space || pool.f.columns > 1);
+  const auto [members, supply] = group_by_rank(ranking);
+  const auto placed = allocate_slots<Real>(supply, kept.size, pool.fraction);
+  bool may_prune = pool.iterative && (pool.space || pool.f.columns > 1);
   for (Size r = 1; r < supply.size; ++r) {
     const Span<Index> front = members.part(supply[r - 1], supply[r]);
-    const Size places = placed[r] - placed[r - 1];
-    if (!places) continue;
+    const Size slots = placed[r] - placed[r - 1];
+    if (!slots) continue;
     if (pool.measured) {
-      for (Index i : front) distance[i] = most(-kInf<Real>, pool.measured[i]);
-    } else if (may_thin && front.size > places && ranking.infeasibility[front[0]] == 0) {
-      thin_front(pool, front, front.size - places, distance);
-      may_thin = false;
+      for (Index i : front) distance[i] = maximum(-kInf<Real>, pool.measured[i]);
+    } else if (may_prune && front.size > slots && ranking.infeasibility[front[0]] == 0) {
+      prune_front(pool, front, front.size - slots, distance);
+      may_prune = false;
     } else {
       crowd(pool.space ? pool.space : pool.f, front, distance);
     }
-    // Sorting those that thinning has dropped would be a waste.
+    // Sorting those that pruning has dropped would be a waste.
     Span<Index> best = front;
     if (!pool.measured) keep_if(best, [&](Index i) { return distance[i] >= 0; });
     sort_by(best, [&](Index i) { return -distance[i]; });
-    std::copy_n(best.data, places, &kept[placed[r - 1]]);
+    std::copy_n(best.data, slots, &kept[placed[r - 1]]);
   }
   const Size filled = placed[placed.size - 1];
   if (filled == kept.size) return;
-  auto spare = indices(distance.size, [&](Index i) { return !ranking.usable[i]; });
+  auto spare = find_indices(distance.size, [&](Index i) { return !ranking.usable[i]; });
   sort_by(spare, [&](Index i) { return ranking.rank[i]; });
   std::copy_n(spare.data, kept.size - filled, &kept[filled]);
 }
 
+// Copies the given rows of a table.
 template <class Real>
 void gather(Table<const Real> from, Span<const Index> rows, Table<Real> to) {
   if (!from.columns) return;
@@ -171,26 +174,26 @@ void survive(Arguments& arguments, Results& results) {
                   arguments.optional_table<Real>(f.rows),
                   arguments.optional_vector<Real>(f.rows),
                   arguments.scalar<Real>(),
-                  setting("iterative") != 0,
-                  setting("by_volume") != 0};
+                  read_setting("iterative") != 0,
+                  read_setting("by_volume") != 0};
   const auto old_ranks = arguments.optional_vector<Index>(kAny);
   const auto goes_negative = arguments.optional_vector<Index>(f.columns);
   const auto kept = results.vector<Index>(), rank = results.vector<Index>(kept.size);
   const auto distance = results.vector<Real>(kept.size);
   require(f.columns > 0 && (!pool.space || pool.space.columns > 0), "a table has no column");
-  require(kept.size > 0 && most(kept.size, old_ranks.size) <= f.rows,
+  require(kept.size > 0 && maximum(kept.size, old_ranks.size) <= f.rows,
           "the size does not fit the pool");
 
   Matrix<Real> space(pool.space.rows, pool.space.columns);
   for (Size i = 0; i < space.flat().size; ++i)
-    space.data[i] = least(kInf<Real>, pool.space.data[i]);
+    space.data[i] = minimum(kInf<Real>, pool.space.data[i]);
   if (pool.space) pool.space = space;  // without NaN, which has no order
-  Matrix<Real> charged(old_ranks && goes_negative && f.columns > 1 ? f.rows : 0, f.columns);
-  if (charged.rows) {
+  Matrix<Real> discounted(old_ranks && goes_negative && f.columns > 1 ? f.rows : 0, f.columns);
+  if (discounted.rows) {
     with_constant(f.columns, [&](auto m) {
-      discount(f.data, f.rows, m, old_ranks, goes_negative, charged.data);
+      discount(f.data, f.rows, m, old_ranks, goes_negative, discounted.data);
     });
-    pool.f = charged;
+    pool.f = discounted;
   }
   // Once the population is one front, the next is likely to be.
   const bool is_likely = pool.fraction >= 1 && old_ranks.size && old_ranks[old_ranks.size - 1] == 1;

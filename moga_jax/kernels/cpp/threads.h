@@ -26,7 +26,7 @@ class SharedLoop {
     XLA_FFI_ThreadPool_NumThreads_Args ask{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr,
                                            current_frame->ctx, &threads};
     succeeded(api->XLA_FFI_ThreadPool_NumThreads(&ask));
-    for (Size helper = 1; helper < least(threads, loop->count_); ++helper) {
+    for (Size helper = 1; helper < minimum(threads, loop->count_); ++helper) {
       auto* held = new (std::nothrow) std::shared_ptr<SharedLoop>(loop);
       XLA_FFI_ThreadPool_Schedule_Args task{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
                                             current_frame->ctx, help, held};
@@ -71,8 +71,8 @@ class SharedLoop {
   std::exception_ptr failure_;
 };
 
-// `item(i)` for each i below `count`. Waking a thread pays only if all of them together take
-// more than about 100 microseconds, which the caller estimates.
+// Calls `item(i)` for each i below `count`. Waking a thread is worth it only if all of them
+// together take more than about 100 microseconds, which the caller estimates.
 template <class Item>
 void in_parallel(Size count, Size nanoseconds, Item item) {
   if (count > 1 && nanoseconds > 100'000) {
@@ -81,12 +81,12 @@ void in_parallel(Size count, Size nanoseconds, Item item) {
   for (Size i = 0; i < count; ++i) item(i);
 }
 
-// `block(start, stop)` for stretches of `each`. They do not depend on the number of threads, so
+// Calls `block(start, stop)` for blocks of `each`. They do not depend on the number of threads, so
 // neither does any result.
 template <class Block>
 void in_blocks(Size count, Size each, Size nanoseconds, Block block) {
   in_parallel((count + each - 1) / each, nanoseconds,
-              [&](Size i) { block(i * each, least(count, (i + 1) * each)); });
+              [&](Size i) { block(i * each, minimum(count, (i + 1) * each)); });
 }
 
 }  // namespace moga

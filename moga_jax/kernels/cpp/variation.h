@@ -1,4 +1,4 @@
-// The adaptive algorithm's children, for real variables. `variation.py` defines them.
+// The children of `adaptive`, for real variables. `variation.py` defines them.
 #pragma once
 
 #include "breeding.h"
@@ -6,11 +6,12 @@
 
 namespace moga {
 
-// As `draws.distinct_pairs`, with each child's `first_row` added.
+// Draws two different members for each child, as `prng.draw_distinct_pairs` does, from its
+// `first_row` on.
 inline Matrix<Index> draw_others(Key key, Span<const Index> first_row) {
   const Index size = first_row.size;
   Array<std::uint32_t> words(2 * size);
-  fill_words(key, words);
+  fill_bits(key, words);
   Matrix<Index> others(2, size);
 #pragma omp simd
   for (Size i = 0; i < size; ++i) {
@@ -37,12 +38,12 @@ void vary(Arguments& arguments, Results& results) {
   std::copy(second.begin(), second.end(), std::copy(first.begin(), first.end(), own.data));
   require_rows(own, x.rows);
   auto is_crossed = [&](Size i) { return (kinds[i] == kSbx) | (kinds[i] == kSbxAndMutation); };
-  const auto stepping = indices(size, [&](Index i) { return !is_crossed(i); });
+  const auto stepping = find_indices(size, [&](Index i) { return !is_crossed(i); });
   const auto lb = operators.sbx.lb, ub = operators.sbx.ub;
   Array<Real> variate(size), moved(n);
   take_steps<Real>(key.stream(8), x, f, own.part(0, size), kinds,
                    draw_others(key.stream(5), first_row), lb, ub, children, variate);
-  for (Index i : stepping) {  // as `short_of_bounds`
+  for (Index i : stepping) {  // as `stop_short_of_bounds`
     const Real square = variate[i] * variate[i], share = square * square, *parent = x[own[i]];
     copy_row(children[i], n, moved.data);
     fill_row(children[i], n, [&](auto at) {
@@ -51,8 +52,8 @@ void vary(Arguments& arguments, Results& results) {
     });
   }
 
-  const auto mating = indices(
-      pairs, [&](Index i) { return is_crossed(i) | is_crossed(least(pairs + i, size - 1)); });
+  const auto mating = find_indices(
+      pairs, [&](Index i) { return is_crossed(i) | is_crossed(minimum(pairs + i, size - 1)); });
   const Matrix<Real> elder(mating.size, n), younger(mating.size, n);
   auto mates = [&](Size i) { return std::pair(x[first[mating[i]]], x[second[mating[i]]]); };
   operators.sbx.cross(key.stream(2), mates, elder, younger);
@@ -62,7 +63,7 @@ void vary(Arguments& arguments, Results& results) {
     if (later < size && is_crossed(later)) copy_row(younger[i], n, children[later]);
   }
 
-  const auto mutating = indices(size, [&](Index i) { return kinds[i] == kSbxAndMutation; });
+  const auto mutating = find_indices(size, [&](Index i) { return kinds[i] == kSbxAndMutation; });
   const Matrix<Real> mutants(mutating.size, n);
   for (Size i = 0; i < mutating.size; ++i) copy_row(children[mutating[i]], n, mutants[i]);
   operators.mutation.mutate(key.stream(3), mutants);

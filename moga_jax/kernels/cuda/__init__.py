@@ -1,1 +1,1 @@
-"""The kernels' form for NVIDIA GPUs: a thread block for each run, compiled for its shapes."""
+"""The kernels for NVIDIA GPUs. A thread block takes one run, and is compiled for its shapes."""

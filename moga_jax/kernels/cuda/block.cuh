@@ -10,9 +10,9 @@
 constexpr int kWarps = kThreads / 32;
 constexpr unsigned kAllLanes = ~0u;
 
-int me() { return threadIdx.x; }
-int my_warp() { return threadIdx.x / 32; }
-int my_lane() { return threadIdx.x % 32; }
+int thread_id() { return threadIdx.x; }
+int warp_id() { return threadIdx.x / 32; }
+int lane_id() { return threadIdx.x % 32; }
 
 int count_in_block(bool flag) { return __syncthreads_count(flag); }
 bool any_in_block(bool flag) { return __syncthreads_or(flag); }
@@ -21,7 +21,7 @@ bool any_in_block(bool flag) { return __syncthreads_or(flag); }
 template <class Action>
 void for_each_entry(int count, Action action) {
 #pragma unroll 4
-  for (int i = part() * kThreads + me(); i < count; i += kBlocks * kThreads) action(i);
+  for (int i = part() * kThreads + thread_id(); i < count; i += kBlocks * kThreads) action(i);
 }
 
 // Combines the values of one warp, whose lanes all get the answer. `T` is any plain struct.
@@ -39,11 +39,11 @@ T reduce_in_warp(T value, Combine combine) {
   return value;
 }
 
-unsigned least_in_warp(unsigned value) {
+unsigned min_in_warp(unsigned value) {
 #if __CUDA_ARCH__ >= 800
   return __reduce_min_sync(kAllLanes, value);
 #else
-  return reduce_in_warp(value, least<unsigned>);
+  return reduce_in_warp(value, minimum<unsigned>);
 #endif
 }
 
@@ -55,7 +55,7 @@ T reduce(T value, Combine combine) {
   };
   __shared__ Bytes of_warp[kWarps];
   value = reduce_in_warp(value, combine);
-  if (my_lane() == 0) of_warp[my_warp()] = __builtin_bit_cast(Bytes, value);
+  if (lane_id() == 0) of_warp[warp_id()] = __builtin_bit_cast(Bytes, value);
   __syncthreads();
   value = __builtin_bit_cast(T, of_warp[0]);
 #pragma unroll
@@ -69,25 +69,25 @@ T sum_in_block(T value) {
   return reduce(value, [](T a, T b) { return a + b; });
 }
 
-unsigned least_in_block(unsigned value) {
+unsigned min_in_block(unsigned value) {
   __shared__ unsigned of_warp[kWarps];
-  value = least_in_warp(value);
-  if (my_lane() == 0) of_warp[my_warp()] = value;
+  value = min_in_warp(value);
+  if (lane_id() == 0) of_warp[warp_id()] = value;
   __syncthreads();
 #pragma unroll
-  for (int w = 0; w < kWarps; ++w) value = least(value, of_warp[w]);
+  for (int w = 0; w < kWarps; ++w) value = minimum(value, of_warp[w]);
   __syncthreads();
   return value;
 }
 
-int greatest_in_block(int count) { return ~least_in_block(~count); }
+int max_in_block(int count) { return ~min_in_block(~count); }
 
-// The first thread with the least value.
+// Returns the first thread with the least value.
 int argmin(Real value) {
   struct Best {
     Real value, thread;
   };
-  return reduce(Best{value, Real(me())},
+  return reduce(Best{value, Real(thread_id())},
                 [](Best a, Best b) {
                   return b.value < a.value || (b.value == a.value && b.thread < a.thread) ? b : a;
                 })
@@ -98,7 +98,7 @@ Extent<Real> join(Extent<Real> a, Extent<Real> b) {
   return {fmin(a.low, b.low), fmax(a.high, b.high)};
 }
 
-// The extent of the finite values.
+// Returns the least and the greatest of the threads' finite values.
 Extent<Real> extent_in_block(Real value) {
   Extent<Real> own;
   own.add(value);

@@ -22,13 +22,14 @@ constexpr int kPairs = (kSize + 1) / 2;
 float power(float base, float exponent) { return exp2f(exponent * __log2f(base)); }
 double power(double base, double exponent) { return exp2(exponent * log2(base)); }
 
-// As `shuffled_tournament`, with `draws.shuffles`.
+// Picks the parents as `shuffled_tournament` does, with the permutations of
+// `prng.draw_permutations`.
 void select_parents(Key key, const Population& population, short* winners) {
   constexpr int kRounds = 16, kInOrder = kSize / 2,
                 kOrders = (2 * kPairs + kInOrder - 1) / kInOrder;
   __shared__ int points[kRounds][kOrders];
   __shared__ unsigned salts[kRounds][kOrders];
-  for (int i = me(); i < kRounds * kOrders; i += kThreads) {
+  for (int i = thread_id(); i < kRounds * kOrders; i += kThreads) {
     points[i / kOrders][i % kOrders] = (key.word(i) >> 1) % kSize;
     salts[i / kOrders][i % kOrders] = key.word(kRounds * kOrders + i);
   }
@@ -39,12 +40,12 @@ void select_parents(Key key, const Population& population, short* winners) {
     for (int round = 1; round < kRounds; ++round) {
       const int mirrored = points[round][order] - place;
       const int partner = mirrored < 0 ? mirrored + kSize : mirrored;
-      const unsigned mixed = (most(place, partner) ^ salts[round][order]) * 0x9E3779B1u;
+      const unsigned mixed = (maximum(place, partner) ^ salts[round][order]) * 0x9E3779B1u;
       if ((mixed ^ mixed >> 15) * 0x85EBCA6Bu >> 31) place = partner;
     }
     return place;
   };
-  for (int i = me(); i < 2 * kPairs; i += kThreads) {
+  for (int i = thread_id(); i < 2 * kPairs; i += kThreads) {
     const int a = member_at(i / kInOrder, i % kInOrder * 2);
     const int b = member_at(i / kInOrder, i % kInOrder * 2 + 1);
     const int lead = population.rank[b] - population.rank[a];
@@ -53,14 +54,14 @@ void select_parents(Key key, const Population& population, short* winners) {
   }
 }
 
-// The range that sets the size of mutations in variable `k`, by `following` or `zoom`. The lanes of
-// one warp share out the members.
+// Returns the length to which mutation steps in variable `k` are scaled, as `find_mutation_span`
+// does. The lanes of one warp share out the members.
 Real find_span(const Population& population, int k, Real lb, Real ub, In<Real> initial_range) {
   const int generation = *population.generation;
   if (finite(ub - lb)) {
     if (generation % 2 == 0) return ub - lb;
     Extent<Real> front;
-    for (int i = my_lane(); i < kSize; i += 32) {
+    for (int i = lane_id(); i < kSize; i += 32) {
       const Real value = population.x(i, k);
       if (population.rank[i] == 1) front.add(value);
     }
@@ -74,38 +75,39 @@ Real find_span(const Population& population, int k, Real lb, Real ub, In<Real> i
     Extent<Real> values;
     Real mean = 0, mean_away = 0, farthest_end = 0;
   } all;
-  for (int i = my_lane(); i < kSize; i += 32) {
-    const Real value = population.x(i, k), away = fabs(value - origin_of(lb, ub, initial));
+  for (int i = lane_id(); i < kSize; i += 32) {
+    const Real value = population.x(i, k), away = fabs(value - find_origin(lb, ub, initial));
     const bool is_end = population.rank[i] == 1 && population.distance[i] == kInfinity;
     all.values.add(value), all.mean += value / kSize, all.mean_away += away / kSize;
-    if (is_end) all.farthest_end = most(all.farthest_end, away);
+    if (is_end) all.farthest_end = maximum(all.farthest_end, away);
   }
   all = reduce_in_warp(all, [](Figures a, Figures b) {
     return Figures{join(a.values, b.values), a.mean + b.mean, a.mean_away + b.mean_away,
-                   most(a.farthest_end, b.farthest_end)};
+                   maximum(a.farthest_end, b.farthest_end)};
   });
-  const Real size = most(all.mean_away, all.farthest_end);
-  const Extent<Real> range = follow(lb, ub, initial, all.values, all.mean, size, generation);
+  const Real size = maximum(all.mean_away, all.farthest_end);
+  const Extent<Real> range =
+      follow_population(lb, ub, initial, all.values, all.mean, size, generation);
   return range.high - range.low;
 }
 
-// As `sbx`, for the upper or the lower child of two different genes.
+// Returns the upper or the lower child of two different genes, as `sbx` does.
 Real cross(Real a, Real b, bool upper, Real u, Real lb, Real ub, Real eta) {
   const Real width = fabs(a - b), exponent = eta + 1;
-  const Real room = most<Real>(0, upper ? ub - most(a, b) : least(a, b) - lb);
-  const Real t = u * (2 - power(1 + 2 * room / width, -exponent));
-  const Real beta = power(least(t, 2 - t), t <= 1 ? 1 / exponent : -(1 / exponent));
+  const Real to_bound = maximum<Real>(0, upper ? ub - maximum(a, b) : minimum(a, b) - lb);
+  const Real t = u * (2 - power(1 + 2 * to_bound / width, -exponent));
+  const Real beta = power(minimum(t, 2 - t), t <= 1 ? 1 / exponent : -(1 / exponent));
   return clip(Real(0.5) * (a + b + (upper ? beta : -beta) * width), lb, ub);
 }
 
-// As `polynomial_mutation`, for a gene that is to change.
+// Returns a gene after its mutation, as `polynomial_mutation` does.
 Real mutate(Real x, unsigned bits, Real lb, Real ub, Real span, Real eta) {
   const bool down = bits & 1;
-  const Real u = unit<Real>(bits), exponent = eta + 1;
-  const Real room = clip<Real>((down ? x - lb : ub - x) / span, 0, 1);
-  Real step = 1 - power(u + (1 - u) * power(1 - room, exponent), 1 / exponent);
-  if (room * exponent < Real(0.01)) step = (1 - u) * room * (1 - u * room * eta / 2);
-  if (room < Real(0x1p-23)) step = 1;
+  const Real u = to_uniform<Real>(bits), exponent = eta + 1;
+  const Real to_bound = clip<Real>((down ? x - lb : ub - x) / span, 0, 1);
+  Real step = 1 - power(u + (1 - u) * power(1 - to_bound, exponent), 1 / exponent);
+  if (to_bound * exponent < Real(0.01)) step = (1 - u) * to_bound * (1 - u * to_bound * eta / 2);
+  if (to_bound < Real(0x1p-23)) step = 1;
   return clip(x + (down ? -step : step) * span, lb, ub);
 }
 
@@ -118,12 +120,12 @@ void breed(In<unsigned> key_words, Population population, In<Real> lb, In<Real> 
   const int n = children.columns, start = part() * kColumns;
 
   select_parents(key.stream(1), population, parents);
-  for (int pair = me(); pair < kPairs; pair += kThreads) {
-    has_mated[pair] = unit<Real>(crossing.word(kPairs * n + pair)) < *crossover.rate;
+  for (int pair = thread_id(); pair < kPairs; pair += kThreads) {
+    has_mated[pair] = to_uniform<Real>(crossing.word(kPairs * n + pair)) < *crossover.rate;
   }
-  for (int k = start + my_warp(); k < least(start + kColumns, n); k += kWarps) {
+  for (int k = start + warp_id(); k < minimum(start + kColumns, n); k += kWarps) {
     const Real span = find_span(population, k, lb[k], ub[k], initial_range);
-    if (my_lane() == 0) spans[k - start] = span;
+    if (lane_id() == 0) spans[k - start] = span;
   }
   __syncthreads();
 
@@ -131,8 +133,8 @@ void breed(In<unsigned> key_words, Population population, In<Real> lb, In<Real> 
   // bit each and does them afterwards. Otherwise a whole warp would wait for each.
   constexpr int kTurns = (kPairs * kColumns + kThreads - 1) / kThreads;
   static_assert(kTurns <= 32);
-  auto pair_in = [](int turn) { return (turn * kThreads + me()) / kColumns; };
-  auto variable_in = [&](int turn) { return start + (turn * kThreads + me()) % kColumns; };
+  auto pair_in = [](int turn) { return (turn * kThreads + thread_id()) / kColumns; };
+  auto variable_in = [&](int turn) { return start + (turn * kThreads + thread_id()) % kColumns; };
   unsigned long long to_mutate = 0;
   const Real crossover_index = *crossover.eta, mutation_rate = *mutation.rate;
 #pragma unroll 1
@@ -147,11 +149,11 @@ void breed(In<unsigned> key_words, Population population, In<Real> lb, In<Real> 
       const int row = sibling * kPairs + pair;
       if (row == kSize) break;  // an odd size has a child too many
       const bool upper = bool(bits & 2) != sibling;
-      children(row, k) = crosses
-                             ? cross(a, b, upper, unit<Real>(bits), lb[k], ub[k], crossover_index)
-                         : sibling ? b
-                                   : a;
-      const bool mutates = unit<Real>(mutating.word(row * n + k)) < mutation_rate;
+      children(row, k) =
+          crosses   ? cross(a, b, upper, to_uniform<Real>(bits), lb[k], ub[k], crossover_index)
+          : sibling ? b
+                    : a;
+      const bool mutates = to_uniform<Real>(mutating.word(row * n + k)) < mutation_rate;
       to_mutate |= (unsigned long long)mutates << (2 * turn + sibling);
     }
   }

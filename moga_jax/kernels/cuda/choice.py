@@ -1,4 +1,4 @@
-"""Whether this process uses the CUDA kernels, and the one warning if they fail."""
+"""Deciding whether this process uses the CUDA kernels, and warning once if they fail."""
 
 import functools
 import threading
@@ -29,18 +29,19 @@ _causes: list[Exception] = []
 
 
 def uses_cuda() -> bool:
-    """Whether the switch asks for the CUDA kernels, and one of them has run rightly here."""
+    """Tell whether `MOGA_JAX_KERNELS` asks for the CUDA kernels, and a test kernel has passed
+    here."""
     with _lock:
-        return _decide()
+        return _test_cuda_once()
 
 
-def graph_options() -> dict[str, object] | None:
-    """Give the compiler options that put a whole loop into one CUDA graph, where that is chosen."""
+def get_graph_options() -> dict[str, object] | None:
+    """Return the compiler options that put a whole loop into one CUDA graph, if CUDA is in use."""
     return ONE_GRAPH if uses_cuda() and xla.get_platform() != "cpu" else None
 
 
 def is_loaded(source: Source) -> bool:
-    """Wait for a kernel to be compiled and loaded, and say whether it was."""
+    """Wait for a kernel to be compiled and loaded, and tell whether that succeeded."""
     try:
         driver.start_loading(source).result()
     except Exception as error:
@@ -50,12 +51,13 @@ def is_loaded(source: Source) -> bool:
 
 
 @functools.cache
-def _decide() -> bool:
+def _test_cuda_once() -> bool:
+    """Run a test kernel if the CUDA kernels are asked for, and tell whether they may be used."""
     if library.read_switch() != "cuda":
         return False
     try:
         with ThreadPoolExecutor(1) as thread:  # which is outside any trace or mesh of the caller's
-            thread.submit(_try_out).result()
+            thread.submit(_run_test_kernel).result()
     except Exception as error:  # NVRTC, the driver and XLA may each fail in any way
         _warn_once("its CUDA kernels, so a GPU runs", error)
         return False
@@ -63,6 +65,7 @@ def _decide() -> bool:
 
 
 def _warn_once(what: str, cause: Exception) -> None:
+    """Warn that the JAX form stands in for a CUDA kernel, unless that was said before."""
     _causes.append(cause)
     if _causes[0] is cause:
         warnings.warn(
@@ -74,16 +77,17 @@ def _warn_once(what: str, cause: Exception) -> None:
         )
 
 
-def _try_out() -> None:
-    """Run one kernel in a loop in one graph, and do so twice, since XLA then replays the graph."""
+def _run_test_kernel() -> None:
+    """Run one kernel in a loop in a CUDA graph, twice to cover XLA's replay, and check the
+    result."""
     device, count = driver.find_gpu(), Shape((), np.int32)
     driver.register_launcher()
     arguments = count, count, Shape((3, 1), np.float32)
-    source = write_source("counted", Plan("counts.cuh", 3), arguments, (count, count))
+    source = write_source("count_evaluations", Plan("counts.cuh", 3), arguments, (count, count))
     assert source is not None
     driver.start_loading(source).result()
 
-    def add_up(f: Array) -> list[Array]:
+    def count_in_loop(f: Array) -> list[Array]:
         def add(counts: list[Array]) -> list[Array]:
             shapes = [Shape((2,), np.int32)] * 2
             return driver.launch(source, 2, [*counts, f], [True] * 3, shapes, {})
@@ -92,7 +96,7 @@ def _try_out() -> None:
 
     f = np.array([[[0], [np.nan], [0]], [[np.nan], [np.nan], [1]]], np.float32)
     with jax.default_device(device), context.configure_for_driver(), jax.disable_jit(False):
-        program = jax.jit(add_up, compiler_options=ONE_GRAPH)
+        program = jax.jit(count_in_loop, compiler_options=ONE_GRAPH)
         found = [np.array(program(f)).tolist() for _ in range(2)]
     if found != [[[9, 9], [3, 6]]] * 2:
         raise RuntimeError(f"A kernel gave the counts {found} in place of [[9, 9], [3, 6]].")

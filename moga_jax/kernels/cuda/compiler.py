@@ -12,6 +12,8 @@ _OPTIONS = (
 
 
 class Compiled(NamedTuple):
+    """The machine code of a CUDA kernel, and the compiler's log."""
+
     cubin: bytes
     log: str  # with the registers, spills and shared memory
 
@@ -20,23 +22,23 @@ def compile_source(text: str, architecture: str) -> Compiled:
     """Compile for an architecture such as "sm_90", or raise RuntimeError with NVRTC's log."""
     from cuda.bindings import nvrtc
 
-    def check(code: nvrtc.nvrtcResult, log: str = "") -> None:
+    def check_status(code: nvrtc.nvrtcResult, log: str = "") -> None:
         if code != nvrtc.nvrtcResult.NVRTC_SUCCESS:
             raise RuntimeError(f"NVRTC gave {code.name} for {architecture}. {log}")
 
-    def read(part: str) -> bytes:
+    def read_output(part: str) -> bytes:
         code, size = getattr(nvrtc, f"nvrtcGet{part}Size")(program)
-        check(code)
-        check(*getattr(nvrtc, f"nvrtcGet{part}")(program, buffer := bytearray(size)))
+        check_status(code)
+        check_status(*getattr(nvrtc, f"nvrtcGet{part}")(program, buffer := bytearray(size)))
         return bytes(buffer)
 
     code, program = nvrtc.nvrtcCreateProgram(text.encode(), b"entry.cu", 0, [], [])
-    check(code)
+    check_status(code)
     try:
         options = [option.encode() for option in (*_OPTIONS, f"--gpu-architecture={architecture}")]
         (code,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
-        log = read("ProgramLog").rstrip(b"\0").decode(errors="replace")
-        check(code, log)
-        return Compiled(read("CUBIN"), log)
+        log = read_output("ProgramLog").rstrip(b"\0").decode(errors="replace")
+        check_status(code, log)
+        return Compiled(read_output("CUBIN"), log)
     finally:
         nvrtc.nvrtcDestroyProgram(program)

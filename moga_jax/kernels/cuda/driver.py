@@ -22,7 +22,7 @@ _compilers = ThreadPoolExecutor(thread_name_prefix="moga-jax")
 
 
 def find_gpu() -> jax.Device:
-    """Give the first of the local NVIDIA GPUs, which must all be of one architecture."""
+    """Return the first of the local NVIDIA GPUs, which must all be of one architecture."""
     devices = jax.local_devices(backend="cuda")
     if len({device.compute_capability for device in devices}) > 1:
         raise RuntimeError("The GPUs are of several architectures. Set CUDA_VISIBLE_DEVICES.")
@@ -30,15 +30,18 @@ def find_gpu() -> jax.Device:
 
 
 def register_launcher() -> None:
+    """Register with XLA the C++ handler that launches every CUDA kernel."""
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.load().moga_launcher), "CUDA")
 
 
 @functools.cache
 def open_driver() -> ctypes.CDLL:
+    """Load NVIDIA's driver library."""
     return ctypes.CDLL("libcuda.so.1")
 
 
 def build_image(source: Source) -> bytes:
+    """Compile a kernel to machine code for the local GPU."""
     architecture = f"sm_{find_gpu().compute_capability.replace('.', '')}"
     return compile_source(source.text, architecture).cubin
 
@@ -52,17 +55,19 @@ def start_loading(source: Source) -> Future[bytes]:
 
 
 def _load(source: Source) -> bytes:
+    """Compile a kernel, load it into the driver and hand it to the launcher. Return its image."""
     image, module, kernel = build_image(source), ctypes.c_void_p(), ctypes.c_void_p()
-    _call("cuInit", 0)
+    _call_driver("cuInit", 0)
     # A library belongs to no context, so it serves every device.
-    _call("cuLibraryLoadData", ctypes.byref(module), image, None, None, 0, None, None, 0)
-    _call("cuLibraryGetKernel", ctypes.byref(kernel), module, ENTRY.encode())
-    number = ctypes.c_int64(source.number())
+    _call_driver("cuLibraryLoadData", ctypes.byref(module), image, None, None, 0, None, None, 0)
+    _call_driver("cuLibraryGetKernel", ctypes.byref(kernel), module, ENTRY.encode())
+    number = ctypes.c_int64(source.compute_id())
     library.load().moga_add_cuda_kernel(number, open_driver().cuLaunchKernel, kernel)
     return image
 
 
-def _call(function: str, *arguments: object) -> None:
+def _call_driver(function: str, *arguments: object) -> None:
+    """Call a function of NVIDIA's driver, and raise an error if it fails."""
     if code := getattr(open_driver(), function)(*arguments):
         raise RuntimeError(f"{function} gave the CUDA error {code}.")
 
@@ -75,11 +80,14 @@ def launch(
     results: Sequence[Shape],
     aliases: Mapping[int, int],
 ) -> list[Array]:
-    """Call a loaded kernel. The results, and the `mapped` arrays, hold all the `runs`."""
+    """Call a loaded kernel from JAX.
+
+    The results and the `mapped` arrays have a first axis of runs.
+    """
     strides = [a.nbytes // runs * is_mapped for a, is_mapped in zip(arrays, mapped, strict=True)]
     strides += [result.size * result.dtype.itemsize // runs for result in results]
     settings = {
-        "kernel": source.number(),
+        "kernel": source.compute_id(),
         "blocks": runs * source.blocks,
         "threads": source.threads,
     }

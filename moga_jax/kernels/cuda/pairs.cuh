@@ -1,5 +1,5 @@
-// Comparing each thread's value with those of all others, as `ranking/plain.py` does by matrices.
-// A thread keeps its column of such a matrix in registers, as a set of bits.
+// Comparing each thread's value with those of all others, as `survival/pairs_matrix.py` does by
+// matrices. A thread keeps its column of such a matrix in registers, as a set of bits.
 #pragma once
 
 #include "block.cuh"
@@ -41,19 +41,19 @@ struct Set {
   }
 };
 
-unsigned earlier_lanes() { return (1u << my_lane()) - 1; }
+unsigned earlier_lanes() { return (1u << lane_id()) - 1; }
 
 Set earlier_threads() {
   return Set::by_warp([](int w) {
-    return w < my_warp() ? kAllLanes : w == my_warp() ? earlier_lanes() : 0;
+    return w < warp_id() ? kAllLanes : w == warp_id() ? earlier_lanes() : 0;
   });
 }
 
-// The threads whose flag is set.
-Set set_of(bool flag) {
+// Returns the set of the threads whose flag is true.
+Set collect_set(bool flag) {
   __shared__ unsigned of_warp[kWarps];
   const unsigned word = __ballot_sync(kAllLanes, flag);
-  if (my_lane() == 0) of_warp[my_warp()] = word;
+  if (lane_id() == 0) of_warp[warp_id()] = word;
   __syncthreads();
   const Set set = Set::by_warp([](int w) { return of_warp[w]; });
   __syncthreads();
@@ -78,8 +78,8 @@ Comparison compare(Real value) {
   alignas(16) __shared__ Real sorted[kWarps][32];
   __shared__ Lanes lanes[kWarps][32];
 
-  Real* const of_my_warp = sorted[my_warp()];
-  of_my_warp[my_lane()] = value;
+  Real* const of_my_warp = sorted[warp_id()];
+  of_my_warp[lane_id()] = value;
   __syncwarp();
   unsigned less = 0;
 #pragma unroll
@@ -89,7 +89,7 @@ Comparison compare(Real value) {
   const unsigned equal = __match_any_sync(kAllLanes, less);
   const int place = __popc(less | (equal & earlier_lanes()));
   __syncwarp();
-  of_my_warp[place] = value, lanes[my_warp()][place] = {less, less | equal};
+  of_my_warp[place] = value, lanes[warp_id()][place] = {less, less | equal};
   __syncthreads();
 
   Comparison found;

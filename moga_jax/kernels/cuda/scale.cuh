@@ -1,17 +1,17 @@
-// The range of an objective, which a penalty or a pole must not set. `ranking/scale.py` defines it.
+// The robust range of an objective, which an outlier does not set. `scale.py` defines it.
 #pragma once
 
 #include "pairs.cuh"
 
-Range<Real> whole_range(Real value) { return Range<Real>::over(extent_in_block(value)); }
+Range<Real> find_full_range(Real value) { return Range<Real>::over(extent_in_block(value)); }
 
-// Of the threads' finite values, which have this `whole` range.
-Range<Real> usual_range(Real value, Range<Real> whole, int objectives) {
+// Returns the robust range of the threads' finite values, whose full range is `whole`.
+Range<Real> find_robust_range(Real value, Range<Real> whole, int objectives) {
   if (!(whole.high > whole.low)) return whole;
-  const int count = count_in_block(finite(value)), parts = most(objectives, 2) + 1;
+  const int count = count_in_block(finite(value)), parts = maximum(objectives, 2) + 1;
   const Real known = finite(value) ? value : kNaN<Real>;
   const Extent<Real> gap = whole.gap_around(sum_in_block(finite(value) ? value : 0) / count);
-  if (least(count_in_block(known < gap.low), count_in_block(known > gap.high)) * parts > count)
+  if (minimum(count_in_block(known < gap.low), count_in_block(known > gap.high)) * parts > count)
     return whole;
 
   const Real half = finite(value) ? value / 2 : kInfinity;

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ _UNSIGNED = {1: "unsigned char", 2: "unsigned short", 4: "unsigned", 8: "unsigne
 
 
 class Plan(NamedTuple):
-    """How a kernel's CUDA form takes arguments of certain shapes.
+    """The launch configuration of a kernel's CUDA form, for arguments of certain shapes.
 
     Attributes:
         header: The file in this folder that defines the function of the kernel's name.
@@ -42,49 +42,60 @@ class Plan(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A kernel for arguments of certain shapes, and any number of runs."""
+    """The CUDA source of a kernel, for arguments of certain shapes and any number of runs."""
 
     text: str
     threads: int
     blocks: int
     in_place: bool
 
-    def number(self) -> int:
-        """Name the kernel by 63 bits that are the same in every process."""
+    def compute_id(self) -> int:
+        """Return a 63-bit hash of the source, which is the same in every process."""
         return int.from_bytes(hashlib.sha256(self.text.encode()).digest()[:8]) >> 1
 
 
 def round_to_warps(threads: int) -> int:
+    """Round a number of threads up to whole warps of 32."""
     return -(-threads // _WARP) * _WARP
 
 
 def count_blocks(entries: int) -> int:
-    """Give the number of blocks that share the copying of so many entries of one run."""
+    """Return how many thread blocks should share the copying of so many entries of one run."""
     return max(-(-entries // _ENTRIES_FOR_A_BLOCK), 1)
 
 
-def write_source(name: str, plan: Plan, arguments: PyTree, results: PyTree) -> Source | None:
-    """Write the source for these trees of one run's shapes, or give None if no entry takes them."""
+def write_source(
+    name: str, plan: Plan, arguments: Sequence[object], results: object
+) -> Source | None:
+    """Write a kernel's CUDA source for the shapes of one run's arguments and results.
+
+    Return None if there are too many arrays, or one of a type or size that CUDA code cannot take.
+    """
     leaves = jax.tree.leaves((arguments, results))
     if len(leaves) > _MOST_ARRAYS or not all(map(_is_plain, leaves)):
         return None
     places = iter(range(len(leaves)))
 
-    def spell(tree: PyTree, view: str) -> str:
+    def write_initialiser(tree: PyTree, view: str) -> str:
+        """Write the C++ initialiser that passes a pytree of buffers to the kernel's function."""
         if tree is None:
             return "{}"
         if hasattr(tree, "_fields"):
-            fields = (f".{field} = {spell(part, view)}" for field, part in tree._asdict().items())
+            fields = (
+                f".{field} = {write_initialiser(part, view)}"
+                for field, part in tree._asdict().items()
+            )
             return f"{{{', '.join(fields)}}}"
         if isinstance(tree, tuple | list):
-            return f"{{{', '.join(spell(part, view) for part in tree)}}}"
+            return f"{{{', '.join(write_initialiser(part, view) for part in tree)}}}"
         kind = _TYPES.get(tree.dtype.name, _UNSIGNED[tree.dtype.itemsize])
         shape = f"{{{math.prod(tree.shape[:1])}, {math.prod(tree.shape[1:])}}}"
         return f"\n    {view}<{kind}>{{{shape}, all.at[{next(places)}].of_this_run<{kind}>()}}"
 
-    parameters = [spell(part, "In") for part in arguments]
+    parameters = [write_initialiser(part, "In") for part in arguments]
     parameters += [
-        spell(part, "Out") for part in (results if type(results) is tuple else [results])
+        write_initialiser(part, "Out")
+        for part in (results if type(results) is tuple else [results])
     ]
     threads = round_to_warps(plan.threads)
     constants = {"kThreads": threads, "kBlocks": plan.blocks, **plan.constants}
@@ -100,10 +111,12 @@ def write_source(name: str, plan: Plan, arguments: PyTree, results: PyTree) -> S
 
 
 def _is_plain(array: jax.ShapeDtypeStruct) -> bool:
+    """Tell whether an array holds real numbers or booleans, and fewer than 2 GB of them."""
     if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "biuf":
         return False
     return math.prod(array.shape) * array.dtype.itemsize < 2**31  # so that an int is any index
 
 
 def _count_resident(threads: int) -> int:
+    """Return how many blocks of so many threads should fit on one multiprocessor."""
     return min(max(_RESIDENT_THREADS // threads, 1), 8)

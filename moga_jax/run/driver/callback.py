@@ -13,7 +13,7 @@ from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.programs import precision
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.model import Options, Problem, Settings, State, Status
 from moga_jax.model.options import compute_island_sizes
 from moga_jax.results.result import Population
@@ -53,7 +53,7 @@ def _parents(
     algorithm: Factory, problem: Problem, options: Settings, state: State, key: AnyArray
 ) -> Array:
     # Selection is a pure function of the key, so a step need not store its choice.
-    return algorithm(problem, options).parents(state, draws.fold_in(key, state.generation + 1))
+    return algorithm(problem, options).parents(state, prng.fold_in(key, state.generation + 1))
 
 
 def call_back(callback: Callback, run: Run, previous: State | None) -> None:

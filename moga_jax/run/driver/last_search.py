@@ -10,8 +10,8 @@ from jax import Array
 from moga_jax.engine import features, survival
 from moga_jax.engine.task import Task
 from moga_jax.engine.wrappers import equalities
-from moga_jax.kernels.ranking.crowding import crowding
-from moga_jax.kernels.ranking.elitism import first_rank_cap
+from moga_jax.kernels.survival.crowding import compute_crowding
+from moga_jax.kernels.survival.elitism import cap_first_rank
 from moga_jax.model import Members, Problem, Settings, Space, State, limits, stacking
 from moga_jax.model.state import get_elite
 from moga_jax.refinement.functions import Budget, Functions
@@ -38,7 +38,7 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
     budget.most_evaluations = features.evaluations_left(options, state)
     options, count = equalities.scaled(options, state), len(elite.x)
     if state.archive is None:
-        count = max(int(first_rank_cap(options.pareto_fraction, count)), len(rows))
+        count = max(int(cap_first_rank(options.pareto_fraction, count)), len(rows))
     tolerance = np.r_[
         np.broadcast_to(options.tolerance.ineq, (1, elite.ineq.shape[1]))[0],
         np.broadcast_to(options.tolerance.eq, (1, elite.eq.shape[1]))[0],
@@ -78,5 +78,8 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
 def _with_front(
     space: Space, options: Settings, state: State, members: Members, rank: Array, rows: Array
 ) -> State:
-    distance, order = crowding(members.f, rank.astype(members.f.dtype)), jnp.arange(len(rank))
+    distance, order = (
+        compute_crowding(members.f, rank.astype(members.f.dtype)),
+        jnp.arange(len(rank)),
+    )
     return survival.with_elite(space, options, state, members, rank, distance, order, rows)

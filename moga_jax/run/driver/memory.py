@@ -11,7 +11,7 @@ from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.evaluation.programs import precision
 from moga_jax.kernels import native
-from moga_jax.kernels.ranking.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
+from moga_jax.kernels.survival.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
 from moga_jax.model.limits import format_gigabytes
 from moga_jax.results import log
@@ -41,7 +41,7 @@ def for_a_run(task: Task) -> float:
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
     slopes, pool = values * n * (options.local_search is not None), 2 * _largest(task)
     numbers = 6 * task.aux_width + linear * (n + 3 * linear)
-    if get_platform() == "cpu" and native.chosen():
+    if get_platform() == "cpu" and native.get_instructions():
         numbers, pairs = numbers + 14 * n + 12 * values + 120 + 4 * slopes, 0.0
     elif pool <= MOST_FOR_BITS:
         numbers += 7 * n + 8 * values + 40 + 2 * slopes

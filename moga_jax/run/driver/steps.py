@@ -10,7 +10,7 @@ from jax import Array, lax
 from moga_jax.backend import PyTree, UserFunction, sum_vector, take
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
-from moga_jax.kernels import draws
+from moga_jax.kernels import prng
 from moga_jax.kernels.commit import commit
 from moga_jax.model import Problem, Settings, State, Status
 from moga_jax.results import log
@@ -22,7 +22,7 @@ def prepare(algorithm: Factory, problem: Problem, options: Settings, key: Array)
 
 
 def ask(algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State) -> Array:
-    return algorithm(problem, options).ask(state, draws.fold_in(key, state.generation + 1))
+    return algorithm(problem, options).ask(state, prng.fold_in(key, state.generation + 1))
 
 
 def tell(
@@ -74,7 +74,7 @@ def _breed_until(
     until: Array,
 ) -> tuple[State, Log]:
     def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
-        state = step(carry[0], draws.fold_in(key, carry[0].generation + 1))
+        state = step(carry[0], prng.fold_in(key, carry[0].generation + 1))
         return state, log.written(problem, options, state, carry[1])
 
     return lax.while_loop(lambda carry: _going(carry[0], until), breed, start)
@@ -102,7 +102,7 @@ def wide_chunk(
     def step(own: PyTree, key: Array, start: State | None, *rest: PyTree) -> tuple[State, Log]:
         state, going, rings = rest
         start = start or state
-        new = algorithm(*join(own)).step(start, draws.fold_in(key, start.generation + 1))
+        new = algorithm(*join(own)).step(start, prng.fold_in(key, start.generation + 1))
         state = _commit_changes(state, new, going)
         return state, log.written(*join(own), state, rings)
 

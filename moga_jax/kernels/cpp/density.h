@@ -1,8 +1,8 @@
-// Three measures of the room around the members of a front. `ranking/thinning.py` explains them.
+// Three density estimates for pruning a front. `survival/pruning.py` explains them.
 //
 // Each gets the members' points in the unit cube, a row for each axis, and knows the members by
-// their places. `measure` renews the room and the neighbours of the `stale` ones, among those that
-// are `alive`. Neighbours that are mutual need no search for the stale ones.
+// their positions. `measure` renews the crowding distance and the neighbours of the `stale` ones,
+// among those that are `alive`. Neighbours that are mutual need no search for the stale ones.
 #pragma once
 
 #include <array>
@@ -19,7 +19,8 @@ template <class Real>
 void scale_to_cube(Table<Real> points, bool robust) {
   for (Size k = 0; k < points.rows; ++k) {
     const Span<Real> axis = points.row(k);
-    normalise(robust ? usual_range<Real>(axis, points.rows) : whole_range<Real>(axis), axis);
+    normalise(robust ? find_robust_range<Real>(axis, points.rows) : find_full_range<Real>(axis),
+              axis);
   }
 }
 
@@ -34,7 +35,7 @@ Matrix<float> transpose_to_float(Table<const Real> points) {
   return rows;
 }
 
-// Only the members nearest to each axis count as extremes.
+// Makes the members nearest to each axis the extremes, by giving them infinite distances.
 template <class Real>
 void mark_corners(Table<const Real> points, Span<const Index> members, Span<Real> distance) {
   Array<Real> squares(members.size, 0), aside(members.size);
@@ -48,7 +49,8 @@ void mark_corners(Table<const Real> points, Span<const Index> members, Span<Real
   }
 }
 
-// For points in the order of the first objective.
+// The crowding distance, or the root of the exclusive area, on a two-objective front. The points
+// are in the order of the first objective.
 template <class Real, bool kByArea>
 class AlongCurve {
  public:
@@ -57,28 +59,29 @@ class AlongCurve {
 
   explicit AlongCurve(Table<const Real> points) : x_(points[0]), y_(points[1]) {}
 
-  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
+  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> crowding,
                Table<Index> neighbours) {
     Index *left = neighbours[0], *right = neighbours[1];
     if (std::exchange(fresh_, false)) {
       const Index last = alive.size - 1;
-      for (Index i = 0; i <= last; ++i) left[i] = most(i - 1, 0), right[i] = least(i + 1, last);
+      for (Index i = 0; i <= last; ++i)
+        left[i] = maximum(i - 1, 0), right[i] = minimum(i + 1, last);
 #pragma omp simd
-      for (Size i = 1; i < last; ++i) room[i] = between(i - 1, i, i + 1);
-      for (Index i : {0, last}) room[i] = between(left[i], i, right[i]);
+      for (Size i = 1; i < last; ++i) crowding[i] = measure_between(i - 1, i, i + 1);
+      for (Index i : {0, last}) crowding[i] = measure_between(left[i], i, right[i]);
       return;
     }
     for (Index i : stale) {
       // Neighbours never go in the same round, so one hop finds the next live member.
       left[i] = left[alive[left[i]] ? i : left[i]];
       right[i] = right[alive[right[i]] ? i : right[i]];
-      room[i] = between(left[i], i, right[i]);
+      crowding[i] = measure_between(left[i], i, right[i]);
     }
   }
 
  private:
-  Real between(Size a, Size own, Size b) const {
-    if (kByArea) return std::sqrt(most<Real>(0, (x_[b] - x_[own]) * (y_[a] - y_[own])));
+  Real measure_between(Size a, Size own, Size b) const {
+    if (kByArea) return std::sqrt(maximum<Real>(0, (x_[b] - x_[own]) * (y_[a] - y_[own])));
     return (x_[b] - y_[b]) - (x_[a] - y_[a]);
   }
 
@@ -86,6 +89,7 @@ class AlongCurve {
   bool fresh_ = true;
 };
 
+// The geometric mean of the distances to the two nearest neighbours.
 template <class Real>
 class ByNearest {
  public:
@@ -96,7 +100,7 @@ class ByNearest {
   ByNearest(Table<const Real> points, Span<Index> members, Size pool, bool shifted)
       : points_(transpose_to_float(points)), tree_(points_, members, pool), shifted_(shifted) {}
 
-  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
+  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> crowding,
                Table<Index> neighbours) {
     for_packets(alive, stale, [&](Span<const Index> some, const TwoNearest& found) {
       float squares[2][kPacket];
@@ -107,7 +111,7 @@ class ByNearest {
         means[lane] = std::sqrt(Real(std::sqrt(squares[0][lane])) * std::sqrt(squares[1][lane]));
       }
       for (Size lane = 0; lane < some.size; ++lane) {
-        room[some[lane]] = means[lane];
+        crowding[some[lane]] = means[lane];
         neighbours[0][some[lane]] = found.index[0][lane];
         neighbours[1][some[lane]] = found.index[found.square[1][lane] < kFar][lane];
       }
@@ -118,12 +122,12 @@ class ByNearest {
   template <class Use>
   void for_packets(Span<const bool> alive, Span<const Index> stale, Use use) {
     tree_.keep(alive);
-    const Size nanoseconds = stale.size * least<Size>(alive.size, 1000) * points_.columns / 16;
+    const Size nanoseconds = stale.size * minimum<Size>(alive.size, 1000) * points_.columns / 16;
     in_blocks(stale.size, 16 * kPacket, nanoseconds, [&](Size start, Size stop) {
       Packet own(points_.columns);
       for (; start < stop; start += kPacket) {
-        const auto some = stale.part(start, least(start + kPacket, stop));
-        own.hold(points_, some);
+        const auto some = stale.part(start, minimum(start + kPacket, stop));
+        own.load_points(points_, some);
         TwoNearest found;
         with_constant(points_.columns, [&](auto dimensions) {
           shifted_ ? tree_.search<true>(own, dimensions, found)
@@ -139,7 +143,7 @@ class ByNearest {
   bool shifted_;
 };
 
-// For three objectives and a small pool.
+// The cube root of the hypervolume contribution, for three objectives and a small pool.
 template <class Real>
 class ByBoxes {
  public:
@@ -150,29 +154,29 @@ class ByBoxes {
     while (mask_ + 1 < pool) mask_ = 2 * mask_ + 1;
   }
 
-  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> room,
+  void measure(Span<const bool> alive, Span<const Index> stale, Span<Real> crowding,
                Table<Index> neighbours) {
-    const auto rivals = indices(alive.size, [&](Index i) { return alive[i]; });
+    const auto rivals = find_indices(alive.size, [&](Index i) { return alive[i]; });
     Packet own(3);
     for (Size start = 0; start < stale.size; start += kPacket) {
-      const auto some = stale.part(start, least(start + kPacket, stale.size));
-      own.hold(points_, some);
+      const auto some = stale.part(start, minimum(start + kPacket, stale.size));
+      own.load_points(points_, some);
       Words limits[3], cuts[3];
       Floats sides[3];
-      limits_of(own, rivals, limits);
+      find_limits(own, rivals, limits);
       for (int k = 0; k < 3; ++k) {
-        sides[k] = least(bits_as<Floats>(limits[k] & ~mask_), 1.1f - own.at[k]);
+        sides[k] = minimum(bits_as<Floats>(limits[k] & ~mask_), 1.1f - own.at[k]);
       }
-      widest_cuts(own, rivals, sides, cuts);
+      find_widest_cuts(own, rivals, sides, cuts);
       for (int k = 0; k < 3; ++k) {
         limits[k] = bits_as<Floats>(limits[k] & ~mask_) <= 1 ? limits[k] & mask_ : cuts[k];
       }
-      const Floats volume = uncut(own, sides, cuts);
+      const Floats volume = compute_uncut_volume(own, sides, cuts);
       float roots[kPacket];
-      store(roots, most(Floats{}, volume));
+      store(roots, maximum(Floats{}, volume));
       raise<float>({roots, kPacket}, [](Size) { return 1.0f / 3; });
       for (Size lane = 0; lane < some.size; ++lane) {
-        room[some[lane]] = volume[lane] > 0 ? roots[lane] : 0;
+        crowding[some[lane]] = volume[lane] > 0 ? roots[lane] : 0;
         for (int k = 0; k < 3; ++k)
           neighbours[k][some[lane]] = limits[k][lane],
           neighbours[3 + k][some[lane]] = cuts[k][lane];
@@ -181,21 +185,21 @@ class ByBoxes {
   }
 
  private:
-  // How far each point can move along each axis before a rival dominates it.
-  void limits_of(const Packet& own, Span<const Index> rivals, Words* limits) const {
+  // Finds how far each point can move along each axis before a rival dominates it.
+  void find_limits(const Packet& own, Span<const Index> rivals, Words* limits) const {
     using Unsigned = Lanes<std::uint32_t>;
     const Floats x = own.at[0], y = own.at[1], z = own.at[2];
     const std::uint32_t sign = 1u << 31, length = ~sign & ~mask_;
     Unsigned found[3];
-    std::fill_n(found, 3, in_all_lanes<std::uint32_t>(kFar));
-    own.meet(rivals, [&](Index rival, auto is_own) {
+    std::fill_n(found, 3, broadcast<std::uint32_t>(kFar));
+    own.for_each_rival(rivals, [&](Index rival, auto is_own) {
       // A rival that is worse along another axis has that sign bit, which puts it beyond all.
       const float* at = &points_.data[3 * rival];
       const Unsigned leads[] = {Unsigned(x - at[0]), Unsigned(y - at[1]), Unsigned(z - at[2])};
       const Unsigned label = Unsigned(rival | (is_own & kFar) | Words{});
       for (int k = 0; k < 3; ++k) {
         const Unsigned aside = (leads[(k + 1) % 3] | leads[(k + 2) % 3]) & sign;
-        found[k] = least(found[k], (leads[k] & length) | label | aside);
+        found[k] = minimum(found[k], (leads[k] & length) | label | aside);
       }
     });
     for (int k = 0; k < 3; ++k) limits[k] = Words(found[k]);
@@ -203,31 +207,33 @@ class ByBoxes {
 
   static Floats inside(Floats side, Floats gap) { return clip(side - gap, Floats{}, side); }
 
-  // A rival that is better along two axes lies beyond the third side, so no part needs a cap.
-  void widest_cuts(const Packet& own, Span<const Index> rivals, const Floats* sides,
-                   Words* cuts) const {
-    const Index last = rivals[rivals.size - 1], before = rivals[most<Size>(rivals.size - 2, 0)];
+  // Finds, along each axis, the rival that covers the most of each point's box. A rival that is
+  // better along two axes lies beyond the third side, so no part needs a cap.
+  void find_widest_cuts(const Packet& own, Span<const Index> rivals, const Floats* sides,
+                        Words* cuts) const {
+    const Index last = rivals[rivals.size - 1], before = rivals[maximum<Size>(rivals.size - 2, 0)];
     const Words anyone =
-        (bits_as<Index>(1e-30f) & ~mask_) | (own.index == last ? in_all_lanes(before) : last);
+        (bits_as<Index>(1e-30f) & ~mask_) | (own.index == last ? broadcast(before) : last);
     const Floats at[] = {own.at[0], own.at[1], own.at[2]}, side[] = {sides[0], sides[1], sides[2]};
     const Index area_bits = ~mask_;
     Words found[] = {anyone, anyone, anyone};
-    own.meet(rivals, [&](Index rival, auto is_own) {
+    own.for_each_rival(rivals, [&](Index rival, auto is_own) {
       Floats gaps[3], parts[3];
       for (int k = 0; k < 3; ++k) {
         gaps[k] = points_.data[3 * rival + k] - at[k], parts[k] = side[k] - gaps[k];
-        if (k < 2) parts[k] = most(parts[k], Floats{});  // so that no two are negative
+        if (k < 2) parts[k] = maximum(parts[k], Floats{});  // so that no two are negative
       }
       for (int k = 0; k < 3; ++k) {
         const Floats area = parts[(k + 1) % 3] * parts[(k + 2) % 3];
         const Words word = (Words(area) & area_bits) | rival | is_own;
-        found[k] = gaps[k] <= 0 ? most(found[k], word) : found[k];
+        found[k] = gaps[k] <= 0 ? maximum(found[k], word) : found[k];
       }
     });
     for (int k = 0; k < 3; ++k) cuts[k] = found[k] & mask_;
   }
 
-  Floats uncut(const Packet& own, const Floats* sides, const Words* cuts) const {
+  // Returns the volume of each point's box that the three `cuts` leave.
+  Floats compute_uncut_volume(const Packet& own, const Floats* sides, const Words* cuts) const {
     using Box = std::array<Floats, 3>;
     Box bars[3];
     for (int bar = 0; bar < 3; ++bar) {
@@ -239,7 +245,7 @@ class ByBoxes {
       for (int k = 0; k < 3; ++k) bars[bar][k] = gaps[bar] <= 0 ? inside(sides[k], gaps[k]) : 0;
     }
     auto shared = [](Box a, Box b) {
-      return Box{least(a[0], b[0]), least(a[1], b[1]), least(a[2], b[2])};
+      return Box{minimum(a[0], b[0]), minimum(a[1], b[1]), minimum(a[2], b[2])};
     };
     auto size = [](Box box) { return box[0] * box[1] * box[2]; };
     const auto &a = bars[0], &b = bars[1], &c = bars[2];

@@ -1,8 +1,9 @@
-// Three measures of the room around a member of a front. `ranking/thinning.py` and
-// `ranking/nearest.py` define them.
+// Three density estimates for pruning a front. `survival/pruning.py` and `survival/nearest.py`
+// define them.
 //
-// Each is made from the thread's point in the unit cube. `measure` renews `room` and `neighbours`
-// where they are `stale`. The neighbours are the members whose loss would change the room.
+// Each is made from the thread's point in the unit cube. `measure` renews `crowding` and
+// `neighbours` where they are `stale`. The neighbours are the members whose loss would change the
+// crowding distance.
 #pragma once
 
 #include "pairs.cuh"
@@ -10,28 +11,31 @@
 class AlongCurve {
  public:
   static constexpr bool kLooksAhead = false;
-  Real room = 0;
+  Real crowding = 0;
   int neighbours[2] = {};
 
-  // `place` orders the front by the first objective.
-  explicit AlongCurve(int place) : place_(place) { shared().member_at[place] = me(); }
+  // `position` orders the front by the first objective.
+  explicit AlongCurve(int position) : position_(position) {
+    shared().member_at[position] = thread_id();
+  }
 
-  void set_coordinate(int k, Real value) { shared().points[k][me()] = value; }
+  void set_coordinate(int k, Real value) { shared().points[k][thread_id()] = value; }
 
   void measure(bool alive, bool stale) {
     auto& [points, member_at, is_alive] = shared();
-    is_alive[place_] = alive;
+    is_alive[position_] = alive;
     __syncthreads();
     if (!stale) return;
-    int low = most(place_ - 1, 0), high = least(place_ + 1, kThreads - 1);
+    int low = maximum(position_ - 1, 0), high = minimum(position_ + 1, kThreads - 1);
     while (low > 0 && !is_alive[low]) --low;
     while (high < kThreads - 1 && !is_alive[high]) ++high;
     const int before = neighbours[0] = member_at[low], after = neighbours[1] = member_at[high];
     const Real *first = points[0], *second = points[1];
     if (kByVolume) {
-      room = sqrt(most<Real>(0, (first[after] - first[me()]) * (second[before] - second[me()])));
+      crowding = sqrt(maximum<Real>(
+          0, (first[after] - first[thread_id()]) * (second[before] - second[thread_id()])));
     } else {
-      room = (first[after] - second[after]) - (first[before] - second[before]);
+      crowding = (first[after] - second[after]) - (first[before] - second[before]);
     }
   }
 
@@ -39,14 +43,14 @@ class AlongCurve {
   struct Shared {
     Real points[2][kThreads];
     short member_at[kThreads];
-    bool is_alive[kThreads];  // by place
+    bool is_alive[kThreads];  // by position
   };
   static Shared& shared() {
     __shared__ Shared memory;
     return memory;
   }
 
-  int place_;
+  int position_;
 };
 
 // Searches among the points of the live members. Few members are stale after the first round, so a
@@ -55,7 +59,7 @@ class Search {
  public:
   static constexpr bool kLooksAhead = true;
 
-  void set_coordinate(int k, Real value) { point(me(), k) = value; }
+  void set_coordinate(int k, Real value) { point(thread_id(), k) = value; }
 
  protected:
   // A float that is not negative and an index share one word, so that a minimum finds both.
@@ -64,8 +68,10 @@ class Search {
   static unsigned pack(float value, unsigned index) {
     return (__float_as_uint(value) & ~kIndexMask) | index;
   }
-  static float value_of(unsigned word) { return __uint_as_float(least(word, kFar) & ~kIndexMask); }
-  static int index_of(unsigned word) { return least(word, kFar) & kIndexMask; }
+  static float value_of(unsigned word) {
+    return __uint_as_float(minimum(word, kFar) & ~kIndexMask);
+  }
+  static int index_of(unsigned word) { return minimum(word, kFar) & kIndexMask; }
 
   static float& point(int member, int k) {
     __shared__ float points[kKeys][kThreads];
@@ -75,12 +81,12 @@ class Search {
   // Calls `search(member)` on all lanes, for each stale member of the warp.
   template <class Action>
   void for_each_stale(bool alive, bool stale, Action search) {
-    const Set live = set_of(alive);
+    const Set live = collect_set(alive);
 #pragma unroll
     for (int w = 0; w < kWarps; ++w)
-      indices_[w] = live.words[w] >> my_lane() & 1 ? 32 * w + my_lane() : kNone;
+      indices_[w] = live.words[w] >> lane_id() & 1 ? 32 * w + lane_id() : kNone;
     for (unsigned left = __ballot_sync(kAllLanes, stale); left; left &= left - 1) {
-      search(32 * my_warp() + __ffs(left) - 1);
+      search(32 * warp_id() + __ffs(left) - 1);
     }
   }
 
@@ -90,7 +96,7 @@ class Search {
   void for_each_rival(int member, Action look) const {
 #pragma unroll
     for (int w = 0; w < kWarps; ++w)
-      look(w, 32 * w + my_lane(), 32 * w + my_lane() == member ? kNone : indices_[w]);
+      look(w, 32 * w + lane_id(), 32 * w + lane_id() == member ? kNone : indices_[w]);
   }
 
  private:
@@ -99,7 +105,7 @@ class Search {
 
 class ByNearest : public Search {
  public:
-  Real room = 0;
+  Real crowding = 0;
   int neighbours[2] = {};
 
   explicit ByNearest(bool shifted) : shifted_(shifted) {}
@@ -109,7 +115,7 @@ class ByNearest : public Search {
     for_each_stale(alive, stale, [&](int member) {
       unsigned first = kNone, second = kNone;
       float squares[kWarps] = {};
-      // Unrolled, the loop keeps this lane's rivals in registers, which have room for only so many.
+      // Unrolled, the loop keeps this lane's rivals in registers, of which there are only so many.
 #pragma unroll(kKeys* kWarps <= 28 ? kKeys : 1)
       for (int k = 0; k < kKeys; ++k) {
         for_each_rival(member, [&](int w, int rival, unsigned) {
@@ -119,15 +125,15 @@ class ByNearest : public Search {
       }
       for_each_rival(member, [&](int w, int, unsigned index) {
         const unsigned word = pack(squares[w], index);
-        second = least(second, most(first, word)), first = least(first, word);
+        second = minimum(second, maximum(first, word)), first = minimum(first, word);
       });
-      const unsigned best = least_in_warp(first);
-      const unsigned runner_up = least_in_warp(first == best ? second : first);
-      if (member == me()) nearest = best, next = runner_up;
+      const unsigned best = min_in_warp(first);
+      const unsigned runner_up = min_in_warp(first == best ? second : first);
+      if (member == thread_id()) nearest = best, next = runner_up;
     });
     if (!stale) return;
     neighbours[0] = index_of(nearest), neighbours[1] = index_of(next);
-    room = sqrt(Real(sqrt(value_of(nearest))) * Real(sqrt(value_of(next))));
+    crowding = sqrt(Real(sqrt(value_of(nearest))) * Real(sqrt(value_of(next))));
   }
 
  private:
@@ -136,7 +142,7 @@ class ByNearest : public Search {
 
 class ByBoxes : public Search {
  public:
-  Real room = 0;
+  Real crowding = 0;
   int neighbours[6] = {};
 
   void measure(bool alive, bool stale) {
@@ -144,23 +150,23 @@ class ByBoxes : public Search {
     for_each_stale(alive, stale, [&](int member) {
       Box box = find_sides(member);
       find_cuts(member, box);
-      if (member == me()) own = box;
+      if (member == thread_id()) own = box;
     });
     if (!stale) return;
     Triple bars[3];
 #pragma unroll
     for (int k = 0; k < 3; ++k) {
       const int limit = index_of(own.limits[k]), cut = own.cuts[k];
-      neighbours[k] = value_of(own.limits[k]) <= 1 && limit != me() ? limit : cut;
+      neighbours[k] = value_of(own.limits[k]) <= 1 && limit != thread_id() ? limit : cut;
       neighbours[3 + k] = cut;
-      const Triple gap = gaps(me(), cut);
+      const Triple gap = gaps(thread_id(), cut);
       bars[k] = gap.along[k] <= 0 ? inside(own.sides, gap) : Triple{};
     }
     const auto [a, b, c] = bars;
     const float volume = own.sides.volume() - a.volume() - b.volume() - c.volume() +
                          (a & b).volume() + (b & c).volume() + (a & c).volume() -
                          (a & b & c).volume();
-    room = cbrt(fmax(volume, 0.0f));
+    crowding = cbrt(fmax(volume, 0.0f));
   }
 
  private:
@@ -179,8 +185,8 @@ class ByBoxes : public Search {
 
   struct Box {
     Triple sides;
-    unsigned limits[3];  // as `along_axes` finds them
-    int cuts[3];         // as `widest_cuts` does
+    unsigned limits[3];  // as `make_axis_search` finds them
+    int cuts[3];         // as `find_widest_cuts` does
   };
 
   static Triple gaps(int member, int rival) {
@@ -199,12 +205,12 @@ class ByBoxes : public Search {
 #pragma unroll
       for (int k = 0; k < 3; ++k) {
         const bool in_line = fmax(gap.along[(k + 1) % 3], gap.along[(k + 2) % 3]) <= 0;
-        box.limits[k] = least(box.limits[k], pack(in_line ? fabs(gap.along[k]) : 2, index));
+        box.limits[k] = minimum(box.limits[k], pack(in_line ? fabs(gap.along[k]) : 2, index));
       }
     });
 #pragma unroll
     for (int k = 0; k < 3; ++k) {
-      box.limits[k] = least_in_warp(box.limits[k]);
+      box.limits[k] = min_in_warp(box.limits[k]);
       box.sides.along[k] = fmin(value_of(box.limits[k]), 1.1f - point(member, k));
     }
     return box;
@@ -218,10 +224,10 @@ class ByBoxes : public Search {
       for (int k = 0; k < 3; ++k) {
         const float area = covered.along[(k + 1) % 3] * covered.along[(k + 2) % 3];
         const unsigned word = pack(gap.along[k] <= 0 ? fmax(area, 1e-30f) : 1e-30f, index);
-        if (index != kNone) widest[k] = most(widest[k], word);
+        if (index != kNone) widest[k] = maximum(widest[k], word);
       }
     });
 #pragma unroll
-    for (int k = 0; k < 3; ++k) box.cuts[k] = ~least_in_warp(~widest[k]) & kIndexMask;
+    for (int k = 0; k < 3; ++k) box.cuts[k] = ~min_in_warp(~widest[k]) & kIndexMask;
   }
 };

@@ -10,7 +10,7 @@ void select(Key key, Span<const Index> rank, Span<const Real> distance, Span<Ind
   require(rank.size > 1, "a tournament needs two members");
   const Size pairs = rank.size / 2;
   in_blocks(winners.size, pairs, 20 * winners.size, [&](Size start, Size stop) {
-    Array<std::uint32_t> words(in_whole_lanes<Index>(rank.size));
+    Array<std::uint32_t> words(pad_to_lanes<Index>(rank.size));
     Random(key, start).fill(words);
     Array<Index> order(rank.size);
     for (Index i = 0; i < rank.size; ++i)

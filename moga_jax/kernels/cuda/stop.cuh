@@ -1,4 +1,5 @@
-// The spread, and when to stop, with a thread for each member. `stop.py` defines them.
+// The spread statistic and the stopping rule, with a thread for each member. `stop.py` defines
+// them.
 #pragma once
 
 #include "scale.cuh"
@@ -12,8 +13,8 @@ struct Stall {
   Array<int> goes_negative;
 };
 
-// `stop.Seen` and `stop.Limits`.
-struct Seen {
+// `stop.Observation` and `stop.StopLimits`.
+struct Observation {
   In<Real> x, f;
   In<int> rank;
   In<Real> violation, distance;
@@ -26,7 +27,7 @@ struct Seen {
   Real front(int i, int k) const { return is_on_front(i) ? f(i, k) : kInfinity; }
 };
 
-struct Limits {
+struct StopLimits {
   In<int> max_generations, max_evaluations, max_stall_generations;
   In<Real> function_tolerance, advance_tolerance;
 };
@@ -35,31 +36,32 @@ struct Box {
   In<Real> lb, ub;
 };
 
-// Gives the spread, and writes the new `extremes`.
-Real find_spread(const Seen& seen, Out<Real> extremes) {
+// Returns the spread, and writes the new `extremes`.
+Real find_spread(const Observation& seen, Out<Real> extremes) {
   Real mu = 0;
 #pragma unroll 1
   for (int k = 0; k < kObjectives; ++k) {
-    const int best = argmin(least(kInfinity, seen.front(me(), k)));
+    const int best = argmin(minimum(kInfinity, seen.front(thread_id(), k)));
     Real squares = 0, gain = 0;
     for (int j = 0; j < kObjectives; ++j) {
       const Real move = seen.f(best, j) - seen.stall.extremes(k, j);
       if (finite(move)) squares += move * move, gain = j == k ? fabs(move) : gain;
     }
-    const Real length = least<Real>(sqrt(squares), 1e30);
+    const Real length = minimum<Real>(sqrt(squares), 1e30);
     if (gain > Real(1e-6) * length) mu += length;
-    if (me() < kObjectives) extremes(k, me()) = seen.f(best, me());
+    if (thread_id() < kObjectives) extremes(k, thread_id()) = seen.f(best, thread_id());
   }
-  const bool is_inner = seen.is_on_front(me()) && finite(seen.distance[me()]);
-  const Real d = is_inner ? seen.distance[me()] : 0;
+  const bool is_inner = seen.is_on_front(thread_id()) && finite(seen.distance[thread_id()]);
+  const Real d = is_inner ? seen.distance[thread_id()] : 0;
   const Real count = count_in_block(is_inner), length = sum_in_block(d),
              squares = sum_in_block(d * d);
   const Real variance =
-      (squares - length * length / most<Real>(count, 1)) / most<Real>(count - 1, 1);
-  return mu + length > 0 ? (mu + sqrt(most<Real>(variance, 0))) / (mu + length) : 0;
+      (squares - length * length / maximum<Real>(count, 1)) / maximum<Real>(count - 1, 1);
+  return mu + length > 0 ? (mu + sqrt(maximum<Real>(variance, 0))) / (mu + length) : 0;
 }
 
-// How far a front has moved. `old(i, k)` and `now(i, k)` are inf in rows that are not on theirs.
+// Returns how far a front has moved. `old(i, k)` and `now(i, k)` are inf in rows that are not on
+// their front.
 template <class Old, class Now>
 Real find_advance(Old old, Now now) {
   __shared__ Real weights[kObjectives];
@@ -67,14 +69,15 @@ Real find_advance(Old old, Now now) {
   bool ends_known = true;
 #pragma unroll 1
   for (int k = 0; k < kObjectives; ++k) {
-    const Extent<Real> before = extent_in_block(old(me(), k)),
-                       after = extent_in_block(now(me(), k));
-    const Range<Real> range = usual_range(now(me(), k), Range<Real>::over(after), kObjectives);
+    const Extent<Real> before = extent_in_block(old(thread_id(), k)),
+                       after = extent_in_block(now(thread_id(), k));
+    const Range<Real> range =
+        find_robust_range(now(thread_id(), k), Range<Real>::over(after), kObjectives);
     const Extent<Real> both = join(before, after);
     const Real span = range.has_outlier() ? range.width() : both.high - both.low;
     const Real weight = span > 0 ? 1 / span : 0;
-    if (me() == 0) weights[k] = weight;
-    ends = most(ends, (before.low - after.low) * weight);
+    if (thread_id() == 0) weights[k] = weight;
+    ends = maximum(ends, (before.low - after.low) * weight);
     ends_known &= finite(before.low - after.low);
   }
   auto is_held = [](auto front, int i) {
@@ -82,10 +85,10 @@ Real find_advance(Old old, Now now) {
     for (int k = 0; k < kObjectives; ++k) any |= front(i, k) < kInfinity;
     return any && !isnan(front(i, 0));
   };
-  const int held = count_in_block(is_held(old, me()));
-  const int row = kSize <= kSample ? me()
-                  : me() < kSample ? me() * most(held, kSample) / kSample
-                                   : kSize;
+  const int held = count_in_block(is_held(old, thread_id()));
+  const int row = kSize <= kSample        ? thread_id()
+                  : thread_id() < kSample ? thread_id() * maximum(held, kSample) / kSample
+                                          : kSize;
   const bool counts = is_held(old, row);
   Real own[kObjectives], best = 0;
 #pragma unroll
@@ -98,62 +101,66 @@ Real find_advance(Old old, Now now) {
     for (int k = 0; k < kObjectives; ++k) {
       const Real value = now(rival, k);
       covers &= value <= own[k];
-      if (value < own[k]) gain += least<Real>(1, (own[k] - value) * weights[k]);
+      if (value < own[k]) gain += minimum<Real>(1, (own[k] - value) * weights[k]);
     }
-    if (covers) best = most(best, gain);
+    if (covers) best = maximum(best, gain);
   }
   const Real gained = sum_in_block(best), count = count_in_block(counts);
-  return count > 0 ? most<Real>(gained / count, ends_known ? ends : 0) : kInfinity;
+  return count > 0 ? maximum<Real>(gained / count, ends_known ? ends : 0) : kInfinity;
 }
 
-bool is_at_one_point(const Seen& seen, Box box) {
+bool is_at_one_point(const Observation& seen, Box box) {
   bool stays = true;
-  if (seen.is_on_front(me())) {
+  if (seen.is_on_front(thread_id())) {
     for (int k = 0; stays && k < kObjectives; ++k) {
-      stays = stays_level(seen.f(me(), k), seen.stall.snapshot(0, k), seen.stall.first[k]);
+      stays = stays_level(seen.f(thread_id(), k), seen.stall.snapshot(0, k), seen.stall.first[k]);
     }
     for (int k = 0; stays && k < seen.x.columns; ++k) {
-      stays = stays_near(seen.x(me(), k), seen.stall.leader[k], span_between(box.lb[k], box.ub[k]));
+      stays = stays_near(seen.x(thread_id(), k), seen.stall.leader[k],
+                         compute_width(box.lb[k], box.ub[k]));
     }
   }
   return !any_in_block(!stays);
 }
 
-// Whether the front has moved since the snapshot, or is not found yet.
-bool has_moved(const Seen& seen, Box box, Real tolerance) {
+// Tells whether the front has moved since the snapshot, or is not found yet.
+bool has_moved(const Observation& seen, Box box, Real tolerance) {
   auto current = [&](int i, int k) { return seen.front(i, k); };
   auto snapshot = [&](int i, int k) { return i < kSize ? seen.stall.snapshot(i, k) : kInfinity; };
   bool is_finite = true, is_unbounded = false;
   for (int k = 0; k < kObjectives; ++k) {
-    is_finite &= finite(current(me(), k)), is_unbounded |= current(me(), k) == -kInfinity;
+    is_finite &= finite(current(thread_id(), k)),
+        is_unbounded |= current(thread_id(), k) == -kInfinity;
   }
   if (!any_in_block(is_finite) || any_in_block(is_unbounded)) return true;
   Real gain = find_advance(snapshot, current);
   if (gain > tolerance && *seen.generation > kYoung)
-    gain -= least<Real>(1, find_advance(current, snapshot));
+    gain -= minimum<Real>(1, find_advance(current, snapshot));
   return gain > tolerance && !is_at_one_point(seen, box);
 }
 
-void note_signs(const Seen& seen, Box box, In<Flag> whole, Out<int> goes_negative) {
+// Notes which objectives go negative away from the bounds, where that is no rounding error.
+void note_signs(const Observation& seen, Box box, In<Flag> is_integer, Out<int> goes_negative) {
 #pragma unroll 1
   for (int k = 0; k < kObjectives; ++k) {
     const bool is_known = seen.stall.goes_negative[k];
-    bool shows = !is_known && me() < kSize && seen.f(me(), k) < 0;
+    bool shows = !is_known && thread_id() < kSize && seen.f(thread_id(), k) < 0;
     for (int j = 0; shows && j < seen.x.columns; ++j) {
-      shows = !is_on_noisy_bound(seen.x(me(), j), box.lb[j], box.ub[j], whole && whole[j]);
+      shows = !is_on_noisy_bound(seen.x(thread_id(), j), box.lb[j], box.ub[j],
+                                 is_integer && is_integer[j]);
     }
     const bool is_shown = any_in_block(shows);
-    if (me() == 0) goes_negative[k] = is_known || is_shown;
+    if (thread_id() == 0) goes_negative[k] = is_known || is_shown;
   }
 }
 
-void observe(Seen seen, Box box, In<Flag> whole, Limits limits, Out<Real> new_spread,
-             Stall<Out> next, Out<int> status) {
+void check_convergence(Observation seen, Box box, In<Flag> is_integer, StopLimits limits,
+                       Out<Real> new_spread, Stall<Out> next, Out<int> status) {
   const Stall<In>& old = seen.stall;
-  const int generation = *seen.generation, slot = most(generation % kHistory, 0);
+  const int generation = *seen.generation, slot = maximum(generation % kHistory, 0);
   const Real spread = find_spread(seen, next.extremes);
   const Real change = *old.change / 2 + fabs(spread - *seen.spread) / (1 + spread);
-  note_signs(seen, box, whole, next.goes_negative);
+  note_signs(seen, box, is_integer, next.goes_negative);
 
   const bool moved = generation % kInterval == 0 && has_moved(seen, box, *limits.advance_tolerance);
   const int since = moved || !seen.is_on_front(0) ? generation : *old.since;
@@ -166,19 +173,19 @@ void observe(Seen seen, Box box, In<Flag> whole, Limits limits, Out<Real> new_sp
   for (int k = 0; k < kObjectives; ++k) {
     Real first = old.first[k];
     if (moved && !(first < kInfinity))
-      first = reduce(seen.front(me(), k), [](Real a, Real b) { return fmin(a, b); });
-    if (me() == 0) next.first[k] = first;
+      first = reduce(seen.front(thread_id(), k), [](Real a, Real b) { return fmin(a, b); });
+    if (thread_id() == 0) next.first[k] = first;
   }
 
   Real excess = 0;
   for_each_entry(next.recent.size(), [&](int i) {
     const Real value = next.recent[i] = i == slot ? spread : old.recent[i];
-    if (i <= least(generation, kHistory - 1)) excess += spread - value;
+    if (i <= minimum(generation, kHistory - 1)) excess += spread - value;
   });
   const bool converged = has_stalled(generation, since, *limits.max_stall_generations) &&
                          change / kHistory < *limits.function_tolerance &&
                          sum_in_block(excess) <= 0;
-  if (me() != 0) return;
+  if (thread_id() != 0) return;
   *new_spread = spread, *next.change = change, *next.since = since;
   *status = converged                                             ? kConverged
             : generation >= *limits.max_generations               ? kMaxGenerations

@@ -1,0 +1,1 @@
+"""Survival: ranking, crowding and truncation. Begin with `truncation`, which uses the rest."""
