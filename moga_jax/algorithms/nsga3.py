@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from moga_jax import engine
 from moga_jax.backend import Key, Objectives, PerMember, Points
-from moga_jax.constraints.linear import product
-from moga_jax.constraints.rules import criteria
+from moga_jax.constraints.linear import matmul
+from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import prng, scale
 from moga_jax.kernels.survival import rounding
@@ -63,7 +63,7 @@ def niching(z: Objectives, directions: Array, level: PerMember, lots: Array) -> 
     nearest member if it is empty, and by a random one otherwise. `lots` has two random rows: one
     for the members of a niche, and one for niches that tie, whatever their numbers of members."""
     unit = directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
-    squares = (z**2).sum(1, keepdims=True) - product(z, unit.T) ** 2
+    squares = (z**2).sum(1, keepdims=True) - matmul(z, unit.T) ** 2
     niche, away = squares.argmin(1), squares.min(1)
     same, last = niche[:, None] == niche[None], level == 0
     held = (same & (level < 0)[:, None]).sum(0)
@@ -83,7 +83,7 @@ def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Poi
 
 def _accept(problem: Problem, options: Settings, state: State[Members], children: Members) -> State:
     pool, size = engine.merge(children, state), len(state.x)
-    f, violation = criteria(problem.space, options, pool)
+    f, violation = apply_constraint_handling(problem.space, options, pool)
     given, m = options.reference_directions, f.shape[1]
     if given is not None and given.shape[1] != m:
         raise ValueError(

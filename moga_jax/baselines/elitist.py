@@ -7,7 +7,7 @@ from jax import Array, lax
 from moga_jax import engine
 from moga_jax.backend import take
 from moga_jax.baselines import shared
-from moga_jax.constraints.violation import misses
+from moga_jax.constraints.violation import measure_each_violation
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import prng
 from moga_jax.kernels.survival.fronts import compute_ranks
@@ -87,7 +87,7 @@ def three_ranks(f: Array, violations: Array) -> tuple[Array, Array, Array]:
 
 
 def _ranks(problem: Problem, options: Settings, members: Members) -> tuple[Array, Array, Array]:
-    violations = misses(members.ineq, members.eq, options.tolerance)
+    violations = measure_each_violation(members.ineq, members.eq, options.tolerance)
     return three_ranks(shared.judged(problem, options, members)[0], jnp.concatenate(violations, 1))
 
 

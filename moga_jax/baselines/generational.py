@@ -11,7 +11,7 @@ from moga_jax import engine
 from moga_jax.backend import put, take
 from moga_jax.baselines import shared
 from moga_jax.baselines.binary import coded
-from moga_jax.constraints.repair import span_of
+from moga_jax.constraints.repair import compute_search_widths
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import prng
 from moga_jax.kernels.survival.fronts import compute_ranks
@@ -76,7 +76,7 @@ def dummy_fitness(x: Array, rank: Array, sigma: Array) -> Array:
 
 
 def _by_dummy_fitness(problem: Problem, options: Settings, state: State, key: Array) -> Array:
-    usual = jnp.linalg.norm(span_of(problem.space)) / (2 * 10 ** (1 / problem.n_var))
+    usual = jnp.linalg.norm(compute_search_widths(problem.space)) / (2 * 10 ** (1 / problem.n_var))
     sigma = usual if options.sigma_share is None else options.sigma_share
     rank = compute_ranks(*shared.judged(problem, options, state))
     return shared.stochastic_remainder(key, dummy_fitness(state.x, rank, sigma), len(state.x))

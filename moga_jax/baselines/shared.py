@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 from moga_jax import engine
 from moga_jax.backend import take
-from moga_jax.constraints.rules import criteria
+from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.kernels import prng
 from moga_jax.kernels.survival import fronts
 from moga_jax.model import Members, Problem, Settings, State
@@ -28,7 +28,7 @@ def limited(problem: Problem, options: Settings) -> Settings:
 
 def judged(problem: Problem, options: Settings, members: Members | State) -> tuple[Array, Array]:
     """Objectives to minimise, and the infeasibility that outranks them, by the chosen rule."""
-    f, violation = criteria(
+    f, violation = apply_constraint_handling(
         problem.space, options, Members.of(members), options.constraint_handling
     )
     return (f, fronts.measure_infeasibility(f, violation))

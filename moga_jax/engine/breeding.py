@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from moga_jax.backend import AnyArray, Key, Points, take
 from moga_jax.constraints import repair
-from moga_jax.constraints.violation import total_violation
+from moga_jax.constraints.violation import sum_violations
 from moga_jax.engine import islands, typed
 from moga_jax.engine.operator_calls import call, population_of, shaped
 from moga_jax.engine.survival import by_fitness
@@ -37,7 +37,7 @@ def create(problem: Problem, options: Settings, key: Array) -> Array:
     def violation(codes: Array) -> Array:
         x = problem.space.decode(codes)
         scores = host.evaluate(problem, x, objectives=False).scores
-        return total_violation(problem.space, x, scores.ineq, scores.eq, options.tolerance)
+        return sum_violations(problem.space, x, scores.ineq, scores.eq, options.tolerance)
 
     given = options.initial_population
     rows = [] if given is None else [given]

@@ -163,7 +163,7 @@ def population_of(state: State) -> breeding.Population:
 def _limits(
     space: Space, options: Settings, operator: UserFunction, state: State | None
 ) -> dict[str, Array]:
-    lb, ub = repair.search_box(space)
+    lb, ub = repair.get_search_box(space)
     low, high = bounds.choose_initial_range(lb, ub, options.initial_range)
     function = getattr(operator, "func", operator)
     if state is not None and function in _FOLLOWING:
@@ -202,7 +202,7 @@ def call(
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
         offer["state"] = offer["state"]._replace(x=space.encode(offer["state"].x))
     if "zoom" in names:
-        box = (jnp.asarray(space.encode(side)) for side in repair.search_box(space))
+        box = (jnp.asarray(space.encode(side)) for side in repair.get_search_box(space))
         offer["zoom"] = breeding.zoom_mutation_range(
             population_of(offer["state"]), *lax.stop_gradient((*box,))
         )

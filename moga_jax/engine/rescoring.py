@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import PerMember, Points, PyTree, take
-from moga_jax.constraints.rules import criteria
+from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.engine import survival
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels import noise
@@ -105,7 +105,12 @@ def _concluded(
     members = with_values(
         members, jnp.where(scored[:, None], base + sums / draws, values_of(members))
     )
-    given = *criteria(space, options, members), elite.rank, count, (tally.table, earlier)
+    given = (
+        *apply_constraint_handling(space, options, members),
+        elite.rank,
+        count,
+        (tally.table, earlier),
+    )
     error, rank, order = noise.rank_resampled(*given)
     new = survival.with_elite(space, options, state, members, rank, elite.distance, order, rows)
     return new._replace(noise=state.noise._replace(error=error[order]))

@@ -10,8 +10,7 @@ from jax import Array
 from moga_jax.backend import PerMember, Scalar, take
 from moga_jax.backend.xla import concatenate_rows
 from moga_jax.constraints import repair
-from moga_jax.constraints.rules import criteria
-from moga_jax.constraints.violation import total_violation
+from moga_jax.constraints.violation import apply_constraint_handling, sum_violations
 from moga_jax.engine import islands
 from moga_jax.engine.operator_calls import call, shaped
 from moga_jax.kernels import stop
@@ -101,7 +100,7 @@ def next_generation(
     )
     sign = problem.space.make_signs(new.f.shape[1])[None]
     whole = problem.space.integer_mask if problem.integers else None
-    seen = new, new.f * sign, repair.search_box(problem.space), whole
+    seen = new, new.f * sign, repair.get_search_box(problem.space), whole
     spread, stall, status = stop.check_convergence(*seen, stop.read_stop_limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
@@ -140,7 +139,7 @@ def with_better_front(space: Space, options: Settings, state: State, members: Me
     """The state with `members`, which are no worse row by row, in place of its elite."""
     old = get_elite(state)
     # No member is promoted, or rank 1 could outgrow its cap.
-    rank = jnp.maximum(compute_ranks(*criteria(space, options, members)), old.rank)
+    rank = jnp.maximum(compute_ranks(*apply_constraint_handling(space, options, members)), old.rank)
     order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
     return with_elite(space, options, state, members, rank, old.distance, order, rows)
 
@@ -157,7 +156,7 @@ def with_elite(
 ) -> State:
     """The state with `members`, which stand for these `rows` of its elite, put in this `order`."""
     x, f, ineq, eq = members
-    violation = total_violation(space, x, ineq, eq, options.tolerance)
+    violation = sum_violations(space, x, ineq, eq, options.tolerance)
     violation = jnp.where(jnp.isnan(f).any(1), np.inf, violation)
     new, rows = Archive(*(a[order] for a in (*members, violation, rank, distance))), rows[order]
     if state.archive is not None:
@@ -229,7 +228,7 @@ def _best(
 ) -> tuple[Archive, Array]:
     """The best `size` members, and their indices."""
     x, f, measured = members.x, members.f, None
-    signed, violation = criteria(space, options, members, handling)
+    signed, violation = apply_constraint_handling(space, options, members, handling)
     if options.crowding is not None:
         measured = call("crowding", space, options, x, f, compute_ranks(signed, violation))
         measured = shaped("crowding", measured, (len(x),), x.dtype)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import Key, PyTree
-from moga_jax.constraints.violation import total_violation
+from moga_jax.constraints.violation import sum_violations
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient import feasibility
 from moga_jax.gradient.derivatives import derivative
@@ -115,7 +115,7 @@ def attain(
         slopes, (own_scores, scores, worst) = derivative(merit, x)
         value = own_scores.f
         tolerance = options.tolerance
-        violation = total_violation(problem.space, x[None], scores.ineq, scores.eq, tolerance)[0]
+        violation = sum_violations(problem.space, x[None], scores.ineq, scores.eq, tolerance)[0]
         better = (violation < best.violation) | (
             (violation == best.violation) & ((worst < best.merit) | problem.stochastic)
         )

@@ -14,30 +14,30 @@ def finite(values: Array) -> Array:
 
 def linearised(
     problem: Problem, x: Array, span: Array, scores: Scores, slopes: Scores
-) -> linear.Rows | None:
+) -> linear.LinearSystem | None:
     """Give every constraint as a linear row at `x`, or None if there are only bounds."""
     (_, ineq, eq), (_, ineq_slopes, eq_slopes) = scores, slopes
     if not (ineq.size or eq.size or problem.space.has_linear):
         return None
     ineq_slopes, eq_slopes = finite(ineq_slopes), finite(eq_slopes)
     # Newton's method comes from outside a convex region, so it aims a few roundings inside.
-    size = linear.product(jnp.abs(ineq_slopes), jnp.abs(x) + 1e-3 * span)
+    size = linear.matmul(jnp.abs(ineq_slopes), jnp.abs(x) + 1e-3 * span)
     margin = 4 * linear.ROUNDINGS * float(jnp.finfo(x.dtype).eps) * size
     below = [
         (problem.A, problem.b),
-        (ineq_slopes, linear.product(ineq_slopes, x) - finite(ineq) - margin),
+        (ineq_slopes, linear.matmul(ineq_slopes, x) - finite(ineq) - margin),
     ]
-    equal = [(problem.A_eq, problem.b_eq), (eq_slopes, linear.product(eq_slopes, x) - finite(eq))]
-    return linear.normalised(below, equal, span)
+    equal = [(problem.A_eq, problem.b_eq), (eq_slopes, linear.matmul(eq_slopes, x) - finite(eq))]
+    return linear.build_system(below, equal, span)
 
 
-def pass_through(rows: linear.Rows, x: Array) -> linear.Rows:
+def pass_through(rows: linear.LinearSystem, x: Array) -> linear.LinearSystem:
     """Shift the rows that `x` misses, so that they pass through it."""
-    own = linear.product(rows.matrix, x)
+    own = linear.matmul(rows.matrix, x)
     return rows._replace(limit=jnp.where(rows.equal, own, jnp.maximum(rows.limit, own)))
 
 
-def projected(problem: Problem, rows: linear.Rows | None, x: Array, origin: Array) -> Array:
+def projected(problem: Problem, rows: linear.LinearSystem | None, x: Array, origin: Array) -> Array:
     """`x` moved onto the rows and into the bounds, with the integers of `origin`."""
     whole = problem.space.integer_mask
     lb, ub = jnp.where(whole, origin, problem.lb), jnp.where(whole, origin, problem.ub)
@@ -50,7 +50,7 @@ def allowed(problem: Problem, x: Array) -> Array:
     """Whether the user's functions may see `x`."""
     sound = jnp.isfinite(x).all()
     return (
-        sound & linear.holds(repair.rows_of(problem.space), x[None])[0]
+        sound & linear.is_feasible(repair.build_linear_system(problem.space), x[None])[0]
         if problem.space.has_linear
         else sound
     )

@@ -27,7 +27,7 @@ def steps_due(options: Settings, generation: Array) -> Array:
 def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Array, Array]:
     """A unit for each variable, and the front's best value and range in each objective."""
     spread = x.std(0)
-    span = repair.span_of(problem.space)
+    span = repair.compute_search_widths(problem.space)
     # A variable that has converged by itself must still be able to follow the others.
     scale = jnp.maximum(spread, span * jnp.maximum((spread / span).mean(), 1e-6))
     known = jnp.isfinite(f)

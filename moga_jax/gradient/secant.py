@@ -16,7 +16,7 @@ class OutOfBudget(Exception):
 
 
 class Secant:
-    """An `equalities.Linearised` for one generation's children. A child that needs no more steps
+    """An `equalities.Linearisation` for one generation's children. A child that needs no more steps
     is not evaluated again, and shows no miss."""
 
     def __init__(
@@ -24,7 +24,7 @@ class Secant:
     ) -> None:
         self._space, self._evaluator, self._state = space, evaluator, state
         self._allowed, self._budget = allowed, budget
-        self.span = equalities.span_for(space, state.x, np)
+        self.span = equalities.choose_units(space, state.x, np)
         self._x: np.ndarray | None = None
 
     def __call__(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -40,10 +40,10 @@ class Secant:
         return self._eq, self._slopes
 
     def term_size(self) -> AnyArray:
-        """`equalities.term_size` in the population."""
-        rows = equalities.reviewed_rows(len(self._state.x))
+        """`equalities.measure_term_size` in the population."""
+        rows = equalities.choose_review_rows(len(self._state.x))
         x, eq = np.asarray(self._state.x)[rows], np.asarray(self._state.eq)[rows]
-        return equalities.term_size(x, eq, self._differences(x, eq), self.span, np)
+        return equalities.measure_term_size(x, eq, self._differences(x, eq), self.span, np)
 
     def _begin(self, x: np.ndarray) -> None:
         state = self._state
@@ -80,7 +80,7 @@ class Secant:
         """At a few of `x`, for about a generation's evaluations. Each takes the nearest."""
         count = max(len(self._state.x) // (self._space.n_var - len(self._space.integers)), 1)
         chosen = np.arange(len(x))[:: -(-len(x) // min(count, 64))]
-        found = equalities.by_differences(
+        found = equalities.estimate_jacobian(
             self._space, x[chosen], eq[chosen], self.span, self._measured
         )
         distances = [(((x - centre) / self.span) ** 2).sum(1) for centre in x[chosen]]

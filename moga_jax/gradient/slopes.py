@@ -31,4 +31,4 @@ def linearised(
         return jax.vmap(lambda point: jacobian(at, point, span))(x)
     except NoDerivative:
         eq = jax.vmap(at)(x)
-        return eq, equalities.by_differences(problem.space, x, eq, span, jax.vmap(at))
+        return eq, equalities.estimate_jacobian(problem.space, x, eq, span, jax.vmap(at))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.backend import AnyArray, PyTree
-from moga_jax.constraints.rules import violation_of
+from moga_jax.constraints.violation import measure_violation
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels.equal import find_first_equal
@@ -109,7 +109,7 @@ def start_from(programs: Programs, problem: Problem, options: Settings, trials: 
 
 def _best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> Array:
     f = everyone.f * space.make_signs(everyone.f.shape[1])[None]
-    violation = violation_of(space, everyone, tolerance)
+    violation = measure_violation(space, everyone, tolerance)
     first = find_first_equal(everyone.x) == lax.iota(np.int32, len(f))
     return select_survivors(
         Criteria(jnp.where(first[:, None], f, np.nan), violation), size, True

@@ -49,7 +49,7 @@ def with_region(problem: Problem, seconds: float = math.inf) -> Problem:
     what = f"The search for points that meet {rows:,} linear constraints"
     limits.check_memory(100 * rows * space.n_var, what, "Use fewer rows or variables.")
     return problem._replace_unchecked(
-        region=region.feasible_region(space.to_integer_grid(), seconds)
+        region=region.find_feasible_region(space.to_integer_grid(), seconds)
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax.constraints import linear
-from moga_jax.constraints.linear import product
+from moga_jax.constraints.linear import matmul
 
 _MEMORY = 10  # pairs of a step and its change in the gradient
 _MOST_FAILURES = 20  # of trial points in a row
@@ -23,7 +23,7 @@ _MOST_FAILURES = 20  # of trial points in a row
 class Domain(NamedTuple):
     """Where a search may go. `rows.span` is each variable's unit."""
 
-    rows: linear.Rows
+    rows: linear.LinearSystem
     lb: Array  # (n,) equal to `ub` for a variable that stays
     ub: Array
 
@@ -34,9 +34,13 @@ class Domain(NamedTuple):
         if not len(self.rows.limit):
             return jnp.clip(step, low, high)
         # Measured from `x`, since its own rounding would swamp a short step.
-        slack = -linear.residual(self.rows, x[None])
-        slack = jnp.where(jnp.abs(slack) > linear.tolerance(self.rows, x[None]), slack, 0)[0]
-        rows = linear.Rows(self.rows.matrix * unit[None], slack / length, self.rows.equal, unit**0)
+        slack = -linear.compute_residuals(self.rows, x[None])
+        slack = jnp.where(jnp.abs(slack) > linear.compute_tolerances(self.rows, x[None]), slack, 0)[
+            0
+        ]
+        rows = linear.LinearSystem(
+            self.rows.matrix * unit[None], slack / length, self.rows.equal, unit**0
+        )
         return linear.project(rows, step[None], low[None], high[None], 0 * step[None])[0]
 
     def move(self, x: Array, step: Array) -> Array:
@@ -45,7 +49,7 @@ class Domain(NamedTuple):
         end = jnp.clip(x + step * unit, self.lb, self.ub)
         end = jnp.where(step <= (self.lb - x) / unit, self.lb, end)
         end = jnp.where(step >= (self.ub - x) / unit, self.ub, end)
-        return jnp.where(linear.excess(self.rows, end[None], 3).any(), x, end)
+        return jnp.where(linear.measure_violations(self.rows, end[None], 3).any(), x, end)
 
 
 class Search(NamedTuple):
@@ -97,7 +101,7 @@ def advance(
     gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
     gradient = jnp.where(domain.lb < domain.ub, gradient, 0)
     taken, rise = (search.trial - search.x) / unit, value - search.value
-    slope, end_slope = product(search.gradient, taken), product(gradient, taken)
+    slope, end_slope = matmul(search.gradient, taken), matmul(gradient, taken)
     # Where rounding hides the gain, the slopes still show it (Hager and Zhang, 2005).
     is_lower = (rise < 1e-4 * slope) | ((rise <= noise) & (end_slope < -0.8 * slope))
     is_taken = jnp.isfinite(value) & (is_first | ((slope < 0) & is_lower))
@@ -106,7 +110,7 @@ def advance(
     scale = jnp.where(search.scale > 0, search.scale, first_scale)
     reduced = -domain.restrict(search.trial, -gradient, jnp.minimum(scale, 1))
     change = reduced - search.reduced
-    curvature, square = product(taken, change), product(change, change)
+    curvature, square = matmul(taken, change), matmul(change, change)
     has_moved = is_taken & ~is_first
     is_pair = has_moved & (curvature > 1e-6 * jnp.linalg.norm(taken) * jnp.sqrt(square))
     is_pair &= jnp.isfinite(1 / curvature + 1 / square)
@@ -142,12 +146,12 @@ def _find_step(search: Search) -> Array:
     slots = (search.pairs - 1 - np.arange(_MEMORY, dtype=np.int32)) % _MEMORY
 
     def backward(vector: Array, slot: Array) -> tuple[Array, Array]:
-        share = search.weights[slot] * product(search.steps[slot], vector)
+        share = search.weights[slot] * matmul(search.steps[slot], vector)
         return vector - share * search.changes[slot], share
 
     def forward(vector: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
         slot, share = own
-        share -= search.weights[slot] * product(search.changes[slot], vector)
+        share -= search.weights[slot] * matmul(search.changes[slot], vector)
         return vector + share * search.steps[slot], None
 
     vector, shares = lax.scan(backward, search.reduced, slots)

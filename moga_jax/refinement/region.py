@@ -88,7 +88,7 @@ class Region:
         lb[self.free], ub[self.free] = self.lb[self.free], self.ub[self.free]
         unit[self.free] = self.get_unit(x)
         matrix, limit = self.matrix.astype(self.dtype), self.limit.astype(self.dtype)
-        return Domain(linear.Rows._make((matrix, limit, self.equal, unit)), lb, ub)
+        return Domain(linear.LinearSystem._make((matrix, limit, self.equal, unit)), lb, ub)
 
     @functools.cached_property
     def _directions(self) -> np.ndarray:

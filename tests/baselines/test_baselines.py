@@ -12,7 +12,7 @@ import moga_jax as moga
 from moga_jax import baselines
 from moga_jax.baselines import binary, elitist, generational, pareto_archived, shared
 from moga_jax.baselines.strength_pareto import representatives, strength_fitness
-from moga_jax.constraints.rules import criteria
+from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.model.state import Members
 
 KEY = jax.random.key(0)
@@ -310,7 +310,10 @@ def test_the_constraint_rules(rule, ranks):
     f, ineq = floats([[1], [0], [0], [0], [0]], [(0, -1), (0.1, 0), (0, 3), (1, 0), (np.nan, 0)])
     members = Members(f, f, ineq, ineq[:, :0])
     assert (
-        moga.nondominated_rank(*criteria(problem.space, options, members, rule)).tolist() == ranks
+        moga.nondominated_rank(
+            *apply_constraint_handling(problem.space, options, members, rule)
+        ).tolist()
+        == ranks
     )
 
 

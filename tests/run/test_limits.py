@@ -88,9 +88,9 @@ def test_ctrl_c_stops_a_batch():
 
 def test_a_huge_bound_is_no_contradiction():
     problem = on_host(lambda x: x / 1e21, lb=1e21, ub=5e21, A=[1, -1], b=0, dtype="float64")
-    from moga_jax.constraints.region import feasible_region
+    from moga_jax.constraints.region import find_feasible_region
 
-    anchors = feasible_region(problem.space).anchors
+    anchors = find_feasible_region(problem.space).anchors
     assert (anchors >= 1e21).all() and (anchors[:, 0] <= anchors[:, 1]).all()
 
 

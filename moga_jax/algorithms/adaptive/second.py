@@ -12,7 +12,7 @@ from moga_jax import engine
 from moga_jax.algorithms.adaptive import prices, turns, walkers
 from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
 from moga_jax.backend import Key, Points
-from moga_jax.constraints.rules import criteria
+from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.kernels.survival.truncation import Criteria, select_survivors
 from moga_jax.model import Archive, Members, Settings, Space, State
 
@@ -53,7 +53,7 @@ def advanced(
         return walkers.advanced(space, options, state, own, survivors)
 
     pool = engine.merge(children, relaxed.members)
-    f, violation = criteria(space, options, pool)
+    f, violation = apply_constraint_handling(space, options, pool)
     violation = jnp.zeros(len(f), f.dtype) if violation is None else violation
     judged, is_out, is_awaited = f, violation == np.inf, jnp.bool_(False)
     if _is_constrained(state):

@@ -39,7 +39,7 @@ def steered(space: Space, generation: Array, key: Key, x: Points) -> Points:
     """The children `x`, with the category whose turn it is. A turn begins from random points, since
     the variables that only this category uses have drifted together while they had no effect."""
     column, category = _whose(space, generation)
-    box = bounds.choose_initial_range(*repair.search_box(space))
+    box = bounds.choose_initial_range(*repair.get_search_box(space))
     low, high = (jnp.asarray(space.encode(side))[None] for side in box)
     drawn = space.decode(low + prng.draw_uniform(key, x.shape, x.dtype) * (high - low))
     begins = (generation > 0) & (generation % _TURN == 0) & ~space.make_mask("categories")[None]

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
 from moga_jax.backend import Key, Objectives, PerMember, Points
-from moga_jax.constraints.rules import criteria
+from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.engine import Parents
 from moga_jax.kernels import prng, scale, stop
 from moga_jax.model import Archive, Members, Settings, Space, State
@@ -55,7 +55,9 @@ def advanced(
     (count, m), relaxed = children.f.shape, state.memory.relaxed
     now = state.generation.astype(space.dtype)
     old = Members(*(part[:count] for part in relaxed.members))
-    (f, violation), (new_f, new_violation) = (criteria(space, options, a) for a in (old, children))
+    (f, violation), (new_f, new_violation) = (
+        apply_constraint_handling(space, options, a) for a in (old, children)
+    )
     width = scale.compute_robust_ranges(f).compute_width()
     weights = np.random.default_rng(0).dirichlet(np.ones(m), count).astype(f.dtype)
     step = (weights * (f - new_f) / jnp.where(width > 0, width, 1)[None]).sum(1)

@@ -53,6 +53,9 @@ class Observations(NamedTuple):
 
     def extent(self, space: Space) -> tuple[Array, Array]:
         """The bounds, and where there is none the furthest point so far."""
-        x, (lb, ub) = jnp.where((self.order > 0)[:, None], self.x, np.nan), repair.search_box(space)
+        x, (lb, ub) = (
+            jnp.where((self.order > 0)[:, None], self.x, np.nan),
+            repair.get_search_box(space),
+        )
         low = jnp.where(lb > -np.inf, lb, jnp.nan_to_num(jnp.nanmin(x, 0)))
         return low, jnp.where(ub < np.inf, ub, jnp.nan_to_num(jnp.nanmax(x, 0)))

@@ -79,7 +79,7 @@ def candidates(
 
 def _made_new(space: Space, seen: Observations, key: Key, x: Points) -> tuple[Points, PerMember]:
     """Each known point moves toward a random one, and further with each try."""
-    low, high = (space.encode(side)[None] for side in repair.search_box(space))
+    low, high = (space.encode(side)[None] for side in repair.get_search_box(space))
 
     def is_new(x: Points) -> PerMember:
         return ~seen.holds(x) & (find_first_equal(x) == np.arange(len(x), dtype=np.int32))

@@ -33,11 +33,11 @@ def meeting(exactly: bool, rules: Rules) -> Rules:
         if not _can_move(problem, state):
             return x
         problem, x = lax.stop_gradient((problem, jnp.asarray(x)))
-        span = equalities.span_for(problem.space, state.x)
+        span = equalities.choose_units(problem.space, state.x)
         allowed = np.zeros((), x.dtype) if exactly else options.tolerance.eq
         linearised = functools.partial(slopes.linearised, problem, span, with_broken=exactly)
         return jnp.asarray(
-            equalities.onto_equalities(problem.space, key, x, span, allowed, linearised)
+            equalities.project_onto_equalities(problem.space, key, x, span, allowed, linearised)
         )
 
     return rules._replace(propose=propose)
@@ -52,7 +52,7 @@ def meet_on_host(
     if not (evaluator.problem.host and space.has_continuous):
         return state, x
     state = jax.device_get(state)
-    allowed = equalities.tolerance_at(options.tolerance, np.asarray(state.eq_scale), np).eq
+    allowed = equalities.fit_tolerance(options.tolerance, np.asarray(state.eq_scale), np).eq
     secant = Secant(space, evaluator, state, allowed, budget)
     if is_review(state) and options.tolerance.automatic:
         try:
@@ -61,7 +61,7 @@ def meet_on_host(
             return state, x
     key = np.zeros(2, np.uint32)
     return state, np.asarray(
-        equalities.onto_equalities(space, key, x, secant.span, allowed, secant)
+        equalities.project_onto_equalities(space, key, x, secant.span, allowed, secant)
     )
 
 
@@ -101,7 +101,7 @@ def scaling(rules: Rules) -> Rules:
 def scaled(options: Settings, state: State) -> Settings:
     if state.eq_scale is None or not state.eq_scale.size:
         return options
-    return options.updated(tolerance=equalities.tolerance_at(options.tolerance, state.eq_scale))
+    return options.updated(tolerance=equalities.fit_tolerance(options.tolerance, state.eq_scale))
 
 
 def is_review(state: State) -> Array:
@@ -112,7 +112,7 @@ def rescaled(options: Settings, state: State, terms: AnyArray, xp: ModuleType = 
     """The state with a scale that suits the `terms`. A front that met another tolerance is no
     measure of progress."""
     assert state.eq_scale is not None
-    scale = equalities.revised(options.tolerance, state.eq_scale, terms, xp)
+    scale = equalities.revise_scale(options.tolerance, state.eq_scale, terms, xp)
     snapshot = xp.where((scale != state.eq_scale).any(), np.inf, state.stall.snapshot)
     return state._replace(eq_scale=scale, stall=state.stall._replace(snapshot=snapshot))
 
@@ -126,7 +126,7 @@ def _with_scale(problem: Problem, options: Settings, state: State, eq: Array) ->
     # Only the random rows of the first population show it. The others may meet the equalities.
     aimed = getattr(options.creation, "func", None) not in (None, *_RANDOM_CREATIONS)
     random, old = eq[:0] if aimed else eq[options.given_rows :], jnp.asarray(state.eq_scale)
-    scale = lax.cond(state.generation < 0, lambda: equalities.scale_of(random), lambda: old)
+    scale = lax.cond(state.generation < 0, lambda: equalities.estimate_scale(random), lambda: old)
     state = state._replace(eq_scale=scale)
     if not _can_move(problem, state):
         return state
@@ -134,12 +134,16 @@ def _with_scale(problem: Problem, options: Settings, state: State, eq: Array) ->
 
 
 def _term_size(problem: Problem, state: State) -> Array:
-    """`equalities.term_size` in the population, or NaN in a generation in which it is not due."""
+    """`equalities.measure_term_size` in the population, or NaN in a generation in which it is not
+    due."""
     problem, x = lax.stop_gradient((problem, state.x))
 
     def measure() -> AnyArray:
-        span, sample = equalities.span_for(problem.space, x), x[equalities.reviewed_rows(len(x))]
-        return equalities.term_size(
+        span, sample = (
+            equalities.choose_units(problem.space, x),
+            x[equalities.choose_review_rows(len(x))],
+        )
+        return equalities.measure_term_size(
             sample, *slopes.linearised(problem, span, jnp.asarray(sample)), span
         )
 
