@@ -13,7 +13,7 @@ from moga_jax.kernels import prng, scale
 from moga_jax.kernels.survival import rounding
 from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import Members, Options, Problem, Settings, State, limits
-from moga_jax.problems.fronts import simplex_lattice
+from moga_jax.problems.fronts import make_simplex_lattice
 
 MAX_POPULATION = 5000  # every member is compared with every direction
 _MOST_OBJECTIVES = 50
@@ -31,10 +31,10 @@ def nsga3(problem: Problem, options: Options | None = None) -> Algorithm:
 
 
 def default_directions(m: int, size: int) -> np.ndarray:
-    outer = simplex_lattice(m, max(size, m)) if m > 1 else np.ones((1, 1))
+    outer = make_simplex_lattice(m, max(size, m)) if m > 1 else np.ones((1, 1))
     if (outer > 0).all(1).any() or size - len(outer) < m:
         return outer
-    return np.r_[outer, (simplex_lattice(m, size - len(outer)) + 1 / m) / 2]
+    return np.r_[outer, (make_simplex_lattice(m, size - len(outer)) + 1 / m) / 2]
 
 
 def normalised(f: Objectives, among: PerMember, known: Objectives) -> tuple[Objectives, Objectives]:

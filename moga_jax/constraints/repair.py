@@ -8,7 +8,7 @@ from moga_jax.backend import Key, PerVariable, Points
 from moga_jax.constraints import integers, linear
 from moga_jax.kernels import prng
 from moga_jax.model import Space, bounds
-from moga_jax.operators.unordered import as_permutations
+from moga_jax.operators.permutations import repair_permutations
 
 
 def get_search_box(space: Space) -> tuple[PerVariable, PerVariable]:
@@ -50,7 +50,7 @@ def repair(space: Space, key: Key, x: Points, parents: Points | None = None) -> 
     # No row involves these, but the search for a feasible point may have moved them.
     found = jnp.where(space.make_mask("categories")[None], jnp.round(clip(space, x)), found)
     for start, end in space.kinds.permutations:
-        found = found.at[:, start:end].set(as_permutations(x[:, start:end]))
+        found = found.at[:, start:end].set(repair_permutations(x[:, start:end]))
     return jnp.asarray(space.from_steps(found))
 
 

@@ -13,7 +13,7 @@ from moga_jax.evaluation.calls import Answer
 from moga_jax.kernels import stop
 from moga_jax.model import Archive, Members, Scores, Settings, State, Status, is_traced
 from moga_jax.model.state import count_held_members
-from moga_jax.operators.perturbation import FIRST_STEP
+from moga_jax.operators.mutation import FIRST_STEP
 
 
 def state(options: Settings, x: Points, memory: object, credits: Sequence[str]) -> State:

@@ -16,7 +16,7 @@ from moga_jax.evaluation import host
 from moga_jax.kernels import breeding, prng
 from moga_jax.kernels.prng import Stream
 from moga_jax.model import Options, Problem, Settings, Space, State, is_traced
-from moga_jax.operators.mutation import default_rate
+from moga_jax.operators.mutation import choose_mutation_rate
 
 
 class Parents(NamedTuple):
@@ -136,7 +136,11 @@ def find_default_operators(space: Space, options: Settings) -> breeding.Operator
     special = space.integers or space.kinds or space.has_linear
     if own or special or options.crossover_fraction is not None:
         return None
-    rate = default_rate(space.n_var) if options.mutation_rate is None else options.mutation_rate
+    rate = (
+        choose_mutation_rate(space.n_var)
+        if options.mutation_rate is None
+        else options.mutation_rate
+    )
     rates = (options.crossover_rate, options.crossover_index), (rate, options.mutation_index)
     both = (breeding.Rates(*(jnp.asarray(a, space.dtype) for a in two)) for two in rates)
     return lax.stop_gradient(breeding.Operators(space.lb, space.ub, options.initial_range, *both))

@@ -24,7 +24,7 @@ from moga_jax.kernels.survival.truncation import (
 )
 from moga_jax.model import Archive, Members, Problem, Settings, Space, State
 from moga_jax.model.state import Stall, get_elite
-from moga_jax.operators.perturbation import adapted_step
+from moga_jax.operators.mutation import adapt_step_length
 
 
 class Fitness(NamedTuple):
@@ -104,7 +104,7 @@ def next_generation(
     spread, stall, status = stop.check_convergence(*seen, stop.read_stop_limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
-        new = new._replace(step=adapted_step(state.step, _improved(state, new)))
+        new = new._replace(step=adapt_step_length(state.step, _improved(state, new)))
     return new
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from moga_jax.backend import Key, Points
 from moga_jax.kernels import prng
 from moga_jax.model import Settings, Space
-from moga_jax.operators import unordered
+from moga_jax.operators import permutations
 from moga_jax.operators.permutations import order_crossover
 
 
@@ -47,7 +47,7 @@ def mutated(space: Space, options: Settings, key: Key, x: Points, codes: Points)
     key, rate = prng.fold_in(key, 0), options.mutation_rate
     found = space.decode(codes, x)
     if len(columns := np.array(space.kinds.categories)):
-        redrawn = unordered.other_categories(key, x[:, columns], space.ub[columns], rate)
+        redrawn = permutations.mutate_categories(key, x[:, columns], space.ub[columns], rate)
         found = found.at[:, columns].set(redrawn)
     for start, end in space.kinds.permutations:
         block, (move_key, chance_key) = (
@@ -56,6 +56,6 @@ def mutated(space: Space, options: Settings, key: Key, x: Points, codes: Points)
         )
         spared = prng.draw_uniform(chance_key, (len(x), 1), x.dtype) < (1 - rate) ** (end - start)
         found = found.at[:, start:end].set(
-            jnp.where(spared, block, unordered.rearranged(move_key, block))
+            jnp.where(spared, block, permutations.mutate_permutations(move_key, block))
         )
     return found

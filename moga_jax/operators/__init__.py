@@ -6,29 +6,29 @@ from moga_jax.operators.creation import (
     sobol_creation,
     uniform_creation,
 )
-from moga_jax.operators.crossover import sbx
-from moga_jax.operators.hosted import on_host
-from moga_jax.operators.mutation import polynomial_mutation
-from moga_jax.operators.permutations import (
-    inversion_mutation,
-    order_crossover,
-    permutation_creation,
-)
-from moga_jax.operators.perturbation import (
-    adaptive_mutation,
-    basis_mutation,
-    gaussian_mutation,
-    power_mutation,
-    uniform_mutation,
-)
-from moga_jax.operators.recombination import (
+from moga_jax.operators.crossover import (
     arithmetic_crossover,
     heuristic_crossover,
     intermediate_crossover,
     laplace_crossover,
+    sbx,
     scattered_crossover,
     single_point_crossover,
     two_point_crossover,
+)
+from moga_jax.operators.hosted import on_host
+from moga_jax.operators.mutation import (
+    adaptive_mutation,
+    basis_mutation,
+    gaussian_mutation,
+    polynomial_mutation,
+    power_mutation,
+    uniform_mutation,
+)
+from moga_jax.operators.permutations import (
+    inversion_mutation,
+    order_crossover,
+    permutation_creation,
 )
 from moga_jax.operators.selection import shuffled_tournament, tournament
 

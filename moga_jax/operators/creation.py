@@ -6,19 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import Scalar
+from moga_jax.backend import Key, PerVariable, Points, Scalar
 from moga_jax.kernels import prng
 from moga_jax.operators.hosted import repeat_while
 
 
-def uniform_creation(key: Array, count: int, low: Array, high: Array) -> Array:
-    """(count, n) points drawn uniformly between the vectors `low` and `high`."""
+def uniform_creation(key: Key, count: int, low: PerVariable, high: PerVariable) -> Points:
+    """Draw `count` points uniformly between the vectors `low` and `high`."""
     low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]
     return low + prng.draw_uniform(key, (count, low.size), low.dtype) * (high - low)
 
 
-def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
-    """Sobol points, which fill the box more evenly than chance, under a random digital shift."""
+def sobol_creation(key: Key, count: int, low: PerVariable, high: PerVariable) -> Points:
+    """Draw Sobol points, which fill the box more evenly than chance, under a random digital
+    shift."""
     from scipy.stats import qmc  # a second that most problems never need
 
     low, high = jnp.asarray(low)[None], jnp.asarray(high)[None]
@@ -33,14 +34,14 @@ def sobol_creation(key: Array, count: int, low: Array, high: Array) -> Array:
 
 
 def feasible_creation(
-    key: Array,
+    key: Key,
     count: int,
-    low: Array,
-    high: Array,
+    low: PerVariable,
+    high: PerVariable,
     repair: Callable[..., Array],
-    anchors: Array | None = None,
-) -> Array:
-    """Points spread over the region of the linear constraints: half on its boundary, half inside.
+    anchors: Points | None = None,
+) -> Points:
+    """Draw points that meet the linear constraints: half on their boundary, and half inside.
 
     Repairing uniform points puts them on the boundary. The others lie between one of those and
     another, or one of the `anchors`, which are corners of the region.
@@ -54,17 +55,17 @@ def feasible_creation(
 
 
 def nonlinear_feasible_creation(
-    key: Array,
+    key: Key,
     count: int,
-    low: Array,
-    high: Array,
+    low: PerVariable,
+    high: PerVariable,
     repair: Callable[..., Array],
     violation: Callable[[Array], Array],
-    anchors: Array | None = None,
+    anchors: Points | None = None,
     *,
     rounds: Scalar = 200,
-) -> Array:
-    """`feasible_creation`, then a local search that lowers each point's violation.
+) -> Points:
+    """Draw points that meet the linear constraints, and lower their violation by a local search.
 
     It takes up to 200 rounds, whose calls are not counted as evaluations.
     The search is a (1+1) evolution strategy. It needs no gradient, and unlike finite differences
@@ -88,19 +89,28 @@ def nonlinear_feasible_creation(
             done + 1,
         )
 
-    def going(carry: tuple[Array, ...]) -> Array:
+    def is_unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[1] > 0).any() & (carry[3] < rounds)
 
     carry: tuple[Array, ...] = (x, violation(x), jnp.full(count, 0.1, x.dtype), jnp.int32(0))
-    return repeat_while(going, improve, carry)[0]
+    return repeat_while(is_unfinished, improve, carry)[0]
 
 
-def creation_around(
-    key: Array, count: int, low: Array, high: Array, *, centres: Array, reach: Array, redrawn: Array
-) -> Array:
-    """Points at a hundredth of `reach` to all of it from the `centres`, or of half the range if
-    that is less. A variable flagged in `redrawn` has no distances, and is drawn anew with that
-    chance."""
+def create_around(
+    key: Key,
+    count: int,
+    low: PerVariable,
+    high: PerVariable,
+    *,
+    centres: Points,
+    reach: PerVariable,
+    redrawn: PerVariable,
+) -> Points:
+    """Draw points around the `centres`, at a hundredth of `reach` to all of it.
+
+    The reach is at most half of the range. A variable flagged in `redrawn` has no distances, so it
+    is drawn anew, with a probability equal to that fraction.
+    """
     step_key, size_key, uniform_key, chance_key = prng.derive_streams(key, 4)
     x, shape = centres[np.arange(count) % len(centres)], (count, len(low))
     size = 0.01 ** prng.draw_uniform(size_key, (count, 1), x.dtype)

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree, UserFunction
+from moga_jax.backend import UserFunction
 from moga_jax.kernels import prng
 from moga_jax.model import is_traced, validation
 
@@ -22,31 +22,33 @@ def on_host(operator: UserFunction) -> UserFunction:
     """
 
     @functools.wraps(validation.check_callable("operator", operator))
-    def hosted(*args: PyTree, **keywords: PyTree) -> PyTree:
-        args, keywords = jax.tree.map(_for_numpy, (args, keywords))
+    def call_with_numpy(*args: object, **keywords: object) -> object:
+        args, keywords = jax.tree.map(_convert_to_numpy, (args, keywords))
         return operator(*args, **keywords)
 
-    hosted.runs_on_host = True  # type: ignore[attr-defined]
-    return hosted
+    call_with_numpy.runs_on_host = True  # type: ignore[attr-defined]
+    return call_with_numpy
 
 
 def runs_on_host(operator: object) -> bool:
+    """Tell whether an operator, or the function inside its partials, is marked by `on_host`."""
     while operator is not None and not hasattr(operator, "runs_on_host"):
         operator = getattr(operator, "func", getattr(operator, "fun", None))  # through partials
     return operator is not None
 
 
-def repeat_while(going: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`, but in Python while `carry` is not traced, since `body` may then call
-    ordinary Python."""
+def repeat_while(condition: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
+    """Run a `lax.while_loop`, or a Python loop while nothing is traced, so that `body` may be
+    Python."""
     while not is_traced(carry):
-        if not going(carry):
+        if not condition(carry):
             return carry
         carry = body(carry)
-    return jax.lax.while_loop(going, body, carry)
+    return jax.lax.while_loop(condition, body, carry)
 
 
-def _for_numpy(leaf: object) -> Any:
+def _convert_to_numpy(leaf: object) -> object:
+    """Turn a JAX array into a NumPy copy, and a JAX key into a NumPy generator."""
     if not isinstance(leaf, jax.Array):
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):

@@ -4,14 +4,17 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from moga_jax.backend import Key, PerMember, RowIndices
 from moga_jax.kernels import breeding, prng
 
 
 @functools.partial(jax.jit, static_argnames=("count", "size"))
-def tournament(key: Array, count: int, rank: Array, distance: Array, *, size: int = 2) -> Array:
-    """The indices of `count` winners of tournaments: lower rank, then larger distance.
+def tournament(
+    key: Key, count: int, rank: PerMember, distance: PerMember, *, size: int = 2
+) -> RowIndices:
+    """Pick `count` parents by tournaments. Lower rank wins, and then larger crowding distance.
 
     Two rivals are always different members, and a tie goes to either with equal chance. `size`
     sets a shape, so bind it with `functools.partial`.
@@ -21,11 +24,12 @@ def tournament(key: Array, count: int, rank: Array, distance: Array, *, size: in
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def shuffled_tournament(key: Array, count: int, rank: Array, distance: Array) -> Array:
-    """Binary tournaments between neighbours in a shuffled population, shuffled anew as needed.
+def shuffled_tournament(key: Key, count: int, rank: PerMember, distance: PerMember) -> RowIndices:
+    """Pick `count` parents by binary tournaments between neighbours in a shuffled population.
 
-    For as many winners as members, every member competes twice, so the best are never passed over
-    by chance. That converges a little sooner than `tournament`.
+    The population is shuffled anew as needed. For as many winners as members, every member competes
+    twice, so the best are never passed over by chance. That converges a little sooner than
+    `tournament`.
     """
     if len(rank) < 2:
         raise ValueError("A tournament needs at least two members.")

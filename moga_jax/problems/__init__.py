@@ -65,26 +65,27 @@ _MOST_POINTS = 1_000_000
 NAMES = tuple(_MAKERS)
 
 
-def _known(name: str) -> str:
+def _check_name(name: str) -> str:
+    """Return a test problem's name in lower case, or raise an error if there is no such problem."""
     return validation.check_choice("name", name.lower() if isinstance(name, str) else name, NAMES)
 
 
 def get(name: str, **sizes: object) -> Problem:
-    """The problem of that name, in any letter case."""
-    return _MAKERS[_known(name)](**sizes)
+    """Return the test problem of that name, in any letter case."""
+    return _MAKERS[_check_name(name)](**sizes)
 
 
 def true_front(name: str, n_points: int = 1000, *, n_objectives: int | None = None) -> np.ndarray:
-    """At most `n_points` points spread over the true front, as (points, objectives) in float64.
+    """Return at most `n_points` spread over a test problem's true front, as (points, objectives).
 
-    `n_objectives` is for the DTLZ problems, where it defaults to 3.
+    They are in float64. `n_objectives` is for the DTLZ problems, where it defaults to 3.
 
     >>> true_front("zdt2", 2).tolist()
     [[0.0, 1.0], [1.0, 0.0]]
     """
-    name = _known(name)
+    name = _check_name(name)
     if not name.startswith("dtlz"):
-        f = fronts.sampled_front(
+        f = fronts.sample_front(
             name, _MAKERS[name], validation.check_integer("n_points", n_points, 2, _MOST_POINTS)
         )
         if n_objectives not in (None, f.shape[1]):
@@ -100,5 +101,5 @@ def true_front(name: str, n_points: int = 1000, *, n_objectives: int | None = No
         "The front",
         "Lower n_points.",
     )
-    lattice = fronts.simplex_lattice(m, int(n_points))
+    lattice = fronts.make_simplex_lattice(m, int(n_points))
     return lattice / 2 if name == "dtlz1" else lattice / np.linalg.norm(lattice, axis=1)[:, None]

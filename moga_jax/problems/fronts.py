@@ -15,8 +15,8 @@ from moga_jax.model import Problem
 _DENSE = 200_001
 
 
-def _feasible_front(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The feasible, non-dominated rows of `x`, and their objectives in float64."""
+def _keep_feasible_front(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the feasible, non-dominated rows of `x`, and their objectives in float64."""
     # Padding to a power of two lets the rounds of a refinement share compiled programs.
     padded = np.resize(x, (2 ** math.ceil(math.log2(len(x))), x.shape[1]))
     with jax.enable_x64(True):
@@ -27,17 +27,20 @@ def _feasible_front(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.nda
     return x[kept], f[kept]
 
 
-def _first_variable(problem: Problem, t: np.ndarray) -> np.ndarray:
+def _sample_zdt_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Sample a ZDT problem's optimal set at the parameters `t` in [0, 1]: all but x[0] are 0."""
     return np.pad(t[:, None] ** 2, ((0, 0), (0, problem.n_var - 1)))
 
 
-def _constr_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+def _sample_constr_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Sample the optimal set of CONSTR at the parameters `t` in [0, 1]."""
     first = 7 / 18 + t * 11 / 18
     return np.stack([first, np.maximum(6 - 9 * first, 0)], 1)
 
 
-def _srn_set(problem: Problem, t: np.ndarray) -> np.ndarray:
-    """Along the linear constraint, up the line x1 = -2.5, then along the circle."""
+def _sample_srn_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Sample the optimal set of SRN: along the linear constraint, up x1 = -2.5, and along the
+    circle."""
     slope = 1.1 - 3.6 * t
     top = -2.5 - 3 * t
     pieces = (
@@ -48,28 +51,29 @@ def _srn_set(problem: Problem, t: np.ndarray) -> np.ndarray:
     return np.concatenate(pieces, 1).T
 
 
-def _tnk_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+def _sample_tnk_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Sample the wavy constraint of TNK, on which its optimal set lies."""
     angle = t * np.pi / 2
     return (np.sqrt(1 + 0.1 * np.cos(16 * angle)) * [np.sin(angle), np.cos(angle)]).T
 
 
-def _water_set(problem: Problem, t: np.ndarray) -> np.ndarray:
-    """Lowering x3 worsens no objective and no constraint, so it sits on its bound."""
+def _sample_water_set(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Sample a grid of WATER with x3 on its bound, since lowering x3 worsens nothing."""
     return np.array(
         list(itertools.product(np.linspace(0.01, 0.45, 150), np.linspace(0.01, 0.1, 150), [0.01]))
     )
 
 
-def _refined_grid(problem: Problem, t: np.ndarray) -> np.ndarray:
-    """A grid over the box, then ever finer grids around the points that are best so far."""
+def _search_by_grids(problem: Problem, t: np.ndarray) -> np.ndarray:
+    """Find near-optimal points by a grid over the box, and ever finer grids around the best."""
     box = problem.replace(dtype="float64")
     points = 1001 if box.n_var == 2 else 101
     axes = np.linspace(box.lb, box.ub, points).T
     x, step = np.stack(np.meshgrid(*axes), -1).reshape(-1, box.n_var), axes[0, 1] - axes[0, 0]
     around = np.array(list(itertools.product(range(-3, 4), repeat=box.n_var)))
     for _ in range(8):
-        x, f = _feasible_front(problem, x)
-        x, step = x[_evenly_along(f, 2**19 // len(around))], step / 2
+        x, f = _keep_feasible_front(problem, x)
+        x, step = x[_space_along_curve(f, 2**19 // len(around))], step / 2
         x = np.clip((x[:, None] + step * around).reshape(-1, box.n_var), box.lb, box.ub)
     return x
 
@@ -77,28 +81,30 @@ def _refined_grid(problem: Problem, t: np.ndarray) -> np.ndarray:
 _CANDIDATES: dict[str, Callable[[Problem, np.ndarray], np.ndarray]] = {
     "sch": lambda problem, t: 2 * t[:, None],
     "fon": lambda problem, t: np.outer(2 * t - 1, np.full(3, 3**-0.5)),
-    "pol": _refined_grid,
-    "kur": _refined_grid,
-    "constr": _constr_set,
-    "srn": _srn_set,
-    "tnk": _tnk_set,
-    "water": _water_set,
+    "pol": _search_by_grids,
+    "kur": _search_by_grids,
+    "constr": _sample_constr_set,
+    "srn": _sample_srn_set,
+    "tnk": _sample_tnk_set,
+    "water": _sample_water_set,
     "f1": lambda problem, t: 2 * t[:, None],
     "f2": lambda problem, t: np.r_[1 + t, 4 + t][:, None],
-    "f3": _srn_set,
+    "f3": _sample_srn_set,
     "rotated": lambda problem, t: np.outer((0.3 - 1e-12) * (2 * t - 1), problem.args[0]),
 }
 
 
 @functools.cache
-def _dense_front(name: str, make: Callable[[], Problem]) -> np.ndarray:
+def _compute_dense_front(name: str, make: Callable[[], Problem]) -> np.ndarray:
+    """Return a dense sample of a test problem's true front, as (points, objectives)."""
     problem = make()
-    candidates = _CANDIDATES.get(name, _first_variable)(problem, np.linspace(0, 1, _DENSE))
-    return _feasible_front(problem, candidates)[1]
+    candidates = _CANDIDATES.get(name, _sample_zdt_set)(problem, np.linspace(0, 1, _DENSE))
+    return _keep_feasible_front(problem, candidates)[1]
 
 
-def _evenly_along(f: np.ndarray, count: int) -> np.ndarray:
-    """Indices of at most `count` points at even steps along a curve, not counting its jumps."""
+def _space_along_curve(f: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of at most `count` points at even steps along a curve, jumps not
+    counted."""
     order = np.argsort(f[:, 0])
     steps = np.linalg.norm(np.diff(f[order], axis=0), axis=1)
     # A jump counts as one step, so that a point on its own is not passed over.
@@ -109,8 +115,8 @@ def _evenly_along(f: np.ndarray, count: int) -> np.ndarray:
     return order[np.unique(np.round(nearest).astype(int))]
 
 
-def _far_apart(f: np.ndarray, count: int) -> np.ndarray:
-    """Indices of `count` points, each the farthest from those before it."""
+def _sample_farthest_points(f: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of `count` points, each the farthest from those before it."""
     scaled = (f - f.min(0)) / np.ptp(f, axis=0)
     chosen, nearest = [int(f[:, 0].argmin())], np.full(len(f), np.inf)
     while len(chosen) < min(count, len(f)):
@@ -119,13 +125,14 @@ def _far_apart(f: np.ndarray, count: int) -> np.ndarray:
     return np.array(chosen)
 
 
-def sampled_front(name: str, make: Callable[[], Problem], count: int) -> np.ndarray:
-    f = _dense_front(name, make)
-    return f[_evenly_along(f, count) if f.shape[1] == 2 else _far_apart(f, count)]
+def sample_front(name: str, make: Callable[[], Problem], count: int) -> np.ndarray:
+    """Return at most `count` well spread points of a test problem's true front."""
+    f = _compute_dense_front(name, make)
+    return f[_space_along_curve(f, count) if f.shape[1] == 2 else _sample_farthest_points(f, count)]
 
 
-def simplex_lattice(n_objectives: int, count: int) -> np.ndarray:
-    """The finest even lattice of at most `count` points that sum to 1 (Das and Dennis, 1998)."""
+def make_simplex_lattice(n_objectives: int, count: int) -> np.ndarray:
+    """Return the finest lattice of at most `count` points that sum to 1 (Das and Dennis, 1998)."""
     m, parts = n_objectives, 1
     while math.comb(parts + m, m - 1) <= count:
         parts += 1

@@ -12,7 +12,7 @@ from moga_jax.model.options import refuse_too_many_rows
 from moga_jax.model.problem import get_variable_names
 from moga_jax.model.settings import PriorTrials
 from moga_jax.model.validation import cast
-from moga_jax.operators.creation import creation_around
+from moga_jax.operators.creation import create_around
 from moga_jax.reading import known
 
 _NAME = "initial_population"
@@ -124,7 +124,7 @@ def _around(problem: Problem, rows: AnyArray) -> dict[str, object]:
         centres = cast(problem.space.encode(rows), problem.dtype)
     bound = {"centres": centres, "redrawn": problem.space.make_mask("categories")}
     return {
-        "creation": Partial(creation_around, reach=reach, **bound),
+        "creation": Partial(create_around, reach=reach, **bound),
         "initial_range": xp.stack([xp.where(bounded, *pair) for pair in ends]),
     }
 

@@ -14,7 +14,7 @@ from moga_jax.model.option_checks import DeferredInput
 from moga_jax.model.options import compute_island_sizes, find_changed_settings
 from moga_jax.model.settings import Tolerance
 from moga_jax.model.validation import cast
-from moga_jax.operators.mutation import default_rate
+from moga_jax.operators.mutation import choose_mutation_rate
 from moga_jax.reading import initial
 
 _REALS = (
@@ -101,7 +101,7 @@ def fitted(problem: Problem, options: Options) -> Settings:
         "max_generations": min(200 * problem.n_var, INT_MAX),
         "max_evaluations": INT_MAX,
         "max_stall_generations": INT_MAX,
-        "mutation_rate": default_rate(problem.n_var),
+        "mutation_rate": choose_mutation_rate(problem.n_var),
     }
     fields: dict[str, PyTree] = {}
     for name in (*_REALS, *_COUNTS, "penalty", "grid_depth"):

@@ -20,7 +20,7 @@ import moga_jax as moga
 from moga_jax.algorithms.adaptive import prices, rules, screening, second, shares, turns, variation
 from moga_jax.kernels import differential
 from moga_jax.kernels.survival.truncation import select_by_crowding
-from moga_jax.operators import unordered
+from moga_jax.operators import permutations
 
 DISCRETE_BUDGET, ORDER_BUDGET = 100_000, 250_000  # about what the default stop takes
 PARTS = 0.1, 1
@@ -66,7 +66,7 @@ MECHANISMS = {
     "free_spells": (CONSTRAINED, _set(prices, "_is_free", _never)),
     "turns": (CATEGORIES, mock.patch.multiple(turns, _TURN=10**7, are_awaited=_never)),
     "walkers": (ORDERS, _set(second, "_SHARE", 0)),
-    "guides": (ORDERS, _set(unordered, "_GUIDED", 0)),
+    "guides": (ORDERS, _set(permutations, "_GUIDED", 0)),
 }
 
 

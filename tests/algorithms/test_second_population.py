@@ -13,7 +13,7 @@ from support import assert_same_run
 
 import moga_jax as moga
 from moga_jax.algorithms.adaptive import turns
-from moga_jax.operators.unordered import as_permutations, rearranged
+from moga_jax.operators.permutations import mutate_permutations, repair_permutations
 
 
 def share(problem, truth, sign=1, seeds=5):
@@ -116,14 +116,14 @@ def test_a_guided_move_copies_a_neighbour_or_a_place():
         places = np.take_along_axis(np.argsort(guides), np.asarray(rows, int), 1)
         return (np.abs(np.diff(places)) == 1).sum(1).mean() + (rows == guides).sum(1).mean()
 
-    move = jax.jit(rearranged)
+    move = jax.jit(mutate_permutations)
     assert likeness(move(jax.random.key(0), x)) == pytest.approx(likeness(x), abs=0.1)
     assert likeness(move(jax.random.key(0), x, guides)) > likeness(x) + 0.4
 
 
 def test_a_move_can_be_chosen():
     x, moves = np.tile(np.arange(12, dtype=np.float32), (300, 1)), np.arange(300, dtype=np.int32)
-    rows = np.asarray(jax.jit(rearranged)(jax.random.key(0), x, None, 1 + moves % 3))
+    rows = np.asarray(jax.jit(mutate_permutations)(jax.random.key(0), x, None, 1 + moves % 3))
     for row, move in zip(rows, 1 + moves % 3, strict=True):
         moved = np.flatnonzero(row != x[0])
         new, old = (a[moved[0] : moved[-1] + 1] for a in (row, x[0]))
@@ -140,7 +140,7 @@ def test_a_move_can_be_chosen():
 )
 def test_any_row_becomes_the_permutation_of_its_order(row):
     rows = np.float32([[0, 1, 2], row])
-    np.testing.assert_array_equal(as_permutations(rows), rankdata(rows, "ordinal", axis=1) - 1)
+    np.testing.assert_array_equal(repair_permutations(rows), rankdata(rows, "ordinal", axis=1) - 1)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from support import SMALL, assert_same_run
 import moga_jax as moga
 from moga_jax import Categorical, Integer, Permutation, Real
 from moga_jax.kernels import equal
-from moga_jax.operators.unordered import other_categories, rearranged
+from moga_jax.operators.permutations import mutate_categories, mutate_permutations
 
 KEY = jax.random.key(0)
 WOODS = {"oak": {"density": 0.75}, "ash": {"density": 0.68}, "fir": {"density": 0.4}}
@@ -254,10 +254,10 @@ def test_mistakes_name_their_remedy(make, message):
 @pytest.mark.slow(older_jax=True)
 def test_a_category_has_no_neighbours_and_an_order_stays_one():
     for start in (0, 2, 4):
-        moved = other_categories(KEY, jnp.full((8000, 1), start, np.float32), jnp.full(1, 4.0), 1)
+        moved = mutate_categories(KEY, jnp.full((8000, 1), start, np.float32), jnp.full(1, 4.0), 1)
         counts = np.bincount(np.asarray(moved, int).ravel(), minlength=5)
         assert counts[start] == 0 and np.ptp(np.delete(counts, start)) < 250
-    rows = np.asarray(rearranged(KEY, jnp.tile(jnp.arange(6.0), (500, 1))))
+    rows = np.asarray(mutate_permutations(KEY, jnp.tile(jnp.arange(6.0), (500, 1))))
     assert (np.sort(rows) == np.arange(6)).all() and (rows != np.arange(6)).any(1).all()
 
 

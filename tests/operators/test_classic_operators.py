@@ -11,7 +11,7 @@ from test_operators import KEY, ROWS, assert_follows, assert_share, bound, tiled
 import moga_jax as moga
 from moga_jax import operators
 from moga_jax.engine import islands
-from moga_jax.operators.perturbation import adapted_step
+from moga_jax.operators.mutation import adapt_step_length
 
 A, B = tiled(0, 0, 0), tiled(1, 1, 1)
 BOX = {"lb": bound(0), "ub": bound(4), "low": bound(0), "high": bound(4)}
@@ -79,7 +79,7 @@ def test_basis_steps_are_orthogonal_and_log_uniform():
     assert_follows(lengths.ravel(), stats.loguniform(0.01, 1).cdf)
     cosines = np.abs((moves / lengths)[:50] @ (moves / lengths)[:50].T)
     assert set(np.unique(cosines.round(3)).tolist()) == {0, 1}
-    assert adapted_step(0.05, False) < 0.05 < adapted_step(0.05, True)
+    assert adapt_step_length(0.05, False) < 0.05 < adapt_step_length(0.05, True)
 
 
 def test_sobol_is_more_even_than_chance():

@@ -15,7 +15,7 @@ from moga_jax.kernels import differential, prng
 from moga_jax.kernels.prng import Stream
 from moga_jax.kernels.variation import vary
 from moga_jax.model import Members, Problem, Settings, Space, State
-from moga_jax.operators.unordered import rearranged
+from moga_jax.operators.permutations import mutate_permutations
 
 _FOR_EACH_END, _MOST_FOR_ENDS = 3, 0.3  # pairs, and as a share of a population's pairs
 
@@ -86,7 +86,7 @@ def brood(
     for start, end in space.permutations:
         order, guide = x[:, start:end], take(breeders.x, mate)[:, start:end]
         move_key = prng.fold_in(prng.derive_stream(key, Stream.ORDERS), start)
-        new = rearranged(move_key, order, guide, kinds)
+        new = mutate_permutations(move_key, order, guide, kinds)
         spared = uniform >= (end - start) / space.n_var
         moved = moved.at[:, start:end].set(jnp.where(spared, order, new))
     # Most mutations spoil a good cross, so they are a kind of their own. Whole numbers need them
