@@ -14,12 +14,12 @@ from moga_jax.analysis.solving import solve
 from moga_jax.backend.compilation_cache import use_compilation_cache
 from moga_jax.engine.algorithm import Algorithm
 from moga_jax.matlab import gamultiobj, gaoptimset, optimoptions
+from moga_jax.metrics.indicators import hypervolume, igd
+from moga_jax.metrics.ranking import crowding_distance, nondominated_rank
 from moga_jax.model import Options, Problem, Scores, State, Status
 from moga_jax.model.categories import Categorical
 from moga_jax.model.local_search import GradientSearch
 from moga_jax.model.variables import Integer, Permutation, Real
-from moga_jax.ranking import crowding_distance, nondominated_rank
-from moga_jax.ranking.indicators import hypervolume, igd
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import Result
 from moga_jax.results.study import Study

@@ -4,8 +4,8 @@ import numpy as np
 
 from moga_jax.analysis import methods
 from moga_jax.backend import Indices, NumericInput
+from moga_jax.metrics.indicators import compute_pseudo_weights, find_robust_extent
 from moga_jax.model import objectives, validation
-from moga_jax.ranking.indicators import shares_of_lead, usual_extent
 from moga_jax.results.fronts import names_of, objectives_of
 
 
@@ -22,7 +22,7 @@ def _front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    best, worst = usual_extent(f)
+    best, worst = find_robust_extent(f)
     return worst, np.where(worst > best, worst - best, 1)
 
 
@@ -33,7 +33,7 @@ def pseudo_weights(front: object, *, maximize: Indices = None) -> np.ndarray:
     [[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
     """
     f = _front(front, maximize)[0]
-    return shares_of_lead(f, *_worst_and_extent(f))
+    return compute_pseudo_weights(f, *_worst_and_extent(f))
 
 
 def choose(

@@ -10,8 +10,8 @@ from moga_jax.backend import context
 from moga_jax.evaluation.calls import structured
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.evaluation.workers import pool
+from moga_jax.metrics.ranking import crowding_distance
 from moga_jax.model import Problem, limits, schema, stacking, validation
-from moga_jax.ranking import crowding_distance
 from moga_jax.reading.settings import checked_pair
 from moga_jax.refinement.functions import Budget, Functions, Point
 from moga_jax.refinement.tracing import Tracer, describe

@@ -3,8 +3,8 @@
 import numpy as np
 
 from moga_jax.backend import NumericInput
+from moga_jax.metrics import indicators
 from moga_jax.model import validation
-from moga_jax.ranking import indicators
 
 
 def convergence(f: NumericInput, true_front: NumericInput) -> float:
@@ -14,7 +14,7 @@ def convergence(f: NumericInput, true_front: NumericInput) -> float:
     >>> round(convergence([(0, 1), (3, 0)], [(0, 1), (1, 0)]), 3)
     1.0
     """
-    found, reference = indicators.front_pair(f, true_front)
+    found, reference = indicators.read_fronts(f, true_front)
     return indicators.igd(reference, found) if len(found) else np.inf
 
 
@@ -29,7 +29,7 @@ def diversity(f: NumericInput, true_front: NumericInput) -> float:
     >>> diversity([(0, 2), (1, 1), (2, 0)], [(0, 2), (2, 0)])
     0.0
     """
-    found, reference = indicators.front_pair(f, true_front)
+    found, reference = indicators.read_fronts(f, true_front)
     if reference.shape[1] != 2:
         raise ValueError(f"diversity is for two objectives, not {reference.shape[1]}.")
     if not len(found):

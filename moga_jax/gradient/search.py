@@ -12,8 +12,8 @@ from moga_jax.constraints import repair
 from moga_jax.gradient.descent import Best, attain
 from moga_jax.kernels import prng
 from moga_jax.kernels.scale import compute_robust_ranges
+from moga_jax.metrics.indicators import compute_pseudo_weights
 from moga_jax.model import Members, Problem, Settings, State
-from moga_jax.ranking.indicators import shares_of_lead
 
 
 def steps_due(options: Settings, generation: Array) -> Array:
@@ -102,7 +102,7 @@ def polished(
     sign = problem.space.make_signs(members.f.shape[1])[None]
     f = members.f * sign
     scale, best, extent = _units(problem, members.x, f, rank)
-    weight = (shares_of_lead(f, best + extent, extent) + 0.25) * extent[None]
+    weight = (compute_pseudo_weights(f, best + extent, extent) + 0.25) * extent[None]
     steps = options.local_search.final_steps
     found = _descended(problem, options, steps, scale, members.x, f, weight, key)
     dominates = (found.scores.f * sign <= f).all(1) & (found.violation == 0)

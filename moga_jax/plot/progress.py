@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.metrics import indicators
 from moga_jax.model import validation
 from moga_jax.plot import extras, words
 from moga_jax.plot.fronts import batched, new_axes
-from moga_jax.ranking import indicators
 from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from moga_jax.ranking.indicators import usual_extent
+from moga_jax.metrics.indicators import find_robust_extent
 from moga_jax.refinement.functions import Functions, OutOfBudget, Point
 from moga_jax.refinement.goals import Goal, Subproblem
 
@@ -17,7 +17,7 @@ _MOST_SKEW = 1e3
 
 def find_usual_range(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each objective's least and greatest value, without those on the way to a pole."""
-    low, high = usual_extent(f)
+    low, high = find_robust_extent(f)
     half = np.median(f, 0) - low
     is_usual = f <= np.where(half > 1e-6 * np.abs(low), low + _MOST_SKEW * half, np.inf)
     return low, np.minimum(high, f.max(0, initial=-np.inf, where=is_usual))

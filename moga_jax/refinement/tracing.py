@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from moga_jax.ranking.indicators import hypervolume, nondominated
+from moga_jax.metrics.indicators import hypervolume, is_nondominated
 from moga_jax.refinement import goals
 from moga_jax.refinement.curve import Curve
 from moga_jax.refinement.first_order import FirstOrder
@@ -199,7 +199,9 @@ class Tracer:
     def _drop_dominated(self, points: list[Point]) -> list[Point]:
         distinct = [*{point.x.tobytes(): point for point in reversed(points)}.values()][::-1]
         return [
-            p for p, kept in zip(distinct, nondominated(self._get_f(distinct)), strict=True) if kept
+            p
+            for p, kept in zip(distinct, is_nondominated(self._get_f(distinct)), strict=True)
+            if kept
         ]
 
     def _loses_volume(self, chosen: list[Point], allowed: float = _ALLOWED_LOSS) -> bool:

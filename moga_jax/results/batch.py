@@ -12,10 +12,10 @@ import numpy as np
 
 from moga_jax.backend import PyTree, context
 from moga_jax.kernels.survival.truncation import Criteria, select_survivors
+from moga_jax.metrics.indicators import choose_reference_point, is_nondominated, measure_volume
 from moga_jax.model import stacking, validation
 from moga_jax.model.schema import FLAT_SCHEMA, unflatten_rows
 from moga_jax.model.tables import Scored
-from moga_jax.ranking.indicators import beyond, measure_volume, nondominated
 from moga_jax.results import tables
 from moga_jax.results.result import Result, column_name, counted, missing_attribute
 
@@ -116,7 +116,7 @@ class Batch(Sequence[Result], Scored):
             first = next(iter(found.values()))
             sign = validation.make_signs(first.maximize, first.f.shape[1])
             fronts = [_ordered_like(run, first).f * sign for run in found.values()]
-            reference = beyond(np.concatenate(fronts))
+            reference = choose_reference_point(np.concatenate(fronts))
             volumes[[*found]] = [measure_volume(f, reference) for f in fronts]
             names = tables.objective_names(first.objectives, len(sign))
             for name, column in zip(names, (sign * [f.min(0) for f in fronts]).T, strict=True):
@@ -148,7 +148,7 @@ class Batch(Sequence[Result], Scored):
         maximize = runs[0][1].maximize
         signed = f * validation.make_signs(maximize, f.shape[1])
         if all(run.standard_errors is None for _, run in runs):
-            errors, kept = None, np.flatnonzero(nondominated(signed))
+            errors, kept = None, np.flatnonzero(is_nondominated(signed))
         else:
             known = (
                 np.zeros_like(r.f) if r.standard_errors is None else r.standard_errors
@@ -233,7 +233,7 @@ def _agreement(runs: list[Result]) -> list[str]:
         lines.append(f"exact repeats of another run, which confirm nothing: {repeats:,}")
     if 1 < len(sign) <= 4 and sum(map(len, fronts)) <= _MOST_MEASURED:
         everyone = np.concatenate(fronts)
-        reference = beyond(everyone[nondominated(everyone)])
+        reference = choose_reference_point(everyone[is_nondominated(everyone)])
         volumes = np.array([measure_volume(f, reference) for f in fronts])
         median, worst = np.percentile(volumes / volumes.max(), [50, 0])
         verdict = "agree" if worst > 0.99 else "differ"

@@ -10,10 +10,10 @@ from jax import Array
 from moga_jax.backend import PyTree
 from moga_jax.constraints.region import OutOfTime
 from moga_jax.evaluation.calls import structured
+from moga_jax.metrics.indicators import is_nondominated
 from moga_jax.model import Archive, Problem, State, Status, stacking
 from moga_jax.model.schema import FLAT_SCHEMA, describe_problem
 from moga_jax.model.tables import Scored
-from moga_jax.ranking.indicators import nondominated
 from moga_jax.refinement.tracing import describe
 from moga_jax.results import tables
 from moga_jax.results.evaluated import Evaluated
@@ -219,7 +219,7 @@ def make_result(
     violation = float(elite.violation[elite.rank.argmin()])
     if violation > 0:
         # Equal violations share a rank whatever their objectives.
-        front = front[nondominated(f[front] * sign)]
+        front = front[is_nondominated(f[front] * sign)]
     rows = x + 0  # turns -0.0 into 0.0
     distinct = {rows[i].tobytes(): i for i in front[::-1].tolist()}
     front = np.fromiter(distinct.values(), int)

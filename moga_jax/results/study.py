@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.metrics import indicators
 from moga_jax.model import stacking, text, validation
-from moga_jax.ranking import indicators
 from moga_jax.results import comparison
 from moga_jax.results.batch import Batch, describe_runs, list_seeds
 from moga_jax.results.grid import INSTANCE_AXES, Grid, Labels, Setting

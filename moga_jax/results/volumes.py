@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from moga_jax.backend import PyTree
+from moga_jax.metrics import indicators
 from moga_jax.model import objectives, tables, validation
-from moga_jax.ranking import indicators
 from moga_jax.results.batch import Batch
 from moga_jax.results.grid import Grid
 from moga_jax.results.result import Result
@@ -49,7 +49,9 @@ def reference_for(runs: Sequence[Result], given: object) -> np.ndarray:
             validation.warn(f"{error} It needs {m} entries, so the default is used instead.")
     sign = validation.make_signs(known.maximize, m)
     fronts = [run.f for run in runs if run.exitflag != -2 and len(run.f)]
-    return indicators.beyond(np.concatenate([np.zeros((0, m)), *fronts]) * sign) * sign
+    return (
+        indicators.choose_reference_point(np.concatenate([np.zeros((0, m)), *fronts]) * sign) * sign
+    )
 
 
 def warn_if_unreached(runs: Sequence[Result], point: np.ndarray) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.engine.strays import find_strays
 from moga_jax.evaluation.calls import structured
+from moga_jax.metrics.ranking import nondominated_rank
 from moga_jax.model import Problem, State, Status, schema, validation
 from moga_jax.model.problem import resolve_maximize
-from moga_jax.ranking import nondominated_rank
 from moga_jax.reading.initial import off_the_linear_constraints
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result, make_result

@@ -1,7 +1,7 @@
 """Each C++ kernel against the JAX form that defines it, on every instruction set that is here.
 
 `tests/operators` holds the random operators to their distributions in every form, and
-`tests/ranking` holds every form to brute force.
+`tests/survival` holds every form to brute force.
 """
 
 import chex

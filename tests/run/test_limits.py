@@ -16,7 +16,7 @@ from support import SMALL, line, on_host, two_bowls
 
 import moga_jax as moga
 from moga_jax.engine.task import Task
-from moga_jax.ranking import indicators
+from moga_jax.metrics import indicators
 from moga_jax.run.driver import memory
 
 ENDLESS = SMALL.replace(max_generations=np.inf, max_stall_generations=None)
@@ -107,7 +107,7 @@ def test_the_estimates_agree_with_the_exact_hypervolume():
     f = np.random.default_rng(0).random((12, 7))
     exact = moocore.hypervolume(f, ref=np.ones(7))
     assert moga.hypervolume(f, np.ones(7)) == pytest.approx(exact)
-    assert indicators._sampled(f) == pytest.approx(exact, rel=0.03)
+    assert indicators._estimate_by_sampling(f) == pytest.approx(exact, rel=0.03)
     with pytest.raises(TypeError, match="not under jit"):
         jax.jit(lambda f: moga.hypervolume(f, jnp.ones(7)))(f)
 
@@ -120,7 +120,7 @@ def test_a_sweep_of_32_objectives():
 
 
 def test_a_failure_after_the_runs_keeps_them(monkeypatch):
-    monkeypatch.setattr(indicators, "beyond", lambda f: 1 / 0)
+    monkeypatch.setattr(indicators, "choose_reference_point", lambda f: 1 / 0)
     with pytest.raises(ZeroDivisionError) as caught:
         moga.sweep(two_bowls(), SMALL, seeds=[0, 1], pareto_fraction=[0.5, 1])
     assert [run.generations for run in caught.value.partial_result] == [30] * 4

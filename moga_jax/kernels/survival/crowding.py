@@ -53,7 +53,7 @@ def compute_crowding(f: Objectives, rank: PerMember | None) -> PerMember:
     groups = jnp.where(failed, np.inf, 0 if rank is None else rank).astype(f.dtype)
     values = jnp.where(failed[None], 0, f.T)
     groups = pairs.prepare_keys(groups[None])
-    position = pairs.position(groups, pairs.prepare_keys(values))
+    position = pairs.find_positions(groups, pairs.prepare_keys(values))
     return jnp.where(
         failed, 0, sum_neighbour_gaps(values, position, *pairs.find_group_bounds(groups))
     )

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
+from moga_jax.metrics.indicators import is_nondominated
 from moga_jax.model import limits, schema, stacking, validation
-from moga_jax.ranking.indicators import nondominated
 from moga_jax.results import tables
 from moga_jax.results.batch import Batch, Front
 from moga_jax.results.result import Result
@@ -89,7 +89,7 @@ def _beaten(parts: list[_Part], signed: np.ndarray) -> list[int]:
     beaten, problems = np.zeros(len(signed), int), [str(part.problem) for part in parts]
     for problem in set(problems):
         rows = np.repeat(np.equal(problems, problem), [len(part.front.x) for part in parts])
-        beaten[rows] = ~nondominated(signed[rows])
+        beaten[rows] = ~is_nondominated(signed[rows])
     return beaten.tolist()
 
 

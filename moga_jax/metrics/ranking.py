@@ -1,24 +1,24 @@
-"""Ranks and crowding distances of the user's own arrays."""
+"""Non-dominated ranks and crowding distances of the user's own arrays."""
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
-from moga_jax.backend import AnyArray, NumericInput, PyTree
+from moga_jax.backend import AnyArray, NumericInput, PerMember, PyTree
 from moga_jax.backend.shards import call_on_each_shard
 from moga_jax.kernels.survival.crowding import compute_crowding
 from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.model import frames, limits, objectives, tables, validation
 
 
-def nondominated_rank(f: NumericInput, violation: NumericInput = None) -> Array:
-    """The rank of each row of `f`, (points, objectives), all minimised. 1 is the best.
+def nondominated_rank(f: NumericInput, violation: NumericInput = None) -> PerMember:
+    """Rank the rows of `f`, (points, objectives), by Pareto dominance.
+
+    All are minimised, and 1 is best.
 
     Rows with a positive `violation` rank after all feasible ones, by their violation alone.
     Rows that hold a NaN rank last. It works under `jit` and `vmap`.
@@ -26,15 +26,15 @@ def nondominated_rank(f: NumericInput, violation: NumericInput = None) -> Array:
     >>> nondominated_rank([(1, 1), (1, 2), (1, 1), (2, 1)]).tolist()
     [1, 2, 1, 2]
     """
-    f, violation, precision = _checked(f, "violation", violation, _as_places)
+    f, violation, precision = _read_arrays(f, "violation", violation, _replace_by_ranks)
     if len(f) == 0:
         return jnp.zeros(0, np.int32)
     with precision:
         return call_on_each_shard(compute_ranks, f, violation)
 
 
-def crowding_distance(f: NumericInput, rank: NumericInput = None) -> Array:
-    """The crowding distance (Deb et al., 2002) of each row of `f` among the rows of its `rank`.
+def crowding_distance(f: NumericInput, rank: NumericInput = None) -> PerMember:
+    """Compute the crowding distance (Deb et al., 2002) of each row of `f` within its `rank`.
 
     It is the sum over objectives of the gap between a row's two neighbours, as a share of the
     rank's finite range. Extreme rows get inf. An objective that is flat adds nothing, and a row
@@ -43,7 +43,7 @@ def crowding_distance(f: NumericInput, rank: NumericInput = None) -> Array:
     >>> crowding_distance([(0, 4), (1, 2), (4, 0)]).tolist()
     [inf, 2.0, inf]
     """
-    f, rank, precision = _checked(f, "rank", rank, _from_the_least)
+    f, rank, precision = _read_arrays(f, "rank", rank, _rescale_columns)
     if len(f) == 0:
         return jnp.zeros(0)
     with precision:
@@ -53,36 +53,39 @@ def crowding_distance(f: NumericInput, rank: NumericInput = None) -> Array:
     return distance if distance.dtype == wanted else distance.astype(wanted)
 
 
-def _as_places(values: np.ndarray) -> np.ndarray:
-    """Replace each value by its place in its column's order, which keeps the signs and NaN."""
-    distinct, places = np.unique(
+def _replace_by_ranks(values: np.ndarray) -> np.ndarray:
+    """Replace each value by its rank among all the values, which keeps the signs and NaN."""
+    distinct, ranks = np.unique(
         np.append(values.ravel(), values.dtype.type(0)), return_inverse=True
     )
-    places = (places[:-1] - np.searchsorted(distinct, 0)).reshape(values.shape)
-    return np.where(np.isnan(values), np.nan, places)
+    ranks = (ranks[:-1] - np.searchsorted(distinct, 0)).reshape(values.shape)
+    return np.where(np.isnan(values), np.nan, ranks)
 
 
-def _from_the_least(values: np.ndarray) -> np.ndarray:
-    """Shift whole numbers to 0, and scale tiny ones up, column by column."""
+def _rescale_columns(values: np.ndarray) -> np.ndarray:
+    """Shift columns of integers to start at 0, and scale columns of tiny floats up."""
     if values.dtype.kind != "f":
         return values.astype(np.uint64) - values.min(0).astype(np.uint64)
     largest = np.abs(values).max(0, initial=0, where=np.isfinite(values))
     return np.ldexp(values, np.maximum(-np.frexp(largest)[1], 0))
 
 
-def _is_blurred(values: np.ndarray) -> bool:
-    """Whether the kernels could take two values for one. They see no subnormal number, and no
-    whole number past 2^53."""
+def _exceeds_kernel_precision(values: np.ndarray) -> bool:
+    """Tell whether the kernels could confuse two values: subnormal floats, or integers past
+    2^53."""
     if values.dtype.kind == "f":
         return bool(((values != 0) & (np.abs(values) < 4 * np.finfo(values.dtype).tiny)).any())
     return values.dtype.kind in "iu" and bool((np.abs(values.astype(float)) >= 2**53).any())
 
 
-def _checked(
-    f: object, name: str, column: object, sharpen: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Any, Any, Any]:
-    """Both as float arrays, and a context in which float64 input keeps its precision. `sharpen`
-    gives values with the same answer, where the kernels could not tell those given apart."""
+def _read_arrays(
+    f: object, name: str, column: object, make_distinct: Callable[[np.ndarray], np.ndarray]
+) -> tuple[AnyArray, AnyArray | None, contextlib.AbstractContextManager[object]]:
+    """Check `f` and an optional column, and return both as floats, with a context that keeps
+    float64.
+
+    `make_distinct` maps values that the kernels could confuse to others with the same answer.
+    """
     if (result := tables.get_result(f)) is not None:
         f = result.f * validation.make_signs(getattr(result, "maximize", ()), result.f.shape[1])
     elif objectives.read_named_table(f):
@@ -93,7 +96,7 @@ def _checked(
         if traced:
             return jnp.asarray(value)
         array = np.asarray(frames.fill_masked(value))
-        return sharpen(array) if _is_blurred(array) else array
+        return make_distinct(array) if _exceeds_kernel_precision(array) else array
 
     f = convert(f)
     if f.ndim != 2 or f.shape[1] == 0 or f.dtype.kind not in "iuf":

@@ -1,0 +1,1 @@
+"""Measures of points and fronts for users: ranks, crowding distances and quality indicators."""
