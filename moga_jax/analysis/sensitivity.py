@@ -13,7 +13,7 @@ from moga_jax.backend import PyTree, context
 from moga_jax.evaluation import calls, host
 from moga_jax.evaluation.programs import Programs, precision
 from moga_jax.evaluation.workers import pool
-from moga_jax.gradient.derivatives import derivative
+from moga_jax.gradient.derivatives import differentiate
 from moga_jax.model import Problem, objectives, validation
 from moga_jax.refinement import goals
 from moga_jax.refinement.functions import Budget, Functions, Point
@@ -129,7 +129,7 @@ def _weigh_values(
         )
         return weights @ jnp.concatenate(scores, 1)[0], None
 
-    return derivative(total, moving)[0]
+    return differentiate(total, moving)[0]
 
 
 def _with_leaves(problem: Problem, changes: dict[int, PyTree]) -> Problem:

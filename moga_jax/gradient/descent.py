@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Key, PyTree
+from moga_jax.backend import Array0d, Key, PerObjective, PerVariable, Point, PyTree
 from moga_jax.constraints.violation import sum_violations
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient import feasibility
-from moga_jax.gradient.derivatives import derivative
+from moga_jax.gradient.derivatives import differentiate
 from moga_jax.kernels import prng
 from moga_jax.model import Problem, Scores, Settings
 
@@ -30,27 +30,31 @@ _RESTORING = 6  # steps
 _PROBE = 0.01  # the length of the step that finds which constraints are in the way
 
 
-class Best(NamedTuple):
-    x: Array
+class BestPoint(NamedTuple):
+    """The best point of a descent so far. Its `merit` is the largest weighted shortfall."""
+
+    x: Point
     scores: Scores
-    violation: Array
-    merit: Array
+    violation: Array0d
+    merit: Array0d
 
 
-def _between(first: float, last: float, share: Array) -> Array:
+def _interpolate_geometrically(first: float, last: float, share: Array0d) -> Array0d:
+    """Return the value a `share` of the way from `first` to `last`, on a logarithmic scale."""
     return first * (last / first) ** share
 
 
-def _adapted(
+def _adapt_optimizer(
     optimizer: "GradientTransformation",
 ) -> tuple[Callable[[Array], PyTree], Callable[..., tuple[Array, PyTree]]]:
-    """`init` and `update` for one vector, also for optimisers with an interface of their own."""
+    """Return `init` and `update` for one vector, also for optax optimisers with an unusual
+    interface."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
     def update(
-        slope: Array, memory: PyTree, z: Array, extras: dict[str, object]
+        slope: PerVariable, memory: PyTree, z: Point, extras: dict[str, object]
     ) -> tuple[Array, PyTree]:
         state, slow = memory
         if isinstance(state, optax.LookaheadState):
@@ -62,39 +66,42 @@ def _adapted(
         move, state = optimizer.update(slope, state, z, **extras)
         return move, (state, slow)
 
-    def init(z: Array) -> PyTree:
+    def init(z: Point) -> PyTree:
         with jax.numpy_dtype_promotion("standard"):
             return optimizer.init(z), z
 
     return init, update
 
 
-def attain(
+def attain_goal(
     problem: Problem,
     options: Settings,
-    steps: Array,
-    scale: Array,
-    start: Array,
-    goal: Array,
-    weight: Array,
+    steps: Array0d,
+    scale: PerVariable,
+    start: Point,
+    goal: PerObjective,
+    weight: PerObjective,
     key: Key | None = None,
-) -> Best:
-    """The best point of `steps` steps, or under noise the last. `goal` is signed for minimising,
-    and `scale` is a unit of x."""
+) -> BestPoint:
+    """Descend from `start` toward a goal, and return the best point, or under noise the last.
+
+    `goal` is signed for minimising, and `scale` is the unit of each variable.
+    """
     import optax  # a third of a second that most runs never need
 
     own = options.local_search.optimizer
-    init, update = _adapted(own or optax.adam(1.0, b2=0.99, eps=1e-12))
+    init, update = _adapt_optimizer(own or optax.adam(1.0, b2=0.99, eps=1e-12))
     sign, fixed, dtype = (
         problem.space.make_signs(len(goal)),
         problem.space.integer_mask,
         start.dtype,
     )
 
-    def measure(
-        count: Array, softness: Array, x: Array
+    def compute_merit(
+        count: Array0d, softness: Array0d, x: Point
     ) -> tuple[Scores, tuple[Scores, Scores, Array]]:
-        """The first part is the merit and the constraints, so that one derivative serves all."""
+        """Return the merit and the constraints, to be differentiated together, and then the plain
+        scores."""
         scores = evaluate(problem, x[None], key=None if key is None else prng.fold_in(key, count))
         shortfall = (scores.f[0] * sign - goal) / weight
         # A corner in the maximum would stall the steps, so they follow a rounded one.
@@ -107,49 +114,55 @@ def attain(
     restoring = _RESTORING if shapes.ineq.size or shapes.eq.size else 0
     descending = steps - jnp.minimum(steps // 4, restoring)
 
-    def step(count: Array, carry: tuple[Array, "OptState", Best]) -> tuple[Array, "OptState", Best]:
+    def step(
+        count: Array0d, carry: tuple[Array, "OptState", BestPoint]
+    ) -> tuple[Array, "OptState", BestPoint]:
         x, memory, best = carry
         share = jnp.minimum(count.astype(dtype) / descending.astype(dtype), 1)
-        softness = _between(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)
-        merit = functools.partial(measure, count, softness)
-        slopes, (own_scores, scores, worst) = derivative(merit, x)
+        softness = _interpolate_geometrically(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)
+        merit = functools.partial(compute_merit, count, softness)
+        slopes, (own_scores, scores, worst) = differentiate(merit, x)
         value = own_scores.f
         tolerance = options.tolerance
         violation = sum_violations(problem.space, x[None], scores.ineq, scores.eq, tolerance)[0]
         better = (violation < best.violation) | (
             (violation == best.violation) & ((worst < best.merit) | problem.stochastic)
         )
-        found = Best(x, jax.tree.map(lambda a: a[0], scores), violation, worst)
+        found = BestPoint(x, jax.tree.map(lambda a: a[0], scores), violation, worst)
         best = jax.tree.map(lambda a, b: jnp.where(better & ~jnp.isnan(worst), a, b), found, best)
 
-        slope = jnp.where(fixed, 0, jnp.clip(feasibility.finite(slopes.f) * scale, -1e3, 1e3))
-        rows = feasibility.linearised(problem, x, scale, own_scores, slopes)
+        slope = jnp.where(fixed, 0, jnp.clip(feasibility.make_finite(slopes.f) * scale, -1e3, 1e3))
+        rows = feasibility.linearise_constraints(problem, x, scale, own_scores, slopes)
         if rows is not None:
             # An optimiser rescales each variable, so it must not see what the constraints absorb.
             length = _PROBE / (jnp.linalg.norm(slope) + 1e-20)
-            tangents = feasibility.pass_through(rows, x)
-            probe = feasibility.projected(problem, tangents, x - length * slope * scale, x)
+            tangents = feasibility.shift_to_point(rows, x)
+            probe = feasibility.project_point(problem, tangents, x - length * slope * scale, x)
             slope = (x - probe) / (length * scale)
 
-        def placed(z: Array) -> Array:
-            return feasibility.projected(problem, None, start + z * scale, x)
+        def placed(z: Point) -> Array:
+            return feasibility.project_point(problem, None, start + z * scale, x)
 
         extras = {
             "value": value,
             "grad": slope,
             "value_fn": lambda z: merit(placed(z))[0].f,
-            "grad_fn": lambda z, _: feasibility.finite(derivative(merit, placed(z))[0].f) * scale,
+            "grad_fn": lambda z, _: (
+                feasibility.make_finite(differentiate(merit, placed(z))[0].f) * scale
+            ),
         }
         with jax.numpy_dtype_promotion("standard"):  # optax does not keep to the strict rules
             move, memory = update(slope, memory, (x - start) / scale, extras)
-        move = move.astype(dtype) * (1 if own else _between(_FIRST_RATE, _LAST_RATE, share))
+        move = move.astype(dtype) * (
+            1 if own else _interpolate_geometrically(_FIRST_RATE, _LAST_RATE, share)
+        )
         move = jnp.where(count < descending, move, 0)
-        moved = feasibility.projected(problem, rows, x + move * scale, x)
-        moved = jnp.where(feasibility.allowed(problem, moved), moved, x)
+        moved = feasibility.project_point(problem, rows, x + move * scale, x)
+        moved = jnp.where(feasibility.is_allowed(problem, moved), moved, x)
         # From where the function fails there is no way to tell, so go back.
         return jnp.where(jnp.isfinite(value), moved, best.x), memory, best
 
     unknown = jax.tree.map(lambda a: jnp.full(a.shape[1:], np.nan, dtype), shapes)
     worst = jnp.full((), np.inf, dtype)
-    first = (start, init(jnp.zeros_like(start)), Best(start, unknown, worst, worst))
+    first = (start, init(jnp.zeros_like(start)), BestPoint(start, unknown, worst, worst))
     return lax.fori_loop(jnp.int32(0), steps, step, first)[2]

@@ -1,31 +1,32 @@
-"""Where the gradient search meets the population: during a run, and at its end."""
+"""Applying the gradient search to a population: during a run, and at its end."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from moga_jax.backend import Key, Objectives, Points
+from moga_jax.backend import Array0d, Key, Objectives, PerMember, PerObjective, PerVariable, Points
 from moga_jax.constraints import repair
-from moga_jax.gradient.descent import Best, attain
+from moga_jax.gradient.descent import BestPoint, attain_goal
 from moga_jax.kernels import prng
 from moga_jax.kernels.scale import compute_robust_ranges
 from moga_jax.metrics.indicators import compute_pseudo_weights
 from moga_jax.model import Members, Problem, Settings, State
 
 
-def steps_due(options: Settings, generation: Array) -> Array:
-    """The gradient steps that each child of this generation takes."""
+def count_steps_due(options: Settings, generation: Array0d) -> Array0d:
+    """Return how many gradient steps each child takes in this generation, which is mostly 0."""
     search = options.local_search
     if search.interval is None:
         return jnp.int32(0)
     return jnp.where((generation > 0) & (generation % search.interval == 0), search.steps, 0)
 
 
-def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Array, Array]:
-    """A unit for each variable, and the front's best value and range in each objective."""
+def _choose_units(
+    problem: Problem, x: Points, f: Objectives, rank: PerMember
+) -> tuple[PerVariable, PerObjective, PerObjective]:
+    """Return a unit for each variable, and the front's best value and range in each objective."""
     spread = x.std(0)
     span = repair.compute_search_widths(problem.space)
     # A variable that has converged by itself must still be able to follow the others.
@@ -39,18 +40,19 @@ def _units(problem: Problem, x: Array, f: Array, rank: Array) -> tuple[Array, Ar
     return scale, best, jnp.where(extent > 0, extent, jnp.where(fallback > 0, fallback, 1))
 
 
-def _descended(
+def _descend_each(
     problem: Problem,
     options: Settings,
-    steps: Array,
-    scale: Array,
+    steps: Array0d,
+    scale: PerVariable,
     x: Points,
     goal: Objectives,
     weight: Objectives,
     key: Key | None,
-) -> Best:
+) -> BestPoint:
+    """Run goal attainment from each row of `x`, toward its own goal."""
     descend, log = (
-        functools.partial(attain, problem, options, steps),
+        functools.partial(attain_goal, problem, options, steps),
         problem.space.make_mask("log"),
     )
     keys = prng.split(key, len(x)) if problem.stochastic and key is not None else None
@@ -63,14 +65,15 @@ def _descended(
     )
 
 
-def refined(
-    problem: Problem, options: Settings, state: State, key: Array, children: Array
-) -> Array:
-    """In a generation that is due, refined members in place of the children."""
+def replace_children_by_descents(
+    problem: Problem, options: Settings, state: State, key: Key, children: Points
+) -> Points:
+    """Return the children, or in a generation that is due, the members after their gradient
+    steps."""
     if options.local_search.interval is None:
         return children
     f = state.f * problem.space.make_signs(state.f.shape[1])[None]
-    scale, best, extent = _units(problem, state.x, f, state.rank)
+    scale, best, extent = _choose_units(problem, state.x, f, state.rank)
     size, m = f.shape
     # Goals a little to the side fill the gaps in the front.
     goal = jnp.where(jnp.isfinite(f), f, best[None]) + 0.05 * extent[None] * prng.draw_normal(
@@ -85,26 +88,26 @@ def refined(
     start = state.x.at[size - ends :].set(state.x[leaders])
     aside = (1 - np.eye(m, dtype=f.dtype)[:ends]) * 1e4 * extent[None]
     goal = goal.at[size - ends :].set(best[None] + aside)
-    steps = steps_due(options, state.generation + 1)
-    found = _descended(problem, options, steps, scale, start, goal, weight, key)
+    steps = count_steps_due(options, state.generation + 1)
+    found = _descend_each(problem, options, steps, scale, start, goal, weight, key)
     return jnp.where(steps > 0, found.x, children)
 
 
-def polished(
+def polish_front(
     problem: Problem,
     options: Settings,
     members: Members,
-    violation: Array,
-    rank: Array,
+    violation: PerMember,
+    rank: PerMember,
     key: Key | None,
 ) -> Members:
-    """Each member of rank 1, replaced by a point that dominates it where one is found."""
+    """Replace each member of rank 1 by a point that dominates it, where gradient steps find one."""
     sign = problem.space.make_signs(members.f.shape[1])[None]
     f = members.f * sign
-    scale, best, extent = _units(problem, members.x, f, rank)
+    scale, best, extent = _choose_units(problem, members.x, f, rank)
     weight = (compute_pseudo_weights(f, best + extent, extent) + 0.25) * extent[None]
     steps = options.local_search.final_steps
-    found = _descended(problem, options, steps, scale, members.x, f, weight, key)
+    found = _descend_each(problem, options, steps, scale, members.x, f, weight, key)
     dominates = (found.scores.f * sign <= f).all(1) & (found.violation == 0)
     take = (rank == 1) & jnp.where(violation == 0, dominates, found.violation < violation)
     new = Members(found.x, *found.scores)

@@ -7,7 +7,7 @@ from benchmarks import exact
 from support import SMALL, Recorder, fit, two_bowls
 
 import moga_jax as moga
-from moga_jax.gradient.descent import attain
+from moga_jax.gradient.descent import attain_goal
 
 SEARCH = SMALL.replace(local_search=moga.GradientSearch(interval=10))
 
@@ -84,7 +84,9 @@ def descend(problem, start, goal, optimizer=None):
     ones = np.ones(problem.n_var, np.float32)
 
     def one(start):
-        return attain(problem, options, np.int32(300), ones, start, np.float32(goal), ones[:2]).x
+        return attain_goal(
+            problem, options, np.int32(300), ones, start, np.float32(goal), ones[:2]
+        ).x
 
     return np.asarray(jax.jit(jax.vmap(one))(np.float32([start])))[0]
 

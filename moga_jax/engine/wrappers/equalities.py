@@ -13,7 +13,7 @@ from moga_jax.backend import AnyArray, Key, Points
 from moga_jax.constraints import equalities
 from moga_jax.engine.rules import Rules
 from moga_jax.evaluation.evaluator import Evaluator
-from moga_jax.gradient import slopes
+from moga_jax.gradient import derivatives
 from moga_jax.gradient.secant import OutOfBudget, Secant
 from moga_jax.model import Members, Problem, Settings, State
 
@@ -35,7 +35,9 @@ def meeting(exactly: bool, rules: Rules) -> Rules:
         problem, x = lax.stop_gradient((problem, jnp.asarray(x)))
         span = equalities.choose_units(problem.space, state.x)
         allowed = np.zeros((), x.dtype) if exactly else options.tolerance.eq
-        linearised = functools.partial(slopes.linearised, problem, span, with_broken=exactly)
+        linearised = functools.partial(
+            derivatives.linearise_equalities, problem, span, with_inequalities=exactly
+        )
         return jnp.asarray(
             equalities.project_onto_equalities(problem.space, key, x, span, allowed, linearised)
         )
@@ -56,7 +58,7 @@ def meet_on_host(
     secant = Secant(space, evaluator, state, allowed, budget)
     if is_review(state) and options.tolerance.automatic:
         try:
-            state = rescaled(options, state, secant.term_size(), np)
+            state = rescaled(options, state, secant.measure_term_size(), np)
         except OutOfBudget:
             return state, x
     key = np.zeros(2, np.uint32)
@@ -144,7 +146,7 @@ def _term_size(problem: Problem, state: State) -> Array:
             x[equalities.choose_review_rows(len(x))],
         )
         return equalities.measure_term_size(
-            sample, *slopes.linearised(problem, span, jnp.asarray(sample)), span
+            sample, *derivatives.linearise_equalities(problem, span, jnp.asarray(sample)), span
         )
 
     return lax.cond(is_review(state), measure, lambda: jnp.full(state.eq.shape[1], np.nan, x.dtype))

@@ -45,18 +45,20 @@ def searching(own_loop: bool, rules: Rules) -> Rules:
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
         x = rules.propose(problem, options, state, key)
-        return search.refined(problem, options, state, prng.fold_in(key, _OWN_KEY), x)
+        return search.replace_children_by_descents(
+            problem, options, state, prng.fold_in(key, _OWN_KEY), x
+        )
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
         state = rules.accept(problem, options, state, children)
-        return _counted(state, len(children.x) * search.steps_due(options, state.generation))
+        return _counted(state, len(children.x) * search.count_steps_due(options, state.generation))
 
     def finish(problem: Problem, options: Settings, state: State) -> State:
         state = rules.finish(problem, options, state)
         if not (own_loop or ends_by_descent(problem, options)):
             return state
         elite, key = get_elite(state), key_for(state, -state.evaluations)  # which no evaluation has
-        members = search.polished(
+        members = search.polish_front(
             problem, options, Members.of(elite), elite.violation, elite.rank, key
         )
         state = _counted(state, len(elite.x) * options.local_search.final_steps)
