@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from moga_jax.backend import context
-from moga_jax.evaluation.calls import structured
-from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.calls import unflatten_points
+from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.evaluation.workers import pool
 from moga_jax.metrics.ranking import crowding_distance
 from moga_jax.model import Problem, limits, schema, stacking, validation
@@ -21,7 +21,7 @@ from moga_jax.run.launch import keeping
 
 
 @context.configure_for_driver()
-@pool.of_the_call()
+@pool.open_workers()
 def refine(
     problem: Problem,
     result: Result | Front,
@@ -68,7 +68,7 @@ def refine(
             )
     if max_time is not None:
         budget.most_seconds = validation.check_number("max_time", max_time, 0)
-    with precision(problem), Programs().active():
+    with set_precision(problem), Programs().activate():
         functions = Functions(problem, x, budget)
         starts = functions.start(functions.region.admit(x))
         tracer = Tracer(functions, starts, points, _measure_tolerance(result, functions))
@@ -143,7 +143,7 @@ def _make_result(
         violation=0.0 if found else math.inf,
         population=Population(x, f, ineq, eq, zeros, np.ones(len(found), np.int32), distance),
         maximize=tuple(np.flatnonzero(functions.signs < 0).tolist()),
-        variables=structured(problem, x),
+        variables=unflatten_points(problem, x),
         objectives=tuple(functions.names) if functions.names else None,
         aux=stacking.stack_host_aux(functions.collect_aux(found)),
         standard_errors=None,

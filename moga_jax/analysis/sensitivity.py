@@ -11,7 +11,7 @@ from jax import Array
 from moga_jax.analysis.refining import read_points
 from moga_jax.backend import PyTree, context
 from moga_jax.evaluation import calls, host
-from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.evaluation.workers import pool
 from moga_jax.gradient.derivatives import differentiate
 from moga_jax.model import Problem, objectives, validation
@@ -26,7 +26,7 @@ _GROWTH = 1.2  # of a slope over half the way to an end, beyond which it has no 
 
 
 @context.configure_for_driver()
-@pool.of_the_call()
+@pool.open_workers()
 def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> PyTree:
     """Tell how one objective moves with each of `problem.args` at each point of a front, while the
     other objectives are held and the design adapts.
@@ -50,7 +50,7 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
             "sensitivity differentiates with respect to problem.args, but this problem has none. "
             "Pass the numbers that may change as Problem(..., args=...)."
         )
-    with precision(problem), Programs().active():
+    with set_precision(problem), Programs().activate():
         functions = Functions(problem, x, Budget())
         points, slopes = functions.start(functions.region.admit(x)), _ArgumentSlopes(functions)
         index, claims = _find_objective(objective, functions), getattr(exact, "converged", None)
@@ -171,7 +171,7 @@ class _ArgumentSlopes:
         problem, slopes = self._problem, np.full(self.count, np.nan)
         x, weights = point.x.astype(problem.dtype), multipliers * self._functions.signs
         if self._functions.has_derivative and self.count:
-            program = Programs.of_the_call().jit(_weigh_values, tuple(self._moving))
+            program = Programs.get_current().jit(_weigh_values, tuple(self._moving))
             found = program(problem, x, weights.astype(problem.dtype), [*self._moving.values()])
             slopes = np.concatenate([np.ravel(np.asarray(part, float)) for part in found])
         unknown = np.flatnonzero(np.isnan(slopes)).tolist()
@@ -186,7 +186,9 @@ class _ArgumentSlopes:
             new = old.copy()
             new.flat[j] += sign * self._functions.noise ** (1 / 3) * (abs(old.flat[j]) or 1)
             problem = _with_leaves(self._problem, {leaf: _like(self._leaves[leaf], new)})
-            evaluate = host.evaluate if problem.host else Programs.of_the_call().jit(calls.answer)
+            evaluate = (
+                host.evaluate if problem.host else Programs.get_current().jit(calls.call_functions)
+            )
             sides.append(np.append(np.hstack(evaluate(problem, x[None]).scores), new.flat[j]))
         change = sides[0].astype(float) - sides[1]
         return change[:-1] / change[-1]

@@ -13,8 +13,8 @@ import numpy as np
 from moga_jax.analysis import methods
 from moga_jax.analysis.methods import EPSILON, Preferences
 from moga_jax.backend import NumericInput, PyTree, Seed, context
-from moga_jax.evaluation.calls import checked, functions_of
-from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.calls import read_answer, select_functions
+from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.evaluation.workers import pool
 from moga_jax.model import Members, Options, Problem, Scores, objectives, validation
 from moga_jax.model.layout import Layout
@@ -52,7 +52,7 @@ class Choice(NamedTuple):
     message: str
 
 
-@pool.of_the_call()
+@pool.open_workers()
 def solve(
     problem: Problem,
     method: str,
@@ -118,7 +118,7 @@ class _Search:
         left = options.max_evaluations or math.inf, options.max_time
         budget = Budget(float(left[0]) - result.evaluations + 1)
         budget.most_seconds = math.inf if left[1] is None else left[1] - result.seconds
-        with precision(self._problem), Programs().active(), context.configure_for_driver():
+        with set_precision(self._problem), Programs().activate(), context.configure_for_driver():
             choice = self._conclude(method, scalar, result, budget)
         self._evaluations = result.evaluations + budget.evaluations
         self._seconds = result.seconds + budget.seconds
@@ -177,7 +177,7 @@ class _Search:
         return Choice(point.x.astype(dtype), (f * sign).astype(dtype), flag, message)
 
     def _make_scalar(self, method: str) -> Callable[..., Scores]:
-        original, arrange, functions = self._problem, self._arrange, functions_of(self._problem)
+        original, arrange, functions = self._problem, self._arrange, select_functions(self._problem)
         written = self._numbers
 
         def scalar(point: PyTree, args: tuple[PyTree, Preferences]) -> Scores:
@@ -186,7 +186,7 @@ class _Search:
             extra = () if data is None else (data,)
             rows = _rows_in(original.variables, point) if original.vectorized else None
             answers = {name: f(point, *extra) for name, f in functions.items()}
-            scores, _, names, _ = checked(original, answers, rows, xp)
+            scores, _, names, _ = read_answer(original, answers, rows, xp)
             sign = resolve_maximize(original, names).space.make_signs(scores.f.shape[-1])
             signed = methods.apply_signs(arrange(preferences, names), sign)
             if original.vectorized:

@@ -17,7 +17,7 @@ from moga_jax.engine.rules import Rules
 from moga_jax.engine.wrappers import repeats
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.evaluator import Evaluator
-from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.model import Members, Options, Problem, Scores, Settings, State, validation
 from moga_jax.model.options import OPERATORS
 from moga_jax.model.problem import can_resume_float32, drop_host_args, resolve_maximize
@@ -76,11 +76,11 @@ class _Bound:
         self._timed = options.max_time is not None
         self._own_loop = not isinstance(options, Settings)
         if isinstance(options, Settings):  # the driver has read them
-            self._programs, options = Programs.of_the_call(), settings.refitted(problem, options)
+            self._programs, options = Programs.get_current(), settings.refitted(problem, options)
         else:
             self._programs = Programs()
             problem, options = own_loop.read(self._programs, problem, options, rules.sizing)
-        with self._programs.active():
+        with self._programs.activate():
             self._rules = features.wrapped(rules, problem, options, self._own_loop)
         self._problem, self._options = problem, _configured(self._rules, problem, options)
         self._traced = drop_host_args(problem)
@@ -97,7 +97,7 @@ class _Bound:
 
     def ask(self, state: State, key: Key) -> Points:
         if self._options.batch and isinstance(state, State) and blank.is_blank(state):
-            with precision(self._problem):
+            with set_precision(self._problem):
                 return jax.numpy.asarray(state.x)  # which has another shape than what follows
         x = self._call(generation.propose, BREEDING, state, key)
         self._asked = None if validation.is_traced(x) else x
@@ -114,7 +114,7 @@ class _Bound:
     ) -> State:
         if isinstance(f, Scores):
             f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
-        with precision(self._problem):
+        with set_precision(self._problem):
             read = told.read(self._problem, state, x, (f, ineq, eq, aux), self._asked)
             return self._call(_tell_any if self._own_loop else _tell, SURVIVING, *read)
 
@@ -125,7 +125,7 @@ class _Bound:
         return self._evaluating("run", _run, OPERATORS, state, key)
 
     def finish(self, state: State) -> State:
-        if Evaluator.of(self._problem):  # the driver makes its calls, from Python
+        if Evaluator.find_active(self._problem):  # the driver makes its calls, from Python
             return _on_a_state(_finish, False, self._rules, self._problem, self._options, state)
         return self._evaluating("finish", _finish, (), state)
 
@@ -150,12 +150,12 @@ class _Bound:
         starts = part in (generation.prepare, generation.init)
         function: Callable[..., PyTree] = part if starts else _on_a_state
         bound = (self._rules,) if starts else (part, self._own_loop, self._rules)
-        with precision(problem), context.disable_debug_flags():
+        with set_precision(problem), context.disable_debug_flags():
             # The driver compiles these by itself. A `jit` between would take time to trace, and
             # hide what a step leaves unchanged.
             is_inside = not self._own_loop and part in (generation.step, generation.prepare)
             if is_inside or needs_python(problem, options, *roles):
-                with programs.active():
+                with programs.activate():
                     return function(*bound, problem, options, *args)
             return call_on_each_shard(programs.jit(function, *bound), self._traced, options, *args)
 

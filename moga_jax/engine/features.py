@@ -28,7 +28,7 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
         (extra_outputs.carrying, True),
     ]
     chosen = [wrapper for wrapper, wanted in wrappers if wanted]
-    return Programs.of_the_call().remember(
+    return Programs.get_current().compute_once(
         (rules, tries, own_loop, *(wanted for _, wanted in wrappers)),
         lambda: functools.reduce(lambda inner, wrapper: wrapper(inner), chosen, rules),
     )

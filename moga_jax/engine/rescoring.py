@@ -124,7 +124,7 @@ def rescored(space: Space, options: Settings, state: State, score: Score) -> Sta
     rounds = jnp.clip(spent // ((LAST_SHARE - 1) * size) + 1, LEAST_ROUNDS, MOST_ROUNDS)
     rounds = jnp.minimum(rounds, (options.max_evaluations - spent) // size)
     rounds = jnp.where(rounds < LEAST_ROUNDS, 0, rounds)
-    half, jit = rounds // 2, Programs.of_the_call().jit
+    half, jit = rounds // 2, Programs.get_current().jit
 
     # One loop for both passes, so that the user's function is compiled once.
     def one_pass(last: _Pass) -> _Pass:

@@ -33,19 +33,21 @@ class Children(Members):
 
 def with_room(problem: Problem, options: Settings, state: State) -> State:
     """A blank state with columns. Only a host function's first answer shows how many it needs."""
-    shapes = answer_shapes(Programs.of_the_call(), problem, options)
+    shapes = answer_shapes(Programs.get_current(), problem, options)
     return blank.with_columns(state, shapes)._replace(names=shapes.names) if shapes else state
 
 
 def answer_to(problem: Problem, state: State, x: Points, number: AnyArray | None = None) -> Answer:
     """Evaluate the points, and leave out the names, on which no program should depend.
 
-    `number` is as for `calls.key_for`. Where Python makes the calls, a new draw needs one.
+    `number` is as for `calls.derive_noise_key`. Where Python makes the calls, a new draw needs one.
     """
-    if (evaluator := Evaluator.of(problem)) and not is_traced(x):
-        found = evaluator.recall(x) if number is None else evaluator.evaluate(x, draw=number)
+    if (evaluator := Evaluator.find_active(problem)) and not is_traced(x):
+        found = evaluator.recall(x) if number is None else evaluator.evaluate(x, number=number)
     else:
-        found = Programs.of_the_call().jit(calls.answer)(problem, x, calls.key_for(state, number))
+        found = Programs.get_current().jit(calls.call_functions)(
+            problem, x, calls.derive_noise_key(state, number)
+        )
     return Answer(found.scores, found.aux)
 
 

@@ -17,8 +17,8 @@ from moga_jax.backend.xla import get_platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
 from moga_jax.engine.algorithm import Factory, sizing_of
 from moga_jax.engine.operator_calls import needs_python, wanted
-from moga_jax.evaluation.calls import Answer, answer
-from moga_jax.evaluation.programs import Programs, precision
+from moga_jax.evaluation.calls import Answer, call_functions
+from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.kernels import native
 from moga_jax.kernels.cuda import choice
 from moga_jax.model import Options, Problem, Scores, Settings, schema, validation
@@ -108,7 +108,7 @@ class Task:
                     f"resume it, leave {name} out. The file was left as it is."
                 )
         given = self.problem, self.written, self.algorithm, self.programs, self.name
-        return self.programs.remember(
+        return self.programs.compute_once(
             (self, *sizes.values()), lambda: Task.of(*given, self.sizes | changed)
         )
 
@@ -125,7 +125,7 @@ class Task:
         """What compiled code gets. The user's data is moved to the device once, not per chunk."""
         problem = drop_host_args(self.problem)
         if problem.args is not None:
-            with precision(problem):
+            with set_precision(problem):
                 problem = problem._replace_unchecked(
                     args=jax.tree.map(self._on_device, problem.args)
                 )
@@ -135,16 +135,16 @@ class Task:
     @functools.cached_property
     def placed(self) -> tuple[Problem, Settings]:
         """`inputs` on the device, which saves each call a transfer for each number."""
-        with precision(self.problem):
+        with set_precision(self.problem):
             return jax.device_put(self.inputs)
 
     def _on_device(self, leaf: object) -> Array:
         key = "data", id(leaf), self.problem.dtype
-        return self.programs.remember(key, lambda: (leaf, jax.device_put(leaf)))[1]
+        return self.programs.compute_once(key, lambda: (leaf, jax.device_put(leaf)))[1]
 
     def check(self) -> None:
         """Refuse a faulty function, or options that the algorithm does not take."""
-        with self.programs.active():
+        with self.programs.activate():
             self.algorithm(self.problem, self.options)
 
     @property
@@ -196,7 +196,7 @@ class Task:
         if self.problem.host:
             return 0
         key = "largest", self.shape
-        return self.programs.remember(
+        return self.programs.compute_once(
             key, lambda: jaxprs.find_largest_array(self._trace_answer().jaxpr)
         )
 
@@ -220,7 +220,7 @@ class Task:
             return None
         if "violation" in wanted(problem.space, options, "creation"):
             return None
-        return self.programs.remember(("signature", self.shape), self._sign)
+        return self.programs.compute_once(("signature", self.shape), self._sign)
 
     def _sign(self) -> Hashable:
         traced = self._trace_answer()
@@ -245,9 +245,9 @@ class Task:
 
     def _trace_answer(self) -> jax.stages.Traced:
         shape = self.options.population_size, self.problem.n_var
-        with precision(self.problem):
+        with set_precision(self.problem):
             x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
-            return self.programs.jit(answer).jitted.trace(self.problem, x, None)
+            return self.programs.jit(call_functions).jitted.trace(self.problem, x, None)
 
 
 def _in_python(*args: object) -> None:

@@ -35,11 +35,11 @@ _LOOK_UP = "To look an Integer up in a table, make that a JAX array: `jnp.asarra
 
 
 class Untraceable(TypeError):
-    """The function needs real arrays, not JAX's tracers."""
+    """The function cannot be traced, because it needs real arrays and not JAX's tracers."""
 
 
 class Answer(NamedTuple):
-    """All that the functions give, for one point or with a row for each of several."""
+    """All that the problem's functions return, for one point or with a row for each of several."""
 
     scores: Scores
     aux: PyTree = None
@@ -47,26 +47,31 @@ class Answer(NamedTuple):
     constraint_names: Names | None = None  # of the inequalities and then the equalities
 
 
-def functions_of(problem: Problem, objectives: bool = True) -> dict[str, UserFunction]:
-    """The functions to call, by field of `Scores`. `fun` is left out only where it can be."""
+def select_functions(problem: Problem, objectives: bool = True) -> dict[str, UserFunction]:
+    """Return the functions to call, by field of `Scores`.
+
+    Without `objectives`, `fun` is left out unless it is the only one.
+    """
     functions = {n: getattr(problem, n) for n in ("ineq", "eq") if getattr(problem, n) is not None}
     return {"f": problem.fun} | functions if objectives or not functions else functions
 
 
-def structured(problem: Problem, x: AnyArray) -> PyTree:
-    """Flat points in the form that the user's functions take."""
+def unflatten_points(problem: Problem, x: AnyArray) -> PyTree:
+    """Turn flat points, (..., n), into the form that the user's functions take."""
     return x if problem.variables is None else problem.variables.unflatten(x, problem.host)
 
 
-def keyed(problem: Problem, objectives: bool = True) -> list[str]:
-    """Those of `functions_of` that take a key."""
-    functions = functions_of(problem, objectives) if problem.stochastic else {}
+def list_keyed_functions(problem: Problem, objectives: bool = True) -> list[str]:
+    """Return the fields of those functions to call that take a random key."""
+    functions = select_functions(problem, objectives) if problem.stochastic else {}
     return [name for name, f in functions.items() if name == "f" or takes_key(f, problem.args)]
 
 
-def key_for(state: State, number: AnyArray | None = None) -> Key | None:
-    """For the points from the run's evaluation `number` on, which by default is the next. None
-    where the function takes no key."""
+def derive_noise_key(state: State, number: AnyArray | None = None) -> Key | None:
+    """Return the random key for the points from evaluation `number` on, by default the next.
+
+    Return None if the function takes no key.
+    """
     if state.noise is None:
         return None
     return prng.fold_in(state.noise.key, state.evaluations if number is None else number)
@@ -75,27 +80,38 @@ def key_for(state: State, number: AnyArray | None = None) -> Key | None:
 def evaluate(
     problem: Problem, x: AnyArray, objectives: bool = True, key: Key | None = None
 ) -> Scores:
-    """The scores of each row of `x`, for functions that JAX can trace."""
-    return answer(problem, x, key, objectives).scores
+    """Return the objectives and constraints at each row of `x`, for functions that JAX can
+    trace."""
+    return call_functions(problem, x, key, objectives).scores
 
 
 def evaluate_constraints(problem: Problem, x: AnyArray) -> Scores:
+    """Return the constraints at each row of `x`, and the objectives only if one function gives
+    both."""
     return evaluate(problem, x, objectives=False)
 
 
-def answer(
+def call_functions(
     problem: Problem, x: AnyArray, key: Key | None = None, objectives: bool = True
 ) -> Answer:
-    """Without a key, a stochastic function gets the same one in every call."""
-    data, with_key = () if problem.args is None else (problem.args,), keyed(problem, objectives)
+    """Call traceable functions on each row of `x`, and return their checked scores and extra
+    outputs.
 
-    def call(function: UserFunction, *arguments: object) -> PyTree:
+    Without a key, a stochastic function gets the same one in every call.
+    """
+    data, with_key = (
+        () if problem.args is None else (problem.args,),
+        list_keyed_functions(problem, objectives),
+    )
+
+    def call_one_function(function: UserFunction, *arguments: object) -> PyTree:
+        """Call one of the user's functions, and add the remedy to any error."""
         try:
             with index_check.check_indices():
-                return _in_written_order(function, arguments)
+                return _call_keeping_key_order(function, arguments)
         except Exception as error:
             if not _needs_real_arrays(error):
-                explain(problem, error)
+                add_remedy(problem, error)
                 raise
             hint = _LOOK_UP if problem.kinds else _CAST
             raise Untraceable(
@@ -104,30 +120,33 @@ def answer(
                 "to Problem to run it as ordinary Python." + f" {hint}" * bool(problem.integers)
             ) from error
 
-    def of(x: AnyArray, key: Key | None) -> Answer:
+    def call_all_functions(x: AnyArray, key: Key | None) -> Answer:
         answers = {
-            name: call(function, structured(problem, x), *data, *[key] * (name in with_key))
-            for name, function in functions_of(problem, objectives).items()
+            name: call_one_function(
+                function, unflatten_points(problem, x), *data, *[key] * (name in with_key)
+            )
+            for name, function in select_functions(problem, objectives).items()
         }
-        return checked(problem, answers, len(x) if problem.vectorized else None, jnp)
+        return read_answer(problem, answers, len(x) if problem.vectorized else None, jnp)
 
     if problem.stochastic and key is None:
         key = jax.random.key(0)
     if problem.vectorized:
-        return of(x, key)
-    return jax.vmap(of)(x, None if key is None else prng.split(key, len(x)))
+        return call_all_functions(x, key)
+    return jax.vmap(call_all_functions)(x, None if key is None else prng.split(key, len(x)))
 
 
-def _in_written_order(function: PyTree, arguments: tuple[object, ...]) -> PyTree:
-    """`jax.jit` sorts a dict's keys, so the function inside it answers instead."""
+def _call_keeping_key_order(function: PyTree, arguments: tuple[object, ...]) -> PyTree:
+    """Call a function so that a returned dict keeps its order, by unwrapping any `jax.jit` around
+    it."""
     found = function(*arguments)
     first = found[0] if isinstance(found, tuple) and found else found
     if isinstance(first, dict) and hasattr(function, "lower") and hasattr(function, "__wrapped__"):
-        return _in_written_order(function.__wrapped__, arguments)
+        return _call_keeping_key_order(function.__wrapped__, arguments)
     return found
 
 
-def explain(problem: Problem, error: BaseException) -> None:
+def add_remedy(problem: Problem, error: BaseException) -> None:
     """Add the likely remedy to an error from the user's function."""
     text, n = str(error), problem.n_var
     if isinstance(error, IndexError | TypeError) and re.search(
@@ -143,6 +162,7 @@ def explain(problem: Problem, error: BaseException) -> None:
 
 
 def _needs_real_arrays(error: BaseException | None) -> bool:
+    """Tell whether an error, or one of its causes, comes from using a tracer as a real array."""
     while error is not None:
         if isinstance(error, _UNTRACEABLE) or "JAX arrays are immutable" in str(error):
             return True
@@ -150,20 +170,22 @@ def _needs_real_arrays(error: BaseException | None) -> bool:
     return False
 
 
-def checked(
+def read_answer(
     problem: Problem,
     answers: dict[str, PyTree],
     rows: int | None,
     xp: ModuleType,
     dtype: np.dtype | None = None,
 ) -> Answer:
-    """What the functions returned for one point, or for `rows` points. `xp` is NumPy or
-    jax.numpy."""
+    """Check what the functions returned for one point, or for `rows` points, and make arrays of it.
+
+    `xp` is NumPy or `jax.numpy`.
+    """
     parts, dtype = dict[str, PyTree](), problem.dtype if dtype is None else dtype
     aux, labels = None, dict[str, Names]()
     for name, found in answers.items():
         if name == "f" and problem.has_aux:
-            found, aux = _with_aux(found, rows, xp)
+            found, aux = _split_aux(found, rows, xp)
         if found is None:
             raise TypeError(
                 f"{'fun' if name == 'f' else name} returned None. It must return its values."
@@ -180,8 +202,8 @@ def checked(
         if xp is np and _is_labelled(values) and (table := read_named_table(values)):
             values = table.columns
         if isinstance(values, Mapping):
-            parts[field], labels[field] = _by_name(field, values, rows, dtype, xp)
-    scores = Scores(*[_values(n, parts.get(n), rows, dtype, xp) for n in Scores._fields])
+            parts[field], labels[field] = _read_named_values(field, values, rows, dtype, xp)
+    scores = Scores(*[_read_values(n, parts.get(n), rows, dtype, xp) for n in Scores._fields])
     names, others = labels.pop("f", None), None
     if labels:
         widths = ((n, getattr(scores, n).shape[-1]) for n in ("ineq", "eq"))
@@ -190,22 +212,25 @@ def checked(
         if scores.f.shape[-1] == 0:
             raise ValueError("fun returned no values. It must return one for each objective.")
         _refuse_many_objectives(scores.f.shape[-1])
-        names = _names(problem, names, scores.f.shape[-1])
+        names = _choose_objective_names(problem, names, scores.f.shape[-1])
     return Answer(scores, aux, names, others)
 
 
 def _is_labelled(values: object) -> bool:
+    """Tell whether a returned value is a Series or a DataFrame."""
     is_plain = type(values) in (tuple, list, np.ndarray)
     return not is_plain and (frames.is_pandas(values) or frames.is_frame(values))
 
 
 def _refuse_many_objectives(count: int) -> None:
+    """Raise an error if there are more objectives than the limit."""
     remedy = "Sum or average the values that belong together."
     limits.check_size(limits.OBJECTIVES, count, "fun returns {} objectives", remedy)
 
 
-def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
-    """The objectives' names: the function's `own`, or else those in a table of their scores."""
+def _choose_objective_names(problem: Problem, own: Names | None, count: int) -> Names | None:
+    """Return the objectives' names: the function's `own`, or else those in a table of their
+    scores."""
     names = own or problem.headings
     if names and len(names) != count:
         raise ValueError(
@@ -219,7 +244,9 @@ def _names(problem: Problem, own: Names | None, count: int) -> Names | None:
     return names
 
 
-def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, PyTree]:
+def _split_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, PyTree]:
+    """Split what `fun` returned under `has_aux` into its objectives and its checked extra
+    outputs."""
     if not isinstance(found, tuple | list) or len(found) != 2:
         what = f"{len(found)} values" if isinstance(found, tuple | list) else type(found).__name__
         raise TypeError(
@@ -237,26 +264,26 @@ def _with_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, 
     return found[0], found[1]
 
 
-def _by_name(
+def _read_named_values(
     field: str, values: Mapping[object, object], rows: int | None, dtype: np.dtype, xp: ModuleType
 ) -> tuple[AnyArray | None, Names]:
-    """The values of a dict side by side, in the order written, and a name for each."""
+    """Concatenate the values of a returned dict in the order written, and return them with their
+    names."""
     if (
         xp is np
         and rows is None
         and all(isinstance(v, float | np.floating) for v in values.values())
     ):
-        # quickly
         return np.array([*values.values()], dtype), name_objectives((key, 1) for key in values)
-    parts = [_values(field, value, rows, dtype, xp) for value in values.values()]
+    parts = [_read_values(field, value, rows, dtype, xp) for value in values.values()]
     names = name_objectives(zip(values, (part.shape[-1] for part in parts), strict=True))
     return xp.concatenate(parts, -1) if parts else None, names
 
 
-def _values(
+def _read_values(
     field: str, answer: object, rows: int | None, dtype: np.dtype, xp: ModuleType
 ) -> AnyArray:
-    """A vector, or with `rows` a (rows, values) matrix, from what a function returned."""
+    """Turn what a function returned into a vector, or with `rows` into a (rows, values) matrix."""
     name = "fun" if field == "f" else field
     if answer is None or (isinstance(answer, list | tuple) and not answer):
         return xp.zeros((0,) if rows is None else (rows, 0), dtype)
@@ -264,7 +291,9 @@ def _values(
         pieces = answer if isinstance(answer, list | tuple) else [answer]
         if xp is np and all(isinstance(piece, float | np.floating) for piece in pieces):
             return np.array(pieces, dtype)  # the usual answer of a host function, quickly
-        vectors = [_vector(name, _numbers(name, piece, xp)).astype(dtype) for piece in pieces]
+        vectors = [
+            _flatten_vector(name, _read_numbers(name, piece, xp)).astype(dtype) for piece in pieces
+        ]
         nested = len(pieces) in (2, 3) and (
             (len(vectors[0]) > 1 and isinstance(pieces[0], list | tuple))
             or min(len(vectors[0]), len(vectors[1])) > 1
@@ -276,7 +305,7 @@ def _values(
                 "ineq=..., eq=...). If not, join them into one list."
             )
         return vectors[0] if len(vectors) == 1 else xp.concatenate(vectors)
-    values = _numbers(name, answer, xp)
+    values = _read_numbers(name, answer, xp)
     if values.size == 0 or values.shape == (rows,):
         values = values.reshape(rows, values.size // rows)
     if values.ndim != 2 or len(values) != rows:
@@ -288,7 +317,8 @@ def _values(
     return values.astype(dtype)
 
 
-def _numbers(name: str, value: object, xp: ModuleType) -> AnyArray:
+def _read_numbers(name: str, value: object, xp: ModuleType) -> AnyArray:
+    """Turn a returned value into an array of real numbers, or raise an error that says why not."""
     try:
         values = xp.asarray(frames.fill_masked(value))
     except (TypeError, ValueError):
@@ -306,7 +336,8 @@ def _numbers(name: str, value: object, xp: ModuleType) -> AnyArray:
     return values
 
 
-def _vector(name: str, values: AnyArray) -> AnyArray:
+def _flatten_vector(name: str, values: AnyArray) -> AnyArray:
+    """Flatten a row or a column into a vector, or raise an error for a matrix."""
     if sum(length > 1 for length in values.shape) > 1:
         raise ValueError(
             f"{name} must return a vector for one point, but it returned shape {values.shape}. "

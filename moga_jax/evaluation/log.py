@@ -14,7 +14,10 @@ from moga_jax.model.state import Names
 
 
 class Entry(NamedTuple):
-    """One call of the functions, or several that were joined. Each array has a row a point."""
+    """The log of one call of the functions, or of several joined.
+
+    Each array has a row for each point.
+    """
 
     number: np.ndarray  # of each evaluation in its run, from 0
     generation: np.ndarray
@@ -26,20 +29,26 @@ class Entry(NamedTuple):
     of_fun: bool = True  # or else only `ineq` and `eq` were called
 
     def get_answer(self) -> Answer:
+        """Return the scores, the extra outputs and the names as an `Answer`."""
         return Answer(self.scores, self.aux, self.names, self.constraint_names)
 
     def take(self, row: int) -> "Entry":
+        """Return the entry for just one of its rows."""
         parts = jax.tree.map(lambda a: a[row : row + 1], self[:5])
         return Entry._make((*parts, *self[5:]))
 
 
 class Position(NamedTuple):
-    """Which evaluations a state has been told: those before `number`, except the `untold`."""
+    """A position in the log.
+
+    A state has seen the evaluations before `number`, except the `untold`.
+    """
 
     number: int = 0
     untold: Sequence[int] | np.ndarray = ()
 
     def is_ahead(self, entry: Entry) -> bool:
+        """Tell whether an entry is still unseen by a state at this position."""
         return bool(entry.number[0] >= self.number or entry.number[0] in self.untold)
 
 
@@ -56,36 +65,41 @@ class EvaluationLog:
     stored: dict[tuple[bytes, bool], list[Entry]] = dataclasses.field(default_factory=dict)
 
     def append(self, entry: Entry) -> None:
+        """Add an entry, and pass it to each writer."""
         self.entries.append(entry)
         for write in self.writers:
             write(entry)
 
     def make_seed(self, number: np.ndarray) -> tuple[int, ...]:
-        """Give the seed of the generator for a call whose points have these numbers."""
+        """Return the seed of the noise generator for a call whose points have these numbers."""
         return (*self.key, int(number[0]) % 2**32)
 
-    def ahead_of(self, position: Position) -> list[Entry]:
-        """List the entries that a state at this position has not been told."""
+    def list_unseen(self, position: Position) -> list[Entry]:
+        """List the entries that a state at this position has not seen."""
         return [*filter(position.is_ahead, self.entries.copy())]
 
     def forget_up_to(self, position: Position) -> None:
+        """Drop the entries that a state at this position has seen, unless the log keeps all."""
         if not self.keeps:
-            self.entries = self.ahead_of(position)
+            self.entries = self.list_unseen(position)
 
-    def offer(self, entries: Iterable[Entry]) -> None:
-        """Let `replay` give these, in place of a call."""
+    def load_for_replay(self, entries: Iterable[Entry]) -> None:
+        """Store entries of an interrupted run, which `replay` then returns in place of calls."""
         for row in (entry.take(i) for entry in entries for i in range(len(entry.x))):
             self.stored.setdefault((row.x.tobytes(), row.of_fun), []).append(row)
 
     def replay(self, x: np.ndarray, of_fun: bool, number: int | None) -> Entry | None:
-        """Take a stored answer for one point. Under noise it must have the `number`, its seed."""
+        """Remove and return a stored answer for one point.
+
+        Under noise it must have the same `number`.
+        """
         rows = self.stored.get((x.tobytes(), of_fun), [])
         places = (i for i, row in enumerate(rows) if number in (None, row.number[0]))
         return None if (place := next(places, None)) is None else rows.pop(place)
 
 
 def has_scores(scores: Scores) -> bool:
-    """Whether some row holds no NaN."""
+    """Tell whether at least one row of the scores is free of NaN."""
     return scores.f is not None and not np.isnan(np.hstack(scores)).any(1).all()
 
 
@@ -96,14 +110,14 @@ def count_columns(scores: Scores) -> tuple[int, ...]:
 
 
 def _fill_failures(scores: Scores, x: np.ndarray, like: Scores) -> Scores:
-    """Give the scores of the points `x`, or NaN if they are not as wide as `like`."""
+    """Return the scores of the points `x`, or NaN if they are not as wide as `like`."""
     if count_columns(scores) == count_columns(like):
         return scores
     return Scores(*(np.full((len(x), part.shape[1]), np.nan, part.dtype) for part in like))
 
 
-def join(entries: Sequence[Entry], like: Scores) -> Entry | None:
-    """Join the calls of `fun` in the order in which they were asked for, if there are any."""
+def join_entries(entries: Sequence[Entry], like: Scores) -> Entry | None:
+    """Join the entries for `fun` into one, in the order of their evaluations, or return None."""
     whole = [
         e._replace(scores=_fill_failures(e.scores, e.x, like))[:5] for e in entries if e.of_fun
     ]

@@ -16,43 +16,51 @@ from moga_jax.model.state import Names
 
 
 @dataclasses.dataclass
-class Reader:
-    """Holds every answer of a run to the names and the widths of the first."""
+class AnswerReader:
+    """Reads a host function's answers, and holds each to the names and the widths of the first."""
 
     problem: Problem
     names: Names | None = None
     # Scores as wide as all must be, by whether `fun` is among the functions called.
     like: dict[bool, Scores] = dataclasses.field(default_factory=dict)
-    vet: Callable[[Answer], None] | None = None  # gets the first answer that has scores
+    check_first: Callable[[Answer], None] | None = None  # gets the first answer that has scores
     settled: bool = False  # whether the first population is over
     _failures: dict[str, BaseException] = dataclasses.field(default_factory=dict)  # by cause
     _unrounded: list[np.ndarray] = dataclasses.field(default_factory=list)  # objectives in float64
 
-    def settle(self, like: Scores) -> None:
+    def fix_widths(self, like: Scores) -> None:
+        """End the first population: from now on, all scores must be as wide as `like`."""
         self.like, self.settled = {True: like, False: like._replace(f=like.f[:, :0])}, True
 
     def read(self, outcome: object, rows: int, of_fun: bool) -> Answer:
-        """Give the answer for so many points, whose `aux` has an object for each. A failure is
-        raised, or gives no scores if the problem says to go on."""
+        """Turn what a call returned or raised into an answer for so many `rows`.
+
+        Its `aux` has an object for each. A failure is raised, or gives no scores under
+        `on_error="continue"`.
+        """
         if isinstance(outcome, BaseException):
-            return self._fail(outcome, outcome, rows, of_fun)
+            return self._handle_failure(outcome, outcome, rows, of_fun)
         try:
             found = outcome if isinstance(outcome, Answer) else self._convert(outcome, rows, of_fun)
         except (TypeError, ValueError) as error:
-            return self._fail(error, outcome, rows, of_fun)
-        if self.vet and of_fun and has_scores(found.scores):
-            vet, self.vet = self.vet, None
-            vet(found)
+            return self._handle_failure(error, outcome, rows, of_fun)
+        if self.check_first and of_fun and has_scores(found.scores):
+            check_first, self.check_first = self.check_first, None
+            check_first(found)
         try:
             return self._check(found, outcome, rows, of_fun)
         except ValueError as error:
-            return self._fail(error, outcome, rows, of_fun)
+            return self._handle_failure(error, outcome, rows, of_fun)
 
-    def _fail(self, error: BaseException, outcome: object, rows: int, of_fun: bool) -> Answer:
+    def _handle_failure(
+        self, error: BaseException, outcome: object, rows: int, of_fun: bool
+    ) -> Answer:
+        """Raise a call's error, or under `on_error="continue"` note it and return an empty
+        answer."""
         # In the first population, an answer that is odd but not empty is a mistake.
-        is_mistake = error is not outcome and not (self.settled or _gives_up(outcome))
+        is_mistake = error is not outcome and not (self.settled or _signals_failure(outcome))
         if is_mistake or self.problem.on_error == "raise":
-            calls.explain(self.problem, error)
+            calls.add_remedy(self.problem, error)
             raise error
         cause = f"raised {type(error).__name__}" if error is outcome else "gave no scores that fit"
         self._failures.setdefault(cause, error)
@@ -62,6 +70,8 @@ class Reader:
         return Answer(Scores(), nothing, self.names)
 
     def _check(self, found: Answer, returned: PyTree, rows: int, of_fun: bool) -> Answer:
+        """Check an answer's widths against the first answer's, and put named objectives in its
+        order."""
         problem = self.problem
         if found.scores.f is None:
             raise ValueError("The call had failed before the run was interrupted.")
@@ -82,15 +92,20 @@ class Reader:
     def _convert(
         self, returned: PyTree, rows: int, of_fun: bool, dtype: np.dtype | None = None
     ) -> Answer:
+        """Turn the functions' raw return values into an answer of NumPy arrays with a row for each
+        point."""
         block = rows if self.problem.vectorized else None
-        scores, aux, *names = calls.checked(self.problem, returned, block, np, dtype)
+        scores, aux, *names = calls.read_answer(self.problem, returned, block, np, dtype)
         if not block:
             scores = Scores(scores.f[None], scores.ineq[None], scores.eq[None])
         aux = _copy_for_each_point(aux, block) if self.problem.has_aux and of_fun else None
         return Answer._make((scores, aux, *names))
 
     def conclude(self, answers: Iterable[Scores], of_fun: bool) -> Scores:
-        """Give scores as wide as those of some calls that are over, and warn of their failures."""
+        """Warn of the failures among finished calls, and return scores of the right widths.
+
+        Raise the first error if the whole first population failed.
+        """
         scored = (scores for scores in answers if scores.f is not None)
         if (like := self.like.get(of_fun) or max(scored, key=count_columns, default=None)) is None:
             error = next(iter(self._failures.values()))
@@ -111,6 +126,7 @@ class Reader:
 
 
 def _refuse_other_widths(scores: Scores, like: Scores) -> None:
+    """Raise an error if a function has returned another number of values than before."""
     for name, new, old in zip(("fun", "ineq", "eq"), scores, like, strict=True):
         if new.shape[1] != old.shape[1]:
             fewer, more = sorted([new.shape[1], old.shape[1]])
@@ -122,6 +138,8 @@ def _refuse_other_widths(scores: Scores, like: Scores) -> None:
 
 
 def _reorder(found: Answer, names: Names) -> Answer:
+    """Put an answer's objectives into the order of `names`, or raise an error if they are
+    others."""
     own = found.names or ()
     if set(own) != set(names):
         raise ValueError(
@@ -132,37 +150,39 @@ def _reorder(found: Answer, names: Names) -> Answer:
     return found._replace(scores=found.scores._replace(f=f), names=names)
 
 
-def _gives_up(returned: object) -> bool:
-    """Whether an answer that could not be read holds None, NaN or nothing in place of values."""
+def _signals_failure(returned: object) -> bool:
+    """Tell whether an unreadable answer holds None, NaN or nothing in place of its values."""
     if isinstance(returned, Answer):  # from a log
         return not has_scores(returned.scores)
     if isinstance(returned, Scores):
-        return _gives_up([part for part in returned if part is not None])
+        return _signals_failure([part for part in returned if part is not None])
     if isinstance(returned, Mapping | list | tuple):
         parts = list(returned.values() if isinstance(returned, Mapping) else returned)
-        return not parts or any(map(_gives_up, parts))
+        return not parts or any(map(_signals_failure, parts))
     values = np.asarray(returned)
     return returned is None or (values.dtype.kind == "f" and bool(np.isnan(values).all()))
 
 
 def _copy_for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
-    """Copy the extra outputs, since a simulator may fill the same arrays again."""
+    """Copy the extra outputs into an object for each point, as a simulator may reuse its arrays."""
 
-    def part(leaf: PyTree, row: int) -> PyTree:
+    def copy_row_of_leaf(leaf: PyTree, row: int) -> PyTree:
         if limits.get_length(leaf) != rows:
             raise ValueError(
                 "With vectorized=True, each part of aux must have a row for each point."
             )
         return _copy(leaf.iloc[row] if tables.is_pandas(leaf) else leaf[row])
 
-    def of(row: int) -> PyTree:
-        return jax.tree.map(lambda a: part(a, row), aux, is_leaf=lambda a: isinstance(a, list))
+    def copy_row(row: int) -> PyTree:
+        return jax.tree.map(
+            lambda a: copy_row_of_leaf(a, row), aux, is_leaf=lambda a: isinstance(a, list)
+        )
 
-    return stacking.make_object_array([*map(of, range(rows))] if rows else [_copy(aux)])
+    return stacking.make_object_array([*map(copy_row, range(rows))] if rows else [_copy(aux)])
 
 
 def _copy(aux: PyTree) -> PyTree:
-    """Copy arrays and containers. Any other object stays the very one."""
+    """Copy the arrays and containers in an extra output. Any other object is shared."""
     if isinstance(aux, np.ndarray):
         return aux.copy()
     if type(aux) in (dict, list):

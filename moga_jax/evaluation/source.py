@@ -1,4 +1,4 @@
-"""A digest of the Python code and data that a problem reaches.
+"""Hashing the Python code and data that a problem reaches.
 
 Unequal digests show that something was edited. Equal ones prove less, since a function may also
 read files or start programs.
@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.evaluation.workers.modules import is_the_users
+from moga_jax.evaluation.workers.modules import is_user_module
 from moga_jax.model import Problem
 
 _DEEPEST = 12
@@ -28,27 +28,34 @@ _FIELDS = (
 Seen = dict[int, tuple[object, str]]  # by id; the object is kept so that its id stays its own
 
 
-def digest(problem: Problem, seen: Seen | None = None) -> str:
-    """Give the digest of `problem`. Calls that share `seen` read their common data only once."""
-    return _digest([getattr(problem, name) for name in _FIELDS], {} if seen is None else seen, 0)
+def hash_problem(problem: Problem, seen: Seen | None = None) -> str:
+    """Hash a problem's functions and data.
+
+    Calls that share `seen` read their common data only once.
+    """
+    return _hash_value(
+        [getattr(problem, name) for name in _FIELDS], {} if seen is None else seen, 0
+    )
 
 
-def _digest(value: object, seen: Seen, depth: int) -> str:
+def _hash_value(value: object, seen: Seen, depth: int) -> str:
+    """Hash any value by its parts, down to a fixed depth."""
     if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
         return repr(value)
     if id(value) not in seen and depth < _DEEPEST:
         seen[id(value)] = value, ""  # what a cycle finds
         parts = list[str]()
         with contextlib.suppress(Exception):  # any object may be reached, and none may end a run
-            parts.extend(_digest(part, seen, depth + 1) for part in _parts(value))
+            parts.extend(_hash_value(part, seen, depth + 1) for part in _list_parts(value))
         text = " ".join(sorted(parts) if isinstance(value, set | frozenset) else parts)
         seen[id(value)] = value, hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
     return seen.get(id(value), (None, ""))[1]
 
 
-def _parts(value: PyTree) -> Iterator[object]:
+def _list_parts(value: PyTree) -> Iterator[object]:
+    """Yield what determines a value's behaviour: its code, its data or its attributes."""
     if isinstance(value, types.FunctionType):
-        yield from _parts_of_function(value)
+        yield from _list_function_parts(value)
     elif isinstance(value, types.CodeType):
         yield from (value.co_code, value.co_consts, value.co_names)
     elif isinstance(value, types.MethodType):
@@ -56,7 +63,7 @@ def _parts(value: PyTree) -> Iterator[object]:
     elif isinstance(value, functools.partial):
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, type):
-        own = (vars(kind) for kind in value.__mro__ if is_the_users(kind.__module__))
+        own = (vars(kind) for kind in value.__mro__ if is_user_module(kind.__module__))
         yield value.__qualname__
         yield from (v for names in own for n, v in names.items() if n[:2] != "__" or callable(v))
     elif isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
@@ -64,7 +71,7 @@ def _parts(value: PyTree) -> Iterator[object]:
     elif isinstance(value, Mapping | list | tuple | set | frozenset):
         yield from list(value.items() if isinstance(value, Mapping) else value)
     elif hasattr(type(value), "__array__"):
-        yield from _parts_of_array(value)
+        yield from _list_array_parts(value)
     elif callable(value) and (inner := getattr(value, "__wrapped__", None)):
         yield inner
     else:
@@ -74,24 +81,27 @@ def _parts(value: PyTree) -> Iterator[object]:
             yield getattr(value, "__dict__", None)
 
 
-def _parts_of_function(function: types.FunctionType) -> Iterator[object]:
+def _list_function_parts(function: types.FunctionType) -> Iterator[object]:
+    """Yield a function's code, defaults and closure, and the user's globals that it names."""
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
     for cell in function.__closure__ or ():
         yield None if cell == types.CellType() else cell.cell_contents
-    names = list(dict.fromkeys(_names(function.__code__)))
-    for name in names if is_the_users(function.__module__) else ():
+    names = list(dict.fromkeys(_list_global_names(function.__code__)))
+    for name in names if is_user_module(function.__module__) else ():
         yield (value := function.__globals__.get(name))
-        if inspect.ismodule(value) and is_the_users(value.__name__):
+        if inspect.ismodule(value) and is_user_module(value.__name__):
             yield [vars(value).get(attribute) for attribute in names]
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def _list_global_names(code: types.CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that a code object, or one nested in it, uses."""
     yield from code.co_names
     for inner in filter(inspect.iscode, code.co_consts):
-        yield from _names(inner)
+        yield from _list_global_names(inner)
 
 
-def _parts_of_array(value: PyTree) -> Iterator[object]:
+def _list_array_parts(value: PyTree) -> Iterator[object]:
+    """Yield an array's shape and a hash of its contents, or for a memory map its file."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, np.memmap):  # it may be larger than the memory

@@ -5,7 +5,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from moga_jax.backend import AnyArray, PyTree
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.model import Options, Problem, State, is_traced, points, tables, validation
 from moga_jax.model.option_checks import DeferredInput
 from moga_jax.model.options import refuse_too_many_rows
@@ -120,7 +120,7 @@ def _around(problem: Problem, rows: AnyArray) -> dict[str, object]:
     )
     bounded = xp.isfinite(problem.ub - problem.lb)
     ends = (problem.lb, rows.min(0) - 2 * reach), (problem.ub, rows.max(0) + 2 * reach)
-    with precision(problem):
+    with set_precision(problem):
         centres = cast(problem.space.encode(rows), problem.dtype)
     bound = {"centres": centres, "redrawn": problem.space.make_mask("categories")}
     return {

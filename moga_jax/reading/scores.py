@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from moga_jax.backend import index_check
-from moga_jax.evaluation.calls import Answer, answer, evaluate_constraints
-from moga_jax.evaluation.programs import Programs, precision, refuse_frozen_noise
+from moga_jax.evaluation.calls import Answer, call_functions, evaluate_constraints
+from moga_jax.evaluation.programs import Programs, refuse_frozen_noise, set_precision
 from moga_jax.model import Options, Problem, Settings, is_traced, objectives
 from moga_jax.model.problem import maximizes_by_name, resolve_maximize
 from moga_jax.reading import known, trials
@@ -17,13 +17,13 @@ def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Ans
     if problem.host:
         return None
     x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
-    program = programs.jit(answer).jitted
-    with precision(problem), index_check.mark_first_trace():
+    program = programs.jit(call_functions).jitted
+    with set_precision(problem), index_check.mark_first_trace():
         # Inside a program, the call has done this already.
         if not is_traced(problem):
             refuse_frozen_noise(
                 lambda: program.trace(problem, x, None).jaxpr,
-                lambda: Programs().jit(answer).jitted.trace(problem, x, None).jaxpr,
+                lambda: Programs().jit(call_functions).jitted.trace(problem, x, None).jaxpr,
             )
         shapes = program.eval_shape(problem, x, None)
         if problem.vectorized and x.shape[0] in [part.shape[1] for part in shapes.scores]:
@@ -62,14 +62,14 @@ def with_known_scores(
             "initial_scores has more rows than population_size, and without calling the functions "
             "the best cannot be told. Leave it out, and pass all the rows to the first tell."
         )
-    with precision(problem):
+    with set_precision(problem):
         if like and constrained:
             constraints = programs.jit(evaluate_constraints)(problem, given.x[given.allowed])
         logged = trials.read(problem, given, like, constraints)
         is_by_position = like and names and names == problem.headings
         if is_by_position and not is_traced(problem, logged):
             row = trials.choose_witness(given)
-            found = programs.jit(answer)(problem, given.x[row, None], None)
+            found = programs.jit(call_functions)(problem, given.x[row, None], None)
             known.refuse_other_order(logged.scores.f[row], np.asarray(found.scores.f)[0])
         return known.start_from(programs, resolve_maximize(problem, names), options, logged)
 

@@ -99,7 +99,7 @@ class Functions:
         self.problem, self.region, self.budget = problem, Region(problem.space, seen), budget
         self._evaluator = None
         if problem.host:
-            self._evaluator = Evaluator.of(problem) or HostEvaluator(problem)
+            self._evaluator = Evaluator.find_active(problem) or HostEvaluator(problem)
         self.is_dense = self.region.is_dense
         self.has_derivative = differentiates and not problem.host
         self.noise = self.region.rounding  # of a value, as a share of its size
@@ -278,10 +278,12 @@ class Functions:
 
     def compile(self) -> Answer:
         """Compile the one program that is needed, and give the shapes of the functions' answer."""
-        started, compiled = time.perf_counter(), Programs.of_the_call()
+        started, compiled = time.perf_counter(), Programs.get_current()
         problem = self._placed = jax.device_put(self.problem)
         x = np.zeros(problem.n_var, problem.dtype)
-        shapes: Answer = compiled.jit(calls.answer).jitted.eval_shape(problem, x[None], None)
+        shapes: Answer = compiled.jit(calls.call_functions).jitted.eval_shape(
+            problem, x[None], None
+        )
         f, ineq, eq = (part.shape[1] for part in shapes.scores)
         self._no_penalty = Penalty.blank(f, ineq + eq)
 
@@ -293,7 +295,7 @@ class Functions:
                 return ready
 
             leaves, tree = jax.tree.flatten(problem)
-            return compiled.remember((function, tree, *map(jax.typeof, leaves)), make)
+            return compiled.compute_once((function, tree, *map(jax.typeof, leaves)), make)
 
         try:
             if not self.has_derivative:

@@ -21,7 +21,7 @@ Found = tuple[Array, PyTree]  # a point's values, and its extra outputs
 
 def compute_values(problem: Problem, x: Array) -> tuple[Array, Found]:
     """Give a point's objectives, inequalities and equalities as one vector."""
-    found = calls.answer(problem, x[None])
+    found = calls.call_functions(problem, x[None])
     values = jnp.concatenate(found.scores, 1)[0]
     return values, (values, found.aux)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.backend import AnyArray
-from moga_jax.evaluation.log import Entry, join
+from moga_jax.evaluation.log import Entry, join_entries
 from moga_jax.kernels import counts
 from moga_jax.model import Problem, Scores, Settings, State
 from moga_jax.model.state import get_elite
@@ -110,7 +110,7 @@ def history(log: Log) -> History:
 
 def with_records(result: Result, log: Log, every: AnyArray | None, seen: list[Entry]) -> Result:
     """With the points that were `seen`, and the fronts, which end with the one that is returned."""
-    if calls := join(seen, Scores(*result.population[1:4])):
+    if calls := join_entries(seen, Scores(*result.population[1:4])):
         evaluated = of_entry(calls, result.objectives, result.outline)
         result = dataclasses.replace(result, evaluated=evaluated)
     if log.front is None or every is None:

@@ -9,7 +9,7 @@ from jax import Array
 
 from moga_jax.backend import PyTree
 from moga_jax.constraints.region import OutOfTime
-from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.calls import unflatten_points
 from moga_jax.metrics.indicators import is_nondominated
 from moga_jax.model import Archive, Problem, State, Status, stacking
 from moga_jax.model.schema import FLAT_SCHEMA, describe_problem
@@ -320,7 +320,7 @@ def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
         history,
         0,
         tuple(index for index in problem.maximize if not isinstance(index, str)),
-        structured(problem, x),
+        unflatten_points(problem, x),
         seconds=0.0,
         outline=describe_problem(problem),
     )

@@ -9,9 +9,9 @@ import numpy as np
 from moga_jax.backend import AnyArray
 from moga_jax.engine import features
 from moga_jax.engine.task import Task
-from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.calls import unflatten_points
 from moga_jax.evaluation.log import EvaluationLog, Position
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.model import State, Status
 from moga_jax.model.problem import resolve_maximize
 from moga_jax.results import log
@@ -75,7 +75,7 @@ class Run:
 
     def resume(self, snapshot: Snapshot) -> None:
         """Go on from one that may have stopped under other limits."""
-        with precision(self.task.problem):
+        with set_precision(self.task.problem):
             state = features.with_status(self.task.options, snapshot.state)
         self.snapshot = snapshot._replace(state=state)
 
@@ -90,7 +90,7 @@ class Run:
             log.history(logs),
             resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
             task.outline,
-            functools.partial(structured, task.problem),
+            functools.partial(unflatten_points, task.problem),
             self.snapshot.seconds,
         )
         seen = self.log.entries.copy() if self.log.keeps else []

@@ -10,7 +10,7 @@ import numpy as np
 from moga_jax.backend import context
 from moga_jax.engine.task import Task
 from moga_jax.evaluation import source
-from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.calls import unflatten_points
 from moga_jax.evaluation.workers import pool
 from moga_jax.model import validation
 from moga_jax.results.batch import Batch
@@ -26,7 +26,7 @@ from moga_jax.storage.checkpoint import Checkpoint
 
 
 @context.configure_for_driver()
-@pool.of_the_call()
+@pool.open_workers()
 def launch(
     starts: Iterable[tuple[Task, np.ndarray]],
     callback: Callback | None,
@@ -83,7 +83,7 @@ def _number_instances(runs: list[Run]) -> None:
     problems = {id(run.task.problem): run.task.problem for run in runs}
     if len(problems) > 1:
         seen, numbers = source.Seen(), dict[str, int]()
-        digests = {key: source.digest(problem, seen) for key, problem in problems.items()}
+        digests = {key: source.hash_problem(problem, seen) for key, problem in problems.items()}
         for run in runs:
             run.instance = numbers.setdefault(digests[id(run.task.problem)], len(numbers))
 
@@ -119,4 +119,4 @@ def keeping(work: Callable[[], object]) -> Iterator[None]:
 
 def _with_variables(result: Result, task: Task) -> Result:
     """In the user's own classes, which do not travel between processes."""
-    return dataclasses.replace(result, variables=structured(task.problem, result.x))
+    return dataclasses.replace(result, variables=unflatten_points(task.problem, result.x))

@@ -7,7 +7,7 @@ import numpy as np
 
 from moga_jax.backend import PyTree
 from moga_jax.engine.strays import find_strays
-from moga_jax.evaluation.calls import structured
+from moga_jax.evaluation.calls import unflatten_points
 from moga_jax.metrics.ranking import nondominated_rank
 from moga_jax.model import Problem, State, Status, schema, validation
 from moga_jax.model.problem import resolve_maximize
@@ -58,7 +58,7 @@ def _of_one(problem: Problem, state: State, structure: str) -> Result:
     row = state.evaluations, np.int32(len(front)), state.spread, state.violation.min(), best
     history, variables = (
         History._make(np.asarray(a)[None] for a in row),
-        functools.partial(structured, problem),
+        functools.partial(unflatten_points, problem),
     )
     return make_result(state, Status(int(state.status)), history, sign, structure, variables)
 

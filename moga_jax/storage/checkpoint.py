@@ -17,7 +17,7 @@ import numpy as np
 
 from moga_jax.backend import FilePath, Json
 from moga_jax.engine.task import Task
-from moga_jax.evaluation.log import Entry, Position, has_scores, join
+from moga_jax.evaluation.log import Entry, Position, has_scores, join_entries
 from moga_jax.model import Members, Scores, State, Status, schema, validation
 from moga_jax.model.problem import resolve_maximize
 from moga_jax.results import log
@@ -143,14 +143,14 @@ class Checkpoint:
         """Let the run replay the answers that its state was not told."""
         task, recogniser, position = run.task, self._recogniser, rows.position_from(row)
         run.log.forget_up_to(position)
-        recogniser.check_run(task, row, untold := run.log.ahead_of(position))
+        recogniser.check_run(task, row, untold := run.log.list_unseen(position))
         # If the functions may have been mended, what could not be checked is asked again.
         is_void = not (row or any(has_scores(entry.scores) for entry in untold))
         retries = is_void or recogniser.may_be_edited(task) or task.problem.on_error == "raise"
         redoes = recogniser.cannot_vouch(task) or not recogniser.is_expensive(task)
         again = {id(entry) for entry in untold if redoes or (retries and entry.scores.f is None)}
         again |= {id(e) for e in untold if not e.of_fun and recogniser.may_be_edited(task)}
-        run.log.offer(entry for entry in untold if id(entry) not in again)
+        run.log.load_for_replay(entry for entry in untold if id(entry) not in again)
         if "final.x" not in row:
             run.log.entries = [entry for entry in run.log.entries if id(entry) not in again]
 
@@ -261,9 +261,11 @@ def _list_entries(runs: Sequence[Run]) -> Iterator[tuple[Run, Entry]]:
     for run in runs:
         position = run.snapshot.position if run.snapshot else Position()
         told = [entry for entry in run.log.entries if not position.is_ahead(entry)]
-        if run.snapshot and (joined := join(told, Scores(*Members.of(run.snapshot.state)[1:]))):
+        if run.snapshot and (
+            joined := join_entries(told, Scores(*Members.of(run.snapshot.state)[1:]))
+        ):
             yield run, joined
-        yield from ((run, entry) for entry in run.log.ahead_of(position))
+        yield from ((run, entry) for entry in run.log.list_unseen(position))
 
 
 def read(path: Path) -> Contents:

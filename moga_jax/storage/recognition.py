@@ -10,7 +10,7 @@ from moga_jax.evaluation import source
 from moga_jax.evaluation.calls import evaluate, evaluate_constraints
 from moga_jax.evaluation.host import Call, HostEvaluator
 from moga_jax.evaluation.log import Entry, EvaluationLog, has_scores
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.model import Members, Scores, State, codec, schema, validation
 from moga_jax.model.categories import Categorical
 from moga_jax.model.state import Names
@@ -78,7 +78,7 @@ class Recogniser:
         """Make a compiled function's probe."""
         if task not in self.probes and not task.problem.host:
             x = np.asarray(state.x)[np.linspace(0, len(state.x) - 1, _POINTS).astype(int)]
-            with precision(task.problem):
+            with set_precision(task.problem):
                 scores = jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
             self.probes[task] = rows.flatten({"run": run.index, "x": x} | scores._asdict())
 
@@ -92,7 +92,7 @@ class Recogniser:
             key = problem.fun, problem.ineq, problem.eq, id(problem.args), id(problem.lb)
             if key not in writers:
                 writers[key] = codec.Encoder(classes=True)
-                with precision(problem):
+                with set_precision(problem):
                     _check_probe(task, probe, writers[key])
             self.examples[task], self.probes[task] = writers[key].examples, probe
 
@@ -104,13 +104,13 @@ class Recogniser:
                 raise AnotherProblem(f"the categories of {name} were {old} and are now {new}")
         untold = [entry for entry in untold if entry.of_fun and has_scores(entry.scores)]
         if (row or untold) and self.may_be_edited(task) and not task.problem.stochastic:
-            with precision(task.problem):
+            with set_precision(task.problem):
                 _check_held(task, row, untold)
 
 
 def _digest(tasks: Sequence[Task]) -> dict[Task, str]:
     seen = source.Seen()
-    return {t: source.digest(t.problem, seen) for t in dict.fromkeys(tasks) if t.problem.host}
+    return {t: source.hash_problem(t.problem, seen) for t in dict.fromkeys(tasks) if t.problem.host}
 
 
 def _list_categories(structure: str) -> dict[str, str]:
@@ -219,7 +219,7 @@ def _compare(
             return np.concatenate([*_evaluate_in_blocks(task, x, objectives)])
         evaluator = HostEvaluator(problem)
         evaluator.reader.names = names
-        evaluator.reader.settle(stored)
+        evaluator.reader.fix_widths(stored)
         return np.concatenate(evaluator.evaluate(x, objectives).scores, 1)
 
     new, size = answers(x), np.nan_to_num(np.abs(old), posinf=0)

@@ -19,7 +19,7 @@ from jax.experimental import topologies
 
 import moga_jax as moga
 from moga_jax.engine.task import Task
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.kernels.cuda import choice, driver
 from moga_jax.kernels.cuda.compiler import compile_source
 from moga_jax.results.runs import Run
@@ -78,7 +78,7 @@ def compiled(problem, options, algorithm, runs, keep=None):
         platform="cuda", target_config=H100, topology="1x1x1"
     ).devices[0]
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], ("runs",)), jax.P())
-    with planned_for_an_accelerator(), named_loops(), precision(problem):
+    with planned_for_an_accelerator(), named_loops(), set_precision(problem):
         task = Task.of(problem, options, algorithm)
         placement = devices.placement(task, runs)
         group = Group([Run(task, np.zeros(2, np.uint32))] * placement.width, placement, Stopwatch())

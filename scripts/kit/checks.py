@@ -12,7 +12,7 @@ from scipy import stats
 
 import moga_jax as moga
 from moga_jax.evaluation.calls import evaluate
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.kernels.cuda import driver, source
 
 _POOLS = 40
@@ -120,7 +120,7 @@ def fronts(case, seeds):
 
 def assert_true_scores(problem, runs):
     x, f = (np.concatenate([getattr(run, name) for run in runs]) for name in "xf")
-    with precision(problem):
+    with set_precision(problem):
         expected = jax.jit(evaluate)(problem, x).f
     tolerance = 500 * np.finfo(f.dtype).eps
     np.testing.assert_allclose(f, expected, tolerance, tolerance, err_msg="f is not fun(x)")

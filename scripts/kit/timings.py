@@ -14,7 +14,7 @@ from kit.supervisor import wait_for_turn
 
 import moga_jax as moga
 from moga_jax.engine.task import Task
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.results.runs import Run
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.clock import Stopwatch
@@ -38,7 +38,7 @@ def median_igd(name, fronts):
 def generation(name, runs, size, on_cpu):
     """One generation of so many runs side by side, in the loop that `minimize_batch` compiles."""
     problem, options = moga.problems.get(name), _OPTIONS.replace(population_size=size)
-    with _place(on_cpu), precision(problem):
+    with _place(on_cpu), set_precision(problem):
         task = Task.of(problem, options, moga.nsga2)
         placement = Placement(runs, shared=shared_leaves([task]) if runs > 1 else None)
         group = Group(

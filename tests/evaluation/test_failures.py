@@ -149,7 +149,7 @@ def test_a_dask_cluster_evaluates_a_host_function():
         Client(cluster) as client,
     ):
         problem = on_host(RAISES, parallel=client.get_executor(pure=False), on_error="continue")
-        assert workers.count(problem.parallel) == 6
+        assert workers.count_workers(problem.parallel) == 6
         with pytest.warns(UserWarning, match="ZeroDivision"):
             result = moga.minimize(problem, SHORT)
     assert_same_run(result, moga.minimize(on_host(GIVES_NAN), SHORT))

@@ -112,7 +112,7 @@ def test_an_executor_gets_a_block_for_each_worker_and_the_callers_settings():
         return x
 
     with ThreadPoolExecutor(32) as pool, jax.default_matmul_precision("highest"):
-        assert workers.count(pool) == 32
+        assert workers.count_workers(pool) == 32
         moga.minimize(
             on_host(fun, vectorized=True, parallel=pool), SMALL.replace(max_generations=0)
         )

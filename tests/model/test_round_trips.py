@@ -24,7 +24,7 @@ from support import SMALL, on_host, two_bowls
 
 import moga_jax as moga
 from moga_jax.evaluation.workers import pool as workers
-from moga_jax.evaluation.workers.parcels import Parcel
+from moga_jax.evaluation.workers.transport import WorkItem
 from moga_jax.model import codec
 
 START = SMALL.replace(max_generations=0)
@@ -96,12 +96,12 @@ def test_a_value_survives_json(value):
 @pytest.mark.slow
 def test_a_value_survives_a_worker():
     problem = on_host(list, parallel=1)
-    with workers.of_the_call() as pool:
+    with workers.open_workers() as pool:
 
         @seeded(100)
         @given(VALUES)
         def check(value):
-            parcel = Parcel(pool.ship(problem, lambda item: [item]), [value])
+            parcel = WorkItem(pool.share_function(problem, lambda item: [item]), [value])
             report = pool.read(problem, parcel, pool.submit(problem, parcel))
             assert report.worker[1] != os.getpid()
             assert described(report.outcomes[0][0]) == described(value)

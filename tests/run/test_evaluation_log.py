@@ -89,7 +89,7 @@ def test_the_files_at_any_call_resume_to_the_unbroken_run(tmp_path, name):
     copies |= dict.fromkeys([*np.random.default_rng(0).integers(2, total, 3).tolist(), total - 1])
     calls.clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("moga_jax.evaluation.source.digest", lambda *_: "the same")
+        patch.setattr("moga_jax.evaluation.source.hash_problem", lambda *_: "the same")
         assert_same_run(run(Counting(), checkpoint=folder / "run.npz"), unbroken)
         for made, copy in copies.items():
             calls.clear()

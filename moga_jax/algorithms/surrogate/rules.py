@@ -40,7 +40,7 @@ _LIKELY = float(np.log(0.3))
 def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
     """The population is the first design and later the best points. The archive is the front."""
     given = not options._is_unset("population_size")
-    batch = options.population_size if given else pool.count(problem.parallel)
+    batch = options.population_size if given else pool.count_workers(problem.parallel)
     remedy = "Pass algorithm=moga_jax.adaptive."
     limits.check_size(_MOST_VARIABLES, problem.n_var, "surrogate would model {} variables", remedy)
     remedy = "Set a lower population_size, or pass algorithm=moga_jax.adaptive."

@@ -6,7 +6,7 @@ from jax import Array
 from moga_jax.backend import Key, Points
 from moga_jax.engine import survival
 from moga_jax.engine.rules import Rules
-from moga_jax.evaluation.calls import key_for
+from moga_jax.evaluation.calls import derive_noise_key
 from moga_jax.gradient import search
 from moga_jax.kernels import prng
 from moga_jax.model import Members, Options, Problem, Settings, State
@@ -57,7 +57,8 @@ def searching(own_loop: bool, rules: Rules) -> Rules:
         state = rules.finish(problem, options, state)
         if not (own_loop or ends_by_descent(problem, options)):
             return state
-        elite, key = get_elite(state), key_for(state, -state.evaluations)  # which no evaluation has
+        # which no evaluation has
+        elite, key = get_elite(state), derive_noise_key(state, -state.evaluations)
         members = search.polish_front(
             problem, options, Members.of(elite), elite.violation, elite.rank, key
         )

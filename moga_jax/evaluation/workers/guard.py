@@ -14,7 +14,10 @@ _POLL_SECONDS = 0.05
 
 
 def guard(caller: int, worker: int, variable: str) -> None:
-    """Wait for either process to end. The worker's children inherit `variable`."""
+    """Wait until the worker or its caller ends, and then kill the worker and all its children.
+
+    They inherit the environment variable `variable`.
+    """
     family = set[psutil.Process]()
     with contextlib.suppress(psutil.Error):
         family.add(psutil.Process(worker))
@@ -30,7 +33,8 @@ def guard(caller: int, worker: int, variable: str) -> None:
 
 
 def _find_children(worker: int, variable: str) -> set[psutil.Process]:
-    """Find them by session and by environment, since a child may have left either."""
+    """Find a worker's descendants by session and by environment, since a child may have left
+    either."""
     found = set[psutil.Process]()
     for process in psutil.process_iter():
         with contextlib.suppress(psutil.Error, OSError):

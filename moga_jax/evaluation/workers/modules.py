@@ -25,8 +25,8 @@ _OF_FUNCTIONS = ("__code__", "__defaults__", "__kwdefaults__")
 _APPLIED = "MOGA_JAX_CHANGES"
 
 
-def is_the_users(name: str | None) -> bool:
-    """Whether a loaded module is neither Python's own nor installed."""
+def is_user_module(name: str | None) -> bool:
+    """Tell whether a loaded module is the user's own: neither Python's nor installed."""
     package = (name or "").partition(".")[0]
     file = getattr(sys.modules.get(name or ""), "__dict__", {}).get("__file__") or ""
     shared = "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
@@ -36,11 +36,14 @@ def is_the_users(name: str | None) -> bool:
 def list_importable() -> list[str]:
     """List the user's modules that a worker would read from a file."""
     files = {n: getattr(m, "__dict__", {}).get("__file__") for n, m in sys.modules.copy().items()}
-    return [n for n, file in files.items() if file and n[:2] != "__" and is_the_users(n)]
+    return [n for n, file in files.items() if file and n[:2] != "__" and is_user_module(n)]
 
 
-def digest(value: object, names: set[object] | None = None) -> bytes | None:
-    """Hash the pickle of `value`, if it has one. `names` gets those that its code mentions."""
+def hash_pickle(value: object, names: set[object] | None = None) -> bytes | None:
+    """Hash a value's pickle, or return None if it has none.
+
+    `names` collects those that its code uses.
+    """
     found = hashlib.sha256()
 
     class Hasher(cloudpickle.Pickler):
@@ -56,20 +59,21 @@ def digest(value: object, names: set[object] | None = None) -> bytes | None:
     return found.digest()
 
 
-def digest_modules(function: bytes, modules: Collection[str]) -> dict[Path, bytes]:
-    """Give the digests of the values in those `modules` that a pickled function needs."""
+def hash_modules(function: bytes, modules: Collection[str]) -> dict[Path, bytes]:
+    """Hash each value in those of the `modules` that a pickled function needs, by its path."""
     names, found, left = set[object](), dict[Path, bytes](), set(modules)
-    digest(cloudpickle.loads(function), names)
+    hash_pickle(cloudpickle.loads(function), names)
     # A function may import a module only when it is called.
     while needed := {n for n in left if n in sys.modules or {n, n.split(".")[-1]} & names}:
         left -= needed
         for name in sorted(needed):
             with contextlib.suppress(Exception, SystemExit):
-                found.update(_digest_parts((name,), importlib.import_module(name), names))
+                found.update(_hash_parts((name,), importlib.import_module(name), names))
     return found
 
 
-def _digest_parts(path: Path, value: object, names: set[object]) -> Iterator[tuple[Path, bytes]]:
+def _hash_parts(path: Path, value: object, names: set[object]) -> Iterator[tuple[Path, bytes]]:
+    """Yield the path and the hash of each attribute or item of a value, recursively."""
     parts: dict[str | tuple[Hashable], object] = {}
     if isinstance(value, types.FunctionType):
         parts = {name: getattr(value, name) for name in _OF_FUNCTIONS}
@@ -80,32 +84,32 @@ def _digest_parts(path: Path, value: object, names: set[object]) -> Iterator[tup
     for step, part in parts.items():
         if isinstance(part, types.ModuleType) or len(path) > _DEEPEST:
             continue
-        if whole := digest(part, names):
+        if whole := hash_pickle(part, names):
             yield (*path, step), whole
         # The pickle of a function or a class is only its name.
         is_code = callable(part) and getattr(part, "__module__", None) == path[0]
-        is_own = isinstance(part, dict | types.SimpleNamespace) or is_the_users(
+        is_own = isinstance(part, dict | types.SimpleNamespace) or is_user_module(
             type(part).__module__
         )
         if is_code or (is_own and not whole):
-            yield from _digest_parts((*path, step), part, names)
+            yield from _hash_parts((*path, step), part, names)
 
 
 def look_up(path: Path) -> object:
-    """Give the value at `path` in this process."""
+    """Return the value at `path` in this process."""
 
-    def follow(owner: object, step: str | tuple[Hashable]) -> object:
+    def take_step(owner: object, step: str | tuple[Hashable]) -> object:
         if isinstance(step, tuple):
             return owner[step[0]]  # type: ignore[index]
         # `getattr` would bind a method.
         return getattr(owner, step) if step in _OF_FUNCTIONS else vars(owner)[step]
 
     module: object = importlib.import_module(str(path[0]))
-    return functools.reduce(follow, path[1:], module)
+    return functools.reduce(take_step, path[1:], module)
 
 
-def apply(token: str, changes: bytes) -> None:
-    """Set the pickled values at their paths, once for each `token`."""
+def apply_changes(token: str, changes: bytes) -> None:
+    """Set the pickled values at their paths in this process, once for each `token`."""
     if os.environ.get(_APPLIED) == token:
         return
     for (*path, step), value in pickle.loads(changes).items():
@@ -121,4 +125,4 @@ if __name__ == "__main__":  # as a new process, whose own prints must not mix wi
     os.dup2(2, 1)
     sys.path[:], arguments = pickle.load(sys.stdin.buffer)
     with answer:
-        pickle.dump(digest_modules(*arguments), answer)
+        pickle.dump(hash_modules(*arguments), answer)

@@ -21,8 +21,9 @@ T = TypeVar("T")
 Packed = tuple[bytes | None, str, str]
 
 
-def start(guard: str, caller: int, first_task: bytes) -> None:
-    """Set a new worker up. The imports of `first_task` are thus no part of any call's time."""
+def set_up_worker(guard: str, caller: int, first_task: bytes) -> None:
+    """Set up a new worker: its signals, its guard, and the imports of `first_task`, outside any
+    timeout."""
     for number in (signal.SIGINT, signal.SIGTERM):  # native code never runs a handler
         signal.signal(number, signal.SIG_DFL)
     if sys.platform != "win32":
@@ -35,8 +36,8 @@ def start(guard: str, caller: int, first_task: bytes) -> None:
         cloudpickle.loads(first_task)()
 
 
-def identify() -> tuple[str, int, int]:
-    """Give the machine, the process and the thread that run this."""
+def identify_worker() -> tuple[str, int, int]:
+    """Return the machine, the process and the thread that run this."""
     return platform.node(), os.getpid(), threading.get_ident()
 
 
@@ -46,7 +47,10 @@ def call_each(
     deadline: float,
     keep: Callable[[object], object] = lambda outcome: outcome,
 ) -> list[object]:
-    """Give each item's answer, up to the first exception or to the `time.time` of `deadline`."""
+    """Call a function on each item, up to the first exception or the `time.time` of `deadline`.
+
+    Return the answers, and that exception, each passed through `keep`.
+    """
     outcomes = list[object]()
     for item in items:
         if time.time() >= deadline:
@@ -58,15 +62,15 @@ def call_each(
     return outcomes
 
 
-def run(
+def run_pickled(
     pickles: tuple[bytes, bytes, bytes],
     settings: Mapping[str, object],
     deadline: float,
     watch: bool,
 ) -> tuple[list[object], object, bool]:
-    """Do `call_each` for the pickles of a preparation, a function and its items.
+    """Unpickle a preparation, a function and its items, and call the function on each.
 
-    Gives the packed outcomes, who ran them, and with `watch` whether the function changed itself.
+    Return the packed outcomes, who ran them, and with `watch` whether the function changed itself.
     """
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
@@ -84,10 +88,11 @@ def run(
         for stream in (sys.stdout, sys.stderr):  # a worker is ended without notice
             stream.flush()
         changed = watch and before != cloudpickle.dumps(function)
-    return outcomes, identify(), changed
+    return outcomes, identify_worker(), changed
 
 
 def _pack(outcome: object) -> Packed:
+    """Pickle an answer or an exception, with a summary and a traceback in case that fails."""
     failure = outcome if isinstance(outcome, BaseException) else None
     trace = "".join(traceback.format_exception(failure)) if failure else ""
     try:

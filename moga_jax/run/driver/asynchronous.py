@@ -33,19 +33,20 @@ class AsynchronousGroup(HostGroup):
 
     def start(self, make_room: bool = False) -> None:
         run, evaluator = self._run, self._evaluator
-        self._shipment = evaluator.ship()  # the workers start while the first points are made
+        # the workers start while the first points are made
+        self._shipment = evaluator.share_function()
         self._answers: list[Entry] = []  # that are still to be told
         self._places: dict[int, tuple[int, float]] = {}  # by number, a child's row and its start
         self._queue: list[tuple[int, np.ndarray]] = []  # points to hand out, with their rows
         self._job: Future[PyTree] | None = None
         self._handed, self._is_stale, self._deadline = 0, True, math.inf
         self._call_seconds = self._ask_seconds = 0.0  # as they have been lately
-        self._workers = pool.count(evaluator.problem.parallel)
+        self._workers = pool.count_workers(evaluator.problem.parallel)
         evaluator.is_logged = True  # for the group that follows a change of options
         super().start()
-        evaluator.begin(self._state, run.generation + 1)
+        evaluator.begin_generation(self._state, run.generation + 1)
         position = run.snapshot.position if run.snapshot else Position()
-        for old in run.log.ahead_of(position):
+        for old in run.log.list_unseen(position):
             evaluator.number = max(evaluator.number, int(old.number[-1]) + 1)
             # What followed the last generation of a shorter run is no part of this one.
             is_child = old.generation[0] > run.generation or old.number[0] in position.untold
@@ -61,7 +62,7 @@ class AsynchronousGroup(HostGroup):
         self._deadline = time.perf_counter() + self.task.max_time - run.seconds
         if not size:  # a log is the whole first population
             self._answers, chunks = [], super().advance(counts)
-            self._evaluator.begin(self._state, 1)
+            self._evaluator.begin_generation(self._state, 1)
             return chunks
         try:
             while len(self._answers) < size and (self._evaluator.running or not self._is_late()):
@@ -142,7 +143,7 @@ class AsynchronousGroup(HostGroup):
             if waiting is self._queue and evaluator.is_repeat(x[None]):
                 self._answers.append(Entry(_NO_CALL, _NO_CALL, x[None], Scores()))
                 continue
-            call = evaluator.call_for(x[None])
+            call = evaluator.make_call(x[None])
             self._places[int(call.number[0])] = row, time.perf_counter()
             evaluator.submit([call], self._shipment, self._deadline, True)
 
@@ -223,5 +224,5 @@ class AsynchronousGroup(HostGroup):
         untold = np.array([entry.number[0] for entry in self._answers] + running, np.int64)
         position = Position(evaluator.number, untold)
         chunk = self._conclude(state, figures, position, cut=len(answers) < size)
-        evaluator.begin(state, self._run.generation + 2)
+        evaluator.begin_generation(state, self._run.generation + 2)
         return chunk

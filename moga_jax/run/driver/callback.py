@@ -12,7 +12,7 @@ from moga_jax.backend import AnyArray
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import needs_python
 from moga_jax.engine.task import Task
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.kernels import prng
 from moga_jax.model import Options, Problem, Settings, State, Status
 from moga_jax.model.options import compute_island_sizes
@@ -79,7 +79,7 @@ def _progress(run: Run, state: State, previous: State | None) -> Progress:
         if previous is None:
             return np.zeros((0, 2), np.int32)
         arguments = previous._replace(aux=None), run.key
-        with precision(task.problem), task.programs.active():
+        with set_precision(task.problem), task.programs.activate():
             if needs_python(task.problem, task.options, "selection"):
                 return np.array(_parents(task.algorithm, task.problem, task.options, *arguments))
             return np.array(task.programs.jit(_parents, task.algorithm)(*task.inputs, *arguments))

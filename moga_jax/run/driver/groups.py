@@ -212,7 +212,7 @@ class Group:
             signature = known and (function, known, jax.tree.structure(args), *types)
             return self._program(function).prepare(*self._leading(), *args, signature=signature)
 
-        return self.task.programs.remember((function, self._kind()), trace)
+        return self.task.programs.compute_once((function, self._kind()), trace)
 
     def _call(self, function: UserFunction, *args: PyTree) -> PyTree:
         call = functools.partial(self._traced(function, *args), *self._leading(), *args)
@@ -224,11 +224,11 @@ class Group:
         return "group", self.task.shape, self._placement
 
     def is_compiled(self) -> bool:
-        return self.task.programs.knows(self._kind())
+        return self.task.programs.has_key(self._kind())
 
     def compile(self) -> State | None:
         """Compile what the runs need, so that no run's clock counts it. Gives a blank state."""
-        return self.task.programs.remember(self._kind(), self._compile)
+        return self.task.programs.compute_once(self._kind(), self._compile)
 
     def _compile(self) -> State | None:
         if isinstance(prepare := self._traced(steps.prepare, self._keys), Executable):

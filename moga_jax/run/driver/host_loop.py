@@ -41,7 +41,7 @@ class HostGroup(Group):
             self._evaluator = HostEvaluator(task.problem, self._run.log)
             if given := task.options.known:
                 self._evaluator.witness = given.x[trials.choose_witness(given), None]
-            self._evaluator.reader.vet = self._vet
+            self._evaluator.reader.check_first = self._vet
         self._evaluator.debugging = task.debugging
         self._first_options = task.options  # with any log read, for the first population
         self._constraints: Scores | None = None  # what `ineq` and `eq` give at the logged trials
@@ -60,7 +60,7 @@ class HostGroup(Group):
             # Asking again would take another compiled program, which might round differently.
             self._asked, evaluator.number = at.asked, int(at.position.number)
             self._learn_signs(at.state.names)
-        self._start([at and evaluator.adopt(at.state)])
+        self._start([at and evaluator.import_state(at.state)])
         constrained = evaluator.problem.ineq is not None or evaluator.problem.eq is not None
         if given and constrained and not at:
             self._constraints = evaluator.evaluate(given.x[given.allowed], False).scores
@@ -87,7 +87,7 @@ class HostGroup(Group):
         self._state, self._advanced, before = state, self._advanced + 1, self._run.generation
         ring = Log._make(part if part is None else np.asarray(part)[None] for part in entry)
         figures = log.read(ring, self.task.options, before, before + 1)
-        state = self._evaluator.export(state, position.untold)
+        state = self._evaluator.export_state(state, position.untold)
         return Chunk(state, figures, self._asked, position, cut)
 
     def _iterate(self, state: State, generation: int) -> tuple[State, Log]:
@@ -95,7 +95,7 @@ class HostGroup(Group):
         if x is None and (generation or not options.batch):
             x = self._call(steps.ask, self._keys, state)
         x = np.asarray(state.x if x is None else x)
-        evaluator.begin(state, generation)
+        evaluator.begin_generation(state, generation)
         skipped = evaluator.skipped
         if generation:
             if state.eq_scale is not None:
@@ -161,7 +161,7 @@ class HostGroup(Group):
             return
         self._trials = found = trials.read(task.problem, given, like, self._constraints)
         evaluator.reader.names = found.names
-        found = found._replace(aux=None if found.aux is None else evaluator.keep(found.aux))
+        found = found._replace(aux=None if found.aux is None else evaluator.store_aux(found.aux))
         self._first_options = known.start_from(task.programs, self._inputs[0], task.options, found)
 
     def _learn_signs(self, names: Sequence[str] | None) -> None:
@@ -189,25 +189,25 @@ class HostGroup(Group):
     def finish(self, seconds: float, halt: threading.Event) -> tuple[list[State], bool]:
         task, evaluator, state = self.task, self._evaluator, self._state
         self._allow_the_time_left()
-        evaluator.begin(state, self._run.generation)
+        evaluator.begin_generation(state, self._run.generation)
         calling = evaluator.seconds
         if task.options.local_search is not None and not task.problem.host:
             return super().finish(seconds, halt)
         # What follows the last generation is compiled only now, between the calls.
-        with self.watch.paused(), task.programs.active(), evaluator.active():
+        with self.watch.paused(), task.programs.activate(), evaluator.activate():
             problem, options = self._inputs[0], self._inputs[1].updated(chosen=None)
             if self._needs_python(steps.tell):  # crowding only orders the last front
                 options = options.updated(crowding=None)
             new = task.algorithm(problem, options).finish(state)
             if last_search.is_refined(task):
-                with evaluator.timed():
+                with evaluator.measure_time():
                     new = last_search.refine_front(task, evaluator.problem, new, Budget(halt=halt))
         self.watch.add(evaluator.seconds - calling)
         new = new._replace(
             evaluations=state.evaluations + evaluator.evaluations,
             failures=state.failures + evaluator.failures,
         )
-        return [evaluator.export(new)], not evaluator.skipped
+        return [evaluator.export_state(new)], not evaluator.skipped
 
     def _needs_python(self, function: UserFunction) -> bool:
         return needs_python(self.task.problem, self.task.options, *steps.OPERATORS_OF[function])
@@ -222,7 +222,7 @@ class HostGroup(Group):
     def _call_now(self, function: UserFunction, *args: PyTree) -> PyTree:
         task, (problem, options) = self.task, self._inputs
         if self._needs_python(function):
-            with task.programs.active(), self._evaluator.active():
+            with task.programs.activate(), self._evaluator.activate():
                 return function(task.algorithm, self._evaluator.problem, task.options, *args)
         if function is steps.tell and np.asarray(args[0].generation) < 0:
             options = options.updated(strays=self._first_options.strays)

@@ -24,7 +24,7 @@ def is_refined(task: Task) -> bool:
 
 
 def compile_ahead(task: Task) -> None:
-    with task.programs.active():
+    with task.programs.activate():
         Functions(task.inputs[0], np.zeros((1, task.problem.n_var)), Budget()).compile()
 
 
@@ -43,7 +43,7 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
         np.broadcast_to(options.tolerance.ineq, (1, elite.ineq.shape[1]))[0],
         np.broadcast_to(options.tolerance.eq, (1, elite.eq.shape[1]))[0],
     ]
-    with task.programs.active():
+    with task.programs.activate():
         functions = Functions(problem, state.x, budget)
         known = Members._make(part[rows] for part in elite[:4])
         aux = stacking.take_rows(state.aux, first + rows)

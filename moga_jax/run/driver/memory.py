@@ -9,7 +9,7 @@ from moga_jax.backend.xla import get_platform
 from moga_jax.engine.algorithm import workspace_of
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.kernels import native
 from moga_jax.kernels.survival.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
@@ -53,7 +53,7 @@ def for_a_run(task: Task) -> float:
     rings = (log.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
     if options.record_every is not None:
         rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]
-    own = task.programs.remember(("function", task.shape), lambda: _for_the_function(task))
+    own = task.programs.compute_once(("function", task.shape), lambda: _for_the_function(task))
     return (_members(task) * numbers + rings) * problem.dtype.itemsize + pairs + own
 
 
@@ -69,7 +69,7 @@ def _for_the_function(task: Task) -> float:
         return bound
     # Fusion may never store so large an array, and only the compiler knows.
     x = jax.ShapeDtypeStruct((task.options.population_size, task.problem.n_var), task.problem.dtype)
-    with precision(task.problem):
+    with set_precision(task.problem):
         compiled = task.programs.jit(evaluate).jitted.lower(task.problem, x).compile()
     return getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
 

@@ -4,7 +4,7 @@ import concurrent.futures
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from moga_jax.backend import machine, threads
-from moga_jax.evaluation.programs import precision
+from moga_jax.evaluation.programs import set_precision
 from moga_jax.results.result import no_result
 from moga_jax.results.runs import Run
 from moga_jax.run.driver import clock, devices, memory
@@ -62,7 +62,7 @@ def _on_threads(
         for runs, placement in shares:
             if driver.halt.is_set():
                 return
-            with precision(runs[0].task.problem):
+            with set_precision(runs[0].task.problem):
                 action(runs, placement)
 
     def compile_ahead(runs: list[Run], placement: Placement) -> None:

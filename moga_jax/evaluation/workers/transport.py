@@ -1,4 +1,4 @@
-"""Work on its way to another process, and its outcomes on the way back."""
+"""Sending work items to other processes, and reading their outcomes."""
 
 import contextlib
 import functools
@@ -31,16 +31,19 @@ _ever_changed = set[Path]()  # a user's executor keeps what an earlier call has 
 
 
 class Report(NamedTuple):
-    """What comes back for a parcel."""
+    """What a worker sends back for a work item."""
 
     outcomes: list[object]  # for each item that was started, its answer or its exception
-    worker: tuple[object, ...] = ()  # as `tasks.identify` gives it
+    worker: tuple[object, ...] = ()  # as `tasks.identify_worker` gives it
     changed: bool = False  # whether the function changed a value of its own
 
 
-class Shipment:
-    """A function that is pickled at most once for many parcels. With `watch`, each report says
-    whether its copy changed. `prepare` is the pickle of what a worker calls first."""
+class SharedFunction:
+    """A function that is pickled at most once for many work items.
+
+    With `watch`, each report says whether the worker's copy changed. `prepare` is the pickle of
+    what a worker calls first.
+    """
 
     def __init__(
         self, function: UserFunction, settings: context.JaxConfig, watch: bool = False
@@ -51,9 +54,11 @@ class Shipment:
 
     @functools.cached_property
     def pickled(self) -> bytes:
+        """The function's pickle."""
         return self.dump(self.function)
 
     def dump(self, value: object) -> bytes:
+        """Pickle a value with cloudpickle, or raise an error that names the remedy."""
         try:
             return bytes(cloudpickle.dumps(value))
         except Exception as error:
@@ -65,36 +70,38 @@ class Shipment:
             raise self.fault from error
 
 
-class Parcel:
-    """A task for any executor, which calls a function for some items.
+class WorkItem:
+    """A task for any executor, which calls a function on each of some arguments.
 
     What waits in an executor's queue cannot be taken back for certain. So the worker itself starts
     no item after `deadline`, a value of this process's `time.perf_counter`.
     """
 
-    def __init__(self, shipment: Shipment, items: Sequence[object], deadline: float = math.inf):
-        self.shipment, self._items, self._deadline = shipment, items, deadline
+    def __init__(self, shared: SharedFunction, items: Sequence[object], deadline: float = math.inf):
+        self.shared, self._items, self._deadline = shared, items, deadline
 
-    def _shared_deadline(self) -> float:
+    def _convert_deadline(self) -> float:
+        """Return the deadline as a value of `time.time`, which other processes share."""
         return self._deadline - time.perf_counter() + time.time()
 
     def __call__(self) -> Report:
-        with context.apply_config(self.shipment.settings):
-            outcomes = tasks.call_each(self.shipment.function, self._items, self._shared_deadline())
-        return Report(outcomes, tasks.identify())
+        """Make the calls in this process, as a thread pool does."""
+        with context.apply_config(self.shared.settings):
+            outcomes = tasks.call_each(self.shared.function, self._items, self._convert_deadline())
+        return Report(outcomes, tasks.identify_worker())
 
     def dump(self) -> bytes:
         """Pickle the task, even if it holds what an executor's own pickle refuses."""
-        sent = self.shipment
+        sent = self.shared
         pickles = sent.prepare, sent.pickled, sent.dump(self._items)
-        how = sent.settings, self._shared_deadline(), sent.watch
-        return sent.dump(functools.partial(tasks.run, pickles, *how))
+        how = sent.settings, self._convert_deadline(), sent.watch
+        return sent.dump(functools.partial(tasks.run_pickled, pickles, *how))
 
     def __reduce__(self) -> tuple[UserFunction, tuple[bytes]]:
         return pickle.loads, (self.dump(),)
 
 
-class Pickled(bytes):
+class PickledTask(bytes):
     """A task as its pickle, which becomes the task again in the process that gets it."""
 
     def __call__(self) -> object:
@@ -104,15 +111,16 @@ class Pickled(bytes):
         return pickle.loads, (bytes(self),)
 
 
-def unpack(returned: Report | tuple[list[tasks.Packed], tuple[object, ...], bool]) -> Report:
-    """Read what a parcel's task has returned."""
+def read_report(returned: Report | tuple[list[tasks.Packed], tuple[object, ...], bool]) -> Report:
+    """Unpickle what a work item has returned from its worker."""
     if isinstance(returned, Report):
         return returned
     with jax.enable_x64():  # or JAX would round its arrays as it loads them
-        return Report([_load(*packed) for packed in returned[0]], *returned[1:])
+        return Report([_unpickle_outcome(*packed) for packed in returned[0]], *returned[1:])
 
 
-def _load(data: bytes | None, summary: str, trace: str) -> object:
+def _unpickle_outcome(data: bytes | None, summary: str, trace: str) -> object:
+    """Unpickle one answer or exception, and attach the worker's traceback to an exception."""
     try:
         outcome = pickle.loads(data or b"")
     except Exception as error:
@@ -128,32 +136,40 @@ def _load(data: bytes | None, summary: str, trace: str) -> object:
     return outcome
 
 
-def find_changes(shipment: Shipment, run: Callable[[Parcel], Report]) -> bytes:
-    """Give a `Shipment.prepare` that makes the user's modules in a worker what they are here."""
+def find_changes(shared: SharedFunction, run: Callable[[WorkItem], Report]) -> bytes:
+    """Find what the caller has changed in the user's modules, and pickle a task that repeats it.
+
+    A worker runs that task first, as `SharedFunction.prepare`.
+    """
     if not (names := modules.list_importable()):
-        return shipment.prepare
-    ask = Shipment(functools.partial(modules.digest_modules, shipment.pickled), shipment.settings)
-    (theirs,), worker, _ = run(Parcel(ask, [names]))
-    if not isinstance(theirs, dict) or worker[:2] == tasks.identify()[:2]:
-        return shipment.prepare
+        return shared.prepare
+    ask = SharedFunction(functools.partial(modules.hash_modules, shared.pickled), shared.settings)
+    (theirs,), worker, _ = run(WorkItem(ask, [names]))
+    if not isinstance(theirs, dict) or worker[:2] == tasks.identify_worker()[:2]:
+        return shared.prepare
     ours = dict(_look_up_all(theirs))
-    differing = {p for p, value in ours.items() if modules.digest(value) not in (theirs[p], None)}
+    differing = {
+        p for p, value in ours.items() if modules.hash_pickle(value) not in (theirs[p], None)
+    }
     if differing - _ever_changed:
         with ThreadPoolExecutor(2) as threads:
-            one, other = threads.map(_digest_afresh, [(shipment.pickled, names)] * 2)
+            one, other = threads.map(_hash_in_new_process, [(shared.pickled, names)] * 2)
         _ever_changed.update(path for path in differing if one.get(path) == other.get(path))
-    changes = {p: v for p, v in ours.items() if p in _ever_changed and modules.digest(v)}
-    return shipment.dump(functools.partial(modules.apply, uuid.uuid4().hex, shipment.dump(changes)))
+    changes = {p: v for p, v in ours.items() if p in _ever_changed and modules.hash_pickle(v)}
+    return shared.dump(
+        functools.partial(modules.apply_changes, uuid.uuid4().hex, shared.dump(changes))
+    )
 
 
 def _look_up_all(paths: dict[Path, bytes]) -> Iterator[tuple[Path, object]]:
+    """Yield each path that exists in this process, with its value."""
     for path in paths:
         with contextlib.suppress(LookupError, AttributeError, TypeError):
             yield path, modules.look_up(path)
 
 
-def _digest_afresh(arguments: tuple[bytes, list[str]]) -> dict[Path, bytes]:
-    """Do `modules.digest_modules` in a new process, whose sets have a fixed order."""
+def _hash_in_new_process(arguments: tuple[bytes, list[str]]) -> dict[Path, bytes]:
+    """Hash the user's modules in a new process, whose sets have a fixed order."""
     done = subprocess.run(
         [sys.executable, "-P", modules.__file__],
         input=pickle.dumps((sys.path, arguments)),
@@ -164,7 +180,7 @@ def _digest_afresh(arguments: tuple[bytes, list[str]]) -> dict[Path, bytes]:
 
 
 def holds_a_generator(function: UserFunction) -> bool:
-    """Whether the copy of `function` that a worker gets has a random number generator in it."""
+    """Tell whether a worker's copy of a function would contain a random number generator."""
     found = False
 
     class Search(cloudpickle.Pickler):
