@@ -78,7 +78,7 @@ def survivors(form, f, size, iterative=False, by_volume=False, fraction=1, **mor
 
 def fit(problem, options):
     """As the engine gets them."""
-    return settings.with_region(problem), settings.fitted(problem, options)
+    return settings.add_feasible_region(problem), settings.fit_settings(problem, options)
 
 
 def bowls(x, centre):

@@ -12,7 +12,7 @@ from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.evaluation.workers import pool
 from moga_jax.metrics.ranking import crowding_distance
 from moga_jax.model import Problem, limits, schema, stacking, validation
-from moga_jax.reading.settings import checked_pair
+from moga_jax.reading.settings import check_problem_and_options
 from moga_jax.refinement.functions import Budget, Functions, Point
 from moga_jax.refinement.tracing import Tracer, describe
 from moga_jax.results.batch import Front
@@ -79,7 +79,7 @@ def refine(
 
 def read_points(caller: str, problem: Problem, result: Result | Front) -> np.ndarray:
     """Check that a result belongs to a problem without noise, and give its points."""
-    checked_pair(problem, None)
+    check_problem_and_options(problem, None)
     if not isinstance(result, Result | Front):
         raise TypeError(
             f"{caller} takes the result of one run, not a {type(result).__name__}. For a batch, "

@@ -20,7 +20,7 @@ from moga_jax.model import Members, Options, Problem, Scores, objectives, valida
 from moga_jax.model.layout import Layout
 from moga_jax.model.problem import resolve_maximize
 from moga_jax.model.state import Names
-from moga_jax.reading.settings import checked_pair
+from moga_jax.reading.settings import check_problem_and_options
 from moga_jax.refinement import goals
 from moga_jax.refinement.front import Front
 from moga_jax.refinement.functions import Budget, Functions, OutOfBudget, Point
@@ -75,7 +75,7 @@ def solve(
     demand can be beaten, its weight is 0, or its shortfall is not the worst. The message then names
     that objective, and "distance" warns.
     """
-    problem, options = checked_pair(problem, options)
+    problem, options = check_problem_and_options(problem, options)
     if problem.stochastic:
         raise ValueError("solve does not take a stochastic problem. Use minimize, and then choose.")
     search = _Search(

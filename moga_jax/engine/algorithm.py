@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 from jax import Array
 
 from moga_jax.model import Options, Problem, Settings, State
-from moga_jax.reading.sizes import Sizing
+from moga_jax.reading.settings import Sizing
 
 
 class Algorithm(NamedTuple):

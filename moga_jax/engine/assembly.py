@@ -42,7 +42,7 @@ def assemble(rules: Rules, problem: Problem, options: Options | None = None) -> 
     if not isinstance(rules, Rules):
         raise TypeError(f"rules must be a Rules, not {type(rules).__name__}.")
     validation.check_names("Options", rules.takes, Options._static + Options._traced)
-    problem, options = settings.checked_pair(problem, options)
+    problem, options = settings.check_problem_and_options(problem, options)
     bound = _Bound(rules, problem, options)
     if isinstance(options, Settings) or not can_resume_float32(problem):
         return Algorithm._make(getattr(bound, name) for name in Algorithm._fields)
@@ -76,10 +76,15 @@ class _Bound:
         self._timed = options.max_time is not None
         self._own_loop = not isinstance(options, Settings)
         if isinstance(options, Settings):  # the driver has read them
-            self._programs, options = Programs.get_current(), settings.refitted(problem, options)
+            self._programs, options = (
+                Programs.get_current(),
+                settings.refit_settings(problem, options),
+            )
         else:
             self._programs = Programs()
-            problem, options = own_loop.read(self._programs, problem, options, rules.sizing)
+            problem, options = own_loop.read_for_own_loop(
+                self._programs, problem, options, rules.sizing
+            )
         with self._programs.activate():
             self._rules = features.wrapped(rules, problem, options, self._own_loop)
         self._problem, self._options = problem, _configured(self._rules, problem, options)
@@ -115,7 +120,7 @@ class _Bound:
         if isinstance(f, Scores):
             f, ineq, eq = f.f, f.ineq if ineq is None else ineq, f.eq if eq is None else eq
         with set_precision(self._problem):
-            read = told.read(self._problem, state, x, (f, ineq, eq, aux), self._asked)
+            read = told.read_told(self._problem, state, x, (f, ineq, eq, aux), self._asked)
             return self._call(_tell_any if self._own_loop else _tell, SURVIVING, *read)
 
     def step(self, state: State, key: Key) -> State:
@@ -165,9 +170,9 @@ def _configured(rules: Rules, problem: Problem, options: Settings) -> Settings:
         options = options.apply_defaults(rules.defaults)
     own = rules.configure(problem, options)
     own = (
-        settings.refitted(problem, own)
+        settings.refit_settings(problem, own)
         if isinstance(own, Settings)
-        else settings.fitted(problem, own)
+        else settings.fit_settings(problem, own)
     )
     own = own.updated(chosen=options.chosen)  # the rules may set what a user may not
     if own.chosen is not None:

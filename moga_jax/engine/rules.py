@@ -7,7 +7,7 @@ from jax import Array
 
 from moga_jax.backend import Key, Points
 from moga_jax.model import Members, Options, Problem, Settings, State
-from moga_jax.reading.sizes import Sizing
+from moga_jax.reading.settings import Sizing
 
 
 def _unchanged(problem: Problem, options: Settings, state: State, key: Key) -> State:

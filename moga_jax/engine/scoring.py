@@ -16,7 +16,7 @@ from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Members, Problem, Scores, Settings, State, is_traced, limits
-from moga_jax.reading.scores import answer_shapes
+from moga_jax.reading.scores import infer_answer_shapes
 
 
 class Children(Members):
@@ -33,7 +33,7 @@ class Children(Members):
 
 def with_room(problem: Problem, options: Settings, state: State) -> State:
     """A blank state with columns. Only a host function's first answer shows how many it needs."""
-    shapes = answer_shapes(Programs.get_current(), problem, options)
+    shapes = infer_answer_shapes(Programs.get_current(), problem, options)
     return blank.with_columns(state, shapes)._replace(names=shapes.names) if shapes else state
 
 

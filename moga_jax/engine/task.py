@@ -26,9 +26,9 @@ from moga_jax.model.options import OPERATORS, find_changed_settings
 from moga_jax.model.problem import drop_host_args
 from moga_jax.operators.hosted import runs_on_host
 from moga_jax.reading import scores, settings
-from moga_jax.reading import sizes as own_sizes
-from moga_jax.reading.scores import answer_shapes
-from moga_jax.reading.sizes import Sizes
+from moga_jax.reading import settings as own_sizes
+from moga_jax.reading.scores import infer_answer_shapes
+from moga_jax.reading.settings import Sizes
 
 _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several threads
 
@@ -65,18 +65,18 @@ class Task:
                 "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
                 f"This is a {type(algorithm).__name__}."
             )
-        problem, options = settings.checked_pair(problem, options)
+        problem, options = settings.check_problem_and_options(problem, options)
         if validation.is_traced(problem, options):
             raise TypeError("minimize cannot run under jit or vmap. Use nsga2(problem) there.")
         max_time = math.inf if options.max_time is None else options.max_time
         programs, keeps = programs or Programs(), options.keep_evaluations
-        problem = scores.with_names(programs, problem, options)
+        problem = scores.resolve_names(programs, problem, options)
         if sizes is None:
-            sizes = own_sizes.chosen(sizing_of(algorithm), problem, options)
-        fitted = own_sizes.fitted(problem, options, sizes)
+            sizes = own_sizes.choose_sizes(sizing_of(algorithm), problem, options)
+        fitted = own_sizes.fit_with_sizes(problem, options, sizes)
         started, rest = time.monotonic(), (keeps, options, sizes, name)
         try:
-            problem = settings.with_region(problem, max_time)
+            problem = settings.add_feasible_region(problem, max_time)
         except (Contradiction, OutOfTime) as cause:
             # as checkpoints describe it
             fitted = fitted.updated(chosen=find_changed_settings(options))
@@ -91,8 +91,8 @@ class Task:
                 "generation at once, so leave it out."
             )
         elif fitted.known or "reference_directions" in fitted._given:
-            like = answer_shapes(programs, problem, fitted)
-            fitted = scores.with_known_scores(programs, problem, fitted, like)
+            like = infer_answer_shapes(programs, problem, fitted)
+            fitted = scores.read_prior_trials(programs, problem, fitted, like)
         return cls(problem, fitted, algorithm, programs, max_time, *rest)
 
     def resumed(self, population_size: int, archive_size: int | None) -> "Task":
@@ -160,7 +160,7 @@ class Task:
     def shapes(self) -> Answer:
         """The shapes of what the functions give; a guess for a host function."""
         guess = Answer(Scores(*(np.zeros((0, width)) for width in (2, 0, 0))))
-        return answer_shapes(self.programs, self.problem, self.options) or guess
+        return infer_answer_shapes(self.programs, self.problem, self.options) or guess
 
     @functools.cached_property
     def shape(self) -> tuple[object, ...]:

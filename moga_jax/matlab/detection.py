@@ -8,7 +8,7 @@ import numpy as np
 from moga_jax.backend import UserFunction
 from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem
-from moga_jax.reading.scores import answer_shapes
+from moga_jax.reading.scores import infer_answer_shapes
 
 
 class Compilable(Exception):
@@ -41,7 +41,7 @@ def watched(problem: Problem, options: Options) -> Problem:
 def _traces(problem: Problem, options: Options) -> bool:
     compiled = problem.replace(host=False)
     try:
-        answer_shapes(Programs(), compiled, options)
+        infer_answer_shapes(Programs(), compiled, options)
     except Exception:
         return False  # it has just worked on real numbers, so it can go on that way
     return True

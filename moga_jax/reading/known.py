@@ -1,13 +1,13 @@
-"""Starting points that come with their scores, such as a log of past experiments."""
+"""Starting from prior trials: points that come with their scores, such as past experiments."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from moga_jax.backend import AnyArray, PyTree
+from moga_jax.backend import AnyArray, PyTree, RowIndices
 from moga_jax.constraints.violation import measure_violation
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs
@@ -33,13 +33,14 @@ from moga_jax.model.state import Names
 _NAME = "initial_scores"
 
 
-def written(options: Options) -> object:
+def get_written_scores(options: Options) -> object:
+    """Return `initial_scores` as the user wrote it."""
     scores = options._given.get(_NAME, options.initial_scores)
     return scores.points if isinstance(scores, DeferredInput) else scores
 
 
-def headings(problem: Problem, scores: object) -> Names | None:
-    """The names that a table of scores gives to objectives that have none of their own."""
+def read_headings(problem: Problem, scores: object) -> Names | None:
+    """Return the names that a table of scores gives to objectives that have none of their own."""
     if isinstance(scores, State):
         return scores.names
     if (result := tables.get_result(scores)) is not None:
@@ -53,8 +54,8 @@ def headings(problem: Problem, scores: object) -> Names | None:
     )
 
 
-def count(scores: PyTree) -> int:
-    """How many points have scores."""
+def count_scored(scores: PyTree) -> int:
+    """Count the points that have scores."""
     source = scores if isinstance(scores, State) else tables.get_result(scores)
     if source is not None:
         return len(source.f)
@@ -66,15 +67,16 @@ def count(scores: PyTree) -> int:
 
 
 def needs_an_answer(problem: Problem, known: PriorTrials) -> bool:
-    """Whether a log can be read only once a host function has shown what it returns."""
+    """Tell whether prior trials can be read only once a host function has shown what it returns."""
     table = tables.read_table(known.scores)
     has_constraints = table is not None and bool({"ineq[0]", "eq[0]"} & table.columns.keys())
-    has_names = maximizes_by_name(problem) or headings(problem, known.scores) is not None
+    has_names = maximizes_by_name(problem) or read_headings(problem, known.scores) is not None
     return has_constraints or has_names or problem.has_aux
 
 
 def refuse_other_order(logged: AnyArray, answer: AnyArray) -> None:
-    """Columns that can be read only by position are compared with an answer for that point."""
+    """Raise an error if a trial's scores are those that `fun` returns there, but in another
+    order."""
     close = functools.partial(np.allclose, rtol=0.02, atol=0)
     if close(np.sort(logged), np.sort(answer)) and not close(logged, answer):
         raise ValueError(
@@ -83,31 +85,36 @@ def refuse_other_order(logged: AnyArray, answer: AnyArray) -> None:
         )
 
 
-def start_from(programs: Programs, problem: Problem, options: Settings, trials: Answer) -> Settings:
-    """Give the options with the allowed `trials` as the first members, or the best of them if they
-    are too many."""
+def start_from_trials(
+    programs: Programs, problem: Problem, options: Settings, trials: Answer
+) -> Settings:
+    """Return the options with the allowed `trials` as the first members, or the best if too
+    many."""
     assert options.known is not None
     x, allowed, size = options.known.x, options.known.allowed, options.population_size
     xp = jnp if validation.is_traced(problem, options, x, trials.scores) else np
 
-    def take(tree: PyTree, rows: AnyArray) -> PyTree:
+    def take_rows(tree: PyTree, rows: AnyArray) -> PyTree:
         return jax.tree.map(lambda part: xp.asarray(part)[rows], tree)
 
     everyone, rows = Members._make((x, *trials.scores)), np.flatnonzero(allowed)
     if len(rows) > size:
-        best = programs.jit(_best, size)(problem.space, options.tolerance, take(everyone, rows))
+        best = programs.jit(_select_best, size)(
+            problem.space, options.tolerance, take_rows(everyone, rows)
+        )
         rows = xp.asarray(rows)[xp.asarray(best)]
     failed, strays = xp.isnan(trials.scores.f).any(1) & allowed, np.flatnonzero(~allowed)
     unused = xp.array([failed.sum(dtype=np.int32), len(strays)], np.int32)
     return options.updated(
-        initial_population=take(x, rows) if len(rows) == size else options.initial_population,
-        logged=InitialScores(take(trials.scores, rows), take(trials.aux, rows), unused),
-        strays=take(everyone, strays) if options.batch and len(strays) else None,
+        initial_population=take_rows(x, rows) if len(rows) == size else options.initial_population,
+        logged=InitialScores(take_rows(trials.scores, rows), take_rows(trials.aux, rows), unused),
+        strays=take_rows(everyone, strays) if options.batch and len(strays) else None,
         known=None,
     )
 
 
-def _best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> Array:
+def _select_best(size: int, space: Space, tolerance: Tolerance, everyone: Members) -> RowIndices:
+    """Return the indices of the best `size` distinct trials, by rank and crowding distance."""
     f = everyone.f * space.make_signs(everyone.f.shape[1])[None]
     violation = measure_violation(space, everyone, tolerance)
     first = find_first_equal(everyone.x) == lax.iota(np.int32, len(f))

@@ -1,4 +1,4 @@
-"""Finding out what the functions give, and matching names and tables of scores to it."""
+"""Finding out what the functions return, and matching names and tables of scores to that."""
 
 import jax
 import numpy as np
@@ -11,9 +11,12 @@ from moga_jax.model.problem import maximizes_by_name, resolve_maximize
 from moga_jax.reading import known, trials
 
 
-def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Answer | None:
-    """The shapes of a population's answer. This is where a faulty function is found out. A host
-    function shows its own only when it is called."""
+def infer_answer_shapes(programs: Programs, problem: Problem, options: Options) -> Answer | None:
+    """Trace the functions, which exposes their faults, and return the shapes of a population's
+    answer.
+
+    Return None for a host function, which shows its shapes only when it is called.
+    """
     if problem.host:
         return None
     x = jax.ShapeDtypeStruct((options.population_size, problem.n_var), problem.dtype)
@@ -32,21 +35,23 @@ def answer_shapes(programs: Programs, problem: Problem, options: Options) -> Ans
     return shapes
 
 
-def with_names(programs: Programs, problem: Problem, options: Options) -> Problem:
-    """With indices in `maximize`, where the objectives' names are known without a call."""
-    if (scores := known.written(options)) is not None:
+def resolve_names(programs: Programs, problem: Problem, options: Options) -> Problem:
+    """Return the problem with indices in `maximize`, where its objectives' names need no call."""
+    if (scores := known.get_written_scores(options)) is not None:
         problem = problem._replace_unchecked(
-            headings=known.headings(problem, scores) or problem.headings
+            headings=known.read_headings(problem, scores) or problem.headings
         )
-    like = answer_shapes(programs, problem, options) if maximizes_by_name(problem) else None
+    like = infer_answer_shapes(programs, problem, options) if maximizes_by_name(problem) else None
     return resolve_maximize(problem, like.names) if like else problem
 
 
-def with_known_scores(
+def read_prior_trials(
     programs: Programs, problem: Problem, options: Settings, like: Answer | None
 ) -> Settings:
-    """Give the options with their log read, and all tables in the objectives' order. Without an
-    answer `like` those of `fun`, its objectives are taken to be as a table names them."""
+    """Return the options with their prior trials read, and all tables in the objectives' order.
+
+    Without an answer `like` those of `fun`, the objectives are taken to be as a table names them.
+    """
     names = like.names if like else problem.headings
     if (table := options._given.get("reference_directions")) is not None:
         if not (like or names):
@@ -65,17 +70,17 @@ def with_known_scores(
     with set_precision(problem):
         if like and constrained:
             constraints = programs.jit(evaluate_constraints)(problem, given.x[given.allowed])
-        logged = trials.read(problem, given, like, constraints)
+        logged = trials.read_trials(problem, given, like, constraints)
         is_by_position = like and names and names == problem.headings
         if is_by_position and not is_traced(problem, logged):
-            row = trials.choose_witness(given)
+            row = trials.choose_trial_to_repeat(given)
             found = programs.jit(call_functions)(problem, given.x[row, None], None)
             known.refuse_other_order(logged.scores.f[row], np.asarray(found.scores.f)[0])
-        return known.start_from(programs, resolve_maximize(problem, names), options, logged)
+        return known.start_from_trials(programs, resolve_maximize(problem, names), options, logged)
 
 
 def refuse_unmatched_directions(options: Options) -> None:
-    """For a host function, whose objectives have no names yet."""
+    """Raise an error for labelled reference directions, while the objectives have no names yet."""
     if "reference_directions" in options._given:
         raise ValueError(
             "reference_directions has labels, but a host function's objectives are not known "

@@ -1,7 +1,7 @@
 """Fitting options to a problem: defaults filled in, every number an array of a fixed type."""
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 
 import jax
 import numpy as np
@@ -24,7 +24,11 @@ _REALS = (
 _COUNTS = ("max_generations", "max_evaluations", "max_stall_generations", "migration_interval")
 
 
-def checked_pair(problem: Problem, options: Options | None) -> tuple[Problem, Options]:
+def check_problem_and_options(problem: Problem, options: Options | None) -> tuple[Problem, Options]:
+    """Check the types and the sizes of a problem and its options.
+
+    None stands for the default options.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Problem, not {type(problem).__name__}. "
@@ -40,8 +44,9 @@ def checked_pair(problem: Problem, options: Options | None) -> tuple[Problem, Op
     return problem, initial.drop_blank_rows(options)
 
 
-def with_region(problem: Problem, seconds: float = math.inf) -> Problem:
-    """With the feasible region of its linear constraints. Raises `region.Contradiction`."""
+def add_feasible_region(problem: Problem, seconds: float = math.inf) -> Problem:
+    """Return the problem with the region of its linear constraints, or raise
+    `region.Contradiction`."""
     space = problem.space
     if not space.has_linear or space.region is not None or is_traced(space):
         return problem
@@ -54,6 +59,7 @@ def with_region(problem: Problem, seconds: float = math.inf) -> Problem:
 
 
 def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
+    """Raise an error if the population, the archive or a permutation is past its limit."""
     for name in ("population_size", "archive_size"):
         entries = (getattr(options, name) or 0) * problem.n_var
         remedy = (
@@ -68,7 +74,7 @@ def _refuse_too_many_entries(problem: Problem, options: Options) -> None:
         limits.check_size(limits.PERMUTATION_WORK, work, what, "Lower either.")
 
 
-def drop_idle(options: Options, axes: Container[str]) -> Options:
+def reset_unused_settings(options: Options, axes: Container[str]) -> Options:
     """Put a setting back to its default where another of a sweep's `axes` has switched it off."""
     idle = list[str]()
     if "constraint_handling" in axes and options.constraint_handling != "penalty":
@@ -79,7 +85,8 @@ def drop_idle(options: Options, axes: Container[str]) -> Options:
     return options.replace(**{name: getattr(defaults, name) for name in idle}) if idle else options
 
 
-def _refuse_idle_settings(options: Options) -> None:
+def _refuse_unused_settings(options: Options) -> None:
+    """Raise an error for a setting that would have no effect, or that conflicts with another."""
     for name, value in find_changed_settings(options).items():
         unused = name.startswith("migration") and len(compute_island_sizes(options)) == 1
         if unused and isinstance(value, int | float | str):
@@ -95,8 +102,9 @@ def _refuse_idle_settings(options: Options) -> None:
         raise ValueError("crowding replaces the crowding distance, so leave distance_space out.")
 
 
-def fitted(problem: Problem, options: Options) -> Settings:
-    _refuse_idle_settings(options)
+def fit_settings(problem: Problem, options: Options) -> Settings:
+    """Fit options to a problem: fill in the defaults, and make every number an array."""
+    _refuse_unused_settings(options)
     defaults = {
         "max_generations": min(200 * problem.n_var, INT_MAX),
         "max_evaluations": INT_MAX,
@@ -114,13 +122,13 @@ def fitted(problem: Problem, options: Options) -> Settings:
     if (search := options.local_search) is not None:
         fields["local_search"] = jax.tree.map(lambda count: cast(count, np.int32), search)
     chosen = find_changed_settings(options)
-    start = initial.structured_start(problem, options)
-    fields |= initial.fitted(problem, options, start)
+    start = initial.find_deferred_start(problem, options)
+    fields |= initial.read_initial_options(problem, options, start)
     if start:
         chosen = chosen | {"initial_population": fields["initial_population"]}
     for name in ("initial_scores", "initial_range"):  # a checkpoint tells them apart by value
         if isinstance(chosen.get(name), DeferredInput):
-            chosen = chosen | {name: initial.described(getattr(options, name).points)}
+            chosen = chosen | {name: initial.describe_table(getattr(options, name).points)}
     if options.record_every is not None:
         fields["record_every"] = cast(options.record_every, np.int32)
     budget = fields["max_evaluations"]
@@ -130,7 +138,7 @@ def fitted(problem: Problem, options: Options) -> Settings:
             f"max_evaluations={budget} does not cover the first population of {needed}. "
             "Raise it, or lower population_size."
         )
-    tolerance = _tolerance(options.constraint_tolerance, problem.dtype)
+    tolerance = _make_tolerance(options.constraint_tolerance, problem.dtype)
     fields |= {"tolerance": tolerance, "constraint_tolerance": tolerance.ineq}
     # These two are for the driver, and no program may depend on them.
     return Settings.from_options(
@@ -138,11 +146,11 @@ def fitted(problem: Problem, options: Options) -> Settings:
     )
 
 
-def refitted(problem: Problem, options: Settings) -> Settings:
-    """With what an algorithm has changed by `replace` fitted too."""
+def refit_settings(problem: Problem, options: Settings) -> Settings:
+    """Fit to the problem whatever an algorithm has changed in its settings by `replace`."""
     if options.unfitted is None:
         return options
-    new, names = fitted(problem, options.unfitted), options.unfitted._named or ()
+    new, names = fit_settings(problem, options.unfitted), options.unfitted._named or ()
     fields = {name: getattr(new, name) for name in names}
     if "constraint_tolerance" in names:
         fields["tolerance"] = new.tolerance
@@ -151,10 +159,38 @@ def refitted(problem: Problem, options: Settings) -> Settings:
     return options._replace_unchecked(unfitted=None, unset=options.unset & new.unset, **fields)
 
 
-def _tolerance(given: Scalar | tuple[Scalar | None, ...] | None, dtype: np.dtype) -> Tolerance:
+def _make_tolerance(given: Scalar | tuple[Scalar | None, ...] | None, dtype: np.dtype) -> Tolerance:
+    """Turn the option `constraint_tolerance` into arrays, with its defaults filled in."""
     ineq, eq = given if isinstance(given, tuple) else (given, given)
     return Tolerance(
         cast(0 if ineq is None else ineq, dtype),
         cast(EQUALITY_TOLERANCE if eq is None else eq, dtype),
         cast(eq is None, bool),
     )
+
+
+Sizes = dict[str, int | None]  # some of `population_size`, `archive_size` and `Settings.batch`
+Sizing = Callable[[Problem, Options, int], Sizes]  # it also gets the number of scored points
+
+
+def choose_sizes(sizing: Sizing | None, problem: Problem, options: Options) -> Sizes:
+    """Ask an algorithm for its sizes, and enlarge the population to hold the user's initial
+    points."""
+    if sizing is None:
+        return {}
+    scored, least = initial.count_given(problem, options)
+    sizes = sizing(problem, options, scored)
+    size = sizes.get("population_size")
+    return sizes | {"population_size": max(size, least)} if size else sizes
+
+
+def fit_with_sizes(problem: Problem, options: Options, sizes: Sizes) -> Settings:
+    """Fit options to a problem, with the sizes that an algorithm has chosen."""
+    if not sizes:
+        return fit_settings(problem, options)
+    own = {name: size for name, size in sizes.items() if name != "batch"}
+    found = fit_settings(problem, options.replace(**own))
+    # A checkpoint goes by what the user chose, so that it resumes with another budget.
+    written = {name: value for name, value in find_changed_settings(options).items() if name in own}
+    others = {name: value for name, value in (found.chosen or {}).items() if name not in own}
+    return found.updated(chosen=others | written, batch=sizes.get("batch"))

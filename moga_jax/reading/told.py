@@ -20,17 +20,19 @@ _RULES = {
 }
 
 
-def read(
+def read_told(
     problem: Problem, state: State, x: PyTree, told: tuple[PyTree, ...], asked: AnyArray | None
 ) -> tuple[State, Array, Answer]:
-    """The state, which gets the objectives' names if it has none; the points; and their answer.
+    """Check the arguments of `tell`, and return the state, the points and their answer.
 
-    `told` holds f, ineq, eq and aux, and `asked` is what `ask` has last given.
+    The state gets the objectives' names if it has none.
+
+    `told` holds f, ineq, eq and aux, and `asked` is what `ask` last returned.
     """
     x, f, ineq, eq, aux = tables.drop_blank_rows(x, *told)
-    rows = _points(problem, state, x, asked)
+    rows = _read_points(problem, state, x, asked)
     f, ineq, eq, aux = (
-        _by_rows(name, part, x, rows)
+        _align_with_points(name, part, x, rows)
         for name, part in (("f", f), ("ineq", ineq), ("eq", eq), ("aux", aux))
     )
     if isinstance(state, State):
@@ -39,24 +41,30 @@ def read(
         )
         f, names = objectives.read_objectives("f", f, state.names, variables)
         state = state._replace(names=names)
-    parts = f, _constraints("ineq", ineq), _constraints("eq", eq)
-    scores = (_array(problem, name, part) for name, part in zip(Scores._fields, parts, strict=True))
-    return state, jnp.asarray(rows, problem.dtype), Answer(Scores(*scores), _aux(problem, aux))
+    parts = f, _select_constraint_columns("ineq", ineq), _select_constraint_columns("eq", eq)
+    scores = (
+        _read_scores(problem, name, part) for name, part in zip(Scores._fields, parts, strict=True)
+    )
+    return state, jnp.asarray(rows, problem.dtype), Answer(Scores(*scores), _read_aux(problem, aux))
 
 
-def _by_rows(name: str, value: PyTree, x: PyTree, rows: AnyArray) -> PyTree:
-    """Beside several points, a Series is a column, and its labels are those of the rows."""
+def _align_with_points(name: str, value: PyTree, x: PyTree, rows: AnyArray) -> PyTree:
+    """Put a table's rows into the order of the points.
+
+    Beside several points, a Series is a column.
+    """
     value = tables.align_rows(name, value, x)
     column = tables.is_pandas(value) and value.ndim == 1 and rows.shape[:1] != (1,)
     return value.to_numpy() if column else value
 
 
-def _points(problem: Problem, state: State, x: PyTree, asked: AnyArray | None) -> AnyArray:
-    rows = None if isinstance(x, State) or tables.read_table(x) else _plain(x)
+def _read_points(problem: Problem, state: State, x: PyTree, asked: AnyArray | None) -> AnyArray:
+    """Read told points as flat rows, and warn of any outside the search space."""
+    rows = None if isinstance(x, State) or tables.read_table(x) else _read_plain_rows(x)
     if (
         isinstance(rows, np.ndarray)
         and get_variable_names(problem).reordered
-        and not _are_ours(rows.astype(problem.dtype), asked, getattr(state, "x", None))
+        and not _are_known_rows(rows.astype(problem.dtype), asked, getattr(state, "x", None))
     ):
         get_variable_names(problem).refuse_positional("x", rows)
     rows = points.read_points("x", problem, x) if rows is None else rows
@@ -74,15 +82,15 @@ def _points(problem: Problem, state: State, x: PyTree, asked: AnyArray | None) -
     return rows
 
 
-def _are_ours(rows: np.ndarray, *sources: AnyArray | None) -> bool:
-    """Whether each row is one that `ask` gave or that the state holds, and so in the flat order."""
+def _are_known_rows(rows: np.ndarray, *sources: AnyArray | None) -> bool:
+    """Tell whether every row came from `ask` or the state, and so is in the flat order."""
     known = (np.asarray(x) for x in sources if x is not None and not validation.is_traced(x))
     ours = {row.tobytes() for x in known for row in x}
     return all(row.tobytes() in ours for row in np.atleast_2d(rows))
 
 
-def _plain(value: PyTree) -> AnyArray | None:
-    """None for what is not rows of numbers."""
+def _read_plain_rows(value: PyTree) -> AnyArray | None:
+    """Copy a value into an array of numbers, or return None if it is not one."""
     if isinstance(value, jax.Array):
         return value
     try:
@@ -93,28 +101,30 @@ def _plain(value: PyTree) -> AnyArray | None:
         return None
 
 
-def _array(problem: Problem, name: str, value: PyTree) -> Array | None:
-    if value is not None and (value := _plain(value)) is None:
+def _read_scores(problem: Problem, name: str, value: PyTree) -> Array | None:
+    """Convert told objectives or constraints to a JAX array of the problem's dtype."""
+    if value is not None and (value := _read_plain_rows(value)) is None:
         raise TypeError(f"{name} must be a table, or numbers in rows of equal length.")
     if name == "f":
         objectives.refuse_out_of_range(name, value, problem.dtype)
     return None if value is None else jnp.asarray(value, problem.dtype)
 
 
-def _constraints(name: str, value: PyTree) -> PyTree:
-    """Those of our own tables are numbered. Of any other table, every column is one."""
+def _select_constraint_columns(name: str, value: PyTree) -> PyTree:
+    """Take the constraints from a table: its columns such as `ineq[0]`, or else all of them."""
     if (table := objectives.read_named_table(value)) is None:
         return value
     numbered = [key for key in table.columns if str(key).startswith(f"{name}[")]
     return objectives.stack_named_columns(name, table, numbered or tables.get_data_labels(table))[0]
 
 
-def _aux(problem: Problem, aux: PyTree) -> PyTree:
+def _read_aux(problem: Problem, aux: PyTree) -> PyTree:
+    """Convert told extra outputs to a pytree of JAX arrays."""
     table = tables.read_table(aux)
     if table and table.rows is not None:
         aux = {key: table.columns[key].tolist() for key in tables.get_data_labels(table)}
 
-    def array(path: tuple[object, ...], leaf: PyTree) -> Array:
+    def convert_leaf(path: tuple[object, ...], leaf: PyTree) -> Array:
         name = f"aux{jax.tree_util.keystr(path)}"
         if not validation.is_traced(leaf) and not isinstance(leaf, jax.Array):
             if (leaf := np.array(frames.fill_masked(leaf))).dtype.kind in "OUSMm":
@@ -122,4 +132,4 @@ def _aux(problem: Problem, aux: PyTree) -> PyTree:
             refuse_narrowing(name, leaf, problem.dtype)
         return jnp.asarray(leaf)
 
-    return jax.tree.map_with_path(array, aux, is_leaf=lambda part: isinstance(part, list))
+    return jax.tree.map_with_path(convert_leaf, aux, is_leaf=lambda part: isinstance(part, list))

@@ -1,4 +1,4 @@
-"""Reading the answers of logged trials from the columns of a table."""
+"""Reading the scores and extra outputs of prior trials from the columns of a table."""
 
 import contextlib
 import re
@@ -20,7 +20,7 @@ _NAME, _OBJECT = "initial_scores", np.dtype(object)
 _FAILURE = re.compile(r"#.*|(?![-+]?inf(inity)?$)\D+", re.IGNORECASE)
 
 
-def read(
+def read_trials(
     problem: Problem, known: PriorTrials, like: Answer | None, constraints: Scores | None
 ) -> Answer:
     """Read the answer for each trial from the columns that an answer `like` those of `fun` names.
@@ -55,7 +55,9 @@ def read(
 
 def _blank_failures(table: Table) -> Table | None:
     """Empty the cells, such as "crashed" or "#N/A", that stand among numbers for a failed trial.
-    Gives None if there are none."""
+
+    Return None if there are none.
+    """
     columns = {}
     for label, column in table.columns.items():
         if not tables.is_column(column) or getattr(column, "dtype", _OBJECT).kind not in "OUT":
@@ -72,6 +74,7 @@ def _blank_failures(table: Table) -> Table | None:
 def _read_objectives(
     problem: Problem, known: PriorTrials, scores: object, names: Sequence[str] | None
 ) -> AnyArray:
+    """Read the trials' (trials, m) objectives, and warn of any that are missing."""
     f = objectives.read_objectives(_NAME, scores, names)[0]
     limits.check_size(
         limits.OBJECTIVES, np.size(f) // len(known.x), f"{_NAME} has {{}} columns", "Give fewer."
@@ -89,6 +92,8 @@ def _read_objectives(
 
 
 def _find_columns(table: Table, wanted: Sequence[str], things: str) -> list[PyTree]:
+    """Return the `wanted` columns of the trials' table, or raise an error that says what it
+    lacks."""
     try:
         return tables.match_columns(_NAME, table, wanted, things)
     except ValueError as error:
@@ -99,7 +104,8 @@ def _find_columns(table: Table, wanted: Sequence[str], things: str) -> list[PyTr
 
 
 def _read_constraints(table: Table, like: Answer) -> AnyArray:
-    """Read the columns that our own tables have, or else those that `fun` names."""
+    """Read the (trials, constraints) columns named as in `Result.table`, or else as `fun` names
+    them."""
     widths = count_columns(like.scores)[1:]
     wanted = [*name_entries("ineq", (widths[0],)), *name_entries("eq", (widths[1],))]
     wanted = [f"moga.{n}" if f"moga.{n}" in table.columns else n for n in wanted]
@@ -149,7 +155,7 @@ def _read_object(name: str, cell: object, like: object) -> object:
     return None if cells.is_empty(cell) else cell
 
 
-def choose_witness(known: PriorTrials) -> int:
+def choose_trial_to_repeat(known: PriorTrials) -> int:
     """Choose an allowed trial at which to call `fun`: one with the fewest empty cells."""
     table = objectives.read_named_table(known.scores)
     table = table and (_blank_failures(table) or table)

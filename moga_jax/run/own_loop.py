@@ -11,7 +11,7 @@ from moga_jax.evaluation.calls import unflatten_points
 from moga_jax.metrics.ranking import nondominated_rank
 from moga_jax.model import Problem, State, Status, schema, validation
 from moga_jax.model.problem import resolve_maximize
-from moga_jax.reading.initial import off_the_linear_constraints
+from moga_jax.reading.initial import violates_linear_constraints
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result, make_result
 from moga_jax.run import advice
@@ -68,7 +68,7 @@ def _among_allowed(problem: Problem, elite: PyTree, sign: np.ndarray) -> PyTree:
     scores for that reason. Those rank last, and keep their rows."""
     out = find_strays(problem.space, elite.x) | np.isnan(elite.f).any(1)
     if problem.space.has_linear:
-        out |= (elite.violation == 0) & off_the_linear_constraints(problem, elite.x, _LOOSE)
+        out |= (elite.violation == 0) & violates_linear_constraints(problem, elite.x, _LOOSE)
     if not (out & (elite.rank == 1)).any():
         return elite
     f = np.where(out[:, None], np.nan, elite.f).astype(elite.f.dtype)

@@ -66,7 +66,7 @@ def sweep(
     An exception carries the `Study` so far as `partial_result`.
     """
     problems, algorithms = _problems(problem), _algorithms(algorithm)
-    options = settings.checked_pair(next(iter(problems.values())), options)[1]
+    options = settings.check_problem_and_options(next(iter(problems.values())), options)[1]
     validation.check_names("Options", axes, Options._static + Options._traced)
     instances = {None: None} if args is None else _read_instances(args, problems)
     named: dict[str, PyTree] = {"problem": problems, "args": instances, "algorithm": algorithms}
@@ -88,7 +88,7 @@ def sweep(
         labels, own = grid.labels[i], {name: grid.settings[i][name] for name in axes}
         return Task.of(
             make_instance(labels.get("problem"), labels.get("args")),
-            settings.drop_idle(options.replace(**own), axes),
+            settings.reset_unused_settings(options.replace(**own), axes),
             algorithms[labels.get("algorithm")],
             programs,
             name_instance(labels),

@@ -9,7 +9,7 @@ from support import NATIVE_FORMS, SMALL, Recorder, line, on_host, survivors, two
 import moga_jax as moga
 from moga_jax.algorithms.adaptive import shares
 from moga_jax.kernels import credit, differential
-from moga_jax.reading.settings import fitted
+from moga_jax.reading.settings import fit_settings
 
 KEY = jax.random.key(0)
 FIXED = moga.Options(max_generations=249, max_stall_generations=None)
@@ -86,7 +86,7 @@ def test_children_are_dealt_by_the_square_of_success():
 
 def test_a_stalled_or_unfilled_front_gets_more_jumps():
     problem = moga.problems.zdt1()
-    state, options = moga.adaptive(problem).init(KEY), fitted(problem, moga.Options())
+    state, options = moga.adaptive(problem).init(KEY), fit_settings(problem, moga.Options())
 
     def jumps(generation, since, rank=1):
         stall = state.stall._replace(since=np.int32(since))

@@ -40,7 +40,7 @@ class HostGroup(Group):
         if task.problem.host:
             self._evaluator = HostEvaluator(task.problem, self._run.log)
             if given := task.options.known:
-                self._evaluator.witness = given.x[trials.choose_witness(given), None]
+                self._evaluator.witness = given.x[trials.choose_trial_to_repeat(given), None]
             self._evaluator.reader.check_first = self._vet
         self._evaluator.debugging = task.debugging
         self._first_options = task.options  # with any log read, for the first population
@@ -129,7 +129,7 @@ class HostGroup(Group):
             return evaluator.evaluate(others)
         is_needed = given is not None and known.needs_an_answer(evaluator.problem, given)
         if given and (is_needed or self._may_end()):
-            row = trials.choose_witness(given)
+            row = trials.choose_trial_to_repeat(given)
             found = evaluator.evaluate(given.x[row, None])
             if self._trials and found.names and found.names is evaluator.problem.headings:
                 known.refuse_other_order(self._trials.scores.f[row], found.scores.f[0])
@@ -152,17 +152,19 @@ class HostGroup(Group):
         if self._run.snapshot is None:
             self._read_log(first)
         elif self.task.options.known:
-            trials.read(self.task.problem, self.task.options.known, first, None)
+            trials.read_trials(self.task.problem, self.task.options.known, first, None)
 
     def _read_log(self, like: Answer | None) -> None:
         task, evaluator = self.task, self._evaluator
         self._learn_signs(like.names if like else task.problem.headings)
         if (given := task.options.known) is None or not isinstance(evaluator, HostEvaluator):
             return
-        self._trials = found = trials.read(task.problem, given, like, self._constraints)
+        self._trials = found = trials.read_trials(task.problem, given, like, self._constraints)
         evaluator.reader.names = found.names
         found = found._replace(aux=None if found.aux is None else evaluator.store_aux(found.aux))
-        self._first_options = known.start_from(task.programs, self._inputs[0], task.options, found)
+        self._first_options = known.start_from_trials(
+            task.programs, self._inputs[0], task.options, found
+        )
 
     def _learn_signs(self, names: Sequence[str] | None) -> None:
         """Turn the names in `maximize` into indices, now that the objectives' names are known."""
