@@ -29,7 +29,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
 SMALL = moga.Options(population_size=20, max_generations=30, thinning="once")  # compiles sooner
 # The sizes up to which the JAX form compares pairs in a matrix, and in bits.
-JAX_FORMS = {"plain": (2**31, 2**31), "wide": (0, 2**31), "ordered": (0, 0)}
+JAX_FORMS = {"matrix": (2**31, 2**31), "bits": (0, 2**31), "sorted": (0, 0)}
 NATIVE_FORMS = library.list_available_instructions()
 EVERY_FORM = pytest.mark.parametrize("form", [*JAX_FORMS, *NATIVE_FORMS])
 

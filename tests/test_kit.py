@@ -92,7 +92,7 @@ def test_a_wrong_kernel_is_caught(monkeypatch):
     kernel, make, compare = pools.GROUPS["stop"][2]
     monkeypatch.setitem(pools.GROUPS, "stop", [(kernel, make, compare)])
     monkeypatch.setattr(kernel, "definition", lambda count, failures, f: (count + len(f), failures))
-    with pytest.raises(AssertionError, match=r"counted on \d+ of 40 pools"):
+    with pytest.raises(AssertionError, match=r"count_evaluations on \d+ of 40 pools"):
         checks.kernels("stop")
 
 

@@ -26,7 +26,6 @@ from moga_jax.model.options import OPERATORS, find_changed_settings
 from moga_jax.model.problem import drop_host_args
 from moga_jax.operators.hosted import runs_on_host
 from moga_jax.reading import scores, settings
-from moga_jax.reading import settings as own_sizes
 from moga_jax.reading.scores import infer_answer_shapes
 from moga_jax.reading.settings import Sizes
 
@@ -72,8 +71,8 @@ class Task:
         programs, keeps = programs or Programs(), options.keep_evaluations
         problem = scores.resolve_names(programs, problem, options)
         if sizes is None:
-            sizes = own_sizes.choose_sizes(sizing_of(algorithm), problem, options)
-        fitted = own_sizes.fit_with_sizes(problem, options, sizes)
+            sizes = settings.choose_sizes(sizing_of(algorithm), problem, options)
+        fitted = settings.fit_with_sizes(problem, options, sizes)
         started, rest = time.monotonic(), (keeps, options, sizes, name)
         try:
             problem = settings.add_feasible_region(problem, max_time)

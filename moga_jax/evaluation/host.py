@@ -68,7 +68,7 @@ class HostEvaluator(Evaluator):
 
     def begin_generation(self, state: State, generation: int) -> None:
         """Begin a generation, and cache the scores of the members of `state`."""
-        super().begin(state, generation)
+        super().begin_generation(state, generation)
         self._known, self._answers, self._rows = {}, [], 0
         if state.noise is not None:
             self.log.key = tuple(np.asarray(state.noise.key).tolist())

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from moga_jax.backend import PyTree
 from moga_jax.evaluation import calls
-from moga_jax.gradient.derivatives import differentiate
+from moga_jax.gradient import derivatives
 from moga_jax.model import Problem
 from moga_jax.refinement import lbfgs
 from moga_jax.refinement.penalty import Penalty
@@ -61,7 +61,9 @@ def descend(
 
         def again(old: tuple[Array, Found, Array]) -> tuple[Array, Found, Array]:
             gradient, found, tries = old
-            new, there = differentiate(weigh, jnp.where(tries, x + nudge * domain.rows.span, x))
+            new, there = derivatives.differentiate(
+                weigh, jnp.where(tries, x + nudge * domain.rows.span, x)
+            )
             found = jax.tree.map(functools.partial(jnp.where, tries), found, there)
             return jnp.where(jnp.isfinite(gradient), gradient, new), found, tries + 1
 

@@ -113,7 +113,7 @@ def test_thinning_two_objectives_equals_dropping_the_least_hypervolume():
     left = list(range(40))
     while len(left) > 15:
         left.pop(1 + moocore.hv_contributions(f[left], ref=(2, 2))[1:-1].argmin())
-    for form in ("plain", *NATIVE_FORMS):
+    for form in ("matrix", *NATIVE_FORMS):
         assert sorted(survivors(form, np.float32(f), 15, True, True).rows) == left
 
 

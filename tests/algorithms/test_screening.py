@@ -22,7 +22,7 @@ def chosen(form, x, f, ineq, tried):
 
 @pytest.mark.parametrize("penalty", [0, 1e30, np.inf])
 @pytest.mark.parametrize(
-    "form", [pytest.param("plain", marks=pytest.mark.slow), *NATIVE_FORMS[-1:]]
+    "form", [pytest.param("matrix", marks=pytest.mark.slow), *NATIVE_FORMS[-1:]]
 )
 def test_it_prefers_the_better_point_and_the_feasible_one(form, penalty):
     rng = np.random.default_rng(0)

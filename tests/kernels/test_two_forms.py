@@ -38,7 +38,7 @@ def results(kernel, call):
     with jax.enable_x64(any(a.dtype == np.float64 for a in jax.tree.leaves(call.arrays))):
         defined, native, *others = (
             jax.device_get(in_form(kernel, form, **call.settings)(*call.arrays))
-            for form in ("plain", *NATIVE_FORMS)
+            for form in ("matrix", *NATIVE_FORMS)
         )
     for other in others:
         chex.assert_trees_all_equal(native, other)
@@ -122,7 +122,7 @@ def test_any_numbers_give_distinct_survivors_in_order(objectives, by_volume, see
 def test_a_large_pool_keeps_nearly_the_same_members(objectives, count):
     """Rounding decides a few near ties, and each of those changes its neighbours' fate."""
     f = np.float32(sphere(0, count, objectives))
-    kept = [set(survivors(form, f, count // 2, True).rows) for form in ("wide", *NATIVE_FORMS)]
+    kept = [set(survivors(form, f, count // 2, True).rows) for form in ("bits", *NATIVE_FORMS)]
     assert all(other == kept[1] for other in kept[2:])
     assert len(kept[0] & kept[1]) > 0.98 * count // 2
 

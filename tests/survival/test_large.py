@@ -42,7 +42,7 @@ def test_sorting_keeps_the_same_members_as_the_matrix():
     for one, broken, fraction in zip(f, violation, (1, 0.35, 0.05), strict=True):
         first, *others = (
             survivors(form, one, 450, fraction=fraction, violation=broken).rows
-            for form in ("plain", "ordered")
+            for form in ("matrix", "sorted")
         )
         np.testing.assert_array_equal([first], others)
 

@@ -114,8 +114,8 @@ def test_thinning_two_objectives_equals_dropping_one_at_a_time(form, seed):
     ("form", "size"),
     [
         (NATIVE_FORMS[-1], 80),
-        ("plain", 80),
-        *(pytest.param(f, 1100, marks=pytest.mark.slow) for f in ("ordered", NATIVE_FORMS[-1])),
+        ("matrix", 80),
+        *(pytest.param(f, 1100, marks=pytest.mark.slow) for f in ("sorted", NATIVE_FORMS[-1])),
     ],
 )
 def test_thinning_three_objectives_is_as_even_as_dropping_one_at_a_time(form, size):

@@ -149,7 +149,7 @@ class Workers:
         """Start a pool of processes for a problem, unless a fitting one is running."""
         # A worker imports what a function needs as it starts, since a time limit would count that.
         kind = count_workers(problem.parallel), problem.timeout and problem.fun
-        if self._pool is not None and self._pool.activate and kind == self._kind:
+        if self._pool is not None and self._pool.active and kind == self._kind:
             return
         import pebble
 

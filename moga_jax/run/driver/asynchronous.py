@@ -34,7 +34,7 @@ class AsynchronousGroup(HostGroup):
     def start(self, make_room: bool = False) -> None:
         run, evaluator = self._run, self._evaluator
         # the workers start while the first points are made
-        self._shipment = evaluator.share_function()
+        self._shipment = evaluator.prepare_function()
         self._answers: list[Entry] = []  # that are still to be told
         self._places: dict[int, tuple[int, float]] = {}  # by number, a child's row and its start
         self._queue: list[tuple[int, np.ndarray]] = []  # points to hand out, with their rows

@@ -7,7 +7,7 @@ from kit.pools import sphere
 from support import NATIVE_FORMS, survivors
 
 
-@pytest.fixture(params=["plain", *NATIVE_FORMS])
+@pytest.fixture(params=["matrix", *NATIVE_FORMS])
 def thinned(request):
     def rows_and_distances(f, size, by_volume=False):
         chosen = survivors(request.param, f, size, True, by_volume)
