@@ -1,14 +1,13 @@
 """The parts from which every algorithm is made, your own too. See docs/own-algorithm.md."""
 
 from moga_jax.engine.algorithm import Algorithm as Algorithm
-from moga_jax.engine.algorithm import sized_by
-from moga_jax.engine.algorithm import with_workspace as with_workspace
+from moga_jax.engine.algorithm import Rules, sized_by
+from moga_jax.engine.algorithm import declare_workspace as declare_workspace
 from moga_jax.engine.assembly import assemble
 from moga_jax.engine.breeding import Parents, cross, mutants, mutate, offspring, parentage, select
 from moga_jax.engine.breeding import find_default_operators as find_default_operators
-from moga_jax.engine.operator_calls import population_of as population_of
+from moga_jax.engine.operator_calls import get_population as get_population
 from moga_jax.engine.rescoring import LEAST_ROUNDS as LEAST_ROUNDS
-from moga_jax.engine.rules import Rules
 from moga_jax.engine.survival import fitness_memory, merge, next_generation, ranked, survive
 from moga_jax.model import Members
 

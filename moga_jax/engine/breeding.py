@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import AnyArray, Key, Points, take
+from moga_jax.backend import AnyArray, Array0d, Key, PerMember, Points, RowIndices, RowMask, take
 from moga_jax.constraints import repair
 from moga_jax.constraints.violation import sum_violations
 from moga_jax.engine import islands, typed
-from moga_jax.engine.operator_calls import call, population_of, shaped
-from moga_jax.engine.survival import by_fitness
+from moga_jax.engine.operator_calls import call_operator, check_shape, get_population
+from moga_jax.engine.survival import apply_fitness
 from moga_jax.evaluation import host
 from moga_jax.kernels import breeding, prng
 from moga_jax.kernels.prng import Stream
@@ -22,20 +22,20 @@ from moga_jax.operators.mutation import choose_mutation_rate
 class Parents(NamedTuple):
     """The rows of the population that mate, pair by pair."""
 
-    first: Array
-    second: Array
+    first: RowIndices
+    second: RowIndices
 
     def by_child(self, size: int) -> Array:
-        """(size, 2): each child's own parent, and that one's mate."""
+        """Return (size, 2) indices: each child's own parent, and that parent's mate."""
         own, mate = jnp.concatenate(self), jnp.concatenate(self[::-1])
         return jnp.stack([own, mate], 1)[:size]
 
 
-def create(problem: Problem, options: Settings, key: Array) -> Array:
-    """The first population: the user's rows, then new ones."""
+def create_population(problem: Problem, options: Settings, key: Key) -> Points:
+    """Make the first population from the user's rows and the creation operator, and repair it."""
 
-    def violation(codes: Array) -> Array:
-        x = problem.space.decode(codes)
+    def measure_violation(encoded: Points) -> PerMember:
+        x = problem.space.decode(encoded)
         scores = host.evaluate(problem, x, objectives=False).scores
         return sum_violations(problem.space, x, scores.ineq, scores.eq, options.tolerance)
 
@@ -43,18 +43,21 @@ def create(problem: Problem, options: Settings, key: Array) -> Array:
     rows = [] if given is None else [given]
     create_key, repair_key = prng.derive_streams(key, 2)
     if count := options.population_size - sum(map(len, rows)):
-        made = call("creation", problem.space, options, create_key, count, violation=violation)
-        made = shaped("creation", made, (count, problem.n_var), problem.dtype)
+        made = call_operator(
+            "creation", problem.space, options, create_key, count, violation=measure_violation
+        )
+        made = check_shape("creation", made, (count, problem.n_var), problem.dtype)
         rows.append(problem.space.decode(made))
     return repair.repair(problem.space, repair_key, jnp.concatenate(rows))
 
 
 def select(problem: Problem, options: Settings, state: State, key: Key) -> Parents:
-    """Parents for a whole population of children, by `options.selection` or by tournaments."""
+    """Select parents for a whole population of children, by `options.selection` or by
+    tournaments."""
     size = len(state.x)
     # A pair has two children, unless each child comes from one operator alone.
     pairs = (size + 1) // 2 if options.crossover_fraction is None else size
-    chosen = call(
+    chosen = call_operator(
         "selection",
         problem.space,
         options,
@@ -64,51 +67,63 @@ def select(problem: Problem, options: Settings, state: State, key: Key) -> Paren
     )
     if not is_traced(chosen) and not np.isin(chosen, np.arange(size)).all():
         raise ValueError(f"selection must return indices from 0 to {size - 1}, not {chosen}.")
-    chosen = jnp.clip(shaped("selection", chosen, (2 * pairs,), np.int32), 0, size - 1)
+    chosen = jnp.clip(check_shape("selection", chosen, (2 * pairs,), np.int32), 0, size - 1)
     return Parents(chosen[:pairs], chosen[pairs:])
 
 
 def cross(problem: Problem, options: Settings, state: State, key: Key, parents: Parents) -> Points:
-    """The children of `parents`, by `options.crossover` or by SBX."""
+    """Cross the pairs of `parents` into children, by `options.crossover` or by SBX."""
     first, second = (take(state.x, rows) for rows in parents)
     key, pairs = prng.derive_stream(key, Stream.CROSSOVER), parents.by_child(len(first))
-    codes = (problem.space.encode(x) for x in (first, second))
-    siblings = call("crossover", problem.space, options, key, *codes, state=state, parents=pairs)
+    encoded = (problem.space.encode(x) for x in (first, second))
+    siblings = call_operator(
+        "crossover", problem.space, options, key, *encoded, state=state, parents=pairs
+    )
     if not isinstance(siblings, tuple | list) or len(siblings) != 2:
         raise ValueError(f"crossover must return two arrays of children, each {first.shape}.")
-    siblings = [shaped("crossover", s, first.shape, first.dtype) for s in siblings]
-    x = jnp.concatenate(typed.crossed(problem.space, options, key, (first, second), siblings))
+    siblings = [check_shape("crossover", s, first.shape, first.dtype) for s in siblings]
+    x = jnp.concatenate(
+        typed.decode_crossed(problem.space, options, key, (first, second), siblings)
+    )
     return x[: len(state.x)]
 
 
 def mutate(
     problem: Problem, options: Settings, state: State, key: Key, parents: Parents, x: Points
 ) -> Points:
-    """The children `x` after `options.mutation` or polynomial mutation."""
+    """Mutate the children `x`, by `options.mutation` or by polynomial mutation."""
 
-    def mutated(x: Points) -> Points:
+    def apply_mutation(x: Points) -> Points:
         own_key = prng.derive_stream(key, Stream.MUTATION)
-        return _mutated(problem, options, state, own_key, x, parents.by_child(len(x)))
+        return _apply_mutation(problem, options, state, own_key, x, parents.by_child(len(x)))
 
     if options.crossover_fraction is None:
-        return mutated(x if options.crossover is None else repair.clip(problem.space, x))
-    return jnp.where(_crossed(options, len(x))[:, None], x, mutated(take(state.x, parents.first)))
-
-
-def _mutated(
-    problem: Problem, options: Settings, state: State, key: Key, x: Points, parents: AnyArray
-) -> Points:
-    codes = problem.space.encode(x)
-    moved = call("mutation", problem.space, options, key, codes, state=state, parents=parents)
-    return typed.mutated(
-        problem.space, options, key, x, shaped("mutation", moved, x.shape, x.dtype)
+        return apply_mutation(x if options.crossover is None else repair.clip(problem.space, x))
+    return jnp.where(
+        _flag_crossover_children(options, len(x))[:, None],
+        x,
+        apply_mutation(take(state.x, parents.first)),
     )
 
 
-def _repaired(
+def _apply_mutation(
+    problem: Problem, options: Settings, state: State, key: Key, x: Points, parents: AnyArray
+) -> Points:
+    """Call the mutation operator on encoded points, and mutate categories and permutations too."""
+    encoded = problem.space.encode(x)
+    moved = call_operator(
+        "mutation", problem.space, options, key, encoded, state=state, parents=parents
+    )
+    return typed.decode_mutated(
+        problem.space, options, key, x, check_shape("mutation", moved, x.shape, x.dtype)
+    )
+
+
+def _repair_children(
     space: Space, options: Settings, state: State, key: Key, parents: Parents, x: Points
 ) -> Points:
-    """The children `x`, moved onto the bounds, the integers and the linear constraints."""
+    """Move children onto the bounds, the integers and the linear constraints, where they need
+    it."""
     if not (options.crossover or options.mutation or space.integers or space.has_linear):
         return x  # the default operators keep to the bounds by themselves
     spare = take(state.x, parents.by_child(len(x))[:, 0])
@@ -116,22 +131,26 @@ def _repaired(
 
 
 def offspring(problem: Problem, options: Settings, state: State, key: Key) -> Points:
-    """A whole population of repaired children: `select`, `cross` and `mutate`, on each island."""
+    """Breed a population of repaired children, by `select`, `cross` and `mutate` on each island."""
 
-    def of_one(state: State, key: Key) -> Points:
+    def breed_island(state: State, key: Key) -> Points:
         if operators := find_default_operators(problem.space, options):  # in one kernel
-            return breeding.breed(prng.get_key_data(key), population_of(state), *operators)
+            return breeding.breed(prng.get_key_data(key), get_population(state), *operators)
         parents = select(problem, options, state, key)
         x = cross(problem, options, state, key, parents)
         x = mutate(problem, options, state, key, parents, x)
-        return _repaired(problem.space, options, state, key, parents, x)
+        return _repair_children(problem.space, options, state, key, parents, x)
 
-    state = by_fitness(state)
-    return islands.breed(options, of_one, state, key) if state.island.size else of_one(state, key)
+    state = apply_fitness(state)
+    return (
+        islands.breed(options, breed_island, state, key)
+        if state.island.size
+        else breed_island(state, key)
+    )
 
 
 def find_default_operators(space: Space, options: Settings) -> breeding.Operators | None:
-    """Give the operators' settings, or None unless they are the default ones and need no repair."""
+    """Return the settings of SBX and polynomial mutation if one kernel can breed, and else None."""
     own = options.selection or options.crossover or options.mutation
     special = space.integers or space.kinds or space.has_linear
     if own or special or options.crossover_fraction is not None:
@@ -147,35 +166,39 @@ def find_default_operators(space: Space, options: Settings) -> breeding.Operator
 
 
 def parentage(problem: Problem, options: Settings, state: State, key: Key) -> Array:
-    """(N, 2): the members that each of `offspring` comes from. A mutant's second parent is -1."""
+    """Return the (N, 2) parents of each child of `offspring`. A mutant's second parent is -1."""
 
-    def of_one(state: State, key: Key) -> Array:
+    def find_island_parents(state: State, key: Key) -> Array:
         pairs = select(problem, options, state, key).by_child(len(state.x))
         if options.crossover_fraction is None:
             return pairs
-        return pairs.at[:, 1].set(jnp.where(_crossed(options, len(pairs)), pairs[:, 1], -1))
+        return pairs.at[:, 1].set(
+            jnp.where(_flag_crossover_children(options, len(pairs)), pairs[:, 1], -1)
+        )
 
-    state = by_fitness(state)
+    state = apply_fitness(state)
     if not state.island.size:
-        return of_one(state, key)
-    pairs = islands.breed(options, of_one, state, key)
-    rows = islands.members(state.island)[islands.first_rows(options)[:, None] + pairs]
+        return find_island_parents(state, key)
+    pairs = islands.breed(options, find_island_parents, state, key)
+    rows = islands.sort_by_island(state.island)[islands.find_first_rows(options)[:, None] + pairs]
     return jnp.where(pairs < 0, -1, rows)
 
 
-def mutants(problem: Problem, options: Settings, state: State, key: Array, x: Array) -> Array:
-    """The rows of `x` after mutation and repair."""
+def mutants(problem: Problem, options: Settings, state: State, key: Key, x: Points) -> Points:
+    """Mutate and repair the rows of `x`."""
     mutate_key, repair_key = prng.derive_streams(key, 2)
     unknown = np.full((len(x), 2), -1, np.int32)
-    moved = _mutated(problem, options, state, mutate_key, x, unknown)
+    moved = _apply_mutation(problem, options, state, mutate_key, x, unknown)
     return repair.repair(problem.space, repair_key, moved, x)
 
 
-def crossover_count(options: Options, size: int) -> Array:
-    """How many of `size` children come from crossover, where the others come from mutation."""
+def count_crossover_children(options: Options, size: int) -> Array0d:
+    """Count how many of `size` children come from crossover, where the others come from
+    mutation."""
     fraction = 1 if options.crossover_fraction is None else options.crossover_fraction
     return jnp.floor(fraction * size + 0.5).astype(np.int32)
 
 
-def _crossed(options: Settings, size: int) -> Array:
-    return crossover_count(options, size) > np.arange(size, dtype=np.int32)
+def _flag_crossover_children(options: Settings, size: int) -> RowMask:
+    """Return the mask of the children that come from crossover alone."""
+    return count_crossover_children(options, size) > np.arange(size, dtype=np.int32)

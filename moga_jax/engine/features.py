@@ -3,29 +3,32 @@
 import functools
 from collections.abc import Callable
 
-from moga_jax.engine.rules import Rules
+from moga_jax.engine.algorithm import Rules
 from moga_jax.engine.wrappers import checks, equalities, extra_outputs, local_search, noise, repeats
 from moga_jax.evaluation.programs import Programs
 from moga_jax.kernels import stop
 from moga_jax.model import Problem, Settings, State
 
 
-def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -> Rules:
-    """From the inside out. The same wrappers give the same object, so that it is traced once."""
+def wrap_rules(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -> Rules:
+    """Wrap rules in the features that the problem needs, listed from the innermost outward.
+
+    The same wrappers give the same object, so that it is traced once.
+    """
     meets_equalities = rules.meets_equalities if rules.repaired else not rules.steady_state
     searches = options.local_search is not None and "local_search" in rules.takes
-    tries = repeats.tries(problem, options, own_loop)
+    tries = repeats.choose_retries(problem, options, own_loop)
     wrappers: list[tuple[Callable[[Rules], Rules], bool]] = [
-        (checks.checked, True),
-        (checks.repairing, not rules.repaired),
-        (functools.partial(local_search.searching, own_loop), searches),
+        (checks.add_shape_checks, True),
+        (checks.add_repair, not rules.repaired),
+        (functools.partial(local_search.add_gradient_search, own_loop), searches),
         # A search promises precise points, and counts only the gradients of the objectives.
-        (functools.partial(equalities.meeting, searches), meets_equalities),
-        (equalities.counting, meets_equalities and not searches),
-        (functools.partial(repeats.avoiding, tries), tries > 0),
-        (noise.averaging, problem.stochastic),
-        (equalities.scaling, meets_equalities),
-        (extra_outputs.carrying, True),
+        (functools.partial(equalities.add_projection, searches), meets_equalities),
+        (equalities.add_jacobian_count, meets_equalities and not searches),
+        (functools.partial(repeats.add_duplicate_elimination, tries), tries > 0),
+        (noise.add_resampling, problem.stochastic),
+        (equalities.add_tolerance_scaling, meets_equalities),
+        (extra_outputs.add_extra_outputs, True),
     ]
     chosen = [wrapper for wrapper, wanted in wrappers if wanted]
     return Programs.get_current().compute_once(
@@ -34,12 +37,14 @@ def wrapped(rules: Rules, problem: Problem, options: Settings, own_loop: bool) -
     )
 
 
-def with_status(options: Settings, state: State) -> State:
-    """For a state that may have stopped under other limits."""
-    limits = stop.read_stop_limits(noise.for_the_search(options, state))
+def update_status(options: Settings, state: State) -> State:
+    """Work out a state's status anew, since it may have stopped under other limits."""
+    limits = stop.read_stop_limits(noise.reserve_resampling_budget(options, state))
     return state._replace(status=stop.find_status(state._replace(aux=None), limits))
 
 
-def evaluations_left(options: Settings, state: State) -> int:
-    """For the search, in a state that is not traced."""
-    return int(noise.for_the_search(options, state).max_evaluations) - int(state.evaluations)
+def count_evaluations_left(options: Settings, state: State) -> int:
+    """Count the evaluations that the search may still spend. The state must not be traced."""
+    return int(noise.reserve_resampling_budget(options, state).max_evaluations) - int(
+        state.evaluations
+    )

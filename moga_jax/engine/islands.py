@@ -1,4 +1,7 @@
-"""Subpopulations. The population is sorted as a whole; `State.island` says who lives where."""
+"""The island model.
+
+The population is sorted as a whole, and `State.island` says who lives where.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import AnyArray, Key, PyTree, take
+from moga_jax.backend import AnyArray, Array0d, Key, PerMember, PyTree, RowIndices, take
 from moga_jax.kernels import prng
 from moga_jax.model import Archive, Settings, State, is_traced
 from moga_jax.model.options import compute_island_sizes
@@ -16,19 +19,23 @@ from moga_jax.model.options import compute_island_sizes
 T = TypeVar("T")
 
 
-def labels(options: Settings) -> np.ndarray:
-    """The island of each row of an array laid out island by island. Empty for one island."""
+def label_rows(options: Settings) -> np.ndarray:
+    """Return the island of each row, for rows laid out island by island.
+
+    With one island it is empty.
+    """
     sizes = compute_island_sizes(options)
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes if len(sizes) > 1 else 0)
 
 
-def members(island: Array) -> Array:
-    """The population's indices, island by island and best first within each."""
+def sort_by_island(island: PerMember) -> RowIndices:
+    """Return the population's indices, island by island and best first within each."""
     return jnp.argsort(island, stable=True).astype(np.int32)
 
 
-def each(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
-    """`function(number, *its rows of arrays)` for each island, with the answers joined by rows."""
+def map_islands(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
+    """Call `function(number, *rows)` with each island's rows of `arrays`, and concatenate the
+    results."""
     sizes = compute_island_sizes(options)
     if len(set(sizes)) == 1 and is_traced(arrays):
         blocks = jax.tree.map(lambda a: a.reshape(len(sizes), sizes[0], *a.shape[1:]), arrays)
@@ -43,32 +50,32 @@ def each(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *answers)
 
 
-def first_rows(options: Settings) -> np.ndarray:
-    """For rows laid out island by island, the first row of each one's island."""
-    return np.cumsum([0, *compute_island_sizes(options)], dtype=np.int32)[labels(options)]
+def find_first_rows(options: Settings) -> np.ndarray:
+    """Return the first row of each row's island, for rows laid out island by island."""
+    return np.cumsum([0, *compute_island_sizes(options)], dtype=np.int32)[label_rows(options)]
 
 
 def breed(
     options: Settings, function: Callable[[State, Key], Array], state: State, key: Key
 ) -> Array:
-    """`function` for each island as a population by itself, with the answers joined by rows."""
+    """Call `function` on each island as a population by itself, and concatenate the results."""
 
-    def on_island(number: Array, rows: Array) -> Array:
+    def call_on_island(number: Array0d, rows: RowIndices) -> Array:
         fields: PyTree = {name: take(getattr(state, name), rows) for name in Archive._fields}
         return function(state._replace(**fields), prng.fold_in(key, number))
 
-    return each(options, on_island, members(state.island))
+    return map_islands(options, call_on_island, sort_by_island(state.island))
 
 
 @jax.jit
-def migration(options: Settings, generation: Array) -> Array:
-    """For rows laid out island by island and best first, the row that each is copied from.
+def plan_migration(options: Settings, generation: Array0d) -> RowIndices:
+    """Return the row from which each row is copied, for rows laid out by island and best first.
 
     Every `migration_interval` generations, the best of each island replace the worst of the next
     in a ring, or of both neighbours. The count is `migration_fraction` of the smaller island.
     """
     sizes = np.array(compute_island_sizes(options), np.int32)
-    starts, island = (np.cumsum(sizes) - sizes).astype(np.int32), labels(options)
+    starts, island = (np.cumsum(sizes) - sizes).astype(np.int32), label_rows(options)
     source: AnyArray = np.arange(len(island), dtype=np.int32)
     from_worst: AnyArray = (starts + sizes - 1)[island] - source
     due = (generation > 0) & (generation % options.migration_interval == 0)

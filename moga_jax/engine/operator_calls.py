@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from moga_jax import operators
-from moga_jax.backend import AnyArray, PyTree, UserFunction
+from moga_jax.backend import AnyArray, Array0d, Key, PerVariable, Points, PyTree, UserFunction
 from moga_jax.constraints import repair
 from moga_jax.evaluation.programs import refuse_frozen_noise
 from moga_jax.kernels import breeding
@@ -38,10 +38,10 @@ _DEFAULTS: dict[str, UserFunction] = {
     "crossover": operators.sbx,
     "mutation": operators.polynomial_mutation,
 }
-# These only ever approach a bound.
-_SHY_OF_BOUNDS = (operators.sbx, operators.polynomial_mutation)
+# These approach a bound, but never reach it.
+_NEVER_REACH_BOUNDS = (operators.sbx, operators.polynomial_mutation)
 # These take the size of their steps from `low` and `high`.
-_FOLLOWING = (
+_SCALED_BY_RANGE = (
     operators.polynomial_mutation,
     operators.adaptive_mutation,
     operators.basis_mutation,
@@ -49,29 +49,34 @@ _FOLLOWING = (
 )
 
 
-def _operator(space: Space, options: Settings, role: str) -> UserFunction:
+def _get_operator(space: Space, options: Settings, role: str) -> UserFunction:
+    """Return the user's operator for a role, such as "mutation", or else the default one."""
     if role == "creation" and options.creation is None and space.has_linear:
         return operators.feasible_creation
     return getattr(options, role) or _DEFAULTS[role]
 
 
-def wanted(space: Space, options: Settings, role: str) -> tuple[str, ...]:
-    """The names that the operator in this role asks for."""
+def list_wanted_arguments(space: Space, options: Settings, role: str) -> tuple[str, ...]:
+    """Return the names of the keyword arguments that the operator in this role asks for."""
     if role == "crowding" and options.crowding is None:
         return ()
-    operator = _operator(space, options, role)
+    operator = _get_operator(space, options, role)
     # What the user has bound with a partial stays as they bound it.
     function, skipped = operator, 0
     bound: set[str] = set()
     while isinstance(function := getattr(function, "fun", function), functools.partial):
         bound, skipped = bound | set(function.keywords), skipped + len(function.args)
         function = function.func
-    return _wanted(role, function, frozenset(bound), skipped)
+    return _match_signature(role, function, frozenset(bound), skipped)
 
 
-def _wanted(
+def _match_signature(
     role: str, function: UserFunction, bound: frozenset[str], skipped: int
 ) -> tuple[str, ...]:
+    """Match an operator's signature to the names on offer, or raise an error for an unknown one.
+
+    The first `skipped` arguments, and the keywords `bound`, are set by a partial.
+    """
     positional, offered = _ROLES[role]
     signature = inspect.signature(function)
     try:
@@ -96,10 +101,10 @@ def _wanted(
     return tuple(names)
 
 
-def check(space: Space, options: Settings) -> None:
-    """Refuse an operator that cannot be called, and a rate that no operator would read."""
+def check_operators(space: Space, options: Settings) -> None:
+    """Raise an error for an operator that cannot be called, or a rate that no operator reads."""
     _check_permutations(space, options)
-    read = {name for role in _ROLES for name in wanted(space, options, role)}
+    read = {name for role in _ROLES for name in list_wanted_arguments(space, options, role)}
     if space.kinds and space.kinds.unordered:
         read |= {"crossover_rate", "mutation_rate"}
     for name, value in (options.chosen or {}).items():
@@ -111,6 +116,8 @@ def check(space: Space, options: Settings) -> None:
 
 
 def _check_permutations(space: Space, options: Settings) -> None:
+    """Raise an error if only some of the operators keep a row a permutation, or the bounds do
+    not."""
     creation, crossover = (getattr(o, "func", None) for o in (options.creation, options.crossover))
     if (
         creation is not operators.permutation_creation
@@ -136,42 +143,47 @@ def _check_permutations(space: Space, options: Settings) -> None:
         )
 
 
-def _is_zero(rate: Array) -> bool:
+def _is_zero(rate: Array0d) -> bool:
+    """Tell whether a rate is 0, or is traced and so may be."""
     return is_traced(rate) or bool(rate == 0)
 
 
 def needs_python(problem: Problem, options: Settings, *roles: str) -> bool:
-    """Whether an operator in one of these roles cannot be traced. The problem's functions have the
-    role "evaluation"."""
+    """Tell whether an operator in one of these roles cannot be traced.
+
+    The problem's functions have the role "evaluation".
+    """
     if problem.host and "evaluation" in roles:
         return True
     if (
         problem.host
         and "creation" in roles
-        and "violation" in wanted(problem.space, options, "creation")
+        and "violation" in list_wanted_arguments(problem.space, options, "creation")
     ):
         return True
     return any(runs_on_host(getattr(options, role, None)) for role in roles)
 
 
-def population_of(state: State) -> breeding.Population:
-    """What breeding reads. A child has no derivative, since it comes of random choices."""
+def get_population(state: State) -> breeding.Population:
+    """Return the parts of a state that breeding reads, without gradients: children come of
+    chance."""
     parts = (getattr(state, name) for name in breeding.Population._fields)
     return breeding.Population._make(lax.stop_gradient(tuple(parts)))
 
 
-def _limits(
+def _encode_limits(
     space: Space, options: Settings, operator: UserFunction, state: State | None
-) -> dict[str, Array]:
+) -> dict[str, PerVariable]:
+    """Return the `lb`, `ub`, `low` and `high` that an operator gets, in its encoding."""
     lb, ub = repair.get_search_box(space)
     low, high = bounds.choose_initial_range(lb, ub, options.initial_range)
     function = getattr(operator, "func", operator)
-    if state is not None and function in _FOLLOWING:
+    if state is not None and function in _SCALED_BY_RANGE:
         low, high = breeding.adapt_mutation_range(
-            population_of(state), breeding.MutationRange(lb, ub, low, high)
+            get_population(state), breeding.MutationRange(lb, ub, low, high)
         )
     lb, ub, low, high = (jnp.asarray(space.encode(side)) for side in (lb, ub, low, high))
-    if space.has_linear and function in _SHY_OF_BOUNDS:
+    if space.has_linear and function in _NEVER_REACH_BOUNDS:
         # Repair follows anyway. A child that overshoots lands exactly on a face or a corner.
         beyond = jnp.where(space.integer_mask, 0, (high - low) / 2)
         lb, ub = lb - beyond, ub + beyond
@@ -185,51 +197,58 @@ def _limits(
     }
 
 
-def call(
+def call_operator(
     role: str, space: Space, options: Settings, *positional: object, **offer: PyTree
 ) -> PyTree:
-    """Call the operator in `role`. `offer` holds `state`, `parents` and `violation`, where there
-    are any. Its points and limits are codes."""
-    operator, names = _operator(space, options, role), wanted(space, options, role)
+    """Call the operator in `role` with the keyword arguments that it asks for.
 
-    def repaired(key: Array, *rows: Array) -> AnyArray:
+    `offer` holds `state`, `parents` and `violation`, where there are any. The operator's points and
+    limits are encoded.
+    """
+    operator, names = (
+        _get_operator(space, options, role),
+        list_wanted_arguments(space, options, role),
+    )
+
+    def repair_encoded(key: Key, *rows: Points) -> AnyArray:
         found = repair.repair(space, key, *(space.decode(jnp.asarray(z)) for z in rows))
         return space.encode(found)
 
     if {"lb", "ub", "low", "high"}.intersection(names):
-        offer |= _limits(space, options, operator, offer.get("state"))
+        offer |= _encode_limits(space, options, operator, offer.get("state"))
     if "state" in offer:
         offer |= {name: getattr(offer["state"], name) for name in _FROM_STATE}
         offer["state"] = offer["state"]._replace(x=space.encode(offer["state"].x))
     if "zoom" in names:
         box = (jnp.asarray(space.encode(side)) for side in repair.get_search_box(space))
         offer["zoom"] = breeding.zoom_mutation_range(
-            population_of(offer["state"]), *lax.stop_gradient((*box,))
+            get_population(offer["state"]), *lax.stop_gradient((*box,))
         )
     if (anchors := space.region and space.region.anchors) is not None and space.kinds:
         anchors = jnp.asarray(space.encode(space.from_steps(anchors)))
     offer |= {name: getattr(options, name) for name in _RATES} | {
         "options": options,
         "integers": space.integer_mask if space.integers else None,
-        "repair": repaired if space.kinds else functools.partial(repair.repair, space),
+        "repair": repair_encoded if space.kinds else functools.partial(repair.repair, space),
         "anchors": anchors,
     }
 
-    def answer() -> PyTree:
+    def run_operator() -> PyTree:
         return operator(*positional, **{name: offer[name] for name in names})
 
     def trace() -> PyTree:
-        return jax.make_jaxpr(lambda: jax.tree.leaves(answer()))()
+        return jax.make_jaxpr(lambda: jax.tree.leaves(run_operator()))()
 
     ours = str(getattr(getattr(operator, "func", operator), "__module__", "")).startswith(
         "moga_jax."
     )
     if not ours and not runs_on_host(operator) and is_traced(positional):
         refuse_frozen_noise(trace, trace)
-    return answer()
+    return run_operator()
 
 
-def shaped(role: str, value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def check_shape(role: str, value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Convert an operator's result to `dtype`, or raise an error if it has another shape."""
     if np.shape(value) != shape:
         raise ValueError(f"{role} must return shape {shape}, but it returned {np.shape(value)}.")
     return jnp.asarray(value).astype(dtype)

@@ -1,5 +1,8 @@
-"""Scoring a noisy front afresh. Whatever was selected is flattered by its draws, so the front is
-chosen first, and then scored by draws that took no part in that choice."""
+"""Resampling the front at the end of a noisy run.
+
+Selection favours lucky samples. So the front is chosen first, and then scored by new samples that
+took no part in that choice.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import PerMember, Points, PyTree, take
+from moga_jax.backend import Array0d, PerMember, Points, PyTree, take
 from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.engine import survival
 from moga_jax.evaluation.programs import Programs
@@ -21,66 +24,74 @@ from moga_jax.model import Archive, Members, Scores, Settings, Space, State
 from moga_jax.model.state import get_elite
 from moga_jax.operators.hosted import repeat_while
 
-# This gets one in `LAST_SHARE` evaluations, in rounds of as many as the elite has points.
+# Resampling gets one in `LAST_SHARE` evaluations, in rounds of as many as the elite has points.
 LEAST_ROUNDS, MOST_ROUNDS, LAST_SHARE = 3, 50, 10
 Score = Callable[[Points, Array], Scores]  # of points, and the number of the first evaluation
 
 
-def values_of(members: Members | Scores) -> Array:
-    """Objectives and constraints side by side."""
+def concatenate_scores(members: Members | Scores) -> Array:
+    """Return the objectives and the constraints side by side, as (rows, columns)."""
     return jnp.concatenate([members.f, members.ineq, members.eq], 1)
 
 
-def with_values(members: PyTree, values: Array) -> PyTree:
+def replace_scores(members: PyTree, values: Array) -> PyTree:
+    """Return members whose objectives and constraints are the (rows, columns) of `values`."""
     f, ineq, eq = jnp.split(values, np.cumsum([members.f.shape[1], members.ineq.shape[1]]), 1)
     return members._replace(f=f, ineq=ineq, eq=eq)
 
 
 class _Pass(NamedTuple):
-    """The first pass samples every member. The second samples the front that the first shows."""
+    """One of two passes: the first samples every member, and the second the front that it shows."""
 
-    done: Array
+    done: Array0d
     elite: Archive
     rows: PerMember  # where each member was in the state
-    on_front: Array  # how many
+    on_front: Array0d  # how many
     base: Array
     tally: Tally
     earlier: Array  # the tally's table of the pass before, which tells more of the variance
 
 
-def _sampled(
-    score: Score, members: Members, among: Array, first: Array, rounds: Array, failures: Array
+def _sample_members(
+    score: Score,
+    members: Members,
+    among: Array0d,
+    first: Array0d,
+    rounds: Array0d,
+    failures: Array0d,
 ) -> tuple[Array, Tally]:
-    """Evaluate the first `among` members in turn. The tally is of distances from the first
-    answer."""
-    size, base = len(members.x), jnp.nan_to_num(values_of(members), posinf=0, neginf=0)
+    """Evaluate the first `among` members in turn, for so many `rounds` of a population each.
 
-    def one_round(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+    Return their earlier means, and a tally of the samples' deviations from those.
+    """
+    size, base = len(members.x), jnp.nan_to_num(concatenate_scores(members), posinf=0, neginf=0)
+
+    def sample_one_round(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
         done, tally = carry
         rows = (done * size + np.arange(size, dtype=np.int32)) % among
-        values = values_of(score(take(members.x, rows), first + done * size))
+        values = concatenate_scores(score(take(members.x, rows), first + done * size))
         return done + 1, noise.add_samples(tally, rows, base, values, objectives=members.f.shape[1])
 
     start = rounds * 0, Tally.make_empty(base, failures)
-    return base, repeat_while(lambda carry: carry[0] < rounds, one_round, start)[1]
+    return base, repeat_while(lambda carry: carry[0] < rounds, sample_one_round, start)[1]
 
 
-def _chosen(
+def _choose_front(
     space: Space,
     options: Settings,
     members: Members,
     samples: PerMember,
     table: Array,
-) -> tuple[Archive, PerMember, Array]:
-    """The members by their means so far, best first; their order; and how many are on the front."""
-    old, (draws, sums, _) = values_of(members), noise.split_tally(table)
-    weight = samples.astype(old.dtype)[:, None] + draws
-    members = with_values(
+) -> tuple[Archive, PerMember, Array0d]:
+    """Sort members by their means so far. Return them, their order, and the size of their front."""
+    old, (counts, sums, _) = concatenate_scores(members), noise.split_tally(table)
+    weight = samples.astype(old.dtype)[:, None] + counts
+    members = replace_scores(
         members, old + jnp.where(jnp.isfinite(old), sums / jnp.maximum(weight, 1), 0)
     )
     # Of two copies, the luckier would be chosen.
     members = members.take(find_first_equal(members.x))
-    elite, order = survival.in_order(space, options, members)
+    elite, order = survival.sort_members(space, options, members)
     leading = (elite.rank == 1) & (find_first_equal(elite.x) == lax.iota(np.int32, len(order)))
     count = lax.argmin(jnp.append(leading, False), 0, np.int32)
     if options.archive_size is None:
@@ -88,22 +99,26 @@ def _chosen(
     return elite, order, jnp.maximum(count, 1)
 
 
-def _concluded(
+def _store_resampled_front(
     space: Space,
     options: Settings,
     state: State,
     elite: Archive,
     rows: PerMember,
-    count: Array,
+    count: Array0d,
     base: Array,
     tally: Tally,
     earlier: Array,
 ) -> State:
+    """Put the means, ranks and standard errors from the new samples into the state."""
     assert state.noise is not None
-    scored, (draws, sums, _) = lax.iota(np.int32, len(rows)) < count, noise.split_tally(tally.table)
+    scored, (counts, sums, _) = (
+        lax.iota(np.int32, len(rows)) < count,
+        noise.split_tally(tally.table),
+    )
     members = Members.of(elite)
-    members = with_values(
-        members, jnp.where(scored[:, None], base + sums / draws, values_of(members))
+    members = replace_scores(
+        members, jnp.where(scored[:, None], base + sums / counts, concatenate_scores(members))
     )
     given = (
         *apply_constraint_handling(space, options, members),
@@ -112,12 +127,13 @@ def _concluded(
         (tally.table, earlier),
     )
     error, rank, order = noise.rank_resampled(*given)
-    new = survival.with_elite(space, options, state, members, rank, elite.distance, order, rows)
+    new = survival.replace_elite(space, options, state, members, rank, elite.distance, order, rows)
     return new._replace(noise=state.noise._replace(error=error[order]))
 
 
-def rescored(space: Space, options: Settings, state: State, score: Score) -> State:
-    """The state with a front that is scored afresh. A state without the budget for that stays."""
+def resample_front(space: Space, options: Settings, state: State, score: Score) -> State:
+    """Return the state with its front scored by new samples, or unchanged if the budget is
+    spent."""
     assert state.noise is not None
     members = Members.of(get_elite(state))
     size, spent, taken = len(members.x), state.evaluations, state.noise.samples
@@ -127,22 +143,24 @@ def rescored(space: Space, options: Settings, state: State, score: Score) -> Sta
     half, jit = rounds // 2, Programs.get_current().jit
 
     # One loop for both passes, so that the user's function is compiled once.
-    def one_pass(last: _Pass) -> _Pass:
+    def run_one_pass(last: _Pass) -> _Pass:
         samples, members = take(taken[-size:], last.rows), Members.of(last.elite)
-        elite, order, count = jit(_chosen)(space, options, members, samples, last.tally.table)
+        elite, order, count = jit(_choose_front)(space, options, members, samples, last.tally.table)
         first = last.done == 0
         among, share = jnp.where(first, size, count), jnp.where(first, half, rounds - half)
         number = spent + last.done * half * size
-        base, tally = _sampled(score, Members.of(elite), among, number, share, last.tally.failures)
+        base, tally = _sample_members(
+            score, Members.of(elite), among, number, share, last.tally.failures
+        )
         earlier = take(last.tally.table, order)
         return _Pass(last.done + 1, elite, take(last.rows, order), count, base, tally, earlier)
 
     elite = Archive(*(getattr(get_elite(state), name) for name in Archive._fields))
-    base, rows = jnp.zeros_like(values_of(members)), lax.iota(np.int32, size)
+    base, rows = jnp.zeros_like(concatenate_scores(members)), lax.iota(np.int32, size)
     tally = Tally.make_empty(base, jnp.int32(0))
     start = _Pass(jnp.int32(0), elite, rows, jnp.int32(size), base, tally, tally.table)
-    end = repeat_while(lambda last: last.done < 2, one_pass, start)
-    new = jit(_concluded)(space, options, state, *end[1:])._replace(
+    end = repeat_while(lambda last: last.done < 2, run_one_pass, start)
+    new = jit(_store_resampled_front)(space, options, state, *end[1:])._replace(
         evaluations=spent + rounds * size, failures=state.failures + end.tally.failures
     )
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(rounds > 0, a, b), new, state)

@@ -1,4 +1,4 @@
-"""Giving a generation's points their scores: from the functions, or as the user tells them."""
+"""Scoring a generation's points: by the functions, or as the user tells them."""
 
 import functools
 from collections.abc import Callable
@@ -20,27 +20,31 @@ from moga_jax.reading.scores import infer_answer_shapes
 
 
 class Children(Members):
-    """Points that have just been scored. Rules see only the members."""
+    """Points that have just been scored, with their extra outputs. Rules see only the members."""
 
     aux: PyTree
 
     @classmethod
-    def at(cls, x: Points, found: Answer) -> "Children":
+    def from_answer(cls, x: Points, found: Answer) -> "Children":
+        """Pair points with the functions' answer for them."""
         children = cls(x, *found.scores)
         children.aux = found.aux
         return children
 
 
-def with_room(problem: Problem, options: Settings, state: State) -> State:
-    """A blank state with columns. Only a host function's first answer shows how many it needs."""
+def add_known_columns(problem: Problem, options: Settings, state: State) -> State:
+    """Give an unevaluated state its score columns. For a host function they are not known yet."""
     shapes = infer_answer_shapes(Programs.get_current(), problem, options)
-    return blank.with_columns(state, shapes)._replace(names=shapes.names) if shapes else state
+    return blank.add_score_columns(state, shapes)._replace(names=shapes.names) if shapes else state
 
 
-def answer_to(problem: Problem, state: State, x: Points, number: AnyArray | None = None) -> Answer:
-    """Evaluate the points, and leave out the names, on which no program should depend.
+def evaluate_points(
+    problem: Problem, state: State, x: Points, number: AnyArray | None = None
+) -> Answer:
+    """Evaluate points, and leave out the objectives' names, on which no program should depend.
 
-    `number` is as for `calls.derive_noise_key`. Where Python makes the calls, a new draw needs one.
+    `number` is as for `calls.derive_noise_key`. Where Python makes the calls, a new sample needs
+    one.
     """
     if (evaluator := Evaluator.find_active(problem)) and not is_traced(x):
         found = evaluator.recall(x) if number is None else evaluator.evaluate(x, number=number)
@@ -52,50 +56,63 @@ def answer_to(problem: Problem, state: State, x: Points, number: AnyArray | None
 
 
 def evaluate(problem: Problem, options: Settings, state: State, x: Points) -> Children:
-    def first() -> Answer:
-        others = x[options.scored_rows :]
-        return after_the_log(options, answer_to(problem, state, others) if len(others) else None)
+    """Evaluate a generation's points. In the first population, prior trials keep their scores."""
 
-    def later() -> Answer:
-        return answer_to(problem, state, x)
+    def evaluate_first_population() -> Answer:
+        others = x[options.scored_rows :]
+        return prepend_prior_trials(
+            options, evaluate_points(problem, state, others) if len(others) else None
+        )
+
+    def evaluate_children() -> Answer:
+        return evaluate_points(problem, state, x)
 
     may_be_first = options.scored_rows and (not options.batch or len(x) == len(state.x))
-    found = lax.cond(state.generation < 0, first, later) if may_be_first else later()
-    return Children.at(x, found)
+    found = (
+        lax.cond(state.generation < 0, evaluate_first_population, evaluate_children)
+        if may_be_first
+        else evaluate_children()
+    )
+    return Children.from_answer(x, found)
 
 
-def after_the_log(options: Settings, others: Answer | None, xp: ModuleType = jnp) -> Answer:
-    """Give the first population's answers: those of any log, and then those of the `others`."""
+def prepend_prior_trials(options: Settings, others: Answer | None, xp: ModuleType = jnp) -> Answer:
+    """Return the first population's answers: those of any prior trials, and then the `others`."""
     parts = [part[:2] for part in (options.logged, others) if part is not None]
     return Answer(*jax.tree.map(lambda *rows: xp.concatenate(rows), *parts))
 
 
-def told(
+def complete_told(
     problem: Problem, options: Settings, state: State, x: Points, given: Answer
 ) -> tuple[State, Children]:
-    """What the user has `given`, with the rest evaluated; and the state with room for it."""
+    """Complete the scores that the user has `given` by evaluating the rest.
+
+    Also return the state, with columns for them.
+    """
     if x.ndim != 2 or x.shape[1] != problem.n_var or not len(x):
         raise ValueError(f"x must have shape (points, {problem.n_var}), not {x.shape}.")
-    own = functools.cache(lambda: answer_to(problem, state, x))
-    scores, aux = _told_scores(problem, state, x, given.scores, own), given.aux
+    own = functools.cache(lambda: evaluate_points(problem, state, x))
+    scores, aux = _check_told_scores(problem, state, x, given.scores, own), given.aux
     if options.logged:
         first = scores.f.at[: options.scored_rows].set(options.logged.scores.f[: len(x)])
         scores = scores._replace(f=jnp.where(state.generation < 0, first, scores.f))
     limits.check_size(limits.OBJECTIVES, scores.f.shape[1], "f has {} objectives", "Tell fewer.")
     if aux is None and problem.has_aux and not problem.host:
         aux = own().aux
-    state = state if state.f.shape[1] else blank.with_columns(state, Answer(scores, aux))
+    state = state if state.f.shape[1] else blank.add_score_columns(state, Answer(scores, aux))
     if jax.tree.map(lambda a: (len(x), *a.shape[1:]), state.aux) != jax.tree.map(np.shape, aux):
         raise ValueError(
             f"aux must have the same structure in every tell, and {len(x)} rows in each array."
         )
     aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, state.aux)
-    return state, Children.at(x, Answer(scores, aux))
+    return state, Children.from_answer(x, Answer(scores, aux))
 
 
-def _told_scores(
+def _check_told_scores(
     problem: Problem, state: State, x: Points, given: Scores, own: Callable[[], Answer]
 ) -> Scores:
+    """Check the shapes of told scores, and take missing constraints from the functions' `own`
+    answer."""
     has_columns, parts = state.f.shape[1] > 0, []
     for name, part in zip(Scores._fields, given, strict=True):
         width = getattr(state, name).shape[1]

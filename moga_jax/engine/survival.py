@@ -1,18 +1,18 @@
-"""Who goes on to the next generation, of a population, of its islands, or of the archive."""
+"""Selecting who goes on to the next generation: in a population, on its islands and in the
+archive."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from moga_jax.backend import PerMember, Scalar, take
+from moga_jax.backend import Array0d, PerMember, RowIndices, Scalar, take
 from moga_jax.backend.xla import concatenate_rows
 from moga_jax.constraints import repair
 from moga_jax.constraints.violation import apply_constraint_handling, sum_violations
 from moga_jax.engine import islands
-from moga_jax.engine.operator_calls import call, shaped
+from moga_jax.engine.operator_calls import call_operator, check_shape
 from moga_jax.kernels import stop
 from moga_jax.kernels.survival.fronts import compute_ranks
 from moga_jax.kernels.survival.truncation import (
@@ -44,21 +44,24 @@ class Survivors(NamedTuple):
 
 
 def fitness_memory(problem: Problem, options: Settings) -> Fitness | None:
-    """`Rules.memory` for rules that take `constraint_handling`. `State.rank` is always by
-    constrained domination, so `survive` keeps another rule's ranks here, for `offspring`."""
+    """Make the `Rules.memory` of rules that take `constraint_handling`.
+
+    `State.rank` is always by constrained domination, so `survive` keeps another rule's ranks here,
+    for `offspring`.
+    """
     if options.constraint_handling == "domination":
         return None
     size = options.population_size
     return Fitness._make((np.ones(size, np.int32), np.zeros(size, problem.dtype)))
 
 
-def by_fitness(state: State) -> State:
-    """The state as selection sees it."""
+def apply_fitness(state: State) -> State:
+    """Return the state with the ranks and distances by which parents are selected."""
     return state._replace(**state.memory._asdict()) if isinstance(state.memory, Fitness) else state
 
 
 def merge(first: Members | State, second: Members | State | Archive) -> Members:
-    """The members of both. Those of `first` win ties."""
+    """Concatenate two sets of members. In survival, those of `first` win ties."""
     return concatenate_rows(Members.of(first), Members.of(second))
 
 
@@ -69,11 +72,16 @@ def survive(
     pool: Members,
     rule: Rule = select_by_crowding,
 ) -> Survivors:
-    """The best of `pool`, as many as `state` has members, by rank and crowding."""
+    """Select the best of `pool` by rank and crowding distance, as many as `state` has members."""
     if state.island.size:
-        return _of_islands(problem.space, options, state, pool, rule)
-    return _of_pool(
-        problem.space, options, pool, len(state.x), rule, _past(pool, state, state.stall)
+        return _select_on_islands(problem.space, options, state, pool, rule)
+    return _select_from_pool(
+        problem.space,
+        options,
+        pool,
+        len(state.x),
+        rule,
+        _get_rounding_history(pool, state, state.stall),
     )
 
 
@@ -84,7 +92,7 @@ def next_generation(
     children: Members,
     survivors: Survivors | Members,
 ) -> State:
-    """The state one generation on, with its archive, spread and status brought up to date.
+    """Return the next generation's state, with its archive, spread and status brought up to date.
 
     `survivors` comes from `survive`, or is the members that you chose yourself.
     """
@@ -95,56 +103,68 @@ def next_generation(
         island=state.island if survivors.island is None else survivors.island,
         memory=survivors.fitness or state.memory,
         archive=state.archive
-        and _of_archive(problem.space, options, children, state.archive, state.stall),
+        and _update_archive(problem.space, options, children, state.archive, state.stall),
         generation=state.generation + 1,
     )
     sign = problem.space.make_signs(new.f.shape[1])[None]
-    whole = problem.space.integer_mask if problem.integers else None
-    seen = new, new.f * sign, repair.get_search_box(problem.space), whole
+    is_integer = problem.space.integer_mask if problem.integers else None
+    seen = new, new.f * sign, repair.get_search_box(problem.space), is_integer
     spread, stall, status = stop.check_convergence(*seen, stop.read_stop_limits(options))
     new = new._replace(spread=spread, stall=stall, status=status)
     if options.mutation is not None:
-        new = new._replace(step=adapt_step_length(state.step, _improved(state, new)))
+        new = new._replace(step=adapt_step_length(state.step, _has_improved(state, new)))
     return new
 
 
-def _improved(old: State, new: State) -> Array:
-    """Whether an end of the front got better, or the least violation while nothing is feasible."""
+def _has_improved(old: State, new: State) -> Array0d:
+    """Tell whether an end of the front got better, or the least violation while nothing is
+    feasible."""
     ends = jnp.diagonal(new.stall.extremes) < jnp.diagonal(old.stall.extremes)
     return jnp.where(old.violation[0] > 0, new.violation[0] < old.violation[0], ends.any())
 
 
-def ranked(problem: Problem, options: Settings, members: Members) -> tuple[Archive, Array]:
-    """All of `members`, best first, and their indices in that order."""
-    return in_order(problem.space, options, members)
+def ranked(problem: Problem, options: Settings, members: Members) -> tuple[Archive, RowIndices]:
+    """Sort members by rank and crowding distance. Return them best first, and their indices."""
+    return sort_members(problem.space, options, members)
 
 
-def in_order(space: Space, options: Settings, members: Members) -> tuple[Archive, Array]:
-    return _best(space, options, members, np.ones((), space.dtype), len(members.x))
+def sort_members(space: Space, options: Settings, members: Members) -> tuple[Archive, RowIndices]:
+    """Sort members by rank and crowding distance. Return them best first, and their indices."""
+    return _select_best(space, options, members, np.ones((), space.dtype), len(members.x))
 
 
-def _past(pool: Members, elite: State | Archive, stall: Stall) -> RoundingHistory:
-    """For a pool that ends with `elite`."""
+def _get_rounding_history(pool: Members, elite: State | Archive, stall: Stall) -> RoundingHistory:
+    """Return what survival needs to tell rounding noise from gains, for a pool that ends with
+    `elite`."""
     return RoundingHistory(elite.rank[: len(pool.x)], stall.goes_negative)
 
 
-def _of_archive(
+def _update_archive(
     space: Space, options: Settings, children: Members, archive: Archive, stall: Stall
 ) -> Archive:
-    pool, whole = merge(children, archive), np.ones((), space.dtype)
-    return _best(space, options, pool, whole, len(archive.x), past=_past(pool, archive, stall))[0]
+    """Merge children into the archive, and keep as many of the best as it has rows."""
+    pool, no_cap = merge(children, archive), np.ones((), space.dtype)
+    return _select_best(
+        space,
+        options,
+        pool,
+        no_cap,
+        len(archive.x),
+        past=_get_rounding_history(pool, archive, stall),
+    )[0]
 
 
-def with_better_front(space: Space, options: Settings, state: State, members: Members) -> State:
-    """The state with `members`, which are no worse row by row, in place of its elite."""
+def replace_front(space: Space, options: Settings, state: State, members: Members) -> State:
+    """Replace the population or archive by `members`, which are no worse row by row, and sort
+    them."""
     old = get_elite(state)
     # No member is promoted, or rank 1 could outgrow its cap.
     rank = jnp.maximum(compute_ranks(*apply_constraint_handling(space, options, members)), old.rank)
     order, rows = jnp.argsort(rank, stable=True), jnp.arange(len(rank))
-    return with_elite(space, options, state, members, rank, old.distance, order, rows)
+    return replace_elite(space, options, state, members, rank, old.distance, order, rows)
 
 
-def with_elite(
+def replace_elite(
     space: Space,
     options: Settings,
     state: State,
@@ -154,7 +174,10 @@ def with_elite(
     order: PerMember,
     rows: PerMember,
 ) -> State:
-    """The state with `members`, which stand for these `rows` of its elite, put in this `order`."""
+    """Replace the archive, or else the population, by `members` in this `order`.
+
+    They stand for its `rows`, whose other data follows them.
+    """
     x, f, ineq, eq = members
     violation = sum_violations(space, x, ineq, eq, options.tolerance)
     violation = jnp.where(jnp.isnan(f).any(1), np.inf, violation)
@@ -174,29 +197,32 @@ def with_elite(
     return state._replace(**new._asdict(), island=island, memory=memory, stall=stall)
 
 
-def _of_pool(
+def _select_from_pool(
     space: Space, options: Settings, pool: Members, size: int, rule: Rule, past: RoundingHistory
 ) -> Survivors:
+    """Select `size` survivors from one pool, under the chosen constraint handling."""
     handling = options.constraint_handling
-    kept, rows = _best(space, options, pool, options.pareto_fraction, size, rule, handling, past)
+    kept, rows = _select_best(
+        space, options, pool, options.pareto_fraction, size, rule, handling, past
+    )
     if handling == "domination":
         return Survivors(kept, rows=rows)
-    members, order = in_order(space, options, Members.of(kept))
+    members, order = sort_members(space, options, Members.of(kept))
     return Survivors(members, fitness=Fitness(take(kept.rank, order), take(kept.distance, order)))
 
 
-def _of_islands(
+def _select_on_islands(
     space: Space, options: Settings, state: State, pool: Members, rule: Rule
 ) -> Survivors:
-    """Each island keeps its own best. After migration, all are ranked and sorted together."""
+    """Select each island's survivors, let members migrate, and then rank all of them together."""
     size = len(state.x)
     if len(pool.x) != 2 * size:
         raise ValueError(f"With subpopulations, tell needs all {size} points of ask.")
 
-    def on_island(number: Array, children: Members, parents: Members) -> Members:
+    def select_on_island(number: Array0d, children: Members, parents: Members) -> Members:
         both, size = merge(children, parents), len(parents.x)
         return Members.of(
-            _of_pool(
+            _select_from_pool(
                 space,
                 options,
                 both,
@@ -208,15 +234,15 @@ def _of_islands(
 
     children, parents = (
         Members(*(a[:size] for a in pool)),
-        pool.take(size + islands.members(state.island)),
+        pool.take(size + islands.sort_by_island(state.island)),
     )
-    everyone = islands.each(options, on_island, children, parents)
-    everyone = everyone.take(islands.migration(options, state.generation + 1))
-    members, order = in_order(space, options, everyone)
-    return Survivors(members, island=take(islands.labels(options), order))
+    everyone = islands.map_islands(options, select_on_island, children, parents)
+    everyone = everyone.take(islands.plan_migration(options, state.generation + 1))
+    members, order = sort_members(space, options, everyone)
+    return Survivors(members, island=take(islands.label_rows(options), order))
 
 
-def _best(
+def _select_best(
     space: Space,
     options: Settings,
     members: Members,
@@ -225,13 +251,13 @@ def _best(
     rule: Rule = select_by_crowding,
     handling: str = "domination",
     past: RoundingHistory | None = None,
-) -> tuple[Archive, Array]:
-    """The best `size` members, and their indices."""
+) -> tuple[Archive, RowIndices]:
+    """Return the best `size` members and their indices. `fraction` caps the first rank."""
     x, f, measured = members.x, members.f, None
     signed, violation = apply_constraint_handling(space, options, members, handling)
     if options.crowding is not None:
-        measured = call("crowding", space, options, x, f, compute_ranks(signed, violation))
-        measured = shaped("crowding", measured, (len(x),), x.dtype)
+        measured = call_operator("crowding", space, options, x, f, compute_ranks(signed, violation))
+        measured = check_shape("crowding", measured, (len(x),), x.dtype)
     where = x if options.distance_space == "variables" else None
     judged = Criteria(signed, violation, where, measured, fraction, *past or ())
     best = select_survivors(

@@ -1,4 +1,4 @@
-"""A problem, its settings and an algorithm, as a front door has read them for the driver."""
+"""A problem, its settings and an algorithm, checked and ready for the driver."""
 
 import dataclasses
 import functools
@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from moga_jax.backend import FilePath, context, jaxprs, xla
 from moga_jax.backend.xla import get_platform
 from moga_jax.constraints.region import Contradiction, OutOfTime
-from moga_jax.engine.algorithm import Factory, sizing_of
-from moga_jax.engine.operator_calls import needs_python, wanted
+from moga_jax.engine.algorithm import Factory, get_sizing
+from moga_jax.engine.operator_calls import list_wanted_arguments, needs_python
 from moga_jax.evaluation.calls import Answer, call_functions
 from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.kernels import native
@@ -34,7 +34,7 @@ _SPLIT_ENTRIES = 250_000  # from here on, a loop over one array is worth several
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """Runs that differ only in their seed share one."""
+    """What to run. Runs that differ only in their seed share one task."""
 
     problem: Problem
     options: Settings
@@ -49,7 +49,7 @@ class Task:
     debugging: context.JaxConfig = dataclasses.field(default_factory=context.read_debug_flags)
 
     @classmethod
-    def of(
+    def create(
         cls,
         problem: Problem,
         options: Options | None,
@@ -58,7 +58,10 @@ class Task:
         name: str | None = None,
         sizes: Sizes | None = None,
     ) -> "Task":
-        """`sizes` are those of a run that has begun, which the algorithm may not choose anew."""
+        """Check a problem, its options and an algorithm, and fit them to each other.
+
+        `sizes` are those of a run that has begun, which the algorithm may not choose anew.
+        """
         if not callable(algorithm):
             raise TypeError(
                 "algorithm must be one function, such as moga_jax.baselines.spea, and not called. "
@@ -71,13 +74,13 @@ class Task:
         programs, keeps = programs or Programs(), options.keep_evaluations
         problem = scores.resolve_names(programs, problem, options)
         if sizes is None:
-            sizes = settings.choose_sizes(sizing_of(algorithm), problem, options)
+            sizes = settings.choose_sizes(get_sizing(algorithm), problem, options)
         fitted = settings.fit_with_sizes(problem, options, sizes)
         started, rest = time.monotonic(), (keeps, options, sizes, name)
         try:
             problem = settings.add_feasible_region(problem, max_time)
         except (Contradiction, OutOfTime) as cause:
-            # as checkpoints describe it
+            # Checkpoints describe a task by the options that the user chose.
             fitted = fitted.updated(chosen=find_changed_settings(options))
             return cls(problem, fitted, algorithm, programs, max_time, *rest, cause)
         if problem.integers and problem.space.has_linear:  # a first point may take long to find
@@ -94,11 +97,12 @@ class Task:
             fitted = scores.read_prior_trials(programs, problem, fitted, like)
         return cls(problem, fitted, algorithm, programs, max_time, *rest)
 
-    def resumed(self, population_size: int, archive_size: int | None) -> "Task":
-        """For a stored run, whose sizes the algorithm may have chosen for another budget."""
+    def adopt_stored_sizes(self, population_size: int, archive_size: int | None) -> "Task":
+        """Return the task with a stored run's sizes, which the algorithm may have chosen for
+        another budget."""
         sizes = {"population_size": population_size, "archive_size": archive_size}
         changed = {n: size for n, size in sizes.items() if size != getattr(self.options, n)}
-        if not (changed and sizing_of(self.algorithm)):
+        if not (changed and get_sizing(self.algorithm)):
             return self
         for name in changed.keys() - self.sizes.keys():
             if not self.written._is_unset(name):
@@ -108,7 +112,7 @@ class Task:
                 )
         given = self.problem, self.written, self.algorithm, self.programs, self.name
         return self.programs.compute_once(
-            (self, *sizes.values()), lambda: Task.of(*given, self.sizes | changed)
+            (self, *sizes.values()), lambda: Task.create(*given, self.sizes | changed)
         )
 
     @functools.cached_property
@@ -121,72 +125,79 @@ class Task:
 
     @functools.cached_property
     def inputs(self) -> tuple[Problem, Settings]:
-        """What compiled code gets. The user's data is moved to the device once, not per chunk."""
+        """The problem and the settings as compiled code gets them, with the user's data on the
+        device."""
         problem = drop_host_args(self.problem)
         if problem.args is not None:
             with set_precision(problem):
                 problem = problem._replace_unchecked(
-                    args=jax.tree.map(self._on_device, problem.args)
+                    args=jax.tree.map(self._put_on_device, problem.args)
                 )
         hosted = [role for role in OPERATORS if runs_on_host(getattr(self.options, role))]
-        return problem, self.options.updated(**dict.fromkeys(hosted, Partial(_in_python)))
+        return problem, self.options.updated(**dict.fromkeys(hosted, Partial(_skip_host_operator)))
 
     @functools.cached_property
-    def placed(self) -> tuple[Problem, Settings]:
-        """`inputs` on the device, which saves each call a transfer for each number."""
+    def device_inputs(self) -> tuple[Problem, Settings]:
+        """All of `inputs` on the device, which saves each call a transfer for each number."""
         with set_precision(self.problem):
             return jax.device_put(self.inputs)
 
-    def _on_device(self, leaf: object) -> Array:
+    def _put_on_device(self, leaf: object) -> Array:
+        """Move one leaf of `args` to the device, once for all the tasks of a call."""
         key = "data", id(leaf), self.problem.dtype
         return self.programs.compute_once(key, lambda: (leaf, jax.device_put(leaf)))[1]
 
     def check(self) -> None:
-        """Refuse a faulty function, or options that the algorithm does not take."""
+        """Raise an error for a faulty function, or for options that the algorithm does not take."""
         with self.programs.activate():
             self.algorithm(self.problem, self.options)
 
     @property
     def finishes(self) -> bool:
-        """Whether something follows the last generation."""
+        """Whether a local search or a resampling follows the last generation."""
         return self.options.local_search is not None or self.problem.stochastic
 
     @functools.cached_property
-    def outline(self) -> str:
+    def variable_schema(self) -> str:
+        """The schema of the variables, as JSON text."""
         return schema.describe_problem(self.problem)
 
     @functools.cached_property
     def shapes(self) -> Answer:
-        """The shapes of what the functions give; a guess for a host function."""
+        """The shapes of what the functions return. For a host function they are a guess."""
         guess = Answer(Scores(*(np.zeros((0, width)) for width in (2, 0, 0))))
         return infer_answer_shapes(self.programs, self.problem, self.options) or guess
 
     @functools.cached_property
-    def shape(self) -> tuple[object, ...]:
-        """Equal for tasks that one compiled program serves."""
+    def shape_key(self) -> tuple[object, ...]:
+        """A key that is equal for tasks which one compiled program can serve."""
         leaves, tree = jax.tree.flatten(self.inputs)
         types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         return self.algorithm, tree, self.in_python, *types
 
     @functools.cached_property
     def compiler_options(self) -> dict[str, object] | None:
+        """XLA's options for this task's programs on a CPU."""
         if get_platform() != "cpu":
             return None
         entries = max(self.options.population_size * self.problem.n_var, self.largest_array)
         return xla.choose_cpu_options(split_loops=entries > _SPLIT_ENTRIES)
 
-    def n_objectives(self) -> int:
-        """0 for a host function, whose answer is not known before it is called."""
+    def count_objectives(self) -> int:
+        """Count the objectives, or return 0 for a host function, which has not been called yet."""
         return 0 if self.problem.host else self.score_widths[0]
 
     @functools.cached_property
     def score_widths(self) -> tuple[int, ...]:
-        """How many objectives, inequalities and equalities; a guess for a host function."""
+        """The numbers of objectives, inequalities and equalities.
+
+        For a host function they are a guess.
+        """
         return tuple(part.shape[1] for part in self.shapes.scores)
 
     @property
     def aux_width(self) -> int:
-        """The numbers in one point's extra outputs."""
+        """The number of values in one point's extra outputs."""
         return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.shapes.aux))
 
     @functools.cached_property
@@ -194,7 +205,7 @@ class Task:
         """The most entries of any array while a population is evaluated."""
         if self.problem.host:
             return 0
-        key = "largest", self.shape
+        key = "largest", self.shape_key
         return self.programs.compute_once(
             key, lambda: jaxprs.find_largest_array(self._trace_answer().jaxpr)
         )
@@ -217,16 +228,18 @@ class Task:
         )
         if any(part is not None for part in others) or problem.stochastic or self.score_widths[2]:
             return None
-        if "violation" in wanted(problem.space, options, "creation"):
+        if "violation" in list_wanted_arguments(problem.space, options, "creation"):
             return None
-        return self.programs.compute_once(("signature", self.shape), self._sign)
+        return self.programs.compute_once(("signature", self.shape_key), self._compute_signature)
 
-    def _sign(self) -> Hashable:
+    def _compute_signature(self) -> Hashable:
+        """Combine the fingerprint of the user's functions with all else that the loop's trace
+        depends on."""
         traced = self._trace_answer()
         if (fingerprint := jaxprs.compute_fingerprint(traced.jaxpr)) is None:
             return None
         bare = self.inputs[0]._replace_unchecked(fun=None, ineq=None, eq=None), self.inputs[1]
-        types = map(jax.typeof, jax.tree.leaves(self.placed))
+        types = map(jax.typeof, jax.tree.leaves(self.device_inputs))
         forms = (
             native.get_instructions(),
             choice.uses_cuda(),
@@ -243,11 +256,13 @@ class Task:
         )
 
     def _trace_answer(self) -> jax.stages.Traced:
+        """Trace the problem's functions for a whole population."""
         shape = self.options.population_size, self.problem.n_var
         with set_precision(self.problem):
             x = jax.ShapeDtypeStruct(shape, self.problem.dtype)
             return self.programs.jit(call_functions).jitted.trace(self.problem, x, None)
 
 
-def _in_python(*args: object) -> None:
-    """Stands for an operator that compiled code does not call, and whose data it cannot take."""
+def _skip_host_operator(*args: object) -> None:
+    """Stand in for a host operator, which compiled code does not call and whose data it cannot
+    take."""

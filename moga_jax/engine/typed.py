@@ -1,5 +1,8 @@
-"""Breeding typed variables. The operators get codes, and what has no order gets steps of its
-own."""
+"""Breeding typed variables.
+
+The operators work on an encoding. Categories and permutations have no order, and get operators of
+their own.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +14,19 @@ from moga_jax.operators import permutations
 from moga_jax.operators.permutations import order_crossover
 
 
-def crossed(
+def decode_crossed(
     space: Space,
     options: Settings,
     key: Key,
     parents: tuple[Points, Points],
-    codes: list[Points],
+    encoded: list[Points],
 ) -> list[Points]:
-    """The two children of each pair, from the `codes` that the crossover gave them. Like SBX, it
-    crosses each variable of a pair with chance 1/2."""
+    """Decode the two `encoded` children of each pair, and cross their categories and permutations.
+
+    As in SBX, each variable of a pair is crossed with probability 1/2.
+    """
     if space.kinds is None:
-        return codes
+        return encoded
     (first, second), (key, order_key) = parents, prng.derive_streams(prng.fold_in(key, 0), 2)
     chance = prng.draw_uniform(key, (len(first), space.n_var + 1), first.dtype)
     swap = (chance[:, -1:] < options.crossover_rate) & (chance[:, :-1] < 0.5)
@@ -36,16 +41,16 @@ def crossed(
     own = space.make_mask("unordered")[None]
     return [
         jnp.where(own, child, space.decode(z, *parents))
-        for child, z in zip(inherited, codes, strict=True)
+        for child, z in zip(inherited, encoded, strict=True)
     ]
 
 
-def mutated(space: Space, options: Settings, key: Key, x: Points, codes: Points) -> Points:
-    """The mutants of `x`, from the `codes` that the mutation gave them."""
+def decode_mutated(space: Space, options: Settings, key: Key, x: Points, encoded: Points) -> Points:
+    """Decode the `encoded` mutants of `x`, and mutate their categories and permutations."""
     if space.kinds is None:
-        return codes
+        return encoded
     key, rate = prng.fold_in(key, 0), options.mutation_rate
-    found = space.decode(codes, x)
+    found = space.decode(encoded, x)
     if len(columns := np.array(space.kinds.categories)):
         redrawn = permutations.mutate_categories(key, x[:, columns], space.ub[columns], rate)
         found = found.at[:, columns].set(redrawn)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from moga_jax.backend import UserFunction
-from moga_jax.engine.breeding import crossover_count
+from moga_jax.engine.breeding import count_crossover_children
 from moga_jax.matlab import reports
 from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.names import Handle
@@ -73,7 +73,7 @@ def _selection(call: Callable[..., ArrayLike], context: Context) -> UserFunction
         rng: np.random.Generator, count: int, rank: np.ndarray, options: Options
     ) -> np.ndarray:
         pairs = count // 2
-        crossed = int(crossover_count(options, pairs))
+        crossed = int(count_crossover_children(options, pairs))
         # Members are sorted best first, and the expectation falls with the root of the place.
         expectation = np.arange(1, len(rank) + 1) ** -0.5
         expectation *= (pairs + crossed) / expectation.sum()
@@ -98,7 +98,7 @@ def _crossover(call: Callable[..., ArrayLike], context: Context) -> UserFunction
         state: State,
         options: Options,
     ) -> Any:
-        if count := int(crossover_count(options, len(first))):
+        if count := int(count_crossover_children(options, len(first))):
             rest = context.options, context.nvars, context.fitness, state.f
             made = call(parents[:count].ravel(), *rest, context.members.decode(state.x))
             first[:count] = _rows("CrossoverFcn", made, count, context)
@@ -115,7 +115,7 @@ def _mutation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
             # After SBX every child mutates, so the children stand in for the population.
             start, chosen, population = 0, np.arange(len(x)), x
         else:
-            start = int(crossover_count(options, len(x)))
+            start = int(count_crossover_children(options, len(x)))
             chosen, population = parents[start:, 0], state.x
         if len(chosen):
             report = reports.state_struct(

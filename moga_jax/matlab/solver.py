@@ -119,7 +119,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
         algorithm = {"adaptive": adaptive, "surrogate": surrogate}.get(options.Algorithm, nsga2)
-        start = (Task.of(problem, settings, algorithm), seed_words("seed", seed))
+        start = (Task.create(problem, settings, algorithm), seed_words("seed", seed))
         return launch([start], callback, progress, file, single=True)[0]
 
     def outputs(result: Result) -> Solution:

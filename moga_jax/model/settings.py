@@ -55,14 +55,14 @@ class Settings(Options):
     No change of a number, or from None to a number, changes their structure as a pytree.
     """
 
-    _derived = ("tolerance", "unset", "logged", "strays")
+    _derived = ("tolerance", "unset", "logged", "outside_trials")
     _implied = ("batch",)
     # The points of each generation after the first, where those are not a whole population.
     batch: int | None = None
     tolerance: Tolerance
     unset: AnyArray  # for each of TUNED, whether the user left it out
     logged: InitialScores | None = None
-    strays: Members | None = None  # the prior trials that lie outside the search space
+    outside_trials: Members | None = None  # the prior trials that lie outside the search space
     # Compiled code gets none of these.
     chosen: dict[str, object] | None = None  # what the user has changed
     known: PriorTrials | None = None  # until it has become `logged`

@@ -108,7 +108,7 @@ def start_from_trials(
     return options.updated(
         initial_population=take_rows(x, rows) if len(rows) == size else options.initial_population,
         logged=InitialScores(take_rows(trials.scores, rows), take_rows(trials.aux, rows), unused),
-        strays=take_rows(everyone, strays) if options.batch and len(strays) else None,
+        outside_trials=take_rows(everyone, strays) if options.batch and len(strays) else None,
         known=None,
     )
 

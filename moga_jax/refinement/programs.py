@@ -27,7 +27,7 @@ def compute_values(problem: Problem, x: Array) -> tuple[Array, Found]:
 
 
 def compute_jacobian(problem: Problem, x: Array) -> tuple[Array, Found]:
-    return differentiate(functools.partial(compute_values, problem), x)
+    return derivatives.differentiate(functools.partial(compute_values, problem), x)
 
 
 class Descent(NamedTuple):

@@ -76,7 +76,7 @@ class Run:
     def resume(self, snapshot: Snapshot) -> None:
         """Go on from one that may have stopped under other limits."""
         with set_precision(self.task.problem):
-            state = features.with_status(self.task.options, snapshot.state)
+            state = features.update_status(self.task.options, snapshot.state)
         self.snapshot = snapshot._replace(state=state)
 
     def result(self) -> Result | None:
@@ -89,7 +89,7 @@ class Run:
             self.ending or Status.INTERRUPTED,
             log.history(logs),
             resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
-            task.outline,
+            task.variable_schema,
             functools.partial(unflatten_points, task.problem),
             self.snapshot.seconds,
         )

@@ -65,7 +65,7 @@ def minimize(
     >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)
     True
     """
-    start = (Task.of(problem, options, algorithm), seed_words("seed", seed))
+    start = (Task.create(problem, options, algorithm), seed_words("seed", seed))
     file = checkpoint_for(checkpoint, checkpoint_interval)
     return launch([start], callback, progress, file, single=True, callback_every=callback_every)[0]
 
@@ -101,7 +101,7 @@ def minimize_batch(
     """
     file = checkpoint_for(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
-        task = Task.of(problem, options, algorithm)
+        task = Task.create(problem, options, algorithm)
         starts = [(task, key) for key in all_seed_words(seeds, task)]
         return launch(starts, callback, progress, file, callback_every=callback_every)
     problems = limits.collect_limited(
@@ -122,7 +122,8 @@ def minimize_batch(
     tasks = {id(each): each for each in problems}
     programs = Programs()
     made = {
-        identity: Task.of(each, options, algorithm, programs) for identity, each in tasks.items()
+        identity: Task.create(each, options, algorithm, programs)
+        for identity, each in tasks.items()
     }
     starts = [(made[id(each)], keys[i % len(keys)]) for i, each in enumerate(problems)]
     return launch(starts, callback, progress, file, callback_every=callback_every)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from moga_jax.backend import PyTree
-from moga_jax.engine.strays import find_strays
+from moga_jax.engine.out_of_space import is_outside
 from moga_jax.evaluation.calls import unflatten_points
 from moga_jax.metrics.ranking import nondominated_rank
 from moga_jax.model import Problem, State, Status, schema, validation
@@ -66,7 +66,7 @@ def _of_one(problem: Problem, state: State, structure: str) -> Result:
 def _among_allowed(problem: Problem, elite: PyTree, sign: np.ndarray) -> PyTree:
     """Rank the members again if the problem does not allow them all, or some have lost their
     scores for that reason. Those rank last, and keep their rows."""
-    out = find_strays(problem.space, elite.x) | np.isnan(elite.f).any(1)
+    out = is_outside(problem.space, elite.x) | np.isnan(elite.f).any(1)
     if problem.space.has_linear:
         out |= (elite.violation == 0) & violates_linear_constraints(problem, elite.x, _LOOSE)
     if not (out & (elite.rank == 1)).any():

@@ -86,7 +86,7 @@ def sweep(
 
     def task_for(i: int) -> Task:
         labels, own = grid.labels[i], {name: grid.settings[i][name] for name in axes}
-        return Task.of(
+        return Task.create(
             make_instance(labels.get("problem"), labels.get("args")),
             settings.reset_unused_settings(options.replace(**own), axes),
             algorithms[labels.get("algorithm")],
@@ -182,10 +182,10 @@ def _read_for_each(
     found = dict[str | None, object]()
     for name, value in ((name, value) for name, value in chosen.items() if value is not None):
         task = tasks[firsts[name]]
-        if not task.n_objectives() and (table := objectives.read_named_table(value)):
+        if not task.count_objectives() and (table := objectives.read_named_table(value)):
             found[name] = value if table.ordered else table.columns
         else:
-            found[name] = check(value, task.shapes.names, task.n_objectives() or None)
+            found[name] = check(value, task.shapes.names, task.count_objectives() or None)
     return found
 
 

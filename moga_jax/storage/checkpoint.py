@@ -125,7 +125,7 @@ class Checkpoint:
         for run, row in begun.items():  # before an expensive function is asked
             self._refuse_passed_limits(run.task, row)
             held = len(row["state.x"]), len(row.get("state.archive.x", ())) or None
-            run.task = self._tasks[run.index] = run.task.resumed(*held)
+            run.task = self._tasks[run.index] = run.task.adopt_stored_sizes(*held)
         recogniser.begin(self._tasks, contents.header.get("sources", ()))
         probes = [(run.task, row | {"run": np.array(run.index)}) for run, row in by_run("probes")]
         recogniser.check_probes(probes)
@@ -248,7 +248,7 @@ class Checkpoint:
             "seed": seed_number(run.key),
             "budget": task.options.max_evaluations,
             "signs": resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
-            "variables": task.outline,
+            "variables": task.variable_schema,
             "log": log.joined(run.logs, task.options, state),
             "record_every": task.options.record_every,
             "keeps": run.log.keeps,

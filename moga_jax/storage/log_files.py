@@ -155,7 +155,7 @@ def _write_table(file: LogFile, run: Run, entry: Entry) -> None:
     if entry.scores.f is None:
         f = np.full((len(entry.x), len(entry.names or ())), np.nan)
         entry = entry._replace(scores=Scores(f, f[:, :0], f[:, :0]), aux=None)
-    table = evaluated.of_entry(entry, entry.names, run.task.outline).table()
+    table = evaluated.of_entry(entry, entry.names, run.task.variable_schema).table()
     first = {"run": run.index, "seed": seed_number(run.key)}
     rows = (
         tables.beside(first, dict(zip(table, map(_plain, row), strict=True)))

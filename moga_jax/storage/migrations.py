@@ -174,7 +174,9 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
         if can_resume_float32(task.problem) and not is_stored(task.problem):
             with contextlib.suppress(ValueError):  # float32 cannot hold it
                 if is_stored(single := task.problem.replace(dtype="float32")):
-                    return Task.of(single, task.written, task.algorithm, task.programs, task.name)
+                    return Task.create(
+                        single, task.written, task.algorithm, task.programs, task.name
+                    )
         return task
 
     for run in runs:

@@ -99,7 +99,7 @@ class Recogniser:
     def check_run(self, task: Task, row: Row, untold: list[Entry]) -> None:
         """Check a stored run's categories and scores, and the answers that follow it."""
         before = _list_categories(row["variables"].item()) if row else {}
-        for name, new in _list_categories(task.outline).items():
+        for name, new in _list_categories(task.variable_schema).items():
             if (old := before.get(name, new)) != new:
                 raise AnotherProblem(f"the categories of {name} were {old} and are now {new}")
         untold = [entry for entry in untold if entry.of_fun and has_scores(entry.scores)]

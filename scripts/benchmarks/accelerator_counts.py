@@ -79,7 +79,7 @@ def compiled(problem, options, algorithm, runs, keep=None):
     ).devices[0]
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], ("runs",)), jax.P())
     with planned_for_an_accelerator(), named_loops(), set_precision(problem):
-        task = Task.of(problem, options, algorithm)
+        task = Task.create(problem, options, algorithm)
         placement = devices.placement(task, runs)
         group = Group([Run(task, np.zeros(2, np.uint32))] * placement.width, placement, Stopwatch())
 

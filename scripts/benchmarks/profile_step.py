@@ -36,7 +36,7 @@ def profile(name, algorithm="nsga2", size=100):
         population_size=int(size), max_generations=GENERATIONS, max_stall_generations=None
     )
     # As `minimize` binds it. A user's own loop also searches for repeated points.
-    task = Task.of(moga.problems.get(name), options, getattr(moga, algorithm))
+    task = Task.create(moga.problems.get(name), options, getattr(moga, algorithm))
     ga, key = task.algorithm(*task.inputs), jax.random.key(0)
     state, start = ga.init(key), time.perf_counter()
     program = jax.jit(ga.run).lower(state, key).compile()

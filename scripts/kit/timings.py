@@ -39,7 +39,7 @@ def generation(name, runs, size, on_cpu):
     """One generation of so many runs side by side, in the loop that `minimize_batch` compiles."""
     problem, options = moga.problems.get(name), _OPTIONS.replace(population_size=size)
     with _place(on_cpu), set_precision(problem):
-        task = Task.of(problem, options, moga.nsga2)
+        task = Task.create(problem, options, moga.nsga2)
         placement = Placement(runs, shared=shared_leaves([task]) if runs > 1 else None)
         group = Group(
             [Run(task, np.uint32([0, seed])) for seed in range(runs)], placement, Stopwatch()

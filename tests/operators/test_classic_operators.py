@@ -127,5 +127,5 @@ def test_the_best_migrate_over_the_worst(direction, source):
         migration_direction=direction,
     )
     options = fit(moga.problems.sch(), options)[1]
-    assert islands.migration(options, np.int32(10)).tolist() == source
-    assert islands.migration(options, np.int32(11)).tolist() == list(range(14))
+    assert islands.plan_migration(options, np.int32(10)).tolist() == source
+    assert islands.plan_migration(options, np.int32(11)).tolist() == list(range(14))

@@ -85,7 +85,7 @@ def test_shared_data_is_on_the_device_once():
     problem = moga.Problem(lambda x, data: x * data.mean(), n_var=2, lb=0, ub=1, args=data)
     with planned_for_an_accelerator():
         tasks = [
-            Task.of(problem, SMALL.replace(pareto_fraction=n / 64), moga.nsga2, programs)
+            Task.create(problem, SMALL.replace(pareto_fraction=n / 64), moga.nsga2, programs)
             for n in range(1, 65)
         ]
         group = groups.Group(

@@ -42,7 +42,7 @@ moga.save(folder / "seeds.npz", runs)
 problems = [two_bowls((i / 4, 1)) for i in range(5)]
 moga.save(folder / "problems.npz", moga.minimize_batch(problems, SMALL))
 
-task = Task.of(two_bowls(), options, moga.nsga2)
+task = Task.create(two_bowls(), options, moga.nsga2)
 four = [Run(task, np.zeros(2, np.uint32))] * 4
 group = groups.Group(four, devices.placement(task, 10), clock.Stopwatch())
 group.start()

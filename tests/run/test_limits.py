@@ -144,7 +144,7 @@ def test_a_state_is_read_as_its_feasible_front_in_the_users_signs():
 
 def test_the_chosen_device_sets_the_memory():
     small = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 50_000})
-    task = Task.of(two_bowls(), moga.Options(), moga.nsga2)
+    task = Task.create(two_bowls(), moga.Options(), moga.nsga2)
     memory.check({task: 1}, False)
     chosen = mock.patch.object(type(jax.config), "jax_default_device", small)
     with chosen, pytest.raises(ValueError, match="Lower population_size"):

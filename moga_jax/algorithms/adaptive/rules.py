@@ -32,7 +32,7 @@ def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | N
 
 
 @engine.sized_by(_sizes)
-@engine.with_workspace(screening.workspace)
+@engine.declare_workspace(screening.workspace)
 def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
     """The algorithm for problems of an unknown kind. It has no settings to tune.
 

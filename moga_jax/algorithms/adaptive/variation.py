@@ -64,7 +64,7 @@ def brood(
     """A whole population of children, before repair."""
     size, space, (breeders, parents, kinds, first_row, count) = len(state.x), problem.space, mated
     if operators := engine.find_default_operators(space, options):  # the same, in one kernel
-        given = engine.population_of(state), (breeders.x, breeders.f), parents, kinds, first_row
+        given = engine.get_population(state), (breeders.x, breeders.f), parents, kinds, first_row
         return vary(prng.get_key_data(key), *given, operators)
     drawn = prng.draw_distinct_pairs(prng.derive_stream(key, Stream.DIFFERENCE_PAIRS), size, size)
     others = jnp.add(first_row[None], drawn % count[None] if space.permutations else drawn)

@@ -136,8 +136,8 @@ def _accept(
     problem: Problem, options: Settings, state: State[Observations], children: Members
 ) -> State:
     none_new = state.memory.holds(children.x).all()
-    if options.strays is not None and len(children.x) == len(state.x):
-        state = state._replace(memory=_learn_strays(problem.space, state, options.strays))
+    if options.outside_trials is not None and len(children.x) == len(state.x):
+        state = state._replace(memory=_learn_strays(problem.space, state, options.outside_trials))
     # A known point that comes without scores only fills a place, and has not failed.
     is_copy = find_first_equal(children.x) < np.arange(len(children.x), dtype=np.int32)
     informs = ~((state.memory.holds(children.x) | is_copy) & jnp.isnan(children.f).all(1))

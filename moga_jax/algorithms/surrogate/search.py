@@ -70,7 +70,7 @@ def candidates(
         max_generations=np.int32(_GENERATIONS),
         **dict.fromkeys(("max_evaluations", "max_stall_generations"), np.int32(INT_MAX)),
         **dict.fromkeys(("batch", "archive_size", "record_every", "chosen")),
-        **dict.fromkeys(("logged", "strays", "initial_range", "creation")),
+        **dict.fromkeys(("logged", "outside_trials", "initial_range", "creation")),
     )
     search = engine.assemble(UNSCREENED, stand_in, own)
     found = search.run(search.prepare(run_key), run_key).x

@@ -1,1 +1,1 @@
-"""Features. Each takes `Rules`, gives `Rules`, and keeps its own part of the state."""
+"""Features of every algorithm. Each takes `Rules`, returns `Rules`, and keeps its own state."""

@@ -1,4 +1,4 @@
-"""Nonlinear equalities: moving children onto them, and their scale, which is `State.eq_scale`."""
+"""Wrappers for nonlinear equalities: moving children onto them, and scaling their tolerance."""
 
 import functools
 from types import ModuleType
@@ -6,12 +6,12 @@ from types import ModuleType
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from moga_jax import operators
-from moga_jax.backend import AnyArray, Key, Points
+from moga_jax.backend import AnyArray, Array0d, Constraints, Key, Points, Vector
 from moga_jax.constraints import equalities
-from moga_jax.engine.rules import Rules
+from moga_jax.engine.algorithm import Rules
 from moga_jax.evaluation.evaluator import Evaluator
 from moga_jax.gradient import derivatives
 from moga_jax.gradient.secant import OutOfBudget, Secant
@@ -24,11 +24,15 @@ _RANDOM_CREATIONS = (
 )
 
 
-def meeting(exactly: bool, rules: Rules) -> Rules:
-    """With children that are moved onto the equalities, where compiled code can call those. One
-    that is within the tolerance stays where it is, unless every constraint is to hold `exactly`."""
+def add_projection(exactly: bool, rules: Rules) -> Rules:
+    """Wrap rules so that children are moved onto the equalities, where compiled code can call
+    those.
+
+    A child within the tolerance stays where it is, unless every constraint is to hold `exactly`.
+    """
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
+        """Propose children, and move them onto the equalities by Newton steps."""
         x = rules.propose(problem, options, state, key)
         if not _can_move(problem, state):
             return x
@@ -45,20 +49,22 @@ def meeting(exactly: bool, rules: Rules) -> Rules:
     return rules._replace(propose=propose)
 
 
-def meet_on_host(
+def project_on_host(
     evaluator: Evaluator, options: Settings, state: State, x: np.ndarray, budget: int
 ) -> tuple[State, np.ndarray]:
-    """Do for a host function what `meeting` and `scaling` do with derivatives, within `budget`
-    evaluations."""
+    """Move children onto a host function's equalities by secant steps, within `budget` evaluations.
+
+    It also reviews their scale when that is due.
+    """
     space = evaluator.problem.space
     if not (evaluator.problem.host and space.has_continuous):
         return state, x
     state = jax.device_get(state)
     allowed = equalities.fit_tolerance(options.tolerance, np.asarray(state.eq_scale), np).eq
     secant = Secant(space, evaluator, state, allowed, budget)
-    if is_review(state) and options.tolerance.automatic:
+    if is_review_due(state) and options.tolerance.automatic:
         try:
-            state = rescaled(options, state, secant.measure_term_size(), np)
+            state = rescale_state(options, state, secant.measure_term_size(), np)
         except OutOfBudget:
             return state, x
     key = np.zeros(2, np.uint32)
@@ -67,10 +73,11 @@ def meet_on_host(
     )
 
 
-def counting(rules: Rules) -> Rules:
-    """With the Jacobians that `meeting` takes added to `State.gradient_evaluations`."""
+def add_jacobian_count(rules: Rules) -> Rules:
+    """Wrap rules so that the projection's Jacobians count in `State.gradient_evaluations`."""
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+        """Accept children, and count the Jacobians of their Newton steps."""
         state = rules.accept(problem, options, state, children)
         if not _can_move(problem, state):
             return state
@@ -80,39 +87,48 @@ def counting(rules: Rules) -> Rules:
     return rules._replace(accept=accept)
 
 
-def scaling(rules: Rules) -> Rules:
-    """With a tolerance that suits the size of each equality's terms."""
+def add_tolerance_scaling(rules: Rules) -> Rules:
+    """Wrap rules so that each equality's tolerance follows its scale, `State.eq_scale`."""
 
     def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
+        """Start a run with an empty vector of scales."""
         return rules.start(problem, options, state._replace(eq_scale=state.x[0, :0]), key)
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
-        return rules.propose(problem, scaled(options, state), state, key)
+        """Propose points under the scaled tolerance."""
+        return rules.propose(problem, scale_tolerance(options, state), state, key)
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+        """Update the scales, and accept children under the scaled tolerance."""
         if state.eq_scale is not None:
-            state = _with_scale(problem, options, state, lax.stop_gradient(children.eq))
-        return rules.accept(problem, scaled(options, state), state, children)
+            state = _update_scale(problem, options, state, lax.stop_gradient(children.eq))
+        return rules.accept(problem, scale_tolerance(options, state), state, children)
 
     def finish(problem: Problem, options: Settings, state: State) -> State:
-        return rules.finish(problem, scaled(options, state), state)
+        """Finish a run under the scaled tolerance."""
+        return rules.finish(problem, scale_tolerance(options, state), state)
 
     return rules._replace(start=start, propose=propose, accept=accept, finish=finish)
 
 
-def scaled(options: Settings, state: State) -> Settings:
+def scale_tolerance(options: Settings, state: State) -> Settings:
+    """Return the options with each equality's tolerance fitted to its scale in the state."""
     if state.eq_scale is None or not state.eq_scale.size:
         return options
     return options.updated(tolerance=equalities.fit_tolerance(options.tolerance, state.eq_scale))
 
 
-def is_review(state: State) -> Array:
+def is_review_due(state: State) -> Array0d:
+    """Tell whether the equalities' scale is to be reviewed in this generation."""
     return (state.generation > 0) & (state.generation % equalities.REVIEW_INTERVAL == 0)
 
 
-def rescaled(options: Settings, state: State, terms: AnyArray, xp: ModuleType = jnp) -> State:
-    """The state with a scale that suits the `terms`. A front that met another tolerance is no
-    measure of progress."""
+def rescale_state(options: Settings, state: State, terms: AnyArray, xp: ModuleType = jnp) -> State:
+    """Revise the state's scales by the size of the equalities' `terms`.
+
+    If one changes, forget the snapshot of the front: it met another tolerance, and is no measure of
+    progress.
+    """
     assert state.eq_scale is not None
     scale = equalities.revise_scale(options.tolerance, state.eq_scale, terms, xp)
     snapshot = xp.where((scale != state.eq_scale).any(), np.inf, state.stall.snapshot)
@@ -120,11 +136,12 @@ def rescaled(options: Settings, state: State, terms: AnyArray, xp: ModuleType = 
 
 
 def _can_move(problem: Problem, state: State) -> bool:
+    """Tell whether compiled Newton steps apply: there are equalities and continuous variables."""
     return state.eq_scale is not None and not problem.host and problem.space.has_continuous
 
 
-def _with_scale(problem: Problem, options: Settings, state: State, eq: Array) -> State:
-    """The state that is about to be told the values `eq`, with its scale brought up to date."""
+def _update_scale(problem: Problem, options: Settings, state: State, eq: Constraints) -> State:
+    """Set the equalities' scale from the first population's values `eq`, or review it when due."""
     # Only the random rows of the first population show it. The others may meet the equalities.
     aimed = getattr(options.creation, "func", None) not in (None, *_RANDOM_CREATIONS)
     random, old = eq[:0] if aimed else eq[options.given_rows :], jnp.asarray(state.eq_scale)
@@ -132,11 +149,11 @@ def _with_scale(problem: Problem, options: Settings, state: State, eq: Array) ->
     state = state._replace(eq_scale=scale)
     if not _can_move(problem, state):
         return state
-    return rescaled(options, state, _term_size(problem, state))
+    return rescale_state(options, state, _measure_term_size(problem, state))
 
 
-def _term_size(problem: Problem, state: State) -> Array:
-    """`equalities.measure_term_size` in the population, or NaN in a generation in which it is not
+def _measure_term_size(problem: Problem, state: State) -> Vector:
+    """Measure the size of each equality's terms in the population, or return NaN unless that is
     due."""
     problem, x = lax.stop_gradient((problem, state.x))
 
@@ -149,4 +166,6 @@ def _term_size(problem: Problem, state: State) -> Array:
             sample, *derivatives.linearise_equalities(problem, span, jnp.asarray(sample)), span
         )
 
-    return lax.cond(is_review(state), measure, lambda: jnp.full(state.eq.shape[1], np.nan, x.dtype))
+    return lax.cond(
+        is_review_due(state), measure, lambda: jnp.full(state.eq.shape[1], np.nan, x.dtype)
+    )

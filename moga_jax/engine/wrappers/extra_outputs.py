@@ -1,7 +1,7 @@
 """Keeping each member's extra outputs in `State.aux`, whatever the rules do with it.
 
-`Members` is a released tuple of four arrays, which users' rules unpack, build and keep. So nothing
-more can ride in it, and a member is known again by what it holds.
+`Members` is a released tuple of four arrays, which users' rules unpack, build and keep. So it
+cannot take another field, and a member is recognised by its values.
 """
 
 import jax
@@ -10,32 +10,39 @@ from jax import Array
 
 from moga_jax.backend import AnyArray, PyTree
 from moga_jax.engine import scoring
-from moga_jax.engine.rules import Rules
+from moga_jax.engine.algorithm import Rules
 from moga_jax.engine.survival import merge
 from moga_jax.kernels.equal import find_rows
 from moga_jax.model import Members, Problem, Settings, State
 from moga_jax.model.state import get_elite, get_held_members
 
 
-def carrying(rules: Rules) -> Rules:
+def add_extra_outputs(rules: Rules) -> Rules:
+    """Wrap rules so that `State.aux` keeps a row of extra outputs for each member."""
+
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+        """Accept children, and move the extra outputs along with the members."""
         assert isinstance(children, scoring.Children)
         new = rules.accept(problem, options, state, Members.of(children))
-        return _carried(state, new, Members.of(children), children.aux)
+        return _move_aux(state, new, Members.of(children), children.aux)
 
     def finish(problem: Problem, options: Settings, state: State) -> State:
+        """Finish a run, and evaluate the extra outputs of any point that a local search has
+        moved."""
         new = rules.finish(problem, options, state)
         if state.aux is None:
             return new
         if options.local_search is None or get_elite(new).x is get_elite(state).x:  # no new point
-            return _carried(state, new, get_held_members(state), state.aux)
+            return _move_aux(state, new, get_held_members(state), state.aux)
         moved = Members.of(get_elite(new))
-        return _carried(state, new, moved, scoring.answer_to(problem, state, moved.x).aux)
+        return _move_aux(state, new, moved, scoring.evaluate_points(problem, state, moved.x).aux)
 
     return rules._replace(accept=accept, finish=finish)
 
 
-def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:
+def _move_aux(old: State, new: State, children: Members, aux: PyTree) -> State:
+    """Give the `new` state each member's extra outputs, from the children or from the `old`
+    state."""
     if aux is None:
         return new
     before, after = merge(children, get_held_members(old)), get_held_members(new)
@@ -44,7 +51,7 @@ def _carried(old: State, new: State, children: Members, aux: PyTree) -> State:
         same = find_rows(*(jnp.concatenate([side.x, side.f], 1) for side in (before, after)))
         rows = jnp.where(same < len(before.x), same, rows)
 
-    def follow(told: AnyArray, kept: AnyArray) -> Array:
+    def gather_rows(told: AnyArray, kept: AnyArray) -> Array:
         return jnp.concatenate([told, kept]).at[rows].get(mode="fill")
 
-    return new._replace(aux=jax.tree.map(follow, aux, old.aux))
+    return new._replace(aux=jax.tree.map(gather_rows, aux, old.aux))

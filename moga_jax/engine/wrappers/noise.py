@@ -1,18 +1,24 @@
-"""Stochastic functions. A point's scores are the mean of all its evaluations.
+"""The wrapper for stochastic functions, under which a point's scores are the mean of its samples.
 
-Part of each generation evaluates good members again, so that a lucky draw does not last (after
+Part of each generation resamples good members, so that a lucky sample does not last (after
 Fieldsend and Everson, 2015). The wrapper's own state is `State.noise`.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from moga_jax.backend import AnyArray, Key, PerMember, Points, PyTree, take
+from moga_jax.backend import AnyArray, Array0d, Key, PerMember, Points, PyTree, take
 from moga_jax.engine import rescoring, scoring, survival
-from moga_jax.engine.rescoring import LAST_SHARE, LEAST_ROUNDS, MOST_ROUNDS, values_of, with_values
-from moga_jax.engine.rules import Rules
+from moga_jax.engine.algorithm import Rules
+from moga_jax.engine.rescoring import (
+    LAST_SHARE,
+    LEAST_ROUNDS,
+    MOST_ROUNDS,
+    concatenate_scores,
+    replace_scores,
+)
 from moga_jax.kernels import prng
 from moga_jax.kernels.equal import find_rows
 from moga_jax.kernels.noise import average_copies
@@ -20,49 +26,60 @@ from moga_jax.kernels.prng import Stream
 from moga_jax.model import Archive, Members, Options, Problem, Scores, Settings, State, is_traced
 from moga_jax.model.state import Noise, count_held_members, get_elite, get_held_members
 
-# The share of a generation that evaluates members again grows between these. Early gains are far
-# larger than the noise, so new points pay more then.
-_LEAST_AGAIN, _MOST_AGAIN, _GROWTH = 0.1, 0.5, 0.004
+# The share of a generation that resamples members grows between these. Early gains are far
+# larger than the noise, so new points are worth more then.
+_LEAST_RESAMPLED, _MOST_RESAMPLED, _GROWTH = 0.1, 0.5, 0.004
 
 
-def averaging(rules: Rules) -> Rules:
+def add_resampling(rules: Rules) -> Rules:
+    """Wrap rules so that they see mean scores, resample good members, and rescore the last
+    front."""
+
     def configure(problem: Problem, options: Settings) -> Options:
+        """Configure the inner rules, and check that they and the budget allow resampling."""
         own = rules.configure(problem, options)
         if options.chosen is not None:  # or the driver has set them, perhaps to fit a time limit
             _check(rules, own)
         return own
 
     def start(problem: Problem, options: Settings, state: State, key: Key) -> State:
-        words = prng.get_key_data(prng.derive_stream(key, Stream.EVALUATIONS))
+        """Start a run with a key for the noise, and no samples."""
+        key_data = prng.get_key_data(prng.derive_stream(key, Stream.EVALUATIONS))
         error = np.zeros((len(get_elite(state).x), 0), state.x.dtype)
-        noise = Noise(words, np.zeros(count_held_members(state), np.int32), error)
+        noise = Noise(key_data, np.zeros(count_held_members(state), np.int32), error)
         return rules.start(problem, options, state._replace(noise=noise), key)
 
     def propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
+        """Propose children, some of which give way to members that are sampled again."""
         x = rules.propose(problem, options, state, key)
-        return x if options.batch else _with_second_looks(state, x)  # a few points are all needed
+        return x if options.batch else _mix_in_resampling(state, x)  # a few points are all needed
 
     def accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
-        state, children, samples = _averaged(state, children)
-        new = rules.accept(problem, for_the_search(options, state), state, children)
-        return _with_samples(state, new, children.x, samples)
+        """Average the new samples into each point's scores, and accept the children."""
+        state, children, samples = _average_samples(state, children)
+        new = rules.accept(problem, reserve_resampling_budget(options, state), state, children)
+        return _move_sample_counts(state, new, children.x, samples)
 
     def finish(problem: Problem, options: Settings, state: State) -> State:
-        def score(x: Points, number: Array) -> Scores:
-            return scoring.answer_to(problem, state, x, number).scores
+        """Finish a run, and score its front by new samples."""
+
+        def evaluate_samples(x: Points, number: Array0d) -> Scores:
+            return scoring.evaluate_points(problem, state, x, number).scores
 
         new = rules.finish(problem, options, state)
         if get_held_members(new).x is not get_held_members(state).x:
-            new = _with_samples(state, new)
-        return _with_samples(new, rescoring.rescored(problem.space, options, new, score))
+            new = _move_sample_counts(state, new)
+        return _move_sample_counts(
+            new, rescoring.resample_front(problem.space, options, new, evaluate_samples)
+        )
 
     return rules._replace(
         configure=configure, start=start, propose=propose, accept=accept, finish=finish
     )
 
 
-def for_the_search(options: Settings, state: State) -> Settings:
-    """With a budget that leaves enough to score the front afresh."""
+def reserve_resampling_budget(options: Settings, state: State) -> Settings:
+    """Return the options with a budget that leaves enough to resample the last front."""
     if state.noise is None:
         return options
     size, budget = len(get_elite(state).x), options.max_evaluations
@@ -71,6 +88,7 @@ def for_the_search(options: Settings, state: State) -> Settings:
 
 
 def _check(rules: Rules, options: Options) -> None:
+    """Raise an error for rules, or a budget, with which a noisy front cannot be resampled."""
     if rules.steady_state:
         raise ValueError(
             f"{rules.name} evaluates one point at a time and never returns to one, so it cannot "
@@ -80,16 +98,17 @@ def _check(rules: Rules, options: Options) -> None:
     needed = options.population_size + LEAST_ROUNDS * size
     if budget is not None and not is_traced(budget) and budget < needed:
         raise ValueError(
-            f"With stochastic=True, max_evaluations must cover the first population and the fresh "
-            f"scoring of the front, which is {needed}, not {budget}. Raise it, or lower "
+            f"With stochastic=True, max_evaluations must cover the first population and the "
+            f"resampling of the front, which is {needed}, not {budget}. Raise it, or lower "
             "population_size."
         )
 
 
-def _with_samples(
+def _move_sample_counts(
     old: State, new: State, x: Points | None = None, samples: PerMember | None = None
 ) -> State:
-    """`new`, which came from `old` and the points `x`, with each point's count of samples."""
+    """Give the `new` state each member's count of samples, from the `old` state and the points
+    `x`."""
     assert old.noise is not None and new.noise is not None
     points, counts = get_held_members(old).x, jnp.asarray(old.noise.samples)
     if x is not None and samples is not None:
@@ -98,43 +117,48 @@ def _with_samples(
     return new._replace(noise=new.noise._replace(samples=jnp.maximum(found, 1)))
 
 
-def _with_second_looks(state: State, x: Points) -> Points:
-    """The children `x`, of which the last give way to members with good ranks and few samples."""
+def _mix_in_resampling(state: State, x: Points) -> Points:
+    """Replace the last children by members that have good ranks and few samples."""
     assert state.noise is not None
-    share = jnp.clip(_GROWTH * state.generation.astype(x.dtype), _LEAST_AGAIN, _MOST_AGAIN)
+    share = jnp.clip(_GROWTH * state.generation.astype(x.dtype), _LEAST_RESAMPLED, _MOST_RESAMPLED)
     wait = state.noise.samples[: len(state.x)].astype(x.dtype) * state.rank.astype(x.dtype) ** 2
     order = jnp.argsort(jnp.where(state.violation < np.inf, wait, np.inf))[: len(x)]
     again = np.arange(len(x), dtype=x.dtype) < share * len(x)
     return jnp.where(again[::-1, None], take(state.x, order[::-1]), x)
 
 
-def _averaged(state: State, children: Members) -> tuple[State, Members, PerMember]:
-    """The state and the children with the mean scores of each point, and the children's counts of
-    samples. A failed evaluation is left out of a mean."""
+def _average_samples(state: State, children: Members) -> tuple[State, Members, PerMember]:
+    """Give the state and the children each point's mean scores, and return the children's counts
+    too.
+
+    A failed evaluation is left out of a mean.
+    """
     assert state.noise is not None
     everyone, told = survival.merge(children, get_held_members(state)), len(children.x)
     size, samples = len(everyone.x), jnp.asarray(state.noise.samples, np.int32)
     mean, counts, copies = average_copies(
-        *lax.stop_gradient((everyone.x, values_of(everyone))), samples
+        *lax.stop_gradient((everyone.x, concatenate_scores(everyone))), samples
     )
 
-    def updated(part: PyTree, rows: AnyArray | None = None) -> PyTree:
+    def update_means(part: PyTree, rows: AnyArray | None = None) -> PyTree:
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (
             find_rows(everyone.x, part.x) if rows is None else rows,
-            values_of(Members.of(part)),
+            concatenate_scores(Members.of(part)),
         )
         known = (rows < size) & ~jnp.isnan(own).any(1)
-        return with_values(part, jnp.where(known[:, None], mean.at[rows].get(mode="clip"), own))
+        return replace_scores(part, jnp.where(known[:, None], mean.at[rows].get(mode="clip"), own))
 
     rows = np.arange(told, size, dtype=np.int32)
-    new = updated(state, rows[: len(state.x)])._replace(
-        archive=updated(state.archive, rows[len(state.x) :]),
-        memory=jax.tree.map(updated, state.memory, is_leaf=lambda part: isinstance(part, Members)),
+    new = update_means(state, rows[: len(state.x)])._replace(
+        archive=update_means(state.archive, rows[len(state.x) :]),
+        memory=jax.tree.map(
+            update_means, state.memory, is_leaf=lambda part: isinstance(part, Members)
+        ),
         noise=Noise(state.noise.key, counts[told:], jnp.full_like(state.noise.error, np.nan)),
     )
     found = mean[:told]
-    if state.island.size:  # or a second look would carry a member to another island
+    if state.island.size:  # or resampling would carry a member to another island
         found = jnp.where(copies[:told, None] > 0, np.nan, found)
-    return new, with_values(children, found), counts[:told]
+    return new, replace_scores(children, found), counts[:told]

@@ -97,7 +97,7 @@ class AsynchronousGroup(HostGroup):
         """Count the points that may still be handed out within the limits, in whole generations."""
         options, now = self.task.options, self._count_places()
         each = options.batch or options.population_size
-        budget = features.evaluations_left(options, self._state)
+        budget = features.count_evaluations_left(options, self._state)
         later = min(int(options.max_generations) - self._run.generation - 1, (budget - now) // each)
         return now + max(later, 0) * each - len(self._answers) - len(self._evaluator.running)
 

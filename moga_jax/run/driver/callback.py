@@ -109,6 +109,6 @@ def _steered(old: Task, options: Options) -> Task:
             "A callback cannot change population_size, subpopulations, "
             f"{', '.join(fixed)} or keep_evaluations."
         )
-    new = Task.of(old.problem, options, old.algorithm, old.programs, old.name, old.sizes)
+    new = Task.create(old.problem, options, old.algorithm, old.programs, old.name, old.sizes)
     new.check()
     return new

@@ -75,7 +75,9 @@ class Group:
         shared = placement.shared or devices.shared_leaves(tasks if self._width > 1 else [])
         self._placement = placement._replace(shared=shared)
         self._inputs = (
-            self.task.placed if self._width == 1 else self._laid_out([t.inputs for t in tasks])
+            self.task.device_inputs
+            if self._width == 1
+            else self._laid_out([t.inputs for t in tasks])
         )
         self._keys = self._join([run.key for run in runs])
         self._state: PyTree = None
@@ -221,7 +223,7 @@ class Group:
         return threads.call_interruptibly(lambda: jax.block_until_ready(call()))
 
     def _kind(self) -> tuple[object, ...]:
-        return "group", self.task.shape, self._placement
+        return "group", self.task.shape_key, self._placement
 
     def is_compiled(self) -> bool:
         return self.task.programs.has_key(self._kind())

@@ -74,7 +74,7 @@ class HostGroup(Group):
             state, entry = self._iterate(state, before + 1)
         if skipped := self._evaluator.skipped:
             state = state._replace(evaluations=state.evaluations - skipped)
-            state = features.with_status(self.task.options, state)
+            state = features.update_status(self.task.options, state)
             entry = entry._replace(evaluations=state.evaluations)
         return [self._conclude(state, entry, Position(self._evaluator.number), skipped > 0)]
 
@@ -99,8 +99,8 @@ class HostGroup(Group):
         skipped = evaluator.skipped
         if generation:
             if state.eq_scale is not None:
-                budget = features.evaluations_left(options, state) - len(x)
-                state, x = equalities.meet_on_host(evaluator, options, state, x, budget)
+                budget = features.count_evaluations_left(options, state) - len(x)
+                state, x = equalities.project_on_host(evaluator, options, state, x, budget)
             found = evaluator.evaluate(x)
         else:
             others = x[self._count_logged() :]
@@ -178,12 +178,12 @@ class HostGroup(Group):
         if self._first_options.known is not None:
             self._read_log(None)
         options = self._first_options
-        answer = scoring.after_the_log(options, found, np)
+        answer = scoring.prepend_prior_trials(options, found, np)
         if options.logged:
             others = np.concatenate([options.initial_population[: options.scored_rows], others])
             unused: PyTree = options.logged.unused
             state = state._replace(evaluations=unused[0] * 0, failures=unused[0], unused=unused)
-        return state if state.f.shape[1] else blank.with_columns(state, answer), others, answer
+        return state if state.f.shape[1] else blank.add_score_columns(state, answer), others, answer
 
     def try_generation(self) -> PyTree:
         return self._call(steps.ask, self._keys, self._state)
@@ -227,10 +227,10 @@ class HostGroup(Group):
             with task.programs.activate(), self._evaluator.activate():
                 return function(task.algorithm, self._evaluator.problem, task.options, *args)
         if function is steps.tell and np.asarray(args[0].generation) < 0:
-            options = options.updated(strays=self._first_options.strays)
+            options = options.updated(outside_trials=self._first_options.outside_trials)
         # A blank state has no columns, and a first population may have a shape of its own.
         shapes = (np.shape(part.f if isinstance(part, State) else part) for part in args[:2])
-        if (key := (function, options.strays is None, *shapes)) in self._ready:
+        if (key := (function, options.outside_trials is None, *shapes)) in self._ready:
             return self._ready[key](problem, options, *args)
         self._ready[key] = self._program(function).prepare(problem, options, *args)
         return threads.call_interruptibly(lambda: self._ready[key](problem, options, *args))

@@ -35,8 +35,8 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
     rows = np.flatnonzero((elite.rank == 1) & np.isfinite(np.asarray(elite.f)).all(1))
     if not len(rows):
         return state
-    budget.most_evaluations = features.evaluations_left(options, state)
-    options, count = equalities.scaled(options, state), len(elite.x)
+    budget.most_evaluations = features.count_evaluations_left(options, state)
+    options, count = equalities.scale_tolerance(options, state), len(elite.x)
     if state.archive is None:
         count = max(int(cap_first_rank(options.pareto_fraction, count)), len(rows))
     tolerance = np.r_[
@@ -82,4 +82,4 @@ def _with_front(
         compute_crowding(members.f, rank.astype(members.f.dtype)),
         jnp.arange(len(rank)),
     )
-    return survival.with_elite(space, options, state, members, rank, distance, order, rows)
+    return survival.replace_elite(space, options, state, members, rank, distance, order, rows)

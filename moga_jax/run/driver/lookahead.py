@@ -45,7 +45,8 @@ class LookaheadGroup(Group):
     def _breed_to(self, state: State, stops: Sequence[int]) -> tuple[State, State, log.Log]:
         most = _MANY_STOPS if (self.runs[0].callback_every or 1) < _OFTEN else _FEW_STOPS
         size = self.task.programs.compute_once(
-            ("bytes", self.task.shape), lambda: sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+            ("bytes", self.task.shape_key),
+            lambda: sum(leaf.nbytes for leaf in jax.tree.leaves(state)),
         )
         places = np.arange(min(max(_MOST_BYTES // size, 1), most))
         padded = np.array(stops, np.int32).take(places, mode="clip")

@@ -6,7 +6,7 @@ import jax
 
 from moga_jax.backend import machine
 from moga_jax.backend.xla import get_platform
-from moga_jax.engine.algorithm import workspace_of
+from moga_jax.engine.algorithm import count_workspace
 from moga_jax.engine.task import Task
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.evaluation.programs import set_precision
@@ -49,11 +49,11 @@ def for_a_run(task: Task) -> float:
     else:
         numbers, pairs = numbers + 14 * n + 12 * values + 280 + 4 * slopes, 0
     if pairs:
-        pairs += workspace_of(task.algorithm, problem, options) * problem.dtype.itemsize
+        pairs += count_workspace(task.algorithm, problem, options) * problem.dtype.itemsize
     rings = (log.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
     if options.record_every is not None:
         rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]
-    own = task.programs.compute_once(("function", task.shape), lambda: _for_the_function(task))
+    own = task.programs.compute_once(("function", task.shape_key), lambda: _for_the_function(task))
     return (_members(task) * numbers + rings) * problem.dtype.itemsize + pairs + own
 
 

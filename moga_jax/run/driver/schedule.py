@@ -23,13 +23,13 @@ def run_all(driver: Driver, runs: Sequence[Run]) -> None:
         task, at = run.task, run.snapshot
         clock.check_limits(run)
         if task.contradiction:
-            found = no_result(task.contradiction, task.problem, task.n_objectives())
+            found = no_result(task.contradiction, task.problem, task.count_objectives())
             driver.results[run.index] = found
         elif at and run.ending and (at.final or not task.finishes):
             driver.bar.update(run)
             driver.collect(run)
         else:
-            by_shape.setdefault(task.shape, []).append(run)
+            by_shape.setdefault(task.shape_key, []).append(run)
     serial, parallel, firsts = list[Share](), list[Share](), list[Share]()
     for alike in by_shape.values():
         in_order = alike[0].task.in_python  # which need not be thread-safe
