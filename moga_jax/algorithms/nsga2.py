@@ -9,6 +9,7 @@ _FEW_GENERATIONS = 10
 
 
 def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Points:
+    """Breed a population of children."""
     return engine.offspring(problem, options, state, key)  # tournaments, crossover and mutation
 
 
@@ -16,14 +17,18 @@ def _propose(problem: Problem, options: Settings, state: State, key: Key) -> Poi
 
 
 def _accept(problem: Problem, options: Settings, state: State, children: Members) -> State:
+    """Keep the best of the parents and the children, by rank and crowding distance."""
     # Children win ties, so the population drifts across a plateau.
     pool = engine.merge(children, state)
     survivors = engine.survive(problem, options, state, pool)  # ranks, crowds and truncates
     return engine.next_generation(problem, options, state, children, survivors)
 
 
-def _as_given(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
-    """The paper's algorithm keeps its population, whatever the budget."""
+def _warn_of_small_budget(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
+    """Warn if the budget allows only a few generations.
+
+    NSGA-II keeps its population all the same.
+    """
     size, budget = options.population_size, options.max_evaluations
     wanted = _FEW_GENERATIONS if options.max_generations is None else int(options.max_generations)
     if budget is not None and 0 <= (count := budget // size - 1) < min(wanted, _FEW_GENERATIONS):
@@ -31,15 +36,16 @@ def _as_given(problem: Problem, options: Options, scored: int) -> dict[str, int 
         validation.warn(
             f"max_evaluations={budget} allows {size} members only {generations}, which is little "
             "better than a random sample. Lower population_size, or raise max_evaluations. Or pass "
-            "algorithm=moga_jax.surrogate for a dear function, or algorithm=moga_jax.adaptive, "
+            "algorithm=moga_jax.surrogate for an expensive function, or "
+            "algorithm=moga_jax.adaptive, "
             "which fits its population to the budget."
         )
     return {}
 
 
-@engine.sized_by(_as_given)
+@engine.sized_by(_warn_of_small_budget)
 def nsga2(problem: Problem, options: Options | None = None) -> Algorithm:
-    """The algorithm as pure functions, for your own `jit`, `vmap` and `scan`.
+    """Build NSGA-II as pure functions, for `minimize` or for your own `jit`, `vmap` and `scan`.
 
     One generation selects parents, breeds children and evaluates them. It then merges children
     and parents, ranks them, and keeps the best by rank and crowding distance.

@@ -25,6 +25,11 @@ Tables = dict[str, list[Row]]
 
 _POINT = ("x", "f", "ineq", "eq")
 _OLD_PAES = {*_POINT, "turn", "archived"}
+_RENAMED_IN_ADAPTIVE = {
+    "relaxed.tolerance": "relaxed.penalty",
+    "relaxed.price": "relaxed.penalty",
+    "relaxed.pace": "relaxed.progress",
+}
 _KINDS_OF_STEP = 6
 _SIZEABLE = 1e-4
 
@@ -111,11 +116,14 @@ def _rename_walk(row: Row, prefix: str) -> None:
 
 
 def _extend_adaptive(row: Row, prefix: str) -> None:
-    """Rename its price, and add the later kinds of step. A user's wrapper may nest its memory."""
+    """Rename the fields of `adaptive`'s memory, and add its later kinds of step.
+
+    A user's wrapper may nest that memory.
+    """
     for name in _memory_names(row, prefix) if f"{prefix}credit.near_difference" in row else ():
-        if name.endswith("relaxed.tolerance"):
-            memory = f"{prefix}memory.{name.removesuffix('relaxed.tolerance')}"
-            row[f"{memory}relaxed.price"] = row.pop(f"{memory}relaxed.tolerance")
+        for old in filter(name.endswith, _RENAMED_IN_ADAPTIVE):
+            memory = f"{prefix}memory.{name.removesuffix(old)}"
+            row[memory + _RENAMED_IN_ADAPTIVE[old]] = row.pop(memory + old)
             success = row[f"{memory}success"]
             added = (0, _KINDS_OF_STEP - success.shape[-1])
             row[f"{memory}success"] = np.pad(success, [(0, 0)] * (success.ndim - 1) + [added])

@@ -17,7 +17,15 @@ from benchmarks.family_quality import ours, scaled_volume
 from benchmarks.kept import kept
 
 import moga_jax as moga
-from moga_jax.algorithms.adaptive import prices, rules, screening, second, shares, turns, variation
+from moga_jax.algorithms.adaptive import (
+    category_rotation,
+    operator_selection,
+    penalty,
+    rules,
+    screening,
+    second_population,
+    variation,
+)
 from moga_jax.kernels import differential
 from moga_jax.kernels.survival.truncation import select_by_crowding
 from moga_jax.operators import permutations
@@ -42,9 +50,9 @@ ORDERS = _instances("tour", "assignment")
 CATEGORIES = _instances("categories", "stages")
 
 
-def _with_kinds(names=shares.KINDS, **changes):
-    changed = {name: shares.KINDS[name]._replace(**changes) for name in names}
-    return mock.patch.dict(shares.KINDS, changed)
+def _with_kinds(names=operator_selection.KINDS, **changes):
+    changed = {name: operator_selection.KINDS[name]._replace(**changes) for name in names}
+    return mock.patch.dict(operator_selection.KINDS, changed)
 
 
 def _never(*_):
@@ -54,18 +62,21 @@ def _never(*_):
 _set = mock.patch.object
 # For each mechanism the problems that use it, and the patch that takes it out.
 MECHANISMS = {
-    **{kind: (GENERAL, _with_kinds([kind], least=0, extra=0, worth=0)) for kind in shares.KINDS},
+    **{
+        kind: (GENERAL, _with_kinds([kind], least=0, extra=0, worth=0))
+        for kind in operator_selection.KINDS
+    },
     "learning": (GENERAL, _with_kinds(worth=0)),
     "stall": (GENERAL, _with_kinds(extra=0)),
     "ends": (GENERAL, _set(variation, "_FOR_EACH_END", 0)),
     "bounds": (GENERAL, _set(differential, "stop_short_of_bounds", lambda x, moved, *_: moved)),
-    "screening": (GENERAL, _set(screening, "_tries", lambda *_: 1)),
+    "screening": (GENERAL, _set(screening, "_count_candidates", lambda *_: 1)),
     "thinning": (GENERAL, _set(rules, "select_by_hypervolume", select_by_crowding)),
-    "prices": (PRICED, _set(second, "_is_constrained", lambda _: False)),
-    "slack": (PRICED, _set(prices, "_FOR_SLACK", 0)),
-    "free_spells": (CONSTRAINED, _set(prices, "_is_free", _never)),
-    "turns": (CATEGORIES, mock.patch.multiple(turns, _TURN=10**7, are_awaited=_never)),
-    "walkers": (ORDERS, _set(second, "_SHARE", 0)),
+    "prices": (PRICED, _set(second_population, "_is_constrained", lambda _: False)),
+    "slack": (PRICED, _set(penalty, "_FOR_SLACK", 0)),
+    "free_spells": (CONSTRAINED, _set(penalty, "_is_pushing", _never)),
+    "turns": (CATEGORIES, mock.patch.multiple(category_rotation, _TURN=10**7, are_awaited=_never)),
+    "walkers": (ORDERS, _set(second_population, "_SHARE", 0)),
     "guides": (ORDERS, _set(permutations, "_GUIDED", 0)),
 }
 

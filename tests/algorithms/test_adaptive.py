@@ -7,7 +7,7 @@ from scipy import stats
 from support import NATIVE_FORMS, SMALL, Recorder, line, on_host, survivors, two_bowls
 
 import moga_jax as moga
-from moga_jax.algorithms.adaptive import shares
+from moga_jax.algorithms.adaptive import operator_selection
 from moga_jax.kernels import credit, differential
 from moga_jax.reading.settings import fit_settings
 
@@ -92,7 +92,10 @@ def test_a_stalled_or_unfilled_front_gets_more_jumps():
         stall = state.stall._replace(since=np.int32(since))
         now = state._replace(generation=np.int32(generation), stall=stall, rank=np.full(100, rank))
         now = now._replace(memory=now.memory._replace(success=np.float32([1, 0, 0, 0, 0, 0])))
-        return np.isin(shares.kinds_of(options, now), (shares.REDRAW, shares.MUTATION)).sum()
+        return np.isin(
+            operator_selection.assign_kinds(options, now),
+            (operator_selection.REDRAW, operator_selection.MUTATION),
+        ).sum()
 
     calm = [jumps(260, 220), jumps(260, 150), jumps(240, 240, rank=2)]
     assert calm == pytest.approx([20] * 3, abs=2)

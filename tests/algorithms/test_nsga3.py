@@ -10,11 +10,13 @@ from moga_jax.algorithms import nsga3
 def test_normalising_by_the_intercepts():
     # From the ideal point (1, 10, 0), the extremes lie on the axes at 2, 40 and 1.
     f = np.float32([(3, 10, 0), (1, 50, 0), (1, 10, 1), (2, 30, 0.5), (9, 90, 5), (0, 0, 0)])
-    z, landmarks = nsga3.normalised(f, np.arange(6) < 5, np.full((4, 3), np.nan, np.float32))
+    z, landmarks = nsga3.normalise_by_intercepts(
+        f, np.arange(6) < 5, np.full((4, 3), np.nan, np.float32)
+    )
     np.testing.assert_allclose(z[:5], [*np.eye(3), (0.5, 0.5, 0.5), (4, 2, 5)], atol=1e-5)
     # The landmarks outlast the members that set them.
     np.testing.assert_allclose(
-        nsga3.normalised(f, np.isin(range(6), (3, 4)), landmarks)[0], z, atol=1e-5
+        nsga3.normalise_by_intercepts(f, np.isin(range(6), (3, 4)), landmarks)[0], z, atol=1e-5
     )
 
 
@@ -29,7 +31,7 @@ def test_niching_on_a_case_worked_out_on_paper(seed):
         np.int32([-1, -1, -1, 0, 0, 0, 0, 1]),
         np.random.default_rng(seed).random((2, 8), np.float32),
     )
-    order = jax.jit(nsga3.niching)(z, directions, level, lots).tolist()
+    order = jax.jit(nsga3.order_by_niche)(z, directions, level, lots).tolist()
     assert (set(order[:3]), order[3], set(order[4:6]), order[6:]) == ({0, 1, 2}, 4, {3, 6}, [5, 7])
 
 
@@ -38,12 +40,12 @@ def test_niching_on_a_case_worked_out_on_paper(seed):
     [(2, 100, 100), (3, 92, 91), (5, 212, 210), (8, 156, 156), (15, 136, 135)],
 )
 def test_the_default_directions_are_the_papers(m, size, count):
-    assert nsga3.default_directions(m, size).shape[0] == count
+    assert nsga3.make_default_directions(m, size).shape[0] == count
 
 
 @pytest.mark.slow
 def test_it_puts_a_point_on_each_given_direction():
-    directions = nsga3.default_directions(3, 28)
+    directions = nsga3.make_default_directions(3, 28)
     options = moga.Options(
         population_size=28,
         max_generations=400,
@@ -92,5 +94,5 @@ def test_faulty_directions_are_refused():
 def test_niches_that_are_equally_empty_have_equal_chances():
     z, level = np.float32([(1, 0), *[(0, 1)] * 15]), np.zeros(16, np.int32)
     lots = np.random.default_rng(0).random((4000, 2, 16), np.float32)
-    orders = jax.vmap(lambda lots: nsga3.niching(z, np.eye(2, dtype="f"), level, lots))(lots)
+    orders = jax.vmap(lambda lots: nsga3.order_by_niche(z, np.eye(2, dtype="f"), level, lots))(lots)
     assert (orders[:, 0] == 0).mean() == pytest.approx(0.5, abs=0.03)

@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 from support import assert_same_run
 
 import moga_jax as moga
-from moga_jax.algorithms.adaptive import turns
+from moga_jax.algorithms.adaptive import category_rotation
 from moga_jax.operators.permutations import mutate_permutations, repair_permutations
 
 
@@ -80,9 +80,9 @@ def test_every_category_has_a_turn_before_the_stop():
     generations, x = np.arange(200, dtype=np.int32), np.full((1, 3), -1, np.float32)
 
     def look(generation):
-        return turns.steered(space, generation, jax.random.key(0), x)[0], turns.are_awaited(
-            space, generation
-        )
+        return category_rotation.set_category(space, generation, jax.random.key(0), x)[
+            0
+        ], category_rotation.is_unfinished(space, generation)
 
     rows, awaited = jax.device_get(jax.jit(jax.vmap(look))(generations))
     held = rows[awaited][:, space.make_mask("categories")]

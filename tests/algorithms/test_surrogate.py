@@ -15,7 +15,7 @@ from scipy import linalg
 from support import Recorder, assert_same_run, brute_rank, on_host, output, python
 
 import moga_jax as moga
-from moga_jax.algorithms.surrogate import gaussian_process, promise
+from moga_jax.algorithms.surrogate import acquisition, gaussian_process
 
 KEY = jax.random.key(0)
 
@@ -48,9 +48,9 @@ def test_a_process_gives_the_textbooks_posterior():
 
     @jax.jit
     def posterior(gaps, values, new_gaps):
-        process = gaussian_process.fitted(gaps, values, jnp.asarray(used), jnp.bool_(False), True)
+        process = gaussian_process.fit(gaps, values, jnp.asarray(used), jnp.bool_(False), True)
         several = jax.tree.map(lambda part: part[None], process)
-        return process, process.warp.to(values), gaussian_process.predicted(several, new_gaps)
+        return process, process.warp.apply(values), gaussian_process.predict(several, new_gaps)
 
     with jax.enable_x64():
         process, warped, found = jax.device_get(posterior(gaps(x, x), values, gaps(new, x)))
@@ -72,7 +72,7 @@ def test_a_process_gives_the_textbooks_posterior():
 
 @pytest.mark.parametrize("m", [2, 4])
 def test_the_choice_is_that_of_the_exact_hypervolume(m):
-    rng, choose = np.random.default_rng(m), jax.jit(promise.best, static_argnums=3)
+    rng, choose = np.random.default_rng(m), jax.jit(acquisition.choose_batch, static_argnums=3)
     for _ in range(10):
         front, f = (rng.dirichlet(np.ones(m), size).astype(np.float32) for size in (6, 12))
         both, none = np.r_[front, f], np.zeros(12, np.float32)
@@ -83,7 +83,9 @@ def test_the_choice_is_that_of_the_exact_hypervolume(m):
             return volume - moga.hypervolume(front, reference)
 
         rows = np.asarray(
-            choose(KEY, front, promise.Prospects(f[None], f, none, none == 0, none), 2, none > 0)
+            choose(
+                KEY, front, acquisition.Predictions(f[None], f, none, none == 0, none), 2, none > 0
+            )
         )
         assert gain(rows) > 0.6 * max(map(gain, itertools.combinations(range(12), 2)))
 

@@ -1,30 +1,36 @@
-"""What `adaptive` keeps beside its population."""
+"""The state that `adaptive` keeps beside its population."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
+from moga_jax.backend import Array0d, Vector
 from moga_jax.model import Members, Problem, Settings
 
 
-class Relaxed(NamedTuple):
-    """The second population. `prices.py` or `walkers.py` says what `start` and `pace` follow."""
+class SecondPopulation(NamedTuple):
+    """The second population.
+
+    `penalty.py` and `hill_climbers.py` each use `start` and `progress`.
+    """
 
     members: Members
-    price: Array  # () of a unit of violation, in ranges of the objectives
-    start: Array  # () a generation
-    pace: Array  # () a running measure of progress
+    penalty: Array0d  # for a unit of violation, in ranges of the objectives
+    start: Array0d  # the generation at which a push phase, or the hill climbing, starts
+    progress: Array0d  # a moving average of the gain in a generation
 
     @classmethod
-    def blank(cls, problem: Problem, options: Settings) -> "Relaxed":
+    def make_empty(cls, problem: Problem, options: Settings) -> "SecondPopulation":
+        """Make the second population of a run that has not begun."""
         members = Members.blank(options.population_size, problem.n_var, problem.dtype)
-        # Walkers set out later. Where all variables are discrete, free spells only cost.
+        # Hill climbers start later. Where all variables are discrete, a push phase does not help.
         waits = problem.space.permutations or not problem.space.has_continuous
         numbers = 0, np.inf if waits else 0, 1
         return cls._make((members, *(np.full((), n, problem.dtype) for n in numbers)))
 
 
 class Memory(NamedTuple):
-    success: Array  # (kinds,) each one's recent share of the gain for a child
-    relaxed: Relaxed
+    """The `State.memory` of `adaptive`."""
+
+    success: Vector  # (kinds,) each kind of step's recent share of the reward
+    relaxed: SecondPopulation

@@ -1,4 +1,4 @@
-"""NSGA-II's loop, with variation that learns which kind of step works on the problem at hand."""
+"""NSGA-II's loop, with adaptive operator selection, pre-screening and a second population."""
 
 import functools
 import math
@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from moga_jax import engine
-from moga_jax.algorithms.adaptive import screening, second, shares, variation
-from moga_jax.algorithms.adaptive.memory import Memory, Relaxed
+from moga_jax.algorithms.adaptive import operator_selection, screening, second_population, variation
+from moga_jax.algorithms.adaptive.memory import Memory, SecondPopulation
 from moga_jax.backend import Key, Points
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.kernels import credit
@@ -17,8 +17,11 @@ from moga_jax.kernels.survival.truncation import select_by_hypervolume
 from moga_jax.model import Members, Options, Problem, Settings, State
 
 
-def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
-    """About as many generations as members. An archive keeps the front that so few cannot hold."""
+def _choose_sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
+    """Fit the population to the budget, for about as many generations as members.
+
+    An archive then keeps the front that so few members cannot hold.
+    """
     usual, budget = options.population_size, options.max_evaluations
     if budget is None or not options._is_unset("population_size"):
         return {}
@@ -31,14 +34,14 @@ def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | N
     return {"population_size": size, "archive_size": usual}
 
 
-@engine.sized_by(_sizes)
-@engine.declare_workspace(screening.workspace)
+@engine.sized_by(_choose_sizes)
+@engine.declare_workspace(screening.count_workspace)
 def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
-    """The algorithm for problems of an unknown kind. It has no settings to tune.
+    """Build the algorithm for problems of an unknown kind. It has no settings to tune.
 
-    It learns during the run which kinds of step work, screens children with a cheap model,
-    and thins by hypervolume. With constraints, categories or permutations, a second population
-    searches where the first may not stay. `Result.credit` shows which steps paid.
+    It learns during the run which variation operators work, screens children with a cheap model,
+    and prunes by hypervolume. With constraints, categories or permutations, a second population
+    searches where the first may not stay. `Result.credit` shows which operators helped.
     Unless `population_size` is given, `minimize` and its like fit it to `max_evaluations`.
     """
     return engine.assemble(ADAPTIVE, problem, options)
@@ -47,22 +50,27 @@ def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
 def _propose(
     problem: Problem, options: Settings, state: State[Memory], key: Key, screens: bool = True
 ) -> Points:
+    """Choose parents and operators, breed and screen the children, and repair them."""
     problem, options, state = lax.stop_gradient((problem, options, state))
-    mated = variation.mating(problem, options, state, key)
-    breed = functools.partial(variation.brood, problem, options, state, mated)
-    x = screening.screened(problem.space, state, key, breed) if screens else breed(key)
-    return variation.finished(problem.space, state, mated, key, x)
+    mated = variation.plan_mating(problem, options, state, key)
+    breed = functools.partial(variation.breed, problem, options, state, mated)
+    x = screening.breed_and_screen(problem.space, state, key, breed) if screens else breed(key)
+    return variation.finish_children(problem.space, state, mated, key, x)
 
 
-def _parents(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Array:
-    """A parent in the second population is -1, and so is the second of a step other than SBX."""
-    mated = variation.mating(problem, options, state, key)
+def _find_parents(problem: Problem, options: Settings, state: State[Memory], key: Key) -> Array:
+    """Return each child's (N, 2) parents.
+
+    One in the second population is -1, and so is the second parent of any step but SBX.
+    """
+    mated = variation.plan_mating(problem, options, state, key)
     pairs = mated.parents.by_child(len(state.x))
     has_both = variation.is_crossed(mated.kinds)[:, None] | np.array([[True, False]])
     return jnp.where((pairs < len(state.x)) & has_both, pairs, -1)
 
 
 def _accept(problem: Problem, options: Settings, state: State[Memory], children: Members) -> State:
+    """Select survivors by hypervolume, credit the operators, and advance the second population."""
     survivors = engine.survive(
         problem, options, state, engine.merge(children, state), select_by_hypervolume
     )
@@ -72,22 +80,23 @@ def _accept(problem: Problem, options: Settings, state: State[Memory], children:
     if len(children.x) == len(state.x) and survivors.rows is not None and state.credit:
         sign, kinds = (
             problem.space.make_signs(state.f.shape[1])[None],
-            shares.kinds_of(options, state),
+            operator_selection.assign_kinds(options, state),
         )
         parents = credit.Parents(seen.f * sign, seen.rank, seen.violation, seen.generation)
         success, gained = credit.update_credit(
             success, parents, new.f * sign, kinds, survivors.rows
         )
-        state = state._replace(credit=shares.credited(state.credit, gained))
-    relaxed, is_awaited = second.advanced(problem.space, options, seen, new, kept)
+        state = state._replace(credit=operator_selection.add_credit(state.credit, gained))
+    relaxed, is_awaited = second_population.advance(problem.space, options, seen, new, kept)
     since = jnp.where(is_awaited, state.generation + 1, state.stall.since)
     state = state._replace(memory=Memory(success, relaxed), stall=state.stall._replace(since=since))
     return engine.next_generation(problem, options, state, children, survivors)
 
 
-def _memory(problem: Problem, options: Settings) -> Memory:
-    success = np.zeros(len(shares.KINDS), problem.dtype)
-    return Memory._make((success, Relaxed.blank(problem, options)))
+def _make_memory(problem: Problem, options: Settings) -> Memory:
+    """Make the first `State.memory`: no credit, and an empty second population."""
+    success = np.zeros(len(operator_selection.KINDS), problem.dtype)
+    return Memory._make((success, SecondPopulation.make_empty(problem, options)))
 
 
 _TAKES = ("pareto_fraction", "archive_size", "local_search", "initial_scores", "asynchronous")
@@ -96,11 +105,11 @@ ADAPTIVE = Rules(
     _TAKES,
     _propose,
     _accept,
-    memory=_memory,
-    parents=_parents,
+    memory=_make_memory,
+    parents=_find_parents,
     repaired=True,
     meets_equalities=True,
-    credits=shares.CREDITS,
+    credits=operator_selection.CREDITS,
     defaults=Options(crossover_rate=1),  # or a tenth of SBX's children would be copies
 )
 UNSCREENED = ADAPTIVE._replace(propose=functools.partial(_propose, screens=False))

@@ -1,4 +1,4 @@
-"""The algorithm for dear functions. Read `rules.py` first."""
+"""The surrogate-assisted algorithm for expensive functions. Read `rules.py` first."""
 
 from moga_jax.algorithms.surrogate.rules import SURROGATE, surrogate
 

@@ -1,4 +1,4 @@
-"""The points that have been evaluated."""
+"""The store of evaluated points, from which the models learn."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import PerMember, Points
+from moga_jax.backend import PerMember, PerVariable, Points, RowMask
 from moga_jax.constraints import repair
 from moga_jax.kernels.equal import find_rows
 from moga_jax.model import Members, Problem, Space, State
@@ -18,41 +18,47 @@ _BEST = 64  # points that later ones never push out
 
 
 class Observations(NamedTuple):
+    """Up to `KEPT` evaluated points, with their scores."""
+
     x: Points
     # Without variables, so that the engine gives it columns but does not average it under noise.
     scores: Members
     order: PerMember  # from 1 in the order of evaluation; 0 for an empty row
 
     @classmethod
-    def blank(cls, problem: Problem) -> "Observations":
+    def make_empty(cls, problem: Problem) -> "Observations":
+        """Make a store without any point."""
         x = np.zeros((KEPT, problem.n_var), problem.dtype)
         return cls._make((x, Members.blank(KEPT, 0, problem.dtype), np.zeros(KEPT, np.int32)))
 
-    def holds(self, x: Points) -> Array:
+    def contains(self, x: Points) -> RowMask:
+        """Tell for each row of `x` whether it has been evaluated."""
         # A real point that equals an empty row stands before it.
         return jnp.asarray(self.order).at[find_rows(self.x, x)].get(mode="fill", fill_value=0) > 0
 
-    def by_worth(self, state: State) -> PerMember:
-        """The rows: first the empty ones, then the others from the oldest on, and the best last."""
+    def sort_by_priority(self, state: State) -> PerMember:
+        """Return the rows in the order in which to overwrite them: empty, then oldest, and the best
+        last."""
         best = get_elite(state).x[:_BEST]
         is_best = (find_rows(best, self.x) < len(best)) & (self.order > 0)
         worth = self.order + jnp.where(is_best, self.order.max(), 0)
         return jnp.argsort(worth, stable=True).astype(np.int32)
 
-    def adding(self, state: State, new: Members, wanted: PerMember) -> "Observations":
-        """Add those of the `new` points that are `wanted`, in place of the least worthy rows."""
+    def insert(self, state: State, new: Members, wanted: RowMask) -> "Observations":
+        """Return the store with the `wanted` ones of the `new` points, in place of the least useful
+        rows."""
         new, wanted = Members(*(part[-KEPT:] for part in new)), wanted[-KEPT:]
         count = jnp.cumsum(wanted, dtype=np.int32)
-        rows = jnp.where(wanted, self.by_worth(state)[count - 1], KEPT)
+        rows = jnp.where(wanted, self.sort_by_priority(state)[count - 1], KEPT)
         added = Observations(new.x, new._replace(x=new.x[:, :0]), self.order.max() + count)
 
-        def put(old: Array, part: Array) -> Array:
+        def overwrite_rows(old: Array, part: Array) -> Array:
             return jnp.asarray(old).at[rows].set(part, mode="drop")
 
-        return jax.tree.map(put, self, added)
+        return jax.tree.map(overwrite_rows, self, added)
 
-    def extent(self, space: Space) -> tuple[Array, Array]:
-        """The bounds, and where there is none the furthest point so far."""
+    def find_extent(self, space: Space) -> tuple[PerVariable, PerVariable]:
+        """Return the bounds, and where there is none, the furthest point so far."""
         x, (lb, ub) = (
             jnp.where((self.order > 0)[:, None], self.x, np.nan),
             repair.get_search_box(space),

@@ -1,16 +1,17 @@
-"""Fit models to all that is known, search them, and evaluate only what promises the most."""
+"""Bayesian optimisation: fit models to all evaluations, search them, and evaluate the best
+candidates."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.tree_util import Partial
 
 from moga_jax import engine
-from moga_jax.algorithms.surrogate import models, promise, search
+from moga_jax.algorithms.surrogate import acquisition, models, search
 from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import KEPT, Observations
-from moga_jax.backend import AnyArray, Key, Objectives, PerMember, Points, take
+from moga_jax.backend import AnyArray, Key, Objectives, PerVariable, Points, RowMask, take
 from moga_jax.engine import Algorithm, Rules
 from moga_jax.evaluation.workers import pool
 from moga_jax.kernels import prng
@@ -37,8 +38,9 @@ _MOST_VARIABLES, _MOST_AT_ONCE = 500, 500
 _LIKELY = float(np.log(0.3))
 
 
-def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
-    """The population is the first design and later the best points. The archive is the front."""
+def _choose_sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | None]:
+    """Size the population as the first design, the archive as the front, and the batch by the
+    workers."""
     given = not options._is_unset("population_size")
     batch = options.population_size if given else pool.count_workers(problem.parallel)
     remedy = "Pass algorithm=moga_jax.adaptive."
@@ -62,9 +64,9 @@ def _sizes(problem: Problem, options: Options, scored: int) -> dict[str, int | N
     }
 
 
-@engine.sized_by(_sizes)
+@engine.sized_by(_choose_sizes)
 def surrogate(problem: Problem, options: Options | None = None) -> Algorithm:
-    """The algorithm for functions that take seconds or days. It has no settings to tune.
+    """Build the algorithm for functions that take seconds or days. It has no settings to tune.
 
     After a small first design it proposes a point for each worker at a time, or `population_size`
     points. Its front is that of everything evaluated.
@@ -72,8 +74,8 @@ def surrogate(problem: Problem, options: Options | None = None) -> Algorithm:
     return engine.assemble(SURROGATE, problem, options)
 
 
-def _latin_hypercube(key: Key, count: int, low: Array, high: Array) -> Points:
-    """Each variable has one point in each of `count` equal slices of its range."""
+def _draw_latin_hypercube(key: Key, count: int, low: PerVariable, high: PerVariable) -> Points:
+    """Draw points so that each variable has one in each of `count` equal slices of its range."""
     order, within = prng.draw_uniform(key, (2, count, len(low)), low.dtype)
     return (
         low[None] + (jnp.argsort(order, 0).astype(low.dtype) + within) / count * (high - low)[None]
@@ -81,50 +83,59 @@ def _latin_hypercube(key: Key, count: int, low: Array, high: Array) -> Points:
 
 
 def _configure(problem: Problem, options: Settings) -> Settings:
+    """Use a Latin hypercube for the first design, unless another creation is needed."""
     if runs_on_host(options.mutation):
         raise ValueError("surrogate searches its models in compiled code. Leave mutation out.")
     if options.creation is not None or problem.space.has_linear:
         return options
-    return options.updated(creation=Partial(_latin_hypercube))
+    return options.updated(creation=Partial(_draw_latin_hypercube))
 
 
 def _propose(problem: Problem, options: Settings, state: State[Observations], key: Key) -> Points:
+    """Fit the models, search them for candidates, and choose a batch by the acquisition
+    function."""
     problem, state = lax.stop_gradient((problem, state))
     search_key, sample_key, choice_key = prng.derive_streams(key, 3)
-    fitted, front = models.fitted(problem, state, state.memory), _front(problem.space, state)
-    x, is_new = search.candidates(problem, options, state, fitted, search_key)
+    fitted, front = (
+        models.fit_models(problem, state, state.memory),
+        _get_front(problem.space, state),
+    )
+    x, is_new = search.find_candidates(problem, options, state, fitted, search_key)
     is_pending: AnyArray = np.zeros(len(x), bool)
     if state.pending is not None:  # they count as chosen already
         is_new &= find_rows(state.pending, x) >= len(state.pending)
         there = ~jnp.isnan(state.pending).any(1)
         x = jnp.concatenate([x, jnp.where(there[:, None], state.pending, x[:1])])
         is_new, is_pending = jnp.pad(is_new, (0, len(there))), jnp.pad(there, (len(is_new), 0))
-    prospects = _prospects(problem.space, fitted, front, sample_key, x, is_new)
-    rows = promise.best(choice_key, front, prospects, options.batch or 1, is_pending)
+    predictions = _predict_candidates(problem.space, fitted, front, sample_key, x, is_new)
+    rows = acquisition.choose_batch(choice_key, front, predictions, options.batch or 1, is_pending)
     # Where no new point is left, a member stands in, for which a host function is not called.
     return jnp.where(take(is_new, rows)[:, None], take(x, rows), state.x[:1])
 
 
-def _front(space: Space, state: State) -> Objectives:
+def _get_front(space: Space, state: State) -> Objectives:
+    """Return the objectives of the feasible front, signed for minimising, with NaN in other
+    rows."""
     elite = get_elite(state)
     on_front = (elite.rank == 1) & (elite.violation == 0) & jnp.isfinite(elite.f).all(1)
     return jnp.where(on_front[:, None], elite.f * space.make_signs(elite.f.shape[1])[None], np.nan)
 
 
-def _prospects(
-    space: Space, fitted: Models, front: Objectives, key: Key, x: Points, is_new: PerMember
-) -> promise.Prospects:
-    mean, deviation = fitted.at(space, x)
-    # The same draws serve all candidates, so that neighbours in a batch count as one.
+def _predict_candidates(
+    space: Space, fitted: Models, front: Objectives, key: Key, x: Points, is_new: RowMask
+) -> acquisition.Predictions:
+    """Sample the models at the candidates `x`, and estimate how likely each is to be feasible."""
+    mean, deviation = fitted.predict(space, x)
+    # The same random numbers serve all candidates, so that neighbours in a batch count as one.
     half = prng.draw_normal(key, (_SAMPLES // 2, 1, front.shape[1]), x.dtype)
     drawn = mean.f[None] + jnp.concatenate([half, -half]) * deviation.f[None]
-    log_chance = jnp.fmax(fitted.log_chance(mean, deviation), -1e6)
+    log_chance = jnp.fmax(fitted.compute_log_feasibility(mean, deviation), -1e6)
     likely = log_chance > _LIKELY
     likely |= ~likely.any() & jnp.isnan(front).all()
-    expected = jnp.where(likely[:, None], fitted.objectives(mean.f), np.nan)
+    expected = jnp.where(likely[:, None], fitted.unwarp_objectives(mean.f), np.nan)
     leads = compute_ranks(jnp.concatenate([expected, front[: 2 * len(x)]]), None)[: len(x)] == 1
-    return promise.Prospects(
-        jax.vmap(fitted.objectives)(drawn),
+    return acquisition.Predictions(
+        jax.vmap(fitted.unwarp_objectives)(drawn),
         jnp.where(leads[:, None], expected, np.nan),
         jnp.where(is_new, log_chance, -1e7),
         likely,
@@ -135,15 +146,18 @@ def _prospects(
 def _accept(
     problem: Problem, options: Settings, state: State[Observations], children: Members
 ) -> State:
-    none_new = state.memory.holds(children.x).all()
+    """Store the new observations, and keep the best points in the population and the archive."""
+    none_new = state.memory.contains(children.x).all()
     if options.outside_trials is not None and len(children.x) == len(state.x):
-        state = state._replace(memory=_learn_strays(problem.space, state, options.outside_trials))
-    # A known point that comes without scores only fills a place, and has not failed.
+        state = state._replace(
+            memory=_add_outside_trials(problem.space, state, options.outside_trials)
+        )
+    # A known point that comes without scores only fills the batch, and has not failed.
     is_copy = find_first_equal(children.x) < np.arange(len(children.x), dtype=np.int32)
-    informs = ~((state.memory.holds(children.x) | is_copy) & jnp.isnan(children.f).all(1))
-    state = state._replace(memory=state.memory.adding(state, children, informs))
+    informs = ~((state.memory.contains(children.x) | is_copy) & jnp.isnan(children.f).all(1))
+    state = state._replace(memory=state.memory.insert(state, children, informs))
     if problem.stochastic:
-        state, children = _smoothed(problem, state, children)
+        state, children = _smooth_objectives(problem, state, children)
     survivors = engine.survive(problem, options, state, engine.merge(children, state))
     new = engine.next_generation(problem, options, state, children, survivors)
     if problem.space.has_continuous:
@@ -151,36 +165,40 @@ def _accept(
     return new._replace(status=jnp.where(none_new, np.int32(Status.CONVERGED), new.status))
 
 
-def _learn_strays(space: Space, state: State[Observations], strays: Members) -> Observations:
-    """Add the logged trials that the problem does not allow, but that lie near enough to tell the
-    models something. A constraint that is not known there becomes -inf, which they pass over."""
-    low, high, z = (jnp.asarray(space.encode(a)) for a in (space.lb, space.ub, strays.x))
+def _add_outside_trials(space: Space, state: State[Observations], trials: Members) -> Observations:
+    """Add the prior trials that lie outside the search space, but near enough to inform the models.
+
+    A constraint that is not known there becomes -inf, which the models skip.
+    """
+    low, high, z = (jnp.asarray(space.encode(a)) for a in (space.lb, space.ub, trials.x))
     near = ((z >= (2 * low - high)[None]) & (z <= (2 * high - low)[None])).all(1)
     ineq, eq = (
         jnp.where(jnp.isnan(own), -np.inf, own)
         if own.shape[1] == like.shape[1]
         else jnp.full((len(z), like.shape[1]), -np.inf, z.dtype)
-        for own, like in zip(strays[2:], (state.ineq, state.eq), strict=True)
+        for own, like in zip(trials[2:], (state.ineq, state.eq), strict=True)
     )
-    new = strays._replace(ineq=ineq, eq=eq)
-    return state.memory.adding(state, new, near & (state.generation < 0))
+    new = trials._replace(ineq=ineq, eq=eq)
+    return state.memory.insert(state, new, near & (state.generation < 0))
 
 
-def _smoothed(problem: Problem, state: State, children: Members) -> tuple[State, Members]:
-    """With the models' objectives in place of single draws, so that luck chooses no survivor."""
-    fitted, archive = models.fitted(problem, state, state.memory), state.archive
+def _smooth_objectives(problem: Problem, state: State, children: Members) -> tuple[State, Members]:
+    """Replace noisy objectives by the models' means, so that luck chooses no survivor."""
+    fitted, archive = models.fit_models(problem, state, state.memory), state.archive
     assert archive is not None
 
-    def modelled(part: Members | State | Archive) -> Objectives:
-        f = fitted.objectives(fitted.at(problem.space, part.x)[0].f)
+    def predict_objectives(part: Members | State | Archive) -> Objectives:
+        f = fitted.unwarp_objectives(fitted.predict(problem.space, part.x)[0].f)
         return jnp.where(
             jnp.isfinite(part.f), f * problem.space.make_signs(f.shape[1])[None], part.f
         )
 
     # Their old ranks no longer hold.
-    archive = archive._replace(f=modelled(archive), rank=jnp.ones_like(archive.rank))
-    state = state._replace(f=modelled(state), rank=jnp.ones_like(state.rank), archive=archive)
-    return state, children._replace(f=modelled(children))
+    archive = archive._replace(f=predict_objectives(archive), rank=jnp.ones_like(archive.rank))
+    state = state._replace(
+        f=predict_objectives(state), rank=jnp.ones_like(state.rank), archive=archive
+    )
+    return state, children._replace(f=predict_objectives(children))
 
 
 SURROGATE = Rules(
@@ -189,8 +207,8 @@ SURROGATE = Rules(
     _propose,
     _accept,
     configure=_configure,
-    memory=lambda problem, options: Observations.blank(problem),
+    memory=lambda problem, options: Observations.make_empty(problem),
     parents=lambda problem, options, state, key: jnp.full((options.batch, 2), -1, np.int32),
     repaired=True,
-    sizing=_sizes,
+    sizing=_choose_sizes,
 )

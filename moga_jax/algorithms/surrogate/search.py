@@ -1,4 +1,4 @@
-"""Finding candidates, by a run of `adaptive` on the models."""
+"""Finding candidates, by a run of `adaptive` on the models' lower confidence bounds."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from moga_jax import engine
 from moga_jax.algorithms.adaptive.rules import UNSCREENED
 from moga_jax.algorithms.surrogate.models import Models
 from moga_jax.algorithms.surrogate.observations import Observations
-from moga_jax.backend import Key, PerMember, Points
+from moga_jax.backend import Array0d, Key, PerMember, Points
 from moga_jax.constraints import repair
 from moga_jax.kernels import prng
 from moga_jax.kernels.equal import find_first_equal
@@ -18,33 +18,37 @@ from moga_jax.model import INT_MAX, Problem, Scores, Settings, Space, State
 from moga_jax.model.state import get_elite
 
 _MEMBERS, _GENERATIONS = 48, 30
-_MOST_OPTIMISM = 4  # in deviations; each search draws its own
+_MOST_OPTIMISM = 4  # in standard deviations; each search draws its own
 _TRIES = 300  # at moving a point that is known
 
 
-class _Hope(NamedTuple):
+class _ModelArgs(NamedTuple):
     """The `args` of the problem that stands in for the user's."""
 
     models: Models
     space: Space
-    optimism: Array
+    optimism: Array0d
 
 
-def _hoped(x: Points, hope: _Hope) -> Scores:
-    mean, deviation = hope.models.at(hope.space, x)
-    f = hope.models.objectives(mean.f - hope.optimism * deviation.f)
-    ineq = mean.ineq - hope.optimism * jnp.where(hope.models.informed[None], deviation.ineq, 0)
-    return Scores(f, ineq, hope.models.equalities(mean.eq))
+def _predict_lower_bounds(x: Points, args: _ModelArgs) -> Scores:
+    """Return the scores that the models predict, lowered by `optimism` standard deviations."""
+    mean, deviation = args.models.predict(args.space, x)
+    f = args.models.unwarp_objectives(mean.f - args.optimism * deviation.f)
+    ineq = mean.ineq - args.optimism * jnp.where(args.models.informed[None], deviation.ineq, 0)
+    return Scores(f, ineq, args.models.unwarp_equalities(mean.eq))
 
 
-def _stand_in(problem: Problem, seen: Observations, hope: _Hope) -> Problem:
-    """Without a bound it looks only so far, since the unknown always looks hopeful."""
-    space, (low, high) = problem.space, seen.extent(problem.space)
+def _make_model_problem(problem: Problem, seen: Observations, args: _ModelArgs) -> Problem:
+    """Build the cheap problem whose function is the models.
+
+    An unbounded variable gets bounds near the observations, since the unknown always looks good.
+    """
+    space, (low, high) = problem.space, seen.find_extent(problem.space)
     beyond = jnp.where(high > low, (high - low) / 2, 1)
     beyond = jnp.where(space.integer_mask, jnp.ceil(beyond), beyond)
     return problem._replace_unchecked(
-        fun=_hoped,
-        args=hope,
+        fun=_predict_lower_bounds,
+        args=args,
         lb=jnp.where(space.lb > -np.inf, space.lb, low - beyond),
         ub=jnp.where(space.ub < np.inf, space.ub, high + beyond),
         vectorized=True,
@@ -54,15 +58,18 @@ def _stand_in(problem: Problem, seen: Observations, hope: _Hope) -> Problem:
     )
 
 
-def candidates(
+def find_candidates(
     problem: Problem, options: Settings, state: State[Observations], models: Models, key: Key
 ) -> tuple[Points, PerMember]:
-    """Points on the front that the models hope for, and whether each is new."""
-    run_key, hope_key, move_key = prng.derive_streams(key, 3)
-    hope = _Hope(
-        models, problem.space, _MOST_OPTIMISM * prng.draw_uniform(hope_key, (), problem.dtype)
+    """Return points on the models' optimistic front, and whether each is new."""
+    run_key, optimism_key, move_key = prng.derive_streams(key, 3)
+    args = _ModelArgs(
+        models, problem.space, _MOST_OPTIMISM * prng.draw_uniform(optimism_key, (), problem.dtype)
     )
-    stand_in, size = _stand_in(problem, state.memory, hope), max(_MEMBERS, 2 * (options.batch or 1))
+    stand_in, size = (
+        _make_model_problem(problem, state.memory, args),
+        max(_MEMBERS, 2 * (options.batch or 1)),
+    )
     best_x, best_f = (part[: size // 2] for part in (get_elite(state).x, get_elite(state).f))
     own = options.updated(
         population_size=size,
@@ -74,15 +81,21 @@ def candidates(
     )
     search = engine.assemble(UNSCREENED, stand_in, own)
     found = search.run(search.prepare(run_key), run_key).x
-    return _made_new(stand_in.space, state.memory, move_key, found)
+    return _move_known_points(stand_in.space, state.memory, move_key, found)
 
 
-def _made_new(space: Space, seen: Observations, key: Key, x: Points) -> tuple[Points, PerMember]:
-    """Each known point moves toward a random one, and further with each try."""
+def _move_known_points(
+    space: Space, seen: Observations, key: Key, x: Points
+) -> tuple[Points, PerMember]:
+    """Move each evaluated or repeated point toward a random one, further with each try, until it is
+    new.
+
+    Also return which are new.
+    """
     low, high = (space.encode(side)[None] for side in repair.get_search_box(space))
 
     def is_new(x: Points) -> PerMember:
-        return ~seen.holds(x) & (find_first_equal(x) == np.arange(len(x), dtype=np.int32))
+        return ~seen.contains(x) & (find_first_equal(x) == np.arange(len(x), dtype=np.int32))
 
     def move(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
         x, new, done = carry
