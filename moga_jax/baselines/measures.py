@@ -8,8 +8,9 @@ from moga_jax.model import validation
 
 
 def convergence(f: NumericInput, true_front: NumericInput) -> float:
-    """The mean distance from each row of `f` to the nearest point of the true front (Deb et al.,
-    2002). The paper samples that front at 500 points, whose spacing sets a floor.
+    """Measure the mean distance from each row of `f` to the true front (Deb et al., 2002).
+
+    The paper samples that front at 500 points, whose spacing sets a floor.
 
     >>> round(convergence([(0, 1), (3, 0)], [(0, 1), (1, 0)]), 3)
     1.0
@@ -19,12 +20,12 @@ def convergence(f: NumericInput, true_front: NumericInput) -> float:
 
 
 def diversity(f: NumericInput, true_front: NumericInput) -> float:
-    """(d_f + d_l + sum |d_i - mean d|) / (d_f + d_l + sum d_i) (Deb et al., 2002).
+    """Measure how unevenly a two-objective front is spread (Deb et al., 2002).
 
-    It is for two objectives.
-    d_i are the steps between neighbours, and d_f and d_l the gaps to the ends of the true front.
-    The paper is silent on a front in pieces; here the steps from one piece to another are left out.
-    A piece ends where the true front's points are ten times as far apart as usual.
+    It is (d_f + d_l + sum |d_i - mean d|) / (d_f + d_l + sum d_i). The d_i are the steps between
+    neighbours, and d_f and d_l the gaps to the ends of the true front. The paper is silent on a
+    front in pieces, and here the steps from one piece to another are left out. A piece ends where
+    the true front's points are ten times as far apart as usual.
 
     >>> diversity([(0, 2), (1, 1), (2, 0)], [(0, 2), (2, 0)])
     0.0
@@ -46,12 +47,12 @@ def diversity(f: NumericInput, true_front: NumericInput) -> float:
 
 
 def deviation(counts: object, population_size: int) -> float:
-    """The chi-square-like measure of Srinivas and Deb (1994).
+    """Measure how unevenly members cover the Pareto set, like chi-square (Srinivas and Deb, 1994).
 
     `counts` are the members in each of q equal subregions of the Pareto set; the others are
     dominated. A subregion expects e = P / q, with variance e (1 - e / P). The dominated region
     expects none, with the sum of those variances. The measure is the root of the sum of the
-    squared, standardised misses.
+    squared, standardised differences.
 
     >>> round(deviation([13, 7] + [10] * 8, 100), 3)
     1.414

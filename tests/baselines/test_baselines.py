@@ -11,7 +11,7 @@ from support import SMALL, Recorder, assert_same_run, fit, on_host
 import moga_jax as moga
 from moga_jax import baselines
 from moga_jax.baselines import binary, elitist, generational, pareto_archived, shared
-from moga_jax.baselines.strength_pareto import representatives, strength_fitness
+from moga_jax.baselines.strength_pareto import choose_representatives, compute_strength_fitness
 from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.model.state import Members
 
@@ -152,18 +152,18 @@ def feasible(f):
 def test_one_point_crossover_exchanges_tails():
     """000 000 and 111 111, cut at each of the five inner places."""
     first, second, lb, ub = floats(np.zeros((500, 2)), np.full((500, 2), 7), [0, 0], [7, 7])
-    a, b = jax.jit(binary.one_point, static_argnums=6)(KEY, first, second, lb, ub, 1.0, 3)
+    a, b = jax.jit(binary.cross_at_one_point, static_argnums=6)(KEY, first, second, lb, ub, 1.0, 3)
     assert set(map(tuple, np.round(a).tolist())) == {(3, 7), (1, 7), (0, 7), (0, 3), (0, 1)}
     np.testing.assert_allclose(a + b, 7, rtol=1e-6)
 
 
 def test_bitwise_mutation_and_creation():
     x, lb, ub = floats(np.full((20_000, 1), 5), [0], [7])
-    moved = jax.jit(binary.bitwise, static_argnums=5)(KEY, x, lb, ub, 0.6, 3)
+    moved = jax.jit(binary.flip_bits, static_argnums=5)(KEY, x, lb, ub, 0.6, 3)
     flips = np.round(moved).astype(int).ravel() ^ 5
     expected = [0.2 ** k.bit_count() * 0.8 ** (3 - k.bit_count()) for k in range(8)]
     np.testing.assert_allclose(np.bincount(flips) / len(x), expected, atol=0.01)
-    made = jax.jit(binary.on_the_grid, static_argnums=(1, 6))(KEY, 8000, lb, ub, lb, ub, 3)
+    made = jax.jit(binary.create_on_grid, static_argnums=(1, 6))(KEY, 8000, lb, ub, lb, ub, 3)
     np.testing.assert_allclose(np.bincount(np.round(made).astype(int).ravel()), 1000, rtol=0.12)
 
 
@@ -180,13 +180,13 @@ def test_float64_holds_every_bit(bits):
 def test_dummy_fitness():
     """Two members half a niche apart have a count of 1.75 each. Front 2 starts below 1 / 1.75."""
     x, sigma = floats([[0], [0.5], [3], [0], [0]], 1)
-    found = jax.jit(generational.dummy_fitness)(x, np.int32([1, 1, 1, 2, 2]), sigma)
+    found = jax.jit(generational.share_dummy_fitness)(x, np.int32([1, 1, 1, 2, 2]), sigma)
     np.testing.assert_allclose(found, [4 / 7, 4 / 7, 1, 0.99 * 2 / 7, 0.99 * 2 / 7], rtol=1e-6)
 
 
 def test_stochastic_remainder():
     """The dues are 2.5, 1.25, 0.25 and 0."""
-    draw = jax.vmap(lambda key: shared.stochastic_remainder(key, *floats([10, 5, 1, 0]), 4))
+    draw = jax.vmap(lambda key: shared.select_stochastic_remainder(key, *floats([10, 5, 1, 0]), 4))
     copies = (np.asarray(jax.jit(draw)(jax.random.split(KEY, 4000)))[..., None] == range(4)).sum(1)
     assert (copies.min(0).tolist(), copies.max(0).tolist()) == ([2, 1, 0, 0], [3, 2, 1, 0])
     np.testing.assert_allclose(copies.mean(0), [2.5, 1.25, 0.25, 0], atol=0.03)
@@ -194,7 +194,9 @@ def test_stochastic_remainder():
 
 def test_vega_gives_each_objective_half_of_the_pool():
     f, infeasibility = floats([(0, 1), (1, 0), (1, 1), (-5, -5)], [0, 0, 0, 2])
-    assert sorted(jax.jit(generational.by_each_objective)(KEY, f, infeasibility).tolist()) == [
+    assert sorted(
+        jax.jit(generational.select_by_each_objective)(KEY, f, infeasibility).tolist()
+    ) == [
         0,
         0,
         1,
@@ -204,17 +206,19 @@ def test_vega_gives_each_objective_half_of_the_pool():
 
 def test_moga_fitness():
     """Places 1 to 3 share 4 + 3 + 2 as 1 : 1/2 : 1/2, since two of them coincide."""
-    found = jax.jit(generational.rank_fitness)(*feasible([(0, 2), (2, 0), (2, 0), (3, 3)]), 0.1)
+    found = jax.jit(generational.share_rank_fitness)(
+        *feasible([(0, 2), (2, 0), (2, 0), (3, 3)]), 0.1
+    )
     np.testing.assert_allclose(found, [4.5, 2.25, 2.25, 1])
     options = fit(TRADE, SMALL)[1]
-    assert generational._objective_niche(options, 100, 2) == pytest.approx(2 / 99)
+    assert generational._choose_niche_radius(options, 100, 2) == pytest.approx(2 / 99)
 
 
 def test_npga_tournaments():
     """Member 3 is alone but dominated by member 0. Members 0 and 1 share a niche."""
     judgement = feasible([(0, 2), (0.1, 1.9), (2, 0), (1, 3)])
     rivals, judges = np.int32([[3, 1, 0, 1], [1, 3, 2, 3]]), np.int32([[0, 0, 3, 2]])
-    assert jax.jit(generational.niched_winners)(*judgement, rivals, judges, 0.2).tolist() == [
+    assert jax.jit(generational.pick_niched_winners)(*judgement, rivals, judges, 0.2).tolist() == [
         1,
         1,
         2,
@@ -225,13 +229,13 @@ def test_npga_tournaments():
 def test_spea_fitness():
     """Of four members, the first external point covers two and the second three."""
     population = feasible([(1, 3), (3, 3), (3, 1), (2, 0)])
-    strength, fitness = jax.jit(strength_fitness)(feasible([(0, 2), (2, 0)]), population)
+    strength, fitness = jax.jit(compute_strength_fitness)(feasible([(0, 2), (2, 0)]), population)
     np.testing.assert_allclose(strength, [0.4, 0.6])
     np.testing.assert_allclose(fitness, [1.4, 2, 1.6, 1.6])
 
 
 def test_spea_clusters_like_scipy():
-    cluster = jax.jit(representatives, static_argnums=2)
+    cluster = jax.jit(choose_representatives, static_argnums=2)
     for seed in range(5):
         points, among = (
             np.random.default_rng(seed).random((40, 2), np.float32),
@@ -259,7 +263,7 @@ def test_spea_clusters_like_scipy():
 def test_paes_decisions(parent, child, accepted, place, archived):
     """The grid's lines are at 4, so three of the archive share a cell."""
     judgement = feasible([(0, 8), (1, 7), (2, 6), (8, 0), parent, child])
-    found = jax.jit(pareto_archived.decide)(*judgement, np.ones(4, bool), 1.0)
+    found = jax.jit(pareto_archived.decide_on_child)(*judgement, np.ones(4, bool), 1.0)
     assert [part.tolist() for part in found] == [accepted, place, archived]
 
 
@@ -291,7 +295,7 @@ def test_ray_tai_seow_keeps_the_feasible_front_and_fills_with_children():
 
 def test_ray_tai_seow_s_three_ranks():
     f, violations = floats([(1, 1), (2, 2), (0, 0), (3, 3)], [(0, 0), (0, 0), (5, 0), (0, 1)])
-    ranks = [rank.tolist() for rank in jax.jit(elitist.three_ranks)(f, violations)]
+    ranks = [rank.tolist() for rank in jax.jit(elitist.rank_three_ways)(f, violations)]
     assert ranks == [[2, 3, 1, 4], [1, 1, 2, 2], [1, 2, 1, 3]]
 
 
