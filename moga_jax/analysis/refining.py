@@ -13,8 +13,8 @@ from moga_jax.evaluation.workers import pool
 from moga_jax.metrics.ranking import crowding_distance
 from moga_jax.model import Problem, limits, schema, stacking, validation
 from moga_jax.reading.settings import check_problem_and_options
-from moga_jax.refinement.functions import Budget, Functions, Point
-from moga_jax.refinement.tracing import Tracer, describe
+from moga_jax.refinement.functions import Budget, EvaluatedPoint, Functions
+from moga_jax.refinement.tracing import Tracer, describe_convergence
 from moga_jax.results.batch import Front
 from moga_jax.results.result import Population, Result, no_result
 from moga_jax.run.launch import keeping
@@ -70,7 +70,7 @@ def refine(
         budget.most_seconds = validation.check_number("max_time", max_time, 0)
     with set_precision(problem), Programs().activate():
         functions = Functions(problem, x, budget)
-        starts = functions.start(functions.region.admit(x))
+        starts = functions.evaluate_starts(functions.region.project_rows(x))
         tracer = Tracer(functions, starts, points, _measure_tolerance(result, functions))
         with keeping(lambda: _make_result(result, functions, tracer.conclude(), True)):
             tracer.trace(steps)
@@ -113,12 +113,12 @@ def _measure_tolerance(result: Result | Front, functions: Functions) -> np.ndarr
 
 
 def _make_result(
-    given: Result | Front, functions: Functions, found: list[Point], interrupted: bool
+    given: Result | Front, functions: Functions, found: list[EvaluatedPoint], interrupted: bool
 ) -> Result:
     problem, budget, m = functions.problem, functions.budget, functions.n_objectives
     old = given if isinstance(given, Result) else no_result(Exception(), problem, m)
     converged = np.array([point.converged for point in found], bool)
-    exitflag, message = int(converged.all()), describe(converged)
+    exitflag, message = int(converged.all()), describe_convergence(converged)
     x, f, ineq, eq = map(np.asarray, functions.make_members(found))
     if interrupted:
         exitflag, message = -1, f"Interrupted. {message}"

@@ -16,7 +16,7 @@ from moga_jax.evaluation.workers import pool
 from moga_jax.gradient.derivatives import differentiate
 from moga_jax.model import Problem, objectives, validation
 from moga_jax.refinement import goals
-from moga_jax.refinement.functions import Budget, Functions, Point
+from moga_jax.refinement.functions import Budget, EvaluatedPoint, Functions
 from moga_jax.refinement.region import MOST_DENSE
 from moga_jax.refinement.solver import Solver
 from moga_jax.refinement.tracing import make_solver
@@ -52,12 +52,15 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
         )
     with set_precision(problem), Programs().activate():
         functions = Functions(problem, x, Budget())
-        points, slopes = functions.start(functions.region.admit(x)), _ArgumentSlopes(functions)
+        points, slopes = (
+            functions.evaluate_starts(functions.region.project_rows(x)),
+            _ArgumentSlopes(functions),
+        )
         index, claims = _find_objective(objective, functions), getattr(exact, "converged", None)
         solver = make_solver(functions, points)
         places = np.array([solver.get_f(point) for point in points]) / solver.extent
 
-        def measure(place: np.ndarray, start: Point) -> np.ndarray:
+        def measure(place: np.ndarray, start: EvaluatedPoint) -> np.ndarray:
             found = _solve_at(solver, place, start)
             weights = found.multipliers if found.converged else None
             if weights is None or not weights[index] > 0:
@@ -93,13 +96,13 @@ def _find_objective(objective: int | str, functions: Functions) -> int:
     return first
 
 
-def _solve_at(solver: Solver, place: np.ndarray, start: Point) -> Point:
+def _solve_at(solver: Solver, place: np.ndarray, start: EvaluatedPoint) -> EvaluatedPoint:
     """A small multiplier needs a search that goes on for as long as rounding allows."""
     goal = goals.aim_at(place * solver.extent, solver.extent)
-    return solver.solve(goal._replace(tilt=solver.tolerance), start)
+    return solver.solve(goal._replace(augmentation=solver.tolerance), start)
 
 
-def _check_on_front(solver: Solver, place: np.ndarray, point: Point) -> Point:
+def _check_on_front(solver: Solver, place: np.ndarray, point: EvaluatedPoint) -> EvaluatedPoint:
     found = _solve_at(solver, place, point)
     gain = np.abs((solver.get_f(found) / solver.extent - place).max())
     if not gain <= 10 * solver.tolerance:
@@ -110,7 +113,7 @@ def _check_on_front(solver: Solver, place: np.ndarray, point: Point) -> Point:
     return found
 
 
-def _is_on_edge(solver: Solver, point: Point, places: np.ndarray, row: int) -> bool:
+def _is_on_edge(solver: Solver, point: EvaluatedPoint, places: np.ndarray, row: int) -> bool:
     """Whether a point's multipliers may be 0, or not unique."""
     m = len(solver.extent)
     weights = np.ones(m) if point.multipliers is None else point.multipliers[:m] * solver.extent
@@ -166,7 +169,7 @@ class _ArgumentSlopes:
             return True
         return False
 
-    def compute(self, point: Point, multipliers: np.ndarray) -> np.ndarray:
+    def compute(self, point: EvaluatedPoint, multipliers: np.ndarray) -> np.ndarray:
         """Differentiate the Lagrangian. Central differences stand in where JAX cannot."""
         problem, slopes = self._problem, np.full(self.count, np.nan)
         x, weights = point.x.astype(problem.dtype), multipliers * self._functions.signs

@@ -23,7 +23,7 @@ from moga_jax.model.state import Names
 from moga_jax.reading.settings import check_problem_and_options
 from moga_jax.refinement import goals
 from moga_jax.refinement.front import Front
-from moga_jax.refinement.functions import Budget, Functions, OutOfBudget, Point
+from moga_jax.refinement.functions import Budget, EvaluatedPoint, Functions, OutOfBudget
 from moga_jax.refinement.goals import Goal
 from moga_jax.refinement.solver import Solver
 from moga_jax.refinement.tracing import make_solver
@@ -141,11 +141,13 @@ class _Search:
             budget.most_evaluations -= 1
             smooth = Functions(scalar, result.population.x, budget)
             known = Members._make(part[:1] for part in result.population[:4])
-            (start,) = smooth.start(np.asarray(known.x, float), known)
-            found = _polish(make_solver(smooth, [start]), start, goals.minimise_sum(np.ones(1)))
+            (start,) = smooth.evaluate_starts(np.asarray(known.x, float), known)
+            found = _polish(
+                make_solver(smooth, [start]), start, goals.make_weighted_sum(np.ones(1))
+            )
             x, converged = found.x[None], found.converged
         functions = Functions(self._problem, result.population.x, budget, method != "distance")
-        (point,), names = functions.start(x), functions.names
+        (point,), names = functions.evaluate_starts(x), functions.names
         sign = functions.signs[: functions.n_objectives]
         given = methods.apply_signs(self._arrange(self._numbers, names), sign)
         flag, message, vector = (
@@ -220,16 +222,22 @@ def _make_goals(method: str, vector: np.ndarray, extent: np.ndarray) -> list[Goa
     """Give a method's goal for its signed weights or demand. For one with limits, a second goal
     seeks the point that comes nearest to them."""
     if method == "weighted_sum":
-        return [goals.minimise_sum(vector / (vector @ extent))]
+        return [goals.make_weighted_sum(vector / (vector @ extent))]
     is_limit = np.isfinite(vector)
     limit = np.where(is_limit, vector, 0)
     size = np.where(limit == 0, 1, np.abs(limit))
     size *= (extent / size)[is_limit].max(initial=1e-300)
     nearest = Goal(np.diag(is_limit / size), np.where(is_limit, limit / size, 1), ~is_limit)
-    return [nearest] if method == "min_max" else [goals.minimise_within(vector, extent), nearest]
+    return (
+        [nearest]
+        if method == "min_max"
+        else [goals.make_epsilon_constraint(vector, extent), nearest]
+    )
 
 
-def _polish(solver: Solver, start: Point, goal: Goal, nearest: Goal | None = None) -> Point:
+def _polish(
+    solver: Solver, start: EvaluatedPoint, goal: Goal, nearest: Goal | None = None
+) -> EvaluatedPoint:
     """Give the solution of a goal, or the start if no better and feasible point is found."""
     front, found = Front(solver), start
     with contextlib.suppress(OutOfBudget):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from moga_jax.backend import Array0d, PerVariable, Point
 from moga_jax.constraints import linear
 from moga_jax.constraints.linear import matmul
 
@@ -21,14 +22,15 @@ _MOST_FAILURES = 20  # of trial points in a row
 
 
 class Domain(NamedTuple):
-    """Where a search may go. `rows.span` is each variable's unit."""
+    """The bounds and the linear constraints of a search. `rows.span` is each variable's unit."""
 
     rows: linear.LinearSystem
-    lb: Array  # (n,) equal to `ub` for a variable that stays
-    ub: Array
+    lb: PerVariable  # equal to `ub` for a variable that stays
+    ub: PerVariable
 
-    def restrict(self, x: Array, step: Array, length: Array) -> Array:
-        """Give the direction nearest to `step`, in units, in which `x` may go for this `length`."""
+    def restrict(self, x: Point, step: PerVariable, length: Array0d) -> PerVariable:
+        """Return the direction nearest to `step`, in units, in which `x` may go for this
+        `length`."""
         unit = self.rows.span
         low, high = ((side - x) / (unit * length) for side in (self.lb, self.ub))
         if not len(self.rows.limit):
@@ -43,8 +45,11 @@ class Domain(NamedTuple):
         )
         return linear.project(rows, step[None], low[None], high[None], 0 * step[None])[0]
 
-    def move(self, x: Array, step: Array) -> Array:
-        """Take as much of a step as is allowed. Gives `x` if the projection fails."""
+    def move(self, x: Point, step: PerVariable) -> Point:
+        """Take as much of a step from `x` as the domain allows.
+
+        Stay at `x` if the projection fails.
+        """
         unit, step = self.rows.span, self.restrict(x, step, jnp.ones((), x.dtype))
         end = jnp.clip(x + step * unit, self.lb, self.ub)
         end = jnp.where(step <= (self.lb - x) / unit, self.lb, end)
@@ -53,50 +58,54 @@ class Domain(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The state between two evaluations. Steps and gradients are in units."""
+    """The state of L-BFGS between two evaluations. Steps and gradients are in units."""
 
-    trial: Array  # (n,) the point to evaluate next
-    x: Array  # (n,) the best so far
-    value: Array
-    gradient: Array  # (n,)
-    reduced: Array  # (n,) what the constraints leave of the gradient
-    step: Array  # (n,) from `x` towards `trial`
+    trial: Point  # the point to evaluate next
+    x: Point  # the best so far
+    value: Array0d
+    gradient: PerVariable
+    reduced: PerVariable  # what the constraints leave of the gradient
+    step: PerVariable  # from `x` towards `trial`
     steps: Array  # (_MEMORY, n) a ring
     changes: Array  # (_MEMORY, n)
     weights: Array  # (_MEMORY,) the inverse of each pair's product, or 0 for no pair
-    scale: Array  # the inverse of the curvature outside of the pairs
-    pairs: Array  # how many there have been
-    failures: Array
+    scale: Array0d  # the inverse of the curvature outside of the pairs
+    pairs: Array0d  # how many there have been
+    failures: Array0d
 
     @classmethod
     def begin(cls, x: np.ndarray) -> "Search":
-        """Start at a point of the domain."""
+        """Make the state of a search that starts at a point of the domain."""
         zero, ring = np.zeros((), x.dtype), np.zeros((_MEMORY, len(x)), x.dtype)
         history = ring, ring, ring[:, 0], zero, np.int32(0)
         return cls._make((x, x, zero, *ring[:3], *history, np.int32(0))).restart()
 
     def restart(self) -> "Search":
-        """Go on with a function that has changed a little, and keep its curvature."""
+        """Return the state for a function that has changed a little: its curvature stays, and its
+        value goes."""
         value, failures = jax.device_put((np.asarray(np.inf, self.x.dtype), np.int32(0)))
         return self._replace(trial=self.x, value=value, failures=failures)
 
-    def goes_on(self, target: Array | float) -> Array:
-        """Whether the reduced gradient is above a `target`, and progress is still possible."""
+    def should_continue(self, target: Array | float) -> Array0d:
+        """Tell whether the reduced gradient is above `target`, and progress is still possible."""
         is_short = ~jnp.isfinite(self.value) | (jnp.abs(self.reduced).max() > target)
         return is_short & (self.failures < _MOST_FAILURES)
 
     def measure_residual(self) -> float:
-        """Give the largest entry of the reduced gradient, which is 0 at a solution."""
+        """Return the largest entry of the reduced gradient, which is 0 at a solution."""
         return (
             float(np.abs(np.asarray(self.reduced)).max()) if math.isfinite(self.value) else np.inf
         )
 
 
 def advance(
-    search: Search, value: Array, gradient: Array, noise: Array, domain: Domain
-) -> tuple[Search, Array]:
-    """Take in the trial point's value, its gradient and the value's rounding, and choose the next
-    point. Also tell whether the trial has become the best."""
+    search: Search, value: Array0d, gradient: PerVariable, noise: Array0d, domain: Domain
+) -> tuple[Search, Array0d]:
+    """Take one step of L-BFGS, given the trial point's value, its gradient and the value's
+    rounding.
+
+    Also tell whether the trial has become the best point.
+    """
     unit, is_first = domain.rows.span, ~jnp.isfinite(search.value)
     gradient = jnp.where(jnp.isfinite(gradient), gradient * unit, 0)
     gradient = jnp.where(domain.lb < domain.ub, gradient, 0)
@@ -116,7 +125,7 @@ def advance(
     is_pair &= jnp.isfinite(1 / curvature + 1 / square)
     scale = jnp.where(is_pair, curvature / square, jnp.where(has_moved, 2 * scale, scale))
 
-    def store(ring: Array, new: Array) -> Array:
+    def write_to_ring(ring: Array, new: Array) -> Array:
         slot = search.pairs % _MEMORY
         return ring.at[slot].set(jnp.where(is_pair, new, ring[slot]))
 
@@ -129,9 +138,9 @@ def advance(
         jnp.where(is_taken, gradient, search.gradient),
         jnp.where(is_taken, reduced, search.reduced),
         search.step,
-        store(search.steps, taken),
-        store(search.changes, change),
-        jnp.where(is_lost, 0, store(search.weights, 1 / curvature)),
+        write_to_ring(search.steps, taken),
+        write_to_ring(search.changes, change),
+        jnp.where(is_lost, 0, write_to_ring(search.weights, 1 / curvature)),
         jnp.minimum(scale, jnp.where(is_lost, 1, 1e6).astype(scale.dtype)),
         search.pairs + is_pair.astype(np.int32),
         jnp.where(is_taken, 0, search.failures + 1),
@@ -141,21 +150,21 @@ def advance(
     return search._replace(trial=domain.move(search.x, step), step=step), is_taken
 
 
-def _find_step(search: Search) -> Array:
+def _find_step(search: Search) -> PerVariable:
     """Apply the inverse Hessian by the two-loop recursion, to the variables that can move."""
     slots = (search.pairs - 1 - np.arange(_MEMORY, dtype=np.int32)) % _MEMORY
 
-    def backward(vector: Array, slot: Array) -> tuple[Array, Array]:
+    def step_backward(vector: PerVariable, slot: Array0d) -> tuple[Array, Array]:
         share = search.weights[slot] * matmul(search.steps[slot], vector)
         return vector - share * search.changes[slot], share
 
-    def forward(vector: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+    def step_forward(vector: PerVariable, own: tuple[Array, Array]) -> tuple[Array, None]:
         slot, share = own
         share -= search.weights[slot] * matmul(search.changes[slot], vector)
         return vector + share * search.steps[slot], None
 
-    vector, shares = lax.scan(backward, search.reduced, slots)
-    vector = lax.scan(forward, search.scale * vector, (slots, shares), reverse=True)[0]
+    vector, shares = lax.scan(step_backward, search.reduced, slots)
+    vector = lax.scan(step_forward, search.scale * vector, (slots, shares), reverse=True)[0]
     return jnp.where((search.reduced == 0) & (search.gradient != 0), 0, -vector)
 
 

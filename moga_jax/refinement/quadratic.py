@@ -5,12 +5,12 @@ import numpy as np
 _INFEASIBLE = 1e-13  # of the least squares residual, which is 0 exactly when no point is feasible
 
 
-def find_nearest(
+def solve_least_distance(
     rows: np.ndarray, limits: np.ndarray, equal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Find the shortest z with `rows @ z <= limits`, or `==` where `equal`, and its multipliers.
 
-    Gives None if there is no such z. The dual is a non-negative least squares problem (Lawson and
+    Return None if there is no such z. The dual is a non-negative least squares problem (Lawson and
     Hanson, 1974).
     """
     from scipy.optimize import nnls  # a quarter of a second that most runs never need
@@ -37,7 +37,7 @@ def find_nearest(
 
 
 def invert_factor(hessian: np.ndarray, floor: float, normals: np.ndarray) -> np.ndarray:
-    """Give a matrix T for which the inverse of T T' is positive definite and like `hessian`.
+    """Return the inverse Cholesky factor T of a positive definite matrix that is like `hessian`.
 
     At a solution, a Lagrangian's Hessian is positive only along the active constraints. So where it
     is indefinite, curvature is first added along their `normals`, which leaves Newton's step as it

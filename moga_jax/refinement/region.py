@@ -1,4 +1,5 @@
-"""Where a local solver may go: the continuous variables, their bounds and the linear rows."""
+"""Where a local solver may go: the continuous variables, their bounds and the linear
+constraints."""
 
 import functools
 
@@ -9,7 +10,7 @@ from moga_jax.backend import AnyArray
 from moga_jax.constraints import linear
 from moga_jax.model import Space
 from moga_jax.refinement.lbfgs import Domain
-from moga_jax.refinement.quadratic import find_nearest
+from moga_jax.refinement.quadratic import solve_least_distance
 
 MOST_DENSE = 200  # free variables, beyond which no Jacobian or Hessian is formed
 _WIDE = 10  # times a variable's largest value, beyond which its bounds say nothing of its size
@@ -19,13 +20,13 @@ _project = jax.jit(linear.project)
 
 
 class Region:
-    """The part of a `Space` that is smooth, in float64. `seen` are points that show its scale."""
+    """The continuous part of a `Space`, in float64. `seen` are points that show its scale."""
 
     def __init__(self, space: Space, seen: AnyArray) -> None:
         self.dtype, self.rounding = space.dtype, float(np.finfo(space.dtype).eps)
         self.lb, self.ub = (np.asarray(side, float) for side in (space.lb, space.ub))
         self.free = np.flatnonzero(~space.integer_mask & (self.lb < self.ub))
-        self._whole, self._log = space.integer_mask, space.make_mask("log")[self.free]
+        self._is_discrete, self._log = space.integer_mask, space.make_mask("log")[self.free]
         self.is_dense, largest = len(self.free) <= MOST_DENSE, np.abs(seen).max(0)
         if not self.is_dense:
             # Units that differ by chance would slow a first-order method, so like bounds get one.
@@ -43,19 +44,23 @@ class Region:
         self.equal = (np.arange(len(limit)) >= len(blocks[0][1]))[kept]
 
     def get_unit(self, x: np.ndarray) -> np.ndarray:
-        """Give the size of a long step in each free variable."""
+        """Return the size of a long step in each free variable, at the point `x`."""
         return np.where(self._log, x[self.free], self._unit[self.free])
 
     def get_discrete(self, x: np.ndarray) -> bytes:
-        """Give what two points must share for the line between them to be allowed."""
-        return (x[self._whole] + 0).tobytes()
+        """Return a point's discrete values as bytes.
+
+        Only points that share them may be interpolated.
+        """
+        return (x[self._is_discrete] + 0).tobytes()
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """Bring points within the bounds, and round them as the functions will see them."""
         return np.minimum(np.maximum(x, self.lb), self.ub).astype(self.dtype).astype(float)
 
-    def admit(self, x: np.ndarray) -> np.ndarray:
-        """Bring each row within the bounds and the linear constraints, which may be new to it."""
+    def project_rows(self, x: np.ndarray) -> np.ndarray:
+        """Move each row of `x` within the bounds and the linear constraints, which may be new to
+        it."""
         return np.array([*map(self.project, self.clip(x))])
 
     def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -67,23 +72,25 @@ class Region:
         return self.clip(moved)
 
     def is_outside(self, x: np.ndarray, margin: float = 4) -> bool:
-        """Whether a point misses a linear row by more than a `margin` times its rounding."""
+        """Tell whether a point violates a linear constraint by more than `margin` times its
+        rounding."""
         if not len(self.limit):
             return False
-        miss = self.matrix @ x - self.limit
+        residual = self.matrix @ x - self.limit
         terms = np.abs(self.matrix) @ np.abs(x) + np.abs(self.limit) + 1e-6
         allowed = margin * np.maximum(linear.ROUNDINGS * self.rounding * terms, 1e-12)
-        return bool((np.where(self.equal, np.abs(miss), miss) > allowed).any())
+        return bool((np.where(self.equal, np.abs(residual), residual) > allowed).any())
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        """Give a point near `x` that meets the linear rows, if its free variables can."""
+        """Return a point near `x` that meets the linear constraints, if its free variables can."""
         if not self.is_outside(x, 1):
             return x
         rows, lb, ub = self.make_domain(x)
         return np.asarray(_project(rows, x[None].astype(self.dtype), lb[None], ub[None]), float)[0]
 
     def make_domain(self, x: np.ndarray) -> Domain:
-        """Describe the region for compiled code, with the variables that are not free at `x`."""
+        """Describe the region for compiled code, with the variables that are not free fixed at
+        `x`."""
         lb, ub, unit = np.array([x, x, np.ones(len(x))], self.dtype)
         lb[self.free], ub[self.free] = self.lb[self.free], self.ub[self.free]
         unit[self.free] = self.get_unit(x)
@@ -100,7 +107,8 @@ class Region:
     def make_stencil(
         self, x: np.ndarray, share: float, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Give a base and points around it for finite differences in some free `columns`.
+        """Return a base point and (columns, n) points around it, for finite differences in some
+        `columns`.
 
         The steps are about this `share` of a unit. Every point meets the bounds and the linear
         rows, for which the base may lie a few steps inside of `x`.
@@ -120,13 +128,14 @@ class Region:
         equal = np.pad(self.equal, (0, 2 * len(own)))
         spare = np.where(equal, 0, slack - (rows @ steps.T).max(1, initial=0))
         near = np.isfinite(spare)
-        inward = find_nearest(rows[near] * unit, spare[near], equal[near])
+        inward = solve_least_distance(rows[near] * unit, spare[near], equal[near])
         base = x if inward is None else self.move(x, inward[0] * unit)
         return base, self.move(base, steps)
 
 
-def fit_slopes(steps: np.ndarray, changes: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Give the (values, variables) slopes that turn each row of `steps` into that of `changes`."""
+def fit_jacobian(steps: np.ndarray, changes: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Return the (values, variables) Jacobian that turns each row of `steps` into that of
+    `changes`."""
     if (np.count_nonzero(steps, 1) <= 1).all():
         return changes.T @ np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)
     return (np.linalg.pinv(steps / unit) @ changes).T / unit

@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moga_jax.refinement.functions import Functions, Point
+from moga_jax.refinement.functions import EvaluatedPoint, Functions
 from moga_jax.refinement.goals import Subproblem
-from moga_jax.refinement.quadratic import find_nearest, invert_factor
+from moga_jax.refinement.quadratic import invert_factor, solve_least_distance
 
 _SHARES = (1, 0.3, 0.03, 0.001, 0)  # of a violation to remove, if the region is too small for all
 
 
 class Model(NamedTuple):
-    """A subproblem to first order. The linear constraints follow its own rows, and any cutting
-    planes follow those. Steps are in units, so that every variable has a size near 1."""
+    """A subproblem linearised at a point.
 
-    point: Point
+    The linear constraints follow its own rows, and any cutting planes follow those. Steps are in
+    units, so that every variable has a size near 1.
+    """
+
+    point: EvaluatedPoint
     unit: np.ndarray  # (free,)
     low: np.ndarray  # (free,) the steps to the bounds
     high: np.ndarray
@@ -28,15 +31,20 @@ class Model(NamedTuple):
     owners: np.ndarray  # the row that each stands for, which only for a cutting plane is another
 
     @classmethod
-    def of(cls, functions: Functions, own: Subproblem, point: Point) -> "Model":
+    def linearise(
+        cls, functions: Functions, subproblem: Subproblem, point: EvaluatedPoint
+    ) -> "Model":
+        """Linearise a subproblem and the linear constraints at a point."""
         region = functions.region
         x, unit, linear = point.x[region.free], region.get_unit(point.x), len(region.limit)
-        slopes = own.compute_slopes(functions.differentiate(point))
+        slopes = subproblem.compute_jacobian(functions.differentiate(point))
         slopes = np.concatenate([slopes, region.matrix[:, region.free]]) * unit
         is_stuck = ~np.isfinite(slopes).all(0)  # the function fails on both sides
         slopes[:, is_stuck] = 0
-        rows = own.compute_rows(point.values)
-        terms = np.abs(rows + own.offset) + np.abs(slopes[: len(rows)]) @ (np.abs(x) / unit + 0.01)
+        rows = subproblem.compute_rows(point.values)
+        terms = np.abs(rows + subproblem.offset) + np.abs(slopes[: len(rows)]) @ (
+            np.abs(x) / unit + 0.01
+        )
         slack = region.matrix @ point.x - region.limit
         return cls(
             point,
@@ -45,14 +53,15 @@ class Model(NamedTuple):
             np.where(is_stuck, 0, (region.ub[region.free] - x) / unit),
             np.concatenate([rows, np.where(region.equal | (slack > 0), 0, slack)]),
             slopes,
-            np.concatenate([own.soft, np.zeros(linear, bool)]),
-            np.concatenate([own.equal, region.equal]),
+            np.concatenate([subproblem.soft, np.zeros(linear, bool)]),
+            np.concatenate([subproblem.equal, region.equal]),
             np.concatenate([max(functions.noise, 1e-14) * terms, np.zeros(linear)]),
             np.arange(len(slopes)),
         )
 
     def add_cuts(self, others: Sequence["Model"], free: np.ndarray) -> "Model":
-        """Add the tangents at other points, which show both sides of a kink (Kiwiel, 1985)."""
+        """Add the tangents at other points as cutting planes, which show both sides of a kink
+        (Kiwiel, 1985)."""
         parts = [self[4:]]
         for other in others:
             moved = (self.point.x - other.point.x)[free] / other.unit
@@ -63,14 +72,16 @@ class Model(NamedTuple):
         return Model(*self[:4], *map(np.concatenate, zip(*parts, strict=True)))
 
     def predict(self, move: np.ndarray) -> np.ndarray:
-        """Give each row after a step, as the largest of its tangents."""
+        """Predict each row after a step, as the largest of its tangents."""
         rows = np.full(len(self.rows), -np.inf)
         np.maximum.at(rows, self.owners, self.rows + self.slopes @ move)
         return rows
 
     def measure_error(self, multipliers: np.ndarray, blur: np.ndarray) -> float:
-        """Give the largest residual of the KKT conditions, as a share of their terms. The gradient
-        counts as 0 within its `blur`."""
+        """Return the largest residual of the KKT conditions, as a share of their terms.
+
+        The gradient counts as 0 within its `blur`.
+        """
         gradient = multipliers @ self.slopes
         terms = np.maximum(np.abs(multipliers) @ np.abs(self.slopes), 1)
         # A bound's multiplier takes up the gradient, and counts by the distance from that bound.
@@ -85,6 +96,8 @@ class Model(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The solution of a quadratic model."""
+
     move: np.ndarray  # (free,) in units
     multipliers: np.ndarray  # (rows,) of which the soft ones sum to 1
     curvature: float  # what the Hessian adds to the linear model
@@ -126,7 +139,11 @@ def _solve(
     radius: float,
     moves: np.ndarray,
 ) -> Step | None:
-    """Minimise a last variable t plus the Hessian's term, with every soft row at most t."""
+    """Solve the quadratic program in the variables that `moves` flags, within a box of this
+    `radius`.
+
+    It minimises a last variable t plus the Hessian's term, with every soft row at most t.
+    """
     rows, slopes, soft = model.rows, model.slopes[:, moves], model.soft
     n, level, ties = slopes.shape[1], rows[soft].max(), slopes[was_active & soft]
     normals = np.concatenate([ties[1:] - ties[:1], slopes[was_active & ~soft]])
@@ -139,7 +156,9 @@ def _solve(
     matrix[: len(rows), n] = soft * -(depth**0.5)
     box = np.minimum(model.high[moves], radius), np.minimum(-model.low[moves], radius)
     limits = np.concatenate([soft * (level - depth) - rows, *box])
-    found = find_nearest(matrix, limits, np.concatenate([model.equal, np.zeros(2 * n, bool)]))
+    found = solve_least_distance(
+        matrix, limits, np.concatenate([model.equal, np.zeros(2 * n, bool)])
+    )
     if found is None:
         return None
     z, multipliers = found[0][:n], found[1][: len(rows)]

@@ -14,7 +14,7 @@ from moga_jax.metrics.indicators import is_nondominated
 from moga_jax.model import Archive, Problem, State, Status, stacking
 from moga_jax.model.schema import FLAT_SCHEMA, describe_problem
 from moga_jax.model.tables import Scored
-from moga_jax.refinement.tracing import describe
+from moga_jax.refinement.tracing import describe_convergence
 from moga_jax.results import tables
 from moga_jax.results.evaluated import Evaluated
 
@@ -264,7 +264,7 @@ def make_result(
         message += " The front was not scored afresh, so lucky draws flatter it."
     converged = None if state.converged is None else np.asarray(state.converged)[front]
     if converged is not None:
-        message += f" {describe(converged)}"
+        message += f" {describe_convergence(converged)}"
     counts = np.asarray(state.generation).item(), evaluations, failures
     aux = stacking.take_rows(state.aux, front + (0 if state.archive is None else len(population.x)))
     rest = np.asarray(state.gradient_evaluations).item(), tuple(np.flatnonzero(sign < 0).tolist())

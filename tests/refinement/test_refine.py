@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from support import SMALL, Recorder, two_bowls
 
 import moga_jax as moga
-from moga_jax.refinement.quadratic import find_nearest
+from moga_jax.refinement.quadratic import solve_least_distance
 
 
 def refined(problem, points=20, seed=0, **more):
@@ -99,7 +99,7 @@ def test_the_nearest_point_of_a_polyhedron_is_the_best_of_every_active_set():
             miss = rows @ z - limits
             if np.where(equal, np.abs(miss), miss).max() < 1e-9:
                 lengths.append(z @ z)
-        found = find_nearest(rows, limits, equal)
+        found = solve_least_distance(rows, limits, equal)
         assert (found is None) == (not lengths)
         if found:
             assert found[0] @ found[0] == pytest.approx(min(lengths))

@@ -47,7 +47,7 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
         functions = Functions(problem, state.x, budget)
         known = Members._make(part[rows] for part in elite[:4])
         aux = stacking.take_rows(state.aux, first + rows)
-        starts = functions.start(np.asarray(known.x, float), known, aux)
+        starts = functions.evaluate_starts(np.asarray(known.x, float), known, aux)
         tracer = Tracer(functions, starts, min(count, limits.REFINED), tolerance)
         tracer.trace(int(options.local_search.final_steps))
     state = state._replace(
