@@ -9,8 +9,8 @@ from moga_jax.model import objectives, validation
 from moga_jax.results.fronts import names_of, objectives_of
 
 
-def _front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
-    """The objectives signed for minimising, and the signs."""
+def _read_front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
+    """Return a front's (points, m) objectives, signed for minimising, and the signs."""
     values, own = objectives_of(front)
     f = validation.read_array("front", values) if values is front else np.array(values, float)
     if f.ndim != 2 or not np.isfinite(f).all(1).any():
@@ -21,25 +21,33 @@ def _front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
 
-def _worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _find_worst_and_extent(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each objective's worst value and its range, without outliers.
+
+    A flat range counts as 1.
+    """
     best, worst = find_robust_extent(f)
     return worst, np.where(worst > best, worst - best, 1)
 
 
 def pseudo_weights(front: object, *, maximize: Indices = None) -> np.ndarray:
-    """For each point of a front, how much it favours each objective. Each row sums to 1.
+    """Compute how much each point of a front favours each objective (Deb, 2001).
+
+    Each row sums to 1.
 
     >>> pseudo_weights([(0, 4), (1, 1), (4, 0)]).round(2).tolist()
     [[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
     """
-    f = _front(front, maximize)[0]
-    return compute_pseudo_weights(f, *_worst_and_extent(f))
+    f = _read_front(front, maximize)[0]
+    return compute_pseudo_weights(f, *_find_worst_and_extent(f))
 
 
 def choose(
     front: object, method: str = "knee", *, maximize: Indices = None, **preferences: NumericInput
 ) -> int:
-    """The index of one point of a front. `front` is a result, a state or an array of objectives.
+    """Choose one point of a front, and return its index.
+
+    `front` is a result, a state or an array.
 
     With named objectives, `weights` and `demand` may be dicts. A weight that is left out is 0.
 
@@ -59,10 +67,10 @@ def choose(
     """
     method, names = validation.check_choice("method", method, methods.NEEDS), names_of(front)
     given = methods.read_preferences(method, preferences, names)
-    f, sign = _front(front, maximize)
+    f, sign = _read_front(front, maximize)
     given = methods.apply_signs(given, sign)
     if method == "knee":
-        worst, extent = _worst_and_extent(f)
+        worst, extent = _find_worst_and_extent(f)
         cost = np.maximum((f - worst) / extent, -1).sum(1)
     elif method == "pseudo_weights":
         wanted = given["weights"] / given["weights"].sum()

@@ -22,8 +22,11 @@ NEEDS = {
 }
 
 
-def _measure_distance(f: PyTree, demand: AnyArray, order: AnyArray) -> PyTree:
-    """In units of the largest gap, so that no power overflows or vanishes."""
+def _measure_distance(f: AnyArray, demand: AnyArray, order: AnyArray) -> AnyArray:
+    """Return the p-norm distance of objectives, (..., m), from a demand.
+
+    It is computed in units of the largest gap, so that no power overflows or vanishes.
+    """
     gaps, xp = abs(f - demand), jnp if isinstance(f, jax.Array) else np
     largest = gaps.max(-1, keepdims=True)
     usual = (largest > 0) & (largest < np.inf)
@@ -31,13 +34,15 @@ def _measure_distance(f: PyTree, demand: AnyArray, order: AnyArray) -> PyTree:
     return largest[..., 0] * (shares**order).sum(-1) ** (1 / order)
 
 
-def _take_free(f: PyTree, demand: AnyArray) -> PyTree:
+def _take_free_objective(f: AnyArray, demand: AnyArray) -> AnyArray:
+    """Return, from (..., m), the one objective whose demand is NaN."""
     xp = jnp if isinstance(f, jax.Array) else np
     return xp.where(xp.isnan(demand), f, 0).sum(-1)
 
 
-def measure_shortfalls(f: PyTree, demand: AnyArray) -> PyTree:
-    """Give by how much each objective misses its demand, as a share of that, or -1 without one."""
+def measure_shortfalls(f: AnyArray, demand: AnyArray) -> AnyArray:
+    """Return by how much each objective exceeds its demand, as a share of that, or -1 without
+    one."""
     xp = jnp if isinstance(f, jax.Array) else np
     is_limit = xp.isfinite(demand)
     limit = xp.where(is_limit, demand, 0)
@@ -50,7 +55,7 @@ SCALARS: dict[str, Callable[..., np.ndarray]] = {
     "weighted_sum": lambda f, weights: (f * weights).sum(-1),
     "distance": _measure_distance,
     "min_max": lambda f, demand: ((f - demand) / abs(demand)).max(-1),
-    EPSILON: _take_free,
+    EPSILON: _take_free_objective,
 }
 
 
@@ -63,6 +68,7 @@ def arrange(method: str, name: str, given: object, names: Sequence[str] | None) 
 def read_preferences(
     method: str, given: Mapping[str, NumericInput], names: Sequence[str] | None
 ) -> Preferences:
+    """Check the `weights`, `demand` and `order` that a method needs, and return them as arrays."""
     for name in given.keys() - set(NEEDS[method]):
         raise TypeError(f"{method} takes {' and '.join(NEEDS[method]) or 'nothing'}, not {name}.")
     clean = {}
@@ -78,6 +84,7 @@ def read_preferences(
 
 
 def _read_vector(method: str, name: str, given: PyTree) -> np.ndarray:
+    """Check one preference that has a value for each objective."""
     if method == EPSILON:
         cells = np.array(given, object).ravel().tolist()
         is_free = [cell is None or cell != cell for cell in cells]
@@ -95,7 +102,7 @@ def _read_vector(method: str, name: str, given: PyTree) -> np.ndarray:
 
 
 def apply_signs(preferences: Preferences, sign: np.ndarray) -> Preferences:
-    """Sign a demand for minimising, and refuse a preference of the wrong length."""
+    """Sign a demand for minimising, and raise an error for a preference of the wrong length."""
     for name in preferences.keys() - {"order"}:
         if (count := preferences[name].shape[-1]) != len(sign):
             raise ValueError(f"{name} has {count} entries, but there are {len(sign)} objectives.")
@@ -105,7 +112,8 @@ def apply_signs(preferences: Preferences, sign: np.ndarray) -> Preferences:
 
 
 def check_limits(limits: np.ndarray, names: tuple[str, ...] | None) -> None:
-    """Refuse a signed demand of the epsilon-constraint method unless it leaves one objective."""
+    """Raise an error unless an epsilon-constraint demand leaves exactly one objective to
+    optimise."""
     labels = objective_names(names, len(limits))
     free = [labels[j] for j in np.flatnonzero(np.isnan(limits))]
     if len(free) != 1:

@@ -1,4 +1,4 @@
-"""The front door of the refinement."""
+"""The function `refine`, which checks its input and runs the refinement."""
 
 import dataclasses
 import math
@@ -39,7 +39,7 @@ def refine(
     Args:
         problem: What was optimised. Its `args`, bounds and constraints may have changed since.
         result: A result, or the merged front of a batch. Its points are evaluated again.
-        points: How many to return. A front that consists of fewer gives those.
+        points: How many to return. A front that consists of fewer returns those.
         steps: The most iterations of each local search. The default is 300, or 5,000 beyond 200
             variables.
         max_evaluations: The most points to evaluate or differentiate in this call.
@@ -78,7 +78,8 @@ def refine(
 
 
 def read_points(caller: str, problem: Problem, result: Result | Front) -> np.ndarray:
-    """Check that a result belongs to a problem without noise, and give its points."""
+    """Check that a result belongs to a problem without noise, and return its (points, n) in
+    float64."""
     check_problem_and_options(problem, None)
     if not isinstance(result, Result | Front):
         raise TypeError(
@@ -103,18 +104,20 @@ def read_points(caller: str, problem: Problem, result: Result | Front) -> np.nda
 
 
 def _measure_tolerance(result: Result | Front, functions: Functions) -> np.ndarray:
-    """Give the miss of each constraint that the search has counted as feasible."""
+    """Return the violation of each constraint that the search has counted as feasible."""
     none = np.zeros(len(functions.equal) - functions.n_objectives)
     if isinstance(result, Front):
         return none
     members = result.population
-    misses = np.hstack([members.ineq, np.abs(members.eq)])[members.violation == 0]
-    return 2 * misses.max(0, initial=0) if misses.shape[1] == len(none) else none
+    violations = np.hstack([members.ineq, np.abs(members.eq)])[members.violation == 0]
+    return 2 * violations.max(0, initial=0) if violations.shape[1] == len(none) else none
 
 
 def _make_result(
     given: Result | Front, functions: Functions, found: list[EvaluatedPoint], interrupted: bool
 ) -> Result:
+    """Build the refined result from the points `found`, with the counts of the `given` one
+    added."""
     problem, budget, m = functions.problem, functions.budget, functions.n_objectives
     old = given if isinstance(given, Result) else no_result(Exception(), problem, m)
     converged = np.array([point.converged for point in found], bool)

@@ -82,13 +82,15 @@ def solve(
         problem, validation.check_choice("method", method, methods.SCALARS), preferences
     )
     choice = search.run(method, options, seed)
-    if method == EPSILON and not search.is_feasible and (rest := search.reduce(options)):
+    if method == EPSILON and not search.is_feasible and (rest := search.subtract_spent(options)):
         # The demand has counted like the problem's own constraints, which must come first.
         return search.run(_SHORTFALL, rest, seed)
     return choice
 
 
 class _Search:
+    """A search for one point, by a scalarised copy of the problem."""
+
     def __init__(self, problem: Problem, method: str, preferences: dict[str, PyTree]) -> None:
         # A host function's names show only when it is called.
         tables = {name: objectives.read_named_table(value) for name, value in preferences.items()}
@@ -103,7 +105,7 @@ class _Search:
         self.is_feasible = True  # whether the last point meets the problem's own constraints
 
     def run(self, method: str, options: Options, seed: Seed) -> Choice:
-        """Search by the genetic algorithm, and then by derivatives."""
+        """Search by the genetic algorithm and then by derivatives, and return the point."""
         scalar = self._problem.replace(
             fun=self._make_scalar(method),
             ineq=None,
@@ -119,13 +121,14 @@ class _Search:
         budget = Budget(float(left[0]) - result.evaluations + 1)
         budget.most_seconds = math.inf if left[1] is None else left[1] - result.seconds
         with set_precision(self._problem), Programs().activate(), context.configure_for_driver():
-            choice = self._conclude(method, scalar, result, budget)
+            choice = self._polish_result(method, scalar, result, budget)
         self._evaluations = result.evaluations + budget.evaluations
         self._seconds = result.seconds + budget.seconds
         return choice
 
-    def reduce(self, options: Options) -> Options | None:
-        """Give the options with what a run has left of their limits, if that is enough for one."""
+    def subtract_spent(self, options: Options) -> Options | None:
+        """Return the options with what a run has left of their limits, or None if that is too
+        little."""
         spent = {"max_evaluations": self._evaluations, "max_time": self._seconds}
         left = {n: limit - spent[n] for n in spent if (limit := getattr(options, n)) is not None}
         if (
@@ -135,7 +138,8 @@ class _Search:
             return None
         return options.replace(**left)
 
-    def _conclude(self, stage: str, scalar: Problem, result: Result, budget: Budget) -> Choice:
+    def _polish_result(self, stage: str, scalar: Problem, result: Result, budget: Budget) -> Choice:
+        """Make a run's best point exact by a local search, and say whether it meets the demand."""
         x, method, converged = np.asarray(result.x[:1], float), self._method, False
         if method == "distance":  # which is no linear function of the objectives
             budget.most_evaluations -= 1
@@ -174,19 +178,22 @@ class _Search:
         ):
             flag, message = -2, methods.explain_shortfall(f, vector, sign, names)
         elif method != EPSILON and flag != -2 and len(f) > 1:
-            message += _voice_doubt(method, f, given, names)
+            message += _explain_possible_dominance(method, f, given, names)
         dtype = self._problem.dtype
         return Choice(point.x.astype(dtype), (f * sign).astype(dtype), flag, message)
 
     def _make_scalar(self, method: str) -> Callable[..., Scores]:
+        """Make the function whose one objective is the method's value, with the problem's
+        constraints."""
         original, arrange, functions = self._problem, self._arrange, select_functions(self._problem)
         written = self._numbers
 
         def scalar(point: PyTree, args: tuple[PyTree, Preferences]) -> Scores:
+            """Evaluate the problem's functions, and scalarise their objectives."""
             data, preferences = args
             xp = jnp if validation.is_traced(point, preferences) else np
             extra = () if data is None else (data,)
-            rows = _rows_in(original.variables, point) if original.vectorized else None
+            rows = _count_rows(original.variables, point) if original.vectorized else None
             answers = {name: f(point, *extra) for name, f in functions.items()}
             scores, _, names, _ = read_answer(original, answers, rows, xp)
             sign = resolve_maximize(original, names).space.make_signs(scores.f.shape[-1])
@@ -210,6 +217,8 @@ class _Search:
 def _arrange(
     method: str, headings: Headings, preferences: Preferences, names: Sequence[str] | None
 ) -> Preferences:
+    """Put labelled preferences into the order of the objectives, now that their `names` are
+    known."""
     found = dict(preferences)
     for name, labels, ordered in headings:
         if names or not ordered:
@@ -219,8 +228,10 @@ def _arrange(
 
 
 def _make_goals(method: str, vector: np.ndarray, extent: np.ndarray) -> list[Goal]:
-    """Give a method's goal for its signed weights or demand. For one with limits, a second goal
-    seeks the point that comes nearest to them."""
+    """Return a method's goal for its signed weights or demand.
+
+    For one with limits, a second goal seeks the point that comes nearest to them.
+    """
     if method == "weighted_sum":
         return [goals.make_weighted_sum(vector / (vector @ extent))]
     is_limit = np.isfinite(vector)
@@ -238,7 +249,7 @@ def _make_goals(method: str, vector: np.ndarray, extent: np.ndarray) -> list[Goa
 def _polish(
     solver: Solver, start: EvaluatedPoint, goal: Goal, nearest: Goal | None = None
 ) -> EvaluatedPoint:
-    """Give the solution of a goal, or the start if no better and feasible point is found."""
+    """Return the solution of a goal, or the start if no better and feasible point is found."""
     front, found = Front(solver), start
     with contextlib.suppress(OutOfBudget):
         if len(solver.functions.region.free) and not solver.functions.budget.is_spent:
@@ -252,8 +263,11 @@ def _polish(
     return found if solver.is_feasible(found) and not is_worse else start
 
 
-def _voice_doubt(method: str, f: np.ndarray, given: Preferences, names: Names | None) -> str:
-    if not (idle := _find_idle(method, f, given)).any():
+def _explain_possible_dominance(
+    method: str, f: np.ndarray, given: Preferences, names: Names | None
+) -> str:
+    """Return a sentence that names the objectives which did not count at the point `f`, if any."""
+    if not (idle := _find_ignored_objectives(method, f, given)).any():
         return ""
     labels = " and ".join(np.array(objective_names(names, len(f)))[idle])
     doubt = f"{_DOUBTS[method].format(labels)}, so another point may dominate this one. "
@@ -263,8 +277,8 @@ def _voice_doubt(method: str, f: np.ndarray, given: Preferences, names: Names | 
     return f" {doubt}"
 
 
-def _find_idle(method: str, f: np.ndarray, given: Preferences) -> np.ndarray:
-    """Mark the objectives in which a gain would not have counted at the point `f`."""
+def _find_ignored_objectives(method: str, f: np.ndarray, given: Preferences) -> np.ndarray:
+    """Flag the objectives in which a gain would not have counted at the point `f`."""
     if method == "weighted_sum":
         return np.asarray(given["weights"] == 0)
     gap, size = np.asarray(f - given["demand"]), np.abs(given["demand"])
@@ -274,8 +288,8 @@ def _find_idle(method: str, f: np.ndarray, given: Preferences) -> np.ndarray:
     return np.asarray(gap <= np.maximum(_NEAR * np.abs(gap).max(), _NEAR / 10 * size))
 
 
-def _rows_in(layout: Layout | None, points: PyTree) -> int:
-    """How many points a vectorized function has got."""
+def _count_rows(layout: Layout | None, points: PyTree) -> int:
+    """Count the points that a vectorised function has been given."""
     if layout is not None:
         parts = zip(layout.tree.flatten_up_to(points), layout.locate_leaves(), strict=True)
         points = jax.tree.leaves([part for part, columns in parts if columns])[0]
