@@ -6,18 +6,20 @@ from moga_jax.analysis import methods
 from moga_jax.backend import Indices, NumericInput
 from moga_jax.metrics.indicators import compute_pseudo_weights, find_robust_extent
 from moga_jax.model import objectives, validation
-from moga_jax.results.fronts import names_of, objectives_of
+from moga_jax.results.fronts import get_front_objectives, get_objective_names
 
 
 def _read_front(front: object, maximize: Indices) -> tuple[np.ndarray, np.ndarray]:
     """Return a front's (points, m) objectives, signed for minimising, and the signs."""
-    values, own = objectives_of(front)
+    values, own = get_front_objectives(front)
     f = validation.read_array("front", values) if values is front else np.array(values, float)
     if f.ndim != 2 or not np.isfinite(f).all(1).any():
         raise ValueError(
             "front must be a result or a (points, objectives) array with a finite row."
         )
-    sign = objectives.make_signs(own if maximize is None else maximize, names_of(front), f.shape[1])
+    sign = objectives.make_signs(
+        own if maximize is None else maximize, get_objective_names(front), f.shape[1]
+    )
     return np.where(np.isfinite(f).all(1, keepdims=True), f * sign, np.nan), sign
 
 
@@ -65,7 +67,10 @@ def choose(
     >>> choose([(0, 4), (1, 1), (4, 0)], "distance", demand=(3, 0))
     2
     """
-    method, names = validation.check_choice("method", method, methods.NEEDS), names_of(front)
+    method, names = (
+        validation.check_choice("method", method, methods.NEEDS),
+        get_objective_names(front),
+    )
     given = methods.read_preferences(method, preferences, names)
     f, sign = _read_front(front, maximize)
     given = methods.apply_signs(given, sign)

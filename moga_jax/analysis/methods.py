@@ -8,7 +8,7 @@ import numpy as np
 
 from moga_jax.backend import AnyArray, NumericInput, PyTree
 from moga_jax.model import objectives, validation
-from moga_jax.results.tables import objective_names
+from moga_jax.results.tables import name_objective_columns
 
 Preferences = dict[str, AnyArray]
 EPSILON = "epsilon_constraint"
@@ -114,7 +114,7 @@ def apply_signs(preferences: Preferences, sign: np.ndarray) -> Preferences:
 def check_limits(limits: np.ndarray, names: tuple[str, ...] | None) -> None:
     """Raise an error unless an epsilon-constraint demand leaves exactly one objective to
     optimise."""
-    labels = objective_names(names, len(limits))
+    labels = name_objective_columns(names, len(limits))
     free = [labels[j] for j in np.flatnonzero(np.isnan(limits))]
     if len(free) != 1:
         raise ValueError(
@@ -129,7 +129,7 @@ def explain_shortfall(
     f: np.ndarray, limits: np.ndarray, sign: np.ndarray, names: tuple[str, ...] | None
 ) -> str:
     """Say what was demanded, and what the nearest point `f` has. Both are signed for minimising."""
-    labels, demands, values = objective_names(names, len(f)), [], []
+    labels, demands, values = name_objective_columns(names, len(f)), [], []
     for j in np.flatnonzero(np.isfinite(limits)):
         side, value, limit = "most" if sign[j] > 0 else "least", f[j] * sign[j], limits[j] * sign[j]
         digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{limit:.{d}g}"), 6)

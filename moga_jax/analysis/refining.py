@@ -16,7 +16,7 @@ from moga_jax.reading.settings import check_problem_and_options
 from moga_jax.refinement.functions import Budget, EvaluatedPoint, Functions
 from moga_jax.refinement.tracing import Tracer, describe_convergence
 from moga_jax.results.batch import Front
-from moga_jax.results.result import Population, Result, no_result
+from moga_jax.results.result import Population, Result, make_empty_result
 from moga_jax.run.launch import keeping
 
 
@@ -119,7 +119,7 @@ def _make_result(
     """Build the refined result from the points `found`, with the counts of the `given` one
     added."""
     problem, budget, m = functions.problem, functions.budget, functions.n_objectives
-    old = given if isinstance(given, Result) else no_result(Exception(), problem, m)
+    old = given if isinstance(given, Result) else make_empty_result(Exception(), problem, m)
     converged = np.array([point.converged for point in found], bool)
     exitflag, message = int(converged.all()), describe_convergence(converged)
     x, f, ineq, eq = map(np.asarray, functions.make_members(found))

@@ -28,7 +28,7 @@ from moga_jax.refinement.goals import Goal
 from moga_jax.refinement.solver import Solver
 from moga_jax.refinement.tracing import make_solver
 from moga_jax.results.result import Result
-from moga_jax.results.tables import objective_names
+from moga_jax.results.tables import name_objective_columns
 from moga_jax.run.minimize import minimize
 
 _DOUBTS = {
@@ -269,7 +269,7 @@ def _explain_possible_dominance(
     """Return a sentence that names the objectives which did not count at the point `f`, if any."""
     if not (idle := _find_ignored_objectives(method, f, given)).any():
         return ""
-    labels = " and ".join(np.array(objective_names(names, len(f)))[idle])
+    labels = " and ".join(np.array(name_objective_columns(names, len(f)))[idle])
     doubt = f"{_DOUBTS[method].format(labels)}, so another point may dominate this one. "
     doubt += "For a point of the front, use minimize and then choose."
     if method == "distance":

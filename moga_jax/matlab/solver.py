@@ -19,7 +19,7 @@ from moga_jax.matlab.names import given
 from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
 from moga_jax.model import Options, Problem, validation
 from moga_jax.results.result import Result
-from moga_jax.results.runs import seed_number
+from moga_jax.results.runs import convert_key_to_seed
 from moga_jax.results.solution import HistoryFields, Solution, Struct
 from moga_jax.run.launch import keeping, launch
 from moga_jax.run.minimize import seed_words
@@ -98,7 +98,7 @@ def _from_structure(values: list[Any], seed: Seed | None) -> Struct:
 
 
 def _solve(call: Struct, options: OptimOptions) -> Solution:
-    seed = seed_number(seed_words("seed", call.seed))
+    seed = convert_key_to_seed(seed_words("seed", call.seed))
     problem = translation.problem_of(call, options)
     file = _checkpoint(call, options)
     translation.check_algorithm(options)

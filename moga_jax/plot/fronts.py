@@ -10,10 +10,10 @@ from moga_jax.backend import NumericInput
 from moga_jax.model import objectives, validation
 from moga_jax.plot import extras, words
 from moga_jax.results.batch import Batch
-from moga_jax.results.fronts import names_of, objectives_of
+from moga_jax.results.fronts import get_front_objectives, get_objective_names
 from moga_jax.results.result import Result
 from moga_jax.results.study import PartialStudy
-from moga_jax.results.tables import objective_names
+from moga_jax.results.tables import name_objective_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def _objectives(source: object) -> np.ndarray:
         return np.concatenate([_objectives(run) for run in feasible or source[:1]])
     if getattr(source, "exitflag", 0) == -2:
         validation.warn("This run found no feasible point, so what is drawn is not a Pareto front.")
-    values = objectives_of(source)[0]
+    values = get_front_objectives(source)[0]
     if np.ndim(values) != 2:
         raise TypeError("Pass a Result, a Batch, a table, or a (points, objectives) array.")
     f = np.asarray(values, float)
@@ -53,12 +53,12 @@ def _objectives(source: object) -> np.ndarray:
 def _labels(source: object, labels: Sequence[str] | None, count: int) -> list[str]:
     if labels is not None and len(labels) != count:
         raise ValueError(f"labels has {len(labels)} entries, but there are {count} objectives.")
-    return objective_names(_names(source), count) if labels is None else list(labels)
+    return name_objective_columns(_names(source), count) if labels is None else list(labels)
 
 
 def _names(source: object) -> tuple[str, ...] | None:
     source = batched(source)
-    return names_of(source[0] if isinstance(source, Batch) else source)
+    return get_objective_names(source[0] if isinstance(source, Batch) else source)
 
 
 def front(

@@ -14,8 +14,15 @@ from moga_jax.plot.fronts import batched, new_axes
 from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result
-from moga_jax.results.study import Study, grid_of, quartiles, reference_points, runs_of, true_fronts
-from moga_jax.results.tables import objective_names
+from moga_jax.results.study import (
+    Study,
+    compute_quartiles,
+    get_grid,
+    get_reference_points,
+    get_true_fronts,
+    select_runs,
+)
+from moga_jax.results.tables import name_objective_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,9 +89,9 @@ def convergence(
         if isinstance(given, Mapping) and name is not None and _is_by_problem(given, runs):
             given = given.get(name)
         if given is None and measure == "hypervolume" and isinstance(runs, Study):
-            given = reference_points(runs)[name]
+            given = get_reference_points(runs)[name]
         if given is None and measure == "igd" and isinstance(runs, Study):
-            given = true_fronts(runs).get(name)
+            given = get_true_fronts(runs).get(name)
         is_true = given is not None
         score = _scorer([run for group in groups.values() for run in group], measure, given)
         found[name] = {
@@ -103,19 +110,19 @@ def convergence(
 
 def _is_by_problem(given: Mapping[str, PyTree], study: PyTree) -> bool:
     """Otherwise its keys are the names of the objectives."""
-    return not given or bool(grid_of(study).problems().keys() & given.keys())
+    return not given or bool(get_grid(study).group_by_problem().keys() & given.keys())
 
 
 def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | None, Groups]:
-    names = grid_of(runs).problems() if isinstance(runs, Study) else {None: []}
+    names = get_grid(runs).group_by_problem() if isinstance(runs, Study) else {None: []}
     if problem is not None:
         if None in names:
             raise ValueError("problem picks one of a sweep's named problems. Leave it out.")
         names = {problem: names[validation.check_choice("problem", problem, map(str, names))]}
     if not isinstance(runs, Study):
         return {None: {"": runs if isinstance(runs, Batch) else [runs]}}
-    title = grid_of(runs).title
-    return {name: {title(i): runs_of(runs, [i]) for i in rows} for name, rows in names.items()}
+    title = get_grid(runs).make_title
+    return {name: {title(i): select_runs(runs, [i]) for i in rows} for name, rows in names.items()}
 
 
 def _count_legend_columns(lines: int) -> int:
@@ -149,7 +156,7 @@ def _of_history(
         if measure != "best" or not runs:
             lines[name] = list(zip(steps, values, strict=True))
             continue
-        names = objective_names(runs[0].objectives, values[0].shape[1])
+        names = name_objective_columns(runs[0].objectives, values[0].shape[1])
         if isinstance(objective, str):
             objective = names.index(validation.check_choice("objective", objective, names))
         chosen = (
@@ -170,7 +177,7 @@ def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Scorer:
             f"{measure} needs the fronts on the way. Run with Options(record_every=10)."
         )
     if measure == "hypervolume":
-        point = volumes.reference_for(runs, given)
+        point = volumes.choose_reference(runs, given)
         volumes.warn_if_unreached(runs, point)
         sign = validation.make_signs(runs[0].maximize if runs else (), len(point))
         point = point * sign
@@ -178,7 +185,7 @@ def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Scorer:
     if not runs:
         return lambda fronts: np.zeros(0)
     truth = Batch(runs).merge(_MOST_TRUE).f if given is None else given
-    truth = volumes.checked_front(truth, runs[0].objectives, runs[0].f.shape[1] or None)
+    truth = volumes.read_true_front(truth, runs[0].objectives, runs[0].f.shape[1] or None)
     return lambda fronts: indicators.measure_igds(fronts, truth)
 
 
@@ -201,7 +208,9 @@ def _drawn(
         held = np.zeros((len(steps), max(len(curves), 1)))
         for column, (at, values) in zip(held.T, curves, strict=False):
             column[:] = np.interp(steps, at, values)
-        low, middle, high = np.where(np.isnan(held).any(1), np.nan, quartiles(held).reshape(3, -1))
+        low, middle, high = np.where(
+            np.isnan(held).any(1), np.nan, compute_quartiles(held).reshape(3, -1)
+        )
         # Beyond a few lines, colour alone no longer tells them apart, and bands would hide them.
         style: PyTree = (
             {"color": f"C{i % _COLOURS}", "linestyle": _DASHES[(i + i // _COLOURS) % 4]}

@@ -6,7 +6,7 @@ import numpy as np
 
 from moga_jax.plot import words
 from moga_jax.plot.fronts import new_axes
-from moga_jax.results.study import Study, grid_of, quartiles, take_measure
+from moga_jax.results.study import Study, compute_quartiles, get_grid, take_measure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,8 +27,8 @@ def heat_map(
             f"heat_map needs a Study, such as sweep returns, not {type(study).__name__}."
         )
     value = value or study.measure
-    medians = quartiles(take_measure(study, "value", value, _VALUES))[1]
-    settings, chosen = grid_of(study).labels, grid_of(study).named(fixed)
+    medians = compute_quartiles(take_measure(study, "value", value, _VALUES))[1]
+    settings, chosen = get_grid(study).labels, get_grid(study).find_labels(fixed)
     levels = {name: list(dict.fromkeys(s[name] for s in settings)) for name in settings[0]}
     free = [name for name in levels if name not in chosen and len(levels[name]) > 1]
     if len(free) not in (1, 2):

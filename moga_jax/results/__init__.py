@@ -1,1 +1,1 @@
-"""What runs give back."""
+"""What runs return: results, batches and studies, and their tables."""

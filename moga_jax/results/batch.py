@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from moga_jax.model import stacking, validation
 from moga_jax.model.schema import FLAT_SCHEMA, unflatten_rows
 from moga_jax.model.tables import Scored
 from moga_jax.results import tables
-from moga_jax.results.result import Result, column_name, counted, missing_attribute
+from moga_jax.results.result import Result, format_count, make_attribute_error, name_objective
 
 _LEAST_CLEAR = 3  # standard errors, by which a point is better beyond luck
 
@@ -54,10 +54,14 @@ class Front(_Points, Scored):
 
     @property
     def variables(self) -> PyTree:
+        """The points in the structure of the problem's variables."""
         return unflatten_rows(self.outline, self.x)
 
     def table(self) -> dict[str, np.ndarray]:
-        return tables.beside({"run": self.run}, tables.of_points(self, self.standard_errors))
+        """Return a column for the run, and for each variable, objective and extra output."""
+        return tables.prepend_columns(
+            {"run": self.run}, tables.tabulate_points(self, self.standard_errors)
+        )
 
 
 class Batch(Sequence[Result], Scored):
@@ -76,17 +80,17 @@ class Batch(Sequence[Result], Scored):
     def __getitem__(self, index: int) -> Result: ...
     @overload
     def __getitem__(self, index: slice) -> "Batch": ...
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> "Result | Batch":
         return Batch(self._results[index]) if isinstance(index, slice) else self._results[index]
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
-            raise missing_attribute(
+        def __getattr__(self, name: str) -> object:
+            raise make_attribute_error(
                 self, name, "Take one run, runs[0], or the best of all, runs.merge()."
             )
 
-    def _scored(self) -> Front:
+    def _get_result(self) -> Front:
         return self.merge()
 
     def by_problem(self) -> list["Batch"]:
@@ -97,14 +101,14 @@ class Batch(Sequence[Result], Scored):
         return [*map(Batch, found.values())]
 
     def table(self) -> tables.Table:
-        """Columns with a row for each run. pandas takes it as it is.
+        """Return columns with a row for each run, which pandas takes as they are.
 
-        They are `run`; `problem`, its place in `by_problem()`; `seed`; `hypervolume`, to a point
+        They are `run`; `problem`, its index in `by_problem()`; `seed`; `hypervolume`, to a point
         beyond all the fronts of that problem; the counts of `Study.table`; and the best value of
         each objective, as `best_f[0]` and so on.
         """
-        numbers, places = dict[int, int](), [i for i, run in enumerate(self) if run]
-        runs = [self[i] for i in places]
+        numbers, indices = dict[int, int](), [i for i, run in enumerate(self) if run]
+        runs = [self[i] for i in indices]
         problem = np.array([numbers.setdefault(run.instance, len(numbers)) for run in runs], int)
         volumes = np.zeros(len(runs))
         best = collections.defaultdict[str, np.ndarray](lambda: np.full(len(runs), np.nan))
@@ -115,18 +119,18 @@ class Batch(Sequence[Result], Scored):
         for found in alike.values():
             first = next(iter(found.values()))
             sign = validation.make_signs(first.maximize, first.f.shape[1])
-            fronts = [_ordered_like(run, first).f * sign for run in found.values()]
+            fronts = [_reorder_objectives(run, first).f * sign for run in found.values()]
             reference = choose_reference_point(np.concatenate(fronts))
             volumes[[*found]] = [measure_volume(f, reference) for f in fronts]
-            names = tables.objective_names(first.objectives, len(sign))
+            names = tables.name_objective_columns(first.objectives, len(sign))
             for name, column in zip(names, (sign * [f.min(0) for f in fronts]).T, strict=True):
                 best[f"best_{name}"][[*found]] = column
-        own = {"run": np.array(places, int), "problem": problem}
+        own = {"run": np.array(indices, int), "problem": problem}
         own |= {"seed": list_seeds([run.seed for run in runs]), "hypervolume": volumes}
         return own | describe_runs(runs) | best
 
     def merge(self, size: int | None = None) -> Front:
-        """The feasible points that no point of any run dominates, thinned evenly to `size`.
+        """Return the feasible points that no point of any run dominates, pruned evenly to `size`.
 
         Under noise those would be the luckiest. So a point then gives way only to one that is
         better beyond its standard errors, and the values are as unbiased as those of one run.
@@ -138,7 +142,7 @@ class Batch(Sequence[Result], Scored):
                 f"These runs solve {count} different problems, which have no common front. Take "
                 "each on its own, as in [part.merge() for part in runs.by_problem()]."
             )
-        runs = [(i, _ordered_like(run, runs[0][1])) for i, run in runs]
+        runs = [(i, _reorder_objectives(run, runs[0][1])) for i, run in runs]
         if len({(run.x.shape[1], run.f.shape[1], run.maximize) for _, run in runs}) != 1:
             raise ValueError(
                 "merge needs feasible runs, all with the same variables and objectives."
@@ -172,7 +176,7 @@ class Batch(Sequence[Result], Scored):
         return front
 
     def __repr__(self) -> str:
-        lines = [f"Batch: {counted(len(self), 'run')}"]
+        lines = [f"Batch: {format_count(len(self), 'run')}"]
         if self:
             for label, values in (
                 ("generations", [run.generations for run in self]),
@@ -185,7 +189,9 @@ class Batch(Sequence[Result], Scored):
             lines.append(f"different problems, which by_problem() splits: {len(parts):,}")
         for number, part in enumerate(parts[:_MOST_SHOWN]):
             with contextlib.suppress(ValueError):  # runs that have nothing in common
-                found = _agreement([run for run in part if run.exitflag != -2 and len(run.x)])
+                found = _describe_agreement(
+                    [run for run in part if run.exitflag != -2 and len(run.x)]
+                )
                 lines += [f"problem {number}: " * (len(parts) > 1) + line for line in found]
         flags = [run.exitflag for run in self]
         lines += [
@@ -197,20 +203,21 @@ class Batch(Sequence[Result], Scored):
 
 
 def describe_runs(runs: Sequence[Result]) -> tables.Table:
-    """Give the columns that every table of runs has."""
+    """Return the columns that every table of runs has: the front's size, the counts and the
+    time."""
     columns = {name: np.array([getattr(run, name) for run in runs]) for name in _OF_A_RUN}
     return {"front_size": np.array([len(run.x) for run in runs])} | columns
 
 
 def list_seeds(seeds: Sequence[int | None]) -> np.ndarray:
-    """Give a column that holds every seed exactly."""
+    """Return a column that holds every seed exactly."""
     if None in seeds:
         return stacking.make_object_array(seeds)
     return np.array(seeds, np.uint64 if max(filter(None, seeds), default=0) >> 63 else int)
 
 
-def _ordered_like(run: Result, first: Result) -> Result:
-    """With its objectives in the order of the `first` run, where both have the same names."""
+def _reorder_objectives(run: Result, first: Result) -> Result:
+    """Put a run's objectives into the order of the `first` run, where both have the same names."""
     own, names = run.objectives or (), first.objectives or ()
     if own == names or set(own) != set(names):
         return run
@@ -220,9 +227,9 @@ def _ordered_like(run: Result, first: Result) -> Result:
     return dataclasses.replace(run, f=run.f[:, order], objectives=names, maximize=maximize)
 
 
-def _agreement(runs: list[Result]) -> list[str]:
-    """How far the runs' fronts differ, which no single run can show."""
-    runs = [_ordered_like(run, runs[0]) for run in runs]
+def _describe_agreement(runs: list[Result]) -> list[str]:
+    """Describe, in a few lines, how far the runs' fronts differ, which no single run can show."""
+    runs = [_reorder_objectives(run, runs[0]) for run in runs]
     if len(runs) < 2 or len({(run.x.shape[1], run.f.shape[1], run.maximize) for run in runs}) > 1:
         return []
     sign = validation.make_signs(runs[0].maximize, runs[0].f.shape[1])
@@ -245,16 +252,16 @@ def _agreement(runs: list[Result]) -> list[str]:
         (np.percentile(best, [0, 50, 100], axis=0) * sign).T[:8]
     ):
         lines.append(
-            f"best {column_name(runs[0], j)} of a run: median {median:.4g}, from {least:.4g} to "
+            f"best {name_objective(runs[0], j)} of a run: median {median:.4g}, from {least:.4g} to "
             f"{worst:.4g}"
         )
     return lines
 
 
 def _choose_unbiased(f: np.ndarray, errors: np.ndarray, run: np.ndarray) -> np.ndarray:
-    """Give the rows of a mutually non-dominated front. `f` is to be minimised.
+    """Choose a mutually non-dominated front from several noisy runs. `f` is to be minimised.
 
-    The non-dominated rows of many noisy runs are those with the luckiest draws. So it starts from
+    The non-dominated rows of many noisy runs are those with the luckiest samples. So it starts from
     the first run's front. Another row joins only if, beside each that is kept, it is better in
     some objective by more than the luckiest of so many rows would be.
     """

@@ -1,4 +1,4 @@
-"""Whether two settings differ, from their runs on the same seeds."""
+"""Testing whether two settings differ, from their runs on the same seeds."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,8 @@ _MOST_LISTED = 1000  # seeds, whose pairs take memory
 
 
 class Difference(NamedTuple):
+    """The outcome of a paired test."""
+
     difference: float  # Hodges and Lehmann's estimate of the typical difference on a seed
     low: float
     high: float
@@ -19,8 +21,9 @@ class Difference(NamedTuple):
     pairs: int
 
 
-def paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
-    """Wilcoxon's signed-rank test, on the seeds where neither value is NaN."""
+def compare_paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
+    """Run Wilcoxon's signed-rank test on two (seeds,) samples, without the seeds where either is
+    NaN."""
     from scipy import stats
 
     known = ~np.isnan(values) & ~np.isnan(others)
@@ -29,8 +32,8 @@ def paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
     gaps = np.nan_to_num(gaps, posinf=1e300, neginf=-1e300)
     if not len(gaps):
         return Difference(np.nan, -np.inf, np.inf, np.nan, np.nan, 0)
-    count, mean = len(gaps) * (len(gaps) + 1) // 2, _pairwise_means(gaps)
-    cut, unequal = _beyond_chance(len(gaps), alpha), gaps[gaps != 0]
+    count, mean = len(gaps) * (len(gaps) + 1) // 2, _make_walsh_selector(gaps)
+    cut, unequal = _find_critical_value(len(gaps), alpha), gaps[gaps != 0]
     low, high = (mean(cut - 1), mean(count - cut)) if cut else (-np.inf, np.inf)
     effect, p = 0.0, 1.0
     if len(unequal):
@@ -40,24 +43,26 @@ def paired(values: np.ndarray, others: np.ndarray, alpha: float) -> Difference:
     return Difference(typical, low, high, effect, float(p), len(gaps))
 
 
-def _pairwise_means(values: np.ndarray) -> Callable[[int], float]:
-    """Gives the k-th least of the means of all pairs, in which a value may pair with itself."""
+def _make_walsh_selector(values: np.ndarray) -> Callable[[int], float]:
+    """Make a function that returns the k-th least Walsh average: the mean of a pair, repeats
+    allowed."""
     halves = np.sort(values) / 2
     if len(halves) <= _MOST_LISTED:
         return np.sort((halves[:, None] + halves[None])[np.triu_indices(len(halves))]).item
 
-    def by_bisection(k: int) -> float:
+    def find_by_bisection(k: int) -> float:
         low, high = 2 * halves[0], 2 * halves[-1]
         while low < (middle := low / 2 + high / 2) < high:
             pairs = np.searchsorted(halves, middle - halves, "right") - np.arange(len(halves))
             low, high = (low, middle) if pairs.clip(0).sum() > k else (middle, high)
         return float(high)
 
-    return by_bisection
+    return find_by_bisection
 
 
-def _beyond_chance(n: int, alpha: float) -> int:
-    """How many of the least signed-rank sums have a chance of at most `alpha` / 2 together."""
+def _find_critical_value(n: int, alpha: float) -> int:
+    """Count the least signed-rank sums of `n` pairs that together have a probability up to `alpha`
+    / 2."""
     if n > _MOST_EXACT:
         from scipy import stats
 
@@ -69,13 +74,14 @@ def _beyond_chance(n: int, alpha: float) -> int:
     return int((np.cumsum(chances) <= alpha / 2).sum())
 
 
-def seeds_needed(family: int, alpha: float) -> int:
-    """The fewest seeds on which winning every time is significant, in a `family` of tests."""
+def count_seeds_needed(family: int, alpha: float) -> int:
+    """Return the fewest seeds on which winning every time is significant, in a `family` of
+    tests."""
     return math.floor(math.log2(family / alpha)) + 2
 
 
-def holm(p: np.ndarray, family: int) -> np.ndarray:
-    """Holm's correction, for tests that are among a `family` of so many."""
+def correct_by_holm(p: np.ndarray, family: int) -> np.ndarray:
+    """Apply Holm's correction to p-values that are among a `family` of so many tests."""
     order, adjusted = np.argsort(p), np.empty(len(p))
     adjusted[order] = np.maximum.accumulate(p[order] * (family - np.arange(len(p))))
     return np.minimum(adjusted, 1)

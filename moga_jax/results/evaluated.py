@@ -13,7 +13,7 @@ from moga_jax.results import tables
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Evaluated(Scored):
-    """A row for each call of `fun`, in order. The scores of one that failed are NaN."""
+    """Every call of `fun` in a run, a row each, in order. The scores of one that failed are NaN."""
 
     generation: np.ndarray
     x: np.ndarray
@@ -25,16 +25,17 @@ class Evaluated(Scored):
     outline: str
 
     def table(self) -> tables.Table:
-        """The columns of `Result.table`, and the generation and the constraints."""
+        """Return the columns of `Result.table`, and the generation and the constraints."""
         own = {"generation": self.generation}
         for name in ("ineq", "eq"):
             own |= {f"{name}[{j}]": column for j, column in enumerate(getattr(self, name).T)}
-        return tables.beside(own, tables.of_points(self))
+        return tables.prepend_columns(own, tables.tabulate_points(self))
 
     def __repr__(self) -> str:
         return f"Evaluated: {len(self.x):,} points. Their columns are in .table()."
 
 
-def of_entry(entry: Entry, objectives: tuple[str, ...] | None, outline: str) -> Evaluated:
+def make_evaluated(entry: Entry, objectives: tuple[str, ...] | None, outline: str) -> Evaluated:
+    """Turn a run's joined log entry into its `Evaluated`."""
     aux = stacking.stack_host_aux(entry.aux)
     return Evaluated(entry.generation, entry.x, *entry.scores, aux, objectives, outline)

@@ -1,4 +1,4 @@
-"""The front in whatever holds one."""
+"""Reading the front out of a result, a state, a table or an array."""
 
 import numpy as np
 
@@ -7,9 +7,11 @@ from moga_jax.model import Archive, State, objectives, tables
 from moga_jax.results.result import Population
 
 
-def objectives_of(source: object) -> tuple[PyTree, tuple[int, ...]]:
-    """The objectives of a result, a state or an array, and the indices of those to maximise.
-    A population's rows that are not on its feasible front are NaN."""
+def get_front_objectives(source: object) -> tuple[PyTree, tuple[int, ...]]:
+    """Return the objectives of a result, a state or an array, and the indices of those to maximise.
+
+    A population's rows that are not on its feasible front are NaN.
+    """
     if _is_table(source):
         return objectives.read_objectives("front", source)[0], ()
     f = getattr(source, "f", getattr(source, "fval", source))
@@ -22,22 +24,26 @@ def objectives_of(source: object) -> tuple[PyTree, tuple[int, ...]]:
             "has."
         )
     maximize = (
-        _maximised(f[front], np.asarray(source.stall.extremes)) if isinstance(source, State) else ()
+        _infer_maximised(f[front], np.asarray(source.stall.extremes))
+        if isinstance(source, State)
+        else ()
     )
     return np.where(front[:, None], f, np.nan), maximize
 
 
-def _maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
-    """A state keeps its front's ends signed for minimising, which shows the signs."""
+def _infer_maximised(f: np.ndarray, extremes: np.ndarray) -> tuple[int, ...]:
+    """Infer which objectives are maximised, from a state's `extremes`, which are signed for
+    minimising."""
     same = (np.abs(f)[:, None] == np.abs(extremes)[None]).all(2)
     kept = (same[..., None] & (f[:, None] == extremes[None])).any(0).all(0)
     return tuple(np.flatnonzero(~kept).tolist())
 
 
-def names_of(source: object) -> tuple[str, ...] | None:
-    """Of the objectives of a result, a state or a table."""
+def get_objective_names(source: object) -> tuple[str, ...] | None:
+    """Return the names of the objectives of a result, a state or a table, if it has any."""
     return objectives.read_objectives("front", source)[1]
 
 
 def _is_table(source: object) -> bool:
+    """Tell whether a value is a table with named columns, and not a result."""
     return not isinstance(source, tables.Scored) and objectives.read_named_table(source) is not None

@@ -24,8 +24,8 @@ class Grid(NamedTuple):
     labels: tuple[Labels, ...]
 
     @classmethod
-    def of(cls, axes: Mapping[str, Mapping[str, PyTree]]) -> "Grid":
-        """From each axis's values by their labels."""
+    def from_axes(cls, axes: Mapping[str, Mapping[str, PyTree]]) -> "Grid":
+        """Make the grid from each axis's values by their labels."""
         count = math.prod(map(len, axes.values()))
         limits.check_size(limits.SETTINGS, count, "The axes make {} settings", _FEWER)
         rows = list(itertools.product(*(axis.items() for axis in axes.values())))
@@ -35,8 +35,9 @@ class Grid(NamedTuple):
         )
         return cls(settings, labels)
 
-    def plain(self) -> tuple[Setting, ...]:
-        """The settings with labels for the values of each axis that are not their own."""
+    def simplify_settings(self) -> tuple[Setting, ...]:
+        """Return the settings with labels in place of the values of any axis that is not plain
+        numbers or text."""
         own = {
             name
             for name in self.labels[0]
@@ -45,23 +46,24 @@ class Grid(NamedTuple):
         pairs = zip(*self, strict=True)
         return tuple({n: s[n] if n in own else row[n] for n in row} for s, row in pairs)
 
-    def columns(self) -> dict[str, np.ndarray]:
-        settings, found = self.plain(), {}
+    def make_columns(self) -> dict[str, np.ndarray]:
+        """Return a column for each axis, with a row for each setting."""
+        settings, found = self.simplify_settings(), {}
         for name in settings[0]:
             values = [setting[name] for setting in settings]
             numbers = all(isinstance(value, int | float | np.number) for value in values)
             found[name] = np.array(values) if numbers else stacking.make_object_array(values)
         return found
 
-    def named(self, wanted: Mapping[str, PyTree]) -> Labels:
-        """The labels that some values, or labels, stand for."""
+    def find_labels(self, wanted: Mapping[str, PyTree]) -> Labels:
+        """Return the label that each of some axes' values, or labels, stands for."""
         validation.check_names("This study", wanted, self.labels[0])
         found = {}
         for name, value in wanted.items():
             axis = {row[name]: s[name] for s, row in zip(*self, strict=True)}
             same = (
                 label
-                for matches in (_equal, _nearly_equal)
+                for matches in (_is_equal, _is_nearly_equal)
                 for label, known in axis.items()
                 if matches(known, value)
             )
@@ -73,17 +75,20 @@ class Grid(NamedTuple):
             found[name] = validation.check_choice(name, label, axis)
         return found
 
-    def matching(self, wanted: Labels) -> list[int]:
+    def find_settings(self, wanted: Labels) -> list[int]:
+        """Return the indices of the settings that have these labels."""
         return [i for i, row in enumerate(self.labels) if wanted.items() <= row.items()]
 
-    def problems(self) -> dict[str | None, list[int]]:
-        """The settings of each problem, or of each of its instances, by name."""
+    def group_by_problem(self) -> dict[str | None, list[int]]:
+        """Return the indices of the settings of each problem, or of each of its instances, by
+        name."""
         found = dict[str | None, list[int]]()
         for i, row in enumerate(self.labels):
             found.setdefault(name_instance(row), []).append(i)
         return found
 
-    def title(self, index: int, without: Sequence[str] = INSTANCE_AXES) -> str:
+    def make_title(self, index: int, without: Sequence[str] = INSTANCE_AXES) -> str:
+        """Return the text that names a setting, `without` some axes."""
         row = self.labels[index]
         parts = (
             v if n in (*INSTANCE_AXES, "algorithm") else f"{n}={v}"
@@ -94,13 +99,13 @@ class Grid(NamedTuple):
 
 
 def name_instance(labels: Labels) -> str | None:
-    """Give the name of a setting's problem and `args`, or None if neither is an axis."""
+    """Return the name of a setting's problem and `args`, or None if neither is an axis."""
     parts = [labels[axis] for axis in INSTANCE_AXES if axis in labels]
     return ", ".join(parts) if parts else None
 
 
-def labelled(name: str, values: object) -> dict[str, PyTree]:
-    """An axis's values by their labels, of which no two are alike. A dict gives its own."""
+def label_values(name: str, values: object) -> dict[str, PyTree]:
+    """Return an axis's values by distinct labels. A dict brings its own labels."""
     listed = []
     if isinstance(values, Iterable) and not isinstance(values, str):
         listed = limits.collect_limited(limits.SETTINGS, values, f"{name} has {{}} values", _FEWER)
@@ -120,17 +125,20 @@ def labelled(name: str, values: object) -> dict[str, PyTree]:
 
 
 def _is_plain(value: object, label: str) -> bool:
+    """Tell whether a value is a number, a string or None that its label spells exactly."""
     return isinstance(value, int | float | str | None) and str(value) == label
 
 
-def _equal(a: object, b: object) -> bool:
+def _is_equal(a: object, b: object) -> bool:
+    """Tell whether two values are the same object, or equal numbers."""
     return a is b or (
         isinstance(a, int | float) and isinstance(b, int | float | np.number) and a == b
     )
 
 
-def _nearly_equal(a: object, b: object) -> bool:
-    """As the 0.3 of `np.arange` is to the one that users type, in float32 too."""
+def _is_nearly_equal(a: object, b: object) -> bool:
+    """Tell whether two numbers differ only by rounding, as the 0.3 of `np.arange` does from a typed
+    one."""
     return (
         isinstance(a, float)
         and isinstance(b, int | float | np.number)

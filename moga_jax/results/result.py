@@ -1,4 +1,4 @@
-"""What a run gives back."""
+"""The result of one run, and how it is made from the last state."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -32,11 +32,12 @@ class Population(NamedTuple):
 
     @classmethod
     def of(cls, state: State | Archive) -> "Population":
+        """Copy the members of a state or an archive into NumPy arrays."""
         return cls(*(np.array(getattr(state, name)) for name in cls._fields))
 
 
 class History(NamedTuple):
-    """A row for each generation, from generation 0.
+    """A few figures for each generation, from generation 0.
 
     Attributes:
         evaluations: Evaluations so far.
@@ -87,10 +88,11 @@ class Result(Scored):
         violation: 0 for a feasible front, else the summed violation of each returned point.
         population: The whole last generation.
         history: A few figures for each generation.
-        credit: Each kind of step's share of the front's gains, where the algorithm counts them.
+        credit: Each variation operator's share of the front's gains, where the algorithm counts
+        them.
         objectives: Their names, if `fun` returns a dict.
         aux: With `has_aux`, the extra outputs, with a leading axis of points.
-        standard_errors: With `stochastic`, those of `f`, which is a mean of fresh evaluations.
+        standard_errors: With `stochastic`, those of `f`, which is a mean of new samples.
         evaluated: With `keep_evaluations`, every point that `fun` was called at.
         fronts: With `record_every`, the fronts on the way.
         seconds: The run's time, without compilation.
@@ -132,25 +134,26 @@ class Result(Scored):
     seed: int | None = None
 
     def table(self) -> dict[str, np.ndarray]:
-        """A column for each variable, objective and extra output. pandas takes it as it is."""
-        return tables.of_points(self, self.standard_errors)
+        """Return a column for each variable, objective and extra output, which pandas takes as they
+        are."""
+        return tables.tabulate_points(self, self.standard_errors)
 
     if not TYPE_CHECKING:  # or a type checker would accept any name
 
         def __getattr__(self, name: str) -> object:
-            raise missing_attribute(self, name, "Use result.f and result.x for the front.")
+            raise make_attribute_error(self, name, "Use result.f and result.x for the front.")
 
     def __repr__(self) -> str:
         lines = [
-            f"Result: {counted(len(self.x), 'point')} after "
-            f"{counted(self.generations, 'generation')} and {self.evaluations:,} evaluations, "
+            f"Result: {format_count(len(self.x), 'point')} after "
+            f"{format_count(self.generations, 'generation')} and {self.evaluations:,} evaluations, "
             f"exitflag {self.exitflag}",
             self.message,
         ]
         if len(self.f):
             for j, column in enumerate(self.f.T):
                 lines.append(
-                    f"{column_name(self, j)} from {column.min():.6g} to {column.max():.6g}"
+                    f"{name_objective(self, j)} from {column.min():.6g} to {column.max():.6g}"
                 )
                 if self.standard_errors is not None:
                     lines[-1] += (
@@ -164,7 +167,8 @@ class Result(Scored):
         return "\n  ".join(lines)
 
 
-def column_name(result: Result, j: int) -> str:
+def name_objective(result: Result, j: int) -> str:
+    """Return the name of a result's objective `j`, for a printed summary."""
     return result.objectives[j] if result.objectives else f"f[:, {j}]"
 
 
@@ -189,7 +193,8 @@ _ENDINGS = {
 }
 
 
-def missing_attribute(owner: object, name: str, remedy: str) -> AttributeError:
+def make_attribute_error(owner: object, name: str, remedy: str) -> AttributeError:
+    """Build the error for an attribute that a result lacks, with what to use in its place."""
     elsewhere = {
         "plot": "Use moga_jax.plot.front(result).",
         "save": "Use moga_jax.save(path, result).",
@@ -198,7 +203,8 @@ def missing_attribute(owner: object, name: str, remedy: str) -> AttributeError:
     return AttributeError(f"{type(owner).__name__} has no {name!r}. {elsewhere.get(name, remedy)}")
 
 
-def counted(number: int, thing: str) -> str:
+def format_count(number: int, thing: str) -> str:
+    """Format a count with its noun, such as "1 run" or "2,000 runs"."""
     return f"{number:,} {thing}{'' if number == 1 else 's'}"
 
 
@@ -211,7 +217,10 @@ def make_result(
     structure: Callable[[np.ndarray], PyTree],
     seconds: float = np.nan,
 ) -> Result:
-    """`sign` turns the objectives into ones to minimise, and `structure` turns x into variables."""
+    """Take the front out of a run's last state, and say how the run ended.
+
+    `sign` turns the objectives into ones to minimise, and `structure` turns `x` into the variables.
+    """
     population = Population.of(state)
     elite = population if state.archive is None else Population.of(state.archive)
     x, f = elite.x, elite.f
@@ -240,7 +249,7 @@ def make_result(
             f"constraint as ineq instead, which shows the search the way. {message}"
         )
     elif violation == 0 and (infinite := int(np.isinf(f[front]).any(1).sum())):
-        message += f" The front has {counted(infinite, 'point')} with an infinite objective."
+        message += f" The front has {format_count(infinite, 'point')} with an infinite objective."
     elif violation > 0:
         cause = (
             f"their violation is {violation:.4g}"
@@ -252,16 +261,16 @@ def make_result(
             f"No feasible point was found. These points violate the constraints least: {cause}. "
             f"Check the constraints, or raise constraint_tolerance. {message}"
         )
-    failed, strays = (0, 0) if state.unused is None else np.asarray(state.unused).tolist()
+    failed, outside = (0, 0) if state.unused is None else np.asarray(state.unused).tolist()
     if 0 < failures - failed < evaluations:
         message += f" {failures - failed:,} of {evaluations:,} evaluations gave NaN or failed, "
         message += "and were ranked last."
-    if failed or strays:
-        message += f" Of the logged trials, {failed:,} had failed, and {strays:,} lay outside the "
+    if failed or outside:
+        message += f" Of the trials in initial_scores, {failed:,} had failed, and {outside:,} lay outside the "
         message += "bounds, steps or linear constraints. None of those is returned."
     errors = None if state.noise is None else np.asarray(state.noise.error)[front]
     if errors is not None and errors.size and np.isnan(errors).all():
-        message += " The front was not scored afresh, so lucky draws flatter it."
+        message += " The front was not resampled, so lucky samples make it look better."
     converged = None if state.converged is None else np.asarray(state.converged)[front]
     if converged is not None:
         message += f" {describe_convergence(converged)}"
@@ -280,7 +289,7 @@ def make_result(
         history,
         *rest,
         structure(x),
-        _shares(state.credit) if state.credit else None,
+        _normalise_credit(state.credit) if state.credit else None,
         objectives=tuple(state.names) if state.names else None,
         aux=stacking.stack_host_aux(aux),
         standard_errors=errors,
@@ -288,18 +297,19 @@ def make_result(
         interrupted=status == Status.INTERRUPTED,
         outline=outline,
         failed_trials=failed,
-        trials_outside=strays,
+        trials_outside=outside,
         converged=converged,
     )
 
 
-def _shares(credit: Mapping[str, Array]) -> dict[str, float]:
+def _normalise_credit(credit: Mapping[str, Array]) -> dict[str, float]:
+    """Turn each operator's total reward into its share of all, the largest first."""
     gains = sorted(((np.asarray(gain).item(), name) for name, gain in credit.items()), reverse=True)
     return {name: gain / (sum(gain for gain, _ in gains) or 1) for gain, name in gains}
 
 
-def no_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
-    """For a run that could not start, because no feasible point is known."""
+def make_empty_result(cause: Exception, problem: Problem, n_objectives: int) -> Result:
+    """Make the result of a run that could not start, because no feasible point is known."""
     x, f, none = (np.zeros((0, n), problem.dtype) for n in (problem.n_var, n_objectives, 0))
     values, counts = np.zeros(0, problem.dtype), np.zeros(0, np.int32)
     population = Population(x, f, none, none, values, counts, values)

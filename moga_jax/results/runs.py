@@ -1,4 +1,4 @@
-"""A run on its way to a result."""
+"""A run in progress."""
 
 import dataclasses
 import functools
@@ -14,8 +14,8 @@ from moga_jax.evaluation.log import EvaluationLog, Position
 from moga_jax.evaluation.programs import set_precision
 from moga_jax.model import State, Status
 from moga_jax.model.problem import resolve_maximize
-from moga_jax.results import log
-from moga_jax.results.log import Log
+from moga_jax.results import history
+from moga_jax.results.history import HistoryLog
 from moga_jax.results.result import Result, make_result
 
 
@@ -32,10 +32,10 @@ class Snapshot(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Some more generations of a run."""
+    """The outcome of advancing a run by some generations."""
 
     state: State
-    log: Log
+    log: HistoryLog
     asked: AnyArray | None = None
     position: Position = Position()
     cut: bool = False  # whether the time limit left some points without a call
@@ -52,7 +52,7 @@ class Run:
     callback_every: int | None = None  # generations, if there is a callback
     snapshot: Snapshot | None = None
     ending: Status = Status.RUNNING
-    logs: list[Log] = dataclasses.field(default_factory=list)
+    logs: list[HistoryLog] = dataclasses.field(default_factory=list)
     log: EvaluationLog = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -60,13 +60,16 @@ class Run:
 
     @property
     def seconds(self) -> float:
+        """The time that the run has taken so far."""
         return self.snapshot.seconds if self.snapshot else 0
 
     @property
     def generation(self) -> int:
+        """The run's latest generation, or -1 before its first."""
         return np.asarray(self.snapshot.state.generation).item() if self.snapshot else -1
 
     def record(self, chunk: Chunk, seconds: float) -> None:
+        """Add a chunk that took so many `seconds` to the run."""
         steered = bool(self.snapshot and self.snapshot.steered)
         self.logs.append(chunk.log)  # first, so that the logs always reach the snapshot
         seconds += self.seconds
@@ -74,30 +77,33 @@ class Run:
         self.log.forget_up_to(chunk.position)
 
     def resume(self, snapshot: Snapshot) -> None:
-        """Go on from one that may have stopped under other limits."""
+        """Continue from a snapshot, whose run may have stopped under other limits."""
         with set_precision(self.task.problem):
             state = features.update_status(self.task.options, snapshot.state)
         self.snapshot = snapshot._replace(state=state)
 
-    def result(self) -> Result | None:
+    def make_result(self) -> Result | None:
+        """Return the run's result so far, or None if it has not begun."""
         if self.snapshot is None:
             return None
         state, task = self.snapshot.final or self.snapshot.state, self.task
-        logs = log.joined(self.logs, task.options, state)
+        logs = history.join_rows(self.logs, task.options, state)
         result = make_result(
             state,
             self.ending or Status.INTERRUPTED,
-            log.history(logs),
+            history.make_history(logs),
             resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
             task.variable_schema,
             functools.partial(unflatten_points, task.problem),
             self.snapshot.seconds,
         )
         seen = self.log.entries.copy() if self.log.keeps else []
-        result = dataclasses.replace(result, instance=self.instance, seed=seed_number(self.key))
-        return log.with_records(result, logs, task.options.record_every, seen)
+        result = dataclasses.replace(
+            result, instance=self.instance, seed=convert_key_to_seed(self.key)
+        )
+        return history.attach_records(result, logs, task.options.record_every, seen)
 
 
-def seed_number(words: np.ndarray) -> int:
-    """The seed whose key has these words."""
-    return int(words[0]) << 32 | int(words[1])
+def convert_key_to_seed(key_data: np.ndarray) -> int:
+    """Return the integer seed whose key has these two uint32."""
+    return int(key_data[0]) << 32 | int(key_data[1])

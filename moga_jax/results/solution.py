@@ -12,7 +12,7 @@ class Struct(dict[str, Any]):
     """A dict whose items are attributes too: `output.generations` or `output["generations"]`."""
 
     def attach(self, **objects: object) -> None:
-        """Items that are not listed, so that `scipy.io.savemat` passes over them."""
+        """Add items that are not listed, so that `scipy.io.savemat` passes over them."""
         vars(self).update(objects)
 
     def __missing__(self, name: str) -> Any:

@@ -37,7 +37,7 @@ class Study:
         hypervolumes: (settings, seeds). A run with no feasible point scores 0, and one that has not
             begun NaN.
         labels: For each setting, the text that stands for each of its values.
-        cells: In a partial study, the place in the whole sweep of each of `runs`.
+        cells: In a partial study, the index in the whole sweep of each of `runs`.
         true_front: The points that IGD is measured from, or a dict as for `reference_point`. None
             if the sweep was given none.
     """
@@ -58,10 +58,11 @@ class Study:
 
     @functools.cached_property
     def _igds(self) -> np.ndarray:
+        """Each run's inverted generational distance."""
         found, settings = np.zeros(len(self.runs)), self._cells // len(self.seeds)
-        for name, rows in self._grid.problems().items():
-            fronts = [run.f[: 0 if run.exitflag == -2 else None] for run in runs_of(self, rows)]
-            truth = true_fronts(self)[name]
+        for name, rows in self._grid.group_by_problem().items():
+            fronts = [run.f[: 0 if run.exitflag == -2 else None] for run in select_runs(self, rows)]
+            truth = get_true_fronts(self)[name]
             found[np.isin(settings, rows)] = indicators.measure_igds(fronts, truth)
         return found
 
@@ -71,16 +72,19 @@ class Study:
 
     @functools.cached_property
     def _cells(self) -> np.ndarray:
+        """The index of each run in the whole sweep."""
         return np.array(range(len(self.runs)) if self.cells is None else self.cells, int)
 
     def select(self, **settings: object) -> Batch:
-        """The runs of the settings with these values or labels: `select(algorithm="adaptive")`."""
-        return runs_of(self, self._grid.matching(self._grid.named(settings)))
+        """Return the runs of the settings with these values or labels:
+        `select(algorithm="adaptive")`."""
+        return select_runs(self, self._grid.find_settings(self._grid.find_labels(settings)))
 
     def table(self) -> Table:
-        """Columns with a row for each run, in the order of `runs`. pandas takes it as it is."""
+        """Return columns with a row for each run, in the order of `runs`, which pandas takes as
+        they are."""
         setting, seed = np.divmod(self._cells, len(self.seeds))
-        table = {name: column[setting] for name, column in self._grid.columns().items()}
+        table = {name: column[setting] for name, column in self._grid.make_columns().items()}
         table["seed"] = list_seeds(self.seeds)[seed]
         table["hypervolume"] = self.hypervolumes[setting, seed]
         if self.true_front is not None:
@@ -88,12 +92,14 @@ class Study:
         return table | describe_runs(self.runs)
 
     def summary(self) -> Table:
-        """Columns with a row for each setting: quartiles over the seeds, as `hypervolume_q1`,
-        `hypervolume_median` and `hypervolume_q3`, and the number of `feasible_runs`. Runs that
-        were interrupted do not count."""
-        summary, measured = self._grid.columns(), measures(self)
+        """Return columns with a row for each setting, which hold quartiles over the seeds.
+
+        They are named like `hypervolume_q1`, `hypervolume_median` and `hypervolume_q3`.
+        `feasible_runs` is a count. Runs that were interrupted do not count.
+        """
+        summary, measured = self._grid.make_columns(), collect_measures(self)
         for name in filter(measured.__contains__, _SUMMARISED):
-            found = zip(("q1", "median", "q3"), quartiles(measured[name]), strict=True)
+            found = zip(("q1", "median", "q3"), compute_quartiles(measured[name]), strict=True)
             summary |= {f"{name}_{q}": column for q, column in found}
         return summary | {
             "feasible_runs": (np.nan_to_num(measured["exitflag"], nan=-2) != -2).sum(1)
@@ -126,43 +132,46 @@ class Study:
         of `pairs`; `p_unadjusted` and `p_value`; and whether the difference is `significant`.
         """
         warn_of_repeats(self.seeds)
-        return self._compared(against, measure or self.measure, alpha, settings)
+        return self._compare(against, measure or self.measure, alpha, settings)
 
-    def _compared(self, against: object, measure: str, alpha: float, settings: Setting) -> Table:
+    def _compare(self, against: object, measure: str, alpha: float, settings: Setting) -> Table:
+        """Test each setting against its baseline, and return the table of `compare`."""
         grid, values = self._grid, take_measure(self, "measure", measure, _BETTER)
         alpha = validation.check_number("alpha", alpha, 0, 0.5, above=True)
-        wanted = grid.named(self._baseline(against) | settings)
+        wanted = grid.find_labels(self._read_baseline(against) | settings)
         for axis in wanted.keys() & INSTANCE_AXES:
             raise ValueError(f"Settings are compared within each problem, so leave {axis} out.")
-        merit = np.nan_to_num(quartiles(values)[1] * _BETTER[measure], nan=-np.inf)
+        merit = np.nan_to_num(compute_quartiles(values)[1] * _BETTER[measure], nan=-np.inf)
         rivals, p = np.zeros(len(values), int), np.ones(len(values))
-        for rows in grid.problems().values():
+        for rows in grid.group_by_problem().values():
             named = [grid.labels.index(grid.labels[i] | wanted) for i in rows]
             rivals[rows] = named if wanted else rows[np.argmax(merit[rows])]
         found = [
-            comparison.paired(own, values[j], alpha) for own, j in zip(values, rivals, strict=True)
+            comparison.compare_paired(own, values[j], alpha)
+            for own, j in zip(values, rivals, strict=True)
         ]
         columns = dict(
             zip(comparison.Difference._fields, map(np.array, zip(*found, strict=True)), strict=True)
         )
-        for rows in grid.problems().values():
+        for rows in grid.group_by_problem().values():
             tested = [i for i in rows if rivals[i] != i]
             family = len(tested) if wanted else math.comb(len(rows), 2)
-            p[tested] = comparison.holm(columns["p_unadjusted"][tested], family)
-        titles = stacking.make_object_array([grid.title(j) for j in rivals])
+            p[tested] = comparison.correct_by_holm(columns["p_unadjusted"][tested], family)
+        titles = stacking.make_object_array([grid.make_title(j) for j in rivals])
         return (
-            grid.columns()
+            grid.make_columns()
             | {"against": titles}
             | columns
             | {"p_value": p, "significant": p < alpha}
         )
 
-    def _baseline(self, against: object) -> Setting:
+    def _read_baseline(self, against: object) -> Setting:
+        """Turn the argument `against` into a label for each axis that it names."""
         if against is None or isinstance(against, Mapping):
             return dict(against or {})
         grid, label = self._grid, text.make_label(against)
         for i, row in enumerate(grid.labels):
-            if grid.title(i) == label:
+            if grid.make_title(i) == label:
                 return {name: row[name] for name in row.keys() - set(INSTANCE_AXES)}
         axes = {name for row in grid.labels for name in row if row[name] == label}
         if len(axes) != 1:
@@ -181,11 +190,11 @@ class Study:
         columns[f"{heading} (quartiles)"] = [f"{m:.5g} ({a:.5g} to {b:.5g})" for m, a, b in found]
         seeds = len(set(self.seeds))
         notes = ["A seed that is repeated counts once."] * (seeds < len(self.seeds))
-        if len(grid.labels) > len(grid.problems()):
-            compared = self._compared(None, self.measure, _ALPHA, {})
-            values = measures(self)[self.measure]
+        if len(grid.labels) > len(grid.group_by_problem()):
+            compared = self._compare(None, self.measure, _ALPHA, {})
+            values = collect_measures(self)[self.measure]
             level = ~compared["significant"] & (compared["pairs"] > 0)
-            for name, rows in grid.problems().items():
+            for name, rows in grid.group_by_problem().items():
                 worst = 0 if self.true_front is None else np.inf
                 if (np.isnan(values[rows]) | (values[rows] == worst)).all():
                     level[rows] = False
@@ -195,8 +204,8 @@ class Study:
             notes.append(
                 "* is the best, or cannot be told from it with these seeds; see compare()."
             )
-            pairs = math.comb(len(grid.labels) // len(grid.problems()), 2)
-            if seeds < (needed := comparison.seeds_needed(pairs, _ALPHA)):
+            pairs = math.comb(len(grid.labels) // len(grid.group_by_problem()), 2)
+            if seeds < (needed := comparison.count_seeds_needed(pairs, _ALPHA)):
                 notes.append(f"No difference can show with so few seeds. Run at least {needed}.")
         for name in ("front_size", "generations"):
             columns[name] = [f"{value:g}" for value in summary[f"{name}_median"]]
@@ -213,9 +222,10 @@ class Study:
         return "\n  ".join([title, *("  ".join(row) for row in zip(*cells, strict=True)), *notes])
 
     def _describe_measure(self) -> str:
+        """Say what the printed medians measure, and to which reference point."""
         if self.true_front is not None:
             return "IGD from the true front, where less is better"
-        points = reference_points(self)
+        points = get_reference_points(self)
         if len(points) > _MOST_SHOWN:
             return "hypervolume to each problem's own reference_point"
         kind = "estimated " * any(
@@ -241,37 +251,45 @@ class PartialStudy(Study, Batch):
         return tuple(map(begun.get, range(self.hypervolumes.size) if self.gaps else begun))
 
 
-def grid_of(study: Study) -> Grid:
+def get_grid(study: Study) -> Grid:
+    """Return the grid of a study's settings."""
     return study._grid
 
 
-def runs_of(study: Study, settings: Sequence[int]) -> Batch:
+def select_runs(study: Study, settings: Sequence[int]) -> Batch:
+    """Return the runs of the settings with these indices."""
     chosen = np.flatnonzero(np.isin(study._cells // len(study.seeds), settings))
     return Batch([study.runs[i] for i in chosen.tolist()])
 
 
-def reference_points(study: Study) -> dict[str | None, np.ndarray]:
-    return _by_name(study.reference_point)
+def get_reference_points(study: Study) -> dict[str | None, np.ndarray]:
+    """Return the reference point of each problem, by its name, which is None if there is one
+    problem."""
+    return _key_by_problem(study.reference_point)
 
 
-def true_fronts(study: Study) -> dict[str | None, np.ndarray]:
-    return {} if study.true_front is None else _by_name(study.true_front)
+def get_true_fronts(study: Study) -> dict[str | None, np.ndarray]:
+    """Return the true front of each problem, by its name, or nothing if none was given."""
+    return {} if study.true_front is None else _key_by_problem(study.true_front)
 
 
-def _by_name(value: PyTree) -> dict[str | None, np.ndarray]:
+def _key_by_problem(value: PyTree) -> dict[str | None, np.ndarray]:
+    """Wrap the value for a single problem as `{None: value}`. A dict stays as it is."""
     return dict(value) if isinstance(value, dict) else {None: value}
 
 
 def take_measure(study: Study, argument: str, name: str, allowed: Iterable[str]) -> np.ndarray:
-    """Give the (settings, seeds) values of the measure `name`. An error names the `argument`."""
+    """Return the (settings, seeds) values of the measure `name`. An error names the `argument`."""
     if validation.check_choice(argument, name, allowed) == "igd" and study.true_front is None:
         raise ValueError(f'{argument}="igd" needs the true front. Pass true_front= to sweep.')
-    return measures(study)[name]
+    return collect_measures(study)[name]
 
 
-def measures(study: Study) -> Table:
-    """The columns that describe a run, as (settings, seeds). NaN is a run that has not ended, or
-    that repeats a seed."""
+def collect_measures(study: Study) -> Table:
+    """Return each column that describes a run, as (settings, seeds).
+
+    NaN is a run that has not ended, or that repeats a seed.
+    """
     table, ended = study.table(), np.array([not run.interrupted for run in study.runs], bool)
     names = table.keys() - {"seed", *study.labels[0]}
     found = {name: np.full(study.hypervolumes.shape, np.nan) for name in names}
@@ -284,6 +302,7 @@ def measures(study: Study) -> Table:
 
 
 def warn_of_repeats(seeds: Sequence[int]) -> None:
+    """Warn if a seed comes twice, since its runs count only once."""
     if len(set(seeds)) < len(seeds):
         validation.warn(
             f"seeds repeats {collections.Counter(seeds).most_common(1)[0][0]}. A seed gives the "
@@ -291,12 +310,14 @@ def warn_of_repeats(seeds: Sequence[int]) -> None:
         )
 
 
-def quartiles(values: np.ndarray) -> np.ndarray:
-    """Give the (3, rows) quartiles of each row, without its NaN. NumPy's own function takes the
-    rows one by one, and gives NaN beside an infinite value."""
+def compute_quartiles(values: np.ndarray) -> np.ndarray:
+    """Return the (3, rows) quartiles of each row, without its NaN.
+
+    NumPy's own function takes the rows one by one, and gives NaN beside an infinite value.
+    """
     ordered, counts = np.sort(values, 1), (~np.isnan(values)).sum(1)
-    places = np.outer([0.25, 0.5, 0.75], np.maximum(counts - 1, 0))
-    rows, share = np.arange(len(values)), places % 1
-    low, high = (ordered[rows, side(places).astype(int)] for side in (np.floor, np.ceil))
+    positions = np.outer([0.25, 0.5, 0.75], np.maximum(counts - 1, 0))
+    rows, share = np.arange(len(values)), positions % 1
+    low, high = (ordered[rows, side(positions).astype(int)] for side in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
         return np.where(low == high, low, (1 - share) * low + share * high)

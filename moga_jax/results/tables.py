@@ -1,4 +1,4 @@
-"""Points as a dict of columns."""
+"""Turning points into a dict of named columns."""
 
 from collections.abc import Mapping
 
@@ -12,37 +12,42 @@ from moga_jax.model.tables import name_aux
 Table = dict[str, np.ndarray]
 
 
-def objective_names(names: tuple[str, ...] | None, count: int) -> list[str]:
+def name_objective_columns(names: tuple[str, ...] | None, count: int) -> list[str]:
+    """Return the objectives' names, or "f[0]", "f[1]" and so on if they have none."""
     return [f"f[{j}]" for j in range(count)] if names is None else list(names)
 
 
-def beside(ours: Mapping[str, PyTree], table: Mapping[str, PyTree]) -> Table:
-    """Columns of our own, and then the user's. A name that the user has taken gets "moga." before
-    it in ours."""
+def prepend_columns(ours: Mapping[str, np.ndarray], table: Mapping[str, np.ndarray]) -> Table:
+    """Put this package's columns before the user's.
 
-    def free(name: str) -> str:
-        return free(f"moga.{name}") if name in table else name
+    A name that the user has taken gets "moga." before it.
+    """
 
-    return {free(name): column for name, column in ours.items()} | dict(table)
+    def find_free_name(name: str) -> str:
+        return find_free_name(f"moga.{name}") if name in table else name
+
+    return {find_free_name(name): column for name, column in ours.items()} | dict(table)
 
 
-def of_points(source: PyTree, errors: np.ndarray | None = None) -> Table:
-    """The variables, objectives and extra outputs of a result or the like. A name that is taken
-    gets "f." or "aux." before it."""
+def tabulate_points(source: PyTree, errors: np.ndarray | None = None) -> Table:
+    """Return a column for each variable, objective and extra output of a result or the like.
+
+    A name that is taken gets "f." or "aux." before it.
+    """
     table, names = (
         schema.make_columns(source.outline, source.x),
-        objective_names(source.objectives, source.f.shape[1]),
+        name_objective_columns(source.objectives, source.f.shape[1]),
     )
 
-    def add(prefix: str, name: str, column: np.ndarray) -> None:
+    def add_column(prefix: str, name: str, column: np.ndarray) -> None:
         while name in table:
             name = f"{prefix}.{name}"
         table[name] = column if column.ndim == 1 else stacking.make_object_array(list(column))
 
     for name, column in zip(names, source.f.T, strict=True):
-        add("f", name, column)
+        add_column("f", name, column)
     for name, column in zip(names, () if errors is None else errors.T, strict=False):
-        add("f", f"{name}_standard_error", column)
+        add_column("f", f"{name}_standard_error", column)
     for path, column in jax.tree.leaves_with_path(source.aux):
-        add("aux", name_aux(path), column)
+        add_column("aux", name_aux(path), column)
     return table

@@ -15,9 +15,9 @@ from moga_jax.evaluation.programs import Programs
 from moga_jax.model import Options, Problem, codec, objectives, validation
 from moga_jax.reading import settings
 from moga_jax.results import volumes
-from moga_jax.results.grid import INSTANCE_AXES, Grid, labelled, name_instance
-from moga_jax.results.runs import seed_number
-from moga_jax.results.study import Study, reference_points, runs_of, warn_of_repeats
+from moga_jax.results.grid import INSTANCE_AXES, Grid, label_values, name_instance
+from moga_jax.results.runs import convert_key_to_seed
+from moga_jax.results.study import Study, get_reference_points, select_runs, warn_of_repeats
 from moga_jax.run.driver import memory
 from moga_jax.run.driver.callback import Callback
 from moga_jax.run.launch import keeping, launch
@@ -70,13 +70,13 @@ def sweep(
     validation.check_names("Options", axes, Options._static + Options._traced)
     instances = {None: None} if args is None else _read_instances(args, problems)
     named: dict[str, PyTree] = {"problem": problems, "args": instances, "algorithm": algorithms}
-    grid = Grid.of(
+    grid = Grid.from_axes(
         {
             name: {label: v if isinstance(v, int | float) else label for label, v in axis.items()}
             for name, axis in named.items()
             if None not in axis
         }
-        | {name: labelled(name, values) for name, values in axes.items()}
+        | {name: label_values(name, values) for name, values in axes.items()}
     )
     programs = Programs()
 
@@ -102,11 +102,13 @@ def sweep(
     )
     tasks = [ends.get(i) or task_for(i) for i in range(len(grid.settings))]
     memory.check(dict.fromkeys(tasks, len(keys)), False)
-    points = _read_for_each("reference_point", reference_point, grid, tasks, volumes.checked_point)
-    fronts = _read_for_each("true_front", true_front, grid, tasks, volumes.checked_front)
-    if fronts and (lacking := [name for name in grid.problems() if name not in fronts]):
+    points = _read_for_each(
+        "reference_point", reference_point, grid, tasks, volumes.read_reference_point
+    )
+    fronts = _read_for_each("true_front", true_front, grid, tasks, volumes.read_true_front)
+    if fronts and (lacking := [name for name in grid.group_by_problem() if name not in fronts]):
         raise ValueError(f"true_front has none for {lacking[0]!r}. Give one for each, or none.")
-    numbers = tuple(map(seed_number, keys))
+    numbers = tuple(map(convert_key_to_seed, keys))
     warn_of_repeats(numbers)
     if file := checkpoint_for(checkpoint, checkpoint_interval):
         given = {"given": points, "true_fronts": fronts}
@@ -115,16 +117,18 @@ def sweep(
         starts = [(task, key) for task in tasks for key in keys]
         runs = launch(starts, callback, progress, file, callback_every=callback_every)
         with keeping(lambda: list(runs)):
-            scores = volumes.scored(runs, grid, numbers, points)
+            scores = volumes.measure_hypervolumes(runs, grid, numbers, points)
             truth = volumes.match_fronts(runs, grid, fronts)
             study = Study(runs, grid.settings, numbers, *scores, grid.labels, true_front=truth)
-            for name, rows in grid.problems().items():
-                volumes.warn_if_unreached(runs_of(study, rows), reference_points(study)[name])
+            for name, rows in grid.group_by_problem().items():
+                volumes.warn_if_unreached(
+                    select_runs(study, rows), get_reference_points(study)[name]
+                )
             return study
     except BaseException as error:
         with contextlib.suppress(Exception):  # the runs then stay as a list
             work = vars(error)["partial_result"]
-            vars(error)["partial_result"] = volumes.so_far(
+            vars(error)["partial_result"] = volumes.make_partial_study(
                 work, grid, numbers, points, fronts, gaps=True
             )
         raise
@@ -137,7 +141,7 @@ def _problems(problem: PyTree) -> dict[str | None, Problem]:
             'To sweep over problems, give them names: {"a": problem_a, "b": problem_b}.'
         )
     return (
-        dict(labelled("problem", problem).items())
+        dict(label_values("problem", problem).items())
         if isinstance(problem, Mapping)
         else {None: problem}
     )
@@ -145,12 +149,12 @@ def _problems(problem: PyTree) -> dict[str | None, Problem]:
 
 def _algorithms(algorithm: PyTree) -> dict[str | None, Factory]:
     several = isinstance(algorithm, Iterable) and not isinstance(algorithm, str | Algorithm)
-    return dict(labelled("algorithm", algorithm).items()) if several else {None: algorithm}
+    return dict(label_values("algorithm", algorithm).items()) if several else {None: algorithm}
 
 
 def _read_instances(args: object, problems: Mapping[str | None, Problem]) -> PyTree:
     """Give the values for `problem.args` by their labels."""
-    instances = labelled("args", args)
+    instances = label_values("args", args)
     for own in (problem.args for problem in problems.values()):
         is_by_key = isinstance(own, Mapping) and instances.keys() <= {*map(str, own)}
         if is_by_key and not all(isinstance(value, Mapping) for value in instances.values()):
@@ -171,7 +175,7 @@ def _read_for_each(
 ) -> dict[str | None, object]:
     """Read what is given once for all problems, or by their names or those of their instances. It
     is checked as far as it can be before a host function has answered."""
-    firsts = {name: rows[0] for name, rows in grid.problems().items()}
+    firsts = {name: rows[0] for name, rows in grid.group_by_problem().items()}
     keys = {name: [name, *map(grid.labels[i].get, INSTANCE_AXES)] for name, i in firsts.items()}
     names = [*dict.fromkeys(key for own in keys.values() for key in own if key is not None)]
     chosen: dict[str | None, object] = dict.fromkeys(firsts, given)

@@ -20,10 +20,10 @@ from moga_jax.engine.task import Task
 from moga_jax.evaluation.log import Entry, Position, has_scores, join_entries
 from moga_jax.model import Members, Scores, State, Status, schema, validation
 from moga_jax.model.problem import resolve_maximize
-from moga_jax.results import log
-from moga_jax.results.log import Log, with_records
+from moga_jax.results import history
+from moga_jax.results.history import HistoryLog, attach_records
 from moga_jax.results.result import Result, make_result
-from moga_jax.results.runs import Run, Snapshot, seed_number
+from moga_jax.results.runs import Run, Snapshot, convert_key_to_seed
 from moga_jax.storage import files, identity, log_files, migrations, rows
 from moga_jax.storage.files import Contents
 from moga_jax.storage.log_files import LogFile
@@ -160,7 +160,7 @@ class Checkpoint:
         final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
         if self._recogniser.cannot_vouch(task) and task.max_time == math.inf:
             final = {}
-        run.logs = [Log(**rows.part(row, "log"))]
+        run.logs = [HistoryLog(**rows.part(row, "log"))]
         snapshot = Snapshot(
             rows.state_from(rows.part(row, "state"), examples),
             row["seconds"].item(),
@@ -245,11 +245,11 @@ class Checkpoint:
         fields = {
             "run": run.index,
             "instance": run.instance,
-            "seed": seed_number(run.key),
+            "seed": convert_key_to_seed(run.key),
             "budget": task.options.max_evaluations,
             "signs": resolve_maximize(task.problem, state.names).space.make_signs(state.f.shape[1]),
             "variables": task.variable_schema,
-            "log": log.joined(run.logs, task.options, state),
+            "log": history.join_rows(run.logs, task.options, state),
             "record_every": task.options.record_every,
             "keeps": run.log.keeps,
         }
@@ -296,11 +296,11 @@ def checkpoint_for(
 def result_so_far(row: Row, entries: list[Row]) -> Result:
     """What a run in a checkpoint has found. It needs neither the problem nor the options."""
     state = rows.state_from(rows.part(row, "final") or rows.part(row, "state"))
-    logs, structure = Log(**rows.part(row, "log")), row["variables"].item()
+    logs, structure = HistoryLog(**rows.part(row, "log")), row["variables"].item()
     result = make_result(
         state,
         Status(state.status.item()) or Status.INTERRUPTED,
-        log.history(logs),
+        history.make_history(logs),
         row["signs"],
         structure,
         functools.partial(schema.unflatten_rows, structure),
@@ -309,4 +309,4 @@ def result_so_far(row: Row, entries: list[Row]) -> Result:
     seed = row["seed"].item() if "seed" in row else None
     result = dataclasses.replace(result, instance=row["instance"].item(), seed=seed)
     seen = [*map(rows.entry_from, entries)] if row["keeps"] else []
-    return with_records(result, logs, row.get("record_every"), seen)
+    return attach_records(result, logs, row.get("record_every"), seen)

@@ -19,7 +19,7 @@ from moga_jax.model.options import find_changed_settings
 from moga_jax.model.problem import drop_host_args
 from moga_jax.model.record import Record
 from moga_jax.model.variables import Grid
-from moga_jax.results.runs import Run, seed_number
+from moga_jax.results.runs import Run, convert_key_to_seed
 
 LIMITS = ("max_generations", "max_evaluations", "max_time")
 _PROBLEM = ("n_var", "dtype", "host", "lb", "ub", "A", "b", "A_eq", "b_eq", "integers", "maximize")
@@ -107,7 +107,7 @@ def of_call(runs: Sequence[Run], settings: Mapping[str, object] | None = None) -
             | of_settings(task.options.chosen or {} if settings is None else settings)
             for task in tasks
         ],
-        "runs": [[tasks[run.task], seed_number(run.key)] for run in runs],
+        "runs": [[tasks[run.task], convert_key_to_seed(run.key)] for run in runs],
     }
 
 

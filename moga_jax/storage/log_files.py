@@ -21,7 +21,7 @@ from moga_jax.evaluation.log import Entry
 from moga_jax.model import Scores, validation
 from moga_jax.model.text import make_label
 from moga_jax.results import evaluated, tables
-from moga_jax.results.runs import Run, seed_number
+from moga_jax.results.runs import Run, convert_key_to_seed
 from moga_jax.storage import files
 from moga_jax.storage.rows import Row, of_entry_in
 
@@ -155,10 +155,10 @@ def _write_table(file: LogFile, run: Run, entry: Entry) -> None:
     if entry.scores.f is None:
         f = np.full((len(entry.x), len(entry.names or ())), np.nan)
         entry = entry._replace(scores=Scores(f, f[:, :0], f[:, :0]), aux=None)
-    table = evaluated.of_entry(entry, entry.names, run.task.variable_schema).table()
-    first = {"run": run.index, "seed": seed_number(run.key)}
+    table = evaluated.make_evaluated(entry, entry.names, run.task.variable_schema).table()
+    first = {"run": run.index, "seed": convert_key_to_seed(run.key)}
     rows = (
-        tables.beside(first, dict(zip(table, map(_plain, row), strict=True)))
+        tables.prepend_columns(first, dict(zip(table, map(_plain, row), strict=True)))
         for row in zip(*table.values(), strict=True)
     )
     file.append("".join(f"{json.dumps(row)}\n" for row in rows).encode())

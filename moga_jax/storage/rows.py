@@ -13,7 +13,7 @@ from moga_jax.evaluation.log import Entry, Position
 from moga_jax.model import Archive, Scores, State, codec, schema, stacking, validation
 from moga_jax.model.codec import NO_EXAMPLES, Examples
 from moga_jax.model.state import Names, Noise, Stall
-from moga_jax.results.evaluated import of_entry
+from moga_jax.results.evaluated import make_evaluated
 from moga_jax.results.result import Fronts, History, Population, Result
 from moga_jax.results.runs import Run
 
@@ -119,7 +119,7 @@ def result_from(row: Row) -> Result:
     if seen := part(row, "evaluated"):
         scores = Scores(seen["f"], seen["ineq"], seen["eq"])
         entry = Entry(seen["generation"], seen["generation"], seen["x"], scores, aux_from(seen))
-        fields["evaluated"] = of_entry(entry, fields.get("objectives"), structure)
+        fields["evaluated"] = make_evaluated(entry, fields.get("objectives"), structure)
     return Result(**fields, population=population, history=history, aux=aux_from(row))
 
 

@@ -9,7 +9,13 @@ from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
 from moga_jax.results.grid import Grid
 from moga_jax.results.result import Result
-from moga_jax.results.study import PartialStudy, Study, grid_of, reference_points, true_fronts
+from moga_jax.results.study import (
+    PartialStudy,
+    Study,
+    get_grid,
+    get_reference_points,
+    get_true_fronts,
+)
 from moga_jax.storage.rows import Row
 
 Header = dict[str, PyTree]
@@ -33,14 +39,17 @@ def _grid(header: Header) -> Grid:
 
 
 def stored(study: Study) -> tuple[Header, Row]:
-    by_field = {"reference_point": reference_points(study), "true_front": true_fronts(study)}
+    by_field = {
+        "reference_point": get_reference_points(study),
+        "true_front": get_true_fronts(study),
+    }
     points = {
         field + f".{i}" * (name is not None): point
         for field, own in by_field.items()
         for i, (name, point) in enumerate(own.items())
     }
     partial = {"cells": study.cells, "gaps": study.gaps} if isinstance(study, PartialStudy) else {}
-    found = header(grid_of(study), study.seeds) | partial | {"kind": "Study"}
+    found = header(get_grid(study), study.seeds) | partial | {"kind": "Study"}
     return found, points | {"hypervolumes": study.hypervolumes}
 
 
@@ -50,7 +59,7 @@ def restored(header: Header, scores: Row, runs: Batch) -> Study:
     def read(field: str) -> PyTree:
         if f"{field}.0" not in scores:
             return scores.get(field)
-        return {name: scores[f"{field}.{i}"] for i, name in enumerate(grid.problems())}
+        return {name: scores[f"{field}.{i}"] for i, name in enumerate(grid.group_by_problem())}
 
     fields = (
         runs,
@@ -69,4 +78,4 @@ def of_checkpoint(header: Header, begun: dict[int, Result]) -> PartialStudy:
     grid, seeds = _grid(header), tuple(header["seeds"])
     results = [*map(begun.get, range(len(grid.settings) * len(seeds)))]
     points, fronts = (dict(codec.from_json(header.get(n, []))) for n in ("given", "true_fronts"))
-    return volumes.so_far(results, grid, seeds, points, fronts, gaps=False)
+    return volumes.make_partial_study(results, grid, seeds, points, fronts, gaps=False)

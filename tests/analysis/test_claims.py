@@ -32,9 +32,9 @@ def test_settings_without_a_feasible_run_get_no_star():
 
 def test_many_seeds_give_the_estimate_of_all_their_pairs(monkeypatch):
     values, others = np.random.default_rng(0).normal(size=(2, 301)).round(2)
-    listed = comparison.paired(values, others, 0.05)
+    listed = comparison.compare_paired(values, others, 0.05)
     monkeypatch.setattr(comparison, "_MOST_LISTED", 0)
-    np.testing.assert_allclose(comparison.paired(values, others, 0.05), listed, atol=1e-12)
+    np.testing.assert_allclose(comparison.compare_paired(values, others, 0.05), listed, atol=1e-12)
 
 
 WING = moga.Problem(

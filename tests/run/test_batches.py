@@ -14,7 +14,7 @@ import pytest
 from support import ROOT, SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.results import log
+from moga_jax.results import history
 from moga_jax.run.driver import loop
 
 
@@ -48,7 +48,7 @@ def test_problems_are_paired_with_seeds():
 def test_chunk_length_and_progress_change_nothing(monkeypatch):
     options = SMALL.replace(max_generations=1100, max_stall_generations=None)
     expected = moga.minimize(two_bowls(), options)
-    assert expected.generations > 2 * log.MOST_GENERATIONS
+    assert expected.generations > 2 * history.MOST_GENERATIONS
     monkeypatch.setattr(loop, "CHUNK_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     assert_same_run(moga.minimize(two_bowls(), options, progress=True), expected)

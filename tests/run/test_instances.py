@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from support import SMALL, assert_same_run, compilations, line, on_host, two_bowls
 
 import moga_jax as moga
-from moga_jax.results.study import quartiles
+from moga_jax.results.study import compute_quartiles
 
 CENTRES = {"near": np.float32([0.1, 0.1]), "far": np.float32([2, 2])}
 SHARE = np.linspace(0, 1, 50)[:, None]
@@ -120,8 +120,12 @@ def test_quartiles(seed, count):
     rng = np.random.default_rng(seed)
     values = np.where(rng.random((5, count)) < 0.2, np.nan, rng.normal(size=(5, count)))
     expected = pd.DataFrame(values).quantile([0.25, 0.5, 0.75], axis=1)
-    np.testing.assert_allclose(quartiles(values), expected, atol=1e-12)
+    np.testing.assert_allclose(compute_quartiles(values), expected, atol=1e-12)
 
 
 def test_quartiles_beside_an_infinite_igd():
-    assert quartiles(np.array([[1, 2, 3, np.inf, np.inf]])).ravel().tolist() == [2, 3, np.inf]
+    assert compute_quartiles(np.array([[1, 2, 3, np.inf, np.inf]])).ravel().tolist() == [
+        2,
+        3,
+        np.inf,
+    ]

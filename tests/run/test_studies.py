@@ -11,8 +11,8 @@ from scipy import stats
 from support import SMALL, Recorder, assert_same_run, line, on_host, one_run_at_a_time, two_bowls
 
 import moga_jax as moga
-from moga_jax.results import comparison, log
-from moga_jax.results.grid import labelled
+from moga_jax.results import comparison, history
+from moga_jax.results.grid import label_values
 
 PROBLEMS = {"near": two_bowls(), "far": two_bowls((2, 2))}
 
@@ -49,7 +49,7 @@ def test_each_run_is_in_its_cell(study, tmp_path):
 @pytest.mark.parametrize("problem", [two_bowls(), on_host(line)], ids=["compiled", "host"])
 def test_a_recorded_front_is_that_of_a_shorter_run(problem, tmp_path):
     options = SMALL.replace(record_every=3, max_stall_generations=None)
-    last = 4 * log.fronts_in_a_ring(options) + 1
+    last = 4 * history.count_front_slots(options) + 1
     for limit in (10, last):
         result = moga.minimize(
             problem, options.replace(max_generations=limit), checkpoint=tmp_path / "run.npz"
@@ -70,7 +70,7 @@ def test_no_two_values_share_a_label():
         return x
 
     values = [Partial(jitter, size=0.1), functools.partial(jitter, size=0.2), lambda: 0, lambda: 1]
-    assert list(labelled("mutation", values)) == [
+    assert list(label_values("mutation", values)) == [
         "jitter(size=0.1)",
         "jitter(size=0.2)",
         "<lambda>",
@@ -97,7 +97,7 @@ def test_a_study_says_when_its_seeds_are_too_few(seeds):
 
 @pytest.mark.parametrize("family", [1, 3, 6, 66])
 def test_the_seeds_needed_are_the_fewest_that_can_show_a_difference(family):
-    needed = comparison.seeds_needed(family, 0.05)
+    needed = comparison.count_seeds_needed(family, 0.05)
     p = [family * stats.wilcoxon(np.arange(1, n + 1)).pvalue for n in (needed - 1, needed)]
     assert p[0] >= 0.05 > p[1]
 
@@ -106,12 +106,14 @@ def test_a_case_from_the_textbook():
     """Hollander and Wolfe's depression scores: p is 20 / 512, and the estimate 0.46."""
     before = np.array([1.83, 0.50, 1.62, 2.48, 1.68, 1.88, 1.55, 3.06, 1.30])
     after = np.array([0.878, 0.647, 0.598, 2.05, 1.06, 1.29, 1.06, 3.14, 1.29])
-    found = comparison.paired(before, after, 0.05)
+    found = comparison.compare_paired(before, after, 0.05)
     assert found[:5] == pytest.approx((0.46, 0.01, 0.786, 35 / 45, 20 / 512))
     for end, outward in ((found.low, -1e-6), (found.high, 1e-6)):
         p = [stats.wilcoxon(before - after - end - k * outward).pvalue for k in (-1, 1)]
         assert p[0] > 0.05 >= p[1]
-    np.testing.assert_allclose(comparison.holm(np.array([0.04, 0.01, 0.03]), 3), [0.06, 0.03, 0.06])
+    np.testing.assert_allclose(
+        comparison.correct_by_holm(np.array([0.04, 0.01, 0.03]), 3), [0.06, 0.03, 0.06]
+    )
 
 
 @pytest.mark.slow(older_jax=True)

@@ -11,7 +11,7 @@ from moga_jax.results import tables
 from moga_jax.results.batch import Batch, Front
 from moga_jax.results.result import Result
 from moga_jax.results.solution import Solution
-from moga_jax.results.study import Study, grid_of
+from moga_jax.results.study import Study, get_grid
 
 Source = Result | Front | Solution | Study | Sequence[Result]
 Role = Literal["objective", "variable", "extra", "run"]
@@ -65,7 +65,7 @@ def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
     """The columns over all parts, and their roles in the order to show them."""
     first, found = (
         parts[0].front,
-        [tables.of_points(p.front, p.front.standard_errors) for p in parts],
+        [tables.tabulate_points(p.front, p.front.standard_errors) for p in parts],
     )
     if any(table.keys() != found[0].keys() for table in found):
         raise ValueError(
@@ -77,7 +77,9 @@ def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
         name: _joined([np.broadcast_to(p.origin[name], len(p.front.x)) for p in parts])
         for name in parts[0].origin
     }
-    table = tables.beside(origins, {name: _joined([t[name] for t in found]) for name in names})
+    table = tables.prepend_columns(
+        origins, {name: _joined([t[name] for t in found]) for name in names}
+    )
     roles: dict[str, Role] = dict.fromkeys(names[start : start + first.f.shape[1]], "objective")
     roles |= dict.fromkeys(names[:start], "variable")
     roles |= {name: "extra" for name in names if name not in roles}
@@ -103,8 +105,8 @@ def _parts(source: Source) -> list[_Part]:
             raise ValueError(f"result has no front to explore. {source.output.message}")
         return [_Part(Front(np.asarray(source.x), source.fval, np.zeros(0), ()), {})]
     if isinstance(source, Study):
-        columns, grid = source.table(), grid_of(source)
-        axes = [*grid.columns(), "seed"]
+        columns, grid = source.table(), get_grid(source)
+        axes = [*grid.make_columns(), "seed"]
         origins = [
             {name: columns[name][i : i + 1] for name in axes} for i in range(len(source.runs))
         ]

@@ -19,7 +19,7 @@ from moga_jax.engine.wrappers.local_search import ends_by_descent
 from moga_jax.model import INT_MAX, Problem, Settings, State
 from moga_jax.model.state import restore_memory
 from moga_jax.refinement.functions import Budget
-from moga_jax.results import log
+from moga_jax.results import history
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import devices, last_search, steps
 from moga_jax.run.driver.clock import Stopwatch
@@ -114,7 +114,10 @@ class Group:
         started = time.perf_counter()
         parts = zip(self.runs, before, self._split(self._state), self._split(rings), strict=True)
         chunks = [
-            Chunk(state, log.read(ring, run.task.options, old, np.asarray(state.generation).item()))
+            Chunk(
+                state,
+                history.read_rows(ring, run.task.options, old, np.asarray(state.generation).item()),
+            )
             for run, old, state, ring in parts
         ]
         self.overhead = time.perf_counter() - started
@@ -129,7 +132,7 @@ class Group:
         """Reset the state to the runs' snapshots, and so drop any generations bred beyond them."""
         self._state = self._join([run.snapshot and run.snapshot.state for run in self.runs])
 
-    def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, log.Log]:
+    def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, history.HistoryLog]:
         joined = self._join([*map(np.int32, until)])
         return self._call(steps.chunk, self._keys, self._placed(state), joined)
 

@@ -19,8 +19,8 @@ from moga_jax.model import Scores, State, limits
 from moga_jax.model.problem import resolve_maximize
 from moga_jax.reading import known, trials
 from moga_jax.refinement.functions import Budget
-from moga_jax.results import log
-from moga_jax.results.log import Log
+from moga_jax.results import history
+from moga_jax.results.history import HistoryLog
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import last_search, steps
 from moga_jax.run.driver.clock import Stopwatch
@@ -83,14 +83,14 @@ class HostGroup(Group):
         evaluator.most_seconds = evaluator.seconds + self.task.max_time - self._run.seconds
         evaluator.skipped = 0
 
-    def _conclude(self, state: State, entry: Log, position: Position, cut: bool) -> Chunk:
+    def _conclude(self, state: State, entry: HistoryLog, position: Position, cut: bool) -> Chunk:
         self._state, self._advanced, before = state, self._advanced + 1, self._run.generation
-        ring = Log._make(part if part is None else np.asarray(part)[None] for part in entry)
-        figures = log.read(ring, self.task.options, before, before + 1)
+        ring = HistoryLog._make(part if part is None else np.asarray(part)[None] for part in entry)
+        figures = history.read_rows(ring, self.task.options, before, before + 1)
         state = self._evaluator.export_state(state, position.untold)
         return Chunk(state, figures, self._asked, position, cut)
 
-    def _iterate(self, state: State, generation: int) -> tuple[State, Log]:
+    def _iterate(self, state: State, generation: int) -> tuple[State, HistoryLog]:
         evaluator, options, x = self._evaluator, self.task.options, self._asked
         if x is None and (generation or not options.batch):
             x = self._call(steps.ask, self._keys, state)

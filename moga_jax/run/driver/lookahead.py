@@ -13,7 +13,7 @@ import numpy as np
 
 from moga_jax.backend import AnyArray
 from moga_jax.model import State
-from moga_jax.results import log
+from moga_jax.results import history
 from moga_jax.results.runs import Chunk
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.groups import Group
@@ -34,15 +34,17 @@ class LookaheadGroup(Group):
         leaves, structure = jax.tree.flatten(states)
         pairs = zip(zip(*leaves, strict=True), itertools.pairwise(generations), strict=False)
         return [
-            [Chunk(jax.tree.unflatten(structure, row), log.read(rings, options, old, new))]
+            [Chunk(jax.tree.unflatten(structure, row), history.read_rows(rings, options, old, new))]
             for row, (old, new) in pairs
         ]
 
-    def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, log.Log]:
+    def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, history.HistoryLog]:
         state, _, rings = self._breed_to(state, until)
         return state, rings
 
-    def _breed_to(self, state: State, stops: Sequence[int]) -> tuple[State, State, log.Log]:
+    def _breed_to(
+        self, state: State, stops: Sequence[int]
+    ) -> tuple[State, State, history.HistoryLog]:
         most = _MANY_STOPS if (self.runs[0].callback_every or 1) < _OFTEN else _FEW_STOPS
         size = self.task.programs.compute_once(
             ("bytes", self.task.shape_key),

@@ -133,7 +133,7 @@ class Driver:
                 self._checkpoint.save(last=True)
 
     def collect(self, run: Run) -> None:
-        if run.index not in self.results and (result := run.result()):
+        if run.index not in self.results and (result := run.make_result()):
             self.results[run.index] = advice.added(result)
             # A finished run leaves the device, and any arrays that it has shared with others.
             if self._checkpoint:

@@ -14,7 +14,7 @@ from moga_jax.kernels import native
 from moga_jax.kernels.survival.fronts import MOST_FOR_A_MATRIX, MOST_FOR_BITS
 from moga_jax.model import INT_MAX
 from moga_jax.model.limits import format_gigabytes
-from moga_jax.results import log
+from moga_jax.results import history
 
 _LIBRARIES = 400e6  # JAX, its compiler and one program
 
@@ -50,9 +50,9 @@ def for_a_run(task: Task) -> float:
         numbers, pairs = numbers + 14 * n + 12 * values + 280 + 4 * slopes, 0
     if pairs:
         pairs += count_workspace(task.algorithm, problem, options) * problem.dtype.itemsize
-    rings = (log.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
+    rings = (history.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
     if options.record_every is not None:
-        rings += log.fronts_in_a_ring(options) * _largest(task) * task.score_widths[0]
+        rings += history.count_front_slots(options) * _largest(task) * task.score_widths[0]
     own = task.programs.compute_once(("function", task.shape_key), lambda: _for_the_function(task))
     return (_members(task) * numbers + rings) * problem.dtype.itemsize + pairs + own
 

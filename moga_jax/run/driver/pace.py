@@ -15,7 +15,7 @@ import numpy as np
 from moga_jax.engine.task import Task
 from moga_jax.engine.wrappers.local_search import ends_by_descent
 from moga_jax.model import INT_MAX, Settings, Status
-from moga_jax.results import log
+from moga_jax.results import history
 from moga_jax.results.runs import Chunk, Run
 from moga_jax.run.driver import clock, last_search
 from moga_jax.run.driver.groups import Group
@@ -116,7 +116,9 @@ class Pace:
         # A generation of gradient steps takes far longer than the rest, so it goes alone.
         if not (plain := min(map(plain_generations, going))):
             trimmer.fit_search(spare, group.try_generation)
-        longest = min(log.longest_chunk(task.options) for task in {run.task for run in going})
+        longest = min(
+            history.find_longest_chunk(task.options) for task in {run.task for run in going}
+        )
         seconds = self._seconds and max(self._seconds, _LEAST_OVERHEADS * group.overhead)
         length = max(min(int(min(seconds, spare) / each), longest, plain), 1)
         started = time.perf_counter()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from moga_jax.backend import machine, threads
 from moga_jax.evaluation.programs import set_precision
-from moga_jax.results.result import no_result
+from moga_jax.results.result import make_empty_result
 from moga_jax.results.runs import Run
 from moga_jax.run.driver import clock, devices, memory
 from moga_jax.run.driver.clock import Stopwatch
@@ -23,7 +23,7 @@ def run_all(driver: Driver, runs: Sequence[Run]) -> None:
         task, at = run.task, run.snapshot
         clock.check_limits(run)
         if task.contradiction:
-            found = no_result(task.contradiction, task.problem, task.count_objectives())
+            found = make_empty_result(task.contradiction, task.problem, task.count_objectives())
             driver.results[run.index] = found
         elif at and run.ending and (at.final or not task.finishes):
             driver.bar.update(run)

@@ -13,8 +13,8 @@ from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
 from moga_jax.kernels import prng
 from moga_jax.kernels.commit import commit
 from moga_jax.model import Problem, Settings, State, Status
-from moga_jax.results import log
-from moga_jax.results.log import Log
+from moga_jax.results import history
+from moga_jax.results.history import HistoryLog
 
 
 def prepare(algorithm: Factory, problem: Problem, options: Settings, key: Array) -> State:
@@ -27,14 +27,14 @@ def ask(algorithm: Factory, problem: Problem, options: Settings, key: Array, sta
 
 def tell(
     algorithm: Factory, problem: Problem, options: Settings, state: State, *told: PyTree
-) -> tuple[State, Log]:
+) -> tuple[State, HistoryLog]:
     state = algorithm(problem, options).tell(state, *told)
-    return state, log.entry(problem, options, state)
+    return state, history.make_row(problem, options, state)
 
 
 def tell_and_ask(
     algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, *told: PyTree
-) -> tuple[State, Log, Array]:
+) -> tuple[State, HistoryLog, Array]:
     state, entry = tell(algorithm, problem, options, state, *told)
     return state, entry, ask(algorithm, problem, options, key, state)
 
@@ -45,23 +45,29 @@ def finish(algorithm: Factory, problem: Problem, options: Settings, state: State
 
 def chunk(
     algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, until: Array
-) -> tuple[State, Log]:
+) -> tuple[State, HistoryLog]:
     step = algorithm(problem, options).step
-    return _breed_until(step, problem, options, key, (state, log.blank(options, state)), until)
+    return _breed_until(
+        step, problem, options, key, (state, history.make_empty_rings(options, state)), until
+    )
 
 
 def breed_by_stages(
     algorithm: Factory, problem: Problem, options: Settings, key: Array, state: State, stops: Array
-) -> tuple[State, State, Log]:
+) -> tuple[State, State, HistoryLog]:
     """Run a `chunk` up to each of the generations `stops`. Gives the last state, those at all the
     stops along a first axis, and the rings."""
     step = algorithm(problem, options).step
 
-    def stage(carry: tuple[State, Log], until: Array) -> tuple[tuple[State, Log], State]:
+    def stage(
+        carry: tuple[State, HistoryLog], until: Array
+    ) -> tuple[tuple[State, HistoryLog], State]:
         carry = _breed_until(step, problem, options, key, carry, until)
         return carry, carry[0]
 
-    (state, rings), states = lax.scan(stage, (state, log.blank(options, state)), stops)
+    (state, rings), states = lax.scan(
+        stage, (state, history.make_empty_rings(options, state)), stops
+    )
     return state, states, rings
 
 
@@ -70,12 +76,12 @@ def _breed_until(
     problem: Problem,
     options: Settings,
     key: Array,
-    start: tuple[State, Log],
+    start: tuple[State, HistoryLog],
     until: Array,
-) -> tuple[State, Log]:
-    def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
+) -> tuple[State, HistoryLog]:
+    def breed(carry: tuple[State, HistoryLog]) -> tuple[State, HistoryLog]:
         state = step(carry[0], prng.fold_in(key, carry[0].generation + 1))
-        return state, log.written(problem, options, state, carry[1])
+        return state, history.write_row(problem, options, state, carry[1])
 
     return lax.while_loop(lambda carry: _going(carry[0], until), breed, start)
 
@@ -92,21 +98,23 @@ def wide_chunk(
     keys: Array,
     states: State,
     until: Array,
-) -> tuple[State, Log]:
+) -> tuple[State, HistoryLog]:
     """`chunk` for many runs side by side, until only `fewest` go on. `join` makes a run's problem
     and options from its row of `own`.
 
     A run that has ended takes the same step again and again, and throws it away.
     """
 
-    def step(own: PyTree, key: Array, start: State | None, *rest: PyTree) -> tuple[State, Log]:
+    def step(
+        own: PyTree, key: Array, start: State | None, *rest: PyTree
+    ) -> tuple[State, HistoryLog]:
         state, going, rings = rest
         start = start or state
         new = algorithm(*join(own)).step(start, prng.fold_in(key, start.generation + 1))
         state = _commit_changes(state, new, going)
-        return state, log.written(*join(own), state, rings)
+        return state, history.write_row(*join(own), state, rings)
 
-    def breed(carry: tuple[State, Log]) -> tuple[State, Log]:
+    def breed(carry: tuple[State, HistoryLog]) -> tuple[State, HistoryLog]:
         states, going = carry[0], _going(carry[0], until)
         inputs = own, keys, None
         if join(own)[1].local_search is not None:
@@ -116,7 +124,7 @@ def wide_chunk(
             inputs = jax.tree.map(lambda array: take(array, rows), (own, keys, states))
         return jax.vmap(step)(*inputs, states, going, carry[1])
 
-    rings = jax.vmap(lambda own, state: log.blank(join(own)[1], state))(own, states)
+    rings = jax.vmap(lambda own, state: history.make_empty_rings(join(own)[1], state))(own, states)
     return lax.while_loop(
         lambda c: sum_vector(_going(c[0], until)) > fewest, breed, (states, rings)
     )
