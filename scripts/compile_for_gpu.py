@@ -35,7 +35,7 @@ def main_cases():
 def count(name, case, form, is_main, arguments):
     """Print a row for one case. Gives the names of the limits that are passed."""
     with counts.with_cuda_kernels() if form == "CUDA" else contextlib.nullcontext():
-        found, trips = counts.compiled(*case, arguments.store), None
+        found, trips = counts.compiled(*case, arguments.keep), None
     loops = counts.count_inner_loops(found.generation)
     if is_main and loops and not arguments.compile_only:
         trips = counts.measured_trips(*case, samples=5 if case[3] > 1 else 2)
@@ -75,7 +75,7 @@ def main():
                 if is_wanted(title := f"{name}, {form}"):
                     faults += count(title, case, form, is_main, arguments)
     if is_wanted("architectures"):
-        faults += cuda_resources.report(arguments.store)
+        faults += cuda_resources.report(arguments.keep)
     sys.exit(f"Failed: {'; '.join(faults)}" if faults else 0)
 
 

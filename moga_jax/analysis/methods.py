@@ -22,7 +22,7 @@ NEEDS = {
 }
 
 
-def _measure_distance(f: AnyArray, demand: AnyArray, order: AnyArray) -> AnyArray:
+def _measure_distance(f: PyTree, demand: AnyArray, order: AnyArray) -> PyTree:
     """Return the p-norm distance of objectives, (..., m), from a demand.
 
     It is computed in units of the largest gap, so that no power overflows or vanishes.
@@ -34,7 +34,7 @@ def _measure_distance(f: AnyArray, demand: AnyArray, order: AnyArray) -> AnyArra
     return largest[..., 0] * (shares**order).sum(-1) ** (1 / order)
 
 
-def _take_free_objective(f: AnyArray, demand: AnyArray) -> AnyArray:
+def _take_free_objective(f: PyTree, demand: AnyArray) -> PyTree:
     """Return, from (..., m), the one objective whose demand is NaN."""
     xp = jnp if isinstance(f, jax.Array) else np
     return xp.where(xp.isnan(demand), f, 0).sum(-1)

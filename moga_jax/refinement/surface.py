@@ -60,7 +60,7 @@ class Surface:
         from holes."""
         from scipy.spatial import KDTree
 
-        positions, random = self._front.positions, self._random
+        positions, random = self._front.normalised_f, self._random
         (size, m), samples = positions.shape, int(np.clip(_CANDIDATES * count, 1500, 30_000))
         tree, neighbours = KDTree(positions), min(neighbours or 4 * m, size - 1)
         near = tree.query(positions, neighbours + 1)[1]
@@ -86,7 +86,7 @@ class Surface:
 
         A solved point stands in for a target that is within `slack` spacings of it.
         """
-        front, points, positions = self._front, self._front.points, self._front.positions
+        front, points, positions = self._front, self._front.points, self._front.normalised_f
         cloud = cloud.take(
             choose_spread_rows(
                 cloud.positions, count, _list_ends(positions, front.resolution)[:count]
@@ -96,7 +96,7 @@ class Surface:
         for target, corners, weights in zip(
             *cloud.take(np.argsort(cloud.corners[:, 0])), strict=True
         ):
-            gaps = np.linalg.norm(_project_along_diagonal(front.positions - target), axis=1)
+            gaps = np.linalg.norm(_project_along_diagonal(front.normalised_f - target), axis=1)
             if gaps.min() <= slack * spacing:
                 placed.append(front.points[gaps.argmin()])
                 continue
@@ -128,7 +128,7 @@ class Surface:
         """Return a point, unless a search from across a gap finds one that dominates it."""
         front, position = self._front, self._front.normalise(point)
         for j in range(len(position) * (point.converged and point not in self._checked)):
-            gaps = front.positions - position
+            gaps = front.normalised_f - position
             lags = np.where(gaps[:, j] < -2 * spacing, gaps.max(1), np.inf)
             if lags.min() < spacing / 2 and front.contains(point):
                 front.add(front.search_diagonal(position, front.points[lags.argmin()]))

@@ -266,8 +266,8 @@ def make_result(
         message += f" {failures - failed:,} of {evaluations:,} evaluations gave NaN or failed, "
         message += "and were ranked last."
     if failed or outside:
-        message += f" Of the trials in initial_scores, {failed:,} had failed, and {outside:,} lay outside the "
-        message += "bounds, steps or linear constraints. None of those is returned."
+        message += f" Of the trials in initial_scores, {failed:,} had failed, and {outside:,} "
+        message += "lay outside the bounds, steps or linear constraints. None of those is returned."
     errors = None if state.noise is None else np.asarray(state.noise.error)[front]
     if errors is not None and errors.size and np.isnan(errors).all():
         message += " The front was not resampled, so lucky samples make it look better."

@@ -17,7 +17,7 @@ def name_objective_columns(names: tuple[str, ...] | None, count: int) -> list[st
     return [f"f[{j}]" for j in range(count)] if names is None else list(names)
 
 
-def prepend_columns(ours: Mapping[str, np.ndarray], table: Mapping[str, np.ndarray]) -> Table:
+def prepend_columns(ours: Mapping[str, PyTree], table: Mapping[str, PyTree]) -> Table:
     """Put this package's columns before the user's.
 
     A name that the user has taken gets "moga." before it.

@@ -121,13 +121,13 @@ def main():
         return (smooth if arguments.smooth else discrete).compare(range(10))
     if arguments.ablation:
         return ablation.compare(
-            arguments.names, range(arguments.seeds), arguments.store, arguments.only
+            arguments.names, range(arguments.seeds), arguments.keep, arguments.only
         )
     if arguments.dear:
-        return dear.compare(arguments.names, arguments.budget, arguments.store, arguments.only)
+        return dear.compare(arguments.names, arguments.budget, arguments.keep, arguments.only)
     if arguments.families:
         return compare(
-            arguments.names, range(10), arguments.store, arguments.only, arguments.picture
+            arguments.names, range(10), arguments.keep, arguments.only, arguments.picture
         )
     options = moga.Options(
         max_evaluations=EVALUATIONS, max_generations=np.inf, max_stall_generations=None
@@ -136,7 +136,7 @@ def main():
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in arguments.names or moga.problems.NAMES:
             make = functools.partial(peer_fronts, pool, name)
-            fronts = {} if arguments.only else kept(arguments.store, name, make)
+            fronts = {} if arguments.only else kept(arguments.keep, name, make)
             for label in reversed(arguments.only or ("nsga2", "adaptive")):
                 algorithm = getattr(moga, label)
                 runs = moga.minimize_batch(

@@ -174,7 +174,7 @@ def test_the_fresh_scoring_is_within_the_time_limit_and_counted(seconds, scored,
 def test_mistakes():
     with pytest.raises(TypeError, match="stochastic=True"):
         moga.Problem(measured, n_var=2)
-    with pytest.raises(ValueError, match="fresh scoring"):
+    with pytest.raises(ValueError, match="resampling"):
         moga.minimize(NOISY, SMALL.replace(max_evaluations=50))
 
 

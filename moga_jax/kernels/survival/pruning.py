@@ -55,14 +55,14 @@ def prune(
         crowding = jnp.where(alive & movable, crowding, np.inf)
         crowding = crowding if at_once == 1 else jnp.where(excess > 0, crowding, before)
         order = pairs.prepare_keys(crowding[None])
-        place = pairs.find_positions(order, order)[0]
-        tightest = (place[None] < take(place, neighbours)).all(0)
+        position = pairs.find_positions(order, order)[0]
+        tightest = (position[None] < take(position, neighbours)).all(0)
         tightest = tightest & (crowding < np.inf)
         reach = excess
         if look_ahead:
             wide = excess + (3 * excess >> 2) + 1
-            reach = jnp.where(sum_vector(tightest & (place < wide)) <= excess, wide, excess)
-        drop = tightest & (place < reach)
+            reach = jnp.where(sum_vector(tightest & (position < wide)) <= excess, wide, excess)
+        drop = tightest & (position < reach)
         dropped = sum_vector(drop)
         excess = jnp.where(dropped > 0, excess - dropped, 0)
         if len(alive) > 2 * _MOST_ROUNDS:
@@ -89,17 +89,17 @@ def normalise(values: Array, members: RowMask, robust: bool) -> Array:
 
 
 def make_curve_estimator(
-    points: Array, place: PerMember, by_area: bool = False
+    points: Array, position: PerMember, by_area: bool = False
 ) -> tuple[DensityEstimator, Links]:
     """Make the crowding distance of a two-objective front, and return it with its first links.
 
-    With `by_area` it is the root of the area that a member alone dominates. `place` orders the
+    With `by_area` it is the root of the area that a member alone dominates. `position` orders the
     front by the first objective.
     """
-    size = len(place)
+    size = len(position)
     first, second = points
-    order = put(jnp.zeros_like(place), place, lax.iota(np.int32, size))
-    beside = take(order, jnp.clip(place[None] + np.array([[-1], [1]], np.int32), 0, size - 1))
+    order = put(jnp.zeros_like(position), position, lax.iota(np.int32, size))
+    beside = take(order, jnp.clip(position[None] + np.array([[-1], [1]], np.int32), 0, size - 1))
     # One objective rises where the other falls, so the two gaps add up along a single line.
     position = first - second
 

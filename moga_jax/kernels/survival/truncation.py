@@ -73,7 +73,7 @@ class Fronts(NamedTuple):
     groups: Comparison
     start: PerMember  # the first position of each member's rank
     end: PerMember
-    place: Array  # (keys, members) in the order by rank, then by that key
+    position: Array  # (keys, members) in the order by rank, then by that key
 
 
 class Truncation(NamedTuple):
@@ -105,15 +105,15 @@ def rank_pool(pool: Pool) -> Fronts:
     constrained = pool.violation is not None
     ranks = fronts.assign_ranks(pairs, objectives, infeasibility, constrained, enough, usable)
     groups = pairs.prepare_keys(jnp.where(usable, ranks, ranks + len(f))[None].astype(f.dtype))
-    (start, end), place = pairs.find_group_bounds(groups), pairs.find_positions(groups, keys)
-    return Fronts(ranks, usable, infeasibility == 0, values, groups, start, end, place)
+    (start, end), position = pairs.find_group_bounds(groups), pairs.find_positions(groups, keys)
+    return Fronts(ranks, usable, infeasibility == 0, values, groups, start, end, position)
 
 
 def measure_crowding(pool: Pool, ranked: Fronts) -> PerMember:
     """Return each member's crowding distance within its rank, or the user's own measure."""
     if pool.measured is None:
         distance = crowding.sum_neighbour_gaps(
-            ranked.values, ranked.place, ranked.start, ranked.end
+            ranked.values, ranked.position, ranked.start, ranked.end
         )
     else:
         distance = jnp.fmax(pool.measured, -np.inf)
@@ -129,7 +129,7 @@ def truncate(
     which rewards convergence too.
     """
     pairs, size, count = pool.pairs, pool.size, len(pool.f)
-    ranks, usable, feasible, values, groups, start, end, place = ranked
+    ranks, usable, feasible, values, groups, start, end, position = ranked
     first, limit = lax.cond(
         (pool.fraction < 1) & (sum_vector(usable) > size),
         lambda: elitism.allocate_slots(ranks, end, usable, size, pool.fraction),
@@ -142,7 +142,7 @@ def truncate(
         members = cut & (ranks == ranks[leader])
         points = pruning.normalise(values, members, how.robust)
         if how.along_curve:
-            measure = pruning.make_curve_estimator(points, place[0], by_volume)
+            measure = pruning.make_curve_estimator(points, position[0], by_volume)
         elif how.by_boxes:
             measure = pruning.make_volume_estimator(points)
         else:
