@@ -23,7 +23,7 @@ from moga_jax.results.runs import convert_key_to_seed
 from moga_jax.results.solution import HistoryFields, Solution, Struct
 from moga_jax.run.launch import keeping, launch
 from moga_jax.run.minimize import seed_words
-from moga_jax.storage.checkpoint import Checkpoint, checkpoint_for
+from moga_jax.storage.checkpoint import Checkpoint, make_checkpoint
 
 _ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
 _FIELDS = {"fitnessfcn": "fun", "Aineq": "A", "Bineq": "b", "Beq": "beq"}
@@ -157,7 +157,7 @@ def _checkpoint(call: Struct, options: OptimOptions) -> Checkpoint | None:
             "Save state.Population from an OutputFcn."
         )
     settings = {name: value for name, value in options.changed().items() if name not in _FREE}
-    return checkpoint_for(call.checkpoint, call.checkpoint_interval, settings)
+    return make_checkpoint(call.checkpoint, call.checkpoint_interval, settings)
 
 
 def _problem_type(problem: Problem, options: OptimOptions) -> str:

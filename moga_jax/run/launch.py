@@ -50,7 +50,7 @@ def launch(
     if several and checkpoint:
         checkpoint.path = processes.own_file(checkpoint.path)
     if shared := several and processes.can_exchange():
-        processes.agree(identity.of_call(everyone))
+        processes.agree(identity.describe_call(everyone))
         runs = [everyone[index] for index in processes.share(len(everyone))]
     tables = log_files.attach(runs)
     driver = Driver(callback, Bar(runs, progress), checkpoint, len(runs) > 1)
@@ -64,7 +64,7 @@ def launch(
             if shared:
                 stack.enter_context(processes.reporting())
             if checkpoint:
-                stack.enter_context(files.reserve("checkpoint", checkpoint.path))
+                stack.enter_context(files.lock_file("checkpoint", checkpoint.path))
                 checkpoint.open(everyone, runs, single)
             with driver.closing(runs):
                 schedule.run_all(driver, runs)

@@ -20,7 +20,7 @@ from moga_jax.results.result import Result
 from moga_jax.run.driver import memory
 from moga_jax.run.driver.callback import Callback
 from moga_jax.run.launch import launch
-from moga_jax.storage.checkpoint import checkpoint_for
+from moga_jax.storage.checkpoint import make_checkpoint
 
 
 def minimize(
@@ -66,7 +66,7 @@ def minimize(
     True
     """
     start = (Task.create(problem, options, algorithm), seed_words("seed", seed))
-    file = checkpoint_for(checkpoint, checkpoint_interval)
+    file = make_checkpoint(checkpoint, checkpoint_interval)
     return launch([start], callback, progress, file, single=True, callback_every=callback_every)[0]
 
 
@@ -99,7 +99,7 @@ def minimize_batch(
 
     An exception carries `partial_result`: a list with a `Result`, or None, for each run.
     """
-    file = checkpoint_for(checkpoint, checkpoint_interval)
+    file = make_checkpoint(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
         task = Task.create(problem, options, algorithm)
         starts = [(task, key) for key in all_seed_words(seeds, task)]

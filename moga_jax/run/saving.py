@@ -25,9 +25,9 @@ def save(path: FilePath, value: Result | Batch | Study | Solution | State) -> No
 
     The file is an `.npz` of plain arrays and JSON. It is replaced in one step, or not at all.
     """
-    path = files.checked_path("path", path)
+    path = files.resolve_path("path", path)
     contents = _contents(value)
-    with files.reserve("path", path, _PATIENCE):
+    with files.lock_file("path", path, _PATIENCE):
         if path.exists() and _holds_checkpoint(path):
             raise ValueError(
                 f"{str(path)!r} is a checkpoint, which this would destroy. Name another file."
@@ -41,15 +41,15 @@ def load(path: FilePath) -> Any:
 
     Loading runs no code from the file, and needs neither the problem nor its functions.
     """
-    header, tables = checkpoint.read(files.checked_path("path", path))
+    header, tables = checkpoint.read(files.resolve_path("path", path))
     kind = header["kind"]
     if kind == "State":
-        return rows.state_from(tables["states"][0])
+        return rows.decode_state(tables["states"][0])
     if kind == "Solution":
         row = tables["solutions"][0]
         output = Struct(
             {n: codec.from_json(v) for n, v in header["output"].items()},
-            history=HistoryFields(**rows.part(row, "history")),
+            history=HistoryFields(**rows.select_field(row, "history")),
         )
         arrays = {name: row[name] for name in ("x", "fval", "population", "scores")}
         return Solution(**arrays, exitflag=row["exitflag"].item(), output=output)
@@ -62,15 +62,19 @@ def load(path: FilePath) -> Any:
         logs = collections.defaultdict[int, list[rows.Row]](list)
         for entry in tables["evaluations"]:
             logs[entry["run"].item()].append(entry)
-        so_far = (checkpoint.result_so_far(row, logs[row["run"].item()]) for row in tables["runs"])
+        so_far = (
+            checkpoint.read_result_so_far(row, logs[row["run"].item()]) for row in tables["runs"]
+        )
         runs = Batch([*map(advice.added, so_far)])
         if header["study"]:
             cells = (row["run"].item() for row in tables["runs"])
-            return studies.of_checkpoint(header["study"], dict(zip(cells, runs, strict=True)))
+            return studies.decode_partial_study(
+                header["study"], dict(zip(cells, runs, strict=True))
+            )
         return runs[0] if header["single"] else runs
-    runs = Batch([rows.result_from(row) for row in tables["results"]])
+    runs = Batch([rows.decode_result(row) for row in tables["results"]])
     if kind == "Study":
-        return studies.restored(header, tables["scores"][0], runs)
+        return studies.decode_study(header, tables["scores"][0], runs)
     return runs[0] if kind == "Result" else runs
 
 
@@ -97,11 +101,11 @@ def _contents(value: object) -> Contents:
         )
         return Contents(header | {"output": output}, {"solutions": [row]})
     if isinstance(value, Study):
-        header, scores = studies.stored(value)
+        header, scores = studies.encode_study(value)
         return Contents(header, _contents(value.runs).tables | {"scores": [scores]})
     if isinstance(value, Result | Batch):
         results = value if isinstance(value, Batch) else [value]
-        return Contents(header, {"results": [rows.of_result(result) for result in results]})
+        return Contents(header, {"results": [rows.encode_result(result) for result in results]})
     raise TypeError(
         "value must be a Result, Batch, Study or State, or what gamultiobj returned, not "
         f"{type(value).__name__}. Call save(path, value)."

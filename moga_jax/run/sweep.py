@@ -23,7 +23,7 @@ from moga_jax.run.driver.callback import Callback
 from moga_jax.run.launch import keeping, launch
 from moga_jax.run.minimize import all_seed_words
 from moga_jax.storage import studies
-from moga_jax.storage.checkpoint import checkpoint_for
+from moga_jax.storage.checkpoint import make_checkpoint
 
 
 def sweep(
@@ -110,9 +110,11 @@ def sweep(
         raise ValueError(f"true_front has none for {lacking[0]!r}. Give one for each, or none.")
     numbers = tuple(map(convert_key_to_seed, keys))
     warn_of_repeats(numbers)
-    if file := checkpoint_for(checkpoint, checkpoint_interval):
+    if file := make_checkpoint(checkpoint, checkpoint_interval):
         given = {"given": points, "true_fronts": fronts}
-        file.study = studies.header(grid, numbers) | {n: _as_json(v) for n, v in given.items()}
+        file.study = studies.encode_header(grid, numbers) | {
+            n: _as_json(v) for n, v in given.items()
+        }
     try:
         starts = [(task, key) for task in tasks for key in keys]
         runs = launch(starts, callback, progress, file, callback_every=callback_every)

@@ -1,4 +1,4 @@
-"""Keeping the runs of one call in a file, and taking them up again.
+"""Checkpoints: keeping the runs of one call in a file, and resuming them.
 
 While a call runs, the evaluations go into a log beside the file, which names that log. At its end
 they go into the file itself.
@@ -32,12 +32,15 @@ from moga_jax.storage.rows import Row
 
 
 class Checkpoint:
-    """The file of one call. `settings` stands for the options where they have other names."""
+    """The checkpoint file of one call.
+
+    `settings` stands for the options where they have other names.
+    """
 
     def __init__(
         self, path: FilePath, interval: float, settings: Mapping[str, object] | None = None
     ) -> None:
-        self.path = files.checked_path("checkpoint", path)
+        self.path = files.resolve_path("checkpoint", path)
         self.interval = validation.check_number("checkpoint_interval", interval, 0)
         self._settings = settings
         self.study: dict[str, Json] | None = None  # what `load` needs to make a sweep's `Study`
@@ -52,30 +55,32 @@ class Checkpoint:
         self._is_whole = True  # whether the file needs no log
 
     def read(self) -> Contents | None:
-        """Read what the file holds, if there is one."""
+        """Read the file's contents, or return None if there is no file yet."""
         contents = read(self.path) if self.path.is_file() else None
         if contents and contents.header["kind"] != "checkpoint":
-            raise self._refusal(f"holds a saved {contents.header['kind']}, not a checkpoint")
+            raise self._make_refusal(f"holds a saved {contents.header['kind']}, not a checkpoint")
         return contents
 
-    def _refusal(self, cause: str, remedy: str = "") -> ValueError:
+    def _make_refusal(self, cause: str, remedy: str = "") -> ValueError:
+        """Build the error that says why the file cannot be resumed, and what to do."""
         return ValueError(
             f"checkpoint={str(self.path)!r} {cause}. It was left as it is. "
             f"{remedy}To start a new run, name another file."
         )
 
     def open(self, everyone: Sequence[Run], runs: Sequence[Run], single: bool) -> None:
-        """Put each of this process's `runs` where the file left it."""
+        """Check that the file is from this call, and put each of this process's `runs` where it
+        left off."""
         if contents := self.read():
             migrations.keep_precision(everyone, contents.header["call"])
-        call = identity.of_call(everyone, self._settings)
+        call = identity.describe_call(everyone, self._settings)
         stored = contents and migrations.list_runs(contents.header["call"], call)
-        places = identity.places(stored, call) if stored else []
-        if len(runs) < len(everyone) and places not in ([], [*range(len(everyone))]):
-            places = places if isinstance(places, str) else "processes cannot take on more runs"
-        if isinstance(places, str):
-            raise self._refusal(
-                f"was made by another call ({places})",
+        indices = identity.indices(stored, call) if stored else []
+        if len(runs) < len(everyone) and indices not in ([], [*range(len(everyone))]):
+            indices = indices if isinstance(indices, str) else "processes cannot take on more runs"
+        if isinstance(indices, str):
+            raise self._make_refusal(
+                f"was made by another call ({indices})",
                 "To resume, repeat that call. Its limits may be raised, and runs may be added. ",
             )
         # A callback may give a run another task, but the file goes by those of the call.
@@ -85,10 +90,10 @@ class Checkpoint:
             self._recogniser.begin(self._tasks, ())
         else:
             try:
-                self._resume(contents, places)
-            except AnotherProblem as words:
-                raise self._refusal(
-                    f"was made for another problem ({words})",
+                self._resume(contents, indices)
+            except AnotherProblem as cause:
+                raise self._make_refusal(
+                    f"was made for another problem ({cause})",
                     "To resume, pass the same functions. To start from its points, pass "
                     "initial_population=moga_jax.load(file). ",
                 ) from None
@@ -104,22 +109,27 @@ class Checkpoint:
             )
 
     def _refuse_passed_limits(self, task: Task, row: Row) -> None:
+        """Raise an error if a stored run is already past the limits of this call."""
         reached = {
             "max_generations": row["state.generation"],
             "max_evaluations": row["state.evaluations"],
         }
         for name, count in reached.items():
             if count > (limit := getattr(task.options, name)) and not row["steered"]:
-                raise self._refusal(
+                raise self._make_refusal(
                     f"has reached {count} {name[4:]}, which is past {name}={limit}",
                     "Raise the limit, or read the file with moga_jax.load. ",
                 )
 
-    def _resume(self, contents: Contents, places: list[int]) -> None:
+    def _resume(self, contents: Contents, indices: list[int]) -> None:
+        """Check that the functions are unchanged, and restore each stored run and its log.
+
+        `indices` holds each stored run's index in this call.
+        """
         recogniser, by_index = self._recogniser, {run.index: run for run in self._runs}
 
         def by_run(table: str) -> list[tuple[Run, Row]]:
-            return [(by_index[places[row["run"].item()]], row) for row in contents.tables[table]]
+            return [(by_index[indices[row["run"].item()]], row) for row in contents.tables[table]]
 
         begun = dict(by_run("runs"))
         for run, row in begun.items():  # before an expensive function is asked
@@ -130,24 +140,24 @@ class Checkpoint:
         probes = [(run.task, row | {"run": np.array(run.index)}) for run, row in by_run("probes")]
         recogniser.check_probes(probes)
         for run, row in by_run("evaluations"):
-            entry = rows.entry_from(row, recogniser.examples.get(run.task, {}))
+            entry = rows.decode_entry(row, recogniser.examples.get(run.task, {}))
             if (like := run.task.shapes.aux) is not None:
                 entry = entry._replace(aux=rows.restore_aux(entry.aux, like))
             run.log.entries.append(entry)
         for run in self._runs:
-            self._take_up_log(run, begun.get(run, {}))
+            self._prepare_replay(run, begun.get(run, {}))
         for run, row in begun.items():
             self._restore(run, row)
 
-    def _take_up_log(self, run: Run, row: Row) -> None:
-        """Let the run replay the answers that its state was not told."""
-        task, recogniser, position = run.task, self._recogniser, rows.position_from(row)
+    def _prepare_replay(self, run: Run, row: Row) -> None:
+        """Let a run replay the logged answers that its stored state has not seen."""
+        task, recogniser, position = run.task, self._recogniser, rows.decode_position(row)
         run.log.forget_up_to(position)
         recogniser.check_run(task, row, untold := run.log.list_unseen(position))
         # If the functions may have been mended, what could not be checked is asked again.
         is_void = not (row or any(has_scores(entry.scores) for entry in untold))
         retries = is_void or recogniser.may_be_edited(task) or task.problem.on_error == "raise"
-        redoes = recogniser.cannot_vouch(task) or not recogniser.is_expensive(task)
+        redoes = recogniser.is_unverifiable(task) or not recogniser.is_expensive(task)
         again = {id(entry) for entry in untold if redoes or (retries and entry.scores.f is None)}
         again |= {id(e) for e in untold if not e.of_fun and recogniser.may_be_edited(task)}
         run.log.load_for_replay(entry for entry in untold if id(entry) not in again)
@@ -155,39 +165,50 @@ class Checkpoint:
             run.log.entries = [entry for entry in run.log.entries if id(entry) not in again]
 
     def _restore(self, run: Run, row: Row) -> None:
+        """Restore a run's snapshot and history from its row of the file."""
         task, examples = run.task, self._recogniser.examples.get(run.task, {})
         # What the last search may spend depends on the budget.
-        final = rows.part(row, "final") if row["budget"] == task.options.max_evaluations else {}
-        if self._recogniser.cannot_vouch(task) and task.max_time == math.inf:
+        final = (
+            rows.select_field(row, "final") if row["budget"] == task.options.max_evaluations else {}
+        )
+        if self._recogniser.is_unverifiable(task) and task.max_time == math.inf:
             final = {}
-        run.logs = [HistoryLog(**rows.part(row, "log"))]
+        run.logs = [HistoryLog(**rows.select_field(row, "log"))]
         snapshot = Snapshot(
-            rows.state_from(rows.part(row, "state"), examples),
+            rows.decode_state(rows.select_field(row, "state"), examples),
             row["seconds"].item(),
             row.get("asked"),
             row["steered"].item(),
-            rows.position_from(row),
-            rows.state_from(final, examples) if final else None,
+            rows.decode_position(row),
+            rows.decode_state(final, examples) if final else None,
         )
         run.resume(snapshot)
 
     def _append(self, run: Run, entry: Entry) -> None:
-        """Put an answer on disk. The file is written too where the log would be of no use alone."""
+        """Append an answer to the log on disk, and write the file too if the log alone would be
+        useless."""
         if self._log is not None:
             self._log.append(log_files.encode(run, entry))
-        is_first = self._recogniser.learn_from_call(self._tasks[run.index], run, entry)
+        is_first = self._recogniser.record_probe_from_call(self._tasks[run.index], run, entry)
         if is_first or not (self._log or self._failure):
             self.save(always=True)
 
-    def learn(self, run: Run, state: State) -> None:
-        self._recogniser.learn_from_state(self._tasks[run.index], run, state)
+    def record_probe(self, run: Run, state: State) -> None:
+        """Record a few answers of a compiled function, by which a later call will recognise it."""
+        self._recogniser.record_probe_from_state(self._tasks[run.index], run, state)
 
     def save_if_due(self, at_once: bool = False) -> None:
+        """Write the file if its interval has passed, or `at_once`, unless another thread is writing
+        it."""
         is_due = at_once or time.monotonic() - self._written >= self.interval
         if is_due and not self._lock.locked():
             self.save()
 
     def save(self, always: bool = False, last: bool = False) -> None:
+        """Write the file if anything has changed.
+
+        A failure draws a warning, and the run goes on.
+        """
         with self._lock:
             snapshots = [run.snapshot for run in self._runs]
             is_due = always or self._failure or (last and not self._is_whole)
@@ -209,16 +230,18 @@ class Checkpoint:
                 self._written = time.monotonic()
 
     def _write(self, snapshots: list[Snapshot | None], last: bool) -> None:
+        """Write the runs' snapshots, with the evaluations in a log beside the file, or at `last`
+        inside it."""
         logging, log = [run for run in self._runs if run.log.writers], self._log
         pairs = zip(self._runs, snapshots, strict=True)
         tables = {
-            "runs": [self._row(run, at) for run, at in pairs if at],
+            "runs": [self._encode_run(run, at) for run, at in pairs if at],
             "probes": list(self._recogniser.probes.copy().values()),
             "evaluations": [],
         }
         if last or not logging:
             log = None
-            tables["evaluations"] = [rows.of_entry_in(*pair) for pair in _list_entries(logging)]
+            tables["evaluations"] = [rows.encode_entry(*pair) for pair in _list_entries(logging)]
         # A new log leaves out what the states have been told. Where that is kept, the old goes on.
         elif log is None or not any(run.log.keeps for run in logging):
             log = log_files.start_beside(self.path, _list_entries(logging))
@@ -231,7 +254,8 @@ class Checkpoint:
                 log_files.remove_beside(self.path, but=self._log)
 
     def check_saved(self) -> None:
-        """Raise if the last write has failed, so that no call returns as if its work were safe."""
+        """Raise an error if the last write failed, so that no call returns as if its work were
+        safe."""
         if (error := self._failure) is not None:
             raise OSError(
                 error.errno,
@@ -239,7 +263,8 @@ class Checkpoint:
                 "and holds only earlier work. Save the result elsewhere with moga_jax.save.",
             ) from error
 
-    def _row(self, run: Run, snapshot: Snapshot) -> Row:
+    def _encode_run(self, run: Run, snapshot: Snapshot) -> Row:
+        """Turn a run and its snapshot into a row of the file."""
         task = self._tasks[run.index]
         state = snapshot.state
         fields = {
@@ -257,7 +282,7 @@ class Checkpoint:
 
 
 def _list_entries(runs: Sequence[Run]) -> Iterator[tuple[Run, Entry]]:
-    """Give each run's entries, with those that its state has been told joined into one."""
+    """Yield each run's log entries, with those that its state has seen joined into one."""
     for run in runs:
         position = run.snapshot.position if run.snapshot else Position()
         told = [entry for entry in run.log.entries if not position.is_ahead(entry)]
@@ -269,7 +294,7 @@ def _list_entries(runs: Sequence[Run]) -> Iterator[tuple[Run, Entry]]:
 
 
 def read(path: Path) -> Contents:
-    """Read a file. A checkpoint gets the evaluations in its log, if it has one."""
+    """Read a file of any kind. A checkpoint gets the evaluations in its log, if it has one."""
     header, tables = files.read(path)
     if token := header.get("log"):
         try:
@@ -283,9 +308,10 @@ def read(path: Path) -> Contents:
     return Contents(header, tables)
 
 
-def checkpoint_for(
+def make_checkpoint(
     path: FilePath | None, interval: float, settings: Mapping[str, object] | None = None
 ) -> Checkpoint | None:
+    """Return the checkpoint for a path, or None without one."""
     if path is not None:
         return Checkpoint(path, interval, settings)
     if validation.check_number("checkpoint_interval", interval, 0) != 60:
@@ -293,10 +319,10 @@ def checkpoint_for(
     return None
 
 
-def result_so_far(row: Row, entries: list[Row]) -> Result:
-    """What a run in a checkpoint has found. It needs neither the problem nor the options."""
-    state = rows.state_from(rows.part(row, "final") or rows.part(row, "state"))
-    logs, structure = HistoryLog(**rows.part(row, "log")), row["variables"].item()
+def read_result_so_far(row: Row, entries: list[Row]) -> Result:
+    """Return what a run in a checkpoint has found. It needs neither the problem nor the options."""
+    state = rows.decode_state(rows.select_field(row, "final") or rows.select_field(row, "state"))
+    logs, structure = HistoryLog(**rows.select_field(row, "log")), row["variables"].item()
     result = make_result(
         state,
         Status(state.status.item()) or Status.INTERRUPTED,
@@ -308,5 +334,5 @@ def result_so_far(row: Row, entries: list[Row]) -> Result:
     )
     seed = row["seed"].item() if "seed" in row else None
     result = dataclasses.replace(result, instance=row["instance"].item(), seed=seed)
-    seen = [*map(rows.entry_from, entries)] if row["keeps"] else []
+    seen = [*map(rows.decode_entry, entries)] if row["keeps"] else []
     return attach_records(result, logs, row.get("record_every"), seen)

@@ -23,21 +23,25 @@ FORMAT, VERSION = "moga-jax", 5
 
 
 class Contents(NamedTuple):
+    """What a file holds: a header, and tables whose rows are dicts of arrays."""
+
     header: dict[str, Json]
     tables: dict[str, list[Row]]
 
 
-def checked_path(name: str, path: FilePath) -> Path:
+def resolve_path(name: str, path: FilePath) -> Path:
+    """Check a file name, and return its absolute path with links resolved."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f'{name} must be a file name, such as "run.npz", not {path!r}.')
     return Path(os.path.realpath(os.path.expanduser(path)))  # a link keeps pointing at the file
 
 
 def check_writable(name: str, path: Path) -> None:
+    """Raise an error that names the option unless a file can be written at `path`."""
     try:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise PermissionError(13, "it is a folder, a device or read-only")
-        (trial := _temporary(path)).touch()
+        (trial := _name_temporary(path)).touch()
         trial.unlink(missing_ok=True)
     except OSError as error:
         raise type(error)(
@@ -47,9 +51,11 @@ def check_writable(name: str, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def reserve(name: str, path: Path, seconds: float = 0) -> Iterator[None]:
-    """Keep other calls from this file, after waiting up to so many `seconds` for it. The system
-    ends the lock if the process dies."""
+def lock_file(name: str, path: Path, seconds: float = 0) -> Iterator[None]:
+    """Lock a file against other calls in a `with` block, after waiting up to `seconds` for it.
+
+    The operating system ends the lock if the process dies.
+    """
     import filelock  # a twentieth of a second that most runs never need
 
     check_writable(name, path)
@@ -71,12 +77,13 @@ def reserve(name: str, path: Path, seconds: float = 0) -> Iterator[None]:
         lock.release()
 
 
-def _temporary(path: Path) -> Path:
+def _name_temporary(path: Path) -> Path:
+    """Return a new hidden name beside `path`, for a file that is still being written."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
 def _remove_temporaries(path: Path) -> None:
-    """A process that was killed while it wrote leaves one behind."""
+    """Delete the temporary files that a killed process has left beside `path`."""
     for left in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
         left.unlink(missing_ok=True)
 
@@ -89,8 +96,8 @@ def create_like(new: Path, old: Path) -> None:
 
 
 def write(path: Path, contents: Contents) -> None:
-    """Replace the file in one step, so that it is always whole: the old one or the new."""
-    temporary = _temporary(path)
+    """Replace a file in one step, so that it is always whole: the old one or the new."""
+    temporary = _name_temporary(path)
     try:
         create_like(temporary, path)
         with temporary.open("wb") as file:
@@ -108,37 +115,41 @@ def write(path: Path, contents: Contents) -> None:
             os.close(folder)
 
 
-def _layout(row: Row) -> list[Json]:
+def _describe_layout(row: Row) -> list[Json]:
+    """Return the names, dtypes and trailing shapes of a row's arrays."""
     return [
         (n, "U" if a.dtype.kind == "U" else a.dtype, a.ndim, a.shape[1:]) for n, a in row.items()
     ]
 
 
 def encode(file: IO[bytes], contents: Contents) -> None:
-    """Neighbouring rows with the same layout form a group, which has one entry for each name."""
+    """Write contents as an `.npz` archive.
+
+    Neighbouring rows with the same layout form a group, which has one entry for each name.
+    """
     with zipfile.ZipFile(file, "w") as archive:
 
-        def put(name: str, array: np.ndarray) -> None:
+        def write_array(name: str, array: np.ndarray) -> None:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
         index: dict[str, list[list[str]]] = {}
         for table, rows in contents.tables.items():
             index[table] = []
-            for number, (_, grouped) in enumerate(itertools.groupby(rows, _layout)):
+            for number, (_, grouped) in enumerate(itertools.groupby(rows, _describe_layout)):
                 group = list(grouped)
                 index[table].append(list(group[0]))
                 lengths = [[len(a) if a.ndim else -1 for a in row.values()] for row in group]
-                put(f"{table}/{number}/lengths", np.array(lengths, np.int64))
+                write_array(f"{table}/{number}/lengths", np.array(lengths, np.int64))
                 for name in group[0]:
                     joined = np.concatenate([np.atleast_1d(row[name]) for row in group])
-                    put(f"{table}/{number}/{name}", joined)
+                    write_array(f"{table}/{number}/{name}", joined)
         header = {"format": FORMAT, "version": VERSION, **contents.header, "tables": index}
-        put("header", np.array(json.dumps(header)))
+        write_array("header", np.array(json.dumps(header)))
 
 
 def read(path: Path) -> Contents:
-    """Read a file of any version, and give its contents in today's format."""
+    """Read a file of any version, and return its contents in today's format."""
     with path.open("rb") as file:
         contents = decode(file, repr(str(path)))
     migrate(*contents)
@@ -146,15 +157,16 @@ def read(path: Path) -> Contents:
 
 
 def decode(file: IO[bytes], label: str) -> Contents:
+    """Read the contents of an `.npz` archive, or raise an error that names it by `label`."""
     # A damaged archive can raise nearly anything, from a bad offset to an unknown compression.
     try:
         archive = zipfile.ZipFile(file)
-        header = json.loads(_entry(archive, "header").item())
+        header = json.loads(_read_array(archive, "header").item())
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
         if not (newer := header["version"] > VERSION):
             tables = {
-                name: _table(archive, name, index) for name, index in header["tables"].items()
+                name: _read_table(archive, name, index) for name, index in header["tables"].items()
             }
     except Exception as error:
         raise ValueError(
@@ -169,19 +181,21 @@ def decode(file: IO[bytes], label: str) -> Contents:
     return Contents(header, tables)
 
 
-def _entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read one array of an archive."""
     # Read whole, so that its checksum is tested before NumPy believes a word of it.
     return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
 
-def _table(archive: zipfile.ZipFile, table: str, index: list[list[str]]) -> list[Row]:
+def _read_table(archive: zipfile.ZipFile, table: str, index: list[list[str]]) -> list[Row]:
+    """Read the rows of one table of an archive, group by group."""
     rows: list[Row] = []
     for number, names in enumerate(index):
         columns = []
         for name, lengths in zip(
-            names, _entry(archive, f"{table}/{number}/lengths").T, strict=True
+            names, _read_array(archive, f"{table}/{number}/lengths").T, strict=True
         ):
-            joined = _entry(archive, f"{table}/{number}/{name}")
+            joined = _read_array(archive, f"{table}/{number}/{name}")
             scalars = lengths[0] < 0
             columns.append(joined if scalars else np.split(joined, np.cumsum(lengths)[:-1]))
         rows += [

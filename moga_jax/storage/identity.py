@@ -28,25 +28,30 @@ _DEEPEST = 8
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic)
 
 
-def digest(data: str | bytes) -> str:
+def hash_text(data: str | bytes) -> str:
+    """Return a short hash of text or bytes."""
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 
 
 def describe(value: object, depth: int = 0) -> str:
-    """Short text that differs where the values differ. A function counts by its name and by the
-    numbers bound to it, and an object of an unknown class by that class alone."""
-    text = _in_full(value, depth) if depth < _DEEPEST else "..."
-    return text if len(text) <= 80 else f"{text[:40]}...#{digest(text)}"
+    """Describe a value in short text that differs where the values differ.
+
+    A function counts by its name and by the numbers bound to it, and an object of an unknown class
+    by that class alone.
+    """
+    text = _describe_in_full(value, depth) if depth < _DEEPEST else "..."
+    return text if len(text) <= 80 else f"{text[:40]}...#{hash_text(text)}"
 
 
-def _in_full(value: PyTree, depth: int) -> str:
+def _describe_in_full(value: PyTree, depth: int) -> str:
+    """Describe a value without shortening the text."""
     inner = functools.partial(describe, depth=depth + 1)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if hasattr(type(value), "__array__"):
         array = np.asarray(value)
         if array.size > 6 and array.dtype.kind in "biuf":
-            return f"<array {array.shape} #{digest((array + 0.0).astype('<f8').tobytes())}>"
+            return f"<array {array.shape} #{hash_text((array + 0.0).astype('<f8').tobytes())}>"
         value = array.tolist()
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -63,13 +68,16 @@ def _in_full(value: PyTree, depth: int) -> str:
         return inner(getattr(value.func, "fun", value.func)) + "".join(bound)
     if callable(value) and hasattr(value := inspect.unwrap(value), "__name__"):
         bound = [
-            inner(cell) for cell in _cells(value) if isinstance(cell, _PLAIN) or callable(cell)
+            inner(cell)
+            for cell in _list_closure_values(value)
+            if isinstance(cell, _PLAIN) or callable(cell)
         ]
         return value.__name__ + (f"({', '.join(bound)})" if bound else "")
     return f"<{type(value).__name__}>"
 
 
-def _cells(function: object) -> Iterator[object]:
+def _list_closure_values(function: object) -> Iterator[object]:
+    """Yield the values that a function closes over."""
     for cell in getattr(function, "__closure__", None) or ():
         try:
             yield cell.cell_contents
@@ -77,12 +85,13 @@ def _cells(function: object) -> Iterator[object]:
             continue  # the variable has no value yet
 
 
-def of_settings(settings: Mapping[str, object]) -> dict[str, str]:
+def describe_settings(settings: Mapping[str, object]) -> dict[str, str]:
+    """Describe each setting, apart from the limits, which a resumed run may raise."""
     return {name: describe(value) for name, value in settings.items() if name not in LIMITS}
 
 
-def of_problem(problem: Problem) -> dict[str, str]:
-    """All but the functions, which are known by their answers."""
+def describe_problem(problem: Problem) -> dict[str, str]:
+    """Describe all of a problem but its functions, which are recognised by their answers."""
     fields = {name: getattr(problem, name) for name in _PROBLEM}
     fields["args"] = jax.tree.leaves(drop_host_args(problem).args)
     fields |= {"has_aux": problem.has_aux, "stochastic": problem.stochastic, "steps": problem.steps}
@@ -95,38 +104,41 @@ def of_problem(problem: Problem) -> dict[str, str]:
     return {name: text for name, text in described.items() if text not in ("None", "[]", "False")}
 
 
-def of_call(runs: Sequence[Run], settings: Mapping[str, object] | None = None) -> Call:
-    """Each task, and each run's task and seed. `settings` stands for the options, where the user
-    gave them under other names."""
+def describe_call(runs: Sequence[Run], settings: Mapping[str, object] | None = None) -> Call:
+    """Describe each task of a call, and each run's task and seed.
+
+    `settings` stands for the options, where the user gave them under other names.
+    """
     tasks = {task: i for i, task in enumerate(dict.fromkeys(run.task for run in runs))}
     return {
         "tasks": [
             {"algorithm": describe(task.algorithm)}
             | ({} if task.name is None else {"problem": task.name})
-            | of_problem(task.problem)
-            | of_settings(task.options.chosen or {} if settings is None else settings)
+            | describe_problem(task.problem)
+            | describe_settings(task.options.chosen or {} if settings is None else settings)
             for task in tasks
         ],
         "runs": [[tasks[run.task], convert_key_to_seed(run.key)] for run in runs],
     }
 
 
-def places(stored: Call, now: Call) -> list[int] | str:
-    """Where each run of a `stored` call is in this one, or in words why some are not."""
+def match_runs(stored: Call, now: Call) -> list[int] | str:
+    """Return the index in this call of each run of a `stored` call, or text that says what
+    differs."""
     for old in (task for task in stored["tasks"] if task not in now["tasks"]):
         new = min(now["tasks"], key=lambda task: len(task.items() ^ old.items()))
         name = next(name for name in old | new if old.get(name) != new.get(name))
         there, here = (side.get(name, "the default") for side in (old, new))
         return f"{name}: {there} there, {here} here"
-    known = {key: i for i, key in enumerate(_keys(now))}
-    if stored["runs"] and all(key in known for key in _keys(stored)):
-        return [known[key] for key in _keys(stored)]
+    known = {key: i for i, key in enumerate(_list_run_keys(now))}
+    if stored["runs"] and all(key in known for key in _list_run_keys(stored)):
+        return [known[key] for key in _list_run_keys(stored)]
     there, here = (describe([seed for _, seed in call["runs"]]) for call in (stored, now))
     return f"seeds: {stored.get('seeds', there)} there, {here} here"
 
 
-def _keys(call: Call) -> Iterator[tuple[object, ...]]:
-    """Runs that are described alike are told apart by their order."""
+def _list_run_keys(call: Call) -> Iterator[tuple[object, ...]]:
+    """Yield a key for each run of a call. Runs that are described alike differ by their order."""
     tasks, seen = [frozenset(task.items()) for task in call["tasks"]], collections.Counter[object]()
     for task, seed in call["runs"]:
         seen[tasks[task], seed] += 1

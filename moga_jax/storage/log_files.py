@@ -1,5 +1,7 @@
-"""The files that a run's evaluations are appended to as they come: that of `keep_evaluations`, for
-people, and that of a checkpoint, from which the same bits are read back."""
+"""The files to which evaluations are appended as they come.
+
+That of `keep_evaluations` is for people. That of a checkpoint is read back bit for bit.
+"""
 
 import base64
 import functools
@@ -16,14 +18,13 @@ from pathlib import Path
 
 import numpy as np
 
-from moga_jax.backend import PyTree
 from moga_jax.evaluation.log import Entry
 from moga_jax.model import Scores, validation
 from moga_jax.model.text import make_label
 from moga_jax.results import evaluated, tables
 from moga_jax.results.runs import Run, convert_key_to_seed
 from moga_jax.storage import files
-from moga_jax.storage.rows import Row, of_entry_in
+from moga_jax.storage.rows import Row, encode_entry
 
 _SYNC_SECONDS = 1  # a killed process loses no line, and a power cut only a quick succession of them
 
@@ -43,6 +44,10 @@ class LogFile:
         return self.path.stem.rpartition(".")[2]
 
     def append(self, lines: bytes, sync: bool = False) -> None:
+        """Append lines, with any that are still waiting.
+
+        A failure draws a warning, or with `sync` raises.
+        """
         self._waiting += lines
         try:
             with self.path.open("ab", buffering=0) as file:
@@ -59,14 +64,15 @@ class LogFile:
             self._failure = error
 
     def check_saved(self) -> None:
-        """Raise if some lines can still not be written."""
+        """Raise an error if some lines can still not be written."""
         if self._waiting:
             self.append(b"")
         if self._waiting and (error := self._failure):
-            words = f"{self._describe(error)}. The result's `evaluated` has every point."
-            raise OSError(error.errno, words) from error
+            message = f"{self._describe(error)}. The result's `evaluated` has every point."
+            raise OSError(error.errno, message) from error
 
     def _describe(self, error: OSError) -> str:
+        """Say which file could not be written, and why."""
         return f"{self._name}={str(self.path)!r} could not be written ({error.strerror})"
 
 
@@ -84,18 +90,21 @@ def start_beside(checkpoint: Path, entries: Iterable[tuple[Run, Entry]]) -> LogF
 
 
 def remove_beside(checkpoint: Path, but: LogFile | None) -> None:
+    """Delete the logs beside a checkpoint, `but` the one in use."""
     for path in checkpoint.parent.glob(f"{glob.escape(checkpoint.name)}.{'[0-9a-f]' * 8}.log"):
         if but is None or path != but.path:
             path.unlink(missing_ok=True)
 
 
 def _name_beside(checkpoint: Path, token: str) -> Path:
+    """Return the path of the checkpoint's log with this token."""
     return checkpoint.with_name(f"{checkpoint.name}.{token}.log")
 
 
 def encode(run: Run, entry: Entry) -> bytes:
-    """Give a checkpoint's line for an entry: a checksum, and each array's type, shape and bytes."""
-    row = of_entry_in(run, entry)
+    """Encode an entry as a line of a checkpoint's log: a checksum, and each array's type, shape and
+    bytes."""
+    row = encode_entry(run, entry)
     parts = {
         n: (a.dtype.str, a.shape, base64.b64encode(a.tobytes()).decode()) for n, a in row.items()
     }
@@ -104,22 +113,24 @@ def encode(run: Run, entry: Entry) -> bytes:
 
 
 def read_beside(checkpoint: Path, token: str) -> list[Row]:
-    """Read what `encode` has written, without any line that is torn or damaged."""
+    """Read the entries in a checkpoint's log, without any line that is torn or damaged."""
 
-    def array(dtype: str, shape: list[int], data: str) -> np.ndarray:
+    def decode_array(dtype: str, shape: list[int], data: str) -> np.ndarray:
         return np.frombuffer(base64.b64decode(data), dtype).reshape(shape)
 
     with _name_beside(checkpoint, token).open("rb") as file:
         whole = (line[9:-1] for line in file if line[:8] == b"%08x" % zlib.crc32(line[9:-1]))
-        return [{name: array(*part) for name, part in json.loads(text).items()} for text in whole]
+        return [
+            {name: decode_array(*part) for name, part in json.loads(text).items()} for text in whole
+        ]
 
 
 def attach(runs: Sequence[Run]) -> list[LogFile]:
-    """Let each run write to the file that its `keep_evaluations` names."""
+    """Let each run write to the file that its `keep_evaluations` names, and return those files."""
     found = dict[Path, LogFile]()
     for run in runs:
         if not isinstance(name := run.task.keeps, bool):
-            if (path := files.checked_path("keep_evaluations", name)) not in found:
+            if (path := files.resolve_path("keep_evaluations", name)) not in found:
                 _prepare(path)
                 found[path] = LogFile("keep_evaluations", path)
             run.log.writers.append(functools.partial(_write_table, found[path], run))
@@ -127,7 +138,8 @@ def attach(runs: Sequence[Run]) -> list[LogFile]:
 
 
 def _prepare(path: Path) -> None:
-    """Refuse a file that holds something else, and drop a last line that was cut short."""
+    """Check that a file holds evaluations and nothing else, and drop a last line that was cut
+    short."""
     files.check_writable("keep_evaluations", path)
     if not (path.exists() and path.stat().st_size):
         return
@@ -150,6 +162,7 @@ def _prepare(path: Path) -> None:
 
 
 def _write_table(file: LogFile, run: Run, entry: Entry) -> None:
+    """Append an entry's points to a file, each as one line of JSON."""
     if not entry.of_fun:
         return
     if entry.scores.f is None:
@@ -158,19 +171,19 @@ def _write_table(file: LogFile, run: Run, entry: Entry) -> None:
     table = evaluated.make_evaluated(entry, entry.names, run.task.variable_schema).table()
     first = {"run": run.index, "seed": convert_key_to_seed(run.key)}
     rows = (
-        tables.prepend_columns(first, dict(zip(table, map(_plain, row), strict=True)))
+        tables.prepend_columns(first, dict(zip(table, map(_to_strict_json, row), strict=True)))
         for row in zip(*table.values(), strict=True)
     )
     file.append("".join(f"{json.dumps(row)}\n" for row in rows).encode())
 
 
-def _plain(value: object) -> PyTree:
+def _to_strict_json(value: object) -> object:
     """Convert a value to strict JSON, which has no NaN or inf."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
-        return [*map(_plain, value)]
+        return [*map(_to_strict_json, value)]
     if isinstance(value, dict):
-        return {str(name): _plain(part) for name, part in value.items()}
+        return {str(name): _to_strict_json(part) for name, part in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value if isinstance(value, int | float | str | None) else make_label(value)

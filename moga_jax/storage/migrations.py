@@ -18,7 +18,7 @@ from moga_jax.engine.task import Task
 from moga_jax.model import Problem, State, codec, text, validation
 from moga_jax.model.problem import can_resume_float32
 from moga_jax.results.runs import Run
-from moga_jax.storage.identity import Call, describe, digest, of_problem
+from moga_jax.storage.identity import Call, describe, describe_problem, hash_text
 from moga_jax.storage.rows import Row
 
 Tables = dict[str, list[Row]]
@@ -45,9 +45,9 @@ def migrate(header: dict[str, Json], tables: Tables) -> None:
             _join_evaluations(tables)
         for row in tables["runs"]:
             row.setdefault("instance", np.array(0))
-    for row, prefix in _states(tables):
+    for row, prefix in _list_states(tables):
         _extend_stall(row, prefix)
-        _rename_walk(row, prefix)
+        _rename_paes_memory(row, prefix)
         _extend_adaptive(row, prefix)
     for row in itertools.chain(*tables.values()):
         _add_dtypes(row)
@@ -78,7 +78,9 @@ def _join_evaluations(tables: Tables) -> None:
 
 
 def _update_header(header: dict[str, Json]) -> None:
-    header |= _with_dtypes(header)
+    """Add to a header of version 3 or earlier the dtypes, the study and the labels that it
+    lacks."""
+    header |= _encode_with_dtypes(header)
     if header["kind"] == "checkpoint":
         header.setdefault("study", None)
     if header["kind"] == "Study" and "labels" not in header:
@@ -88,14 +90,15 @@ def _update_header(header: dict[str, Json]) -> None:
         ]
 
 
-def _states(tables: Tables) -> Iterator[tuple[Row, str]]:
-    """Each row that holds a state, and what the names of its fields start with."""
+def _list_states(tables: Tables) -> Iterator[tuple[Row, str]]:
+    """Yield each row that holds a state, and what the names of its fields start with."""
     yield from ((row, "") for row in tables.get("states", ()))
     for row in tables.get("runs", ()):
         yield from ((row, prefix) for prefix in ("state.", "final.") if f"{prefix}x" in row)
 
 
 def _extend_stall(row: Row, prefix: str) -> None:
+    """Add the fields of the convergence test's memory that an earlier state lacks."""
     x, f = row[f"{prefix}x"], row[f"{prefix}f"]
     row.setdefault(f"{prefix}stall.first", np.full_like(f[..., 0, :], np.inf))
     row.setdefault(f"{prefix}stall.leader", x[..., 0, :])
@@ -104,13 +107,15 @@ def _extend_stall(row: Row, prefix: str) -> None:
     row.setdefault(f"{prefix}stall.goes_negative", seen.astype(np.int32))
 
 
-def _memory_names(row: Row, prefix: str) -> set[str]:
+def _list_memory_names(row: Row, prefix: str) -> set[str]:
+    """Return the names of the fields of a stored state's memory."""
     start = f"{prefix}memory."
     return {name.removeprefix(start) for name in row if name.startswith(start)}
 
 
-def _rename_walk(row: Row, prefix: str) -> None:
-    if _memory_names(row, prefix) == _OLD_PAES:
+def _rename_paes_memory(row: Row, prefix: str) -> None:
+    """Give the fields of PAES's memory their present names."""
+    if _list_memory_names(row, prefix) == _OLD_PAES:
         for old, new in [("turn", "iteration"), *((name, f"parent.{name}") for name in _POINT)]:
             row[f"{prefix}memory.{new}"] = row.pop(f"{prefix}memory.{old}")
 
@@ -120,7 +125,7 @@ def _extend_adaptive(row: Row, prefix: str) -> None:
 
     A user's wrapper may nest that memory.
     """
-    for name in _memory_names(row, prefix) if f"{prefix}credit.near_difference" in row else ():
+    for name in _list_memory_names(row, prefix) if f"{prefix}credit.near_difference" in row else ():
         for old in filter(name.endswith, _RENAMED_IN_ADAPTIVE):
             memory = f"{prefix}memory.{name.removesuffix(old)}"
             row[memory + _RENAMED_IN_ADAPTIVE[old]] = row.pop(memory + old)
@@ -130,23 +135,25 @@ def _extend_adaptive(row: Row, prefix: str) -> None:
 
 
 def _add_dtypes(row: Row) -> None:
+    """Add dtypes to the arrays in a row's JSON texts, in place."""
     for name, texts in row.items():
         is_json = name == "variables" or "aux.json." in name
         if is_json and any('{"array"' in old for old in texts.flat):
-            new = [json.dumps(_with_dtypes(json.loads(old))) for old in texts.flat]
+            new = [json.dumps(_encode_with_dtypes(json.loads(old))) for old in texts.flat]
             row[name] = np.array(new, str).reshape(texts.shape)
 
 
-def _with_dtypes(node: Json) -> Json:
+def _encode_with_dtypes(node: Json) -> Json:
+    """Return JSON in which each array without a dtype is encoded with one."""
     if isinstance(node, list):
-        return [*map(_with_dtypes, node)]
+        return [*map(_encode_with_dtypes, node)]
     if not isinstance(node, dict):
         return node
     if node.keys() == {"array"}:
         return codec.to_json(np.array(node["array"]))
     if isinstance(node.get("dict"), dict):  # its keys are the user's, and "array" may be one
-        return {"dict": {name: _with_dtypes(item) for name, item in node["dict"].items()}}
-    return {name: _with_dtypes(item) for name, item in node.items()}
+        return {"dict": {name: _encode_with_dtypes(item) for name, item in node["dict"].items()}}
+    return {name: _encode_with_dtypes(item) for name, item in node.items()}
 
 
 def list_runs(stored: Call, now: Call) -> Call:
@@ -164,7 +171,7 @@ def list_runs(stored: Call, now: Call) -> Call:
         runs
         for runs in (now["runs"][:count], crossed)
         if describe([seed for _, seed in runs]) == stored["seeds"]
-        and digest(str([task for task, _ in runs])) == stored["order of the runs"]
+        and hash_text(str([task for task, _ in runs])) == stored["order of the runs"]
     )
     return {"tasks": tasks, "runs": next(fitting, []), "seeds": stored["seeds"]}
 
@@ -174,7 +181,7 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
     Before version 5, that was the default."""
 
     def is_stored(problem: Problem) -> bool:
-        own = of_problem(problem).items()
+        own = describe_problem(problem).items()
         return any(own <= task.items() for task in stored["tasks"])
 
     @functools.cache
@@ -192,9 +199,9 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
 
 
 def is_an_answer(task: Task, probe: Row) -> bool:
-    """Whether a host function's stored probe holds what it gave.
+    """Tell whether a host function's stored probe holds what that function returned.
 
-    Before version 4, it was the best first member. That may hold the user's own scores, or a draw
+    Before version 4, it was the best first member. That may hold the user's own scores, or a sample
     whose seed is unknown.
     """
     if probe.pop("code", None) is None:

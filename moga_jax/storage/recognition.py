@@ -42,27 +42,31 @@ class Recogniser:
 
     def begin(self, tasks: Sequence[Task], stored_digests: Sequence[str]) -> None:
         """Note the host functions as they are before any call."""
-        self._digests, self._stored = _digest(tasks), set(stored_digests)
+        self._digests, self._stored = _hash_host_problems(tasks), set(stored_digests)
 
     def list_digests(self) -> list[str]:
         """List the host functions' digests, from before the run and from now. A function may change
         its own data, such as a counter, which is no edit."""
-        return sorted({*self._digests.values(), *_digest(list(self._digests)).values()})
+        return sorted({*self._digests.values(), *_hash_host_problems(list(self._digests)).values()})
 
     def is_expensive(self, task: Task) -> bool:
-        """Whether the task has a host function, each of whose answers is worth saving."""
+        """Tell whether the task has a host function, each of whose answers is worth saving."""
         return task in self._digests
 
     def may_be_edited(self, task: Task) -> bool:
+        """Tell whether the task's code or data may differ from those that made the checkpoint."""
         return self._digests.get(task) not in self._stored
 
-    def cannot_vouch(self, task: Task) -> bool:
-        """Whether the task's function is noisy and may have been edited. No stored mean can then be
-        checked, but its draws can be made again."""
+    def is_unverifiable(self, task: Task) -> bool:
+        """Tell whether the task's function is noisy and may have been edited.
+
+        No stored mean can then be checked, but its samples can be taken again.
+        """
         return task.problem.stochastic and self.may_be_edited(task)
 
-    def learn_from_call(self, task: Task, run: Run, entry: Entry) -> bool:
-        """Make a host function's probe from its first answer, and say whether this was that."""
+    def record_probe_from_call(self, task: Task, run: Run, entry: Entry) -> bool:
+        """Make a host function's probe from its first answer, and tell whether this entry was
+        that."""
         if task in self.probes or not (task.problem.host and entry.of_fun):
             return False
         if is_first := has_scores(entry.scores):
@@ -74,8 +78,8 @@ class Recogniser:
             self.probes[task] = rows.flatten(probe | entry.scores._asdict())
         return is_first
 
-    def learn_from_state(self, task: Task, run: Run, state: State) -> None:
-        """Make a compiled function's probe."""
+    def record_probe_from_state(self, task: Task, run: Run, state: State) -> None:
+        """Make a compiled function's probe, by evaluating a few members of a state."""
         if task not in self.probes and not task.problem.host:
             x = np.asarray(state.x)[np.linspace(0, len(state.x) - 1, _POINTS).astype(int)]
             with set_precision(task.problem):
@@ -105,26 +109,31 @@ class Recogniser:
         untold = [entry for entry in untold if entry.of_fun and has_scores(entry.scores)]
         if (row or untold) and self.may_be_edited(task) and not task.problem.stochastic:
             with set_precision(task.problem):
-                _check_held(task, row, untold)
+                _check_stored_scores(task, row, untold)
 
 
-def _digest(tasks: Sequence[Task]) -> dict[Task, str]:
+def _hash_host_problems(tasks: Sequence[Task]) -> dict[Task, str]:
+    """Hash the code and data of each task that has a host function."""
     seen = source.Seen()
     return {t: source.hash_problem(t.problem, seen) for t in dict.fromkeys(tasks) if t.problem.host}
 
 
 def _list_categories(structure: str) -> dict[str, str]:
+    """Describe the values of each categorical variable of a schema, by name."""
     forms = {variable.name: variable.domain for variable in schema.list_variables(structure)}
     return {n: identity.describe(f.values) for n, f in forms.items() if isinstance(f, Categorical)}
 
 
 def _check_probe(task: Task, probe: Row, writer: codec.Encoder) -> None:
-    """Raise if the functions have changed for certain, and warn of what is in doubt. `writer`
-    learns the classes in a host function's extra outputs, which a file cannot hold."""
+    """Evaluate a probe again.
+
+    Raise an error if the functions have changed for certain, and warn if in doubt. `writer` learns
+    the classes in a host function's extra outputs, which a file cannot hold.
+    """
     problem, x, old = task.problem, probe["x"], Scores(*(probe[name] for name in Scores._fields))
     *key, number = probe["seed"].tolist() if "seed" in probe else [0]
 
-    def ask() -> Scores:
+    def evaluate_probe() -> Scores:
         if not problem.host:
             return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
         evaluator = HostEvaluator(
@@ -135,8 +144,10 @@ def _check_probe(task: Task, probe: Row, writer: codec.Encoder) -> None:
         return entry.scores
 
     try:
-        words = _describe_difference(old, new := ask())
-        is_in_doubt = words and problem.host and (key or _describe_difference(new, ask()))
+        difference = _describe_difference(old, new := evaluate_probe())
+        is_in_doubt = (
+            difference and problem.host and (key or _describe_difference(new, evaluate_probe()))
+        )
     except (Exception, SystemExit) as error:
         if problem.on_error == "raise":
             error.add_note("fun was called at a stored point, to recognise the checkpoint's own.")
@@ -145,11 +156,12 @@ def _check_probe(task: Task, probe: Row, writer: codec.Encoder) -> None:
         return
     if is_in_doubt:
         validation.warn(
-            f"At a point that the checkpoint holds, {words}. So fun has changed, or has noise that "
+            f"At a point that the checkpoint holds, {difference}. So fun has changed, or has "
+            f"noise that "
             f"the seed does not fix. {_GOES_ON}"
         )
-    elif words:
-        raise AnotherProblem(f"at a stored point, {words}")
+    elif difference:
+        raise AnotherProblem(f"at a stored point, {difference}")
 
 
 def _describe_difference(old: Scores, new: Scores) -> str | None:
@@ -165,9 +177,9 @@ def _describe_difference(old: Scores, new: Scores) -> str | None:
     return None
 
 
-def _check_held(task: Task, row: Row, answered: list[Entry]) -> None:
+def _check_stored_scores(task: Task, row: Row, answered: list[Entry]) -> None:
     """Evaluate every point that a stored run holds, and raise at the first whose score differs."""
-    problem, options, held = task.problem, task.options, _collect_held(task, row, answered)
+    problem, options, held = task.problem, task.options, _collect_stored_points(task, row, answered)
     names = Names(row["state.names"].tolist()) if "state.names" in row else None
     names = names or next((entry.names for entry in answered), None)
     # The user's own scores are not the function's, though their constraints are.
@@ -184,7 +196,7 @@ def _check_held(task: Task, row: Row, answered: list[Entry]) -> None:
             _compare(task, np.asarray(x), stored, names, objectives)
 
 
-def _collect_held(task: Task, row: Row, answered: list[Entry]) -> Members:
+def _collect_stored_points(task: Task, row: Row, answered: list[Entry]) -> Members:
     """Collect the distinct points with scores, from the population, the archive, any memory and the
     generation under way. Of an expensive function's archive only the front can be returned."""
     groups = [[entry.x, *entry.scores] for entry in answered]
@@ -214,7 +226,7 @@ def _compare(
     """
     problem, old, eps = task.problem, np.concatenate(stored, 1), np.finfo(x.dtype).eps
 
-    def answers(x: np.ndarray) -> np.ndarray:
+    def evaluate_rows(x: np.ndarray) -> np.ndarray:
         if not problem.host:
             return np.concatenate([*_evaluate_in_blocks(task, x, objectives)])
         evaluator = HostEvaluator(problem)
@@ -222,7 +234,7 @@ def _compare(
         evaluator.reader.fix_widths(stored)
         return np.concatenate(evaluator.evaluate(x, objectives).scores, 1)
 
-    new, size = answers(x), np.nan_to_num(np.abs(old), posinf=0)
+    new, size = evaluate_rows(x), np.nan_to_num(np.abs(old), posinf=0)
     with np.errstate(invalid="ignore"):
         allowed = eps**0.7 * np.maximum(size, np.median(size, 0))
         gaps = np.where(new == old, 0, np.nan_to_num(np.abs(new - old), nan=np.inf, posinf=np.inf))
@@ -233,7 +245,7 @@ def _compare(
             1 + _NUDGE * eps * np.r_[0 * signs[:1], signs, -signs] * ~problem.space.integer_mask
         )
         for i in np.flatnonzero((gaps > allowed).any(1)):
-            near = answers(np.clip((x[i] * factors).astype(x.dtype), problem.lb, problem.ub))
+            near = evaluate_rows(np.clip((x[i] * factors).astype(x.dtype), problem.lb, problem.ub))
             if (np.abs(near[0] - new[i]) > allowed[i]).any():
                 return  # the function has noise, so no score can be checked
             explained = (gaps[i] <= _WITHIN * np.abs(near - new[i])) & np.isfinite(near) | (

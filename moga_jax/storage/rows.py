@@ -1,4 +1,7 @@
-"""States and results as rows of named arrays, and back. The names are part of the file format."""
+"""Turning states and results into rows of named arrays, and back.
+
+The names are part of the format.
+"""
 
 import dataclasses
 import json
@@ -21,11 +24,14 @@ Row = dict[str, np.ndarray]
 
 
 def flatten(fields: Any, prefix: str = "") -> Row:
-    """Nested named tuples and dicts, with dots between the names. None is left out."""
+    """Flatten nested named tuples and dicts into one row, with dots between names.
+
+    None is left out.
+    """
     row: Row = {}
     for name, value in (fields if isinstance(fields, Mapping) else fields._asdict()).items():
         if name == "aux" and value is not None and not prefix.endswith("memory."):
-            row |= flatten(_of_aux(value), f"{prefix}aux.")
+            row |= flatten(_encode_aux(value), f"{prefix}aux.")
         elif isinstance(value, Mapping) or hasattr(value, "_asdict"):
             row |= flatten(value, f"{prefix}{name}.")
         elif value is not None:
@@ -33,32 +39,36 @@ def flatten(fields: Any, prefix: str = "") -> Row:
     return row
 
 
-def part(row: Row, name: str) -> Row:
-    """What `flatten` made of one field."""
+def select_field(row: Row, name: str) -> Row:
+    """Return the entries of a row that `flatten` made from one field, without its prefix."""
     return {key[len(name) + 1 :]: a for key, a in row.items() if key.startswith(f"{name}.")}
 
 
-def state_from(row: Row, examples: Examples = NO_EXAMPLES) -> State:
+def decode_state(row: Row, examples: Examples = NO_EXAMPLES) -> State:
+    """Rebuild a state from its row. Its memory comes back as a dict."""
     fields: dict[str, Any] = {name: array for name, array in row.items() if "." not in name}
-    stall: Any = part(row, "stall")
-    archive: Any = part(row, "archive")
-    credit: Any = part(row, "credit")
-    noise: Any = part(row, "noise")
+    stall: Any = select_field(row, "stall")
+    archive: Any = select_field(row, "archive")
+    credit: Any = select_field(row, "credit")
+    noise: Any = select_field(row, "noise")
     if "names" in fields:
         fields["names"] = Names(fields["names"].tolist())
     return State(
         **fields,
-        aux=aux_from(row, examples),
+        aux=decode_aux(row, examples),
         noise=Noise(**noise) if noise else None,
         stall=Stall(**stall),
         archive=Archive(**archive) if archive else None,
-        memory=part(row, "memory") or None,
+        memory=select_field(row, "memory") or None,
         credit=credit or None,
     )
 
 
-def _of_aux(aux: PyTree) -> Row:
-    """Its structure, and its leaves by number. Python's objects are a JSON text each."""
+def _encode_aux(aux: PyTree) -> Row:
+    """Encode extra outputs as their structure and their numbered leaves.
+
+    An object becomes JSON text.
+    """
     row, writer = {"structure": np.asarray(schema.describe_tree(aux))}, codec.Encoder(classes=True)
     for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(aux))):
         if leaf.dtype.hasobject:
@@ -75,11 +85,12 @@ def _of_aux(aux: PyTree) -> Row:
     return row
 
 
-def aux_from(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
-    if not (row := part(row, "aux")):
+def decode_aux(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
+    """Rebuild the extra outputs in a row, or return None if it has none."""
+    if not (row := select_field(row, "aux")):
         return None
 
-    def leaf(node: dict[str, int]) -> np.ndarray:
+    def decode_leaf(node: dict[str, int]) -> np.ndarray:
         if (texts := row.get(f"json.{node['start']}")) is not None:
             return stacking.make_object_array(
                 [codec.from_json(json.loads(item), examples) for item in texts]
@@ -87,10 +98,11 @@ def aux_from(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
         values, dtype = row[str(node["start"])], row.get(f"dtype.{node['start']}")
         return values if dtype is None else values.astype(dtype.item())
 
-    return schema.rebuild_tree(json.loads(row["structure"].item()), leaf)
+    return schema.rebuild_tree(json.loads(row["structure"].item()), decode_leaf)
 
 
-def of_result(result: Result) -> Row:
+def encode_result(result: Result) -> Row:
+    """Turn a result into a row."""
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     structure, fronts, evaluated = fields.pop("outline"), result.fronts, result.evaluated
     if fronts is not None:
@@ -105,47 +117,53 @@ def of_result(result: Result) -> Row:
     )
 
 
-def result_from(row: Row) -> Result:
+def decode_result(row: Row) -> Result:
+    """Rebuild a result from its row."""
     fields: dict[str, Any] = {n: a if a.ndim else a.item() for n, a in row.items() if "." not in n}
     for name in fields.keys() & {"maximize", "objectives"}:
         fields[name] = tuple(fields[name].tolist())
     structure = fields["outline"] = fields["variables"]
     fields["variables"] = schema.unflatten_rows(structure, fields["x"])
-    population, history = Population(**part(row, "population")), History(**part(row, "history"))
-    fields["credit"] = {name: a.item() for name, a in part(row, "credit").items()} or None
-    if fronts := part(row, "fronts"):
+    population, history = (
+        Population(**select_field(row, "population")),
+        History(**select_field(row, "history")),
+    )
+    fields["credit"] = {name: a.item() for name, a in select_field(row, "credit").items()} or None
+    if fronts := select_field(row, "fronts"):
         f = np.split(fronts["f"], np.cumsum(fronts["sizes"])[:-1])
         fields["fronts"] = Fronts(fronts["generations"], fronts["evaluations"], f)
-    if seen := part(row, "evaluated"):
+    if seen := select_field(row, "evaluated"):
         scores = Scores(seen["f"], seen["ineq"], seen["eq"])
-        entry = Entry(seen["generation"], seen["generation"], seen["x"], scores, aux_from(seen))
+        entry = Entry(seen["generation"], seen["generation"], seen["x"], scores, decode_aux(seen))
         fields["evaluated"] = make_evaluated(entry, fields.get("objectives"), structure)
-    return Result(**fields, population=population, history=history, aux=aux_from(row))
+    return Result(**fields, population=population, history=history, aux=decode_aux(row))
 
 
-def entry_from(row: Row, examples: Examples = NO_EXAMPLES) -> Entry:
-    arrays = row["number"], row["generation"], row["x"], Scores(**part(row, "scores"))
+def decode_entry(row: Row, examples: Examples = NO_EXAMPLES) -> Entry:
+    """Rebuild an entry of the evaluation log from its row."""
+    arrays = row["number"], row["generation"], row["x"], Scores(**select_field(row, "scores"))
     names = (Names(row[n].tolist()) if n in row else None for n in ("names", "constraint_names"))
-    return Entry._make((*arrays, aux_from(row, examples), *names, row["of_fun"].item()))
+    return Entry._make((*arrays, decode_aux(row, examples), *names, row["of_fun"].item()))
 
 
-def position_from(row: Row) -> Position:
+def decode_position(row: Row) -> Position:
     """Read where a run stands in its log. One that has no row yet stands at the start."""
     return Position(row["position.number"].item(), row["position.untold"]) if row else Position()
 
 
-def of_entry_in(run: Run, entry: Entry) -> Row:
+def encode_entry(run: Run, entry: Entry) -> Row:
+    """Turn an entry of a run's evaluation log into a row."""
     return flatten({"run": run.index} | entry._asdict())
 
 
 def restore_aux(stored: PyTree, like: PyTree) -> PyTree:
     """Give extra outputs back the classes of `like`, which a file has turned into dicts."""
 
-    def by_path(tree: PyTree) -> dict[str, PyTree]:
+    def key_by_path(tree: PyTree) -> dict[str, PyTree]:
         pairs = jax.tree.leaves_with_path(tree)
         return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in pairs}
 
-    found, wanted = by_path(stored), by_path(like)
+    found, wanted = key_by_path(stored), key_by_path(like)
     if {n: a.shape[1:] for n, a in found.items()} != {n: a.shape[1:] for n, a in wanted.items()}:
         raise ValueError(
             "fun's extra outputs are not those of the stored run. Return the same ones."

@@ -21,8 +21,8 @@ from moga_jax.storage.rows import Row
 Header = dict[str, PyTree]
 
 
-def header(grid: Grid, seeds: Sequence[int]) -> Header:
-    """Code, such as an operator, leaves its label."""
+def encode_header(grid: Grid, seeds: Sequence[int]) -> Header:
+    """Encode a sweep's settings and seeds. Code, such as an operator, is reduced to its label."""
     settings = [
         {
             name: labels[name] if callable(v) or isinstance(v, Record) else codec.to_json(v)
@@ -33,12 +33,14 @@ def header(grid: Grid, seeds: Sequence[int]) -> Header:
     return {"settings": settings, "labels": grid.labels, "seeds": list(seeds)}
 
 
-def _grid(header: Header) -> Grid:
+def _decode_grid(header: Header) -> Grid:
+    """Rebuild a sweep's settings from a header."""
     rows = ({name: codec.from_json(v) for name, v in row.items()} for row in header["settings"])
     return Grid(tuple(rows), tuple(header["labels"]))
 
 
-def stored(study: Study) -> tuple[Header, Row]:
+def encode_study(study: Study) -> tuple[Header, Row]:
+    """Encode a study, apart from its runs, as a header and a row of its scores."""
     by_field = {
         "reference_point": get_reference_points(study),
         "true_front": get_true_fronts(study),
@@ -49,14 +51,15 @@ def stored(study: Study) -> tuple[Header, Row]:
         for i, (name, point) in enumerate(own.items())
     }
     partial = {"cells": study.cells, "gaps": study.gaps} if isinstance(study, PartialStudy) else {}
-    found = header(get_grid(study), study.seeds) | partial | {"kind": "Study"}
+    found = encode_header(get_grid(study), study.seeds) | partial | {"kind": "Study"}
     return found, points | {"hypervolumes": study.hypervolumes}
 
 
-def restored(header: Header, scores: Row, runs: Batch) -> Study:
-    grid = _grid(header)
+def decode_study(header: Header, scores: Row, runs: Batch) -> Study:
+    """Rebuild a study from its header, its row of scores and its runs."""
+    grid = _decode_grid(header)
 
-    def read(field: str) -> PyTree:
+    def read_by_problem(field: str) -> PyTree:
         if f"{field}.0" not in scores:
             return scores.get(field)
         return {name: scores[f"{field}.{i}"] for i, name in enumerate(grid.group_by_problem())}
@@ -65,17 +68,20 @@ def restored(header: Header, scores: Row, runs: Batch) -> Study:
         runs,
         grid.settings,
         tuple(header["seeds"]),
-        read("reference_point"),
+        read_by_problem("reference_point"),
         scores["hypervolumes"],
         grid.labels,
     )
     if "cells" not in header:
-        return Study(*fields, None, read("true_front"))
-    return PartialStudy(*fields, tuple(header["cells"]), read("true_front"), header["gaps"])
+        return Study(*fields, None, read_by_problem("true_front"))
+    return PartialStudy(
+        *fields, tuple(header["cells"]), read_by_problem("true_front"), header["gaps"]
+    )
 
 
-def of_checkpoint(header: Header, begun: dict[int, Result]) -> PartialStudy:
-    grid, seeds = _grid(header), tuple(header["seeds"])
+def decode_partial_study(header: Header, begun: dict[int, Result]) -> PartialStudy:
+    """Rebuild a sweep's study so far, from a checkpoint's header and its runs by index."""
+    grid, seeds = _decode_grid(header), tuple(header["seeds"])
     results = [*map(begun.get, range(len(grid.settings) * len(seeds)))]
     points, fronts = (dict(codec.from_json(header.get(n, []))) for n in ("given", "true_fronts"))
     return volumes.make_partial_study(results, grid, seeds, points, fronts, gaps=False)

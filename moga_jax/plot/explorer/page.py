@@ -47,7 +47,7 @@ def explore(result: Source, path: files.FilePath | None = None) -> Explorer:
             several runs, the page at first shows the designs that no other run beats.
         path: The `.html` file to write. Without it, a notebook shows the page.
     """
-    file = None if path is None else files.checked_path("path", path)
+    file = None if path is None else files.resolve_path("path", path)
     if file:
         if file.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f'path={str(path)!r} must end in ".html", such as "front.html".')

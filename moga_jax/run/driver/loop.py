@@ -99,7 +99,7 @@ class Driver:
     def _after_chunk(self, run: Run, chunk: Chunk, seconds: float) -> None:
         previous = run.snapshot
         if self._checkpoint:
-            self._checkpoint.learn(run, chunk.state)
+            self._checkpoint.record_probe(run, chunk.state)
         run.record(chunk, seconds)
         is_due = run.callback_every and run.generation % run.callback_every == 0
         if self.callback is not None and (is_due or chunk.cut or clock.find_ending(run)):

@@ -48,7 +48,11 @@ def own_file(path: Path) -> Path:
 def agree(call: identity.Call) -> None:
     for number, data in enumerate(_exchange(json.dumps(call).encode())):
         if (other := json.loads(data)) != call:
-            causes = (identity.places(other, call), identity.places(call, other), "the runs' order")
+            causes = (
+                identity.match_runs(other, call),
+                identity.match_runs(call, other),
+                "the runs' order",
+            )
             differs = next(cause for cause in causes if isinstance(cause, str))
             raise ValueError(
                 f"Process {number} made another call ({differs}). Under jax.distributed, every "
@@ -63,7 +67,7 @@ def gather(results: Sequence[Result]) -> list[Result]:
         contents = files.decode(io.BytesIO(data), f"The answer of process {number}")
         if contents.header["failure"]:
             raise RuntimeError(f"Process {number} failed with {contents.header['failure']}")
-        shares.append([rows.result_from(row) for row in contents.tables["results"]])
+        shares.append([rows.decode_result(row) for row in contents.tables["results"]])
     return [result for turn in itertools.zip_longest(*shares) for result in turn if result]
 
 
@@ -78,7 +82,7 @@ def reporting() -> Iterator[None]:
 
 
 def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
-    file, table = io.BytesIO(), [rows.of_result(result) for result in results]
+    file, table = io.BytesIO(), [rows.encode_result(result) for result in results]
     files.encode(file, files.Contents({"failure": failure}, {"results": table}))
     return file.getvalue()
 
