@@ -61,7 +61,7 @@ def kernels_as(instructions):
 
 def one_run_at_a_time():
     """So that an interruption finds the earlier runs ended, and the later ones untouched."""
-    return mock.patch.object(devices, "threads", lambda *_: 1)
+    return mock.patch.object(devices, "count_threads", lambda *_: 1)
 
 
 def forget_programs():

@@ -17,7 +17,7 @@ from moga_jax.refinement.functions import Budget, EvaluatedPoint, Functions
 from moga_jax.refinement.tracing import Tracer, describe_convergence
 from moga_jax.results.batch import Front
 from moga_jax.results.result import Population, Result, make_empty_result
-from moga_jax.run.launch import keeping
+from moga_jax.run.launch import attach_partial_result
 
 
 @context.configure_for_driver()
@@ -72,7 +72,9 @@ def refine(
         functions = Functions(problem, x, budget)
         starts = functions.evaluate_starts(functions.region.project_rows(x))
         tracer = Tracer(functions, starts, points, _measure_tolerance(result, functions))
-        with keeping(lambda: _make_result(result, functions, tracer.conclude(), True)):
+        with attach_partial_result(
+            lambda: _make_result(result, functions, tracer.conclude(), True)
+        ):
             tracer.trace(steps)
         return _make_result(result, functions, tracer.conclude(), False)
 

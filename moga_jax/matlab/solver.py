@@ -21,8 +21,8 @@ from moga_jax.model import Options, Problem, validation
 from moga_jax.results.result import Result
 from moga_jax.results.runs import convert_key_to_seed
 from moga_jax.results.solution import HistoryFields, Solution, Struct
-from moga_jax.run.launch import keeping, launch
-from moga_jax.run.minimize import seed_words
+from moga_jax.run.launch import attach_partial_result, launch
+from moga_jax.run.minimize import read_seed
 from moga_jax.storage.checkpoint import Checkpoint, make_checkpoint
 
 _ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
@@ -98,7 +98,7 @@ def _from_structure(values: list[Any], seed: Seed | None) -> Struct:
 
 
 def _solve(call: Struct, options: OptimOptions) -> Solution:
-    seed = convert_key_to_seed(seed_words("seed", call.seed))
+    seed = convert_key_to_seed(read_seed("seed", call.seed))
     problem = translation.problem_of(call, options)
     file = _checkpoint(call, options)
     translation.check_algorithm(options)
@@ -119,7 +119,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         callback = monitor if monitor.needed else None
         progress = None if options.Display == "final" else False
         algorithm = {"adaptive": adaptive, "surrogate": surrogate}.get(options.Algorithm, nsga2)
-        start = (Task.create(problem, settings, algorithm), seed_words("seed", seed))
+        start = (Task.create(problem, settings, algorithm), read_seed("seed", seed))
         return launch([start], callback, progress, file, single=True)[0]
 
     def outputs(result: Result) -> Solution:
@@ -143,7 +143,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
             error.partial_result = outputs(partial)  # type: ignore[attr-defined]
         raise
     solution = outputs(result)
-    with keeping(lambda: solution):
+    with attach_partial_result(lambda: solution):
         monitor.finish(result)
     if monitor.options.Display not in ("off", "none"):
         print(solution.output.message)

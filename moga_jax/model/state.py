@@ -101,7 +101,7 @@ class Noise(NamedTuple):
     key: AnyArray  # (2,) uint32, from which each evaluation's key is made
     # (population and archive,) how many evaluations each point's scores are the mean of
     samples: AnyArray
-    error: AnyArray  # (elite, m) the standard errors of a front that was scored afresh, else NaN
+    error: AnyArray  # (elite, m) the standard errors of a front that was resampled, else NaN
 
 
 Memory = TypeVar("Memory")

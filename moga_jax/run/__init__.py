@@ -1,1 +1,1 @@
-"""The front doors, and below them the driver."""
+"""The entry points `minimize`, `minimize_batch` and `sweep`, and below them the driver."""

@@ -1,4 +1,4 @@
-"""What a result shows that the user should hear of."""
+"""Hints and warnings that a finished run's result calls for."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,8 +10,9 @@ from moga_jax.model import validation
 from moga_jax.results.result import Result
 
 
-def added(result: Result) -> Result:
-    """With the algorithm to try next, unless the run learned its own steps."""
+def add_hint(result: Result) -> Result:
+    """Add to a converged result's message the algorithm to try next, unless it came from
+    `adaptive`."""
     if result.exitflag != 1 or result.credit:
         return result
     hint = "On coupled variables or hard constraints, try algorithm=moga_jax.adaptive."
@@ -19,8 +20,9 @@ def added(result: Result) -> Result:
 
 
 def warn_of_rounding(results: Sequence[Result]) -> None:
+    """Warn once if float32 seems to have rounded away the differences in an objective."""
     for result in results:
-        if (objective := _unresolved_objective(result)) is not None:
+        if (objective := _find_rounded_objective(result)) is not None:
             validation.warn(
                 f"Objective {objective} is near {result.f[0, objective]:.6g} for the whole "
                 "population, and float32 cannot show small differences at that size, so part of "
@@ -30,7 +32,7 @@ def warn_of_rounding(results: Sequence[Result]) -> None:
 
 
 def warn_of_void_constraints(results: Sequence[Result], tasks: Sequence[Task]) -> None:
-    """A tolerance that is as large as a constraint's values lets anything pass."""
+    """Warn once if a tolerance is as large as a constraint's values, and so lets anything pass."""
     for result, task in zip(results[:8], tasks, strict=False):
         tolerance, members = task.options.tolerance, result.population
         if task.contradiction or result.exitflag == -2:
@@ -41,14 +43,14 @@ def warn_of_void_constraints(results: Sequence[Result], tasks: Sequence[Task]) -
         ):
             values = getattr(members, name)
             size = np.abs(values).max(0, initial=0)
-            missed = (
+            violated = (
                 ((values if name == "ineq" else np.abs(values)) > 0.2 * size).mean(0)
                 if len(values)
                 else 0
             )
             # Members that press against a tolerance come near it. These never had to.
             for j in np.flatnonzero(
-                (size > 0) & (size < 0.3 * allowed) & (missed > 0.1) & (size > 1e-4 * allowed)
+                (size > 0) & (size < 0.3 * allowed) & (violated > 0.1) & (size > 1e-4 * allowed)
             ):
                 validation.warn(
                     f"The values of {name}[{j}] are only about {size[j]:.1g}, so a tolerance of "
@@ -58,8 +60,9 @@ def warn_of_void_constraints(results: Sequence[Result], tasks: Sequence[Task]) -
                 return
 
 
-def _unresolved_objective(result: Result) -> int | None:
-    """An objective whose differences float32 seems to have rounded away, if there is one."""
+def _find_rounded_objective(result: Result) -> int | None:
+    """Return the index of an objective whose differences float32 seems to have lost, if there is
+    one."""
     f = np.array(result.population.f.T, order="C")  # NumPy reduces long rows far faster
     counted = np.isfinite(f).all(0) & (result.population.violation == 0)
     if f.dtype != np.float32 or counted.sum() < 2:

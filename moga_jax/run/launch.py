@@ -35,7 +35,10 @@ def launch(
     single: bool = False,
     callback_every: int = 1,
 ) -> Batch:
-    """Run each task with its key. A `single` run is not shared among processes."""
+    """Run each task with its key, and return all the results.
+
+    A `single` run is not shared among processes.
+    """
     every = validation.check_integer("callback_every", callback_every, 1)
     if callback is None and every != 1:
         raise ValueError("callback_every is given, but there is no callback. Pass callback= too.")
@@ -46,31 +49,31 @@ def launch(
     tasks = [run.task for run in everyone]
     _number_instances(everyone)
     _check(tasks, callback, progress, checkpoint)
-    runs, several = everyone, not single and processes.count() > 1
+    runs, several = everyone, not single and processes.count_processes() > 1
     if several and checkpoint:
-        checkpoint.path = processes.own_file(checkpoint.path)
+        checkpoint.path = processes.name_own_file(checkpoint.path)
     if shared := several and processes.can_exchange():
-        processes.agree(identity.describe_call(everyone))
-        runs = [everyone[index] for index in processes.share(len(everyone))]
+        processes.check_same_call(identity.describe_call(everyone))
+        runs = [everyone[index] for index in processes.choose_own_runs(len(everyone))]
     tables = log_files.attach(runs)
     driver = Driver(callback, Bar(runs, progress), checkpoint, len(runs) > 1)
 
-    def work() -> object:
+    def collect_results_so_far() -> object:
         found = [driver.results.get(run.index) for run in everyone]
         return driver.results and (found[0] if single else found)
 
-    with keeping(work):
+    with attach_partial_result(collect_results_so_far):
         with contextlib.ExitStack() as stack:
             if shared:
-                stack.enter_context(processes.reporting())
+                stack.enter_context(processes.report_failure())
             if checkpoint:
                 stack.enter_context(files.lock_file("checkpoint", checkpoint.path))
                 checkpoint.open(everyone, runs, single)
-            with driver.closing(runs):
+            with driver.close_after(runs):
                 schedule.run_all(driver, runs)
         results = [driver.results[run.index] for run in runs]
         if shared:
-            results = [*map(_with_variables, processes.gather(results), tasks)]
+            results = [*map(_restore_variables, processes.gather(results), tasks)]
         for file in filter(None, [checkpoint, *tables]):
             file.check_saved()
         advice.warn_of_rounding(results)
@@ -94,6 +97,8 @@ def _check(
     progress: bool | None,
     checkpoint: Checkpoint | None,
 ) -> None:
+    """Raise an error for a faulty callback, function or option, or for a call that cannot fit in
+    memory."""
     if callback is not None:
         validation.check_signature("callback", callback, "progress")
     if progress is not None:
@@ -106,8 +111,8 @@ def _check(
 
 
 @contextlib.contextmanager
-def keeping(work: Callable[[], object]) -> Iterator[None]:
-    """Hang the `work` so far, if there is any, on whatever is raised."""
+def attach_partial_result(work: Callable[[], object]) -> Iterator[None]:
+    """Attach the `work` so far, if there is any, to whatever a `with` block raises."""
     try:
         yield
     except BaseException as error:
@@ -117,6 +122,6 @@ def keeping(work: Callable[[], object]) -> Iterator[None]:
         raise
 
 
-def _with_variables(result: Result, task: Task) -> Result:
-    """In the user's own classes, which do not travel between processes."""
+def _restore_variables(result: Result, task: Task) -> Result:
+    """Give a result's variables the user's own classes, which do not travel between processes."""
     return dataclasses.replace(result, variables=unflatten_points(task.problem, result.x))

@@ -1,4 +1,4 @@
-"""The front door: one run, or many."""
+"""The entry points for one run, and for many."""
 
 import itertools
 import secrets
@@ -55,17 +55,17 @@ def minimize(
     On resuming, functions are recognised by their answers, in calls that are not counted. A
     compiled one is evaluated at every stored point. A host function is called once, and at every
     stored point if its Python code or data has changed. A stochastic function is compared at a few
-    points, with the draws that it had then. If an answer differs, further calls tell noise or
-    rounding from a change, which is refused. An operator is known by its name and the
-    numbers bound to it. A checkpoint does not keep your functions' own state, or options that a
-    callback changed. Raising `max_generations` changes the schedule of `gaussian_mutation`.
+    points, with the random numbers that it had then. If an answer differs, further calls tell noise
+    or rounding from a change, which is refused. An operator is known by its name and the numbers
+    bound to it. A checkpoint does not keep your functions' own state, or options that a callback
+    changed. Raising `max_generations` changes the schedule of `gaussian_mutation`.
 
     >>> from moga_jax import problems
     >>> result = minimize(problems.sch(), Options(population_size=20))
     >>> bool(-0.1 < result.x.min() and result.x.max() < 2.1)
     True
     """
-    start = (Task.create(problem, options, algorithm), seed_words("seed", seed))
+    start = (Task.create(problem, options, algorithm), read_seed("seed", seed))
     file = make_checkpoint(checkpoint, checkpoint_interval)
     return launch([start], callback, progress, file, single=True, callback_every=callback_every)[0]
 
@@ -102,7 +102,7 @@ def minimize_batch(
     file = make_checkpoint(checkpoint, checkpoint_interval)
     if isinstance(problem, Problem) or not isinstance(problem, Iterable):
         task = Task.create(problem, options, algorithm)
-        starts = [(task, key) for key in all_seed_words(seeds, task)]
+        starts = [(task, key) for key in read_seeds(seeds, task)]
         return launch(starts, callback, progress, file, callback_every=callback_every)
     problems = limits.collect_limited(
         limits.PROBLEMS, problem, "There are {} problems", "Pass fewer at a time."
@@ -113,7 +113,7 @@ def minimize_batch(
         seeds = [seeds]
     count = limits.get_length(seeds)
     if count <= len(problems):  # or reading them might take long
-        count = len(keys := all_seed_words(range(len(problems)) if seeds is None else seeds))
+        count = len(keys := read_seeds(range(len(problems)) if seeds is None else seeds))
     if count not in (1, len(problems)):
         raise ValueError(
             f"There are {len(problems)} problems but {count} seeds. They are paired, so give one "
@@ -129,8 +129,11 @@ def minimize_batch(
     return launch(starts, callback, progress, file, callback_every=callback_every)
 
 
-def seed_words(name: str, seed: object) -> np.ndarray:
-    """The two words of `jax.random.key(seed)`, or of a key. None is a new seed at random."""
+def read_seed(name: str, seed: object) -> np.ndarray:
+    """Return the two uint32 of `jax.random.key(seed)`, or of a key.
+
+    None is a new seed at random.
+    """
     if seed is None and name == "seed":
         seed = secrets.randbits(32)
     if (
@@ -149,9 +152,11 @@ def seed_words(name: str, seed: object) -> np.ndarray:
         ) from None
 
 
-def all_seed_words(seeds: object, task: Task | None = None, settings: int = 1) -> list[np.ndarray]:
-    """The words of each seed, unless so many `settings`, which are like `task`, could not run
-    them all."""
+def read_seeds(seeds: object, task: Task | None = None, settings: int = 1) -> list[np.ndarray]:
+    """Return the key data of each seed, or raise an error if so many runs could not fit.
+
+    Each seed runs on so many `settings` that are like `task`.
+    """
     if not isinstance(seeds, Iterable) or getattr(seeds, "ndim", 1) == 0:
         raise TypeError(f"seeds must be a sequence, such as range(100), not {seeds!r}.")
     if not isinstance(seeds, Sized):
@@ -160,7 +165,7 @@ def all_seed_words(seeds: object, task: Task | None = None, settings: int = 1) -
     memory.check({task: count * settings} if task else {}, False)
     remedy = "Pass fewer seeds at a time."
     limits.check_size(limits.RUNS, count * settings, "The call has {} runs or more", remedy)
-    keys = [seed_words(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
+    keys = [read_seed(f"seeds[{i}]", seed) for i, seed in enumerate(seeds)]
     if not keys:
         raise ValueError("seeds is empty. Give at least one.")
     return keys

@@ -20,7 +20,9 @@ _LOOSE = 1e-4  # of the terms of a linear constraint; repair leaves far less
 
 
 def result_of(problem: Problem, state: State) -> Result | Batch:
-    """The `Result` of your own loop, or of `ask` and `tell`. A state from `vmap` gives a `Batch`.
+    """Make the `Result` of your own loop, or of `ask` and `tell`.
+
+    A state from `vmap` gives a `Batch`.
 
     A state has no past, so `history` has one row, for its own generation.
     """
@@ -43,16 +45,17 @@ def result_of(problem: Problem, state: State) -> Result | Batch:
         raise ValueError("state has no scores yet. Use ask and tell for its first population.")
     shape, structure = state.x.shape[:-2], schema.describe_problem(problem)
     states = (jax.tree.map(lambda a, i=i: np.asarray(a)[i], state) for i in np.ndindex(shape))
-    results = [advice.added(_of_one(problem, one, structure)) for one in states]
+    results = [advice.add_hint(_make_one_result(problem, one, structure)) for one in states]
     return Batch(results) if shape else results[0]
 
 
-def _of_one(problem: Problem, state: State, structure: str) -> Result:
+def _make_one_result(problem: Problem, state: State, structure: str) -> Result:
+    """Make the result of one state, with a history of one row."""
     sign = resolve_maximize(problem, state.names).space.make_signs(state.f.shape[1])
     if state.archive is None:
-        state = _among_allowed(problem, state, sign)
+        state = _rank_inside_space(problem, state, sign)
     else:
-        state = state._replace(archive=_among_allowed(problem, state.archive, sign))
+        state = state._replace(archive=_rank_inside_space(problem, state.archive, sign))
     front = np.asarray(state.f * sign)[(state.rank == 1) & (state.violation == 0)]
     best = front.min(0) * sign if len(front) else sign * np.nan
     row = state.evaluations, np.int32(len(front)), state.spread, state.violation.min(), best
@@ -63,9 +66,12 @@ def _of_one(problem: Problem, state: State, structure: str) -> Result:
     return make_result(state, Status(int(state.status)), history, sign, structure, variables)
 
 
-def _among_allowed(problem: Problem, elite: PyTree, sign: np.ndarray) -> PyTree:
-    """Rank the members again if the problem does not allow them all, or some have lost their
-    scores for that reason. Those rank last, and keep their rows."""
+def _rank_inside_space(problem: Problem, elite: PyTree, sign: np.ndarray) -> PyTree:
+    """Rank the members again if some lie outside the search space, or have lost their scores for
+    that.
+
+    Those rank last, and keep their rows.
+    """
     out = is_outside(problem.space, elite.x) | np.isnan(elite.f).any(1)
     if problem.space.has_linear:
         out |= (elite.violation == 0) & violates_linear_constraints(problem, elite.x, _LOOSE)

@@ -26,7 +26,7 @@ def save(path: FilePath, value: Result | Batch | Study | Solution | State) -> No
     The file is an `.npz` of plain arrays and JSON. It is replaced in one step, or not at all.
     """
     path = files.resolve_path("path", path)
-    contents = _contents(value)
+    contents = _encode_contents(value)
     with files.lock_file("path", path, _PATIENCE):
         if path.exists() and _holds_checkpoint(path):
             raise ValueError(
@@ -36,8 +36,10 @@ def save(path: FilePath, value: Result | Batch | Study | Solution | State) -> No
 
 
 def load(path: FilePath) -> Any:
-    """What `save` wrote. A checkpoint gives its `Result` so far, or a `Batch` of the runs begun,
-    which for a sweep is also their `Study`.
+    """Read what `save` wrote, or a checkpoint.
+
+    A checkpoint gives its `Result` so far, or a `Batch` of the runs begun, which for a sweep is
+    also their `Study`.
 
     Loading runs no code from the file, and needs neither the problem nor its functions.
     """
@@ -65,7 +67,7 @@ def load(path: FilePath) -> Any:
         so_far = (
             checkpoint.read_result_so_far(row, logs[row["run"].item()]) for row in tables["runs"]
         )
-        runs = Batch([*map(advice.added, so_far)])
+        runs = Batch([*map(advice.add_hint, so_far)])
         if header["study"]:
             cells = (row["run"].item() for row in tables["runs"])
             return studies.decode_partial_study(
@@ -79,6 +81,7 @@ def load(path: FilePath) -> Any:
 
 
 def _holds_checkpoint(path: FilePath) -> bool:
+    """Tell whether a file is a checkpoint, by its header alone."""
     try:
         with np.load(path) as archive:
             return bool(json.loads(archive["header"].item())["kind"] == "checkpoint")
@@ -86,7 +89,8 @@ def _holds_checkpoint(path: FilePath) -> bool:
         return False  # whatever it is, no run could go on from it
 
 
-def _contents(value: object) -> Contents:
+def _encode_contents(value: object) -> Contents:
+    """Turn a result, batch, study, state or solution into the contents of a file."""
     header: dict[str, Json] = {"kind": type(value).__name__}
     if isinstance(value, State) and not validation.is_traced(value):
         return Contents(header, {"states": [rows.flatten(jax.device_get(value))]})
@@ -102,7 +106,7 @@ def _contents(value: object) -> Contents:
         return Contents(header | {"output": output}, {"solutions": [row]})
     if isinstance(value, Study):
         header, scores = studies.encode_study(value)
-        return Contents(header, _contents(value.runs).tables | {"scores": [scores]})
+        return Contents(header, _encode_contents(value.runs).tables | {"scores": [scores]})
     if isinstance(value, Result | Batch):
         results = value if isinstance(value, Batch) else [value]
         return Contents(header, {"results": [rows.encode_result(result) for result in results]})

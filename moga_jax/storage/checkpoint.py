@@ -75,7 +75,7 @@ class Checkpoint:
             migrations.keep_precision(everyone, contents.header["call"])
         call = identity.describe_call(everyone, self._settings)
         stored = contents and migrations.list_runs(contents.header["call"], call)
-        indices = identity.indices(stored, call) if stored else []
+        indices = identity.match_runs(stored, call) if stored else []
         if len(runs) < len(everyone) and indices not in ([], [*range(len(everyone))]):
             indices = indices if isinstance(indices, str) else "processes cannot take on more runs"
         if isinstance(indices, str):

@@ -80,7 +80,7 @@ def compiled(problem, options, algorithm, runs, keep=None):
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], ("runs",)), jax.P())
     with planned_for_an_accelerator(), named_loops(), set_precision(problem):
         task = Task.create(problem, options, algorithm)
-        placement = devices.placement(task, runs)
+        placement = devices.choose_placement(task, runs)
         group = Group([Run(task, np.zeros(2, np.uint32))] * placement.width, placement, Stopwatch())
 
         def there(array):
@@ -88,9 +88,9 @@ def compiled(problem, options, algorithm, runs, keep=None):
 
         lead = (placement.width,) * (placement.width > 1)
         keys, until = there(np.zeros((*lead, 2), np.uint32)), there(np.zeros(lead, np.int32))
-        state = jax.tree.map(there, group.lowered(steps.prepare, keys).out_info)
-        programs = [group.lowered(steps.chunk, keys, state, until)]
-        programs += [group.lowered(steps.finish, state)] if task.finishes else []
+        state = jax.tree.map(there, group.lower(steps.prepare, keys).out_info)
+        programs = [group.lower(steps.run_chunk, keys, state, until)]
+        programs += [group.lower(steps.finish, state)] if task.finishes else []
         texts = [
             jax.__version__,
             H100,
@@ -100,7 +100,7 @@ def compiled(problem, options, algorithm, runs, keep=None):
         name = hashlib.sha256("".join(texts).encode()).hexdigest()
         return Compiled(
             *kept(keep, name, lambda: _compile(*programs)),
-            placement.width * memory.for_a_run(task) + memory.for_data([task]),
+            placement.width * memory.estimate_run_bytes(task) + memory.count_data_bytes([task]),
         )
 
 

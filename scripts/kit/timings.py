@@ -18,7 +18,7 @@ from moga_jax.evaluation.programs import set_precision
 from moga_jax.results.runs import Run
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.clock import Stopwatch
-from moga_jax.run.driver.devices import Placement, shared_leaves
+from moga_jax.run.driver.devices import Placement, find_shared_leaves
 from moga_jax.run.driver.groups import Group
 
 _OPTIONS = moga.Options(max_generations=GENERATIONS, max_stall_generations=None)
@@ -40,7 +40,7 @@ def generation(name, runs, size, on_cpu):
     problem, options = moga.problems.get(name), _OPTIONS.replace(population_size=size)
     with _place(on_cpu), set_precision(problem):
         task = Task.create(problem, options, moga.nsga2)
-        placement = Placement(runs, shared=shared_leaves([task]) if runs > 1 else None)
+        placement = Placement(runs, shared=find_shared_leaves([task]) if runs > 1 else None)
         group = Group(
             [Run(task, np.uint32([0, seed])) for seed in range(runs)], placement, Stopwatch()
         )
@@ -60,7 +60,7 @@ def _time_chunks(name, group):
         nonlocal states, last
         last += count
         until = np.full(lead, last, np.int32)
-        states = jax.block_until_ready(group._call(steps.chunk, group._keys, states, until))[0]
+        states = jax.block_until_ready(group._call(steps.run_chunk, group._keys, states, until))[0]
 
     advance(1)  # which evaluates the first population
     text = time_generations(advance)

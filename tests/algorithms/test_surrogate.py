@@ -252,7 +252,7 @@ def test_a_compiled_function_with_an_equality_and_no_bounds_in_a_sweep():
 
 
 @pytest.mark.slow
-def test_a_noisy_front_is_good_and_scored_afresh():
+def test_a_noisy_front_is_good_and_resampled():
     problem = on_host(lambda x, rng: bowls(x) + 0.05 * rng.normal(size=2), stochastic=True)
     results = [run(problem, 100, seed) for seed in range(4)]
     truths = [np.array([bowls(x) for x in result.x]) for result in results]

@@ -167,7 +167,11 @@ def test_the_fresh_scoring_is_within_the_time_limit_and_counted(seconds, scored,
         on_host(fun, stochastic=True), BUDGET.replace(max_evaluations=None, max_time=450)
     )
     assert 300 <= result.seconds == clock[0] <= 450 and result.exitflag == -5
-    assert np.isfinite(result.standard_errors).all() == scored == ("afresh" not in result.message)
+    assert (
+        np.isfinite(result.standard_errors).all()
+        == scored
+        == ("not resampled" not in result.message)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:max_evaluations=.*generation")

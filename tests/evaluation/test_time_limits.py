@@ -178,7 +178,7 @@ def test_nor_does_a_fresh_scoring_that_turns_out_slow(monkeypatch, slower_from):
     assert starts[-1] < 450 and (result.evaluations, result.failures) == (len(starts), 0)
     assert result.exitflag == -5 and len(result.x)
     np.testing.assert_allclose(result.f.T, line(result.x.T), atol=0.05)
-    assert np.isfinite(result.standard_errors).all() or "afresh" in result.message
+    assert np.isfinite(result.standard_errors).all() or "not resampled" in result.message
 
 
 def test_a_run_that_was_cut_goes_on_with_more_time(slow, tmp_path):

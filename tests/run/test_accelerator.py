@@ -48,7 +48,7 @@ def test_the_same_ranks_and_as_good_fronts(algorithm, name, most_for_a_matrix, m
 
 
 def test_finished_runs_make_room_and_drive_no_loop(monkeypatch):
-    monkeypatch.setattr(devices, "runs_per_device", lambda task, runs: 4)
+    monkeypatch.setattr(devices, "choose_vmap_width", lambda task, runs: 4)
     options = SMALL.replace(thinning="iterative", max_stall_generations=None)
     with as_an_accelerator(), named_loops(count=True) as trips:
 
@@ -90,7 +90,7 @@ def test_shared_data_is_on_the_device_once():
         ]
         group = groups.Group(
             [Run(task, np.zeros(2, np.uint32)) for task in tasks],
-            devices.placement(tasks[0], 64),
+            devices.choose_placement(tasks[0], 64),
             Stopwatch(),
         )
     assert data.nbytes <= sum(a.nbytes for a in jax.tree.leaves(group._inputs)) < 1.01 * data.nbytes

@@ -132,7 +132,7 @@ def test_a_small_discrete_space_ends(threads):
 
 
 @slow
-def test_noise_is_averaged_and_scored_afresh(threads):
+def test_noise_is_averaged_and_resampled(threads):
     def fun(x, rng):
         return uneven(x) + 0.02 * rng.normal(size=2)
 

@@ -48,7 +48,7 @@ group = groups.Group(four, devices.placement(task, 10), clock.Stopwatch())
 group.start()
 group.advance([1] * 4)
 assert len(group._state.x.devices()) == 4
-arguments = (group._keys, group._placed(group._state), group._join([np.int32(1)]))
+arguments = (group._keys, group._put_on_devices(group._state), group._join([np.int32(1)]))
 text = group.lowered(steps.chunk, *arguments).compile().as_text()
 assert not any(word in text for word in ("all-reduce", "all-gather", "collective", "all-to-all"))
 

@@ -50,9 +50,7 @@ def _choose_sizes(problem: Problem, options: Options, scored: int) -> dict[str, 
     limit = options.max_evaluations
     budget = INT_MAX if limit is None or is_traced(limit) else int(limit)
     kept = options.archive_size or (min(max(budget // 12, 2), 20) if problem.stochastic else KEPT)
-    to_search = (
-        budget - engine.LEAST_ROUNDS * kept * problem.stochastic
-    )  # to score the front afresh
+    to_search = budget - engine.LEAST_ROUNDS * kept * problem.stochastic  # to resample the front
     new = max(min(max(problem.n_var + 2, _LEAST_DESIGN), to_search // 2) - scored, 0)
     new += -new % batch
     if new and budget < INT_MAX:  # so that no evaluation is left over

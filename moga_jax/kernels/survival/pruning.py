@@ -101,7 +101,7 @@ def make_curve_estimator(
     order = put(jnp.zeros_like(position), position, lax.iota(np.int32, size))
     beside = take(order, jnp.clip(position[None] + np.array([[-1], [1]], np.int32), 0, size - 1))
     # One objective rises where the other falls, so the two gaps add up along a single line.
-    position = first - second
+    along = first - second
 
     def measure(links: Array, alive: RowMask) -> tuple[Array, Array, Array]:
         # Neighbours never go in the same round, so one hop finds the next live member.
@@ -110,7 +110,7 @@ def make_curve_estimator(
         if by_area:
             area = (take(first, links[1]) - first) * (take(second, links[0]) - second)
             return links, jnp.sqrt(jnp.maximum(area, 0)), links
-        before, after = take(position, links)
+        before, after = take(along, links)
         return links, after - before, links
 
     return measure, beside

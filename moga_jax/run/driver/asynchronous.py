@@ -20,10 +20,10 @@ from moga_jax.evaluation.workers import pool
 from moga_jax.model import Scores, State
 from moga_jax.results.runs import Chunk
 from moga_jax.run.driver import steps
-from moga_jax.run.driver.host_loop import HostGroup, with_counts
+from moga_jax.run.driver.host_loop import HostGroup, preset_counts
 
 _BRIEF = 0.03  # the share of a call's time for which a worker waits for a fresher point
-_NO_CALL = np.array([-(2**31)])  # the number of a repeated point, which only fills its place
+_NO_CALL = np.array([-(2**31)])  # the number of a repeated point, which only fills its row
 
 
 class AsynchronousGroup(HostGroup):
@@ -32,11 +32,13 @@ class AsynchronousGroup(HostGroup):
     _evaluator: HostEvaluator
 
     def start(self, make_room: bool = False) -> None:
+        """Start the workers, take over any logged answers, and queue the first population."""
         run, evaluator = self._run, self._evaluator
-        # the workers start while the first points are made
-        self._shipment = evaluator.prepare_function()
+        # The workers start while the first points are made.
+        self._function = evaluator.prepare_function()
         self._answers: list[Entry] = []  # that are still to be told
-        self._places: dict[int, tuple[int, float]] = {}  # by number, a child's row and its start
+        # by number, a child's row and its start
+        self._rows_and_starts: dict[int, tuple[int, float]] = {}
         self._queue: list[tuple[int, np.ndarray]] = []  # points to hand out, with their rows
         self._job: Future[PyTree] | None = None
         self._handed, self._is_stale, self._deadline = 0, True, math.inf
@@ -53,12 +55,13 @@ class AsynchronousGroup(HostGroup):
             if old.of_fun and is_child:
                 evaluator.receive(Call(old.number, old.x), old.get_answer(), True, False)
         self._answers += evaluator.take_arrivals()
-        first = np.asarray(self._state.x)[self._count_logged() : 0 if run.snapshot else None]
+        first = np.asarray(self._state.x)[self._count_prior_members() : 0 if run.snapshot else None]
         answered = {entry.x.tobytes() for entry in self._answers}
         self._design = [(row, x) for row, x in enumerate(first) if x.tobytes() not in answered]
 
     def advance(self, counts: Sequence[int]) -> list[Chunk]:
-        run, size = self._run, self._count_places()
+        """Keep the workers busy until a generation's answers are in, and tell those."""
+        run, size = self._run, self._count_generation_size()
         self._deadline = time.perf_counter() + self.task.max_time - run.seconds
         if not size:  # a log is the whole first population
             self._answers, chunks = [], super().advance(counts)
@@ -78,30 +81,33 @@ class AsynchronousGroup(HostGroup):
         while self._evaluator.running:
             self._work(proposes=False)
         while self._run.ending and any(entry.number[0] >= 0 for entry in self._answers):
-            self._run.record(self._tell(), self.watch.lap())
+            self._run.record(self._tell(), self.watch.take_lap())
 
     def _is_late(self) -> bool:
-        """Whether the time limit forbids another call. A run's first is always made, since only an
-        answer shows how many scores there are."""
+        """Tell whether the time limit forbids another call.
+
+        A run's first is always made, since only an answer shows how many scores there are.
+        """
         has_begun = self._run.snapshot is not None or bool(self._handed or self._answers)
         return has_begun and time.perf_counter() >= self._deadline
 
-    def _count_places(self) -> int:
+    def _count_generation_size(self) -> int:
         """Count the answers that make up the generation under way."""
         options = self.task.options
         if self._run.snapshot is None:
-            return options.population_size - self._count_logged()
+            return options.population_size - self._count_prior_members()
         return options.batch or options.population_size
 
     def _count_allowed(self) -> int:
         """Count the points that may still be handed out within the limits, in whole generations."""
-        options, now = self.task.options, self._count_places()
+        options, now = self.task.options, self._count_generation_size()
         each = options.batch or options.population_size
         budget = features.count_evaluations_left(options, self._state)
         later = min(int(options.max_generations) - self._run.generation - 1, (budget - now) // each)
         return now + max(later, 0) * each - len(self._answers) - len(self._evaluator.running)
 
     def _count_workers(self) -> int:
+        """Count the workers, or where that is unknown, one more than have been seen."""
         if pool.is_count_known(self._evaluator.problem.parallel):
             return self._workers
         return max(self._workers, len(self._evaluator.workers_seen) + 1)  # to find any further one
@@ -117,13 +123,18 @@ class AsynchronousGroup(HostGroup):
         self._hand_out()
         is_due = (self._is_stale or not self._queue) and not (self._design and self._ask_seconds)
         is_due &= self._count_allowed() > len(self._design) and True in evaluator.reader.like
-        if proposes and is_due and self._job is None and len(self._answers) < self._count_places():
+        if (
+            proposes
+            and is_due
+            and self._job is None
+            and len(self._answers) < self._count_generation_size()
+        ):
             self._propose()
         is_idle = len(self._answers) == arrived and not evaluator.has_arrivals()
         if is_idle and (evaluator.running or self._job):
             evaluator.wait(*filter(None, [self._job]))
         for entry in evaluator.take_arrivals():
-            seconds = time.perf_counter() - self._places[int(entry.number[0])][1]
+            seconds = time.perf_counter() - self._rows_and_starts[int(entry.number[0])][1]
             self._call_seconds = 0.9 * (self._call_seconds or seconds) + 0.1 * seconds
             self._answers.append(entry)
             self._is_stale = True
@@ -133,6 +144,7 @@ class AsynchronousGroup(HostGroup):
             job.result()()
 
     def _hand_out(self) -> None:
+        """Give each free worker the next queued point, as far as the limits allow."""
         evaluator = self._evaluator
         free = min(self._count_workers() - len(evaluator.running), self._count_allowed())
         for _ in range(free):
@@ -144,8 +156,8 @@ class AsynchronousGroup(HostGroup):
                 self._answers.append(Entry(_NO_CALL, _NO_CALL, x[None], Scores()))
                 continue
             call = evaluator.make_call(x[None])
-            self._places[int(call.number[0])] = row, time.perf_counter()
-            evaluator.submit([call], self._shipment, self._deadline, True)
+            self._rows_and_starts[int(call.number[0])] = row, time.perf_counter()
+            evaluator.submit([call], self._function, self._deadline, True)
 
     def _start_job(self, work: Callable[[], PyTree], then: Callable[[PyTree], None]) -> None:
         """Do `work` on another thread. `_work` passes its outcome to `then`, on this one."""
@@ -157,6 +169,8 @@ class AsynchronousGroup(HostGroup):
         self._job = threads.start_thread(job)
 
     def _propose(self) -> None:
+        """Start breeding new points on another thread, from the state that the answers so far would
+        give."""
         state, options, started = self._state, self.task.options, time.perf_counter()
         self._queue, self._is_stale = self._queue[: self._count_spare()], False
         told = self._arrange(self._answers) if self._answers else None
@@ -184,11 +198,14 @@ class AsynchronousGroup(HostGroup):
         self._start_job(ask, enqueue)
 
     def _arrange(self, answers: list[Entry]) -> tuple[PyTree, ...]:
-        """Give the arguments of `tell`. A row without an answer repeats a point, without scores."""
-        size, state, rows = self._count_places(), self._state, dict[int, Entry]()
+        """Arrange answers as the arguments of `tell`.
+
+        A row without one repeats a point, without scores.
+        """
+        size, state, rows = self._count_generation_size(), self._state, dict[int, Entry]()
         others = []
         for entry in answers:
-            row = self._places.get(int(entry.number[0]), (size,))[0]
+            row = self._rows_and_starts.get(int(entry.number[0]), (size,))[0]
             if row >= size or rows.setdefault(row, entry) is not entry:
                 others.append(entry)
         rows |= zip((row for row in range(size) if row not in rows), others, strict=False)
@@ -199,16 +216,17 @@ class AsynchronousGroup(HostGroup):
         found, calls = self._evaluator.gather(numbers, answers), numbers >= 0
         failures = int(np.isnan(found.scores.f[calls]).any(1).sum())
         if self._run.snapshot is None:
-            state, x, found = self._with_log(state, x, found)
+            state, x, found = self._add_prior_trials(state, x, found)
         if state.eq_scale is not None and self.task.problem.space.has_continuous:
             raise ValueError(
                 "Moving a child onto the equalities takes several calls in a row, so asynchronous "
                 "cannot be used with them. Leave it out, or pass algorithm=moga_jax.surrogate."
             )
-        return with_counts(state, found, int(calls.sum()), failures), x, *found.scores, found.aux
+        return preset_counts(state, found, int(calls.sum()), failures), x, *found.scores, found.aux
 
     def _tell(self) -> Chunk:
-        size, outcome = self._count_places(), list[tuple[State, PyTree]]()
+        """Tell a generation's answers on another thread, while the workers are still served."""
+        size, outcome = self._count_generation_size(), list[tuple[State, PyTree]]()
         while self._job is not None:
             self._work(proposes=False)
         answers = self._answers[:size]
@@ -218,11 +236,11 @@ class AsynchronousGroup(HostGroup):
             self._work(proposes=False)
         del self._answers[:size]
         for entry in answers:
-            self._places.pop(int(entry.number[0]), None)
+            self._rows_and_starts.pop(int(entry.number[0]), None)
         (state, figures), evaluator = outcome[0], self._evaluator
         running = [calls[0].number[0] for _, calls, _ in evaluator.running.values()]
         untold = np.array([entry.number[0] for entry in self._answers] + running, np.int64)
         position = Position(evaluator.number, untold)
-        chunk = self._conclude(state, figures, position, cut=len(answers) < size)
+        chunk = self._make_chunk(state, figures, position, cut=len(answers) < size)
         evaluator.begin_generation(state, self._run.generation + 2)
         return chunk

@@ -35,6 +35,7 @@ class Bar:
             self._bar = tqdm(total=total, unit=" generations", delay=delay, miniters=0, leave=leave)
 
     def update(self, run: Run) -> None:
+        """Advance the bar to where a run stands."""
         if self._bar is None:
             return
         with self._lock:
@@ -45,11 +46,13 @@ class Bar:
             self._done[run.index] = done
 
     def _describe(self, bar: "Tqdm") -> None:
+        """Show the count of finished runs beside the bar, and whether anything is compiling."""
         runs = [f"{self._finished}/{len(self._limits)} runs"] * (len(self._limits) > 1)
         bar.set_postfix_str(", ".join(runs + ["compiling"] * bool(self._compiling)), False)
 
     @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
+    def show_compiling(self) -> Iterator[None]:
+        """Show "compiling" beside the bar for the length of a `with` block."""
         self._count_compilations(1)
         try:
             yield
@@ -57,6 +60,7 @@ class Bar:
             self._count_compilations(-1)
 
     def _count_compilations(self, change: int) -> None:
+        """Add to the number of compilations under way, and redraw the bar."""
         with self._lock:
             self._compiling += change
         self.refresh(at_once=True)
@@ -71,5 +75,6 @@ class Bar:
                 self._bar.update(0)
 
     def close(self) -> None:
+        """Finish the bar, if one is shown."""
         if self._bar is not None:
             self._bar.close()

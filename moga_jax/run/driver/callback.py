@@ -49,28 +49,31 @@ class Progress(NamedTuple):
 Callback = Callable[[Progress], object]
 
 
-def _parents(
+def _find_parents(
     algorithm: Factory, problem: Problem, options: Settings, state: State, key: AnyArray
 ) -> Array:
+    """Return the (N, 2) parents of the generation that follows `state`."""
     # Selection is a pure function of the key, so a step need not store its choice.
     return algorithm(problem, options).parents(state, prng.fold_in(key, state.generation + 1))
 
 
 def call_back(callback: Callback, run: Run, previous: State | None) -> None:
-    """After a generation, which followed the state `previous`."""
+    """Call the callback after a generation that followed `previous`, and stop or steer the run as
+    it says."""
     assert run.snapshot is not None
-    answer = callback(_progress(run, run.snapshot.state, previous))
+    answer = callback(_make_progress(run, run.snapshot.state, previous))
     if isinstance(answer, Options):
-        run.task = _steered(run.task, answer)
+        run.task = _change_options(run.task, answer)
         run.resume(run.snapshot._replace(asked=None, steered=True))
     elif isinstance(answer, bool | np.bool_ | jax.Array) and answer:
         run.ending = Status.CALLBACK
 
 
-def _progress(run: Run, state: State, previous: State | None) -> Progress:
+def _make_progress(run: Run, state: State, previous: State | None) -> Progress:
+    """Collect what a callback is told of a run's latest generation."""
     task = run.task
 
-    def parents() -> np.ndarray:
+    def find_parents() -> np.ndarray:
         if run.callback_every != 1:
             raise ValueError(
                 "parents() gives rows of the previous generation, which a callback sees only with "
@@ -81,8 +84,12 @@ def _progress(run: Run, state: State, previous: State | None) -> Progress:
         arguments = previous._replace(aux=None), run.key
         with set_precision(task.problem), task.programs.activate():
             if needs_python(task.problem, task.options, "selection"):
-                return np.array(_parents(task.algorithm, task.problem, task.options, *arguments))
-            return np.array(task.programs.jit(_parents, task.algorithm)(*task.inputs, *arguments))
+                return np.array(
+                    _find_parents(task.algorithm, task.problem, task.options, *arguments)
+                )
+            return np.array(
+                task.programs.jit(_find_parents, task.algorithm)(*task.inputs, *arguments)
+            )
 
     return Progress(
         run.index,
@@ -92,11 +99,13 @@ def _progress(run: Run, state: State, previous: State | None) -> Progress:
         np.asarray(state.spread).item(),
         run.generation - np.asarray(state.stall.since).item(),
         Population.of(state),
-        parents,
+        find_parents,
     )
 
 
-def _steered(old: Task, options: Options) -> Task:
+def _change_options(old: Task, options: Options) -> Task:
+    """Make the task with a callback's new options, or raise an error if they would change a
+    shape."""
     fixed = ("archive_size", "external_size", "constraint_handling", "record_every", "asynchronous")
     shapes = attrgetter(*fixed)
     kept = (

@@ -17,21 +17,23 @@ _MARGIN = 1.05  # for calls that take longer than they have so far
 
 
 class Stopwatch:
-    """It leaves out compilation, which no time limit counts."""
+    """A clock that can be paused, to leave out compilation, which no time limit counts."""
 
     def __init__(self) -> None:
         self._start = time.perf_counter()
 
-    def lap(self) -> float:
-        """The seconds since the last lap."""
+    def take_lap(self) -> float:
+        """Return the seconds since the last lap, and begin a new one."""
         start, self._start = self._start, time.perf_counter()
         return self._start - start
 
     def add(self, seconds: float) -> None:
+        """Count extra seconds toward the current lap."""
         self._start -= seconds
 
     @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
+    def pause(self) -> Iterator[None]:
+        """Stop the clock for the length of a `with` block."""
         so_far = time.perf_counter() - self._start  # so that a pause may hold another
         yield
         self._start = time.perf_counter() - so_far
@@ -43,43 +45,50 @@ def check_limits(run: Run) -> None:
 
 
 def find_ending(run: Run) -> Status:
-    """Give the limit that a run has reached, or `Status.RUNNING`."""
+    """Return the limit that a run has reached, or `Status.RUNNING`."""
     if run.snapshot is None:
         return Status.RUNNING
     ending = Status(np.asarray(run.snapshot.state.status).item())
-    return Status.MAX_TIME if not ending and _seconds_to_search(run) <= 0 else ending
+    return Status.MAX_TIME if not ending and _find_search_seconds(run) <= 0 else ending
 
 
-def spare_seconds(runs: Iterable[Run], to_the_end: bool = False) -> float:
-    """Give the time for more generations, or `to_the_end` of the runs' limit."""
+def find_seconds_left(runs: Iterable[Run], to_the_end: bool = False) -> float:
+    """Return the least time that any run has left for more generations, or `to_the_end` of its
+    limit."""
     if to_the_end:
         return min(run.task.max_time - run.seconds for run in runs)
-    return min(map(_seconds_to_search, runs))
+    return min(map(_find_search_seconds, runs))
 
 
-def _seconds_to_search(run: Run) -> float:
-    """A run keeps time for the refinement of its front. A noisy one keeps time for one more
-    generation and for the fresh scoring of its front."""
+def _find_search_seconds(run: Run) -> float:
+    """Return the time that a run has left for more generations.
+
+    It keeps time for refining its front, or under noise for one more generation and the resampling.
+    """
     task, left = run.task, run.task.max_time - run.seconds
     if left < math.inf and last_search.is_refined(task):
         return left - _REFINING * task.max_time
     if not task.problem.stochastic or left == math.inf:
         return left
-    size, each = task.options.batch or task.options.population_size, _seconds_each(run)
+    size, each = (
+        task.options.batch or task.options.population_size,
+        _estimate_evaluation_seconds(run),
+    )
     scoring = LEAST_ROUNDS * (task.options.archive_size or size) * each
     if scoring > left and not (run.snapshot and run.snapshot.final):
         return left - size * each  # it no longer fits, so the search may go on
     return left - max(scoring + size * each, task.max_time / LAST_SHARE)
 
 
-def last_evaluation(run: Run) -> int:
-    """The count of evaluations that the run can reach in its time."""
+def estimate_reachable_evaluations(run: Run) -> int:
+    """Estimate the count of evaluations that a run can reach within its time limit."""
     if run.snapshot is None or run.task.max_time == math.inf:
         return INT_MAX
-    more = max(run.task.max_time - run.seconds, 0) / max(_seconds_each(run), 1e-12)
+    more = max(run.task.max_time - run.seconds, 0) / max(_estimate_evaluation_seconds(run), 1e-12)
     return int(min(int(run.snapshot.state.evaluations) + more, INT_MAX))
 
 
-def _seconds_each(run: Run) -> float:
+def _estimate_evaluation_seconds(run: Run) -> float:
+    """Estimate the time of one evaluation from the run so far, with a margin."""
     at = run.snapshot
     return at.seconds / max(int(at.state.evaluations), 1) * _MARGIN if at else 0

@@ -31,7 +31,7 @@ from moga_jax.storage.rows import restore_aux
 _refining = threading.Lock()
 
 
-def _across_runs(
+def _call_across_runs(
     function: UserFunction,
     placement: Placement,
     tree: PyTree,
@@ -39,25 +39,30 @@ def _across_runs(
     common: PyTree,
     *rows: PyTree,
 ) -> PyTree:
-    """`function` for every run. `common` holds the shared arrays of the inputs, whose structure is
-    `tree`, and the fewest runs to go on with. The first of `rows` holds the other arrays."""
+    """Call a step `function` for every run of a group, on its devices and under `vmap`.
 
-    def local(common: PyTree, *rows: PyTree) -> PyTree:
-        def join(own: PyTree) -> tuple[Problem, Settings]:
+    `common` holds the shared arrays of the inputs, whose structure is `tree`, and the fewest runs
+    to go on with. The first of `rows` holds the other arrays.
+    """
+
+    def call_on_device(common: PyTree, *rows: PyTree) -> PyTree:
+        def join_inputs(own: PyTree) -> tuple[Problem, Settings]:
             sides = iter(own), iter(common[0])
             return tree.unflatten(next(sides[shared]) for shared in placement.shared or ())
 
-        def one(own: PyTree, *rest: PyTree) -> PyTree:
-            return function(algorithm, *join(own), *rest)
+        def call_one_run(own: PyTree, *rest: PyTree) -> PyTree:
+            return function(algorithm, *join_inputs(own), *rest)
 
         # Unlike under vmap, a lone run skips the branches that it can.
         if placement.runs_per_device == 1:
-            return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], rows)))
-        if function is steps.chunk:
-            return steps.wide_chunk(algorithm, join, common[1], *rows)
-        return jax.vmap(one)(*rows)
+            return jax.tree.map(
+                lambda a: a[None], call_one_run(*jax.tree.map(lambda a: a[0], rows))
+            )
+        if function is steps.run_chunk:
+            return steps.run_batched_chunk(algorithm, join_inputs, common[1], *rows)
+        return jax.vmap(call_one_run)(*rows)
 
-    return placement.on_each_device(local, len(rows))(common, *rows)
+    return placement.map_over_devices(call_on_device, len(rows))(common, *rows)
 
 
 def _restore_classes(state: State, like: State) -> State:
@@ -67,34 +72,39 @@ def _restore_classes(state: State, like: State) -> State:
 
 
 class Group:
-    """Up to `placement.width` runs of one shape."""
+    """Up to `placement.width` runs of one shape, which advance together."""
 
     def __init__(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> None:
         self.runs, self.task, self.watch = list(runs), runs[0].task, watch
         self._width, tasks = placement.width, [run.task for run in runs]
-        shared = placement.shared or devices.shared_leaves(tasks if self._width > 1 else [])
+        shared = placement.shared or devices.find_shared_leaves(tasks if self._width > 1 else [])
         self._placement = placement._replace(shared=shared)
         self._inputs = (
             self.task.device_inputs
             if self._width == 1
-            else self._laid_out([t.inputs for t in tasks])
+            else self._lay_out_inputs([t.inputs for t in tasks])
         )
         self._keys = self._join([run.key for run in runs])
         self._state: PyTree = None
-        self._fewest = np.int32(0)  # a chunk ends once only so many runs go on
+        self._min_active = np.int32(0)  # a chunk ends once only so many runs go on
         self.overhead = 0.0  # the seconds that the last chunk took to be handed out to its runs
 
     def is_stale(self) -> bool:
-        """Whether a callback has changed the options."""
+        """Tell whether a callback has changed the options, so that the runs need a new group."""
         return self.runs[0].task is not self.task
 
-    def start(self, make_room: bool = False) -> None:
-        """From each run's snapshot, or else from a new first population. With `make_room`, a chunk
-        ends as soon as a quarter of the runs have ended."""
+    def start(self, refills: bool = False) -> None:
+        """Start each run from its snapshot, or else from a new first population.
+
+        With `refills`, a chunk ends as soon as a quarter of the runs have ended, so that others can
+        take their places.
+        """
         self._start([run.snapshot and run.snapshot.state for run in self.runs])
-        self._fewest = np.int32(self._placement.runs_per_device * 3 // 4 * make_room)
+        self._min_active = np.int32(self._placement.runs_per_device * 3 // 4 * refills)
 
     def _start(self, states: list[State | None]) -> None:
+        """Join the runs' states into the group's, with a new first population for each that has
+        none."""
         fresh = None if all(states) else self._call(steps.prepare, self._keys)
         like = self.compile()
         if not any(states):
@@ -124,8 +134,10 @@ class Group:
         return chunks
 
     def advance_by_stages(self, stops: Sequence[int]) -> list[list[Chunk]]:
-        """Breed a lone run up to the first of the generations `stops`, or perhaps to more of them.
-        Gives what `advance` gives for each."""
+        """Advance a lone run to the first of the generations `stops`, or perhaps to more of them.
+
+        Return what `advance` returns, for each.
+        """
         return [self.advance([stops[0] - self.runs[0].generation])]
 
     def rewind(self) -> None:
@@ -133,21 +145,25 @@ class Group:
         self._state = self._join([run.snapshot and run.snapshot.state for run in self.runs])
 
     def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, history.HistoryLog]:
+        """Run the compiled loop up to each run's generation in `until`, and return the state and
+        history."""
         joined = self._join([*map(np.int32, until)])
-        return self._call(steps.chunk, self._keys, self._placed(state), joined)
+        return self._call(steps.run_chunk, self._keys, self._put_on_devices(state), joined)
 
     def drain(self) -> None:
         """Wait for any work that goes on between chunks."""
 
     def finish(self, seconds: float, halt: threading.Event) -> tuple[list[State], bool]:
-        """Give the states after `Algorithm.finish` and any refinement, and whether those ended by
-        themselves within `seconds`."""
+        """Finish the runs and refine their fronts.
+
+        Return their states, and whether `seconds` were enough.
+        """
         started = time.perf_counter()
-        states, in_time = self._split(jax.block_until_ready(self.finished_states())), True
+        states, in_time = self._split(jax.block_until_ready(self.compute_final_states())), True
         seconds -= (time.perf_counter() - started) * ends_by_descent(*self.task.inputs)
         for i, run in enumerate(self.runs):
             if run.ending and last_search.is_refined(run.task):
-                with self.watch.paused(), _refining:
+                with self.watch.pause(), _refining:
                     budget = Budget(most_seconds=seconds / len(self.runs), halt=halt)
                     states[i] = last_search.refine_front(
                         run.task, run.task.inputs[0], states[i], budget
@@ -160,16 +176,20 @@ class Group:
         """Breed the next generation, and leave the runs as they are."""
         return self._breed_until(self._state, [run.generation + 1 for run in self.runs])
 
-    def finished_states(self) -> State:
+    def compute_final_states(self) -> State:
+        """Return the group's state after `Algorithm.finish`, and leave the runs as they are."""
         return self._call(steps.finish, self._state)
 
-    def use(self, change: Callable[[Settings], Settings]) -> None:
-        """From now on, `change` applies to each task's own settings."""
+    def adjust_settings(self, change: Callable[[Settings], Settings]) -> None:
+        """Apply `change` to each task's settings, for all the compiled calls that follow."""
         pairs = (run.task.inputs for run in self.runs)
-        self._inputs = self._laid_out([(problem, change(options)) for problem, options in pairs])
+        self._inputs = self._lay_out_inputs(
+            [(problem, change(options)) for problem, options in pairs]
+        )
 
-    def _laid_out(self, inputs: list[tuple[Problem, Settings]]) -> PyTree:
-        """The first arguments of the compiled programs."""
+    def _lay_out_inputs(self, inputs: list[tuple[Problem, Settings]]) -> PyTree:
+        """Arrange the runs' problems and settings as the first arguments of the compiled
+        programs."""
         if self._width == 1:
             return inputs[0]
         shared = self._placement.shared or ()
@@ -180,74 +200,91 @@ class Group:
         }
         rows = [leaves[id(pair)] for pair in inputs]
         own = self._join([[leaf for leaf, same in row if not same] for row in rows])
-        return self._placement.place([leaf for leaf, same in rows[0] if same], True), own
+        return self._placement.put_on_devices([leaf for leaf, same in rows[0] if same], True), own
 
     def _join(self, trees: list[PyTree]) -> PyTree:
+        """Stack a pytree for each run into the group's, on its devices."""
         if self._width == 1:
             return trees[0]
         # A last, short group repeats its final run, so that it shares the compiled program.
         trees = trees + trees[-1:] * (self._width - len(trees))
-        return self._placement.place(jax.tree.map(lambda *leaves: np.array(leaves), *trees))
+        return self._placement.put_on_devices(
+            jax.tree.map(lambda *leaves: np.array(leaves), *trees)
+        )
 
     def _split(self, tree: PyTree) -> list[PyTree]:
+        """Split the group's pytree into one for each run."""
         if self._width == 1:
             return [tree]
         leaves, structure = jax.tree.flatten(jax.device_get(tree))
         rows = zip(*(leaf[: len(self.runs)] for leaf in leaves), strict=True)
         return [jax.tree.unflatten(structure, row) for row in rows]
 
-    def _program(self, function: UserFunction) -> Program:
+    def _get_program(self, function: UserFunction) -> Program:
+        """Return the cached program that applies a step `function` to this group."""
         task = self.task
         bound: tuple[PyTree, ...] = (function,)
         if self._width > 1:
-            bound = _across_runs, function, self._placement, jax.tree.structure(task.inputs)
+            bound = _call_across_runs, function, self._placement, jax.tree.structure(task.inputs)
         return task.programs.jit(*bound, task.algorithm, options=task.compiler_options)
 
-    def _leading(self) -> PyTree:
+    def _get_leading_arguments(self) -> PyTree:
+        """Return the arguments with which every compiled program of the group begins."""
         first, second = self._inputs
-        return (first if self._width == 1 else (first, self._fewest)), second
+        return (first if self._width == 1 else (first, self._min_active)), second
 
-    def lowered(self, function: UserFunction, *args: PyTree) -> jax.stages.Lowered:
-        return self._program(function).jitted.lower(*self._leading(), *args)
+    def lower(self, function: UserFunction, *args: object) -> jax.stages.Lowered:
+        """Lower a step `function` for these arguments, to inspect what XLA makes of it."""
+        return self._get_program(function).jitted.lower(*self._get_leading_arguments(), *args)
 
-    def _traced(self, function: UserFunction, *args: PyTree) -> Executable | UserFunction:
+    def _trace(self, function: UserFunction, *args: object) -> Executable | UserFunction:
+        """Trace a step `function` for these arguments, once for all groups of this shape."""
+
         def trace() -> Executable | UserFunction:
             known = self.task.signature if self._width == 1 else None
             types = map(np.shape, jax.tree.leaves(args))
             signature = known and (function, known, jax.tree.structure(args), *types)
-            return self._program(function).prepare(*self._leading(), *args, signature=signature)
+            return self._get_program(function).prepare(
+                *self._get_leading_arguments(), *args, signature=signature
+            )
 
-        return self.task.programs.compute_once((function, self._kind()), trace)
+        return self.task.programs.compute_once((function, self._make_cache_key()), trace)
 
-    def _call(self, function: UserFunction, *args: PyTree) -> PyTree:
-        call = functools.partial(self._traced(function, *args), *self._leading(), *args)
+    def _call(self, function: UserFunction, *args: object) -> PyTree:
+        """Call a step `function` for the group. A call that may be long can be interrupted."""
+        call = functools.partial(
+            self._trace(function, *args), *self._get_leading_arguments(), *args
+        )
         if not self.task.finishes:
             return call()
         return threads.call_interruptibly(lambda: jax.block_until_ready(call()))
 
-    def _kind(self) -> tuple[object, ...]:
+    def _make_cache_key(self) -> tuple[object, ...]:
+        """Return the key under which the programs of groups like this one are cached."""
         return "group", self.task.shape_key, self._placement
 
     def is_compiled(self) -> bool:
-        return self.task.programs.has_key(self._kind())
+        """Tell whether the programs for groups like this one are compiled already."""
+        return self.task.programs.has_key(self._make_cache_key())
 
     def compile(self) -> State | None:
-        """Compile what the runs need, so that no run's clock counts it. Gives a blank state."""
-        return self.task.programs.compute_once(self._kind(), self._compile)
+        """Compile what the runs need, so that no run's clock counts it. Return a state of zeros."""
+        return self.task.programs.compute_once(self._make_cache_key(), self._compile)
 
     def _compile(self) -> State | None:
-        if isinstance(prepare := self._traced(steps.prepare, self._keys), Executable):
+        """Compile the loop on this thread, and the start and the finish on another."""
+        if isinstance(prepare := self._trace(steps.prepare, self._keys), Executable):
             shapes = prepare.shapes
         else:
-            shapes = jax.eval_shape(prepare, *self._leading(), self._keys)
+            shapes = jax.eval_shape(prepare, *self._get_leading_arguments(), self._keys)
         state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
         def start_and_finish() -> None:
             self._call(steps.prepare, self._keys)
             if self.task.finishes:
-                finish = self._traced(steps.finish, self._placed(state))
+                finish = self._trace(steps.finish, self._put_on_devices(state))
                 if isinstance(finish, Executable):
-                    finish.compile(*self._leading(), self._placed(state))
+                    finish.compile(*self._get_leading_arguments(), self._put_on_devices(state))
             if last_search.is_refined(self.task):
                 last_search.compile_ahead(self.task)
 
@@ -257,6 +294,6 @@ class Group:
         rest.result()
         return state
 
-    def _placed(self, state: State) -> State:
-        """Laid out as the compiled loop first saw it, so that it is not compiled again."""
-        return self._placement.place(state) if self._placement.mesh else state
+    def _put_on_devices(self, state: State) -> State:
+        """Lay a state out as the compiled loop first saw it, so that it is not compiled again."""
+        return self._placement.put_on_devices(state) if self._placement.mesh else state

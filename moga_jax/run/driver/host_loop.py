@@ -41,10 +41,10 @@ class HostGroup(Group):
             self._evaluator = HostEvaluator(task.problem, self._run.log)
             if given := task.options.known:
                 self._evaluator.witness = given.x[trials.choose_trial_to_repeat(given), None]
-            self._evaluator.reader.check_first = self._vet
+            self._evaluator.reader.check_first = self._check_first_answer
         self._evaluator.debugging = task.debugging
-        self._first_options = task.options  # with any log read, for the first population
-        self._constraints: Scores | None = None  # what `ineq` and `eq` give at the logged trials
+        self._first_options = task.options  # with any prior trials read, for the first population
+        self._constraints: Scores | None = None  # what `ineq` and `eq` return at the prior trials
         self._trials: Answer | None = None
         self._ready: dict[tuple[object, ...], Callable[..., PyTree]] = {}
         self._asked: AnyArray | None = None
@@ -54,12 +54,14 @@ class HostGroup(Group):
         """Compile nothing yet, since a host function's first answer gives the shapes."""
         return None if self.task.problem.host else self._call(steps.prepare, self._keys)
 
-    def start(self, make_room: bool = False) -> None:
+    def start(self, refills: bool = False) -> None:
+        """Start the run from its snapshot or a new population, and evaluate any prior trials'
+        constraints."""
         at, evaluator, given = self._run.snapshot, self._evaluator, self.task.options.known
         if at:
             # Asking again would take another compiled program, which might round differently.
             self._asked, evaluator.number = at.asked, int(at.position.number)
-            self._learn_signs(at.state.names)
+            self._resolve_signs(at.state.names)
         self._start([at and evaluator.import_state(at.state)])
         constrained = evaluator.problem.ineq is not None or evaluator.problem.eq is not None
         if given and constrained and not at:
@@ -76,14 +78,16 @@ class HostGroup(Group):
             state = state._replace(evaluations=state.evaluations - skipped)
             state = features.update_status(self.task.options, state)
             entry = entry._replace(evaluations=state.evaluations)
-        return [self._conclude(state, entry, Position(self._evaluator.number), skipped > 0)]
+        return [self._make_chunk(state, entry, Position(self._evaluator.number), skipped > 0)]
 
     def _allow_the_time_left(self) -> None:
+        """Tell the evaluator how much of the run's time limit is left."""
         evaluator = self._evaluator
         evaluator.most_seconds = evaluator.seconds + self.task.max_time - self._run.seconds
         evaluator.skipped = 0
 
-    def _conclude(self, state: State, entry: HistoryLog, position: Position, cut: bool) -> Chunk:
+    def _make_chunk(self, state: State, entry: HistoryLog, position: Position, cut: bool) -> Chunk:
+        """Adopt a generation's new state, and return it with its history as a chunk."""
         self._state, self._advanced, before = state, self._advanced + 1, self._run.generation
         ring = HistoryLog._make(part if part is None else np.asarray(part)[None] for part in entry)
         figures = history.read_rows(ring, self.task.options, before, before + 1)
@@ -91,6 +95,7 @@ class HostGroup(Group):
         return Chunk(state, figures, self._asked, position, cut)
 
     def _iterate(self, state: State, generation: int) -> tuple[State, HistoryLog]:
+        """Ask, evaluate and tell once, and return the new state with its row of the history."""
         evaluator, options, x = self._evaluator, self.task.options, self._asked
         if x is None and (generation or not options.batch):
             x = self._call(steps.ask, self._keys, state)
@@ -103,11 +108,11 @@ class HostGroup(Group):
                 state, x = equalities.project_on_host(evaluator, options, state, x, budget)
             found = evaluator.evaluate(x)
         else:
-            others = x[self._count_logged() :]
-            state, x, found = self._with_log(state, others, self._evaluate_first(others))
+            others = x[self._count_prior_members() :]
+            state, x, found = self._add_prior_trials(state, others, self._evaluate_first(others))
         # A point without a call counts until its generation ends, which PAES goes by.
         evaluations = evaluator.evaluations + evaluator.skipped - skipped
-        state = with_counts(state, found, evaluations, evaluator.failures)
+        state = preset_counts(state, found, evaluations, evaluator.failures)
         # The first population has another shape than a batch, and would compile `ask` again.
         if options.batch or self._needs_python(steps.tell_and_ask):
             return self._call(steps.tell, state, x, *found.scores, found.aux)
@@ -116,14 +121,17 @@ class HostGroup(Group):
         state, entry, self._asked = self._call(steps.tell_and_ask, *told)
         return state, entry
 
-    def _count_logged(self) -> int:
+    def _count_prior_members(self) -> int:
+        """Count the members of the first population that are prior trials."""
         if (options := self.task.options).known:
             return min(options.known.usable, options.population_size)
         return options.scored_rows
 
     def _evaluate_first(self, others: np.ndarray) -> Answer | None:
-        """Evaluate the first members that no log covers. If there are none, a host function may
-        still have to show what it returns."""
+        """Evaluate the first members that are not prior trials.
+
+        If there are none, a host function may still have to show what it returns.
+        """
         evaluator, given = self._evaluator, self.task.options.known
         if len(others):
             return evaluator.evaluate(others)
@@ -137,26 +145,28 @@ class HostGroup(Group):
         return None
 
     def _may_end(self) -> bool:
-        """Whether the run may end before a child shows that `fun` returns constraints too."""
+        """Tell whether the run may end before a child shows that `fun` returns constraints too."""
         task, options = self.task, self.task.options
         breeds = options.max_generations > 0 and options.max_evaluations >= options.population_size
         may_end = not breeds or task.max_time < math.inf or bool(self._run.callback_every)
         return may_end and self._constraints is None
 
-    def _vet(self, first: Answer) -> None:
+    def _check_first_answer(self, first: Answer) -> None:
         """Check a host function's first answer, so that a run that cannot go on costs one call."""
         values = sum(count_columns(first.scores))
         needed = _COPIES * self.task.options.population_size * values * first.scores.f.itemsize
         what = f"A population with {values:,} objectives and constraints"
         limits.check_memory(needed, what, "Return fewer, or lower population_size.")
         if self._run.snapshot is None:
-            self._read_log(first)
+            self._read_prior_trials(first)
         elif self.task.options.known:
             trials.read_trials(self.task.problem, self.task.options.known, first, None)
 
-    def _read_log(self, like: Answer | None) -> None:
+    def _read_prior_trials(self, like: Answer | None) -> None:
+        """Read the prior trials' scores, now that an answer `like` those of `fun` shows their
+        columns."""
         task, evaluator = self.task, self._evaluator
-        self._learn_signs(like.names if like else task.problem.headings)
+        self._resolve_signs(like.names if like else task.problem.headings)
         if (given := task.options.known) is None or not isinstance(evaluator, HostEvaluator):
             return
         self._trials = found = trials.read_trials(task.problem, given, like, self._constraints)
@@ -166,17 +176,20 @@ class HostGroup(Group):
             task.programs, self._inputs[0], task.options, found
         )
 
-    def _learn_signs(self, names: Sequence[str] | None) -> None:
+    def _resolve_signs(self, names: Sequence[str] | None) -> None:
         """Turn the names in `maximize` into indices, now that the objectives' names are known."""
         self._inputs = resolve_maximize(self._inputs[0], names), self._inputs[1]
         self._evaluator.problem = resolve_maximize(self._evaluator.problem, names)
 
-    def _with_log(
+    def _add_prior_trials(
         self, state: State, others: np.ndarray, found: Answer | None
     ) -> tuple[State, np.ndarray, Answer]:
-        """Give the blank state with columns, the whole first population, and its answers."""
+        """Add the prior trials to the first members `others`.
+
+        Return the state with its columns, the whole first population, and its answers.
+        """
         if self._first_options.known is not None:
-            self._read_log(None)
+            self._read_prior_trials(None)
         options = self._first_options
         answer = scoring.prepend_prior_trials(options, found, np)
         if options.logged:
@@ -186,9 +199,15 @@ class HostGroup(Group):
         return state if state.f.shape[1] else blank.add_score_columns(state, answer), others, answer
 
     def try_generation(self) -> PyTree:
+        """Breed the next generation's points without evaluating them, and leave the run as it
+        is."""
         return self._call(steps.ask, self._keys, self._state)
 
     def finish(self, seconds: float, halt: threading.Event) -> tuple[list[State], bool]:
+        """Resample or refine the front with calls from Python.
+
+        Also tell whether the time was enough.
+        """
         task, evaluator, state = self.task, self._evaluator, self._state
         self._allow_the_time_left()
         evaluator.begin_generation(state, self._run.generation)
@@ -196,7 +215,7 @@ class HostGroup(Group):
         if task.options.local_search is not None and not task.problem.host:
             return super().finish(seconds, halt)
         # What follows the last generation is compiled only now, between the calls.
-        with self.watch.paused(), task.programs.activate(), evaluator.activate():
+        with self.watch.pause(), task.programs.activate(), evaluator.activate():
             problem, options = self._inputs[0], self._inputs[1].updated(chosen=None)
             if self._needs_python(steps.tell):  # crowding only orders the last front
                 options = options.updated(crowding=None)
@@ -212,16 +231,19 @@ class HostGroup(Group):
         return [evaluator.export_state(new)], not evaluator.skipped
 
     def _needs_python(self, function: UserFunction) -> bool:
+        """Tell whether a step `function` calls an operator that cannot be traced."""
         return needs_python(self.task.problem, self.task.options, *steps.OPERATORS_OF[function])
 
-    def _call(self, function: UserFunction, *args: PyTree) -> PyTree:
+    def _call(self, function: UserFunction, *args: object) -> PyTree:
+        """Call a step `function`, with the clock paused while it may still compile."""
         compiles = (self._advanced < 2 or function is steps.finish) and not self._needs_python(
             function
         )
-        with self.watch.paused() if compiles else contextlib.nullcontext():
+        with self.watch.pause() if compiles else contextlib.nullcontext():
             return self._call_now(function, *args)
 
     def _call_now(self, function: UserFunction, *args: PyTree) -> PyTree:
+        """Call a step `function`: compiled for these shapes, or directly if it needs Python."""
         task, (problem, options) = self.task, self._inputs
         if self._needs_python(function):
             with task.programs.activate(), self._evaluator.activate():
@@ -232,13 +254,15 @@ class HostGroup(Group):
         shapes = (np.shape(part.f if isinstance(part, State) else part) for part in args[:2])
         if (key := (function, options.outside_trials is None, *shapes)) in self._ready:
             return self._ready[key](problem, options, *args)
-        self._ready[key] = self._program(function).prepare(problem, options, *args)
+        self._ready[key] = self._get_program(function).prepare(problem, options, *args)
         return threads.call_interruptibly(lambda: self._ready[key](problem, options, *args))
 
 
-def with_counts(state: State, told: Answer, evaluations: int, failures: int) -> State:
-    """Give the state with counts to which `tell` will have added just these. It counts every row,
-    also one that took no call."""
+def preset_counts(state: State, told: Answer, evaluations: int, failures: int) -> State:
+    """Adjust a state's counts, so that after `tell` they have grown by just these.
+
+    `tell` counts every row, also one that took no call.
+    """
     f = np.asarray(told.scores.f)
     return state._replace(
         evaluations=np.asarray(state.evaluations) + (evaluations - len(f)),

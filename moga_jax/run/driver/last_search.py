@@ -5,8 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from moga_jax.backend import PerMember, RowIndices
 from moga_jax.engine import features, survival
 from moga_jax.engine.task import Task
 from moga_jax.engine.wrappers import equalities
@@ -19,17 +19,19 @@ from moga_jax.refinement.tracing import Tracer
 
 
 def is_refined(task: Task) -> bool:
+    """Tell whether a task's runs end with a refinement of their front."""
     search = task.options.local_search
     return search is not None and search.final_steps > 0 and not task.problem.stochastic
 
 
 def compile_ahead(task: Task) -> None:
+    """Compile the derivative that the refinement will need."""
     with task.programs.activate():
         Functions(task.inputs[0], np.zeros((1, task.problem.n_var)), Budget()).compile()
 
 
 def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> State:
-    """Give the state with an exact front, of as many points as rank 1 may have."""
+    """Return the state with an exact front, of as many points as rank 1 may have."""
     state, options = jax.device_get(state), task.inputs[1]
     elite, first = get_elite(state), 0 if state.archive is None else len(state.x)
     rows = np.flatnonzero((elite.rank == 1) & np.isfinite(np.asarray(elite.f)).all(1))
@@ -60,24 +62,30 @@ def refine_front(task: Task, problem: Problem, state: State, budget: Budget) -> 
     front = [found[i % len(found)] for i in range(max(len(found), int((elite.rank == 1).sum())))]
     others = np.flatnonzero(elite.rank > 1)[: len(elite.x) - len(front)]
 
-    def replace(old: np.ndarray, new: np.ndarray, first: int = 0) -> np.ndarray:
+    def replace_front_rows(old: np.ndarray, new: np.ndarray, first: int = 0) -> np.ndarray:
         return np.concatenate([old[:first], new.astype(old.dtype), old[first + others]])
 
-    members = jax.tree.map(replace, Members.of(elite), functions.make_members(front))
-    rank = replace(np.asarray(elite.rank), np.ones(len(front)))
+    members = jax.tree.map(replace_front_rows, Members.of(elite), functions.make_members(front))
+    rank = replace_front_rows(np.asarray(elite.rank), np.ones(len(front)))
     rows = np.r_[np.setdiff1d(np.arange(len(rank)), others), others].astype(np.int32)
     bare = state._replace(aux=None)
-    new = task.programs.jit(_with_front)(problem.space, options, bare, members, rank, rows)
+    new = task.programs.jit(_install_front)(problem.space, options, bare, members, rank, rows)
     aux = jax.tree.map(
-        functools.partial(replace, first=first), state.aux, functions.stack_aux(front)
+        functools.partial(replace_front_rows, first=first), state.aux, functions.stack_aux(front)
     )
     converged = np.pad([point.converged for point in front], (0, len(others)))
     return new._replace(aux=aux, converged=converged)
 
 
-def _with_front(
-    space: Space, options: Settings, state: State, members: Members, rank: Array, rows: Array
+def _install_front(
+    space: Space,
+    options: Settings,
+    state: State,
+    members: Members,
+    rank: PerMember,
+    rows: RowIndices,
 ) -> State:
+    """Put refined members with these ranks into the state, with new crowding distances."""
     distance, order = (
         compute_crowding(members.f, rank.astype(members.f.dtype)),
         jnp.arange(len(rank)),

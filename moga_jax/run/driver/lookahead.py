@@ -26,6 +26,8 @@ class LookaheadGroup(Group):
     """Advances one run of a batch past several calls of its callback in one compiled call."""
 
     def advance_by_stages(self, stops: Sequence[int]) -> list[list[Chunk]]:
+        """Advance the run past several `stops` in one compiled call, and return a chunk for
+        each."""
         (run,), options = self.runs, self.task.options
         self._state, *found = self._breed_to(self._state, stops)
         jax.block_until_ready(found[1])
@@ -39,23 +41,30 @@ class LookaheadGroup(Group):
         ]
 
     def _breed_until(self, state: State, until: Sequence[int]) -> tuple[State, history.HistoryLog]:
+        """Run the staged loop up to one generation, so that no second loop is compiled."""
         state, _, rings = self._breed_to(state, until)
         return state, rings
 
     def _breed_to(
         self, state: State, stops: Sequence[int]
     ) -> tuple[State, State, history.HistoryLog]:
+        """Run the staged loop.
+
+        Return the last state, the states at all the `stops`, and the history.
+        """
         most = _MANY_STOPS if (self.runs[0].callback_every or 1) < _OFTEN else _FEW_STOPS
         size = self.task.programs.compute_once(
             ("bytes", self.task.shape_key),
             lambda: sum(leaf.nbytes for leaf in jax.tree.leaves(state)),
         )
-        places = np.arange(min(max(_MOST_BYTES // size, 1), most))
-        padded = np.array(stops, np.int32).take(places, mode="clip")
+        slots = np.arange(min(max(_MOST_BYTES // size, 1), most))
+        padded = np.array(stops, np.int32).take(slots, mode="clip")
         return self._call(steps.breed_by_stages, self._keys, state, padded)
 
 
 def _to_host(array: jax.Array) -> AnyArray:
-    """Give a device array as a NumPy one. This is quicker than `jax.device_get`, which only an
-    array of random keys needs."""
+    """Convert a device array to NumPy.
+
+    This is quicker than `jax.device_get`, which only an array of random keys needs.
+    """
     return np.asarray(array) if isinstance(array.dtype, np.dtype) else jax.device_get(array)

@@ -1,6 +1,9 @@
-"""The one loop. It runs compiled chunks of about half a second, and between them calls on the
-checkpoint, the callback, the clock and the bar. A generation's key depends only on its number, so
-the length of a chunk never changes a result."""
+"""The driver's loop.
+
+It runs compiled chunks of about half a second, and between them calls on the checkpoint, the
+callback, the clock and the bar. A generation's key depends only on its number, so the length of a
+chunk never changes a result.
+"""
 
 import contextlib
 import copy
@@ -20,12 +23,13 @@ from moga_jax.run.driver import clock
 from moga_jax.run.driver.asynchronous import AsynchronousGroup
 from moga_jax.run.driver.bar import Bar
 from moga_jax.run.driver.callback import Callback, call_back
+from moga_jax.run.driver.chunking import Chunker
 from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.run.driver.groups import Group
 from moga_jax.run.driver.host_loop import HostGroup
 from moga_jax.run.driver.lookahead import LookaheadGroup
-from moga_jax.run.driver.pace import Pace, Trimmer
+from moga_jax.run.driver.time_fitting import TimeFitter
 from moga_jax.storage.checkpoint import Checkpoint
 
 CHUNK_SECONDS = 0.5
@@ -41,38 +45,42 @@ class Driver:
         self.results: dict[int, Result] = {}  # so far, by a run's index
         self.halt = threading.Event()
         self._closed = False  # a thread that was left behind may change nothing more
-        self._pace = Pace(min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf))
+        self._chunker = Chunker(min(CHUNK_SECONDS, checkpoint.interval if checkpoint else math.inf))
         self.caller = threads.CallerThread(self.halt)  # a callback may draw, or hold a connection
         # One run alone would not earn back the time that this takes to compile.
         self._looks_ahead = is_batch and callback is not None
 
     def drive(self, runs: Sequence[Run], placement: Placement) -> None:
-        """The runs have one shape. Those that a group has no room for wait for a place."""
+        """Take runs of one shape to their ends.
+
+        Those that do not fit into a group wait for a free slot.
+        """
         waiting, watch = list(runs), Stopwatch()
         while waiting and not self.halt.is_set():
             if waiting[0].task.in_python and not self.caller.is_current():  # after a callback
                 return self.caller.run(functools.partial(self.drive, waiting, placement))
-            with watch.paused():
-                group = self.compiled(waiting[: placement.width], placement, watch)
+            with watch.pause():
+                group = self.make_group(waiting[: placement.width], placement, watch)
                 waiting = waiting[placement.width :]
-                group.start(make_room=bool(waiting))
-            trimmer = Trimmer(group)
-            self._advance(group, trimmer, make_room=bool(waiting))
+                group.start(refills=bool(waiting))
+            fitter = TimeFitter(group)
+            self._advance(group, fitter, refills=bool(waiting))
             group.drain()
             done = [] if group.is_stale() else [run for run in group.runs if run.ending]
             if done and group.task.finishes and not self.halt.is_set():
-                trimmer.finish(done, self.halt)
-            with watch.paused():
+                fitter.finish(done, self.halt)
+            with watch.pause():
                 for run in done:
                     if not self.halt.is_set():
                         self.collect(run)
             waiting = [run for run in group.runs if run not in done] + waiting
 
-    def _advance(self, group: Group, trimmer: Trimmer, make_room: bool) -> None:
-        """Until the runs end, or one has ended whose place is needed, or the options change."""
+    def _advance(self, group: Group, fitter: TimeFitter, refills: bool) -> None:
+        """Advance a group until its runs end, or one ends whose slot is needed, or the options
+        change."""
         while (going := [run for run in group.runs if not run.ending]) and not self.halt.is_set():
-            before, stages = group.watch.lap(), self._pace.advance(group, trimmer)
-            seconds = [group.watch.lap() / len(stages)] * len(stages)
+            before, stages = group.watch.take_lap(), self._chunker.advance(group, fitter)
+            seconds = [group.watch.take_lap() / len(stages)] * len(stages)
             seconds[0] += before  # such as the last callback's time
             if self._closed:
                 return
@@ -81,22 +89,23 @@ class Driver:
             if self._checkpoint:
                 # A generation of an algorithm for expensive functions is worth a write.
                 self._checkpoint.save_if_due(at_once=bool(group.task.options.batch))
-            if group.is_stale() or (make_room and any(run.ending for run in going)):
+            if group.is_stale() or (refills and any(run.ending for run in going)):
                 return
 
     def _record(self, group: Group, stages: list[list[Chunk]], seconds: list[float]) -> None:
         """Record the chunks of each stage in their runs, and call the callback where it is due.
         `seconds` holds the time of each stage."""
-        group.watch.lap()  # the wait for the callbacks of other runs does not count
+        group.watch.take_lap()  # the wait for the callbacks of other runs does not count
         for number, chunks in enumerate(stages):
             if number and (group.is_stale() or group.runs[0].ending):
                 return group.rewind()
-            spent = seconds[number] + group.watch.lap()
+            spent = seconds[number] + group.watch.take_lap()
             for run, chunk in zip(group.runs, chunks, strict=True):
                 if not run.ending:
-                    self._after_chunk(run, chunk, spent)
+                    self._record_chunk(run, chunk, spent)
 
-    def _after_chunk(self, run: Run, chunk: Chunk, seconds: float) -> None:
+    def _record_chunk(self, run: Run, chunk: Chunk, seconds: float) -> None:
+        """Record one run's chunk, call the callback if it is due, and check the run's limits."""
         previous = run.snapshot
         if self._checkpoint:
             self._checkpoint.record_probe(run, chunk.state)
@@ -109,19 +118,21 @@ class Driver:
         clock.check_limits(run)
         self.bar.update(run)
 
-    def compiled(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> Group:
+    def make_group(self, runs: Sequence[Run], placement: Placement, watch: Stopwatch) -> Group:
+        """Make the right kind of group for some runs, and compile its programs."""
         task = runs[0].task
         in_python = AsynchronousGroup if task.options.asynchronous else HostGroup
         compiled = LookaheadGroup if self._looks_ahead else Group
         group = (in_python if task.in_python else compiled)(runs, placement, watch)
         if not group.is_compiled():
-            with self.bar.compiling():
+            with self.bar.show_compiling():
                 threads.call_interruptibly(group.compile)
         return group
 
     @contextlib.contextmanager
-    def closing(self, runs: Sequence[Run]) -> Iterator[None]:
-        """However the work ends, each run gets its result so far, and the checkpoint is saved."""
+    def close_after(self, runs: Sequence[Run]) -> Iterator[None]:
+        """After a `with` block, however it ends, give each run its result so far and save the
+        checkpoint."""
         try:
             yield
         finally:
@@ -133,8 +144,9 @@ class Driver:
                 self._checkpoint.save(last=True)
 
     def collect(self, run: Run) -> None:
+        """Make a run's result, and release the memory that the run holds."""
         if run.index not in self.results and (result := run.make_result()):
-            self.results[run.index] = advice.added(result)
+            self.results[run.index] = advice.add_hint(result)
             # A finished run leaves the device, and any arrays that it has shared with others.
             if self._checkpoint:
                 run.snapshot = jax.tree.map(copy.copy, jax.device_get(run.snapshot))

@@ -19,27 +19,33 @@ from moga_jax.results import history
 _LIBRARIES = 400e6  # JAX, its compiler and one program
 
 
-def _of_device() -> float:
+def _find_device_memory() -> float:
+    """Return the bytes that runs may use on the default device."""
     chosen = jax.config.jax_default_device
     device = chosen if not isinstance(chosen, str | None) else jax.local_devices(backend=chosen)[0]
     stats = None if get_platform() == "cpu" else device.memory_stats()
     return (stats or {}).get("bytes_limit", machine.find_memory_limit() - _LIBRARIES)
 
 
-def _members(task: Task) -> int:
+def _count_members(task: Task) -> int:
+    """Count the rows of a task's population and archive together."""
     return task.options.population_size + (task.options.archive_size or 0)
 
 
-def _largest(task: Task) -> int:
+def _find_largest_size(task: Task) -> int:
+    """Return the larger of a task's population size and archive size."""
     return max(task.options.population_size, task.options.archive_size or 0)
 
 
-def for_a_run(task: Task) -> float:
-    """Bytes while one run is under way. The factors lie above what XLA reports for the loop."""
+def estimate_run_bytes(task: Task) -> float:
+    """Estimate the bytes of one run while it is under way.
+
+    The factors lie above what XLA reports.
+    """
     problem, options = task.problem, task.options
     n, values = problem.n_var, sum(task.score_widths)
     linear = sum(len(b) for b in (problem.b, problem.b_eq) if b is not None)
-    slopes, pool = values * n * (options.local_search is not None), 2 * _largest(task)
+    slopes, pool = values * n * (options.local_search is not None), 2 * _find_largest_size(task)
     numbers = 6 * task.aux_width + linear * (n + 3 * linear)
     if get_platform() == "cpu" and native.get_instructions():
         numbers, pairs = numbers + 14 * n + 12 * values + 120 + 4 * slopes, 0.0
@@ -52,20 +58,25 @@ def for_a_run(task: Task) -> float:
         pairs += count_workspace(task.algorithm, problem, options) * problem.dtype.itemsize
     rings = (history.MOST_GENERATIONS + 6 * task.score_widths[0]) * (4 + task.score_widths[0])
     if options.record_every is not None:
-        rings += history.count_front_slots(options) * _largest(task) * task.score_widths[0]
-    own = task.programs.compute_once(("function", task.shape_key), lambda: _for_the_function(task))
-    return (_members(task) * numbers + rings) * problem.dtype.itemsize + pairs + own
+        rings += (
+            history.count_front_slots(options) * _find_largest_size(task) * task.score_widths[0]
+        )
+    own = task.programs.compute_once(
+        ("function", task.shape_key), lambda: _estimate_function_bytes(task)
+    )
+    return (_count_members(task) * numbers + rings) * problem.dtype.itemsize + pairs + own
 
 
-def for_data(tasks: Iterable[Task]) -> float:
-    """Bytes of the problems' `args`, of which the device has each array once."""
+def count_data_bytes(tasks: Iterable[Task]) -> float:
+    """Count the bytes of the problems' `args`, of which the device has each array once."""
     leaves = jax.tree.leaves([task.inputs[0].args for task in tasks])
     return sum({id(leaf): leaf.nbytes for leaf in leaves}.values())
 
 
-def _for_the_function(task: Task) -> float:
+def _estimate_function_bytes(task: Task) -> float:
+    """Estimate the bytes that the user's functions need to evaluate a population."""
     bound = task.largest_array * task.problem.dtype.itemsize
-    if bound < _of_device() / 64:
+    if bound < _find_device_memory() / 64:
         return bound
     # Fusion may never store so large an array, and only the compiler knows.
     x = jax.ShapeDtypeStruct((task.options.population_size, task.problem.n_var), task.problem.dtype)
@@ -74,7 +85,8 @@ def _for_the_function(task: Task) -> float:
     return getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
 
 
-def for_a_result(task: Task) -> float:
+def estimate_result_bytes(task: Task) -> float:
+    """Estimate the bytes of one run's result, with its history and records."""
     options, m = task.options, task.score_widths[0]
     # A run that may converge is taken to do so.
     open_ended = options.max_stall_generations < INT_MAX or task.max_time < INT_MAX
@@ -84,44 +96,52 @@ def for_a_result(task: Task) -> float:
     generations = (
         min(generations, 250) if open_ended or options.max_generations == INT_MAX else generations
     )
-    numbers = _members(task) * (2 * task.problem.n_var + m + sum(task.score_widths) + 3)
-    numbers += _members(task) * task.aux_width
+    numbers = _count_members(task) * (2 * task.problem.n_var + m + sum(task.score_widths) + 3)
+    numbers += _count_members(task) * task.aux_width
     if options.record_every is not None:
-        numbers += (generations // int(options.record_every) + 2) * _members(task) * m
+        numbers += (generations // int(options.record_every) + 2) * _count_members(task) * m
     if task.keeps:
         each = task.problem.n_var + sum(task.score_widths) + task.aux_width + 1
         numbers += (generations + 1) * options.population_size * each
     return (numbers + generations * (m + 4)) * task.problem.dtype.itemsize + 4000
 
 
-def runs_at_once(task: Task, own_data: bool = False) -> int:
-    """How many runs fit side by side, with half of the memory left for their results. With
-    `own_data`, each has a copy of its `args` in the group."""
-    data = for_data([task])
-    return max(1, int((_of_device() - data) / 2 / (for_a_run(task) + own_data * data)))
+def count_concurrent_runs(task: Task, own_data: bool = False) -> int:
+    """Count the runs that fit side by side, with half of the memory left for their results.
+
+    With `own_data`, each has a copy of its `args` in the group.
+    """
+    data = count_data_bytes([task])
+    return max(
+        1, int((_find_device_memory() - data) / 2 / (estimate_run_bytes(task) + own_data * data))
+    )
 
 
 def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
-    """`runs` says how often each task is to run."""
+    """Raise an error if one run, or all the results, cannot fit.
+
+    `runs` says how often each task runs.
+    """
     tasks = [task for task in runs if not task.contradiction]
     if not tasks:
         return
-    largest = max(tasks, key=for_a_run)
-    if (working := for_a_run(largest) + for_data(tasks)) > _of_device():
+    largest = max(tasks, key=estimate_run_bytes)
+    if (working := estimate_run_bytes(largest) + count_data_bytes(tasks)) > _find_device_memory():
         size = (
             "archive_size"
-            if _largest(largest) > largest.options.population_size
+            if _find_largest_size(largest) > largest.options.population_size
             else "population_size"
         )
         raise ValueError(
-            f"One run with {size}={_largest(largest):,} and "
+            f"One run with {size}={_find_largest_size(largest):,} and "
             f"{largest.problem.n_var:,} variables needs about {format_gigabytes(working)} of "
-            f"memory, "
-            f"but there is {format_gigabytes(_of_device())}. Lower {size}, or make the arrays in "
-            "fun and args smaller."
+            f"memory, but there is {format_gigabytes(_find_device_memory())}. Lower {size}, or "
+            f"make the arrays in fun and args smaller."
         )
     # A checkpoint holds each run's last state beside its result.
-    results = sum(for_a_result(task) * runs[task] for task in tasks) * (2 if checkpoint else 1)
+    results = sum(estimate_result_bytes(task) * runs[task] for task in tasks) * (
+        2 if checkpoint else 1
+    )
     if (
         results + _LIBRARIES + (working if get_platform() == "cpu" else 0)
         > machine.find_memory_limit()
@@ -131,8 +151,7 @@ def check(runs: Mapping[Task, int], checkpoint: bool) -> None:
             f"{sum(runs.values()):,} runs and their results need about "
             f"{format_gigabytes(results + working + _LIBRARIES)} of memory, but there is "
             f"{format_gigabytes(machine.find_memory_limit())}. Pass fewer seeds at a time, or "
-            f"lower "
-            f"population_size."
+            "lower population_size."
             + " keep_evaluations and record_every take memory for each generation."
             * recorded
         )

@@ -21,12 +21,13 @@ from moga_jax.results.result import Result
 from moga_jax.storage import files, identity, rows
 
 
-def count() -> int:
+def count_processes() -> int:
+    """Count the processes of `jax.distributed`, which is 1 without it."""
     return jax.process_count() if jax.distributed.is_initialized() else 1
 
 
 def can_exchange() -> bool:
-    """Whether the processes can send each other results. It warns if they cannot."""
+    """Tell whether the processes can send each other results, and warn if they cannot."""
     if jax.default_backend() != "cpu" or jax.config.jax_cpu_collectives_implementation:
         return True
     validation.warn(
@@ -36,16 +37,21 @@ def can_exchange() -> bool:
     return False
 
 
-def share(runs: int) -> range:
-    """This process's runs. Dealing them out in turn gives each a like share of a sweep's cells."""
-    return range(jax.process_index(), runs, count())
+def choose_own_runs(runs: int) -> range:
+    """Return the indices of this process's runs.
+
+    Dealing them out in turn gives each a like share.
+    """
+    return range(jax.process_index(), runs, count_processes())
 
 
-def own_file(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.{jax.process_index()}-of-{count()}{path.suffix}")
+def name_own_file(path: Path) -> Path:
+    """Return the name of this process's own checkpoint, such as "run.0-of-4.npz"."""
+    return path.with_name(f"{path.stem}.{jax.process_index()}-of-{count_processes()}{path.suffix}")
 
 
-def agree(call: identity.Call) -> None:
+def check_same_call(call: identity.Call) -> None:
+    """Raise an error unless every process has made the same call."""
     for number, data in enumerate(_exchange(json.dumps(call).encode())):
         if (other := json.loads(data)) != call:
             causes = (
@@ -61,9 +67,9 @@ def agree(call: identity.Call) -> None:
 
 
 def gather(results: Sequence[Result]) -> list[Result]:
-    """Every process's results, in the order of the runs."""
+    """Exchange results with all the processes, and return them in the order of the runs."""
     shares = []
-    for number, data in enumerate(_exchange(_encoded(results, None))):
+    for number, data in enumerate(_exchange(_encode(results, None))):
         contents = files.decode(io.BytesIO(data), f"The answer of process {number}")
         if contents.header["failure"]:
             raise RuntimeError(f"Process {number} failed with {contents.header['failure']}")
@@ -72,16 +78,18 @@ def gather(results: Sequence[Result]) -> list[Result]:
 
 
 @contextlib.contextmanager
-def reporting() -> Iterator[None]:
-    """A failure is sent in place of the results, so that the others do not wait for ever."""
+def report_failure() -> Iterator[None]:
+    """Send any failure in a `with` block to the other processes, so that they do not wait for
+    ever."""
     try:
         yield
     except BaseException as error:
-        _send(_encoded([], f"{type(error).__name__}: {error}"))
+        _send(_encode([], f"{type(error).__name__}: {error}"))
         raise
 
 
-def _encoded(results: Sequence[Result], failure: str | None) -> bytes:
+def _encode(results: Sequence[Result], failure: str | None) -> bytes:
+    """Encode results, or a failure, as the bytes of a file."""
     file, table = io.BytesIO(), [rows.encode_result(result) for result in results]
     files.encode(file, files.Contents({"failure": failure}, {"results": table}))
     return file.getvalue()
@@ -93,17 +101,21 @@ def _exchange(data: bytes) -> list[bytes]:
 
 
 def _send(data: bytes) -> Future[list[bytes]]:
-    return _messenger().submit(_gather_bytes, data)
+    """Start an exchange of `data` with all the processes, on the messenger's thread."""
+    return _get_messenger().submit(_gather_bytes, data)
 
 
 @functools.cache
-def _messenger() -> ThreadPoolExecutor:
-    """One thread keeps the exchanges in order, and lets the caller raise or heed Ctrl-C while the
-    other processes still work."""
+def _get_messenger() -> ThreadPoolExecutor:
+    """Return the one thread that exchanges data.
+
+    It keeps the exchanges in order, and lets the caller raise or heed Ctrl-C meanwhile.
+    """
     return ThreadPoolExecutor(1, "moga-jax")
 
 
 def _gather_bytes(data: bytes) -> list[bytes]:
+    """Gather each process's `data`, of any length, in every process."""
     from jax.experimental import multihost_utils
 
     # A collective would time out on the first process to finish. This waits for all, however long.

@@ -18,6 +18,7 @@ Share = tuple[list[Run], Placement]  # what one thread takes to its end
 
 
 def run_all(driver: Driver, runs: Sequence[Run]) -> None:
+    """Group runs by their shape, and take them all to their ends, on threads where that is safe."""
     by_shape: dict[Hashable, list[Run]] = {}
     for run in runs:
         task, at = run.task, run.snapshot
@@ -34,31 +35,37 @@ def run_all(driver: Driver, runs: Sequence[Run]) -> None:
     for alike in by_shape.values():
         in_order = alike[0].task.in_python  # which need not be thread-safe
         # A callback may give each run other options.
-        shares = _shares(alike, one_by_one=in_order or driver.callback is not None)
+        shares = _divide_runs(alike, one_by_one=in_order or driver.callback is not None)
         (serial if in_order or (driver.callback and len(runs) == 1) else parallel).extend(shares)
         firsts.append(shares[0])
-    _on_threads(driver, serial, parallel, firsts)
+    _drive_on_threads(driver, serial, parallel, firsts)
 
 
-def _shares(alike: list[Run], one_by_one: bool) -> list[Share]:
+def _divide_runs(alike: list[Run], one_by_one: bool) -> list[Share]:
+    """Divide runs of one shape into the shares that threads take, each with its placement."""
     first = alike[0].task
-    own_data = memory.for_data({run.task for run in alike}) > memory.for_data([first])
-    placement = Placement() if one_by_one else devices.placement(first, len(alike), own_data)
+    own_data = memory.count_data_bytes({run.task for run in alike}) > memory.count_data_bytes(
+        [first]
+    )
+    placement = Placement() if one_by_one else devices.choose_placement(first, len(alike), own_data)
     if placement.runs_per_device > 1:
-        placement = placement._replace(shared=devices.shared_leaves(run.task for run in alike))
-        # Gradient generations and what follows the last one are dear, so those runs keep in step.
+        placement = placement._replace(shared=devices.find_shared_leaves(run.task for run in alike))
+        # Gradient generations and what follows the last one are slow, so those runs keep in step.
         if not first.finishes:
             return [(alike, placement)]
     width = placement.width
     return [(alike[i : i + width], placement) for i in range(0, len(alike), width)]
 
 
-def _on_threads(
+def _drive_on_threads(
     driver: Driver, serial: list[Share], parallel: list[Share], firsts: list[Share]
 ) -> None:
-    """Workers take the shares in order, while other threads compile the shapes that are to come."""
+    """Drive the `parallel` shares on workers and the `serial` ones here, while later shapes
+    compile."""
 
-    def work(shares: Iterator[Share], action: Callable[[list[Run], Placement], object]) -> None:
+    def process_shares(
+        shares: Iterator[Share], action: Callable[[list[Run], Placement], object]
+    ) -> None:
         for runs, placement in shares:
             if driver.halt.is_set():
                 return
@@ -66,17 +73,17 @@ def _on_threads(
                 action(runs, placement)
 
     def compile_ahead(runs: list[Run], placement: Placement) -> None:
-        driver.compiled(runs[: placement.width], placement, Stopwatch())
+        driver.make_group(runs[: placement.width], placement, Stopwatch())
 
     workers, ahead, waiting = [], iter(firsts[1:]), iter(parallel)
     try:
         for _ in range(min(len(firsts) - 1, max(machine.count_cores() - 1, 1))):
-            threads.start_thread(lambda: work(ahead, compile_ahead))
-        counts = (devices.threads(runs[0].task, placement) for runs, placement in firsts)
+            threads.start_thread(lambda: process_shares(ahead, compile_ahead))
+        counts = (devices.count_threads(runs[0].task, placement) for runs, placement in firsts)
         for _ in range(min([len(parallel), *counts])):
-            workers.append(threads.start_thread(lambda: work(waiting, driver.drive)))
+            workers.append(threads.start_thread(lambda: process_shares(waiting, driver.drive)))
         driver.caller.serve(workers, driver.bar.refresh)
-        work(iter(serial), driver.drive)
+        process_shares(iter(serial), driver.drive)
     except BaseException:
         driver.halt.set()
         concurrent.futures.wait(workers, _GRACE_SECONDS)
