@@ -71,8 +71,8 @@ def matlab_operators():
 def page():
     first, *others = map(names, MODULES)
     matlab = (
-        matlab_options("MATLAB's options", declarations.MATLABS),
-        matlab_options("Options that MATLAB lacks", declarations.OURS),
+        matlab_options("MATLAB's options", declarations.MATLAB_OPTIONS),
+        matlab_options("Options that MATLAB lacks", declarations.ADDED_OPTIONS),
         matlab_operators(),
     )
     return "\n".join([INTRODUCTION, first, options(), *others, *matlab])

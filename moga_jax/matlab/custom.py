@@ -1,4 +1,4 @@
-"""The user's own operators, with MATLAB's signatures, as operators of the engine."""
+"""Adapters that turn operators with MATLAB's signatures into operators of the engine."""
 
 import functools
 from collections.abc import Callable
@@ -26,12 +26,15 @@ class Context(NamedTuple):
     members: Rows
 
 
-def _once_for_each_key(operator: UserFunction) -> UserFunction:
-    """The engine may ask again and expect the same answer, but user code may use `np.random`."""
-    answers: dict[int, Any] = {}
+def _memoise_by_key(operator: UserFunction) -> UserFunction:
+    """Make an operator give the same answer when the engine repeats a call with the same key.
+
+    The engine relies on that, but a user's function may draw from `np.random`.
+    """
+    answers: dict[int, object] = {}
 
     @functools.wraps(operator)
-    def remembering(rng: np.random.Generator, *args: Any, **keywords: object) -> Any:
+    def call(rng: np.random.Generator, *args: object, **keywords: object) -> object:
         key = int(rng.integers(2**63))
         if key not in answers:
             answers[key] = operator(rng, *args, **keywords)
@@ -39,18 +42,24 @@ def _once_for_each_key(operator: UserFunction) -> UserFunction:
                 del answers[next(iter(answers))]
         return answers[key]
 
-    return remembering
+    return call
 
 
-def _rows(
-    option: str, answer: object, count: int, context: Context, spare: bool = False
+def _read_members(
+    option: str, answer: Any, count: int, context: Context, allow_more: bool = False
 ) -> np.ndarray:
-    """`count` members from what a custom function returned."""
+    """Read the (count, n) members that a custom function returned, or raise an error naming
+    `option`."""
     width = 1 if isinstance(context.members, Genomes) else context.nvars
     x = None if answer is None else context.members.encode(answer)
     if x is not None and x.ndim == 1 and 1 in (count, width):
         x = x.reshape(-1, width)
-    if x is None or x.shape[1:] != (width,) or len(x) < count or (len(x) > count and not spare):
+    if (
+        x is None
+        or x.shape[1:] != (width,)
+        or len(x) < count
+        or (len(x) > count and not allow_more)
+    ):
         found = "None" if x is None else f"{len(x)} members" if x.shape[1:] == (width,) else x.shape
         raise ValueError(
             f"{option} must return {count} members, one a row, but it returned {found}."
@@ -58,23 +67,27 @@ def _rows(
     return x[:count]
 
 
-def _creation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
-    @_once_for_each_key
+def _adapt_creation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+    """Turn a CreationFcn into a creation operator."""
+
+    @_memoise_by_key
     def create(rng: np.random.Generator, count: int) -> np.ndarray:
         made = call(context.nvars, context.fitness, context.options)
-        return _rows("CreationFcn", made, count, context, spare=True)
+        return _read_members("CreationFcn", made, count, context, allow_more=True)
 
     return create
 
 
-def _selection(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
-    @_once_for_each_key
+def _adapt_selection(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+    """Turn a SelectionFcn into a selection operator."""
+
+    @_memoise_by_key
     def select(
         rng: np.random.Generator, count: int, rank: np.ndarray, options: Options
     ) -> np.ndarray:
         pairs = count // 2
         crossed = int(count_crossover_children(options, pairs))
-        # Members are sorted best first, and the expectation falls with the root of the place.
+        # Members are sorted best first, and the expectation falls with the root of the position.
         expectation = np.arange(1, len(rank) + 1) ** -0.5
         expectation *= (pairs + crossed) / expectation.sum()
         chosen = np.ravel(call(expectation, pairs + crossed, context.options))
@@ -89,7 +102,9 @@ def _selection(call: Callable[..., ArrayLike], context: Context) -> UserFunction
     return select
 
 
-def _crossover(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+def _adapt_crossover(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+    """Turn a CrossoverFcn, which makes one child of a pair, into a crossover operator."""
+
     def cross(
         rng: np.random.Generator,
         first: np.ndarray,
@@ -97,20 +112,22 @@ def _crossover(call: Callable[..., ArrayLike], context: Context) -> UserFunction
         parents: np.ndarray,
         state: State,
         options: Options,
-    ) -> Any:
+    ) -> tuple[np.ndarray, np.ndarray]:
         if count := int(count_crossover_children(options, len(first))):
             rest = context.options, context.nvars, context.fitness, state.f
             made = call(parents[:count].ravel(), *rest, context.members.decode(state.x))
-            first[:count] = _rows("CrossoverFcn", made, count, context)
+            first[:count] = _read_members("CrossoverFcn", made, count, context)
         return first, second
 
     return cross
 
 
-def _mutation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+def _adapt_mutation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+    """Turn a MutationFcn into a mutation operator."""
+
     def mutate(
         rng: np.random.Generator, x: np.ndarray, state: Any, parents: np.ndarray, options: Options
-    ) -> Any:
+    ) -> np.ndarray:
         if options.crossover_fraction is None:
             # After SBX every child mutates, so the children stand in for the population.
             start, chosen, population = 0, np.arange(len(x)), x
@@ -118,7 +135,7 @@ def _mutation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
             start = int(count_crossover_children(options, len(x)))
             chosen, population = parents[start:, 0], state.x
         if len(chosen):
-            report = reports.state_struct(
+            report = reports.make_state(
                 state,
                 int(state.generation),
                 int(state.evaluations),
@@ -127,13 +144,15 @@ def _mutation(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
             )
             rest = context.options, context.nvars, context.fitness, report, state.f
             made = call(chosen, *rest, context.members.decode(population))
-            x[start:] = _rows("MutationFcn", made, len(chosen), context)
+            x[start:] = _read_members("MutationFcn", made, len(chosen), context)
         return x
 
     return mutate
 
 
-def _distance(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+def _adapt_distance(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
+    """Turn a DistanceMeasureFcn into a measure of crowding, which calls it for each front."""
+
     def measure(x: np.ndarray, f: np.ndarray, rank: np.ndarray) -> np.ndarray:
         distance, scored = np.zeros(len(x)), ~np.isnan(f).any(1)
         for level in np.unique(rank[scored]):
@@ -150,15 +169,18 @@ def _distance(call: Callable[..., ArrayLike], context: Context) -> UserFunction:
 
 
 _ADAPTERS = {
-    "CreationFcn": _creation,
-    "SelectionFcn": _selection,
-    "CrossoverFcn": _crossover,
-    "MutationFcn": _mutation,
-    "DistanceMeasureFcn": _distance,
+    "CreationFcn": _adapt_creation,
+    "SelectionFcn": _adapt_selection,
+    "CrossoverFcn": _adapt_crossover,
+    "MutationFcn": _adapt_mutation,
+    "DistanceMeasureFcn": _adapt_distance,
 }
 
 
-def operator(option: str, chosen: Handle, context: Context) -> UserFunction:
+def adapt_operator(option: str, chosen: Handle, context: Context) -> UserFunction:
+    """Make the engine's operator for the user's own function, given as the MATLAB option
+    `option`."""
+
     def call(*args: object) -> ArrayLike:
         return chosen.function(*args, *chosen.parameters)
 

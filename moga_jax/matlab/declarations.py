@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 
 class Declaration(NamedTuple):
+    """An option's default, its description, its older name, and the words that it may be."""
+
     default: str | float | None  # None may stand for one that depends on the problem
     effect: str
     legacy: str | None = None
     words: tuple[str, ...] = ()  # the values, where they are words
 
 
-MATLABS = {
+MATLAB_OPTIONS = {
     "ConstraintTolerance": Declaration(
         1e-3,
-        "How far `nonlcon` may be missed. Left alone, it follows the scale of each `ceq`.",
+        "How far `nonlcon` may be violated. By default it follows the scale of each `ceq`.",
         legacy="TolCon",
     ),
     "CreationFcn": Declaration(
@@ -110,7 +112,7 @@ MATLABS = {
         False, "The functions take a row for each point.", legacy="Vectorized"
     ),
 }
-OURS = {
+ADDED_OPTIONS = {
     "AdvanceTolerance": Declaration(
         0.01, "The least gain that counts as an advance. `inf` lets the spread alone stop the run."
     ),
@@ -130,4 +132,4 @@ OURS = {
         words=("raise", "continue"),
     ),
 }
-OPTIONS = dict(sorted((MATLABS | OURS).items()))
+OPTIONS = dict(sorted((MATLAB_OPTIONS | ADDED_OPTIONS).items()))

@@ -1,4 +1,4 @@
-"""Telling JAX functions from ordinary Python, by their answers to the first real point."""
+"""Telling JAX functions from ordinary Python, by what they return for the first point."""
 
 import functools
 
@@ -15,8 +15,9 @@ class Compilable(Exception):
     """Ends a run on the host at its first point, so that it can start again compiled."""
 
 
-def watched(problem: Problem, options: Options) -> Problem:
-    """The host problem, except that it raises `Compilable` once that is known to be so.
+def watch_for_jax(problem: Problem, options: Options) -> Problem:
+    """Wrap a host problem's functions, so that they raise `Compilable` once all have returned JAX
+    arrays.
 
     An ordinary function is therefore never called an extra time, nor with a tracer.
     """
@@ -29,7 +30,7 @@ def watched(problem: Problem, options: Options) -> Problem:
             answer = function(x)
             if name not in in_jax:
                 in_jax[name] = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer))
-                if sum(in_jax.values()) == len(functions) and _traces(problem, options):
+                if sum(in_jax.values()) == len(functions) and _is_traceable(problem, options):
                     raise Compilable
             return answer
 
@@ -38,7 +39,8 @@ def watched(problem: Problem, options: Options) -> Problem:
     return problem.replace(**{name: watch(name, f) for name, f in functions.items()})
 
 
-def _traces(problem: Problem, options: Options) -> bool:
+def _is_traceable(problem: Problem, options: Options) -> bool:
+    """Tell whether JAX can trace all of a problem's functions."""
     compiled = problem.replace(host=False)
     try:
         infer_answer_shapes(Programs(), compiled, options)

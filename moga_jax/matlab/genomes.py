@@ -5,18 +5,21 @@ import itertools
 import pickle
 from collections.abc import Iterable
 from copy import deepcopy
-from typing import Any
 
 import numpy as np
 
+from moga_jax.backend.aliases import AnyArray
+
 
 class Rows:
-    """Ordinary members, which are their own rows."""
+    """The encoding of ordinary members, which are already rows of numbers."""
 
-    def encode(self, members: Any) -> np.ndarray:
+    def encode(self, members: Iterable[object]) -> np.ndarray:
+        """Turn the user's members into the (rows, n) array that the engine holds."""
         return np.asarray(members, np.float64)
 
-    def decode(self, x: object) -> Any:
+    def decode(self, x: AnyArray) -> np.ndarray | list[object]:
+        """Turn the engine's (rows, n) array into a copy of the user's members."""
         return np.array(x)
 
     def keep_only(self, x: np.ndarray) -> None:
@@ -24,26 +27,31 @@ class Rows:
 
 
 class Genomes(Rows):
+    """The encoding of custom members, each of which is replaced by its number in a table."""
+
     def __init__(self) -> None:
-        self._table: dict[int, Any] = {}
+        self._table: dict[int, object] = {}
         self._numbers: dict[bytes, int] = {}  # so that equal genomes are one point
         self._next = itertools.count()
 
-    def encode(self, members: Iterable[Any]) -> np.ndarray:
-        return np.array([self._number(member) for member in members], np.float64)[:, None]
+    def encode(self, members: Iterable[object]) -> np.ndarray:
+        return np.array([self._register(member) for member in members], np.float64)[:, None]
 
-    def _number(self, member: object) -> int:
+    def _register(self, member: object) -> int:
+        """Store a copy of a member, and return its number, which equal members share."""
         number = next(self._next)
         with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
             number = self._numbers.setdefault(pickle.dumps(member), number)
         self._table[number] = deepcopy(member)
         return number
 
-    def decode(self, x: Any) -> Any:
-        """Copies of the genomes: a matrix if they are equal-shaped arrays, and a list otherwise."""
+    def decode(self, x: AnyArray) -> np.ndarray | list[object]:
+        """Return copies of the members: a matrix if they are arrays of one shape, and otherwise a
+        list."""
         members = [deepcopy(self._table[int(number)]) for number in x[:, 0]]
         shapes = {member.shape if isinstance(member, np.ndarray) else None for member in members}
-        return np.stack(members) if len(shapes) == 1 and None not in shapes else members
+        arrays = [member for member in members if isinstance(member, np.ndarray)]
+        return np.stack(arrays) if len(shapes) == 1 and None not in shapes else members
 
     def keep_only(self, x: np.ndarray) -> None:
         self._table = {int(number): self._table[int(number)] for number in x[:, 0]}

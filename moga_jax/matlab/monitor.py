@@ -43,18 +43,22 @@ class Monitor:
         self._problem, self._members, self._translate = problem, members, translate
         self._state: Struct | None = None
         self._started = time.time()
-        shown = names.handles("PlotFcn", options.PlotFcn, plots.BUILTINS)
+        shown = names.read_handles("PlotFcn", options.PlotFcn, plots.BUILTINS)
         self.window = Window(shown) if shown else None
 
     @property
-    def needed(self) -> bool:
-        """Without a callback, many generations run in one compiled call."""
+    def is_needed(self) -> bool:
+        """Whether anything watches each generation.
+
+        If not, many generations run in one compiled call.
+        """
         chatty = self.options.Display in ("iter", "diagnose")
         return bool(
             chatty or self.options.OutputFcn or self.window or isinstance(self._members, Genomes)
         )
 
-    def diagnose(self) -> None:
+    def print_diagnosis(self) -> None:
+        """Print the problem's sizes and the changed options, for `Display="diagnose"`."""
         problem = self._problem
         counts = {
             "Variables": problem.n_var,
@@ -64,13 +68,16 @@ class Monitor:
             "Linear equalities": 0 if problem.b_eq is None else len(problem.b_eq),
             "Nonlinear constraints": "no" if problem.ineq is None else "yes",
         }
-        changed = {name: self.options[name] for name in DEFAULTS if name in self.options.changed()}
+        changed = {
+            name: self.options[name] for name in DEFAULTS if name in self.options.find_changes()
+        }
         print("Diagnostic information")
         print(*(f"  {name}: {value}" for name, value in (counts | changed).items()), sep="\n")
 
-    def __call__(self, progress: Progress) -> Any:
+    def __call__(self, progress: Progress) -> bool | Options:
+        """Report a generation, and return True to stop, new options to change the run, or False."""
         population, generation = progress.population, progress.generation
-        state = reports.state_struct(
+        state = reports.make_state(
             population, generation, progress.evaluations, progress.spread, self._members
         )
         self._members.keep_only(population.x)
@@ -94,7 +101,7 @@ class Monitor:
         self._state = state
         if self.window:
             self.window.record.add(
-                progress, parents, reports.max_constraint(self._problem, population)
+                progress, parents, reports.measure_max_constraint(self._problem, population)
             )
         before = self.options
         self._notify("iter" if generation else "init")
@@ -103,11 +110,14 @@ class Monitor:
         )
 
     def finish(self, result: Result) -> None:
-        """The last call shows what is returned, which an archive or HybridFcn may have changed."""
+        """Call the output and plot functions a last time, with the result that is returned.
+
+        An archive or HybridFcn may have changed it since the last generation.
+        """
         if self._state is not None:
             counts = result.generations, result.evaluations, self._state.Spread
             self._state.update(
-                reports.state_struct(result.population, *counts, self._members),
+                reports.make_state(result.population, *counts, self._members),
                 StopFlag=self._state.StopFlag,
             )
             if self.window:
@@ -115,20 +125,21 @@ class Monitor:
             self._notify("done")
 
     def _notify(self, flag: str) -> None:
+        """Call each output and plot function with `flag`, and take over what they change."""
         state: Any = self._state
         kept = deepcopy({name: state[name] for name in ("Population", "Score")})
-        for output in names.handles("OutputFcn", self.options.OutputFcn, {}):
+        for output in names.read_handles("OutputFcn", self.options.OutputFcn, {}):
             answer = output.function(optimoptions(self.options), state, flag, *output.parameters)
             if isinstance(answer, tuple | list) and len(answer) == 3:
                 answer, options, changed = answer
                 if changed:
-                    self._change(optimoptions(options))
-            state = _state_from("OutputFcn", answer, state)
+                    self._change_options(optimoptions(options))
+            state = _read_state("OutputFcn", answer, state)
         if self.window and (flag == "done" or state.Generation % self.options.PlotInterval == 0):
             for answer in self.window.update(self.options, state, flag):
-                state = _state_from("PlotFcn", answer, state)
+                state = _read_state("PlotFcn", answer, state)
         if isinstance(state.Score, np.ndarray) and not all(
-            _same(state[n], v) for n, v in kept.items()
+            _is_unchanged(state[n], v) for n, v in kept.items()
         ):
             validation.warn("Changing state.Population or state.Score has no effect on the run.")
         if self.window and self.window.stopped:
@@ -137,19 +148,23 @@ class Monitor:
             self.stop_reason = str(state.StopFlag)
         self._state = state
 
-    def _change(self, options: OptimOptions) -> None:
+    def _change_options(self, options: OptimOptions) -> None:
+        """Take over an output function's options, or raise an error if it changed a fixed one."""
         for name in _FIXED:
             if options[name] != self.options[name]:
                 raise ValueError(f"An OutputFcn cannot change {name} during a run.")
         self.options = options
 
 
-def _same(now: Any, before: Any) -> bool:
-    numeric = isinstance(before, np.ndarray) and not before.dtype.hasobject
-    return np.array_equal(now, before, equal_nan=before.dtype.kind == "f") if numeric else True
+def _is_unchanged(now: np.ndarray, before: object) -> bool:
+    """Tell whether a numeric array is what it was. Anything else counts as unchanged."""
+    if not isinstance(before, np.ndarray) or before.dtype.hasobject:
+        return True
+    return np.array_equal(now, before, equal_nan=before.dtype.kind == "f")
 
 
-def _state_from(option: str, answer: Any, state: Struct) -> Struct:
+def _read_state(option: str, answer: object, state: Struct) -> Struct:
+    """Return the state that an output or plot function returned, or `state` if it returned None."""
     if answer is not None and not isinstance(answer, dict):
         wanted = "(state, options, optchanged)" if option == "OutputFcn" else "state"
         raise TypeError(f"{option} must return {wanted}, or nothing, not {answer!r}.")

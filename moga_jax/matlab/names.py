@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.tree_util import Partial
 
 from moga_jax import operators as ops
@@ -46,18 +47,22 @@ _IN_MESSAGES = {engine: matlab for matlab, engine in ENGINE_NAMES.items()} | {
 }
 
 
-def in_matlab_words(message: str) -> str:
+def translate_message(message: str) -> str:
+    """Replace the engine's names in a message by MATLAB's."""
     return re.sub(rf"\b({'|'.join(_IN_MESSAGES)})\b", lambda found: _IN_MESSAGES[found[0]], message)
 
 
-def given(value: object) -> Any:
-    """None for None, [], () and an empty array; otherwise the value."""
+def drop_empty(value: object) -> Any:
+    """Return None for MATLAB's empty values (None, [], () or an empty array), and otherwise the
+    value."""
     empty = not value if isinstance(value, list | tuple) else getattr(value, "size", 1) == 0
     return None if empty else value
 
 
 class Builtin(NamedTuple):
-    operator: Any
+    """The engine's operator for one of MATLAB's built-in names, and its parameters."""
+
+    operator: UserFunction | None
     parameters: tuple[str, ...] = ()
     defaults: tuple[float, ...] = ()
 
@@ -115,8 +120,8 @@ class Handle(NamedTuple):
     parameters: tuple[Any, ...]
 
 
-def handle(option: str, value: Any, known: Mapping[str, object]) -> Handle:
-    """Read `"name"`, `function`, or either at the head of a tuple as in a MATLAB cell array."""
+def read_handle(option: str, value: Any, known: Mapping[str, object]) -> Handle:
+    """Read a function option: a name, a function, or a tuple of either and its parameters."""
     head, *parameters = value if isinstance(value, list | tuple) else [value]
     if not isinstance(head, str):
         validation.check_signature(option, head, *SIGNATURES[option], *map(repr, parameters))
@@ -134,12 +139,13 @@ def handle(option: str, value: Any, known: Mapping[str, object]) -> Handle:
         )
     parameters = [p.lower() if isinstance(p, str) else p for p in parameters]
     for label, parameter in zip(allowed, parameters, strict=False):
-        if given(parameter) is not None:
+        if drop_empty(parameter) is not None:
             _check_parameter(f"The {label.split('_')[-1]} of {name}", label, parameter)
     return Handle(name, tuple(parameters))
 
 
 def _check_parameter(name: str, label: str, value: object) -> None:
+    """Raise an error if a built-in's parameter is outside its range."""
     if label == "space":
         validation.check_choice(name, value, ("phenotype", "genotype"))
     elif label == "size":
@@ -152,13 +158,13 @@ def _check_parameter(name: str, label: str, value: object) -> None:
         )
 
 
-def hybrid(value: object) -> GradientSearch:
-    """The last search that HybridFcn asks for."""
+def read_hybrid(value: object) -> GradientSearch:
+    """Read HybridFcn as the gradient search that ends the run."""
     head, *rest = value if isinstance(value, list | tuple) else [value]
     validation.check_choice(
         "HybridFcn", str(getattr(head, "__name__", head)).lower().removeprefix("@"), ["fgoalattain"]
     )
-    settings = given(rest[0]) if rest else None
+    settings = drop_empty(rest[0]) if rest else None
     if len(rest) > 1 or not isinstance(settings, dict | None):
         raise TypeError('The options of HybridFcn must be a dict, such as {"MaxIterations": 50}.')
     search = GradientSearch(interval=None)
@@ -169,28 +175,35 @@ def hybrid(value: object) -> GradientSearch:
     return search
 
 
-def handles(option: str, value: Any, known: Mapping[str, object]) -> list[Handle]:
-    """Read one function or a list of them."""
-    if given(value) is None:
+def read_handles(option: str, value: object, known: Mapping[str, object]) -> list[Handle]:
+    """Read an option that takes one function or a list of them."""
+    if drop_empty(value) is None:
         return []
-    several = isinstance(value, list | tuple) and all(
+    if isinstance(value, list | tuple) and all(
         isinstance(v, str | list | tuple) or callable(v) for v in value
-    )
-    return [handle(option, one, known) for one in (value if several else [value])]
+    ):
+        return [read_handle(option, one, known) for one in value]
+    return [read_handle(option, value, known)]
 
 
-def operator(option: str, chosen: Handle) -> UserFunction:
-    """The engine's operator for a built-in. Its parameters are traced, so they never recompile."""
+def make_builtin(option: str, chosen: Handle) -> UserFunction:
+    """Make the engine's operator for a built-in name.
+
+    Its parameters are traced, so they never recompile.
+    """
     builtin = BUILTINS[option][chosen.function]
-    values: dict[str, Any] = dict(zip(builtin.parameters, builtin.defaults, strict=False))
+    values: dict[str, float | np.ndarray] = dict(
+        zip(builtin.parameters, builtin.defaults, strict=False)
+    )
     for label, value in zip(builtin.parameters, chosen.parameters, strict=False):
-        if given(value) is not None:
+        if drop_empty(value) is not None:
             values[label] = validation.read_vector(label, value)
     if "size" in values:
-        return _tournament(int(values["size"]))
+        return _make_tournament(int(values["size"]))
     return Partial(builtin.operator, **values)
 
 
 @functools.cache
-def _tournament(size: int) -> Partial:
+def _make_tournament(size: int) -> Partial:
+    """Make a tournament selection of a fixed size, once, so that its compiled loop is reused."""
     return Partial(functools.partial(ops.tournament, size=size))

@@ -8,7 +8,7 @@ import numpy as np
 
 from moga_jax.matlab import names, plots
 from moga_jax.matlab.declarations import OPTIONS
-from moga_jax.matlab.names import given
+from moga_jax.matlab.names import drop_empty
 from moga_jax.model import Options, limits, validation
 
 DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
@@ -32,12 +32,14 @@ class OptimOptions:
             self[name] = value
 
     def __getitem__(self, name: str) -> Any:
-        return self._values[_canonical(name)]
+        return self._values[_resolve_name(name)]
 
     def __setitem__(self, name: str, value: object) -> None:
-        name = _canonical(name)
-        with matlab_words():
-            self._values[name] = DEFAULTS[name] if given(value) is None else _checked(name, value)
+        name = _resolve_name(name)
+        with translate_errors():
+            self._values[name] = (
+                DEFAULTS[name] if drop_empty(value) is None else _read_value(name, value)
+            )
 
     __setattr__ = __setitem__
 
@@ -50,23 +52,25 @@ class OptimOptions:
     def __dir__(self) -> list[str]:
         return list(DEFAULTS)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[Mapping[str, object]]]:
         return OptimOptions, (self._values,)
 
-    def changed(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
+    def find_changes(self) -> dict[str, object]:
+        """Return the options that differ from their defaults."""
         plain = (int, float, str, type(None))
         return {
             n: v for n, v in self._values.items() if not isinstance(v, plain) or v != DEFAULTS[n]
         }
 
     def __repr__(self) -> str:
-        shown = "".join(f", {name}={value!r}" for name, value in self.changed().items())
+        shown = "".join(f", {name}={value!r}" for name, value in self.find_changes().items())
         return f'optimoptions("gamultiobj"{shown})'
 
 
-def optimoptions(solver: object = "gamultiobj", /, *pairs: Any, **settings: object) -> OptimOptions:
-    """Options for `gamultiobj`, from keywords or name-value pairs.
+def optimoptions(
+    solver: object = "gamultiobj", /, *pairs: object, **settings: object
+) -> OptimOptions:
+    """Make options for `gamultiobj`, from keywords or name-value pairs.
 
     `solver` is "gamultiobj", or earlier options to start from. docs/reference.md lists the options.
 
@@ -74,7 +78,9 @@ def optimoptions(solver: object = "gamultiobj", /, *pairs: Any, **settings: obje
     optimoptions("gamultiobj", FunctionTolerance=1e-06, PopulationSize=60)
     """
     if isinstance(solver, OptimOptions | Mapping):
-        options = OptimOptions(solver.changed() if isinstance(solver, OptimOptions) else solver)
+        options = OptimOptions(
+            solver.find_changes() if isinstance(solver, OptimOptions) else solver
+        )
     elif str(getattr(solver, "__name__", solver)).lower().removeprefix("@") == "gamultiobj":
         options = OptimOptions({})
     else:
@@ -84,24 +90,25 @@ def optimoptions(solver: object = "gamultiobj", /, *pairs: Any, **settings: obje
     if len(pairs) % 2:
         raise TypeError(f"Options come in name-value pairs, but {pairs[-1]!r} has no partner.")
     for name, value in (*zip(pairs[::2], pairs[1::2], strict=True), *settings.items()):
-        options[name] = value
+        options[str(name)] = value
     return options
 
 
-def gaoptimset(*pairs: Any, **settings: object) -> OptimOptions:
-    """`optimoptions` as older scripts call it: without the solver's name, or on earlier options.
+def gaoptimset(*pairs: object, **settings: object) -> OptimOptions:
+    """Make options as older scripts do: like `optimoptions`, but without the solver's name.
 
     >>> gaoptimset("Generations", 50)
     optimoptions("gamultiobj", MaxGenerations=50)
     """
-    if len(pairs) == 2 and all(isinstance(p, OptimOptions) for p in pairs):
-        return optimoptions(pairs[0], **pairs[1].changed() | settings)
+    match pairs:
+        case (OptimOptions() as earlier, OptimOptions() as later):
+            return optimoptions(earlier, **later.find_changes() | settings)
     return optimoptions(*(() if len(pairs) % 2 else ("gamultiobj",)), *pairs, **settings)
 
 
 @contextlib.contextmanager
-def matlab_words() -> Iterator[None]:
-    """Let the engine's complaints about its input use MATLAB's names."""
+def translate_errors() -> Iterator[None]:
+    """Make the package's input errors use MATLAB's names, for the length of a `with` block."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -110,11 +117,12 @@ def matlab_words() -> Iterator[None]:
             frame = frame.tb_next
         ours = frame is not None and frame.tb_frame.f_globals["__name__"].startswith("moga_jax.")
         if ours and len(error.args) == 1:
-            error.args = (names.in_matlab_words(str(error)),)
+            error.args = (names.translate_message(str(error)),)
         raise
 
 
-def _canonical(name: object) -> str:
+def _resolve_name(name: object) -> str:
+    """Return an option's standard name, given any letter case or its older name."""
     key = str(name).lower()
     if key in map(str.lower, _GA_ONLY):
         raise TypeError(f"{name} applies to ga only, not to gamultiobj. Leave it out.")
@@ -125,7 +133,8 @@ def _canonical(name: object) -> str:
     return _NAMES[key]
 
 
-def _checked(name: str, value: Any) -> Any:
+def _read_value(name: str, value: Any) -> Any:
+    """Check the value of one option, and return it in its standard form."""
     if allowed := OPTIONS[name].words:
         words = {word.lower(): word for word in allowed}
         return validation.check_choice(name, words.get(str(value).lower(), value), allowed)
@@ -142,11 +151,11 @@ def _checked(name: str, value: Any) -> Any:
     if name == "ParetoFraction":
         return validation.check_number(name, value, 0, 1)
     if name == "HybridFcn":
-        names.hybrid(value)
+        names.read_hybrid(value)
     elif name in names.BUILTINS:
-        names.handle(name, value, names.BUILTINS[name])
+        names.read_handle(name, value, names.BUILTINS[name])
     elif name in ("OutputFcn", "PlotFcn"):
-        names.handles(name, value, plots.BUILTINS if name == "PlotFcn" else {})
+        names.read_handles(name, value, plots.BUILTINS if name == "PlotFcn" else {})
     elif name != "InitialPopulationMatrix":  # its rows may be the user's own objects
         Options(**{names.ENGINE_NAMES[name]: value})
     return value

@@ -40,6 +40,7 @@ class Record:
     front: np.ndarray | None = None  # the one that is returned, once there is one
 
     def add(self, progress: Progress, parents: np.ndarray, violation: float) -> None:
+        """Record a generation's figures and its (N, 2) parents."""
         x = progress.population.x
         x = x[:: -(-len(x) // 200)]  # an even sample, since the pairs grow with the square
         pairs = np.linalg.norm(x[:, None] - x, axis=2)
@@ -50,17 +51,20 @@ class Record:
         self.seconds, self.stalled = progress.seconds, progress.stalled
 
 
-def shown_objectives(count: int, chosen: NumericInput = None) -> list[int]:
+def read_shown_objectives(count: int, chosen: NumericInput = None) -> list[int]:
+    """Return the indices of the objectives that `gaplotpareto` draws, by default the first
+    three."""
     shown = list(range(min(count, 3))) if chosen is None else [int(j) for j in np.ravel(chosen)]
     if not 1 <= len(shown) <= 3 or not set(shown) <= set(range(count)):
         raise ValueError(f"gaplotpareto takes up to three objectives from 0 to {count - 1}.")
     return shown
 
 
-def _pareto(
+def _draw_pareto(
     axes: Any, options: Limits, state: Struct, record: Record, chosen: NumericInput = None
 ) -> None:
-    shown = shown_objectives(state.Score.shape[1], chosen)
+    """Draw the first front, or at the end the one that is returned."""
+    shown = read_shown_objectives(state.Score.shape[1], chosen)
     front = state.Score[(state.Rank == 1) & state.isFeas] if record.front is None else record.front
     axes.plot(*front[:, shown].T, "*")
     if len(shown) == 3:
@@ -71,7 +75,8 @@ def _pareto(
     )
 
 
-def _pareto_distance(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_crowding(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw each member's crowding distance as a bar, and mark the infinite ones."""
     finite = np.isfinite(state.Distance)
     axes.bar(np.flatnonzero(finite), state.Distance[finite], width=1)
     top = 1.05 * state.Distance[finite].max(initial=1e-9)
@@ -87,13 +92,16 @@ def _pareto_distance(axes: "Axes", options: Limits, state: Struct, record: Recor
     axes.legend(loc="center right", fontsize="small")
 
 
-def _rank_histogram(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_ranks(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw the number of members of each rank."""
     axes.bar(*np.unique(state.Rank, return_counts=True))
     axes.locator_params("x", integer=True)
     axes.set(title="Rank histogram", xlabel="Rank", ylabel="Members")
 
 
-def _series(field: str, title: str) -> Callable[..., None]:
+def _make_series_plot(field: str, title: str) -> Callable[..., None]:
+    """Make a plot function that draws one field of the record over the generations."""
+
     def draw(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
         values = getattr(record, field)
         axes.plot(values, ".", ms=3)
@@ -102,15 +110,16 @@ def _series(field: str, title: str) -> Callable[..., None]:
     return draw
 
 
-def _genealogy(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_genealogy(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw lines from parents to their children over the last few generations."""
     for kind, colour in (("crossover", "C0"), ("mutation", "C3")):
-        lines: list[Any] = []
+        lines: list[tuple[float, float]] = []
         for generation, parents in enumerate(
             record.parents, state.Generation + 1 - len(record.parents)
         ):
             for child in np.flatnonzero((parents[:, 1] >= 0) == (kind == "crossover")):
                 for parent in parents[child][parents[child] >= 0]:
-                    lines += [(generation - 1, parent), (generation, child), (np.nan, np.nan)]
+                    lines += [(generation - 1, parent), (generation, int(child)), (np.nan, np.nan)]
         axes.plot(*np.reshape(lines, (-1, 2)).T, color=colour, lw=0.3, label=kind)
     axes.locator_params("x", integer=True)
     axes.set(title="Parents and children", xlabel="Generation", ylabel="Member")
@@ -118,13 +127,15 @@ def _genealogy(axes: "Axes", options: Limits, state: Struct, record: Record) -> 
         line.set_linewidth(2)
 
 
-def _selection(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_selection(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw how many children each member had."""
     children = np.bincount(state.Selection, minlength=len(state.Rank))
     axes.bar(range(len(children)), children, width=1)
     axes.set(title="Selection", xlabel="Member, best first", ylabel="Children")
 
 
-def _score_histogram(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_score_histogram(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw a histogram of each objective over the population."""
     for j, column in enumerate(state.Score.T):
         finite = column[np.isfinite(column)]
         wide = len(finite) and np.ptp(finite) > 1e-9 * np.abs(finite).max()
@@ -133,14 +144,16 @@ def _score_histogram(axes: "Axes", options: Limits, state: Struct, record: Recor
     axes.legend(fontsize="small")
 
 
-def _scores(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_scores(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw each member's objectives."""
     for j, column in enumerate(state.Score.T):
         axes.plot(column, ".", label=f"Objective {j}")
     axes.set(title="Scores", xlabel="Member, best first", ylabel="Score")
     axes.legend(fontsize="small")
 
 
-def _stopping(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+def _draw_stopping(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+    """Draw how near the run is to each of its limits."""
     shares = {
         "Generations": state.Generation / max(options.MaxGenerations, 1),
         "Time": record.seconds / max(options.MaxTime, 1e-9),
@@ -151,20 +164,22 @@ def _stopping(axes: "Axes", options: Limits, state: Struct, record: Record) -> N
 
 
 class Plot(NamedTuple):
+    """A built-in plot function, and the names of its parameters."""
+
     draw: Callable[..., None]
     parameters: tuple[str, ...] = ()
 
 
 BUILTINS = {
-    "gaplotpareto": Plot(_pareto, ("objectives",)),
-    "gaplotparetodistance": Plot(_pareto_distance),
-    "gaplotrankhist": Plot(_rank_histogram),
-    "gaplotspread": Plot(_series("spread", "Spread")),
-    "gaplotdistance": Plot(_series("distance", "Mean distance")),
-    "gaplotgenealogy": Plot(_genealogy),
-    "gaplotselection": Plot(_selection),
-    "gaplotscorediversity": Plot(_score_histogram),
-    "gaplotscores": Plot(_scores),
-    "gaplotstopping": Plot(_stopping),
-    "gaplotmaxconstr": Plot(_series("violation", "Largest violation")),
+    "gaplotpareto": Plot(_draw_pareto, ("objectives",)),
+    "gaplotparetodistance": Plot(_draw_crowding),
+    "gaplotrankhist": Plot(_draw_ranks),
+    "gaplotspread": Plot(_make_series_plot("spread", "Spread")),
+    "gaplotdistance": Plot(_make_series_plot("distance", "Mean distance")),
+    "gaplotgenealogy": Plot(_draw_genealogy),
+    "gaplotselection": Plot(_draw_selection),
+    "gaplotscorediversity": Plot(_draw_score_histogram),
+    "gaplotscores": Plot(_draw_scores),
+    "gaplotstopping": Plot(_draw_stopping),
+    "gaplotmaxconstr": Plot(_make_series_plot("violation", "Largest violation")),
 }

@@ -15,8 +15,8 @@ from moga_jax.matlab import detection, names, reports, translation
 from moga_jax.matlab.custom import Context
 from moga_jax.matlab.genomes import Genomes, Rows
 from moga_jax.matlab.monitor import Monitor
-from moga_jax.matlab.names import given
-from moga_jax.matlab.options import OptimOptions, matlab_words, optimoptions
+from moga_jax.matlab.names import drop_empty
+from moga_jax.matlab.options import OptimOptions, optimoptions, translate_errors
 from moga_jax.model import Options, Problem, validation
 from moga_jax.results.result import Result
 from moga_jax.results.runs import convert_key_to_seed
@@ -28,7 +28,7 @@ from moga_jax.storage.checkpoint import Checkpoint, make_checkpoint
 _ARGUMENTS = ("fun", "nvars", "A", "b", "Aeq", "beq", "lb", "ub", "nonlcon", "intcon", "options")
 _FIELDS = {"fitnessfcn": "fun", "Aineq": "A", "Bineq": "b", "Beq": "beq"}
 # A resumed run may change these.
-_FREE = (
+_CHANGEABLE = (
     *("MaxGenerations", "MaxTime", "Display", "OutputFcn", "PlotFcn", "PlotInterval"),
     *("Compile", "UseParallel", "UseVectorized", "OnError"),
 )
@@ -61,26 +61,29 @@ def gamultiobj(
         `(x, fval, exitflag, output, population, scores)`, which are also attributes.
     """
     values = [
-        given(value) for value in (fun, nvars, A, b, Aeq, beq, lb, ub, nonlcon, intcon, options)
+        drop_empty(value)
+        for value in (fun, nvars, A, b, Aeq, beq, lb, ub, nonlcon, intcon, options)
     ]
     call = (
-        _from_structure(values, seed) if isinstance(fun, Mapping) else _from_arguments(values, seed)
+        _read_structure(values, seed) if isinstance(fun, Mapping) else _read_arguments(values, seed)
     )
     if not isinstance(call.options, OptimOptions | Mapping | None):
         raise TypeError(f"options must come from optimoptions, or be a dict, not {call.options!r}.")
     call.update(checkpoint=checkpoint, checkpoint_interval=checkpoint_interval)
-    with matlab_words():
+    with translate_errors():
         return _solve(call, optimoptions(call.options or {}))
 
 
-def _from_arguments(values: list[Any], seed: Seed | None) -> Struct:
+def _read_arguments(values: list[object], seed: Seed | None) -> Struct:
+    """Name the positional arguments, and move options that were given early to their own field."""
     last = max(i for i, value in enumerate(values) if value is not None or i == 0)
     if isinstance(values[last], OptimOptions | Mapping | Options):
         values[last], values[-1] = None, values[last]
     return Struct(zip(_ARGUMENTS, values, strict=True), seed=seed)
 
 
-def _from_structure(values: list[Any], seed: Seed | None) -> Struct:
+def _read_structure(values: list[Any], seed: Seed | None) -> Struct:
+    """Name the arguments that a problem structure holds."""
     if any(value is not None for value in values[1:]):
         raise TypeError("A problem structure comes alone. Put the other arguments into it.")
     fields = {name: name for name in (*_ARGUMENTS, "rngstate", "solver")} | _FIELDS
@@ -91,58 +94,60 @@ def _from_structure(values: list[Any], seed: Seed | None) -> Struct:
             raise TypeError(
                 f"problem has no field {name!r}. {validation.suggest_name(name, fields)}"
             )
-        call[known[name.lower()]] = given(value)
+        call[known[name.lower()]] = drop_empty(value)
     if call.solver not in (None, "gamultiobj"):
         raise ValueError(f'problem["solver"] must be "gamultiobj", not {call.solver!r}.')
     return Struct(call, seed=seed if call.rngstate is None else call.rngstate)
 
 
 def _solve(call: Struct, options: OptimOptions) -> Solution:
+    """Run the problem that `call` describes, compiled or on the host, and return MATLAB's
+    outputs."""
     seed = convert_key_to_seed(read_seed("seed", call.seed))
-    problem = translation.problem_of(call, options)
-    file = _checkpoint(call, options)
+    problem = translation.make_problem(call, options)
+    file = _make_checkpoint(call, options)
     translation.check_algorithm(options)
-    options = translation.with_defaults(problem, options)
+    options = translation.fill_defaults(problem, options)
     members = Genomes() if options.PopulationType == "custom" else Rows()
 
     def translate(options: OptimOptions) -> Options:
-        filled = translation.with_defaults(problem, options)
-        return translation.engine_options(
+        filled = translation.fill_defaults(problem, options)
+        return translation.make_engine_options(
             problem, Context(filled, problem.n_var, call.fun, members)
         )
 
     settings, monitor = translate(options), Monitor(problem, options, members, translate)
     if options.Display == "diagnose":
-        monitor.diagnose()
+        monitor.print_diagnosis()
 
     def run(problem: Problem) -> Result:
-        callback = monitor if monitor.needed else None
+        callback = monitor if monitor.is_needed else None
         progress = None if options.Display == "final" else False
         algorithm = {"adaptive": adaptive, "surrogate": surrogate}.get(options.Algorithm, nsga2)
         start = (Task.create(problem, settings, algorithm), read_seed("seed", seed))
         return launch([start], callback, progress, file, single=True)[0]
 
-    def outputs(result: Result) -> Solution:
-        return _outputs(problem, result, members, monitor, seed)
+    def convert(result: Result) -> Solution:
+        return _make_solution(problem, result, members, monitor, seed)
 
-    def run_in_its_mode() -> Result:
+    def run_compiled_or_on_host() -> Result:
         if isinstance(members, Genomes):
-            return run(translation.over_genomes(problem, members))
+            return run(translation.make_genome_problem(problem, members))
         if options.Compile is not None or options.UseParallel or options.OnError != "raise":
             return run(problem.replace(host=not options.Compile))
         if file and (stored := file.read()):
             return run(problem.replace(host="host" in stored.header["call"]["tasks"][0]))
         with contextlib.suppress(detection.Compilable):
-            return run(detection.watched(problem, settings))
+            return run(detection.watch_for_jax(problem, settings))
         return run(problem.replace(host=False))
 
     try:
-        result = run_in_its_mode()
+        result = run_compiled_or_on_host()
     except BaseException as error:
         if isinstance(partial := getattr(error, "partial_result", None), Result):
-            error.partial_result = outputs(partial)  # type: ignore[attr-defined]
+            error.partial_result = convert(partial)  # type: ignore[attr-defined]
         raise
-    solution = outputs(result)
+    solution = convert(result)
     with attach_partial_result(lambda: solution):
         monitor.finish(result)
     if monitor.options.Display not in ("off", "none"):
@@ -150,17 +155,21 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     return solution
 
 
-def _checkpoint(call: Struct, options: OptimOptions) -> Checkpoint | None:
+def _make_checkpoint(call: Struct, options: OptimOptions) -> Checkpoint | None:
+    """Make the call's checkpoint, which remembers the options that a resumed run may not change."""
     if call.checkpoint is not None and options.PopulationType == "custom":
         raise ValueError(
             'A checkpoint holds only arrays, so it cannot go with PopulationType="custom". '
             "Save state.Population from an OutputFcn."
         )
-    settings = {name: value for name, value in options.changed().items() if name not in _FREE}
+    settings = {
+        name: value for name, value in options.find_changes().items() if name not in _CHANGEABLE
+    }
     return make_checkpoint(call.checkpoint, call.checkpoint_interval, settings)
 
 
-def _problem_type(problem: Problem, options: OptimOptions) -> str:
+def _classify_problem(problem: Problem, options: OptimOptions) -> str:
+    """Return MATLAB's `output.problemtype` for a problem."""
     if problem.ineq is not None:
         return "nonlinearconstr"
     if problem.space.has_linear:
@@ -172,24 +181,25 @@ def _problem_type(problem: Problem, options: OptimOptions) -> str:
     return "boundconstraints" if bounded else "unconstrained"
 
 
-def _outputs(
+def _make_solution(
     problem: Problem, result: Result, members: Rows, monitor: Monitor, seed: int
 ) -> Solution:
-    message = names.in_matlab_words(result.message)
+    """Convert a result to the six outputs of `gamultiobj`."""
+    message = names.translate_message(result.message)
     message = message.replace("These points violate", "The first rows of the population violate")
     if monitor.stop_reason:
         reason = f"an output or plot function ({monitor.stop_reason})"
         message = message.replace("the callback", reason)
     population, front = result.population, slice(0 if result.exitflag == -2 else None)
     output = Struct(
-        problemtype=_problem_type(problem, monitor.options),
+        problemtype=_classify_problem(problem, monitor.options),
         rngstate=seed,
         generations=result.generations,
         funccount=result.evaluations + result.gradient_evaluations,
         message=message,
-        averagedistance=reports.average_distance(population),
+        averagedistance=reports.measure_average_distance(population),
         spread=float(result.history.spread[-1]) if len(population.x) else np.nan,
-        maxconstraint=reports.max_constraint(problem, population),
+        maxconstraint=reports.measure_max_constraint(problem, population),
         history=HistoryFields(*result.history),
     )
     if result.credit:
@@ -198,5 +208,5 @@ def _outputs(
         output.attach(figure=monitor.window.figure)
     x, everyone = members.decode(result.x[front]), members.decode(population.x)
     return Solution(
-        x, result.f[front], result.exitflag, output, everyone, reports.scores(population)
+        x, result.f[front], result.exitflag, output, everyone, reports.mask_scores(population)
     )

@@ -31,7 +31,9 @@ _ROLES = {
 }
 
 
-def _constraints(nonlcon: UserFunction) -> Callable[..., Scores]:
+def _adapt_nonlcon(nonlcon: UserFunction) -> Callable[..., Scores]:
+    """Turn a `nonlcon` that returns `(c, ceq)` into a function that returns `Scores`."""
+
     def constraints(x: AnyArray) -> Scores:
         answer = nonlcon(x)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
@@ -46,7 +48,9 @@ def _constraints(nonlcon: UserFunction) -> Callable[..., Scores]:
     return constraints
 
 
-def _padded(name: str, side: NumericInput, nvars: int, fill: float) -> NumericInput:
+def _pad_bounds(name: str, side: NumericInput, nvars: int, fill: float) -> NumericInput:
+    """Flatten `lb` or `ub`, and fill a short one up to `nvars` entries with a warning, as MATLAB
+    does."""
     if side is None or (tables.get_frame_labels(side) and np.shape(side) == (nvars,)):
         return side
     if sum(length > 1 for length in np.shape(side)) > 1:
@@ -64,8 +68,8 @@ def _padded(name: str, side: NumericInput, nvars: int, fill: float) -> NumericIn
     return [*np.ravel(side), *[fill] * (nvars - np.size(side))]
 
 
-def problem_of(call: Struct, options: OptimOptions) -> Problem:
-    """The problem with its functions as ordinary Python."""
+def make_problem(call: Struct, options: OptimOptions) -> Problem:
+    """Make the `Problem` that a call describes, with its functions marked as ordinary Python."""
     nvars, kind = validation.check_integer("nvars", call.nvars, 1), options.PopulationType
     limits = {name: call[name] for name in ("A", "b", "Aeq", "beq", "lb", "ub", "intcon")}
     if kind != "doubleVector" and (used := [n for n, value in limits.items() if value is not None]):
@@ -88,13 +92,13 @@ def problem_of(call: Struct, options: OptimOptions) -> Problem:
     return Problem(
         call.fun,
         n_var=nvars,
-        lb=_padded("lb", limits["lb"], nvars, -np.inf),
-        ub=_padded("ub", limits["ub"], nvars, np.inf),
+        lb=_pad_bounds("lb", limits["lb"], nvars, -np.inf),
+        ub=_pad_bounds("ub", limits["ub"], nvars, np.inf),
         A=call.A,
         b=call.b,
         A_eq=call.Aeq,
         b_eq=call.beq,
-        ineq=nonlcon and _constraints(nonlcon),
+        ineq=nonlcon and _adapt_nonlcon(nonlcon),
         integers=intcon,
         vectorized=options.UseVectorized,
         host=True,
@@ -104,21 +108,22 @@ def problem_of(call: Struct, options: OptimOptions) -> Problem:
     )
 
 
-def over_genomes(problem: Problem, genomes: Genomes) -> Problem:
-    """The problem of choosing numbers in the table of genomes."""
+def make_genome_problem(problem: Problem, genomes: Genomes) -> Problem:
+    """Make the problem whose one variable is a member's number in the table of custom genomes."""
 
-    def scores(numbers: np.ndarray) -> Scores:
+    def evaluate(numbers: np.ndarray) -> Scores:
         return host.evaluate(problem, genomes.decode(numbers)).scores
 
     return Problem(
-        scores, n_var=1, vectorized=True, host=True, on_error=problem.on_error, dtype="float64"
+        evaluate, n_var=1, vectorized=True, host=True, on_error=problem.on_error, dtype="float64"
     )
 
 
 def check_algorithm(options: OptimOptions) -> None:
+    """Raise an error if an option is set that the chosen algorithm would ignore."""
     if options.Algorithm != "nsga2":
         more = ("ParetoFraction", "HybridFcn") * (options.Algorithm == "surrogate")
-        unread = [name for name in (*_NOT_FOR_ADAPTIVE, *more) if name in options.changed()]
+        unread = [name for name in (*_NOT_FOR_ADAPTIVE, *more) if name in options.find_changes()]
         unread += ["PopulationSize as a vector"] * (np.size(options.PopulationSize) > 1)
         unread += ['PopulationType="custom"'] * (options.PopulationType == "custom")
         if unread:
@@ -128,8 +133,8 @@ def check_algorithm(options: OptimOptions) -> None:
             )
 
 
-def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
-    """A copy with the defaults that depend on the problem filled in."""
+def fill_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
+    """Return a copy of the options, with the defaults that depend on the problem filled in."""
     n, kind, options = problem.n_var, options.PopulationType, optimoptions(options)
     defaults: dict[str, object] = {
         "MaxGenerations": 200 * n,
@@ -138,11 +143,11 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
     chosen = ("gacreationuniform", "crossoverintermediate", "mutationadaptfeasible")
     if kind == "custom":
         for name in ("CreationFcn", "CrossoverFcn", "MutationFcn"):
-            if options[name] is None or isinstance(_handle(options, name).function, str):
+            if options[name] is None or isinstance(_read_operator(options, name).function, str):
                 raise ValueError(f'PopulationType="custom" needs your own function as {name}.')
         if (
             options.InitialPopulationRange is not None
-            or "genotype" in _handle(options, "DistanceMeasureFcn").parameters
+            or "genotype" in _read_operator(options, "DistanceMeasureFcn").parameters
         ):
             raise ValueError(
                 "A custom PopulationType has no InitialPopulationRange or genotype distance."
@@ -161,7 +166,7 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
     defaults |= zip(("CreationFcn", "CrossoverFcn", "MutationFcn"), chosen, strict=True)
     if (
         options.CrossoverFcn is not None
-        and _handle(options, "CrossoverFcn").function == "crossoversbx"
+        and _read_operator(options, "CrossoverFcn").function == "crossoversbx"
     ):
         defaults["MutationFcn"] = "mutationpolynomial"
     if options.Algorithm == "surrogate":  # it has a first design and a batch of its own
@@ -172,24 +177,28 @@ def with_defaults(problem: Problem, options: OptimOptions) -> OptimOptions:
     return options
 
 
-def default_range(problem: Problem) -> np.ndarray:
-    """[-10, 10], or [-9999, 10001] for an integer, shifted or scaled to match finite bounds."""
+def make_default_range(problem: Problem) -> np.ndarray:
+    """Return the (2, n) default of InitialPopulationRange.
+
+    It is [-10, 10], or [-9999, 10001] for an integer, shifted or scaled to match finite bounds.
+    """
     whole, lb, ub = problem.space.integer_mask, np.asarray(problem.lb), np.asarray(problem.ub)
     width, low = np.where(whole, 2e4, OPEN_WIDTH), np.where(whole, -9999, -OPEN_WIDTH / 2)
     low = np.where(np.isfinite(lb), lb, np.where(np.isfinite(ub), ub - width, low))
     return np.array([low, np.where(np.isfinite(ub), ub, low + width)])
 
 
-def _handle(options: OptimOptions, option: str) -> names.Handle:
-    return names.handle(option, options[option], names.BUILTINS[option])
+def _read_operator(options: OptimOptions, option: str) -> names.Handle:
+    """Read one of the operator options, such as CrossoverFcn."""
+    return names.read_handle(option, options[option], names.BUILTINS[option])
 
 
-def engine_options(problem: Problem, context: Context) -> Options:
-    """`context.options`, which hold every default, as the engine's."""
+def make_engine_options(problem: Problem, context: Context) -> Options:
+    """Translate `context.options`, whose defaults are filled in, into the engine's `Options`."""
     options, sizes = context.options, np.atleast_1d(context.options.PopulationSize)
     settings = {engine: options[matlab] for matlab, engine in names.ENGINE_NAMES.items()}
     settings |= {"population_size": sizes.sum(), "subpopulations": sizes if len(sizes) > 1 else 1}
-    if "ConstraintTolerance" not in options.changed():
+    if "ConstraintTolerance" not in options.find_changes():
         settings["constraint_tolerance"] = options.ConstraintTolerance, None
     settings["pareto_fraction"] = max(options.ParetoFraction, 1e-9)  # one member always stays
     for name in ("MigrationDirection", "MigrationFraction", "MigrationInterval"):
@@ -198,7 +207,7 @@ def engine_options(problem: Problem, context: Context) -> Options:
     if options.HybridFcn is not None:
         if len(problem.integers) == problem.n_var or options.PopulationType == "custom":
             raise ValueError("HybridFcn needs continuous variables. Leave it out.")
-        settings["local_search"] = names.hybrid(options.HybridFcn)
+        settings["local_search"] = names.read_hybrid(options.HybridFcn)
     if isinstance(context.members, Genomes):
         if options.ArchiveSize is not None:
             raise ValueError("A custom PopulationType has no ArchiveSize. Leave it out.")
@@ -207,48 +216,49 @@ def engine_options(problem: Problem, context: Context) -> Options:
     elif (
         options.InitialPopulationRange is None and problem.integers and not problem.space.has_linear
     ):
-        settings["initial_range"] = default_range(problem)
+        settings["initial_range"] = make_default_range(problem)
 
-    learns = options.Algorithm != "nsga2"
+    has_own_operators = options.Algorithm != "nsga2"
     for option, role in _ROLES.items():
-        if (learns and option in _NOT_FOR_ADAPTIVE) or options[option] is None:
+        if (has_own_operators and option in _NOT_FOR_ADAPTIVE) or options[option] is None:
             continue
-        chosen = _handle(options, option)
+        chosen = _read_operator(options, option)
         if not isinstance(chosen.function, str):
-            settings[role] = custom.operator(
-                option, chosen, context._replace(options=_shown(problem, options))
+            settings[role] = custom.adapt_operator(
+                option, chosen, context._replace(options=_fill_initial_range(problem, options))
             )
         elif role == "crowding":
             settings["distance_space"] = (
                 "variables" if "genotype" in chosen.parameters else "objectives"
             )
         else:
-            settings[role] = names.operator(option, _adjusted(problem, chosen))
+            settings[role] = names.make_builtin(option, _adapt_builtin(problem, chosen))
     if options.Algorithm == "surrogate":
         del settings["pareto_fraction"]
     if options.PopulationSize is None:
         del settings["population_size"]
-    if learns:
+    if has_own_operators:
         del settings["crossover_fraction"]
-    elif _handle(options, "CrossoverFcn").function == "crossoversbx":
+    elif _read_operator(options, "CrossoverFcn").function == "crossoversbx":
         # NSGA-II's way: cross a share of the pairs, then mutate every child.
         settings["crossover_rate"] = settings.pop("crossover_fraction")
     return Options(**settings)
 
 
-def _shown(problem: Problem, options: OptimOptions) -> OptimOptions:
-    """The options as a custom function sees them, with a range to draw from."""
+def _fill_initial_range(problem: Problem, options: OptimOptions) -> OptimOptions:
+    """Return the options that a custom function sees, with a (2, n) InitialPopulationRange."""
     ends = options.InitialPopulationRange
-    ends = default_range(problem) if ends is None else np.reshape(ends, (2, -1))
+    ends = make_default_range(problem) if ends is None else np.reshape(ends, (2, -1))
     return optimoptions(options, InitialPopulationRange=ends + np.zeros((2, problem.n_var)))
 
 
-def _adjusted(problem: Problem, chosen: names.Handle) -> names.Handle:
+def _adapt_builtin(problem: Problem, chosen: names.Handle) -> names.Handle:
+    """Replace a built-in by its variant for this problem's constraints, where it has one."""
     name, parameters = chosen
     if name == "gacreationnonlinearfeasible" and problem.ineq is None:
         return names.Handle("gacreationlinearfeasible", ())
     if name == "crossoverintermediate" and np.size(parameters) not in (0, 1, problem.n_var):
         raise ValueError(f"The ratio of {name} must be one number, or one for each variable.")
     if name == "crossoverintermediate" and problem.space.has_linear:
-        return names.Handle("crossoverarithmetic", parameters)  # one u for all keeps the rows
+        return names.Handle("crossoverarithmetic", parameters)  # it keeps linear constraints
     return chosen

@@ -3,50 +3,59 @@
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from moga_jax.matlab import plots
 from moga_jax.matlab.names import Handle
+from moga_jax.matlab.options import OptimOptions
 from moga_jax.plot import extras
 from moga_jax.results.solution import Struct
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.widgets import Button
+
 
 class Window:
+    """The figure of a run, with axes for each plot function."""
+
     def __init__(self, functions: list[Handle]) -> None:
-        self._pyplot, self._functions = extras.pyplot(), functions
+        self._pyplot, self._functions = extras.import_pyplot(), functions
         self.record = plots.Record()
         self.figure: Any = None
-        self._axes: list[Any] = []
+        self._axes: list[Axes] = []
         self._display: Any = None
         self._next_draw = 0.0
-        self._button: Any = None
+        self._button: Button | None = None
         self.stopped = False  # by that button
 
     def _open(self, n_objectives: int) -> None:
+        """Make the figure and its grid of axes."""
         columns = math.ceil(math.sqrt(len(self._functions)))
         rows = math.ceil(len(self._functions) / columns)
         size = (1.5 + 3.6 * columns, 1.2 + 2.8 * rows)
         self.figure = self._pyplot.figure(figsize=size, layout="constrained")
-        for place, chosen in enumerate(self._functions, 1):
+        for number, chosen in enumerate(self._functions, 1):
             solid = (
                 chosen.function == "gaplotpareto"
-                and len(plots.shown_objectives(n_objectives, *chosen.parameters)) == 3
+                and len(plots.read_shown_objectives(n_objectives, *chosen.parameters)) == 3
             )
             self._axes.append(
-                self.figure.add_subplot(rows, columns, place, projection="3d" if solid else None)
+                self.figure.add_subplot(rows, columns, number, projection="3d" if solid else None)
             )
 
     def _add_stop_button(self) -> None:
+        """Add a button that stops the run."""
         from matplotlib.widgets import Button
 
         self.figure.get_layout_engine().set(rect=(0, 0.06, 1, 0.94))
         self._button = Button(self.figure.add_axes((0.01, 0.01, 0.12, 0.05)), "Stop")
         self._button.on_clicked(lambda event: setattr(self, "stopped", True))
 
-    def _closed(self) -> bool:
+    def _is_closed(self) -> bool:
         return not self._pyplot.fignum_exists(self.figure.number)
 
-    def update(self, options: Any, state: Struct, flag: str) -> Iterator[Any]:
+    def update(self, options: OptimOptions, state: Struct, flag: str) -> Iterator[object]:
         """Call every plot function, and yield what the user's own return."""
         if opening := self.figure is None:
             self._open(state.Score.shape[1])
@@ -57,21 +66,22 @@ class Window:
         if opening and clickable:
             self._add_stop_button()
         try:
-            if not (clickable and self._closed()):
+            if not (clickable and self._is_closed()):
                 yield from self._draw(options, state, flag, clickable, "inline" in backend)
         except Exception:
             # A window that is closed in the middle of a frame takes its widgets with it.
-            if not (clickable and self._closed()):
+            if not (clickable and self._is_closed()):
                 raise
 
     def _draw(
-        self, options: Any, state: Struct, flag: str, clickable: bool, inline: bool
-    ) -> Iterator[Any]:
+        self, options: OptimOptions, state: Struct, flag: str, clickable: bool, inline: bool
+    ) -> Iterator[object]:
+        """Call the user's plot functions, and redraw the built-in ones if a frame is due."""
         started, live = time.perf_counter(), clickable or inline
         draw = flag == "done" or (live and started >= self._next_draw)
         for axes, chosen in zip(self._axes, self._functions, strict=True):
             if not isinstance(chosen.function, str):
-                if not self._closed():
+                if not self._is_closed():
                     self._pyplot.sca(axes)
                 yield chosen.function(options, state, flag, *chosen.parameters)
             elif draw:
@@ -87,6 +97,7 @@ class Window:
             self._next_draw = 2 * time.perf_counter() - started
 
     def _show(self, inline: bool, flag: str) -> None:
+        """Put the figure on the screen, or into the notebook's output."""
         if inline:
             from IPython.display import display
 
@@ -96,7 +107,7 @@ class Window:
                 self._display.update(self.figure)
             if flag == "done":
                 self._pyplot.close(self.figure)  # or the notebook would show it a second time
-        elif not self._closed():
+        elif not self._is_closed():
             if flag == "init":
                 self.figure.show()
             self.figure.canvas.draw_idle()

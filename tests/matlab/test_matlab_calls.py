@@ -208,8 +208,8 @@ def test_every_builtin_operator_keeps_linear_constraints(option, name):
         host=True,
         dtype="float64",
     )
-    options = translation.with_defaults(problem, short(**{option: name}))
-    settings = translation.engine_options(problem, Context(options, 3, line, None))
+    options = translation.fill_defaults(problem, short(**{option: name}))
+    settings = translation.make_engine_options(problem, Context(options, 3, line, None))
     # As ordinary Python, so that the operators share their compiled parts.
     selection = moga.operators.on_host(lambda rng, count: rng.integers(20, size=count))
     key = jax.random.key(0)
