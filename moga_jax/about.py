@@ -1,4 +1,4 @@
-"""What this process runs on."""
+"""The package's version, and a description of the machine that it runs on."""
 
 import platform
 from typing import TypedDict
@@ -28,7 +28,7 @@ class Environment(TypedDict):
 
 
 def environment() -> Environment:
-    """The versions, the devices, and the native kernels in use. Put it in a bug report.
+    """Describe the versions, the devices and the native kernels in use, for a bug report.
 
     `kernels` is the instruction set that they use on a CPU: "avx512", "avx2" or "baseline". It is
     None where a CPU runs the slower JAX form. `cuda` says whether a GPU runs the CUDA kernels.

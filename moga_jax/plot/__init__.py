@@ -1,5 +1,8 @@
-"""Pictures of results. `explore` makes a page for a browser. Each other function returns matplotlib
-axes, and draws into `ax` if given one."""
+"""Pictures of results.
+
+`explore` makes a page for a browser. Each other function returns matplotlib axes, and draws into
+`ax` if given one.
+"""
 
 from moga_jax.plot.explorer import explore
 from moga_jax.plot.fronts import attainment, front, parallel_coordinates, scatter_matrix

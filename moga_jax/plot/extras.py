@@ -4,7 +4,8 @@ import importlib
 from types import ModuleType
 
 
-def _imported(name: str) -> ModuleType:
+def _import(name: str) -> ModuleType:
+    """Import a module of the `plot` extra, or raise an error that says how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -15,9 +16,10 @@ def _imported(name: str) -> ModuleType:
         ) from None
 
 
-def pyplot() -> ModuleType:
-    return _imported("matplotlib.pyplot")
+def import_pyplot() -> ModuleType:
+    return _import("matplotlib.pyplot")
 
 
-def plotly_script() -> str:
-    return _imported("plotly.offline").get_plotlyjs()
+def read_plotly_script() -> str:
+    """Return Plotly's JavaScript, which the explorer's page embeds."""
+    return _import("plotly.offline").get_plotlyjs()

@@ -1,16 +1,16 @@
-"""Pictures of runs as they go."""
+"""Pictures of how runs converge."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import NumericInput, PyTree
 from moga_jax.metrics import indicators
 from moga_jax.model import validation
-from moga_jax.plot import extras, words
-from moga_jax.plot.fronts import batched, new_axes
+from moga_jax.plot import extras, labelling
+from moga_jax.plot.fronts import ensure_axes, gather_batch
 from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
 from moga_jax.results.result import History, Result
@@ -30,24 +30,25 @@ if TYPE_CHECKING:
 Curve = tuple[np.ndarray, np.ndarray]  # where it was measured, and the values
 Groups = dict[str, Sequence[Result]]
 Scorer = Callable[[Sequence[np.ndarray]], np.ndarray]  # a value for each of some fronts
-_OF_FRONTS = ("hypervolume", "igd")
+_INDICATORS = ("hypervolume", "igd")
 _DASHES = ("-", "--", ":", "-.")
 _COLOURS, _FEW, _IN_A_COLUMN = 10, 5, 20
 _MOST_STEPS, _MOST_TRUE = 2000, 500
 
 
 def convergence(
-    runs: PyTree,
+    runs: Result | Batch | Study | Iterable[Result] | Iterable[NumericInput],
     measure: str = "best",
     *,
     by: str = "generations",
     objective: int | str | None = None,
     problem: str | None = None,
-    reference_point: PyTree = None,
-    true_front: PyTree = None,
+    reference_point: object = None,
+    true_front: object = None,
     ax: "Axes | None" = None,
-) -> PyTree:
-    """The median of a measure as the runs go on, in a band between the quartiles over the seeds.
+) -> "Axes | np.ndarray":
+    """Draw the median of a measure as the runs go on, in a band between the quartiles over the
+    seeds.
 
     Args:
         runs: A `Result`, a `Batch`, or a `Study`, which gets a line for each setting. A sequence of
@@ -55,18 +56,19 @@ def convergence(
         measure: A field of `Result.history`; or "hypervolume" or "igd", which need `record_every`.
         by: "generations" or "evaluations".
         objective: For "best", the one objective to show. The default shows each.
-        problem: The one problem of a study to show. The default has a panel for each, and gives an
+        problem: The one problem of a study to show. The default has a panel for each, and returns
+        an
             array of axes.
         reference_point: For "hypervolume". The default is the study's, or lies beyond the last
             fronts.
         true_front: For "igd"; a dict for several problems. The default is the study's, or the best
-            of all last fronts, thinned to 500 points.
+            of all last fronts, pruned to 500 points.
         ax: Axes to draw into, or one for each problem.
 
     A run that has stopped keeps its last value. The line starts once every run has a value.
     """
     validation.check_choice("by", by, ("generations", "evaluations"))
-    runs = runs if isinstance(runs, Study) else batched(runs)
+    runs = runs if isinstance(runs, Study) else gather_batch(runs)
     for argument, value, goes_with in (
         ("objective", objective, "best"),
         ("reference_point", reference_point, "hypervolume"),
@@ -76,14 +78,16 @@ def convergence(
             raise ValueError(f'{argument} goes with measure="{goes_with}" only. Leave it out.')
     if not isinstance(runs, Result | Batch | Study):
         own = [np.ravel(np.asarray(curve, float)) for curve in runs]
-        ax = _drawn(new_axes(ax), {"": [(np.arange(len(c)), c) for c in own]}, by, measure, True)
-        words.as_text([ax.yaxis.label])
+        ax = _draw_lines(
+            ensure_axes(ax), {"": [(np.arange(len(c)), c) for c in own]}, by, measure, True
+        )
+        labelling.show_literally([ax.yaxis.label])
         return ax
-    validation.check_choice("measure", measure, (*History._fields, *_OF_FRONTS))
-    panels, found, is_true = _panels(runs, problem), {}, False
+    validation.check_choice("measure", measure, (*History._fields, *_INDICATORS))
+    panels, found, is_true = _group_runs(runs, problem), {}, False
     for name, groups in panels.items():
-        if measure not in _OF_FRONTS:
-            found[name] = _of_history(groups, measure, objective, by)
+        if measure not in _INDICATORS:
+            found[name] = _read_history_curves(groups, measure, objective, by)
             continue
         given = reference_point if measure == "hypervolume" else true_front
         if isinstance(given, Mapping) and name is not None and _is_by_problem(given, runs):
@@ -93,27 +97,29 @@ def convergence(
         if given is None and measure == "igd" and isinstance(runs, Study):
             given = get_true_fronts(runs).get(name)
         is_true = given is not None
-        score = _scorer([run for group in groups.values() for run in group], measure, given)
+        score = _make_scorer([run for group in groups.values() for run in group], measure, given)
         found[name] = {
-            n: [_of_fronts(run, score, by) for run in group] for n, group in groups.items()
+            n: [_score_fronts(run, score, by) for run in group] for n, group in groups.items()
         }
-    axes = _axes(ax, len(panels), _count_legend_columns(max(map(len, found.values()))))
+    axes = _make_panels(ax, len(panels), _count_legend_columns(max(map(len, found.values()))))
     label = measure if measure != "igd" else "IGD" + " to the best found" * (not is_true)
     for one, (name, lines) in zip(axes, found.items(), strict=True):
-        _drawn(one, lines, by, label.replace("_", " "), one is axes[-1])
+        _draw_lines(one, lines, by, label.replace("_", " "), one is axes[-1])
         if name:
-            words.as_text([one.set_title(name)])
+            labelling.show_literally([one.set_title(name)])
         if measure == "igd":
             one.set_yscale("log")
     return axes[0] if len(axes) == 1 else axes
 
 
-def _is_by_problem(given: Mapping[str, PyTree], study: PyTree) -> bool:
-    """Otherwise its keys are the names of the objectives."""
+def _is_by_problem(given: Mapping[str, object], study: PyTree) -> bool:
+    """Tell whether a dict's keys are a study's problems, rather than the names of the
+    objectives."""
     return not given or bool(get_grid(study).group_by_problem().keys() & given.keys())
 
 
-def _panels(runs: Result | Batch | Study, problem: str | None) -> dict[str | None, Groups]:
+def _group_runs(runs: Result | Batch | Study, problem: str | None) -> dict[str | None, Groups]:
+    """Group the runs by problem, which has a panel, and then by setting, which has a line."""
     names = get_grid(runs).group_by_problem() if isinstance(runs, Study) else {None: []}
     if problem is not None:
         if None in names:
@@ -130,13 +136,14 @@ def _count_legend_columns(lines: int) -> int:
     return math.ceil(lines / _IN_A_COLUMN) if lines > _FEW else 0
 
 
-def _axes(ax: PyTree, count: int, legend_columns: int) -> np.ndarray:
+def _make_panels(ax: PyTree, count: int, legend_columns: int) -> np.ndarray:
+    """Return `count` axes: the user's, or those of a new figure."""
     if ax is None:
         columns = min(count, 3) if count != 4 else 2
         rows = math.ceil(count / columns)
         width, height = (6.4, 4.8) if count == 1 else (4 * columns + 1, 3.4 * rows)
         size = width + 3.5 * legend_columns, height
-        figure = extras.pyplot().figure(figsize=size, layout="constrained")
+        figure = extras.import_pyplot().figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     if np.size(ax) != count:
         raise ValueError(
@@ -145,9 +152,11 @@ def _axes(ax: PyTree, count: int, legend_columns: int) -> np.ndarray:
     return np.ravel(ax)
 
 
-def _of_history(
+def _read_history_curves(
     groups: Groups, measure: str, objective: int | str | None, by: str
 ) -> dict[str, list[Curve]]:
+    """Return each run's curve of a field of its history, under the name of the line that it
+    joins."""
     lines = {}
     for name, runs in groups.items():
         steps = [run.history.evaluations for run in runs]
@@ -171,7 +180,9 @@ def _of_history(
     return lines
 
 
-def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Scorer:
+def _make_scorer(runs: Sequence[Result], measure: str, given: object) -> Scorer:
+    """Make the function that gives the hypervolume or IGD of fronts, against one shared
+    reference."""
     if any(run.fronts is None and len(run.history.spread) for run in runs):
         raise ValueError(
             f"{measure} needs the fronts on the way. Run with Options(record_every=10)."
@@ -189,15 +200,17 @@ def _scorer(runs: Sequence[Result], measure: str, given: PyTree) -> Scorer:
     return lambda fronts: indicators.measure_igds(fronts, truth)
 
 
-def _of_fronts(run: Result, score: Scorer, by: str) -> Curve:
+def _score_fronts(run: Result, score: Scorer, by: str) -> Curve:
+    """Return the curve of an indicator over the fronts that a run recorded."""
     if run.fronts is None:
         return np.zeros(0), np.zeros(0)
     return getattr(run.fronts, by), score(run.fronts.f)
 
 
-def _drawn(
+def _draw_lines(
     ax: "Axes", lines: Mapping[str, Sequence[Curve]], by: str, measure: str, legend: bool
 ) -> "Axes":
+    """Draw the median of each group of curves, with a band between the quartiles."""
     many = len(lines) > _FEW
     for i, (name, curves) in enumerate(lines.items()):
         curves = [curve for curve in curves if len(curve[0])]
@@ -217,12 +230,16 @@ def _drawn(
             if many
             else {}
         )
-        (line,) = ax.plot(steps, middle, label=name, gid=words.NAMED if name else None, **style)
+        (line,) = ax.plot(
+            steps, middle, label=name, gid=labelling.NAME_ID if name else None, **style
+        )
         ax.fill_between(
             steps, low, high, color=line.get_color(), alpha=0.1 if many else 0.25, linewidth=0
         )
     ax.set(xlabel="generation" if by == "generations" else by, ylabel=measure)
     if legend and any(lines):
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
-        words.legend(ax, **beside | {"ncols": _count_legend_columns(len(lines))} if many else {})
+        labelling.add_legend(
+            ax, **beside | {"ncols": _count_legend_columns(len(lines))} if many else {}
+        )
     return ax

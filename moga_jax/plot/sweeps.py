@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from moga_jax.plot import words
-from moga_jax.plot.fronts import new_axes
+from moga_jax.plot import labelling
+from moga_jax.plot.fronts import ensure_axes
 from moga_jax.results.study import Study, compute_quartiles, get_grid, take_measure
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ _VALUES = ("hypervolume", "igd", "front_size", "generations", "evaluations", "vi
 def heat_map(
     study: Study, value: str | None = None, *, ax: "Axes | None" = None, **fixed: object
 ) -> "Axes":
-    """The median of a column of `study.table()` for each setting of one or two axes.
+    """Draw the median of a column of `study.table()` for each setting of one or two axes.
 
     The default `value` is `study.measure`. With more axes than two, fix the others by name:
     `heat_map(study, thinning="once")`.
@@ -38,7 +38,7 @@ def heat_map(
     shown = [m for m, s in zip(medians, settings, strict=True) if chosen.items() <= s.items()]
     cells = np.reshape(shown, (-1, len(levels[free[-1]])))
 
-    ax = new_axes(ax)
+    ax = ensure_axes(ax)
     image = ax.imshow(cells, origin="lower", aspect="auto")
     # Enough digits to tell the cells apart.
     known = cells[np.isfinite(cells)]
@@ -51,7 +51,7 @@ def heat_map(
     ax.set_xticks(range(cells.shape[1]), levels[free[-1]])
     rows = levels[free[0]] if len(free) == 2 else []
     ax.set_yticks(range(len(rows)), rows)
-    words.as_text([*ax.get_xticklabels(), *ax.get_yticklabels()])
+    labelling.show_literally([*ax.get_xticklabels(), *ax.get_yticklabels()])
     ax.set(xlabel=free[-1], ylabel=free[0] if len(free) == 2 else "")
     ax.figure.colorbar(
         image, ax=ax, label=f"median {value.replace('_', ' ')} of {len(set(study.seeds))} seeds"

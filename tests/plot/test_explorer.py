@@ -16,7 +16,7 @@ from support import SMALL, line, on_host
 
 import moga_jax as moga
 from moga_jax.model import limits
-from moga_jax.plot.explorer.designs import designs_of
+from moga_jax.plot.explorer.designs import tabulate_designs
 
 TAG, FORMULA = "</script><b>$a$ &amp;", "=1+2"
 
@@ -47,7 +47,7 @@ def study():
 
 
 def table_of(source):
-    columns = designs_of(source)["columns"]
+    columns = tabulate_designs(source)["columns"]
     return {
         c["name"]: [c["levels"][v] for v in c["values"]] if c["levels"] else c["values"]
         for c in columns
@@ -66,18 +66,18 @@ def test_it_holds_the_table_with_objectives_first(result):
 def test_of_several_runs_it_marks_the_designs_that_another_beats(study):
     f = np.concatenate([run.f for run in study.runs])
     for source in (study, study.runs, list(study.runs)):
-        beaten = np.array(designs_of(source)["beaten"], bool)
-        np.testing.assert_array_equal(~beaten, moocore.is_nondominated(f, keep_weakly=True))
+        dominated = np.array(tabulate_designs(source)["dominated"], bool)
+        np.testing.assert_array_equal(~dominated, moocore.is_nondominated(f, keep_weakly=True))
     table, sizes = table_of(study), [len(run.x) for run in study.runs]
     assert table["max_generations"] == np.repeat([0, 0, 3, 3], sizes).tolist()
     assert table["seed"] == np.repeat(["3", str(2**63)] * 2, sizes).tolist()
     assert table_of(merged := study.runs.merge())["run"] == merged.run.tolist()
 
 
-def test_a_design_is_beaten_only_within_its_problem():
+def test_a_design_is_dominated_only_within_its_problem():
     problems = {"near": on_host(line), "far": on_host(lambda x: np.add(line(x), 9))}
     study = moga.sweep(problems, SMALL.replace(max_generations=1), seeds=[0])
-    assert not any(designs_of(study)["beaten"] + designs_of(study.runs)["beaten"])
+    assert not any(tabulate_designs(study)["dominated"] + tabulate_designs(study.runs)["dominated"])
 
 
 def test_it_takes_the_answer_of_gamultiobj():
@@ -87,9 +87,9 @@ def test_it_takes_the_answer_of_gamultiobj():
 
 def test_infeasible_designs_come_with_a_warning(result):
     failed = dataclasses.replace(result, exitflag=-2)
-    assert len(designs_of([failed, result])["beaten"]) == len(result.x)
+    assert len(tabulate_designs([failed, result])["dominated"]) == len(result.x)
     with pytest.warns(UserWarning, match="not a Pareto front"):
-        assert "not a Pareto front" in designs_of(failed)["warning"]
+        assert "not a Pareto front" in tabulate_designs(failed)["warning"]
 
 
 def test_bad_input_is_refused_and_nothing_is_written(result, study, tmp_path, monkeypatch):
@@ -113,7 +113,7 @@ def test_a_notebook_shows_it_unless_it_is_saved(result, tmp_path):
     shown, saved = moga.plot.explore(result), moga.plot.explore(result, tmp_path / "a.html")
     framed = re.search('srcdoc="([^"]*)"', shown._repr_html_())[1]
     assert html.unescape(framed) == saved.path.read_text("utf-8") and saved._repr_html_() is None
-    assert json.loads(re.search("const designs = (.*);</script>", shown.html)[1])["beaten"]
+    assert json.loads(re.search("const designs = (.*);</script>", shown.html)[1])["dominated"]
 
 
 @pytest.fixture(scope="module")

@@ -20,27 +20,35 @@ _EXACT = 2**53  # JavaScript rounds larger whole numbers
 
 
 class Column(TypedDict):
+    """One column of the page's table."""
+
     name: str
     role: Role
     maximized: bool
-    values: list[float]  # or places in `levels`
+    values: list[float]  # or indices into `levels`
     levels: list[str] | None
 
 
 class Designs(TypedDict):
+    """All the data that the page shows."""
+
     columns: list[Column]
-    beaten: list[int]  # 1 where another run of the same problem dominates the design
+    dominated: list[int]  # 1 where another run of the same problem dominates the design
     warning: str
 
 
 class _Part(NamedTuple):
+    """One front of those shown, and the run and problem that it came from."""
+
     front: Result | Front
     origin: dict[str, np.ndarray | int]  # what tells its run from the others
     problem: str | None = None
 
 
-def designs_of(source: Source) -> Designs:
-    parts = [part for part in _parts(source) if len(part.front.x)]
+def tabulate_designs(source: Source) -> Designs:
+    """Collect the points of one run or of many as columns, and mark those that another run
+    dominates."""
+    parts = [part for part in _list_parts(source) if len(part.front.x)]
     if not parts:
         raise ValueError("result has no points to explore. Its message says why.")
     feasible = [part for part in parts if getattr(part.front, "exitflag", 0) != -2]
@@ -51,18 +59,21 @@ def designs_of(source: Source) -> Designs:
     remedy = "Pass fewer runs, or runs.merge(size=1000)."
     limits.check_size(limits.EXPLORED, count, "result holds {} values", remedy)
 
-    table, roles = _table(parts)
+    table, roles = _join_tables(parts)
     objectives = [name for name, role in roles.items() if role == "objective"]
     maximize = parts[0].front.maximize
     f = np.stack([table[name] for name in objectives], 1)
-    beaten = _beaten(parts, f * validation.make_signs(maximize, len(objectives)))
+    dominated = _mark_dominated(parts, f * validation.make_signs(maximize, len(objectives)))
     maximized = {objectives[j] for j in maximize}
-    columns = [_column(name, role, name in maximized, table[name]) for name, role in roles.items()]
-    return Designs(columns=columns, beaten=beaten, warning="" if feasible else _INFEASIBLE)
+    columns = [
+        _make_column(name, role, name in maximized, table[name]) for name, role in roles.items()
+    ]
+    return Designs(columns=columns, dominated=dominated, warning="" if feasible else _INFEASIBLE)
 
 
-def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
-    """The columns over all parts, and their roles in the order to show them."""
+def _join_tables(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
+    """Join the parts' columns, and return them with their roles, in the order in which they are
+    shown."""
     first, found = (
         parts[0].front,
         [tables.tabulate_points(p.front, p.front.standard_errors) for p in parts],
@@ -74,11 +85,11 @@ def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
         )
     names, start = list(found[0]), len(schema.make_columns(first.outline, first.x[:1]))
     origins = {
-        name: _joined([np.broadcast_to(p.origin[name], len(p.front.x)) for p in parts])
+        name: _concatenate([np.broadcast_to(p.origin[name], len(p.front.x)) for p in parts])
         for name in parts[0].origin
     }
     table = tables.prepend_columns(
-        origins, {name: _joined([t[name] for t in found]) for name in names}
+        origins, {name: _concatenate([t[name] for t in found]) for name in names}
     )
     roles: dict[str, Role] = dict.fromkeys(names[start : start + first.f.shape[1]], "objective")
     roles |= dict.fromkeys(names[:start], "variable")
@@ -87,15 +98,18 @@ def _table(parts: list[_Part]) -> tuple[dict[str, np.ndarray], dict[str, Role]]:
     return table, roles
 
 
-def _beaten(parts: list[_Part], signed: np.ndarray) -> list[int]:
-    beaten, problems = np.zeros(len(signed), int), [str(part.problem) for part in parts]
+def _mark_dominated(parts: list[_Part], signed: np.ndarray) -> list[int]:
+    """Mark the rows of the (points, m) minimised objectives that are dominated within their
+    problem."""
+    dominated, problems = np.zeros(len(signed), int), [str(part.problem) for part in parts]
     for problem in set(problems):
         rows = np.repeat(np.equal(problems, problem), [len(part.front.x) for part in parts])
-        beaten[rows] = ~is_nondominated(signed[rows])
-    return beaten.tolist()
+        dominated[rows] = ~is_nondominated(signed[rows])
+    return dominated.tolist()
 
 
-def _parts(source: Source) -> list[_Part]:
+def _list_parts(source: Source) -> list[_Part]:
+    """List the fronts that a result, batch, study or solution holds."""
     if isinstance(source, Result):
         return [_Part(source, {})]
     if isinstance(source, Front):
@@ -120,13 +134,15 @@ def _parts(source: Source) -> list[_Part]:
     )
 
 
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+def _concatenate(pieces: list[np.ndarray]) -> np.ndarray:
+    """Concatenate columns, as objects if their kinds of value differ."""
     if len({piece.dtype.kind for piece in pieces}) == 1:
         return np.concatenate(pieces)
     return stacking.make_object_array([cell for piece in pieces for cell in piece.tolist()])
 
 
-def _column(name: str, role: Role, maximized: bool, cells: np.ndarray) -> Column:
+def _make_column(name: str, role: Role, maximized: bool, cells: np.ndarray) -> Column:
+    """Make a column of numbers, or of indices into its sorted texts."""
     if cells.dtype == object and all(type(cell) in (int, float) for cell in cells):
         cells = np.array(cells.tolist())
     levels = None
@@ -136,6 +152,6 @@ def _column(name: str, role: Role, maximized: bool, cells: np.ndarray) -> Column
         values = cells
     else:
         texts = [str(cell.tolist() if hasattr(cell, "tolist") else cell) for cell in cells]
-        places = {text: place for place, text in enumerate(sorted(set(texts)))}
-        levels, values = list(places), np.array([places[text] for text in texts])
+        codes = {text: code for code, text in enumerate(sorted(set(texts)))}
+        levels, values = list(codes), np.array([codes[text] for text in texts])
     return Column(name=name, role=role, maximized=maximized, values=values.tolist(), levels=levels)

@@ -11,8 +11,8 @@ const CONFIG = {
 };
 
 const $ = (id) => document.getElementById(id);
-const {columns, beaten} = designs;
-const everyRow = beaten.map((_, row) => row);
+const {columns, dominated} = designs;
+const everyRow = dominated.map((_, row) => row);
 const withRole = (role) => columns.filter((column) => column.role === role);
 const [objectives, origins] = [withRole("objective"), withRole("run")];
 const foremost = [...objectives, ...origins, ...withRole("extra").slice(0, 4), ...columns];
@@ -29,15 +29,15 @@ const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 // In three dimensions it drops tags and reads no entity, so a look-alike stands for the bracket.
 const inScene = (text) => text.replaceAll("<", "\u2039");
 // The golden angle keeps the hues of any number of categories apart.
-const colourOf = (place) => `hsl(${Math.round(210 + place * 137.5) % 360}, 60%, 45%)`;
+const colourOf = (index) => `hsl(${Math.round(210 + index * 137.5) % 360}, 60%, 45%)`;
 const title = (column) => column.name + (column.maximized ? " (maximised)" : "");
 const cell = ({values, levels}, row) => (levels ? levels[values[row]] : values[row]);
 const short = (v) => (typeof v === "string" || Number.isInteger(v) ? v : +v.toPrecision(5));
 const valuesOf = (column, rows) => rows.map((row) => column.values[row]);
 const chosen = (id) => plotted[$(id).value];
-const candidates = () => everyRow.filter((row) => !($("best").checked && beaten[row]));
+const candidates = () => everyRow.filter((row) => !($("best").checked && dominated[row]));
 const ticks = ({levels}, written = plain) =>
-    levels ? {tickvals: levels.map((_, place) => place), ticktext: levels.map(written)} : {};
+    levels ? {tickvals: levels.map((_, index) => index), ticktext: levels.map(written)} : {};
 
 function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -53,7 +53,7 @@ function colours(rows) {
   const column = chosen("colour");
   if (column.levels) {
     const count = column.levels.length;
-    const band = (_, place) => [place, place + 1].map((edge) => [edge / count, colourOf(place)]);
+    const band = (_, index) => [index, index + 1].map((edge) => [edge / count, colourOf(index)]);
     const colorscale = column.levels.flatMap(band);
     return {color: valuesOf(column, rows), cmin: -0.5, cmax: count - 0.5, colorscale};
   }
@@ -81,8 +81,8 @@ function drawScatter() {
   ];
   // One trace holds all the points, so each category's entry in the legend has an empty one.
   const nowhere = Object.fromEntries(keys.map((key) => [key, [null]]));
-  levels?.forEach((level, place) => traces.push({
-    ...trace([], {size: 9, color: colourOf(place)}, "skip"),
+  levels?.forEach((level, index) => traces.push({
+    ...trace([], {size: 9, color: colourOf(index)}, "skip"),
     ...{...nowhere, name: plain(level), showlegend: true},
   }));
   const written = solid ? inScene : plain;
@@ -102,9 +102,9 @@ function drawScatter() {
 }
 
 function onAxes() {
-  const room = Math.max(MOST_AXES - ranges.size, 0);
+  const spare = Math.max(MOST_AXES - ranges.size, 0);
   const others =
-      plotted.filter((column) => shown.has(column) && !ranges.has(column)).slice(0, room);
+      plotted.filter((column) => shown.has(column) && !ranges.has(column)).slice(0, spare);
   const drawn = plotted.filter((column) => ranges.has(column) || others.includes(column));
   return drawn.slice(0, MOST_AXES);
 }
@@ -196,7 +196,7 @@ function setUpControls() {
   const first = {x, y, z: objectives.length === 3 ? objectives[2] : null};
   for (const [id, column] of Object.entries({...first, colour: setting ?? objectives.at(-1)})) {
     if (id === "z") $(id).add(new Option("none", -1));
-    plotted.forEach((option, place) => $(id).add(new Option(option.name, place)));
+    plotted.forEach((option, index) => $(id).add(new Option(option.name, index)));
     $(id).value = plotted.indexOf(column);
     $(id).onchange = drawAll;
   }
@@ -213,7 +213,7 @@ function setUpControls() {
     $("shown").append(" ");
   }
   $("warning").textContent = designs.warning;
-  $("several").hidden = !beaten.includes(1);
+  $("several").hidden = !dominated.includes(1);
   $("best").onchange = drawAll;
   $("save").onclick = save;
   $("reset").onclick = () => {

@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from moga_jax.plot import extras
-from moga_jax.plot.explorer.designs import Source, designs_of
+from moga_jax.plot.explorer.designs import Source, tabulate_designs
 from moga_jax.storage import files
 
 
@@ -37,14 +37,14 @@ class Explorer:
 
 
 def explore(result: Source, path: files.FilePath | None = None) -> Explorer:
-    """A page that links a scatter plot, parallel coordinates and a table of the designs.
+    """Make a page that links a scatter plot, parallel coordinates and a table of the designs.
 
     Dragging a range filters all three, a click shows one design, and the selection can be saved as
     CSV. The page works offline. It needs the `plot` extra.
 
     Args:
         result: A `Result`, a `Batch`, a `Study`, a merged front, or what `gamultiobj` returns. Of
-            several runs, the page at first shows the designs that no other run beats.
+            several runs, the page at first shows the designs that no other run dominates.
         path: The `.html` file to write. Without it, a notebook shows the page.
     """
     file = None if path is None else files.resolve_path("path", path)
@@ -52,9 +52,9 @@ def explore(result: Source, path: files.FilePath | None = None) -> Explorer:
         if file.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f'path={str(path)!r} must end in ".html", such as "front.html".')
         files.check_writable("path", file)
-    plotly, own = extras.plotly_script(), resources.files(__package__)
+    plotly, own = extras.read_plotly_script(), resources.files(__package__)
     # No name can end its script, since JSON holds "<" only within text.
-    designs = json.dumps(designs_of(result), separators=(",", ":")).replace("<", "\\u003c")
+    designs = json.dumps(tabulate_designs(result), separators=(",", ":")).replace("<", "\\u003c")
     scripts = plotly, f"const designs = {designs};", (own / "page.js").read_text("utf-8")
     page = (own / "page.html").read_text("utf-8")
     page = page.replace("<!-- scripts -->", "\n".join(f"<script>{s}</script>" for s in scripts))
