@@ -31,7 +31,7 @@ class AsynchronousGroup(HostGroup):
 
     _evaluator: HostEvaluator
 
-    def start(self, make_room: bool = False) -> None:
+    def start(self, refills: bool = False) -> None:
         """Start the workers, take over any logged answers, and queue the first population."""
         run, evaluator = self._run, self._evaluator
         # The workers start while the first points are made.
