@@ -34,7 +34,7 @@ def _measure_distance(f: PyTree, demand: AnyArray, order: AnyArray) -> PyTree:
     return largest[..., 0] * (shares**order).sum(-1) ** (1 / order)
 
 
-def _take_free_objective(f: PyTree, demand: AnyArray) -> PyTree:
+def _take_free_objective(f: AnyArray, demand: AnyArray) -> PyTree:
     """Return, from (..., m), the one objective whose demand is NaN."""
     xp = jnp if isinstance(f, jax.Array) else np
     return xp.where(xp.isnan(demand), f, 0).sum(-1)
@@ -83,7 +83,7 @@ def read_preferences(
     return clean
 
 
-def _read_vector(method: str, name: str, given: PyTree) -> np.ndarray:
+def _read_vector(method: str, name: str, given: NumericInput) -> np.ndarray:
     """Check one preference that has a value for each objective."""
     if method == EPSILON:
         cells = np.array(given, object).ravel().tolist()

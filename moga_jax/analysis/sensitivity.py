@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from moga_jax.analysis.refining import read_points
-from moga_jax.backend import PyTree, Vector, context
+from moga_jax.backend import AnyArray, PyTree, Vector, context
 from moga_jax.evaluation import calls, host
 from moga_jax.evaluation.programs import Programs, set_precision
 from moga_jax.evaluation.workers import pool
@@ -222,7 +222,7 @@ class _ArgumentGradient:
         points."""
         parts = dict(zip(self._moving, np.split(rows, self._starts[1:-1], 1), strict=False))
 
-        def reshape_leaf(i: int, leaf: PyTree) -> np.ndarray | None:
+        def reshape_leaf(i: int, leaf: AnyArray) -> np.ndarray | None:
             size = len(rows), *np.shape(leaf)
             found = parts[i].reshape(size) if i in parts else np.full(size, np.nan)
             return found.astype(self._problem.dtype)

@@ -16,7 +16,7 @@ import numpy as np
 from moga_jax.backend.aliases import PyTree
 
 if TYPE_CHECKING:
-    from jax.extend.core import JaxprEqn
+    from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 _BY_VALUE = (bool, int, float, complex, str, bytes, type(None), np.dtype)
 
@@ -59,7 +59,7 @@ def _warn_if_unreadable() -> Iterator[None]:
         )
 
 
-def _hash_jaxpr(jaxpr: PyTree, mutable: list[np.ndarray] | None) -> Fingerprint:
+def _hash_jaxpr(jaxpr: "Jaxpr", mutable: list[np.ndarray] | None) -> Fingerprint:
     """Walk a jaxpr, and hash its operations, their wiring and its constants."""
     digest, tokens, objects = hashlib.sha256(), list[object](), list[Hashable]()
 
@@ -89,7 +89,7 @@ def _hash_jaxpr(jaxpr: PyTree, mutable: list[np.ndarray] | None) -> Fingerprint:
         program = closed.jaxpr if hasattr(closed, "jaxpr") else closed
         numbers = dict[object, int]()
 
-        def add_variables(variables: list[PyTree]) -> None:
+        def add_variables(variables: list["Var"]) -> None:
             """Add variables by their order of first use, since their names mean nothing."""
             tokens.append(len(variables))
             for variable in variables:
@@ -118,7 +118,7 @@ def _hash_jaxpr(jaxpr: PyTree, mutable: list[np.ndarray] | None) -> Fingerprint:
     return Fingerprint(digest.digest(), tuple(objects))
 
 
-def _get_parameters(equation: "JaxprEqn") -> dict[str, PyTree]:
+def _get_parameters(equation: "JaxprEqn") -> dict[str, object]:
     """Return an equation's parameters, without the Python functions of custom rules."""
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
         return {name: value for name, value in equation.params.items() if hasattr(value, "eqns")}
@@ -144,14 +144,14 @@ def _make_comparable(value: object) -> Hashable:
     return value
 
 
-def find_largest_array(jaxpr: PyTree) -> int:
+def find_largest_array(jaxpr: "Jaxpr") -> int:
     """Return the number of entries of the largest array that a jaxpr computes."""
     with _warn_if_unreadable():
         return max(_list_array_sizes(jaxpr), default=0)
     return 0
 
 
-def _list_array_sizes(jaxpr: PyTree) -> Iterator[int]:
+def _list_array_sizes(jaxpr: "Jaxpr") -> Iterator[int]:
     """Yield the size of every array that a jaxpr, or one nested in it, computes."""
     for equation in jaxpr.eqns:
         yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)

@@ -29,12 +29,12 @@ _FLOPS = {
 }
 
 
-def unbatch_lapack_calls(jaxpr: PyTree) -> PyTree:
+def unbatch_lapack_calls(jaxpr: "core.ClosedJaxpr") -> PyTree:
     """Rewrite a jaxpr to loop over batched matrices, on a jaxlib where a batch can hang."""
     return _rewrite(jaxpr) if _HANGS and xla.get_platform() == "cpu" else jaxpr
 
 
-def _rewrite(part: PyTree) -> PyTree:
+def _rewrite(part: object) -> object:
     """Rewrite the batched LAPACK calls in a jaxpr, or in a parameter of one of its equations.
 
     A part without any stays the same object, since JAX remembers how it lowered that.

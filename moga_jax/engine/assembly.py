@@ -118,7 +118,7 @@ class _BoundRules:
     def tell(
         self,
         state: State,
-        x: PyTree,
+        x: object,
         f: PyTree,
         ineq: NumericInput = None,
         eq: NumericInput = None,

@@ -172,7 +172,7 @@ def _needs_real_arrays(error: BaseException | None) -> bool:
 
 def read_answer(
     problem: Problem,
-    answers: dict[str, PyTree],
+    answers: dict[str, object],
     rows: int | None,
     xp: ModuleType,
     dtype: np.dtype | None = None,
@@ -244,7 +244,7 @@ def _choose_objective_names(problem: Problem, own: Names | None, count: int) -> 
     return names
 
 
-def _split_aux(found: PyTree, rows: int | None, xp: ModuleType) -> tuple[PyTree, PyTree]:
+def _split_aux(found: object, rows: int | None, xp: ModuleType) -> tuple[object, object]:
     """Split what `fun` returned under `has_aux` into its objectives and its checked extra
     outputs."""
     if not isinstance(found, tuple | list) or len(found) != 2:

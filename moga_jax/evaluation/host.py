@@ -56,7 +56,7 @@ class HostEvaluator(Evaluator):
             bool(log and (log.keeps or log.writers)),
         )
         self._has_aux = problem.has_aux
-        self.running: dict[Future[PyTree], tuple[WorkItem, list[Call], bool]] = {}
+        self.running: dict[Future[object], tuple[WorkItem, list[Call], bool]] = {}
         self.witness: AnyArray | None = None  # a point that has worked, if all the first fail
         self.workers_seen = set[object]()
         self._arrived: list[Entry] = []
@@ -126,7 +126,7 @@ class HostEvaluator(Evaluator):
             self._add_to_cache(list(new), self._evaluate(x[list(new.values())], True))
         return self._look_up(keys)
 
-    def _evaluate(self, x: PyTree, of_fun: bool) -> Answer:
+    def _evaluate(self, x: np.ndarray, of_fun: bool) -> Answer:
         """Evaluate every row of `x`, except those whose answers an interrupted run has logged."""
         numbers = self._take_numbers(len(x))
         due = [Call(numbers[rows], x[rows]) for rows in self._split(len(x), of_fun)]
@@ -239,7 +239,7 @@ class HostEvaluator(Evaluator):
         x = call.x if self.problem.vectorized else call.x[0]
         return calls.unflatten_points(self.problem, x), self.log.make_seed(call.number)
 
-    def wait(self, *others: Future[PyTree]) -> None:
+    def wait(self, *others: Future[object]) -> None:
         """Wait until a call or one of the `others` is done, and receive every answer that is there.
         An error is raised only after that, so that it loses none."""
         errors = list[BaseException]()

@@ -69,7 +69,7 @@ class AnswerReader:
         )
         return Answer(Scores(), nothing, self.names)
 
-    def _check(self, found: Answer, returned: PyTree, rows: int, of_fun: bool) -> Answer:
+    def _check(self, found: Answer, returned: object, rows: int, of_fun: bool) -> Answer:
         """Check an answer's widths against the first answer's, and put named objectives in its
         order."""
         problem = self.problem

@@ -100,7 +100,7 @@ def _list_global_names(code: types.CodeType) -> Iterator[str]:
         yield from _list_global_names(inner)
 
 
-def _list_array_parts(value: PyTree) -> Iterator[object]:
+def _list_array_parts(value: np.ndarray) -> Iterator[object]:
     """Yield an array's shape and a hash of its contents, or for a memory map its file."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)

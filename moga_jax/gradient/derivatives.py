@@ -25,7 +25,7 @@ def compute_jacobian(
     return value, slopes * unit[None]
 
 
-def differentiate(function: Callable[[X], tuple[PyTree, T]], x: X) -> tuple[PyTree, T]:
+def differentiate(function: Callable[[X], tuple[object, T]], x: X) -> tuple[PyTree, T]:
     """Differentiate the first of a function's two outputs, in reverse mode or else in forward mode.
 
     The second output is returned as it is.

@@ -46,7 +46,7 @@ def _interpolate_geometrically(first: float, last: float, share: Array0d) -> Arr
 
 def _adapt_optimizer(
     optimizer: "GradientTransformation",
-) -> tuple[Callable[[Array], PyTree], Callable[..., tuple[Array, PyTree]]]:
+) -> tuple[Callable[[Array], object], Callable[..., tuple[Array, object]]]:
     """Return `init` and `update` for one vector, also for optax optimisers with an unusual
     interface."""
     import optax

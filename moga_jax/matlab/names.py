@@ -52,7 +52,7 @@ def translate_message(message: str) -> str:
     return re.sub(rf"\b({'|'.join(_IN_MESSAGES)})\b", lambda found: _IN_MESSAGES[found[0]], message)
 
 
-def drop_empty(value: object) -> Any:
+def drop_empty(value: object) -> object:
     """Return None for MATLAB's empty values (None, [], () or an empty array), and otherwise the
     value."""
     empty = not value if isinstance(value, list | tuple) else getattr(value, "size", 1) == 0

@@ -24,7 +24,7 @@ _SWITCHES = {"on": True, "always": True, "off": False, "never": False}
 class OptimOptions:
     """The options of `gamultiobj`. Read and set them as attributes or items, in any letter case."""
 
-    _values: dict[str, Any]
+    _values: dict[str, object]
 
     def __init__(self, values: Mapping[str, object]) -> None:
         self.__dict__["_values"] = dict(DEFAULTS)
@@ -133,7 +133,7 @@ def _resolve_name(name: object) -> str:
     return _NAMES[key]
 
 
-def _read_value(name: str, value: Any) -> Any:
+def _read_value(name: str, value: Any) -> object:
     """Check the value of one option, and return it in its standard form."""
     if allowed := OPTIONS[name].words:
         words = {word.lower(): word for word in allowed}

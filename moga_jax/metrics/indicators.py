@@ -143,7 +143,7 @@ def _estimate_by_sampling(points: np.ndarray) -> float:
     return float(boxes.sum() * np.mean(1 / sum((point <= samples).all(1) for point in points)))
 
 
-def igd(f: PyTree, true_front: PyTree) -> float:
+def igd(f: object, true_front: object) -> float:
     """Compute the inverted generational distance. Smaller is better, and no points give inf.
 
     It is the mean distance from each point of the true front to the nearest row of `f`.

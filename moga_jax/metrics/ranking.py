@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from moga_jax.backend import AnyArray, NumericInput, PerMember, PyTree
+from moga_jax.backend import AnyArray, NumericInput, PerMember
 from moga_jax.backend.shards import call_on_each_shard
 from moga_jax.kernels.survival.crowding import compute_crowding
 from moga_jax.kernels.survival.fronts import compute_ranks
@@ -92,7 +92,7 @@ def _read_arrays(
         f = objectives.read_objectives("f", f)[0]
     traced = validation.is_traced(f, column)
 
-    def convert(value: PyTree) -> AnyArray:
+    def convert(value: object) -> AnyArray:
         if traced:
             return jnp.asarray(value)
         array = np.asarray(frames.fill_masked(value))

@@ -23,11 +23,11 @@ def read_search_space(
     variables: PyTree,
     lb: PyTree,
     ub: PyTree,
-    A: PyTree,
-    b: PyTree,
-    A_eq: PyTree,
-    b_eq: PyTree,
-    integers: PyTree,
+    A: object,
+    b: object,
+    A_eq: object,
+    b_eq: object,
+    integers: object,
     dtype: np.dtype,
     host: bool,
 ) -> dict[str, object]:
@@ -110,8 +110,8 @@ def _keep_scalar_bound(side: PyTree, clean: AnyArray) -> object:
 
 
 def _flatten_bound(
-    layout: Layout | None, name: str, value: PyTree, columns: VariableNames
-) -> PyTree:
+    layout: Layout | None, name: str, value: object, columns: VariableNames
+) -> object:
     """Turn a bound given by name or as a pytree into one in the flat order of the variables."""
     table, shape = tables.read_table(value), getattr(value, "shape", None)
     if layout is None or value is None or shape == (layout.size,) or (table and table.ordered):
@@ -129,7 +129,7 @@ def _flatten_bound(
 
 
 def _collect_typed_bounds(
-    layout: Layout, written: PyTree, lb: NumericInput, ub: NumericInput
+    layout: Layout, written: object, lb: NumericInput, ub: NumericInput
 ) -> list[AnyArray]:
     """Return (n_var,) lower and upper bounds, from each variable's type or else `lb` and `ub`."""
     leaves = layout.tree.flatten_up_to(written)

@@ -27,7 +27,7 @@ def is_empty(cell: object) -> bool:
     return cell is None or (not isinstance(cell, list | tuple) and str(cell) in _EMPTY)
 
 
-def find_empty(column: PyTree) -> np.ndarray:
+def find_empty(column: np.ndarray) -> np.ndarray:
     """Return a (rows,) mask of the empty cells of a column."""
     if isinstance(column := frames.fill_masked(column), list | tuple):
         return np.fromiter(map(is_empty, column), bool, len(column))
@@ -40,7 +40,7 @@ def find_empty(column: PyTree) -> np.ndarray:
 def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable[object]) -> None:
     """Refuse text such as 3.000 in the columns that are `read`, if a cell has a decimal comma."""
 
-    def find_matching_cell(pattern: re.Pattern[str], column: PyTree) -> str | None:
+    def find_matching_cell(pattern: re.Pattern[str], column: object) -> str | None:
         is_text = (
             isinstance(column, list | tuple)
             or getattr(column, "dtype", np.dtype(int)).kind in "OUT"
@@ -90,7 +90,7 @@ def convert_column(name: str, label: Hashable, column: PyTree) -> AnyArray:
     return values if cells.ndim else values[0]
 
 
-def _convert_cell(cell: PyTree) -> np.ndarray:
+def _convert_cell(cell: object) -> np.ndarray:
     """Convert one cell to a float64 array. Text such as "[1, 2]" becomes a vector."""
     if not np.ndim(cell := frames.fill_masked(cell)) and str(cell).strip() in _EMPTY:
         return np.array(np.nan)

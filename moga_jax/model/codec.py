@@ -112,7 +112,7 @@ def _can_be_read(node: Json) -> bool:
     return True
 
 
-def _get_fields(value: PyTree) -> dict[PyTree, PyTree] | None:
+def _get_fields(value: PyTree) -> dict[PyTree, object] | None:
     """Return the fields of a record-like object, such as a dataclass, and None for other values."""
     if isinstance(value, enum.Enum):
         return {"name": value.name}
@@ -165,13 +165,13 @@ def from_json(value: Json, examples: Examples = NO_EXAMPLES) -> PyTree:
     )
 
 
-def _make_hashable(value: PyTree) -> PyTree:
+def _make_hashable(value: PyTree) -> object:
     """Turn the dicts in a decoded key into tuples, so that it can be hashed."""
     parts = value.values() if isinstance(value, dict) else value
     return tuple(map(_make_hashable, parts)) if type(value) in (dict, tuple) else value
 
 
-def _decode_array(node: Json, values: PyTree) -> PyTree:
+def _decode_array(node: Json, values: PyTree) -> np.ndarray:
     """Rebuild a NumPy array from its JSON node and its decoded values."""
     dtype = _decode_dtype(node["dtype"])
     if isinstance(values, bytes):
@@ -203,7 +203,7 @@ def _decode_dtype(described: Json) -> np.dtype:
     return np.lib.format.descr_to_dtype(restore_tuples(described))
 
 
-def _decode_instance(example: PyTree, fields: dict[PyTree, PyTree]) -> PyTree:
+def _decode_instance(example: PyTree, fields: dict[PyTree, PyTree]) -> object:
     """Rebuild an instance of the class of `example` from its fields, or return them if they
     differ."""
     if isinstance(example, enum.Enum):

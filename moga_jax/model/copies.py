@@ -24,7 +24,7 @@ def copy_data(value: T) -> T:
     return _copy(value, {})
 
 
-def _copy(value: PyTree, seen: dict[int, object]) -> PyTree:
+def _copy(value: T, seen: dict[int, object]) -> PyTree:
     """Copy the data in a value recursively. `seen` maps the ids of containers to their copies."""
     if id(value) in seen or isinstance(value, int | float | str | np.generic | jax.Array | type):
         return seen.get(id(value), value)

@@ -53,7 +53,7 @@ def read_frame(value: PyTree) -> Frame | None:
     return Frame(columns, len(frame), index)
 
 
-def keep_rows(value: PyTree, kept: np.ndarray) -> PyTree:
+def keep_rows(value: object, kept: np.ndarray) -> object:
     """Return a DataFrame of the same library with only the rows that the mask `kept` selects."""
     return _wrap_in_narwhals(value)[np.flatnonzero(kept)].to_native()
 

@@ -144,7 +144,7 @@ class Layout(NamedTuple):
         shaped = jax.tree.unflatten(self.tree, [np.broadcast_to(0, shape) for shape in self.shapes])
         xp = jnp if validation.is_traced(value) else np
 
-        def broadcast_to_branch(given: ArrayLike, branch: PyTree) -> PyTree:
+        def broadcast_to_branch(given: ArrayLike, branch: object) -> PyTree:
             return jax.tree.map(
                 lambda leaf: xp.broadcast_to(
                     xp.asarray(given if leaf.size else False), leaf.shape
@@ -169,7 +169,7 @@ def _is_number_list(value: object) -> bool:
     )
 
 
-def read_layout(variables: PyTree, lb: object, ub: object) -> Layout | None:
+def read_layout(variables: object, lb: object, ub: object) -> Layout | None:
     """Read the structure of the variables from `variables`, or else from a bound that is a dict."""
     if isinstance(variables, Layout):
         return variables

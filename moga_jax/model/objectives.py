@@ -74,7 +74,7 @@ def read_named_table(value: object) -> Table | None:
 
 def arrange_by_objective(
     name: str, given: object, names: Sequence[str] | None, absent: float | None = None
-) -> PyTree:
+) -> object:
     """Put a labelled value into the order of the objectives.
 
     One without labels is returned as it is.

@@ -55,10 +55,10 @@ def read_points(name: str, problem: Problem, points: PyTree) -> AnyArray:
     return rows if rows.ndim == 2 else rows.reshape((-1, 1) if problem.n_var == 1 else (1, -1))
 
 
-def _read_as_table(name: str, layout: Layout, points: PyTree) -> Table:
+def _read_as_table(name: str, layout: Layout, points: object) -> Table:
     """Read a table, a pytree like the variables or a list of those as a table of the leaves."""
 
-    def split_by_leaf(point: PyTree) -> dict[str, PyTree]:
+    def split_by_leaf(point: object) -> dict[str, object]:
         return dict(zip(layout.name_leaves(), layout.tree.flatten_up_to(point), strict=True))
 
     table, fault = tables.read_table(points), None
@@ -118,7 +118,7 @@ def _reshape_leaf(
     return values.reshape(-1, size)
 
 
-def _find_category_indices(name: str, domain: Categorical, given: PyTree, table: Table) -> PyTree:
+def _find_category_indices(name: str, domain: Categorical, given: PyTree, table: Table) -> object:
     """Return the index of one category, or of each in a column of them."""
     if table.rows is not None:
         return [domain.find_index(f"{name} in row {i}", one) for i, one in enumerate(given)]

@@ -157,16 +157,16 @@ class Problem(Record):
         fun: UserFunction,
         *,
         n_var: int | None = None,
-        variables: PyTree = None,
-        lb: PyTree = None,
-        ub: PyTree = None,
-        A: PyTree = None,
-        b: PyTree = None,
-        A_eq: PyTree = None,
-        b_eq: PyTree = None,
+        variables: object = None,
+        lb: object = None,
+        ub: object = None,
+        A: object = None,
+        b: object = None,
+        A_eq: object = None,
+        b_eq: object = None,
         ineq: UserFunction | None = None,
         eq: UserFunction | None = None,
-        integers: PyTree = (),
+        integers: object = (),
         maximize: Indices | str | Sequence[str] = (),
         args: PyTree = None,
         vectorized: bool = False,
@@ -276,7 +276,7 @@ def get_variable_names(problem: Problem) -> VariableNames:
     )
 
 
-def _is_positional(value: PyTree) -> bool:
+def _is_positional(value: object) -> bool:
     """Tell whether a value addresses variables by position, and not by name."""
     parts = value if isinstance(value, list | tuple | set) else [value]
     return tables.get_frame_labels(value) is None and not any(

@@ -51,13 +51,13 @@ class Record:
     def _check_together(self) -> None:
         """Check the fields that depend on one another."""
 
-    def _flatten(self) -> tuple[list[PyTree], tuple[object, ...]]:
+    def _flatten(self) -> tuple[list[object], tuple[object, ...]]:
         """Split the record into its traced leaves and its static fields, for JAX."""
         fields = self.__dict__
         leaves = [fields.get(name) for name in self._traced + self._derived]
         return leaves, tuple(getattr(self, name) for name in self._static + self._implied)
 
-    def _flatten_with_keys(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+    def _flatten_with_keys(self) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
         """Split the record like `_flatten`, with each leaf's attribute name for JAX's paths."""
         leaves, static = self._flatten()
         keys = map(jax.tree_util.GetAttrKey, self._traced + self._derived)

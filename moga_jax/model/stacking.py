@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import AnyArray, PyTree
 
 
 def make_object_array(items: Sequence[object]) -> np.ndarray:
@@ -74,7 +74,7 @@ def is_numeric(tree: PyTree) -> bool:
     return all(map(_has_numeric_dtype, jax.tree.leaves(tree)))
 
 
-def take_rows(tree: PyTree, rows: PyTree) -> PyTree:
+def take_rows(tree: PyTree, rows: AnyArray | Sequence[int] | int | slice) -> PyTree:
     """Index every leaf of a pytree along its first axis, in NumPy."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
 

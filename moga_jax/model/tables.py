@@ -36,7 +36,7 @@ class Table(NamedTuple):
     columns: dict[Hashable, PyTree]
     rows: int | None = None  # None where a value may be a whole column or a single cell
     ordered: bool = False  # whether it is an array too, and so can be read by position
-    levels: Mapping[Hashable, PyTree] = {}  # of a named index; read only if asked for
+    levels: Mapping[Hashable, np.ndarray] = {}  # of a named index; read only if asked for
 
 
 def get_result(value: object) -> PyTree:
@@ -44,7 +44,7 @@ def get_result(value: object) -> PyTree:
     return value._get_result() if isinstance(value, Scored) else None
 
 
-def read_table(value: PyTree) -> Table | None:
+def read_table(value: object) -> Table | None:
     """Read labelled data as a `Table`.
 
     Return None if it has no labels, or they just count from 0.
@@ -105,7 +105,7 @@ def get_data_labels(table: Table) -> Labels:
     return names[1:] if len(names) > 1 and names[0] in _SAVED_INDEX else names
 
 
-def align_rows(name: str, value: PyTree, like: PyTree) -> PyTree:
+def align_rows(name: str, value: PyTree, like: PyTree) -> object:
     """Put the rows of `value` into the order of those of `like`, where pandas labels both alike."""
     if not (is_pandas(value) and is_pandas(like) and like.ndim == 2):
         return value
@@ -121,7 +121,7 @@ def align_rows(name: str, value: PyTree, like: PyTree) -> PyTree:
     )
 
 
-def drop_blank_rows(points: PyTree, *others: PyTree) -> list[PyTree]:
+def drop_blank_rows(points: object, *others: object) -> list[object]:
     """Drop the rows that are empty in all the tables, such as the lines between a log's blocks.
 
     Each of `others` has a row for each of the `points`, or is None.
@@ -140,7 +140,7 @@ def drop_blank_rows(points: PyTree, *others: PyTree) -> list[PyTree]:
     return [table if table is None else _keep_rows(table, ~blank) for table in given]
 
 
-def _find_blank_rows(value: PyTree) -> np.ndarray | None:
+def _find_blank_rows(value: object) -> np.ndarray | None:
     """Return the (rows,) mask of a table's empty rows, or None if the value has no such rows."""
     if (table := read_table(value)) is None or validation.is_traced(table.columns):
         return None
@@ -159,7 +159,7 @@ def is_column(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
-def _keep_rows(value: PyTree, kept: np.ndarray) -> PyTree:
+def _keep_rows(value: PyTree, kept: np.ndarray) -> object:
     """Return a table of the same type with only the rows that the mask `kept` selects."""
     if frames.is_frame(value):
         return frames.keep_rows(value, kept)
@@ -187,7 +187,7 @@ def normalise_label(label: object) -> str:
 
 def match_columns(
     name: str, table: Table, wanted: Sequence[Hashable], things: str, absent: float | None = None
-) -> list[PyTree]:
+) -> list[object]:
     """Return the table's column for each label in `wanted`.
 
     The name of an array stands for all its entries. With `absent`, a missing column gets that
@@ -230,7 +230,7 @@ def match_columns(
     raise ValueError(f"{name} names {others[0]!r}, which is not one of the {things}. {both} {hint}")
 
 
-def _flatten_nested(columns: Mapping[Hashable, object]) -> dict[Hashable, PyTree]:
+def _flatten_nested(columns: Mapping[Hashable, object]) -> dict[Hashable, object]:
     """Flatten nested dicts of columns into one dict with dotted names."""
     found = dict[Hashable, PyTree]()
     for key, value in columns.items():

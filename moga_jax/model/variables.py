@@ -153,7 +153,7 @@ def get_bounds_and_shape(variable: VariableType) -> tuple[Scalar, Scalar, tuple[
     return variable.low, variable.high, variable.shape
 
 
-def decode_columns(domain: Domain, x: AnyArray, labels: bool = False) -> PyTree:
+def decode_columns(domain: Domain, x: AnyArray, labels: bool = False) -> AnyArray:
     """Convert one variable's columns to its own type: reals, integers or the categories' values.
 
     With `labels`, a category is returned as its label.

@@ -26,7 +26,7 @@ _REMEDIES = {
 
 def read_initial_options(
     problem: Problem, options: Options, start: DeferredInput | None
-) -> dict[str, PyTree]:
+) -> dict[str, object]:
     """Check the options of the first population against a problem, and return them as arrays.
 
     `start` comes from `find_deferred_start`. The scores are left in `Settings.known`, to be read
@@ -234,7 +234,7 @@ def violates_linear_constraints(
     return off
 
 
-def describe_table(table: PyTree) -> dict[str, object]:
+def describe_table(table: object) -> dict[str, object]:
     """Return a table's contents as plain data, by which a checkpoint can tell two tables apart."""
     found = tables.read_table(table)
     return (

@@ -21,7 +21,7 @@ _RULES = {
 
 
 def read_told(
-    problem: Problem, state: State, x: PyTree, told: tuple[PyTree, ...], asked: AnyArray | None
+    problem: Problem, state: State, x: object, told: tuple[PyTree, ...], asked: AnyArray | None
 ) -> tuple[State, Array, Answer]:
     """Check the arguments of `tell`, and return the state, the points and their answer.
 
@@ -48,7 +48,7 @@ def read_told(
     return state, jnp.asarray(rows, problem.dtype), Answer(Scores(*scores), _read_aux(problem, aux))
 
 
-def _align_with_points(name: str, value: PyTree, x: PyTree, rows: AnyArray) -> PyTree:
+def _align_with_points(name: str, value: PyTree, x: object, rows: AnyArray) -> object:
     """Put a table's rows into the order of the points.
 
     Beside several points, a Series is a column.
@@ -89,7 +89,7 @@ def _are_known_rows(rows: np.ndarray, *sources: AnyArray | None) -> bool:
     return all(row.tobytes() in ours for row in np.atleast_2d(rows))
 
 
-def _read_plain_rows(value: PyTree) -> AnyArray | None:
+def _read_plain_rows(value: object) -> AnyArray | None:
     """Copy a value into an array of numbers, or return None if it is not one."""
     if isinstance(value, jax.Array):
         return value
@@ -101,7 +101,7 @@ def _read_plain_rows(value: PyTree) -> AnyArray | None:
         return None
 
 
-def _read_scores(problem: Problem, name: str, value: PyTree) -> Array | None:
+def _read_scores(problem: Problem, name: str, value: object) -> Array | None:
     """Convert told objectives or constraints to a JAX array of the problem's dtype."""
     if value is not None and (value := _read_plain_rows(value)) is None:
         raise TypeError(f"{name} must be a table, or numbers in rows of equal length.")
@@ -110,7 +110,7 @@ def _read_scores(problem: Problem, name: str, value: PyTree) -> Array | None:
     return None if value is None else jnp.asarray(value, problem.dtype)
 
 
-def _select_constraint_columns(name: str, value: PyTree) -> PyTree:
+def _select_constraint_columns(name: str, value: object) -> object:
     """Take the constraints from a table: its columns such as `ineq[0]`, or else all of them."""
     if (table := objectives.read_named_table(value)) is None:
         return value
@@ -124,7 +124,7 @@ def _read_aux(problem: Problem, aux: PyTree) -> PyTree:
     if table and table.rows is not None:
         aux = {key: table.columns[key].tolist() for key in tables.get_data_labels(table)}
 
-    def convert_leaf(path: tuple[object, ...], leaf: PyTree) -> Array:
+    def convert_leaf(path: tuple[object, ...], leaf: object) -> Array:
         name = f"aux{jax.tree_util.keystr(path)}"
         if not validation.is_traced(leaf) and not isinstance(leaf, jax.Array):
             if (leaf := np.array(frames.fill_masked(leaf))).dtype.kind in "OUSMm":

@@ -330,8 +330,8 @@ class Functions:
         f, ineq, eq = (part.shape[1] for part in shapes.scores)
         self._no_penalty = Penalty.make_placeholder(f, ineq + eq)
 
-        def compile_once(function: UserFunction, *inputs: object) -> Callable[..., PyTree]:
-            def make() -> Callable[..., PyTree]:
+        def compile_once(function: UserFunction, *inputs: object) -> Callable[..., object]:
+            def make() -> Callable[..., object]:
                 ready = compiled.jit(function).prepare(problem, *inputs)
                 if isinstance(ready, Executable):
                     threads.call_interruptibly(lambda: ready.compile(problem, *inputs))

@@ -156,7 +156,7 @@ def encode_entry(run: Run, entry: Entry) -> Row:
     return flatten({"run": run.index} | entry._asdict())
 
 
-def restore_aux(stored: PyTree, like: PyTree) -> PyTree:
+def restore_aux(stored: PyTree, like: PyTree) -> object:
     """Give extra outputs back the classes of `like`, which a file has turned into dicts."""
 
     def key_by_path(tree: PyTree) -> dict[str, PyTree]:

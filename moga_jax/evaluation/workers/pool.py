@@ -159,7 +159,7 @@ class Workers:
         self._pool = pebble.ProcessPool(kind[0], initializer=start, context=_make_context())
         self._kind = kind
 
-    def submit(self, problem: Problem, item: WorkItem) -> Future[PyTree]:
+    def submit(self, problem: Problem, item: WorkItem) -> Future[object]:
         """Hand a work item to the executor or the pool.
 
         Any error in doing so goes into the future.
@@ -169,12 +169,12 @@ class Workers:
                 return problem.parallel.submit(item)
             assert self._pool is not None
             task = PickledTask(item.dump())  # here, since a fault would end the pool's own thread
-            future: Future[PyTree] = self._pool.schedule(task, timeout=problem.timeout)
+            future: Future[object] = self._pool.schedule(task, timeout=problem.timeout)
         except Exception as error:
             (future := Future()).set_exception(error)
         return future
 
-    def wait(self, problem: Problem, futures: Collection[Future[PyTree]]) -> None:
+    def wait(self, problem: Problem, futures: Collection[Future[object]]) -> None:
         """Wait until one of the futures is done."""
         while not threads.wait_for_any(futures, _PING_SECONDS):
             # A cluster that has closed may never answer, but it refuses new work.

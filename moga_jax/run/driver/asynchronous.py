@@ -159,7 +159,7 @@ class AsynchronousGroup(HostGroup):
             self._rows_and_starts[int(call.number[0])] = row, time.perf_counter()
             evaluator.submit([call], self._function, self._deadline, True)
 
-    def _start_job(self, work: Callable[[], PyTree], then: Callable[[PyTree], None]) -> None:
+    def _start_job(self, work: Callable[[], object], then: Callable[[PyTree], None]) -> None:
         """Do `work` on another thread. `_work` passes its outcome to `then`, on this one."""
 
         def job() -> Callable[[], None]:

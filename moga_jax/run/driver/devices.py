@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moga_jax.backend import PyTree, machine
+from moga_jax.backend import machine
 from moga_jax.backend.xla import get_platform
 from moga_jax.engine.task import Task
 from moga_jax.run.driver import memory
@@ -34,7 +34,7 @@ class Placement(NamedTuple):
         """The number of runs in a full group."""
         return self.runs_per_device * (1 if self.mesh is None else self.mesh.size)
 
-    def put_on_devices(self, tree: PyTree, shared: bool = False) -> PyTree:
+    def put_on_devices(self, tree: T, shared: bool = False) -> T:
         """Put a pytree on the devices: a share of its runs on each, or a copy on each if it is
         `shared`."""
         if self.mesh is None:

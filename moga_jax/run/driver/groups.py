@@ -37,7 +37,7 @@ def _call_across_runs(
     tree: PyTree,
     algorithm: Factory,
     common: PyTree,
-    *rows: PyTree,
+    *rows: object,
 ) -> PyTree:
     """Call a step `function` for every run of a group, on its devices and under `vmap`.
 

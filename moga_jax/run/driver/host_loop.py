@@ -46,7 +46,7 @@ class HostGroup(Group):
         self._first_options = task.options  # with any prior trials read, for the first population
         self._constraints: Scores | None = None  # what `ineq` and `eq` return at the prior trials
         self._trials: Answer | None = None
-        self._ready: dict[tuple[object, ...], Callable[..., PyTree]] = {}
+        self._ready: dict[tuple[object, ...], Callable[..., object]] = {}
         self._asked: AnyArray | None = None
         self._advanced = 0  # generations, of which the first two compile
 

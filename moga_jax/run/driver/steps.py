@@ -108,7 +108,7 @@ def _is_running(state: State, until: Array) -> Array:
 
 def run_batched_chunk(
     algorithm: Factory,
-    join: Callable[[PyTree], tuple[Problem, Settings]],
+    join: Callable[[object], tuple[Problem, Settings]],
     min_active: Array0d,
     own: PyTree,
     keys: Array,
