@@ -14,6 +14,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 
@@ -55,11 +56,11 @@ class Program:
     def __init__(self, function: UserFunction, options: CompilerOptions = None) -> None:
         compilation_cache.apply_cache_variable()
 
-        def fresh(*args: PyTree) -> PyTree:
+        def trace_again(*args: object) -> object:
             return function(*args)
 
-        self._name = fresh.__name__ = function.__name__
-        self.jitted, self._options = jax.jit(fresh), options
+        self._name = trace_again.__name__ = function.__name__
+        self.jitted, self._options = jax.jit(trace_again), options
         self._ready: dict[Hashable, Executable | UserFunction] = {}
 
     def __call__(self, *args: object) -> PyTree:
@@ -112,7 +113,7 @@ def _find_or_add(
     """
     jaxpr, arrays = traced.jaxpr, list[np.ndarray]()
 
-    def run_flat(*leaves: PyTree) -> list[jax.Array]:
+    def run_flat(*leaves: Array) -> list[jax.Array]:
         return core.jaxpr_as_fun(lapack.unbatch_lapack_calls(jaxpr))(*leaves)
 
     run_flat.__name__, fingerprint = name, jaxprs.compute_fingerprint(jaxpr, arrays)

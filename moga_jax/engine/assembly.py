@@ -119,7 +119,7 @@ class _BoundRules:
         self,
         state: State,
         x: object,
-        f: PyTree,
+        f: object,
         ineq: NumericInput = None,
         eq: NumericInput = None,
         aux: PyTree = None,
@@ -167,7 +167,7 @@ class _BoundRules:
         Python."""
         problem, options, programs = self._problem, self._options, self._programs
         starts = part in (generation.prepare, generation.init)
-        function: Callable[..., PyTree] = part if starts else _call_on_state
+        function: Callable[..., T] = part if starts else _call_on_state
         bound = (self._rules,) if starts else (part, self._own_loop, self._rules)
         with set_precision(problem), context.disable_debug_flags():
             # The driver compiles these by itself. A `jit` between would take time to trace, and

@@ -3,11 +3,16 @@
 They come from prior trials, or from a state whose bounds have changed since.
 """
 
+from typing import TypeVar
+
 import jax.numpy as jnp
 import numpy as np
 
-from moga_jax.backend import AnyArray, Points, PyTree, RowMask
+from moga_jax.backend import AnyArray, Points, RowMask
 from moga_jax.model import Space, State, is_traced
+from moga_jax.model.state import Archive, Members
+
+Held = TypeVar("Held", Members, Archive, State)
 
 
 def is_outside(space: Space, x: AnyArray) -> RowMask:
@@ -21,7 +26,7 @@ def is_outside(space: Space, x: AnyArray) -> RowMask:
     return wrong.any(1)
 
 
-def fail_outside_members(space: Space, members: PyTree) -> PyTree:
+def fail_outside_members(space: Space, members: Held) -> Held:
     """Clip members that lie outside the search space, and set their objectives to NaN.
 
     They then rank last, and breed no child outside the bounds.

@@ -136,7 +136,7 @@ def call_functions(
     return jax.vmap(call_all_functions)(x, None if key is None else prng.split(key, len(x)))
 
 
-def _call_keeping_key_order(function: PyTree, arguments: tuple[object, ...]) -> PyTree:
+def _call_keeping_key_order(function: UserFunction, arguments: tuple[object, ...]) -> PyTree:
     """Call a function so that a returned dict keeps its order, by unwrapping any `jax.jit` around
     it."""
     found = function(*arguments)

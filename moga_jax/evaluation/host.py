@@ -126,7 +126,7 @@ class HostEvaluator(Evaluator):
             self._add_to_cache(list(new), self._evaluate(x[list(new.values())], True))
         return self._look_up(keys)
 
-    def _evaluate(self, x: np.ndarray, of_fun: bool) -> Answer:
+    def _evaluate(self, x: np.ndarray | list[object], of_fun: bool) -> Answer:
         """Evaluate every row of `x`, except those whose answers an interrupted run has logged."""
         numbers = self._take_numbers(len(x))
         due = [Call(numbers[rows], x[rows]) for rows in self._split(len(x), of_fun)]

@@ -166,14 +166,14 @@ def _signals_failure(returned: object) -> bool:
 def _copy_for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
     """Copy the extra outputs into an object for each point, as a simulator may reuse its arrays."""
 
-    def copy_row_of_leaf(leaf: PyTree, row: int) -> PyTree:
+    def copy_row_of_leaf(leaf: PyTree, row: int) -> object:
         if limits.get_length(leaf) != rows:
             raise ValueError(
                 "With vectorized=True, each part of aux must have a row for each point."
             )
         return _copy(leaf.iloc[row] if tables.is_pandas(leaf) else leaf[row])
 
-    def copy_row(row: int) -> PyTree:
+    def copy_row(row: int) -> object:
         return jax.tree.map(
             lambda a: copy_row_of_leaf(a, row), aux, is_leaf=lambda a: isinstance(a, list)
         )
@@ -181,12 +181,14 @@ def _copy_for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
     return stacking.make_object_array([*map(copy_row, range(rows))] if rows else [_copy(aux)])
 
 
-def _copy(aux: PyTree) -> PyTree:
+def _copy(aux: object) -> object:
     """Copy the arrays and containers in an extra output. Any other object is shared."""
     if isinstance(aux, np.ndarray):
         return aux.copy()
-    if type(aux) in (dict, list):
-        return [*map(_copy, aux)] if type(aux) is list else {n: _copy(v) for n, v in aux.items()}
+    if type(aux) is list:
+        return [*map(_copy, aux)]
+    if type(aux) is dict:
+        return {name: _copy(value) for name, value in aux.items()}
     children, node = jax.tree.flatten(aux, is_leaf=lambda child: child is not aux)
     is_leaf = jax.tree_util.treedef_is_leaf(node)
     return aux if is_leaf else jax.tree.unflatten(node, map(_copy, children))

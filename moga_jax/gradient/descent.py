@@ -22,6 +22,9 @@ from moga_jax.kernels import prng
 from moga_jax.model import Problem, Scores, Settings
 
 if TYPE_CHECKING:
+    from optax import OptState
+
+if TYPE_CHECKING:
     from optax import GradientTransformation, OptState
 
 _FIRST_RATE, _LAST_RATE = 0.2, 0.002
@@ -54,8 +57,8 @@ def _adapt_optimizer(
     optimizer = optax.with_extra_args_support(optimizer)
 
     def update(
-        slope: PerVariable, memory: PyTree, z: Point, extras: dict[str, object]
-    ) -> tuple[Array, PyTree]:
+        slope: PerVariable, memory: "OptState", z: Point, extras: dict[str, object]
+    ) -> tuple[Point, "OptState"]:
         state, slow = memory
         if isinstance(state, optax.LookaheadState):
             move, state = optimizer.update(slope, state, optax.LookaheadParams(z, slow))

@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from moga_jax.backend.primitives import Operation
 from moga_jax.kernels import library
 from moga_jax.kernels.cuda import choice, driver
 from moga_jax.kernels.cuda.source import Plan, Source, write_source
+
+T = TypeVar("T")
 
 Shape = jax.ShapeDtypeStruct
 _LEFT_OUT = np.zeros(0, np.int8)  # stands for None
@@ -158,7 +160,7 @@ class _Call(NamedTuple):
         return driver.launch(self.source, runs, arrays, mapped, shapes, aliases)
 
 
-def _flatten_with_nones(tree: PyTreeDef, leaves: Sequence[PyTree]) -> list[PyTree]:
+def _flatten_with_nones(tree: PyTreeDef, leaves: Sequence[T]) -> list[T | None]:
     """Flatten a pytree so that each None keeps its position, as the C++ form expects."""
     return jax.tree.leaves(tree.unflatten(leaves), is_leaf=lambda part: part is None)
 

@@ -150,8 +150,8 @@ def measure_advance(snapshot: Objectives, current: Objectives) -> Array0d:
         held = sum_vector(~jnp.isnan(snapshot[:, 0]))
         rows = lax.iota(np.int32, _SAMPLE) * jnp.maximum(held, _SAMPLE) // _SAMPLE
         snapshot = take(snapshot, rows)
-    gain: Any = 0
-    covered: Any = True
+    gain: Array | int = 0
+    covered: Array | bool = True
     for old, new, weight in zip(snapshot.T, current.T, weights, strict=True):
         old, new = old[:, None], new[None]
         covered &= new <= old

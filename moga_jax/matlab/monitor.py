@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
 
 import numpy as np
 
@@ -126,7 +125,8 @@ class Monitor:
 
     def _notify(self, flag: str) -> None:
         """Call each output and plot function with `flag`, and take over what they change."""
-        state: Any = self._state
+        assert self._state is not None
+        state = self._state
         kept = deepcopy({name: state[name] for name in ("Population", "Score")})
         for output in names.read_handles("OutputFcn", self.options.OutputFcn, {}):
             answer = output.function(optimoptions(self.options), state, flag, *output.parameters)

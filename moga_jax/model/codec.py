@@ -165,13 +165,14 @@ def from_json(value: Json, examples: Examples = NO_EXAMPLES) -> PyTree:
     )
 
 
-def _make_hashable(value: PyTree) -> object:
+def _make_hashable(value: object) -> object:
     """Turn the dicts in a decoded key into tuples, so that it can be hashed."""
-    parts = value.values() if isinstance(value, dict) else value
-    return tuple(map(_make_hashable, parts)) if type(value) in (dict, tuple) else value
+    if type(value) is dict:
+        return tuple(map(_make_hashable, value.values()))
+    return tuple(map(_make_hashable, value)) if type(value) is tuple else value
 
 
-def _decode_array(node: Json, values: PyTree) -> np.ndarray:
+def _decode_array(node: Json, values: bytes | list[object]) -> np.ndarray:
     """Rebuild a NumPy array from its JSON node and its decoded values."""
     dtype = _decode_dtype(node["dtype"])
     if isinstance(values, bytes):

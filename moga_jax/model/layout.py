@@ -144,7 +144,7 @@ class Layout(NamedTuple):
         shaped = jax.tree.unflatten(self.tree, [np.broadcast_to(0, shape) for shape in self.shapes])
         xp = jnp if validation.is_traced(value) else np
 
-        def broadcast_to_branch(given: ArrayLike, branch: object) -> PyTree:
+        def broadcast_to_branch(given: ArrayLike, branch: object) -> object:
             return jax.tree.map(
                 lambda leaf: xp.broadcast_to(
                     xp.asarray(given if leaf.size else False), leaf.shape

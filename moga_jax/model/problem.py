@@ -211,7 +211,7 @@ class Problem(Record):
         arrays = self.lb, self.ub, self.A, self.b, self.A_eq, self.b_eq, self.steps, self.region
         return Space(*arrays, self.n_var, self.dtype, self.integers, self.kinds, self.maximize)
 
-    def replace(self, **changes: PyTree) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with some arguments changed, checked like a new problem."""
         if anew := self._typed is not None and bool(changes.keys() & self._typed.keys()):
             changes = (self._typed or {}) | changes

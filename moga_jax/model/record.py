@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, dataclass_tr
 
 import jax
 
-from moga_jax.backend import PyTree
 from moga_jax.model import limits, tables, validation
 
 R = TypeVar("R", bound="Record")
@@ -64,7 +63,7 @@ class Record:
         return list(zip(keys, leaves, strict=True)), static
 
     @classmethod
-    def _unflatten(cls, static: tuple[object, ...], leaves: Iterable[PyTree]) -> Self:
+    def _unflatten(cls, static: tuple[object, ...], leaves: Iterable[object]) -> Self:
         """Rebuild a record for JAX, without any check."""
         # JAX rebuilds pytrees around batched arrays and placeholders, which no check would pass.
         record = object.__new__(cls)

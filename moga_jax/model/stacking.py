@@ -69,7 +69,7 @@ def _has_numeric_dtype(array: np.ndarray) -> bool:
     return bool(jax.dtypes.issubdtype(array.dtype, np.number)) or array.dtype == bool
 
 
-def is_numeric(tree: PyTree) -> bool:
+def is_numeric(tree: object) -> bool:
     """Tell whether every leaf of a pytree of arrays holds numbers or booleans."""
     return all(map(_has_numeric_dtype, jax.tree.leaves(tree)))
 
@@ -87,7 +87,7 @@ def stack_host_aux(aux: PyTree) -> PyTree:
     if not (isinstance(aux, np.ndarray) and aux.dtype == object and len(aux)):
         return aux
 
-    def make_placeholder(leaf: PyTree) -> PyTree:
+    def make_placeholder(leaf: PyTree) -> object:
         if not _has_numeric_dtype(column := _stack_column([leaf], False)):
             return None
         return np.full(np.shape(leaf), np.nan, column.dtype if column.dtype.kind in "fc" else float)

@@ -171,7 +171,7 @@ def get_held_members(state: State) -> Members:
     return concatenate_rows(Members.of(state), Members.of(state.archive))
 
 
-def name_memory_leaves(state: State, like: PyTree) -> list[str]:
+def name_memory_leaves(state: State, like: object) -> list[str]:
     """Return the keys under which a file holds the leaves of an algorithm's memory such as `like`.
 
     A file holds no classes, so a memory is loaded as a dict. The list is empty if the memory needs
@@ -183,7 +183,7 @@ def name_memory_leaves(state: State, like: PyTree) -> list[str]:
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
-def restore_memory(state: State, like: PyTree) -> State:
+def restore_memory(state: State, like: object) -> State:
     """Return a loaded state with its memory turned from a dict into the class of `like`."""
     if not (names := name_memory_leaves(state, like)):
         return state

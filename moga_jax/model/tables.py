@@ -232,7 +232,7 @@ def match_columns(
 
 def _flatten_nested(columns: Mapping[Hashable, object]) -> dict[Hashable, object]:
     """Flatten nested dicts of columns into one dict with dotted names."""
-    found = dict[Hashable, PyTree]()
+    found = dict[Hashable, object]()
     for key, value in columns.items():
         if isinstance(value, Mapping):
             found |= {f"{key}.{inner}": part for inner, part in _flatten_nested(value).items()}

@@ -1,6 +1,7 @@
 """Starting from prior trials: points that come with their scores, such as past experiments."""
 
 import functools
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ from moga_jax.model.points import get_variable_labels
 from moga_jax.model.problem import maximizes_by_name
 from moga_jax.model.settings import InitialScores, PriorTrials, Tolerance
 from moga_jax.model.state import Names
+
+T = TypeVar("T")
 
 _NAME = "initial_scores"
 
@@ -94,7 +97,7 @@ def start_from_trials(
     x, allowed, size = options.known.x, options.known.allowed, options.population_size
     xp = jnp if validation.is_traced(problem, options, x, trials.scores) else np
 
-    def take_rows(tree: PyTree, rows: AnyArray) -> PyTree:
+    def take_rows(tree: T, rows: AnyArray) -> T:
         return jax.tree.map(lambda part: xp.asarray(part)[rows], tree)
 
     everyone, rows = Members._make((x, *trials.scores)), np.flatnonzero(allowed)

@@ -21,7 +21,7 @@ _RULES = {
 
 
 def read_told(
-    problem: Problem, state: State, x: object, told: tuple[PyTree, ...], asked: AnyArray | None
+    problem: Problem, state: State, x: object, told: tuple[object, ...], asked: AnyArray | None
 ) -> tuple[State, Array, Answer]:
     """Check the arguments of `tell`, and return the state, the points and their answer.
 

@@ -11,7 +11,7 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.model import limits, stacking, text, validation
 
-Setting = dict[str, PyTree]
+Setting = dict[str, object]
 Labels = dict[str, str]
 INSTANCE_AXES = ("problem", "args")  # settings are compared only where these are the same
 _FEWER = "Try fewer values, or sweep one axis at a time."
@@ -24,15 +24,14 @@ class Grid(NamedTuple):
     labels: tuple[Labels, ...]
 
     @classmethod
-    def from_axes(cls, axes: Mapping[str, Mapping[str, PyTree]]) -> "Grid":
+    def from_axes(cls, axes: Mapping[str, Mapping[str, object]]) -> "Grid":
         """Make the grid from each axis's values by their labels."""
         count = math.prod(map(len, axes.values()))
         limits.check_size(limits.SETTINGS, count, "The axes make {} settings", _FEWER)
         rows = list(itertools.product(*(axis.items() for axis in axes.values())))
-        labels, settings = (
-            tuple({name: pair[i] for name, pair in zip(axes, row, strict=True)} for row in rows)
-            for i in (0, 1)
-        )
+        chosen = [dict(zip(axes, row, strict=True)) for row in rows]
+        labels = tuple({name: label for name, (label, _) in row.items()} for row in chosen)
+        settings = tuple({name: value for name, (_, value) in row.items()} for row in chosen)
         return cls(settings, labels)
 
     def simplify_settings(self) -> tuple[Setting, ...]:
@@ -55,7 +54,7 @@ class Grid(NamedTuple):
             found[name] = np.array(values) if numbers else stacking.make_object_array(values)
         return found
 
-    def find_labels(self, wanted: Mapping[str, PyTree]) -> Labels:
+    def find_labels(self, wanted: Mapping[str, object]) -> Labels:
         """Return the label that each of some axes' values, or labels, stands for."""
         validation.check_names("This study", wanted, self.labels[0])
         found = {}

@@ -214,7 +214,7 @@ def make_result(
     history: History,
     sign: np.ndarray,
     outline: str,
-    structure: Callable[[np.ndarray], PyTree],
+    structure: Callable[[np.ndarray], object],
     seconds: float = np.nan,
 ) -> Result:
     """Take the front out of a run's last state, and say how the run ended.

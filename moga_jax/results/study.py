@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from moga_jax.backend import PyTree
 from moga_jax.metrics import indicators
 from moga_jax.model import stacking, text, validation
 from moga_jax.results import comparison
@@ -16,6 +15,7 @@ from moga_jax.results.batch import Batch, describe_runs, list_seeds
 from moga_jax.results.grid import INSTANCE_AXES, Grid, Labels, Setting
 from moga_jax.results.result import Result
 from moga_jax.results.tables import Table
+from moga_jax.results.volumes import ByProblem
 
 _ALPHA = 0.05
 _MOST_SHOWN = 8  # reference points
@@ -45,11 +45,11 @@ class Study:
     runs: Batch
     settings: tuple[Setting, ...]
     seeds: tuple[int, ...]
-    reference_point: PyTree
+    reference_point: ByProblem
     hypervolumes: np.ndarray
     labels: tuple[Labels, ...]
     cells: tuple[int, ...] | None = None
-    true_front: np.ndarray | dict[str, np.ndarray] | None = None
+    true_front: ByProblem | None = None
 
     @property
     def measure(self) -> str:
@@ -273,7 +273,7 @@ def get_true_fronts(study: Study) -> dict[str | None, np.ndarray]:
     return {} if study.true_front is None else _key_by_problem(study.true_front)
 
 
-def _key_by_problem(value: PyTree) -> dict[str | None, np.ndarray]:
+def _key_by_problem(value: ByProblem) -> dict[str | None, np.ndarray]:
     """Wrap the value for a single problem as `{None: value}`. A dict stays as it is."""
     return dict(value) if isinstance(value, dict) else {None: value}
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from moga_jax.backend import PyTree
 from moga_jax.metrics import indicators
 from moga_jax.model import objectives, tables, validation
 from moga_jax.results.batch import Batch
@@ -12,13 +11,16 @@ from moga_jax.results.grid import Grid
 from moga_jax.results.result import Result
 from moga_jax.results.study import PartialStudy
 
+# One array, or for several problems a dict of them by name.
+ByProblem = np.ndarray | dict[str | None, np.ndarray]
+
 
 def measure_hypervolumes(
     results: Sequence[Result | None],
     grid: Grid,
     seeds: tuple[int, ...],
     given: Mapping[str | None, object],
-) -> tuple[PyTree, np.ndarray]:
+) -> tuple[ByProblem, np.ndarray]:
     """Return each problem's reference point, of which some are `given`, and (settings, seeds)
     volumes."""
     points, volumes = {}, np.full((len(grid.labels), len(seeds)), np.nan)
@@ -103,7 +105,7 @@ def read_true_front(given: object, names: tuple[str, ...] | None, count: int | N
 
 def match_fronts(
     results: Sequence[Result | None], grid: Grid, given: Mapping[str | None, object]
-) -> PyTree:
+) -> ByProblem | None:
     """Check the `given` true fronts against the runs, and return them as `Study.true_front`.
 
     A host function's objectives show only in the runs, which are too expensive to throw away, so a

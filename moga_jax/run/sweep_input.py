@@ -12,7 +12,7 @@ from moga_jax.model import Problem, objectives, validation
 from moga_jax.results.grid import INSTANCE_AXES, Grid, label_values
 
 
-def read_problems(problem: PyTree) -> dict[str | None, Problem]:
+def read_problems(problem: Problem | Mapping[str, Problem]) -> dict[str | None, Problem]:
     """Return a sweep's problems by name, or under None if the problem is not an axis."""
     if isinstance(problem, list | tuple):
         raise TypeError(

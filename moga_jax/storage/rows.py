@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import AnyArray, PyTree
 from moga_jax.evaluation.log import Entry, Position
 from moga_jax.model import Archive, Scores, State, codec, schema, stacking, validation
 from moga_jax.model.codec import NO_EXAMPLES, Examples
@@ -47,10 +47,10 @@ def select_field(row: Row, name: str) -> Row:
 def decode_state(row: Row, examples: Examples = NO_EXAMPLES) -> State:
     """Rebuild a state from its row. Its memory comes back as a dict."""
     fields: dict[str, Any] = {name: array for name, array in row.items() if "." not in name}
-    stall: Any = select_field(row, "stall")
-    archive: Any = select_field(row, "archive")
-    credit: Any = select_field(row, "credit")
-    noise: Any = select_field(row, "noise")
+    parts: dict[str, dict[str, Any]] = {
+        name: select_field(row, name) for name in ("stall", "archive", "credit", "noise")
+    }
+    stall, archive, credit, noise = parts.values()
     if "names" in fields:
         fields["names"] = Names(fields["names"].tolist())
     return State(
@@ -156,10 +156,10 @@ def encode_entry(run: Run, entry: Entry) -> Row:
     return flatten({"run": run.index} | entry._asdict())
 
 
-def restore_aux(stored: PyTree, like: PyTree) -> object:
+def restore_aux(stored: object, like: object) -> object:
     """Give extra outputs back the classes of `like`, which a file has turned into dicts."""
 
-    def key_by_path(tree: PyTree) -> dict[str, PyTree]:
+    def key_by_path(tree: PyTree) -> dict[str, AnyArray]:
         pairs = jax.tree.leaves_with_path(tree)
         return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in pairs}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from moga_jax.backend import PyTree
+from moga_jax.backend import Json, PyTree
 from moga_jax.model import codec
 from moga_jax.model.record import Record
 from moga_jax.results import volumes
@@ -18,7 +18,7 @@ from moga_jax.results.study import (
 )
 from moga_jax.storage.rows import Row
 
-Header = dict[str, PyTree]
+Header = dict[str, Json]
 
 
 def encode_header(grid: Grid, seeds: Sequence[int]) -> Header:

@@ -30,7 +30,7 @@ def add_shape_checks(rules: Rules) -> Rules:
     return rules._replace(propose=propose, accept=accept)
 
 
-def _compare(found: object, wanted: PyTree, rule: str) -> None:
+def _compare(found: object, wanted: object, rule: str) -> None:
     """Raise an error that names `rule` if two pytrees differ in structure, shape or dtype."""
 
     def list_types(tree: PyTree) -> object:

@@ -24,6 +24,9 @@ from moga_jax.kernels.survival.fronts import Pairs
 # crowding distance, and the (neighbours, members) indices on which that depends.
 Links = Array | None  # (2, members) the neighbours along a curve
 DensityEstimator = Callable[[PyTree, RowMask], tuple[Links, PerMember, Array]]
+# What a round of pruning hands on: links, who is alive, the excess, distances and the round's
+# number.
+_Round = tuple[Links, RowMask, Array0d, PerMember, Array0d | np.int32]
 # Gaps that grow steadily along a front free one member a round. What is left then is cut once.
 _MOST_ROUNDS = 100
 _REFERENCE = 1.1  # in ranges from the ideal point
@@ -49,7 +52,7 @@ def prune(
     movable, at_once = distance < np.inf, pairs.PRUNINGS_AT_ONCE
     at_once -= at_once // 4 * look_ahead  # it needs fewer rounds
 
-    def prune_one_round(carry: PyTree) -> PyTree:
+    def prune_one_round(carry: _Round) -> _Round:
         memory, alive, excess, before, rounds = carry
         memory, crowding, neighbours = measure(memory, alive)
         crowding = jnp.where(alive & movable, crowding, np.inf)
@@ -69,7 +72,7 @@ def prune(
             excess, rounds = jnp.where(rounds < _MOST_ROUNDS, excess, 0), rounds + 1
         return memory, alive & ~drop, excess, crowding, rounds
 
-    start = (memory, members, excess, distance, np.int32(1))
+    start: _Round = (memory, members, excess, distance, np.int32(1))
     _, alive, _, crowding, _ = xla.run_unrolled_loop(
         lambda c: c[2] > 0, prune_one_round, start, at_once
     )

@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from moga_jax.model import Scores, State
 from moga_jax.results.runs import Chunk
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.host_loop import HostGroup, preset_counts
+
+T = TypeVar("T")
 
 _BRIEF = 0.03  # the share of a call's time for which a worker waits for a fresher point
 _NO_CALL = np.array([-(2**31)])  # the number of a repeated point, which only fills its row
@@ -159,7 +162,7 @@ class AsynchronousGroup(HostGroup):
             self._rows_and_starts[int(call.number[0])] = row, time.perf_counter()
             evaluator.submit([call], self._function, self._deadline, True)
 
-    def _start_job(self, work: Callable[[], object], then: Callable[[PyTree], None]) -> None:
+    def _start_job(self, work: Callable[[], T], then: Callable[[T], None]) -> None:
         """Do `work` on another thread. `_work` passes its outcome to `then`, on this one."""
 
         def job() -> Callable[[], None]:
@@ -197,7 +200,7 @@ class AsynchronousGroup(HostGroup):
 
         self._start_job(ask, enqueue)
 
-    def _arrange(self, answers: list[Entry]) -> tuple[PyTree, ...]:
+    def _arrange(self, answers: list[Entry]) -> tuple[object, ...]:
         """Arrange answers as the arguments of `tell`.
 
         A row without one repeats a point, without scores.

@@ -8,6 +8,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -26,6 +27,8 @@ from moga_jax.run.driver.clock import Stopwatch
 from moga_jax.run.driver.devices import Placement
 from moga_jax.storage import migrations
 from moga_jax.storage.rows import restore_aux
+
+T = TypeVar("T")
 
 # Refinement is mostly Python, and two threads at once would each run it at under half the speed.
 _refining = threading.Lock()
@@ -202,7 +205,7 @@ class Group:
         own = self._join([[leaf for leaf, same in row if not same] for row in rows])
         return self._placement.put_on_devices([leaf for leaf, same in rows[0] if same], True), own
 
-    def _join(self, trees: list[PyTree]) -> PyTree:
+    def _join(self, trees: list[T]) -> T:
         """Stack a pytree for each run into the group's, on its devices."""
         if self._width == 1:
             return trees[0]
@@ -212,7 +215,7 @@ class Group:
             jax.tree.map(lambda *leaves: np.array(leaves), *trees)
         )
 
-    def _split(self, tree: PyTree) -> list[PyTree]:
+    def _split(self, tree: T) -> list[T]:
         """Split the group's pytree into one for each run."""
         if self._width == 1:
             return [tree]
@@ -228,7 +231,7 @@ class Group:
             bound = _call_across_runs, function, self._placement, jax.tree.structure(task.inputs)
         return task.programs.jit(*bound, task.algorithm, options=task.compiler_options)
 
-    def _get_leading_arguments(self) -> PyTree:
+    def _get_leading_arguments(self) -> tuple[object, ...]:
         """Return the arguments with which every compiled program of the group begins."""
         first, second = self._inputs
         return (first if self._width == 1 else (first, self._min_active)), second

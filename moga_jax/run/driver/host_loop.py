@@ -194,7 +194,7 @@ class HostGroup(Group):
         answer = scoring.prepend_prior_trials(options, found, np)
         if options.logged:
             others = np.concatenate([options.initial_population[: options.scored_rows], others])
-            unused: PyTree = options.logged.unused
+            unused: AnyArray = options.logged.unused
             state = state._replace(evaluations=unused[0] * 0, failures=unused[0], unused=unused)
         return state if state.f.shape[1] else blank.add_score_columns(state, answer), others, answer
 

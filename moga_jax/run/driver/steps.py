@@ -28,7 +28,7 @@ def ask(algorithm: Factory, problem: Problem, options: Settings, key: Key, state
 
 
 def tell(
-    algorithm: Factory, problem: Problem, options: Settings, state: State, *told: PyTree
+    algorithm: Factory, problem: Problem, options: Settings, state: State, *told: object
 ) -> tuple[State, HistoryLog]:
     """Tell the points and their scores, and return the new state with its row of the history."""
     state = algorithm(problem, options).tell(state, *told)
@@ -36,7 +36,7 @@ def tell(
 
 
 def tell_and_ask(
-    algorithm: Factory, problem: Problem, options: Settings, key: Key, state: State, *told: PyTree
+    algorithm: Factory, problem: Problem, options: Settings, key: Key, state: State, *told: object
 ) -> tuple[State, HistoryLog, Points]:
     """Do `tell` and then `ask` in one program, which saves a call of compiled code."""
     state, entry = tell(algorithm, problem, options, state, *told)
