@@ -188,7 +188,7 @@ class _Search:
         original, arrange, functions = self._problem, self._arrange, select_functions(self._problem)
         written = self._numbers
 
-        def scalar(point: PyTree, args: tuple[PyTree, Preferences]) -> Scores:
+        def scalar(point: object, args: tuple[object, Preferences]) -> Scores:
             """Evaluate the problem's functions, and scalarise their objectives."""
             data, preferences = args
             xp = jnp if validation.is_traced(point, preferences) else np

@@ -29,7 +29,7 @@ _FLOPS = {
 }
 
 
-def unbatch_lapack_calls(jaxpr: "core.ClosedJaxpr") -> PyTree:
+def unbatch_lapack_calls(jaxpr: "core.ClosedJaxpr") -> object:
     """Rewrite a jaxpr to loop over batched matrices, on a jaxlib where a batch can hang."""
     return _rewrite(jaxpr) if _HANGS and xla.get_platform() == "cpu" else jaxpr
 

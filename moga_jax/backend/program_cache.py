@@ -41,7 +41,7 @@ class Executable:
     def __call__(self, *args: object) -> PyTree:
         return self.call_flat(jax.tree.leaves(args))
 
-    def call_flat(self, leaves: list[object]) -> PyTree:
+    def call_flat(self, leaves: list[object]) -> object:
         """Call the program with the leaves of its arguments."""
         return self.out_tree.unflatten(self.run_flat(*leaves))
 

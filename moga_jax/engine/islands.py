@@ -33,7 +33,7 @@ def sort_by_island(island: PerMember) -> RowIndices:
     return jnp.argsort(island, stable=True).astype(np.int32)
 
 
-def map_islands(options: Settings, function: Callable[..., T], *arrays: PyTree) -> T:
+def map_islands(options: Settings, function: Callable[..., T], *arrays: object) -> T:
     """Call `function(number, *rows)` with each island's rows of `arrays`, and concatenate the
     results."""
     sizes = compute_island_sizes(options)

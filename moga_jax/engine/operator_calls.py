@@ -233,7 +233,7 @@ def call_operator(
         "anchors": anchors,
     }
 
-    def run_operator() -> PyTree:
+    def run_operator() -> object:
         return operator(*positional, **{name: offer[name] for name in names})
 
     def trace() -> PyTree:

@@ -104,7 +104,7 @@ def call_functions(
         list_keyed_functions(problem, objectives),
     )
 
-    def call_one_function(function: UserFunction, *arguments: object) -> PyTree:
+    def call_one_function(function: UserFunction, *arguments: object) -> object:
         """Call one of the user's functions, and add the remedy to any error."""
         try:
             with index_check.check_indices():
@@ -136,7 +136,7 @@ def call_functions(
     return jax.vmap(call_all_functions)(x, None if key is None else prng.split(key, len(x)))
 
 
-def _call_keeping_key_order(function: UserFunction, arguments: tuple[object, ...]) -> PyTree:
+def _call_keeping_key_order(function: UserFunction, arguments: tuple[object, ...]) -> object:
     """Call a function so that a returned dict keeps its order, by unwrapping any `jax.jit` around
     it."""
     found = function(*arguments)

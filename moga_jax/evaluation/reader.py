@@ -163,7 +163,7 @@ def _signals_failure(returned: object) -> bool:
     return returned is None or (values.dtype.kind == "f" and bool(np.isnan(values).all()))
 
 
-def _copy_for_each_point(aux: PyTree, rows: int | None) -> np.ndarray:
+def _copy_for_each_point(aux: object, rows: int | None) -> np.ndarray:
     """Copy the extra outputs into an object for each point, as a simulator may reuse its arrays."""
 
     def copy_row_of_leaf(leaf: PyTree, row: int) -> object:

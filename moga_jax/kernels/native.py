@@ -72,7 +72,7 @@ class Kernel:
         broadcasts."""
         return self if fits else self.definition
 
-    def call_with(self, instructions: str | None, *arrays: object, **settings: int) -> PyTree:
+    def call_with(self, instructions: str | None, *arrays: object, **settings: int) -> object:
         """Call the kernel with this instruction set, where None stands for the process's own."""
         leaves, given = jax.tree.flatten(arrays)
         floats = {leaf.dtype for leaf in leaves if jax.dtypes.issubdtype(leaf.dtype, np.floating)}

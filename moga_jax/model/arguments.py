@@ -20,7 +20,7 @@ from moga_jax.model.variables import Grid, exceeds_int32, get_bounds_and_shape
 
 def read_search_space(
     n_var: int | None,
-    variables: PyTree,
+    variables: object,
     lb: PyTree,
     ub: PyTree,
     A: object,

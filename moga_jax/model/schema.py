@@ -97,7 +97,7 @@ def _encode_key(step: object) -> Json:
     return codec.to_json(key)
 
 
-def rebuild_tree(node: Json, leaf: Callable[[Json], object]) -> PyTree:
+def rebuild_tree(node: Json, leaf: Callable[[Json], object]) -> object:
     """Rebuild the pytree that a schema describes, with `leaf(node)` for each of its leaves."""
     if "start" in node:
         return leaf(node)
@@ -108,7 +108,7 @@ def rebuild_tree(node: Json, leaf: Callable[[Json], object]) -> PyTree:
     return None if kind == "none" else parts if kind == "list" else tuple(parts)
 
 
-def describe_tree(tree: PyTree) -> str:
+def describe_tree(tree: object) -> str:
     """Return the schema of any pytree as JSON text.
 
     A leaf's `start` is its index among the leaves.

@@ -74,12 +74,12 @@ def is_numeric(tree: object) -> bool:
     return all(map(_has_numeric_dtype, jax.tree.leaves(tree)))
 
 
-def take_rows(tree: PyTree, rows: AnyArray | Sequence[int] | int | slice) -> PyTree:
+def take_rows(tree: object, rows: AnyArray | Sequence[int] | int | slice) -> PyTree:
     """Index every leaf of a pytree along its first axis, in NumPy."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
 
 
-def stack_host_aux(aux: PyTree) -> PyTree:
+def stack_host_aux(aux: object) -> object:
     """Stack a host function's extra outputs, an object for each point, into one pytree.
 
     A failed point's None becomes NaN where the others have numbers.

@@ -25,7 +25,7 @@ _SAVED_INDEX = ("Unnamed: 0", "")  # what the index of a DataFrame becomes in a 
 class Scored:
     """The base class of results, which have `table()`, `x` and `f`."""
 
-    def _get_result(self) -> PyTree:
+    def _get_result(self) -> object:
         """Return the `Result` that this object stands for."""
         return self
 

@@ -118,7 +118,7 @@ def _select_constraint_columns(name: str, value: object) -> object:
     return objectives.stack_named_columns(name, table, numbered or tables.get_data_labels(table))[0]
 
 
-def _read_aux(problem: Problem, aux: PyTree) -> PyTree:
+def _read_aux(problem: Problem, aux: object) -> object:
     """Convert told extra outputs to a pytree of JAX arrays."""
     table = tables.read_table(aux)
     if table and table.rows is not None:

@@ -114,7 +114,7 @@ class Functions:
         self._program: Callable[..., PyTree] | None = None
 
     def evaluate_starts(
-        self, x: np.ndarray, known: Members | None = None, aux: PyTree = None
+        self, x: np.ndarray, known: Members | None = None, aux: object = None
     ) -> list[EvaluatedPoint]:
         """Evaluate the starting rows `x` whatever the budget, unless their scores are `known`.
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from moga_jax.backend import AnyArray, PyTree
+from moga_jax.backend import AnyArray
 from moga_jax.evaluation.log import Entry, Position
 from moga_jax.model import Archive, Scores, State, codec, schema, stacking, validation
 from moga_jax.model.codec import NO_EXAMPLES, Examples
@@ -64,7 +64,7 @@ def decode_state(row: Row, examples: Examples = NO_EXAMPLES) -> State:
     )
 
 
-def _encode_aux(aux: PyTree) -> Row:
+def _encode_aux(aux: object) -> Row:
     """Encode extra outputs as their structure and their numbered leaves.
 
     An object becomes JSON text.
@@ -85,7 +85,7 @@ def _encode_aux(aux: PyTree) -> Row:
     return row
 
 
-def decode_aux(row: Row, examples: Examples = NO_EXAMPLES) -> PyTree:
+def decode_aux(row: Row, examples: Examples = NO_EXAMPLES) -> object:
     """Rebuild the extra outputs in a row, or return None if it has none."""
     if not (row := select_field(row, "aux")):
         return None
@@ -159,7 +159,7 @@ def encode_entry(run: Run, entry: Entry) -> Row:
 def restore_aux(stored: object, like: object) -> object:
     """Give extra outputs back the classes of `like`, which a file has turned into dicts."""
 
-    def key_by_path(tree: PyTree) -> dict[str, AnyArray]:
+    def key_by_path(tree: object) -> dict[str, AnyArray]:
         pairs = jax.tree.leaves_with_path(tree)
         return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in pairs}
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from moga_jax.backend import Key, Points, PyTree
+from moga_jax.backend import Key, Points
 from moga_jax.constraints import repair
 from moga_jax.engine.algorithm import Rules
 from moga_jax.kernels import prng
@@ -33,7 +33,7 @@ def add_shape_checks(rules: Rules) -> Rules:
 def _compare(found: object, wanted: object, rule: str) -> None:
     """Raise an error that names `rule` if two pytrees differ in structure, shape or dtype."""
 
-    def list_types(tree: PyTree) -> object:
+    def list_types(tree: object) -> object:
         leaves, structure = jax.tree.flatten(tree)
         return structure, [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moga_jax.backend import AnyArray, PyTree
+from moga_jax.backend import AnyArray
 from moga_jax.engine import scoring
 from moga_jax.engine.algorithm import Rules
 from moga_jax.engine.survival import merge
@@ -40,7 +40,7 @@ def add_extra_outputs(rules: Rules) -> Rules:
     return rules._replace(accept=accept, finish=finish)
 
 
-def _move_aux(old: State, new: State, children: Members, aux: PyTree) -> State:
+def _move_aux(old: State, new: State, children: Members, aux: object) -> State:
     """Give the `new` state each member's extra outputs, from the children or from the `old`
     state."""
     if aux is None:

@@ -140,7 +140,7 @@ def _average_samples(state: State, children: Members) -> tuple[State, Members, P
         *lax.stop_gradient((everyone.x, concatenate_scores(everyone))), samples
     )
 
-    def update_means(part: PyTree, rows: AnyArray | None = None) -> PyTree:
+    def update_means(part: object, rows: AnyArray | None = None) -> PyTree:
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (

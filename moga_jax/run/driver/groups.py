@@ -53,7 +53,7 @@ def _call_across_runs(
             sides = iter(own), iter(common[0])
             return tree.unflatten(next(sides[shared]) for shared in placement.shared or ())
 
-        def call_one_run(own: PyTree, *rest: PyTree) -> PyTree:
+        def call_one_run(own: object, *rest: object) -> PyTree:
             return function(algorithm, *join_inputs(own), *rest)
 
         # Unlike under vmap, a lone run skips the branches that it can.

@@ -110,7 +110,7 @@ def run_batched_chunk(
     algorithm: Factory,
     join: Callable[[object], tuple[Problem, Settings]],
     min_active: Array0d,
-    own: PyTree,
+    own: object,
     keys: Array,
     states: State,
     until: Vector,
