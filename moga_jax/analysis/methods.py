@@ -22,19 +22,20 @@ NEEDS = {
 }
 
 
-def _measure_distance(f: PyTree, demand: AnyArray, order: AnyArray) -> PyTree:
+def _measure_distance(f: AnyArray, demand: AnyArray, order: AnyArray) -> AnyArray:
     """Return the p-norm distance of objectives, (..., m), from a demand.
 
     It is computed in units of the largest gap, so that no power overflows or vanishes.
     """
-    gaps, xp = abs(f - demand), jnp if isinstance(f, jax.Array) else np
+    xp = jnp if isinstance(f, jax.Array) else np
+    gaps = xp.abs(f - demand)
     largest = gaps.max(-1, keepdims=True)
     usual = (largest > 0) & (largest < np.inf)
     shares = xp.where(usual, gaps / xp.where(usual, largest, 1), 1)
     return largest[..., 0] * (shares**order).sum(-1) ** (1 / order)
 
 
-def _take_free_objective(f: AnyArray, demand: AnyArray) -> PyTree:
+def _take_free_objective(f: AnyArray, demand: AnyArray) -> AnyArray:
     """Return, from (..., m), the one objective whose demand is NaN."""
     xp = jnp if isinstance(f, jax.Array) else np
     return xp.where(xp.isnan(demand), f, 0).sum(-1)
@@ -51,7 +52,7 @@ def measure_shortfalls(f: AnyArray, demand: AnyArray) -> AnyArray:
 
 # The value to minimise, from objectives and a demand that are signed for minimising. The first
 # three are the classical methods of Srinivas and Deb (1994).
-SCALARS: dict[str, Callable[..., np.ndarray]] = {
+SCALARS: dict[str, Callable[..., AnyArray]] = {
     "weighted_sum": lambda f, weights: (f * weights).sum(-1),
     "distance": _measure_distance,
     "min_max": lambda f, demand: ((f - demand) / abs(demand)).max(-1),

@@ -9,6 +9,7 @@ this code, so none can break it.
 import functools
 import math
 import operator
+from typing import cast
 
 import jax
 import jaxlib.version
@@ -16,7 +17,6 @@ from jax import Array, lax
 from jax.extend import core
 
 from moga_jax.backend import xla
-from moga_jax.backend.aliases import PyTree
 
 _HANGS = jaxlib.version.__version_info__ < (0, 11, 1)
 _SHARED_FLOPS = 200_000  # jaxlib keeps less work than this on one thread
@@ -59,7 +59,7 @@ def _rewrite_equation(equation: "core.JaxprEqn") -> "core.JaxprEqn":
         params = {name: _rewrite(value) for name, value in equation.params.items()}
         same = all(map(operator.is_, params.values(), equation.params.values()))
         return equation if same else equation.replace(params=params)
-    types: PyTree = [variable.aval for variable in equation.invars]
+    types = cast("list[jax.core.ShapedArray]", [variable.aval for variable in equation.invars])
     batch = max((each.shape for each in types), key=len)[:-2]
     count, side = math.prod(batch), max(n for each in types for n in each.shape[len(batch) :])
     flops = _FLOPS[equation.primitive.name] * side**3 * (4 if types[0].dtype.kind == "c" else 1)

@@ -8,7 +8,7 @@ forms, and it would leave the native one in a program that is exported for a CPU
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from moga_jax.backend import context
-from moga_jax.backend.aliases import PyTree
+
+if TYPE_CHECKING:
+    from jax.extend.mlir import ir
 
 Shape = jax.ShapeDtypeStruct
 ArrayFunction = Callable[..., list[Array]]
@@ -168,8 +170,10 @@ def _define_primitive() -> ArrayFunction:
     def infer_shapes(*arrays: object, operation: Operation) -> list[object]:
         return [jax.core.ShapedArray(s.shape, s.dtype) for s in operation.shapes]
 
-    def make_lowering_rule(method: str) -> Callable[..., PyTree]:
-        def lower(rule: mlir.LoweringRuleContext, *arrays: PyTree, operation: Operation) -> object:
+    def make_lowering_rule(method: str) -> "mlir.LoweringRule":
+        def lower(
+            rule: mlir.LoweringRuleContext, *arrays: "ir.Value", operation: Operation
+        ) -> "Sequence[ir.Value]":
             # Whoever loads an exported program may not have this package.
             is_export = rule.module_context.lowering_parameters.for_export
             with jax.enable_x64(operation.x64):

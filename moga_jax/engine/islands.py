@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import AnyArray, Array0d, Key, PerMember, PyTree, RowIndices, take
+from moga_jax.backend import AnyArray, Array0d, Key, PerMember, RowIndices, take
 from moga_jax.kernels import prng
 from moga_jax.model import Archive, Settings, State, is_traced
 from moga_jax.model.options import compute_island_sizes
@@ -61,8 +61,8 @@ def breed(
     """Call `function` on each island as a population by itself, and concatenate the results."""
 
     def call_on_island(number: Array0d, rows: RowIndices) -> Array:
-        fields: PyTree = {name: take(getattr(state, name), rows) for name in Archive._fields}
-        return function(state._replace(**fields), prng.fold_in(key, number))
+        members = Archive._make(take(getattr(state, name), rows) for name in Archive._fields)
+        return function(state._replace(**members._asdict()), prng.fold_in(key, number))
 
     return map_islands(options, call_on_island, sort_by_island(state.island))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from moga_jax.backend import AnyArray, Points, PyTree
+from moga_jax.backend import AnyArray, Points
 from moga_jax.engine import blank
 from moga_jax.evaluation import calls
 from moga_jax.evaluation.calls import Answer
@@ -22,7 +22,7 @@ from moga_jax.reading.scores import infer_answer_shapes
 class Children(Members):
     """Points that have just been scored, with their extra outputs. Rules see only the members."""
 
-    aux: PyTree
+    aux: object
 
     @classmethod
     def from_answer(cls, x: Points, found: Answer) -> "Children":

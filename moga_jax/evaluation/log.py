@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
 from moga_jax.evaluation.calls import Answer
 from moga_jax.model import Scores
 from moga_jax.model.state import Names
@@ -23,7 +22,7 @@ class Entry(NamedTuple):
     generation: np.ndarray
     x: np.ndarray
     scores: Scores  # its parts are None if the call failed, since their widths may be unknown
-    aux: PyTree = None
+    aux: object = None
     names: Names | None = None
     constraint_names: Names | None = None
     of_fun: bool = True  # or else only `ineq` and `eq` were called

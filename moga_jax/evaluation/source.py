@@ -15,7 +15,6 @@ from collections.abc import Iterator, Mapping
 import jax
 import numpy as np
 
-from moga_jax.backend import PyTree
 from moga_jax.evaluation.workers.modules import is_user_module
 from moga_jax.model import Problem
 
@@ -52,7 +51,7 @@ def _hash_value(value: object, seen: Seen, depth: int) -> str:
     return seen.get(id(value), (None, ""))[1]
 
 
-def _list_parts(value: PyTree) -> Iterator[object]:
+def _list_parts(value: object) -> Iterator[object]:
     """Yield what determines a value's behaviour: its code, its data or its attributes."""
     if isinstance(value, types.FunctionType):
         yield from _list_function_parts(value)
@@ -100,7 +99,7 @@ def _list_global_names(code: types.CodeType) -> Iterator[str]:
         yield from _list_global_names(inner)
 
 
-def _list_array_parts(value: np.ndarray) -> Iterator[object]:
+def _list_array_parts(value: object) -> Iterator[object]:
     """Yield an array's shape and a hash of its contents, or for a memory map its file."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)

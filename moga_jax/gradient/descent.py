@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, Key, PerObjective, PerVariable, Point, PyTree
+from moga_jax.backend import Array0d, Key, PerObjective, PerVariable, Point
 from moga_jax.constraints.violation import sum_violations
 from moga_jax.evaluation.calls import evaluate
 from moga_jax.gradient import feasibility
@@ -69,7 +69,7 @@ def _adapt_optimizer(
         move, state = optimizer.update(slope, state, z, **extras)
         return move, (state, slow)
 
-    def init(z: Point) -> PyTree:
+    def init(z: Point) -> "OptState":
         with jax.numpy_dtype_promotion("standard"):
             return optimizer.init(z), z
 

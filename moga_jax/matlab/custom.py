@@ -1,8 +1,8 @@
 """Adapters that turn operators with MATLAB's signatures into operators of the engine."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,12 +46,12 @@ def _memoise_by_key(operator: UserFunction) -> UserFunction:
 
 
 def _read_members(
-    option: str, answer: Any, count: int, context: Context, allow_more: bool = False
+    option: str, answer: object, count: int, context: Context, allow_more: bool = False
 ) -> np.ndarray:
     """Read the (count, n) members that a custom function returned, or raise an error naming
     `option`."""
     width = 1 if isinstance(context.members, Genomes) else context.nvars
-    x = None if answer is None else context.members.encode(answer)
+    x = None if answer is None else context.members.encode(cast(Iterable[object], answer))
     if x is not None and x.ndim == 1 and 1 in (count, width):
         x = x.reshape(-1, width)
     if (

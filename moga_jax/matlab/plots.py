@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from moga_jax.run.driver.callback import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
 
 _GENERATIONS_OF_GENEALOGY = 10
 
@@ -61,14 +62,15 @@ def read_shown_objectives(count: int, chosen: NumericInput = None) -> list[int]:
 
 
 def _draw_pareto(
-    axes: Any, options: Limits, state: Struct, record: Record, chosen: NumericInput = None
+    axes: "Axes", options: Limits, state: Struct, record: Record, chosen: NumericInput = None
 ) -> None:
     """Draw the first front, or at the end the one that is returned."""
     shown = read_shown_objectives(state.Score.shape[1], chosen)
     front = state.Score[(state.Rank == 1) & state.isFeas] if record.front is None else record.front
     axes.plot(*front[:, shown].T, "*")
     if len(shown) == 3:
-        axes.set_box_aspect(None, zoom=0.85)  # or the third label lands on the next plot
+        # The third label would otherwise land on the next plot.
+        cast("Axes3D", axes).set_box_aspect(None, zoom=0.85)
     labels = ("xlabel", "ylabel", "zlabel") if len(shown) > 1 else ("ylabel",)
     axes.set(
         title="Pareto front", **{n: f"Objective {j}" for n, j in zip(labels, shown, strict=False)}

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -65,7 +64,9 @@ def gamultiobj(
         for value in (fun, nvars, A, b, Aeq, beq, lb, ub, nonlcon, intcon, options)
     ]
     call = (
-        _read_structure(values, seed) if isinstance(fun, Mapping) else _read_arguments(values, seed)
+        _read_structure(fun, values, seed)
+        if isinstance(fun, Mapping)
+        else _read_arguments(values, seed)
     )
     if not isinstance(call.options, OptimOptions | Mapping | None):
         raise TypeError(f"options must come from optimoptions, or be a dict, not {call.options!r}.")
@@ -82,14 +83,16 @@ def _read_arguments(values: list[object], seed: Seed | None) -> Struct:
     return Struct(zip(_ARGUMENTS, values, strict=True), seed=seed)
 
 
-def _read_structure(values: list[Any], seed: Seed | None) -> Struct:
+def _read_structure(
+    structure: Mapping[str, object], values: list[object], seed: Seed | None
+) -> Struct:
     """Name the arguments that a problem structure holds."""
     if any(value is not None for value in values[1:]):
         raise TypeError("A problem structure comes alone. Put the other arguments into it.")
     fields = {name: name for name in (*_ARGUMENTS, "rngstate", "solver")} | _FIELDS
     known = {name.lower(): argument for name, argument in fields.items()}
     call = Struct(dict.fromkeys(fields.values()))
-    for name, value in values[0].items():
+    for name, value in structure.items():
         if str(name).lower() not in known:
             raise TypeError(
                 f"problem has no field {name!r}. {validation.suggest_name(name, fields)}"

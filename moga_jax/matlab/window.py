@@ -12,6 +12,7 @@ from moga_jax.plot import extras
 from moga_jax.results.solution import Struct
 
 if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
     from matplotlib.axes import Axes
     from matplotlib.widgets import Button
 
@@ -24,7 +25,7 @@ class Window:
         self.record = plots.Record()
         self.figure: Any = None
         self._axes: list[Axes] = []
-        self._display: Any = None
+        self._display: DisplayHandle | None = None
         self._next_draw = 0.0
         self._button: Button | None = None
         self.stopped = False  # by that button

@@ -4,12 +4,10 @@ import copy
 import dataclasses
 import types
 import weakref
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
-
-from moga_jax.backend import PyTree
 
 T = TypeVar("T")
 # By the id of its source. Many problems often get one large array, and then share one copy.
@@ -21,10 +19,10 @@ def copy_data(value: T) -> T:
 
     Any other object, such as a simulator or an open file, is shared and not copied.
     """
-    return _copy(value, {})
+    return cast(T, _copy(value, {}))
 
 
-def _copy(value: T, seen: dict[int, object]) -> PyTree:
+def _copy(value: T, seen: dict[int, object]) -> object:
     """Copy the data in a value recursively. `seen` maps the ids of containers to their copies."""
     if id(value) in seen or isinstance(value, int | float | str | np.generic | jax.Array | type):
         return seen.get(id(value), value)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import AnyArray, PyTree
+from moga_jax.backend import AnyArray
 from moga_jax.model.options import OPERATORS, Options, find_changed_settings
 from moga_jax.model.state import Members, Scores
 from moga_jax.model.validation import check_names, is_traced, warn
@@ -32,7 +32,7 @@ class PriorTrials(NamedTuple):
     """
 
     x: AnyArray
-    scores: PyTree
+    scores: object
     allowed: np.ndarray  # whether each meets the bounds, the steps and the linear constraints
 
     @property
@@ -45,7 +45,7 @@ class InitialScores(NamedTuple):
     """The scores of the first members, as far as the user has given them."""
 
     scores: Scores
-    aux: PyTree
+    aux: object
     unused: AnyArray  # (2,) as in `State`
 
 

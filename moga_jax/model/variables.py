@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from moga_jax.backend import AnyArray, NumericInput, PyTree, Scalar
+from moga_jax.backend import AnyArray, NumericInput, Scalar
 from moga_jax.model import limits, stacking, validation
 from moga_jax.model.categories import Categorical
 
@@ -87,7 +87,9 @@ class Real:
                     "spacings, list the values in a Categorical."
                 )
             # The ends are known only to within their own rounding.
-            slack = np.minimum(1e-9 + 2 * np.spacing(np.maximum(abs(start), abs(end))) / step, 0.5)
+            slack = np.minimum(
+                1e-9 + 2 * np.spacing(np.maximum(np.abs(start), np.abs(end))) / step, 0.5
+            )
             steps = np.floor((end - start) / step + slack)
             if np.any((end > start) & (steps == 0)):
                 raise ValueError(f"step={step} is more than the range from {low!s} to {high!s}.")
@@ -188,7 +190,7 @@ def exceeds_int32(column: AnyArray) -> bool:
 
 def _read_bounds_and_shape(
     kind: str, low: NumericInput, high: NumericInput, shape: Shape
-) -> tuple[PyTree, PyTree, tuple[int, ...]]:
+) -> tuple[Scalar, Scalar, tuple[int, ...]]:
     """Check the bounds and the shape of a `Real` or an `Integer`, and return the three."""
     start, end = (
         validation.read_array(f"{kind}'s low", low),

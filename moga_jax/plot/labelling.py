@@ -2,7 +2,7 @@
 starts with `_` out of a legend."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,12 +24,27 @@ def label_axes(ax: "Axes", names: Iterable[str], literal: bool) -> None:
         show_literally([getattr(ax, f"set_{axis}label")(name)], literal)
 
 
-def add_legend(ax: "Axes", **style: Any) -> None:
-    """Add a legend that shows names literally, and keeps the entries that the user has drawn."""
+def add_legend(ax: "Axes", columns_beside: int) -> None:
+    """Add a legend that shows names literally, and keeps the entries that the user has drawn.
+
+    It stands beside the axes in so many columns, or with 0 inside them.
+    """
     named = [line for line in ax.lines if line.get_gid() == NAME_ID and line.get_label()]
     others = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in named]
     handles = [*others, *named]
-    texts = ax.legend(handles, [" "] * len(handles), **style).get_texts()
+    blanks = [" "] * len(handles)
+    if columns_beside:
+        legend = ax.legend(
+            handles,
+            blanks,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            fontsize="small",
+            ncols=columns_beside,
+        )
+    else:
+        legend = ax.legend(handles, blanks)
+    texts = legend.get_texts()
     for text, handle in zip(texts, handles, strict=True):
         text.set_text(handle.get_label())
     show_literally(texts[len(others) :])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from moga_jax.backend import NumericInput, PyTree
+from moga_jax.backend import NumericInput
 from moga_jax.metrics import indicators
 from moga_jax.model import validation
 from moga_jax.plot import extras, labelling
@@ -112,10 +112,12 @@ def convergence(
     return axes[0] if len(axes) == 1 else axes
 
 
-def _is_by_problem(given: Mapping[str, object], study: PyTree) -> bool:
+def _is_by_problem(given: Mapping[str, object], runs: object) -> bool:
     """Tell whether a dict's keys are a study's problems, rather than the names of the
     objectives."""
-    return not given or bool(get_grid(study).group_by_problem().keys() & given.keys())
+    if not isinstance(runs, Study):
+        return False
+    return not given or bool(get_grid(runs).group_by_problem().keys() & given.keys())
 
 
 def _group_runs(runs: Result | Batch | Study, problem: str | None) -> dict[str | None, Groups]:
@@ -136,7 +138,7 @@ def _count_legend_columns(lines: int) -> int:
     return math.ceil(lines / _IN_A_COLUMN) if lines > _FEW else 0
 
 
-def _make_panels(ax: PyTree, count: int, legend_columns: int) -> np.ndarray:
+def _make_panels(ax: object, count: int, legend_columns: int) -> np.ndarray:
     """Return `count` axes: the user's, or those of a new figure."""
     if ax is None:
         columns = min(count, 3) if count != 4 else 2
@@ -145,11 +147,12 @@ def _make_panels(ax: PyTree, count: int, legend_columns: int) -> np.ndarray:
         size = width + 3.5 * legend_columns, height
         figure = extras.import_pyplot().figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    if np.size(ax) != count:
+    axes = np.array(ax, object).ravel()
+    if len(axes) != count:
         raise ValueError(
             f"There are {count} problems. Give as many axes as ax, or pick one with problem=."
         )
-    return np.ravel(ax)
+    return axes
 
 
 def _read_history_curves(
@@ -225,21 +228,13 @@ def _draw_lines(
             np.isnan(held).any(1), np.nan, compute_quartiles(held).reshape(3, -1)
         )
         # Beyond a few lines, colour alone no longer tells them apart, and bands would hide them.
-        style: PyTree = (
-            {"color": f"C{i % _COLOURS}", "linestyle": _DASHES[(i + i // _COLOURS) % 4]}
-            if many
-            else {}
-        )
-        (line,) = ax.plot(
-            steps, middle, label=name, gid=labelling.NAME_ID if name else None, **style
-        )
+        (line,) = ax.plot(steps, middle, label=name, gid=labelling.NAME_ID if name else None)
+        if many:
+            line.set(color=f"C{i % _COLOURS}", linestyle=_DASHES[(i + i // _COLOURS) % 4])
         ax.fill_between(
             steps, low, high, color=line.get_color(), alpha=0.1 if many else 0.25, linewidth=0
         )
     ax.set(xlabel="generation" if by == "generations" else by, ylabel=measure)
     if legend and any(lines):
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
-        labelling.add_legend(
-            ax, **beside | {"ncols": _count_legend_columns(len(lines))} if many else {}
-        )
+        labelling.add_legend(ax, _count_legend_columns(len(lines)))
     return ax

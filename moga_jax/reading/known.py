@@ -1,14 +1,15 @@
 """Starting from prior trials: points that come with their scores, such as past experiments."""
 
 import functools
-from typing import TypeVar
+from collections.abc import Sized
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from moga_jax.backend import AnyArray, PyTree, RowIndices
+from moga_jax.backend import AnyArray, RowIndices
 from moga_jax.constraints.violation import measure_violation
 from moga_jax.evaluation.calls import Answer
 from moga_jax.evaluation.programs import Programs
@@ -57,13 +58,13 @@ def read_headings(problem: Problem, scores: object) -> Names | None:
     )
 
 
-def count_scored(scores: PyTree) -> int:
+def count_scored(scores: object) -> int:
     """Count the points that have scores."""
     source = scores if isinstance(scores, State) else tables.get_result(scores)
     if source is not None:
         return len(source.f)
     if (table := objectives.read_named_table(scores)) is None:
-        return 0 if scores is None else len(scores)
+        return 0 if scores is None else len(cast(Sized, scores))
     return max(
         (len(column) for column in table.columns.values() if tables.is_column(column)), default=1
     )

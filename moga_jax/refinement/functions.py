@@ -74,7 +74,7 @@ class EvaluatedPoint:
 
     x: np.ndarray  # (n,)
     values: np.ndarray  # the objectives signed for minimising, the inequalities, the equalities
-    aux: PyTree = None  # with a leading axis of length 1
+    aux: object = None  # with a leading axis of length 1
     jacobian: np.ndarray | None = None  # (values, free variables), where NaN is not known yet
     multipliers: np.ndarray | None = None  # (values,) once a solver has ended here
     converged: bool = False

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, PerVariable, Point, PyTree, Vector
+from moga_jax.backend import Array0d, PerVariable, Point, Vector
 from moga_jax.evaluation import calls
 from moga_jax.gradient import derivatives
 from moga_jax.model import Problem
@@ -16,7 +16,7 @@ from moga_jax.refinement.penalty import Penalty
 
 ROUNDINGS = 32  # by which a value may be off
 _NUDGE = 1e-20  # of a unit, which only changes a variable that is 0
-Outputs = tuple[Array, PyTree]  # a point's values, and its extra outputs
+Outputs = tuple[Array, object]  # a point's values, and its extra outputs
 
 
 def compute_values(problem: Problem, x: Point) -> tuple[Vector, Outputs]:

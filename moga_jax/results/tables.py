@@ -1,6 +1,7 @@
 """Turning points into a dict of named columns."""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.model import schema, stacking
 from moga_jax.model.tables import name_aux
+
+T = TypeVar("T")
 
 Table = dict[str, np.ndarray]
 
@@ -17,7 +20,7 @@ def name_objective_columns(names: tuple[str, ...] | None, count: int) -> list[st
     return [f"f[{j}]" for j in range(count)] if names is None else list(names)
 
 
-def prepend_columns(ours: Mapping[str, PyTree], table: Mapping[str, PyTree]) -> Table:
+def prepend_columns(ours: Mapping[str, T], table: Mapping[str, T]) -> dict[str, T]:
     """Put this package's columns before the user's.
 
     A name that the user has taken gets "moga." before it.

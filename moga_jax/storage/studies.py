@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from moga_jax.backend import Json, PyTree
+from moga_jax.backend import Json
 from moga_jax.model import codec
 from moga_jax.model.record import Record
 from moga_jax.results import volumes
@@ -16,6 +16,7 @@ from moga_jax.results.study import (
     get_reference_points,
     get_true_fronts,
 )
+from moga_jax.results.volumes import ByProblem
 from moga_jax.storage.rows import Row
 
 Header = dict[str, Json]
@@ -59,9 +60,9 @@ def decode_study(header: Header, scores: Row, runs: Batch) -> Study:
     """Rebuild a study from its header, its row of scores and its runs."""
     grid = _decode_grid(header)
 
-    def read_by_problem(field: str) -> PyTree:
+    def read_by_problem(field: str) -> ByProblem:
         if f"{field}.0" not in scores:
-            return scores.get(field)
+            return scores[field]
         return {name: scores[f"{field}.{i}"] for i, name in enumerate(grid.group_by_problem())}
 
     fields = (
@@ -72,11 +73,11 @@ def decode_study(header: Header, scores: Row, runs: Batch) -> Study:
         scores["hypervolumes"],
         grid.labels,
     )
+    has_true_front = "true_front" in scores or "true_front.0" in scores
+    true_front = read_by_problem("true_front") if has_true_front else None
     if "cells" not in header:
-        return Study(*fields, None, read_by_problem("true_front"))
-    return PartialStudy(
-        *fields, tuple(header["cells"]), read_by_problem("true_front"), header["gaps"]
-    )
+        return Study(*fields, None, true_front)
+    return PartialStudy(*fields, tuple(header["cells"]), true_front, header["gaps"])
 
 
 def decode_partial_study(header: Header, begun: dict[int, Result]) -> PartialStudy:

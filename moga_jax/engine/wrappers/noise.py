@@ -4,12 +4,14 @@ Part of each generation resamples good members, so that a lucky sample does not 
 Fieldsend and Everson, 2015). The wrapper's own state is `State.noise`.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from moga_jax.backend import AnyArray, Array0d, Key, PerMember, Points, PyTree, take
+from moga_jax.backend import AnyArray, Array0d, Key, PerMember, Points, take
 from moga_jax.engine import rescoring, scoring, survival
 from moga_jax.engine.algorithm import Rules
 from moga_jax.engine.rescoring import (
@@ -25,6 +27,8 @@ from moga_jax.kernels.noise import average_copies
 from moga_jax.kernels.prng import Stream
 from moga_jax.model import Archive, Members, Options, Problem, Scores, Settings, State, is_traced
 from moga_jax.model.state import Noise, count_held_members, get_elite, get_held_members
+
+T = TypeVar("T")
 
 # The share of a generation that resamples members grows between these. Early gains are far
 # larger than the noise, so new points are worth more then.
@@ -140,7 +144,7 @@ def _average_samples(state: State, children: Members) -> tuple[State, Members, P
         *lax.stop_gradient((everyone.x, concatenate_scores(everyone))), samples
     )
 
-    def update_means(part: object, rows: AnyArray | None = None) -> PyTree:
+    def update_means(part: T, rows: AnyArray | None = None) -> T:
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (

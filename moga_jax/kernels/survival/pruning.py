@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, PerMember, PyTree, RowMask, put, sum_vector, take, xla
+from moga_jax.backend import Array0d, PerMember, RowMask, put, sum_vector, take, xla
 from moga_jax.kernels import scale
 from moga_jax.kernels.survival import nearest, pairs_sorted
 from moga_jax.kernels.survival.fronts import Pairs
@@ -23,7 +23,7 @@ from moga_jax.kernels.survival.fronts import Pairs
 # From its own state and the mask of the members that are left, to its new state, each member's
 # crowding distance, and the (neighbours, members) indices on which that depends.
 Links = Array | None  # (2, members) the neighbours along a curve
-DensityEstimator = Callable[[PyTree, RowMask], tuple[Links, PerMember, Array]]
+DensityEstimator = Callable[[Links, RowMask], tuple[Links, PerMember, Array]]
 # What a round of pruning hands on: links, who is alive, the excess, distances and the round's
 # number.
 _Round = tuple[Links, RowMask, Array0d, PerMember, Array0d | np.int32]
@@ -106,7 +106,8 @@ def make_curve_estimator(
     # One objective rises where the other falls, so the two gaps add up along a single line.
     along = first - second
 
-    def measure(links: Array, alive: RowMask) -> tuple[Array, Array, Array]:
+    def measure(links: Links, alive: RowMask) -> tuple[Links, PerMember, Array]:
+        assert links is not None
         # Neighbours never go in the same round, so one hop finds the next live member.
         onward = take(links.ravel(), links + np.array([[0], [size]], np.int32))
         links = jnp.where(take(alive, links), links, onward)
@@ -144,7 +145,7 @@ def make_neighbour_estimator(
         points, shifted
     )
 
-    def measure(_: None, alive: RowMask) -> tuple[None, Array, Array]:
+    def measure(_: Links, alive: RowMask) -> tuple[Links, Array, Array]:
         squares, neighbours = search(alive)
         first, second = jnp.sqrt(squares).astype(dtype)
         return None, jnp.sqrt(first * second), neighbours
@@ -161,7 +162,7 @@ def make_volume_estimator(points: Array) -> tuple[DensityEstimator, None]:
     dtype, points = points.dtype, points.astype(np.float32)
     along_axes = nearest.make_axis_search(points)
 
-    def measure(_: None, alive: RowMask) -> tuple[None, Array, Array]:
+    def measure(_: Links, alive: RowMask) -> tuple[Links, Array, Array]:
         lengths, limits = along_axes(alive)
         sides = jnp.minimum(lengths, _REFERENCE - points)
         cuts = nearest.find_widest_cuts(points, sides, alive)

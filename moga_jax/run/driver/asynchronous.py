@@ -19,6 +19,7 @@ from moga_jax.evaluation.host import Call, HostEvaluator
 from moga_jax.evaluation.log import Entry, Position
 from moga_jax.evaluation.workers import pool
 from moga_jax.model import Scores, State
+from moga_jax.results.history import HistoryLog
 from moga_jax.results.runs import Chunk
 from moga_jax.run.driver import steps
 from moga_jax.run.driver.host_loop import HostGroup, preset_counts
@@ -229,7 +230,7 @@ class AsynchronousGroup(HostGroup):
 
     def _tell(self) -> Chunk:
         """Tell a generation's answers on another thread, while the workers are still served."""
-        size, outcome = self._count_generation_size(), list[tuple[State, PyTree]]()
+        size, outcome = self._count_generation_size(), list[tuple[State, HistoryLog]]()
         while self._job is not None:
             self._work(proposes=False)
         answers = self._answers[:size]

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from moga_jax.backend import PyTree, UserFunction, threads
 from moga_jax.backend.program_cache import Executable, Program
@@ -37,7 +38,7 @@ _refining = threading.Lock()
 def _call_across_runs(
     function: UserFunction,
     placement: Placement,
-    tree: PyTree,
+    tree: PyTreeDef,
     algorithm: Factory,
     common: PyTree,
     *rows: object,

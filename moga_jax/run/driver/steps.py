@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, Key, Points, PyTree, UserFunction, Vector, sum_vector, take
+from moga_jax.backend import Array0d, Key, Points, UserFunction, Vector, sum_vector, take
 from moga_jax.engine.algorithm import Factory
 from moga_jax.engine.operator_calls import BREEDING, CREATING, SURVIVING
 from moga_jax.kernels import prng
@@ -122,8 +122,9 @@ def run_batched_chunk(
     A run that has ended takes the same step again and again, and throws it away.
     """
 
-    def step(own: PyTree, key: Key, start: State | None, *rest: PyTree) -> tuple[State, HistoryLog]:
-        state, going, rings = rest
+    def step(
+        own: object, key: Key, start: State | None, state: State, going: Array0d, rings: HistoryLog
+    ) -> tuple[State, HistoryLog]:
         start = start or state
         new = algorithm(*join(own)).step(start, prng.fold_in(key, start.generation + 1))
         state = _commit_changes(state, new, going)
