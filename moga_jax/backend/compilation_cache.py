@@ -21,7 +21,7 @@ def use_compilation_cache(folder: FilePath | None = "~/.cache/moga-jax") -> None
 
     The environment variable `MOGA_JAX_CACHE` names a folder for the same cache, unless JAX has one
     already. Each kind of processor gets a private folder inside it, so machines may share it. A
-    folder that others could write to draws a warning and is not used. JAX's
+    folder that others could write to causes a warning and is not used. JAX's
     `jax_compilation_cache_max_size` limits the size.
     """
     apply_cache_variable()  # so that it cannot override this later

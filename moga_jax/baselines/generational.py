@@ -63,7 +63,7 @@ def npga(problem: Problem, options: Options | None = None) -> Algorithm:
     return engine.assemble(_NPGA, problem, options)
 
 
-def compute_niche_counts(points: Array, rank: PerMember, sigma: Array0d) -> PerMember:
+def compute_niche_counts(points: Points | Objectives, rank: PerMember, sigma: Array0d) -> PerMember:
     """Sum the sharing function 1 - (d / sigma)^2 over each row's own rank, itself included."""
     distance = shared.compute_distances(points)
     sharing = jnp.where(distance < sigma, 1 - (distance / sigma) ** 2, 0)

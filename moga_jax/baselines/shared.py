@@ -5,11 +5,20 @@ A `Judgement` is the members' objectives, to be minimised, and the infeasibility
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from moga_jax import engine
-from moga_jax.backend import Key, Objectives, Pairwise, PerMember, Points, RowIndices, RowMask, take
+from moga_jax.backend import (
+    Key,
+    Objectives,
+    Pairwise,
+    PerMember,
+    Points,
+    RowData,
+    RowIndices,
+    RowMask,
+    take,
+)
 from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.kernels import prng
 from moga_jax.kernels.survival import fronts
@@ -61,7 +70,7 @@ def flag_distinct_front(judgement: Judgement) -> RowMask:
     return ~(cover & (~cover.T | np.triu(np.ones(cover.shape, bool), 1))).any(0)
 
 
-def scale_to_unit_box(f: Objectives, among: Array | bool = True) -> Objectives:
+def scale_to_unit_box(f: Objectives, among: RowMask | bool = True) -> Objectives:
     """Scale each objective to [0, 1], by the finite range of the members in the mask `among`."""
     known = jnp.isfinite(f) & jnp.reshape(among, (-1, 1))
     low = jnp.where(known, f, np.inf).min(0, keepdims=True)
@@ -69,13 +78,13 @@ def scale_to_unit_box(f: Objectives, among: Array | bool = True) -> Objectives:
     return jnp.fmin(jnp.fmax((f / 2 - low / 2) / (high / 2 - low / 2), 0), 1)
 
 
-def compute_distances(points: Array) -> Pairwise:
+def compute_distances(points: Points | Objectives) -> Pairwise:
     """Return the Euclidean distance between each pair of rows."""
     columns = points.T
     return jnp.sqrt(((columns[:, :, None] - columns[:, None, :]) ** 2).sum(0))
 
 
-def shuffle(key: Key, values: Array) -> Array:
+def shuffle(key: Key, values: RowData) -> RowData:
     """Return the rows of an array in random order."""
     return take(values, jnp.argsort(prng.generate_bits(key, len(values))))
 

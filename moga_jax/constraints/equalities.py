@@ -103,8 +103,10 @@ def _take_newton_step(
 
 
 def _solve_least_norm(jacobian: Array, eq: Constraints, xp: ModuleType) -> Points:
-    """Return for each row the shortest step with jacobian @ step = eq, cut to one unit of the
-    span."""
+    """Return for each row the shortest step with jacobian @ step = eq, cut to one unit of the span.
+
+    `jacobian` is (rows, equalities, n).
+    """
     gram = (jacobian[:, :, None] * jacobian[:, None]).sum(3)
     damping = 10 * float(np.finfo(eq.dtype).eps)  # for equalities that repeat each other
     if eq.shape[1] == 1:

@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from moga_jax.backend import Constraints, Objectives, PerMember, Points
 from moga_jax.constraints import linear, repair
@@ -41,7 +40,7 @@ def sum_violations(
     return jnp.where(jnp.isnan(total), np.inf, total)
 
 
-def _add_columns(table: Array) -> PerMember:
+def _add_columns(table: Constraints) -> PerMember:
     """Sum each row of a matrix.
 
     A GPU needs a kernel for a reduction, but none for a few additions.

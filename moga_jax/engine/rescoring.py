@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, PerMember, Points, PyTree, take
+from moga_jax.backend import Array0d, PerMember, Points, PyTree, RowData, ScoreTable, take
 from moga_jax.constraints.violation import apply_constraint_handling
 from moga_jax.engine import survival
 from moga_jax.evaluation.programs import Programs
@@ -34,7 +34,7 @@ def concatenate_scores(members: Members | Scores) -> Array:
     return jnp.concatenate([members.f, members.ineq, members.eq], 1)
 
 
-def replace_scores(members: PyTree, values: Array) -> PyTree:
+def replace_scores(members: PyTree, values: ScoreTable) -> PyTree:
     """Return members whose objectives and constraints are the (rows, columns) of `values`."""
     f, ineq, eq = jnp.split(values, np.cumsum([members.f.shape[1], members.ineq.shape[1]]), 1)
     return members._replace(f=f, ineq=ineq, eq=eq)
@@ -47,9 +47,9 @@ class _Pass(NamedTuple):
     elite: Archive
     rows: PerMember  # where each member was in the state
     on_front: Array0d  # how many
-    base: Array
+    base: ScoreTable
     tally: Tally
-    earlier: Array  # the tally's table of the pass before, which tells more of the variance
+    earlier: RowData  # the tally's table of the pass before, which tells more of the variance
 
 
 def _sample_members(
@@ -59,7 +59,7 @@ def _sample_members(
     first: Array0d,
     rounds: Array0d,
     failures: Array0d,
-) -> tuple[Array, Tally]:
+) -> tuple[ScoreTable, Tally]:
     """Evaluate the first `among` members in turn, for so many `rounds` of a population each.
 
     Return their earlier means, and a tally of the samples' deviations from those.
@@ -81,7 +81,7 @@ def _choose_front(
     options: Settings,
     members: Members,
     samples: PerMember,
-    table: Array,
+    table: RowData,
 ) -> tuple[Archive, PerMember, Array0d]:
     """Sort members by their means so far. Return them, their order, and the size of their front."""
     old, (counts, sums, _) = concatenate_scores(members), noise.split_tally(table)
@@ -106,9 +106,9 @@ def _store_resampled_front(
     elite: Archive,
     rows: PerMember,
     count: Array0d,
-    base: Array,
+    base: ScoreTable,
     tally: Tally,
-    earlier: Array,
+    earlier: RowData,
 ) -> State:
     """Put the means, ranks and standard errors from the new samples into the state."""
     assert state.noise is not None

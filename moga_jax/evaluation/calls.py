@@ -239,7 +239,7 @@ def _choose_objective_names(problem: Problem, own: Names | None, count: int) -> 
             "objectives without names. Return a dict, or pass only their columns, in their order."
         )
     if problem.maximize:
-        # refuses an index past the objectives
+        # This refuses an index past the objectives.
         resolve_maximize(problem, names).space.make_signs(count)
     return names
 

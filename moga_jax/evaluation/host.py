@@ -24,7 +24,7 @@ from moga_jax.model.variables import list_shared_categories
 _MOST_SQUARE = 8  # rows, and so values, in an answer that might be transposed
 _NOISY_BLOCKS = 16  # each has a generator, so their number must not follow that of the workers
 _ITEMS_PER_WORKER = 4
-# what the functions get, and the seed of their generator
+# What the functions get, and the seed of their generator.
 CallArguments = tuple[PyTree, tuple[int, ...]]
 
 

@@ -143,15 +143,15 @@ def attain_goal(
             probe = feasibility.project_point(problem, tangents, x - length * slope * scale, x)
             slope = (x - probe) / (length * scale)
 
-        def placed(z: Point) -> Array:
+        def make_point(z: Point) -> Array:
             return feasibility.project_point(problem, None, start + z * scale, x)
 
         extras = {
             "value": value,
             "grad": slope,
-            "value_fn": lambda z: merit(placed(z))[0].f,
+            "value_fn": lambda z: merit(make_point(z))[0].f,
             "grad_fn": lambda z, _: (
-                feasibility.make_finite(differentiate(merit, placed(z))[0].f) * scale
+                feasibility.make_finite(differentiate(merit, make_point(z))[0].f) * scale
             ),
         }
         with jax.numpy_dtype_promotion("standard"):  # optax does not keep to the strict rules

@@ -17,6 +17,7 @@ from moga_jax.backend import (
     Points,
     RowIndices,
     RowMask,
+    ScoreTable,
     sum_vector,
     take,
 )
@@ -36,7 +37,7 @@ def _int_vector_like(rows: Array) -> Shape:
 
 @kernel(lambda x, values, samples: (shape_like(values), _int_vector_like(x), _int_vector_like(x)))
 def average_copies(
-    x: Points, values: Array, samples: PerMember
+    x: Points, values: ScoreTable, samples: PerMember
 ) -> tuple[Array, PerMember, PerMember]:
     """Average the values of rows that hold the same point.
 
@@ -70,7 +71,7 @@ class Tally(NamedTuple):
     failures: Array0d
 
     @classmethod
-    def make_empty(cls, base: Array, failures: Array0d) -> "Tally":
+    def make_empty(cls, base: ScoreTable, failures: Array0d) -> "Tally":
         """Make a tally without samples, for points whose earlier means are `base`."""
         return cls(jnp.zeros((len(base), 1 + 2 * base.shape[1]), base.dtype), failures)
 
@@ -83,7 +84,7 @@ def split_tally(table: Array) -> list[Array]:
 
 @kernel(lambda tally, *_, objectives: Tally._make(map(shape_like, tally)), updates=range(2))
 def add_samples(
-    tally: Tally, rows: RowIndices, base: Array, values: Array, *, objectives: int
+    tally: Tally, rows: RowIndices, base: ScoreTable, values: ScoreTable, *, objectives: int
 ) -> Tally:
     """Add new `values` to the tally of the points in `rows`, whose earlier means are in `base`."""
     counts = ~jnp.isnan(values).any(1, keepdims=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Constraints, Objectives, PerMember, Points, RowMask
+from moga_jax.backend import Constraints, Objectives, Pairwise, PerMember, Points, RowMask
 from moga_jax.kernels.credit import measure_leads
 from moga_jax.kernels.native import Shape, kernel
 
@@ -81,7 +81,7 @@ def _predict(x: Points, values: Array, used: RowMask, at: Points) -> Array:
     )
 
 
-def _compute_kernel_matrix(a: Points, b: Points) -> Array:
+def _compute_kernel_matrix(a: Points, b: Points) -> Pairwise:
     """Return the regression's kernel between each row of `a` and each row of `b`."""
     dot = _matmul(a, b.T)
     squares = jnp.maximum((a * a).sum(1)[:, None] + (b * b).sum(1)[None] - 2 * dot, 0)

@@ -10,7 +10,7 @@ from moga_jax.kernels import breeding, differential, prng
 from moga_jax.kernels.native import kernel, shape_like
 from moga_jax.kernels.prng import Stream
 
-# the kinds between are those of `differential.take_differential_steps`
+# The kinds between these are those of `differential.take_differential_steps`.
 SBX, SBX_AND_MUTATION = 0, 5
 
 

@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jax import Array
-
+from moga_jax.backend import Array0d
 from moga_jax.model import validation
 from moga_jax.model.record import Record
 
@@ -36,9 +35,9 @@ class GradientSearch(Record):
     _traced = ("interval", "steps", "final_steps")
 
     optimizer: "GradientTransformation | None"
-    interval: Array
-    steps: Array
-    final_steps: Array
+    interval: Array0d
+    steps: Array0d
+    final_steps: Array0d
 
     def __init__(
         self,

@@ -76,14 +76,14 @@ class Problem(Record):
     executor of your own that breaks or closes ends the run. If the whole first population fails,
     the first exception is raised.
 
-    **Noise.** The seed fixes every draw, with any number of workers. For that, a vectorised host
-    function gets each generation in up to 16 blocks. Each `aux` is from one draw. The share of a
+    **Noise.** The seed fixes every sample, with any number of workers. For that, a vectorised host
+    function gets each generation in up to 16 blocks. Each `aux` is from one sample. The share of a
     generation that evaluates members again grows from a tenth to a half over 125 generations. The
     last tenth of the budget, from 3 to 50 populations' worth, picks the front and scores it with
-    new draws. With few draws, each point borrows from the others' variance, so the errors are too
-    large where the noise is least. A point that is dominated only within the new draws' error stays
-    on the front. `max_time` includes this scoring, and if three populations' worth no longer fit,
-    the errors are NaN.
+    new samples. With few samples, each point borrows from the others' variance, so the errors are
+    too large where the noise is least. A point that is dominated only within the new samples' error
+    stays on the front. `max_time` includes this scoring, and if three populations' worth no longer
+    fit, the errors are NaN.
 
     **Linear constraints.** Before the run, HiGHS looks for feasible points. Where `A`, `b` or the
     bounds are traced it cannot, so contradictory rows show up as violation. Each child is projected
@@ -213,7 +213,7 @@ class Problem(Record):
 
     def replace(self, **changes: object) -> Self:
         """Return a copy with some arguments changed, checked like a new problem."""
-        if anew := self._typed is not None and bool(changes.keys() & self._typed.keys()):
+        if is_retyped := self._typed is not None and bool(changes.keys() & self._typed.keys()):
             changes = (self._typed or {}) | changes
         sides = ((self._given | changes).get(name) for name in ("lb", "ub"))
         if all(side is None or np.isscalar(side) for side in sides) and "variables" not in changes:
@@ -237,7 +237,7 @@ class Problem(Record):
         new = super().replace(**changes)
         new._set_fields(
             _default_dtype=by_default,
-            _typed=new._typed if anew else new._typed or self._typed,
+            _typed=new._typed if is_retyped else new._typed or self._typed,
             labels=new.labels or (self.labels if new.n_var == self.n_var else None),
         )
         return new

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moga_jax.backend import AnyArray
+from moga_jax.backend import AnyArray, Array0d
 from moga_jax.model.options import OPERATORS, Options, find_changed_settings
 from moga_jax.model.state import Members, Scores
 from moga_jax.model.validation import check_names, is_traced, warn
@@ -20,9 +20,9 @@ _READ_BEFORE = {"initial_scores", "keep_evaluations", "local_search", "max_time"
 class Tolerance(NamedTuple):
     """The constraint violation that still counts as feasible."""
 
-    ineq: Array
+    ineq: Array0d
     eq: Array  # one number, or (1, equalities)
-    automatic: Array  # whether `eq` is the default, which follows each equality's scale
+    automatic: Array0d  # whether `eq` is the default, which follows each equality's scale
 
 
 class PriorTrials(NamedTuple):

@@ -64,9 +64,9 @@ class Space:
     lb: PerVariable
     ub: PerVariable
     A: Array  # (inequalities, n); None without such constraints, like the next three
-    b: Array
-    A_eq: Array
-    b_eq: Array
+    b: Array  # (inequalities,)
+    A_eq: Array  # (equalities, n)
+    b_eq: Array  # (equalities,)
     steps: Array | None  # (n,) where a variable has one
     region: Region | None
     n_var: int

@@ -146,7 +146,7 @@ class State(NamedTuple, Generic[Memory]):
     eq_scale: AnyArray | None = None  # (equalities,) where children are moved onto them
     credit: dict[str, Array] | None = None  # () each: what each kind of step has gained
     names: Names | None = None
-    # the extra outputs, with a row for each member of the population and the archive
+    # The extra outputs, with a row for each member of the population and the archive.
     aux: PyTree = None
     noise: Noise | None = None
     unused: AnyArray | None = None  # (2,) counts of prior trials: failed, and outside the space

@@ -119,7 +119,9 @@ def create_around(
         * jnp.minimum(reach, (high - low) / 2)[None]
         * prng.draw_normal(step_key, shape, x.dtype)
     )
-    anew = prng.draw_uniform(chance_key, shape, x.dtype) < size
+    is_redrawn = prng.draw_uniform(chance_key, shape, x.dtype) < size
     return jnp.where(
-        redrawn[None], jnp.where(anew, uniform_creation(uniform_key, count, low, high), x), x + step
+        redrawn[None],
+        jnp.where(is_redrawn, uniform_creation(uniform_key, count, low, high), x),
+        x + step,
     )

@@ -107,12 +107,12 @@ def start_from_trials(
             problem.space, options.tolerance, take_rows(everyone, rows)
         )
         rows = xp.asarray(rows)[xp.asarray(best)]
-    failed, strays = xp.isnan(trials.scores.f).any(1) & allowed, np.flatnonzero(~allowed)
-    unused = xp.array([failed.sum(dtype=np.int32), len(strays)], np.int32)
+    failed, outside = xp.isnan(trials.scores.f).any(1) & allowed, np.flatnonzero(~allowed)
+    unused = xp.array([failed.sum(dtype=np.int32), len(outside)], np.int32)
     return options.updated(
         initial_population=take_rows(x, rows) if len(rows) == size else options.initial_population,
         logged=InitialScores(take_rows(trials.scores, rows), take_rows(trials.aux, rows), unused),
-        outside_trials=take_rows(everyone, strays) if options.batch and len(strays) else None,
+        outside_trials=take_rows(everyone, outside) if options.batch and len(outside) else None,
         known=None,
     )
 

@@ -65,7 +65,7 @@ def read_prior_trials(
     if not like and too_many and (constrained or (maximizes_by_name(problem) and not names)):
         raise ValueError(
             "initial_scores has more rows than population_size, and without calling the functions "
-            "the best cannot be told. Leave it out, and pass all the rows to the first tell."
+            "the best cannot be found. Leave it out, and pass all the rows to the first tell."
         )
     with set_precision(problem):
         if like and constrained:

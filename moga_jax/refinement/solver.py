@@ -28,7 +28,7 @@ class Solver(abc.ABC):
     `steps`."""
 
     usual_steps: ClassVar[int]
-    # of an equality, as a share of its size, that it surely reaches
+    # The violation of an equality, as a share of its size, that the solver surely reaches.
     least_violation: ClassVar[float]
     best: EvaluatedPoint  # of the search that is under way
 

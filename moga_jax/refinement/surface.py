@@ -106,7 +106,7 @@ class Surface:
             )
             found, error = self._search_target(target, start)
             if error > 0.1 * spacing and nearest.converged and nearest is not start:
-                # the mean may lie in another basin
+                # The mean may lie in another basin.
                 found, error = self._search_target(target, nearest)
             if error > 0.1 * spacing and (found is None or found.converged):
                 self._holes = np.vstack([self._holes, target * front.solver.extent])

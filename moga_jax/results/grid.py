@@ -11,6 +11,8 @@ import numpy as np
 from moga_jax.backend import PyTree
 from moga_jax.model import limits, stacking, text, validation
 
+# One array, or for several problems a dict of them by name.
+ByProblem = np.ndarray | dict[str | None, np.ndarray]
 Setting = dict[str, object]
 Labels = dict[str, str]
 INSTANCE_AXES = ("problem", "args")  # settings are compared only where these are the same

@@ -12,10 +12,9 @@ from moga_jax.metrics import indicators
 from moga_jax.model import stacking, text, validation
 from moga_jax.results import comparison
 from moga_jax.results.batch import Batch, describe_runs, list_seeds
-from moga_jax.results.grid import INSTANCE_AXES, Grid, Labels, Setting
+from moga_jax.results.grid import INSTANCE_AXES, ByProblem, Grid, Labels, Setting
 from moga_jax.results.result import Result
 from moga_jax.results.tables import Table
-from moga_jax.results.volumes import ByProblem
 
 _ALPHA = 0.05
 _MOST_SHOWN = 8  # reference points

@@ -7,12 +7,9 @@ import numpy as np
 from moga_jax.metrics import indicators
 from moga_jax.model import objectives, tables, validation
 from moga_jax.results.batch import Batch
-from moga_jax.results.grid import Grid
+from moga_jax.results.grid import ByProblem, Grid
 from moga_jax.results.result import Result
 from moga_jax.results.study import PartialStudy
-
-# One array, or for several problems a dict of them by name.
-ByProblem = np.ndarray | dict[str | None, np.ndarray]
 
 
 def measure_hypervolumes(
@@ -109,7 +106,7 @@ def match_fronts(
     """Check the `given` true fronts against the runs, and return them as `Study.true_front`.
 
     A host function's objectives show only in the runs, which are too expensive to throw away, so a
-    front that does not fit them only draws a warning.
+    front that does not fit them only causes a warning.
     """
     seeds, found = len(results) // len(grid.labels), {}
     for name, rows in grid.group_by_problem().items() if given else ():

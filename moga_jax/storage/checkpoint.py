@@ -207,7 +207,7 @@ class Checkpoint:
     def save(self, always: bool = False, last: bool = False) -> None:
         """Write the file if anything has changed.
 
-        A failure draws a warning, and the run goes on.
+        A failure causes a warning, and the run goes on.
         """
         with self._lock:
             snapshots = [run.snapshot for run in self._runs]

@@ -46,7 +46,7 @@ class LogFile:
     def append(self, lines: bytes, sync: bool = False) -> None:
         """Append lines, with any that are still waiting.
 
-        A failure draws a warning, or with `sync` raises.
+        A failure causes a warning, or with `sync` raises.
         """
         self._waiting += lines
         try:

@@ -185,7 +185,7 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
         return any(own <= task.items() for task in stored["tasks"])
 
     @functools.cache
-    def as_stored(task: Task) -> Task:
+    def match_stored_dtype(task: Task) -> Task:
         if can_resume_float32(task.problem) and not is_stored(task.problem):
             with contextlib.suppress(ValueError):  # float32 cannot hold it
                 if is_stored(single := task.problem.replace(dtype="float32")):
@@ -195,7 +195,7 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
         return task
 
     for run in runs:
-        run.task = as_stored(run.task)
+        run.task = match_stored_dtype(run.task)
 
 
 def is_an_answer(task: Task, probe: Row) -> bool:

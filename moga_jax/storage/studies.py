@@ -7,7 +7,7 @@ from moga_jax.model import codec
 from moga_jax.model.record import Record
 from moga_jax.results import volumes
 from moga_jax.results.batch import Batch
-from moga_jax.results.grid import Grid
+from moga_jax.results.grid import ByProblem, Grid
 from moga_jax.results.result import Result
 from moga_jax.results.study import (
     PartialStudy,
@@ -16,7 +16,6 @@ from moga_jax.results.study import (
     get_reference_points,
     get_true_fronts,
 )
-from moga_jax.results.volumes import ByProblem
 from moga_jax.storage.rows import Row
 
 Header = dict[str, Json]

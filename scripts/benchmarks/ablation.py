@@ -11,7 +11,7 @@ from unittest import mock
 import jax.numpy as jnp
 import numpy as np
 from benchmarks import discrete
-from benchmarks.accelerator_forms import traced_afresh
+from benchmarks.accelerator_forms import clear_programs
 from benchmarks.families import FAMILIES, case
 from benchmarks.family_quality import ours, scaled_volume
 from benchmarks.kept import kept
@@ -45,7 +45,7 @@ GENERAL += TEXTBOOK
 CONSTRAINED = [*FAMILIES["constrained"], "WeldedBeam", "DiscBrake", "CarSideImpact", "rotated"]
 CONSTRAINED += ["C1Dtlz3", "Dc2Dtlz1", "Dc2Dtlz3", "Dc3Dtlz1", "DasCmop6", "Mw5", "Mw9", "Mw13"]
 CONSTRAINED += ["LIRCMOP5"]
-PRICED = CONSTRAINED + _instances("knapsack", "allocation")
+PENALISED = CONSTRAINED + _instances("knapsack", "allocation")
 ORDERS = _instances("tour", "assignment")
 CATEGORIES = _instances("categories", "stages")
 
@@ -72,12 +72,15 @@ MECHANISMS = {
     "bounds": (GENERAL, _set(differential, "stop_short_of_bounds", lambda x, moved, *_: moved)),
     "screening": (GENERAL, _set(screening, "_count_candidates", lambda *_: 1)),
     "thinning": (GENERAL, _set(rules, "select_by_hypervolume", select_by_crowding)),
-    "prices": (PRICED, _set(second_population, "_is_constrained", lambda _: False)),
-    "slack": (PRICED, _set(penalty, "_FOR_SLACK", 0)),
-    "free_spells": (CONSTRAINED, _set(penalty, "_is_pushing", _never)),
-    "turns": (CATEGORIES, mock.patch.multiple(category_rotation, _TURN=10**7, are_awaited=_never)),
-    "walkers": (ORDERS, _set(second_population, "_SHARE", 0)),
-    "guides": (ORDERS, _set(permutations, "_GUIDED", 0)),
+    "penalty": (PENALISED, _set(second_population, "_is_constrained", lambda _: False)),
+    "slack": (PENALISED, _set(penalty, "_FOR_SLACK", 0)),
+    "push_phase": (CONSTRAINED, _set(penalty, "_is_pushing", _never)),
+    "rotation": (
+        CATEGORIES,
+        mock.patch.multiple(category_rotation, _TURN=10**7, are_awaited=_never),
+    ),
+    "hill_climbers": (ORDERS, _set(second_population, "_SHARE", 0)),
+    "guided_moves": (ORDERS, _set(permutations, "_GUIDED", 0)),
 }
 
 
@@ -131,7 +134,7 @@ def compare(chosen, seeds, folder=None, only=None):
         names, patch = MECHANISMS[label]
         names = [name for name in names if name in (chosen or names)]
         whole |= {n: fronts("nothing", n, seeds, folder) for n in names if n not in whole}
-        with traced_afresh(), patch:
+        with clear_programs(), patch:
             cut = {name: fronts(label, name, seeds, folder) for name in names}
         ratios, is_sure = np.array(
             [[_change(n, *pair) for pair in zip(whole[n], cut[n], strict=True)] for n in names]

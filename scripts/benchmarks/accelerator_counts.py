@@ -39,7 +39,7 @@ gpu_device_info {
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
 }"""
 GENERATIONS = 250
-_MAIN = ("loop_chunk", "loop_wide_chunk")
+_MAIN = ("loop_breed_until", "loop_run_batched_chunk")
 
 
 class Thunk(NamedTuple):

@@ -14,7 +14,7 @@ from moga_jax.kernels import native
 
 
 @contextlib.contextmanager
-def traced_afresh():
+def clear_programs():
     jax.clear_caches()
     try:
         with mock.patch.object(program_cache, "_cache", collections.OrderedDict()):
@@ -26,7 +26,7 @@ def traced_afresh():
 @contextlib.contextmanager
 def planned_for_an_accelerator():
     """The driver lays its runs out as it would on a GPU."""
-    with traced_afresh(), mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with clear_programs(), mock.patch.object(jax, "default_backend", lambda: "gpu"):
         yield
 
 
@@ -40,7 +40,8 @@ def as_an_accelerator():
 @contextlib.contextmanager
 def named_loops(count=False):
     """Name each loop whose length is not known after the function that holds it, such as
-    `loop_thin`. With `count`, what this yields counts their trips, once for a whole `vmap`."""
+    `loop_prune_one_round`. With `count`, what this yields counts their trips, once for a whole
+    `vmap`."""
     trips, while_loop, fori_loop = collections.Counter(), lax.while_loop, lax.fori_loop
 
     def named(loop, body, before, carry):

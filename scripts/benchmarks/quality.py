@@ -7,8 +7,8 @@ constraints. On ZDT1 and DTLZ2, pymoo also runs with its best crowding option. H
 share of the true front's, to a point a tenth of the range beyond that front's worst values.
 
 With --families it compares algorithms on public problems that are not in this package, over 10
-seeds. That needs `pip install --no-deps jmetalpy` too. So does --dear, which allows 100 evaluations
-and runs Optuna's samplers too. Its GPSampler needs PyTorch, and takes minutes for each run.
+seeds. That needs `pip install --no-deps jmetalpy` too. So does --expensive, which allows 100
+evaluations and runs Optuna's samplers too. Its GPSampler needs PyTorch, and takes minutes a run.
 
 --smooth sets `adaptive` beside COCO's records, and --discrete beside a specialist for bits, orders
 and categories. --ablation takes out one of its mechanisms at a time.
@@ -21,7 +21,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from benchmarks import ablation, dear, discrete, smooth
+from benchmarks import ablation, discrete, expensive, smooth
 from benchmarks.family_quality import compare
 from benchmarks.kept import kept
 from benchmarks.scorers import scorer
@@ -107,8 +107,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="problems, or with --families also families")
     parser.add_argument("--families", action="store_true", help="the problems of families.py")
-    parser.add_argument("--dear", action="store_true", help="few evaluations, beside Optuna")
-    parser.add_argument("--budget", type=int, default=100, help="the evaluations of --dear")
+    parser.add_argument("--expensive", action="store_true", help="few evaluations, beside Optuna")
+    parser.add_argument("--budget", type=int, default=100, help="the evaluations of --expensive")
     parser.add_argument("--smooth", action="store_true", help="COCO's unimodal pairs")
     parser.add_argument("--discrete", action="store_true", help="bits, orders and categories")
     parser.add_argument("--ablation", action="store_true", help="without each mechanism")
@@ -123,8 +123,8 @@ def main():
         return ablation.compare(
             arguments.names, range(arguments.seeds), arguments.keep, arguments.only
         )
-    if arguments.dear:
-        return dear.compare(arguments.names, arguments.budget, arguments.keep, arguments.only)
+    if arguments.expensive:
+        return expensive.compare(arguments.names, arguments.budget, arguments.keep, arguments.only)
     if arguments.families:
         return compare(
             arguments.names, range(10), arguments.keep, arguments.only, arguments.picture

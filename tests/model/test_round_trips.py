@@ -101,8 +101,8 @@ def test_a_value_survives_a_worker():
         @seeded(100)
         @given(VALUES)
         def check(value):
-            parcel = WorkItem(pool.share_function(problem, lambda item: [item]), [value])
-            report = pool.read(problem, parcel, pool.submit(problem, parcel))
+            item = WorkItem(pool.share_function(problem, lambda item: [item]), [value])
+            report = pool.read(problem, item, pool.submit(problem, item))
             assert report.worker[1] != os.getpid()
             assert described(report.outcomes[0][0]) == described(value)
 

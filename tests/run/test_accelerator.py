@@ -63,7 +63,7 @@ def test_finished_runs_make_room_and_drive_no_loop(monkeypatch):
             assert of_one == counted(seeds=[0] * 4)[1]
         limits = [30, *range(1, 9)]
         runs, of_all = counted(seeds=[0], max_generations=limits)
-    assert [run.generations for run in runs] == limits and of_all["loop_wide_chunk"] == 31
+    assert [run.generations for run in runs] == limits and of_all["loop_run_batched_chunk"] == 31
     assert_same_run(runs[0], alone)
     for run in runs:
         assert run.evaluations == 20 * len(run.history.spread)
@@ -77,7 +77,7 @@ def test_a_run_that_stops_before_a_gradient_generation_takes_no_steps():
     with as_an_accelerator(), named_loops(count=True) as trips:
         moga.sweep(two_bowls(), options, seeds=[0], max_generations=[9, 30])
         jax.effects_barrier()
-    assert trips["loop_attain"] == 3 * 7
+    assert trips["loop_attain_goal"] == 3 * 7
 
 
 def test_shared_data_is_on_the_device_once():

@@ -44,12 +44,12 @@ moga.save(folder / "problems.npz", moga.minimize_batch(problems, SMALL))
 
 task = Task.create(two_bowls(), options, moga.nsga2)
 four = [Run(task, np.zeros(2, np.uint32))] * 4
-group = groups.Group(four, devices.placement(task, 10), clock.Stopwatch())
+group = groups.Group(four, devices.choose_placement(task, 10), clock.Stopwatch())
 group.start()
 group.advance([1] * 4)
 assert len(group._state.x.devices()) == 4
 arguments = (group._keys, group._put_on_devices(group._state), group._join([np.int32(1)]))
-text = group.lowered(steps.chunk, *arguments).compile().as_text()
+text = group.lower(steps.run_chunk, *arguments).compile().as_text()
 assert not any(word in text for word in ("all-reduce", "all-gather", "collective", "all-to-all"))
 
 ga, spec = moga.nsga2(two_bowls(), SMALL), PartitionSpec("own")

@@ -35,7 +35,7 @@ def squares(z, shifted):
 
 
 def by_nearest(z, shifted):
-    """Each point's room, and the points that set it."""
+    """Each point's crowding distance, and the points that set it."""
     nearest = np.argsort(found := squares(z, shifted), 1)[:, :2]
     return np.take_along_axis(found, nearest, 1).prod(1) ** 0.25, nearest
 
@@ -72,19 +72,19 @@ def test_boxes_keep_as_much_as_exact_contributions(thinned):
 
 
 def in_rounds(f, size, measure, fixed):
-    """The members that stay, and their room in the last round."""
+    """The members that stay, and their crowding distance in the last round."""
     alive, z = np.arange(len(f)), scaled(f)
     while excess := len(alive) - size:
-        room, neighbours = measure(z[alive])
-        room[np.isin(alive, fixed)] = np.inf
-        place = np.argsort(np.argsort(room, kind="stable"))
-        tightest = (place[:, None] < place[neighbours]).all(1) & (room < np.inf)
+        crowding, neighbours = measure(z[alive])
+        crowding[np.isin(alive, fixed)] = np.inf
+        position = np.argsort(np.argsort(crowding, kind="stable"))
+        tightest = (position[:, None] < position[neighbours]).all(1) & (crowding < np.inf)
         wide = excess + 3 * excess // 4 + 1
         drop = tightest & (
-            place < (wide if (tightest & (place < wide)).sum() <= excess else excess)
+            position < (wide if (tightest & (position < wide)).sum() <= excess else excess)
         )
-        alive, room = alive[~drop], room[~drop]
-    return alive, room
+        alive, crowding = alive[~drop], crowding[~drop]
+    return alive, crowding
 
 
 @pytest.mark.slow(older_jax=True)
@@ -102,9 +102,9 @@ def test_rounds_drop_what_the_rule_says(thinned, objectives, by_volume, measure,
     for seed in range(5):
         f = sphere(seed, 60, objectives) * 10.0 ** np.arange(objectives)
         kept, distance = thinned(f, 25, by_volume)
-        expected, room = in_rounds(f, 25, measure, fixed(f))
+        expected, crowding = in_rounds(f, 25, measure, fixed(f))
         np.testing.assert_array_equal(np.sort(kept), expected)
-        np.testing.assert_allclose(distance[np.argsort(kept)], room, rtol=1e-3)
+        np.testing.assert_allclose(distance[np.argsort(kept)], crowding, rtol=1e-3)
         assert set(kept[distance == np.inf]) == set(fixed(f))
 
 
@@ -119,15 +119,15 @@ def test_boxes_serve_up_to_448_members(thinned, count, boxes):
 
 @pytest.mark.slow(older_jax=True)
 def test_what_is_left_after_100_rounds_is_cut_once(thinned):
-    t = np.cumsum(1.003 ** np.arange(2000))  # room grows along the front, so a round drops few
+    t = np.cumsum(1.003 ** np.arange(2000))  # The gaps grow along the front, so a round drops few
     f = np.c_[t, -t]
     alive = np.arange(len(f))
     for _ in range(100):
-        room = np.r_[np.inf, t[alive[2:]] - t[alive[:-2]], np.inf]
-        place = np.argsort(np.argsort(room, kind="stable"))
-        drop = (place < np.roll(place, 1)) & (place < np.roll(place, -1))
-        drop &= place < len(alive) - 500
-        alive, room = alive[~drop], room[~drop]
+        crowding = np.r_[np.inf, t[alive[2:]] - t[alive[:-2]], np.inf]
+        position = np.argsort(np.argsort(crowding, kind="stable"))
+        drop = (position < np.roll(position, 1)) & (position < np.roll(position, -1))
+        drop &= position < len(alive) - 500
+        alive, crowding = alive[~drop], crowding[~drop]
     assert len(alive) > 500
     kept = thinned(f, 500)[0]
-    np.testing.assert_array_equal(np.sort(kept), np.sort(alive[np.argsort(-room)[:500]]))
+    np.testing.assert_array_equal(np.sort(kept), np.sort(alive[np.argsort(-crowding)[:500]]))

@@ -89,14 +89,14 @@ def test_failed_members_only_fill_empty_places(form, valid):
     assert np.isfinite(f[kept, 0]).tolist() == [i < valid for i in range(25)]
 
 
-def one_at_a_time(f, keep, room):
+def one_at_a_time(f, keep, crowding):
     """Kukkonen and Deb's procedure as they state it."""
     alive = np.arange(len(f))
     extremes = {*f.argmin(0), *f.argmax(0)}
     f = (f - f.min(0)) / np.ptp(f, axis=0)
     while len(alive) > keep:
         alive = np.delete(
-            alive, np.where([i in extremes for i in alive], np.inf, room(f[alive])).argmin()
+            alive, np.where([i in extremes for i in alive], np.inf, crowding(f[alive])).argmin()
         )
     return set(alive.tolist())
 

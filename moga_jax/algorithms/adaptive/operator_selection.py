@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from moga_jax.algorithms.adaptive.memory import Memory
 from moga_jax.backend import Array0d, PerMember, Vector, sum_vector
@@ -64,7 +63,7 @@ def is_filled(options: Settings, state: State) -> Array0d:
     return 2 * sum_vector(state.rank == 1).astype(state.x.dtype) >= options.pareto_fraction * size
 
 
-def add_credit(shown: dict[str, Array], gained: Vector) -> dict[str, Array0d]:
+def add_credit(shown: dict[str, Array0d], gained: Vector) -> dict[str, Array0d]:
     """Add each kind's reward in one generation to `State.credit`."""
     shown = dict(shown)
     for kind, gain in zip(KINDS.values(), gained, strict=True):

@@ -55,7 +55,7 @@ class _Sample(NamedTuple):
     """The data to which one process is fitted."""
 
     gaps: Array  # (points, points, n) the squared difference in each variable, whose range is 1
-    values: Array
+    values: PerMember
     used: RowMask
     warp: Warp  # whose scale is the unit of the one to fit
 

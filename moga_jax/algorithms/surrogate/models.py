@@ -18,6 +18,7 @@ from moga_jax.backend import (
     PerObjective,
     PerVariable,
     Points,
+    ScoreTable,
     Vector,
     take,
 )
@@ -85,7 +86,7 @@ def _square_differences(space: Space, a: Points, b: Points) -> Array:
     )
 
 
-def _find_minima(values: Array) -> tuple[Vector, Vector]:
+def _find_minima(values: ScoreTable) -> tuple[Vector, Vector]:
     """Return each column's least finite value, and how many rows have it."""
     least = jnp.where(jnp.isfinite(values), values, np.inf).min(0)
     return least, jnp.maximum((values == least[None]).sum(0, dtype=values.dtype), 1)

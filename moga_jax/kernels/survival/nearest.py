@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, RowMask, Vector, sum_vector, take
+from moga_jax.backend import Array0d, Columns, RowMask, Vector, sum_vector, take
 from moga_jax.kernels.survival import pairs_sorted
 
 # From the mask of the members that are left to (2, members) squared distances and indices.
@@ -23,7 +23,7 @@ _TINY = 1e-30
 _NONE = np.uint32(2**32 - 1)
 
 
-def make_direct_search(points: Array, shifted: bool = False) -> Search:
+def make_direct_search(points: Columns, shifted: bool = False) -> Search:
     """Make a neighbour search that computes all distances anew in each call.
 
     An accelerator computes a distance faster than it could read it.
@@ -40,7 +40,7 @@ def make_direct_search(points: Array, shifted: bool = False) -> Search:
     return search
 
 
-def _mask_removed(points: Array, alive: RowMask) -> Array:
+def _mask_removed(points: Columns, alive: RowMask) -> Columns:
     """Zero the points of removed members.
 
     XLA would otherwise compute all distances once and store them.
@@ -87,7 +87,7 @@ def find_widest_cuts(points: Array, sides: Array, alive: RowMask) -> Array:
     return jnp.stack(found).astype(np.int32)
 
 
-def make_sweep_search(points: Array, shifted: bool = False) -> Search:
+def make_sweep_search(points: Columns, shifted: bool = False) -> Search:
     """Make an exact neighbour search for many members, which sweeps along the widest axis.
 
     Each block of sorted points looks at the blocks on either side of it, until the next is farther

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, RowMask
+from moga_jax.backend import Array0d, Columns, MemberSets, RowMask
 from moga_jax.kernels.survival import pairs_matrix, pairs_sorted
 
 PEELS_AT_ONCE, PRUNINGS_AT_ONCE = 16, 8
@@ -20,19 +20,19 @@ prepare_keys, find_group_bounds = pairs_matrix.prepare_keys, pairs_matrix.find_g
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 
-def make_set(members: RowMask) -> Array:
+def make_set(members: RowMask) -> MemberSets:
     """Pack a mask of members into a bit set, (members / 32, 1)."""
     flags = jnp.pad(members, (0, -len(members) % 32)).reshape(-1, 32)
     bits = jnp.where(flags, _BITS[None], np.uint32(0))
     return lax.reduce(bits, np.uint32(0), lax.bitwise_or, (1,))[:, None]
 
 
-def intersects(sets: Array, other: Array) -> RowMask:
+def intersects(sets: MemberSets, other: MemberSets) -> RowMask:
     """Tell for each member's bit set, a column of `sets`, whether it intersects the set `other`."""
     return lax.reduce(sets & other, np.uint32(0), lax.bitwise_or, (0,)) != 0
 
 
-def count_set(members: Array) -> Array0d:
+def count_set(members: MemberSets) -> Array0d:
     """Count the members of one bit set."""
     return lax.population_count(members).sum(dtype=np.int32)
 
@@ -51,12 +51,12 @@ def _pack_relation(keys: Array, relation: Callable[[Array, Array, Array], Array]
     return lax.reduce(holds.astype(np.uint32) << bit, np.uint32(0), lax.bitwise_or, (1,))
 
 
-def find_dominators(objectives: Array) -> Array:
+def find_dominators(objectives: Columns) -> MemberSets:
     """Return for each member the bit set of those that dominate it, (members / 32, members)."""
     return _pack_relation(objectives, lambda rival, own, _: pairs_matrix.dominates(rival, own))
 
 
-def find_earlier_duplicates(keys: Array) -> Array:
+def find_earlier_duplicates(keys: Columns) -> MemberSets:
     """Return for each member the bit set of earlier ones that equal it in every key."""
     return _pack_relation(
         keys, lambda a, b, earlier: pairs_matrix.hold_for_all_keys(a, b, jnp.equal) & earlier

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, Pairwise, PerMember, RowMask
+from moga_jax.backend import Array0d, Columns, MemberSets, Pairwise, PerMember, RowMask
 
 _MOST_UNROLLED = 64
 PEELS_AT_ONCE, PRUNINGS_AT_ONCE = 8, 8
 
 
-def prepare_keys(keys: Array) -> Array:
+def prepare_keys(keys: Columns) -> Columns:
     """Return the keys as they are, since the matrix functions need nothing prepared."""
     return keys
 
@@ -54,12 +54,12 @@ def make_set(members: RowMask) -> Array:
     return members[:, None]
 
 
-def intersects(sets: Array, other: Array) -> RowMask:
+def intersects(sets: MemberSets, other: MemberSets) -> RowMask:
     """Tell for each member's set, a column of `sets`, whether it intersects the set `other`."""
     return (sets & other).any(0)
 
 
-def count_set(members: Array) -> Array0d:
+def count_set(members: MemberSets) -> Array0d:
     """Count the members of one set."""
     return members.sum(dtype=np.int32)
 

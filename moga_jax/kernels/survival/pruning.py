@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from moga_jax.backend import Array0d, PerMember, RowMask, put, sum_vector, take, xla
+from moga_jax.backend import Array0d, Columns, PerMember, RowMask, put, sum_vector, take, xla
 from moga_jax.kernels import scale
 from moga_jax.kernels.survival import nearest, pairs_sorted
 from moga_jax.kernels.survival.fronts import Pairs
@@ -80,7 +80,7 @@ def prune(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def normalise(values: Array, members: RowMask, robust: bool) -> Array:
+def normalise(values: Columns, members: RowMask, robust: bool) -> Columns:
     """Map the values into the unit cube, by the range that the `members` span.
 
     With `robust`, an outlier among them does not set the range.
@@ -92,7 +92,7 @@ def normalise(values: Array, members: RowMask, robust: bool) -> Array:
 
 
 def make_curve_estimator(
-    points: Array, position: PerMember, by_area: bool = False
+    points: Columns, position: PerMember, by_area: bool = False
 ) -> tuple[DensityEstimator, Links]:
     """Make the crowding distance of a two-objective front, and return it with its first links.
 
@@ -120,7 +120,7 @@ def make_curve_estimator(
     return measure, beside
 
 
-def mark_corners(points: Array, members: RowMask, distance: PerMember) -> PerMember:
+def mark_corners(points: Columns, members: RowMask, distance: PerMember) -> PerMember:
     """Make the members nearest to each axis the extremes, by giving them infinite distances.
 
     Among many objectives, the worst member in one is nearly always far from the front.
@@ -132,7 +132,7 @@ def mark_corners(points: Array, members: RowMask, distance: PerMember) -> PerMem
 
 
 def make_neighbour_estimator(
-    points: Array, pairs: Pairs, shifted: bool
+    points: Columns, pairs: Pairs, shifted: bool
 ) -> tuple[DensityEstimator, None]:
     """Make a density estimate that is the geometric mean of the distances to the two nearest
     members.
@@ -153,7 +153,7 @@ def make_neighbour_estimator(
     return measure, None
 
 
-def make_volume_estimator(points: Array) -> tuple[DensityEstimator, None]:
+def make_volume_estimator(points: Columns) -> tuple[DensityEstimator, None]:
     """Make a density estimate for three objectives: the cube root of the hypervolume contribution.
 
     That is a box, less a bar for each rival that is better along one axis. Only the widest bar

@@ -17,6 +17,7 @@ from moga_jax.backend import (
     Objectives,
     PerMember,
     Points,
+    RowData,
     RowIndices,
     Scalar,
     put,
@@ -208,7 +209,7 @@ class Selection(NamedTuple):
     rank: PerMember
     distance: PerMember
     violation: PerMember  # inf for a member that failed
-    tables: tuple[Array, ...]
+    tables: tuple[RowData, ...]
 
 
 def select_survivors(
@@ -216,7 +217,7 @@ def select_survivors(
     size: int,
     iterative: bool,
     rule: Rule = select_by_crowding,
-    tables: Sequence[Array] = (),
+    tables: Sequence[RowData] = (),
 ) -> Selection:
     """Select the best `size` members of a pool by `rule`, with their rows of each of `tables`."""
     dtype = criteria.f.dtype
@@ -228,7 +229,9 @@ def select_survivors(
     return survive(criteria, tables, size=size, iterative=iterative, by_volume=by_volume)
 
 
-def _infer_shapes(criteria: Criteria, tables: tuple[Array, ...], size: int, **_: bool) -> Selection:
+def _infer_shapes(
+    criteria: Criteria, tables: tuple[RowData, ...], size: int, **_: bool
+) -> Selection:
     """Return the shapes of the results of `survive`."""
     whole, real = Shape((size,), np.int32), Shape((size,), criteria.f.dtype)
     rows = tuple(Shape((size, table.shape[1]), table.dtype) for table in tables)
@@ -236,7 +239,7 @@ def _infer_shapes(criteria: Criteria, tables: tuple[Array, ...], size: int, **_:
 
 
 def _plan_cuda(
-    criteria: Criteria, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
+    criteria: Criteria, tables: tuple[RowData, ...], *, size: int, iterative: bool, by_volume: bool
 ) -> source.Plan | None:
     """Choose the constants of the CUDA form of `survive`, or return None if it does not fit."""
     (count, m), how = criteria.f.shape, _choose_pruning(criteria, iterative, by_volume)
@@ -265,7 +268,7 @@ def _plan_cuda(
 
 @kernel(_infer_shapes, cuda=_plan_cuda)
 def survive(
-    criteria: Criteria, tables: tuple[Array, ...], *, size: int, iterative: bool, by_volume: bool
+    criteria: Criteria, tables: tuple[RowData, ...], *, size: int, iterative: bool, by_volume: bool
 ) -> Selection:
     """Select `size` survivors by one of the two built-in rules, and gather their rows of
     `tables`."""
@@ -274,7 +277,7 @@ def survive(
 
 
 def _apply_rule(
-    criteria: Criteria, tables: tuple[Array, ...], size: int, iterative: bool, rule: Rule
+    criteria: Criteria, tables: tuple[RowData, ...], size: int, iterative: bool, rule: Rule
 ) -> Selection:
     """Select `size` survivors by any rule in JAX, and gather their rows of `tables`."""
     f, violation, space, measured, fraction, *known = jax.tree.map(lax.stop_gradient, criteria)

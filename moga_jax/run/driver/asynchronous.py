@@ -41,7 +41,7 @@ class AsynchronousGroup(HostGroup):
         # The workers start while the first points are made.
         self._function = evaluator.prepare_function()
         self._answers: list[Entry] = []  # that are still to be told
-        # by number, a child's row and its start
+        # Each child's row and starting time, by its evaluation number.
         self._rows_and_starts: dict[int, tuple[int, float]] = {}
         self._queue: list[tuple[int, np.ndarray]] = []  # points to hand out, with their rows
         self._job: Future[PyTree] | None = None

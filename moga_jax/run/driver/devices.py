@@ -26,7 +26,7 @@ class Placement(NamedTuple):
 
     runs_per_device: int = 1
     mesh: Mesh | None = None
-    # which inputs are shared, where more runs will join the group
+    # Which inputs all runs share. It is set where more runs will join the group.
     shared: tuple[bool, ...] | None = None
 
     @property

@@ -4,7 +4,7 @@ import time
 import warnings
 
 import numpy as np
-from benchmarks.accelerator_forms import traced_afresh
+from benchmarks.accelerator_forms import clear_programs
 from benchmarks.families import case, front, n_objectives
 from benchmarks.family_quality import fronts_of, measure, problem_for
 from benchmarks.kept import kept
@@ -52,7 +52,7 @@ def timed_fronts(label, name, folder, budget):
 
     def make():
         fronts, seconds = [], []
-        with traced_afresh():  # so that the first run pays for its compilation
+        with clear_programs():  # so that the first run pays for its compilation
             for seed in range(SEEDS[label]):
                 started = time.process_time()
                 x = (optuna if is_peer else ours)(label, name, seed, budget)
