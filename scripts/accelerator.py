@@ -2,6 +2,21 @@
 
 It needs no network, and the package need not be installed. Without an accelerator it rehearses the
 same parts on the CPU, with smaller sizes. EvoX is timed too if it is installed.
+
+It compiles the C++ kernels if they are missing. Each part is printed as it ends, and one that
+fails, crashes or hangs does not stop the rest.
+
+- kernels: each kernel on hard pools, against its definition on the CPU. If `compute-sanitizer` is
+  installed, it checks the CUDA kernels' memory and races too.
+- fronts: every algorithm, float64 and the main features against the CPU's fronts, each seed twice.
+- generation: the time of 1 to 32,768 runs side by side, and of one run with 1,024 to 100,000
+  members.
+- first result, batch, sweep: whole calls, on the device and on the machine's CPU cores.
+- EvoX: its NSGA-II, eager and compiled, alone and batched.
+
+A GPU is timed in three forms: CUDA, JAX, and JAX with its loops in one CUDA graph. Parts compile
+side by side, and all others are suspended while one is timed. Pass `--jobs 1` for a card that takes
+only one process.
 """
 
 import argparse
@@ -14,7 +29,9 @@ from kit import machine, plan, supervisor
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("names", nargs="*", help="only the parts whose names hold one of these")
     parser.add_argument("--minutes", type=float, default=7.8, help="when to give up on the rest")
     parser.add_argument("--jobs", type=int, help="how many processes may share the device")

@@ -2,6 +2,8 @@
 CUDA kernels for several architectures too, and show what each needs.
 
 That needs the gpu-check extra and a CUDA 13 toolkit. Nothing is run on any GPU.
+
+The counts are for a mean generation. The trips of inner loops are counted on a CPU.
 """
 
 import argparse

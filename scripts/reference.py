@@ -1,7 +1,8 @@
-"""Write docs/reference.md from the docstrings and the options' declarations."""
+"""Write docs/reference.md from the public names and the options' declarations."""
 
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import moga_jax as moga
@@ -10,12 +11,12 @@ from moga_jax.matlab.names import BUILTINS
 
 PAGE = Path(__file__).resolve().parent.parent / "docs/reference.md"
 MODULES = moga, moga.plot, moga.operators, moga.problems, moga.baselines, moga.engine
-INTRODUCTION = """<!-- scripts/reference.py writes this page. Change the docstrings, and run it. -->
+INTRODUCTION = """<!-- scripts/reference.py writes this page. Change the source, and run it. -->
 # Reference
 
-These are all the supported names, and anything else is internal. `help()` on a name gives its
-arguments and exact rules, and so does the manual's site. `moga_jax.algorithms` holds the
-[rules of the built-in algorithms](own-algorithm.md#wrapping-an-algorithm).
+These names and [`moga_jax.algorithms`](own-algorithm.md#wrapping-an-algorithm) are supported, and
+anything else is internal. `help()` on a name gives its arguments and exact rules, as does the
+manual's site.
 """
 
 
@@ -25,18 +26,14 @@ def documented(module):
     return {name: value for name, value in found.items() if callable(value)}
 
 
-def summary(value):
-    return " ".join(inspect.getdoc(value).split("\n\n")[0].split()).replace("|", r"\|")
-
-
 def table(title, headings, rows):
-    lines = [headings, ["---"] * len(headings), *rows]
-    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    first, *rest = (f"| {' | '.join(line)} |\n" for line in (headings, *rows))
+    return f"## {title}\n\n{first}{'|---' * len(headings)}|\n{''.join(rest)}"
 
 
 def names(module):
-    rows = [(f"`{name}`", summary(value)) for name, value in documented(module).items()]
-    return table(module.__name__, ("Name", "What it is"), rows)
+    listed = ", ".join(f"`{name}`" for name in documented(module))
+    return f"## {module.__name__}\n\n{textwrap.fill(listed, 120)}\n"
 
 
 def options():
@@ -68,7 +65,7 @@ def matlab_operators():
     return table("MATLAB's operators", ("Option", "Value", "Parameters", "Operator"), rows)
 
 
-def page():
+def page(names=names):
     first, *others = map(names, MODULES)
     matlab = (
         matlab_options("MATLAB's options", declarations.MATLAB_OPTIONS),

@@ -37,8 +37,7 @@ def _warn_of_small_budget(problem: Problem, options: Options, scored: int) -> di
             f"max_evaluations={budget} allows {size} members only {generations}, which is little "
             "better than a random sample. Lower population_size, or raise max_evaluations. Or pass "
             "algorithm=moga_jax.surrogate for an expensive function, or "
-            "algorithm=moga_jax.adaptive, "
-            "which fits its population to the budget."
+            "algorithm=moga_jax.adaptive, which fits its population to the budget."
         )
     return {}
 

@@ -50,6 +50,10 @@ def refine(
     evaluations ran out, -5 at the time limit, and -2 if no feasible point was found. An exception,
     Ctrl-C included, carries the front so far as `partial_result`.
 
+    The spacing is even with each objective scaled to its range, and stays off dominated stretches.
+    Where it would lose hypervolume, the points are less even. The derivative is compiled once, in
+    forward mode if a `lax.while_loop` rules out reverse mode.
+
     >>> from moga_jax import Options, minimize, problems
     >>> result = minimize(problems.sch(), Options(population_size=20, max_generations=20))
     >>> refine(problems.sch(), result, 3).x.round(2).tolist()

@@ -16,8 +16,7 @@ class Algorithm(NamedTuple):
     Attributes:
         init: `init(key)` creates and evaluates the first population.
         ask: `ask(state, key)` returns the next points to evaluate. None is in the population
-        already,
-            unless the function is stochastic or hardly any other point is left.
+            already, unless the function is stochastic or hardly any other point is left.
         tell: `tell(state, x, f, ineq=None, eq=None, aux=None)` returns the next state. Tables are
             matched by name. Constraints and extra outputs that are left out are evaluated.
         step: `step(state, key)` is ask, evaluate and tell. It takes no notice of the status.

@@ -1,4 +1,9 @@
-"""Calling a run's functions from Python, with a number and a log entry for each evaluation."""
+"""Calling a run's functions from Python, with a number and a log entry for each evaluation.
+
+An evaluation's number is the seed of its noise, and the state carries it in place of a host
+function's extra outputs. A resumed run goes on from the last saved state, and takes the answers
+from the log in place of calls.
+"""
 
 import contextlib
 import contextvars

@@ -2,6 +2,8 @@
 
 Objectives here are signed for minimising, and `front` flags the feasible members of rank 1.
 `cpp/stop.h` is the C++ form, and `cuda/stop.cuh` the CUDA form.
+
+A lower `max_stall_generations` never stops a run later.
 """
 
 from collections.abc import Callable

@@ -19,6 +19,9 @@ class Categorical:
     The function gets the value. Under JAX the values are numbers, or pytrees of one structure.
     With `host=True` they may be anything.
 
+    A host function gets a copy where one can be made. A compiled function gets whole numbers past
+    2^31 as floats.
+
     >>> Categorical({"oak": 0.75, "ash": 0.68})
     Categorical('oak', 'ash')
     """

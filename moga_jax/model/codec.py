@@ -1,4 +1,14 @@
-"""Encoding Python values as JSON, and decoding them without running any code from the file."""
+"""Encoding Python values as JSON, and decoding them without running any code from the file.
+
+Numbers, text, None and lists stand for themselves. Any other value is an object whose keys tell its
+type.
+
+- Containers are `dict`, `tuple`, `set` and `frozenset`. A dict whose keys are not all text is
+  `pairs`.
+- An `array` has `dtype` and `shape`, and a `class` has `fields`.
+- A complex number, date, decimal, fraction or path is `text` with a `type`.
+- `bytes` and `timedelta` have keys of those names.
+"""
 
 import base64
 import copy

@@ -29,6 +29,8 @@ class GradientSearch(Record):
     chosen an `optimizer`, each point of the front takes `final_steps` steps of the optimiser, and
     is replaced only by one that dominates it. Under `max_time`, a few of an optimiser's steps are
     timed first, and a search takes only as many as fit.
+
+    MATLAB's `HybridFcn` is this search with `interval=None`.
     """
 
     _static = ("optimizer",)

@@ -64,12 +64,14 @@ class Problem(Record):
     **Workers.** A worker imports your modules from disk, and is then given each value, function and
     class attribute that you have changed in them since. To tell those from a value that is meant to
     be each process's own, such as a temporary folder, two more processes import them once. Changes
-    to installed packages, and values that have no pickle, are not carried over.
+    to installed packages, and values that have no pickle, are not carried over. An executor's
+    `submit` must return a `concurrent.futures.Future`, so Ray needs a small subclass.
 
     **Time limits.** `timeout` covers `fun`, `ineq` and `eq` together, for one point or one block of
     a vectorised function. Starting the worker and importing your modules do not count. An executor
     of your own cannot end a call, so it is refused. A process that a call has started is found by
-    its session, its environment or its parent, and goes on only if it has left all three.
+    its session, its environment or its parent, and goes on only if it has left all three. Points
+    that get no call before `max_time` are not counted, and a resumed run does not return to them.
 
     **Failures.** With `on_error="continue"`, a call also fails by `sys.exit`, by a dead worker, by
     returning None or one NaN, or, after the first population, by any answer that cannot be read. An
@@ -85,21 +87,23 @@ class Problem(Record):
     stays on the front. `max_time` includes this scoring, and if three populations' worth no longer
     fit, the errors are NaN.
 
-    **Linear constraints.** Before the run, HiGHS looks for feasible points. Where `A`, `b` or the
-    bounds are traced it cannot, so contradictory rows show up as violation. Each child is projected
-    onto the region. The cost grows with the cube of the number of rows, up to twice the number of
-    variables, and linearly beyond. With integers, the projection is rounded and then walked back to
-    feasibility in steps of 1. Where that fails, a first member is replaced by a point from a MILP,
-    and a child by its parent plus the difference of two members, or by its parent.
+    **Linear constraints.** Before the run, HiGHS looks for feasible points. If there are none, the
+    flag is -2 and nothing is evaluated. Where `A`, `b` or the bounds are traced it cannot look, so
+    contradictory rows show up as violation. Each child is projected onto the region. The cost grows
+    with the cube of the number of rows, up to twice the number of variables, and linearly beyond.
+    With integers, the projection is rounded and then walked back to feasibility in steps of 1.
+    Where that fails, a first member is replaced by a point from a MILP, and a child by its parent
+    plus the difference of two members, or by its parent.
 
     **Equalities.** Each has a scale, which starts as its median violation in the first population.
     Its default tolerance is 1e-3, or 1e-5 of a scale under 0.1, and never under 16 roundings of the
     scale. Every tenth generation, the run checks that tolerance against the size of the equality's
     terms. If it is over 1% of them, or too fine for their precision, that size becomes the scale. A
     compiled child takes 8 Newton steps onto the equalities, with finite differences where JAX has
-    no derivative. A host child takes up to 8 secant steps, from finite differences at a few
-    children. That makes up to 10 calls for each child, or `n_var` for the population if that is
-    more. Where `eq` is a function of its own, those do not call `fun`.
+    no derivative. They count as `gradient_evaluations`. A host child takes up to 8 secant steps,
+    from finite differences at a few children. That makes up to 10 calls for each child, or `n_var`
+    for the population if that is more. Where `eq` is a function of its own, those do not call
+    `fun`.
 
     >>> Problem(lambda x: (x[0], 1 - x[0] * x[1]), lb=0, ub=[1, 2]).n_var
     2

@@ -2,6 +2,14 @@
 
 It is part of the file format. A container of another class becomes a dict, because a file holds
 no code.
+
+For a flat vector, `variables` is null or a list of `columns`. Otherwise it has nested `dict`,
+`list`, `tuple` and `none` nodes. Each leaf gives a `start` column and a `shape`, and may give its
+type and its position as `written`.
+
+`aux.structure` is alike. Its leaves are the entries `aux.0`, `aux.1` and so on, or `aux.json.0` for
+Python objects. A dtype that `.npy` lacks, such as bfloat16, is stored as float32 and named in
+`aux.dtype.0`. A resumed run gets the classes back from an answer of its function.
 """
 
 import dataclasses

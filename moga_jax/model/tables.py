@@ -2,6 +2,8 @@
 
 A table is a DataFrame, a Series, a dict of columns, a list of dicts, an array with named fields, or
 a result.
+
+An index that was saved with a table does not count as a column.
 """
 
 import collections

@@ -57,8 +57,7 @@ def convergence(
         by: "generations" or "evaluations".
         objective: For "best", the one objective to show. The default shows each.
         problem: The one problem of a study to show. The default has a panel for each, and returns
-        an
-            array of axes.
+            an array of axes.
         reference_point: For "hypervolume". The default is the study's, or lies beyond the last
             fronts.
         true_front: For "igd"; a dict for several problems. The default is the study's, or the best

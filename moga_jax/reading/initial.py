@@ -202,8 +202,7 @@ def _check_rows(problem: Problem, rows: AnyArray, scored: int) -> tuple[AnyArray
         raise ValueError(
             f"No scored trial of initial_population can be used. They violate the {rule}, first in "
             f"{points.describe_position(problem, np.asarray(rows), mask)}. Check the units and "
-            f"the columns, "
-            "or leave the log out."
+            "the columns, or leave the log out."
         )
     for rule, mask in violations.items():
         for part, fate in (

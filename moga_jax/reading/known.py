@@ -1,4 +1,7 @@
-"""Starting from prior trials: points that come with their scores, such as past experiments."""
+"""Starting from prior trials: points that come with their scores, such as past experiments.
+
+A log in which no scored trial meets the bounds, steps and linear constraints is refused.
+"""
 
 import functools
 from collections.abc import Sized

@@ -89,7 +89,7 @@ class Result(Scored):
         population: The whole last generation.
         history: A few figures for each generation.
         credit: Each variation operator's share of the front's gains, where the algorithm counts
-        them.
+            them.
         objectives: Their names, if `fun` returns a dict.
         aux: With `has_aux`, the extra outputs, with a leading axis of points.
         standard_errors: With `stochastic`, those of `f`, which is a mean of new samples.
@@ -135,7 +135,10 @@ class Result(Scored):
 
     def table(self) -> dict[str, np.ndarray]:
         """Return a column for each variable, objective and extra output, which pandas takes as they
-        are."""
+        are.
+
+        Of two variables with one name, the second gets ` #2`.
+        """
         return tables.tabulate_points(self, self.standard_errors)
 
     if not TYPE_CHECKING:  # or a type checker would accept any name
@@ -161,8 +164,7 @@ class Result(Scored):
                     )
         if self.credit:
             lines.append(
-                "gains by kind of step: "
-                f"{', '.join(f'{n} {s:.0%}' for n, s in self.credit.items())}"
+                f"gains by operator: {', '.join(f'{n} {s:.0%}' for n, s in self.credit.items())}"
             )
         return "\n  ".join(lines)
 

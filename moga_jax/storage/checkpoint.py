@@ -2,6 +2,27 @@
 
 While a call runs, the evaluations go into a log beside the file, which names that log. At its end
 they go into the file itself.
+
+In the header, `call` describes the problems, options and seeds, `sources` has the digests of host
+functions' code and data, and `log` is the token in the log's name. The table `probes` has the
+points, scores and any `seed` by which functions are recognised. A row of `runs` has these entries:
+
+- `run`, `seconds`, `budget`, `signs`: the run's index, its time so far, its `max_evaluations`, and
+  -1 for each maximised objective.
+- `state`, `final`: its `State`, and that after the last search or resampling. Generation g uses
+  `fold_in(key, g)`, so no random state is needed.
+- `log.evaluations`, `log.figures`: its history. The figures are front size, spread, violation and
+  each best objective.
+- `log.front`, `record_every`: the recorded fronts.
+- `position`, `keeps`: its state has been told the evaluations before `position.number`, except
+  `position.untold`; and whether it keeps those too.
+- `instance`, `seed`: which of the call's different problems it solves, and with which seed.
+- `asked`, `steered`: the next points where they were known, and whether a callback changed the
+  options.
+
+A row of `evaluations` is a call, or several that were joined. It has the `run`, and for each point
+a `number`, a `generation`, `x`, `scores` and `aux`. A failed call has no `scores`, and `of_fun` is
+false where only `ineq` and `eq` were called.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""The file format: a JSON header and tables of plain arrays in one `.npz`. See docs/files.md."""
+"""The file format: a JSON header and tables of plain arrays in one `.npz`. See docs/files.md.
+
+A `.partial` file that a killed process has left is removed by the next call.
+"""
 
 import contextlib
 import glob

@@ -1,6 +1,10 @@
 """The files to which evaluations are appended as they come.
 
 That of `keep_evaluations` is for people. That of a checkpoint is read back bit for bit.
+
+A checkpoint's log is called `NAME.TOKEN.log`. Each line is a row of the table `evaluations`: a
+CRC-32 in hexadecimal, a space, and JSON with each array's dtype, shape and bytes in base64. A line
+that fails its checksum is dropped. The log is flushed to disk at most once a second.
 """
 
 import base64

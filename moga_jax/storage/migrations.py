@@ -1,7 +1,23 @@
-"""All that is known of earlier file formats. docs/files.md lists their differences.
+"""All that is known of earlier file formats.
 
 `migrate` rewrites a file's contents as they are read. The other functions supply what an earlier
 file lacks, and only the call that resumes it can tell.
+
+Each version below also has the differences of those above it. A file of version 4 may have the
+earlier ones too, if it is an early one or holds what was loaded from an earlier file.
+
+- Version 4 has no `instance`, so its runs count as those of one problem, and no `seed`,
+  `converged`, `true_front`, `sources`, `position` or `stall.goes_negative`. In place of
+  `evaluations`, a run has `evaluated`, and the table `paid` has what `surrogate` was not yet told.
+  In the memory of `adaptive`, `relaxed.penalty` and `relaxed.progress` are called `relaxed.price`
+  and `relaxed.pace`. A host function was in float32 by default, and its run stays so.
+- Version 3 has no `paid`. Its JSON has only `dict`, `tuple`, and `array` without a dtype. A host
+  function's probe is its best first member. In the memory of `adaptive`, `relaxed.penalty` is
+  called `relaxed.tolerance`, and `success` has four entries.
+- Version 2 lacks types, names, extra outputs, noise, records and labels. Its `call` has only
+  digests of the seeds.
+- Version 1 lacks `credit`, `eq_scale`, `stall.first` and `stall.leader`, which are filled in. In
+  the memory of PAES, `parent.x` is called `x`, and `iteration` is called `turn`.
 """
 
 import collections

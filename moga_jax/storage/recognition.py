@@ -157,8 +157,7 @@ def _check_probe(task: Task, probe: Row, writer: codec.Encoder) -> None:
     if is_in_doubt:
         validation.warn(
             f"At a point that the checkpoint holds, {difference}. So fun has changed, or has "
-            f"noise that "
-            f"the seed does not fix. {_GOES_ON}"
+            f"noise that the seed does not fix. {_GOES_ON}"
         )
     elif difference:
         raise AnotherProblem(f"at a stored point, {difference}")

@@ -1,4 +1,7 @@
-"""The part of quality.py that gives each algorithm only 100 evaluations."""
+"""The part of quality.py that gives each algorithm only 100 evaluations.
+
+The manual's times include compilation, and Optuna ran on Python 3.11 for them.
+"""
 
 import time
 import warnings

@@ -57,23 +57,23 @@ def findings(seeds):
         [
             "Problem",
             "Algorithm",
-            "Subregions in use at 500",
-            "Runs with all ten at 500",
-            f"Runs with all ten from {SETTLED} on",
-            "Runs in both halves at 500",
-            "Deviation at 500",
+            "Subregions in use",
+            "Runs with all ten",
+            f"The same from generation {SETTLED} on",
+            "Runs in both halves",
+            "Deviation",
         ]
     ]
     for (name, label), n in found.items():
-        used, of = (n > 0).sum(2), f" of {len(n)}"
+        used = (n > 0).sum(2)
         rows.append(
             [
                 name.upper(),
                 label,
                 f"{np.median(used[:, -1]):g} ({used[:, -1].min()} to {used[:, -1].max()})",
-                f"{(used[:, -1] == 10).sum()}{of}",
-                f"{(used[:, SETTLED:] == 10).all(1).sum()}{of}",
-                f"{n[:, -1].reshape(-1, 2, 5).any(2).all(1).sum()}{of}",
+                f"{(used[:, -1] == 10).sum()}",
+                f"{(used[:, SETTLED:] == 10).all(1).sum()}",
+                f"{n[:, -1].reshape(-1, 2, 5).any(2).all(1).sum()}",
                 f"{deviations(n)[:, -1].mean():.1f}",
             ]
         )

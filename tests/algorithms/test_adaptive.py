@@ -65,7 +65,7 @@ def test_the_credit_is_shown_and_saved(tmp_path):
     result = moga.minimize(
         two_bowls(), SMALL, algorithm=moga.adaptive, checkpoint=tmp_path / "a.npz"
     )
-    assert sum(result.credit.values()) == pytest.approx(1) and "gains by kind of step" in repr(
+    assert sum(result.credit.values()) == pytest.approx(1) and "gains by operator" in repr(
         result
     )
     moga.save(tmp_path / "b.npz", result)

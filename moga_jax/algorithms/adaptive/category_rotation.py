@@ -12,8 +12,8 @@ from moga_jax.constraints import repair
 from moga_jax.kernels import prng
 from moga_jax.model import Space, bounds
 
-_TURN = 30  # generations; the first so many are nobody's
-_MOST_AWAITED = 12  # turns
+_TURN = 30  # generations; no category has the first turn
+_MOST_AWAITED = 12  # turns, for which convergence waits
 
 
 def is_used(space: Space) -> bool:

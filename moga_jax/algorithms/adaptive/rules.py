@@ -43,6 +43,17 @@ def adaptive(problem: Problem, options: Options | None = None) -> Algorithm:
     and prunes by hypervolume. With constraints, categories or permutations, a second population
     searches where the first may not stay. `Result.credit` shows which operators helped.
     Unless `population_size` is given, `minimize` and its like fit it to `max_evaluations`.
+
+    A resumed run keeps the size with which it began.
+
+    Its `sbx` mutates only whole numbers, and `Result.credit` counts the gains of `mutation` and
+    `redraw` under it. Those two get more children after half of `max_stall_generations` without an
+    advance. In place of a difference, a category is copied from another member, and a permutation
+    has a stretch reversed or moved, or two entries exchanged. A mutation of your own may be called
+    several times in a generation.
+
+    Convergence waits for up to twelve turns of the categories. With a permutation it waits while
+    the hill climbers gain, and there is no screening, adaptive penalty or rotation of categories.
     """
     return engine.assemble(ADAPTIVE, problem, options)
 

@@ -68,6 +68,10 @@ def surrogate(problem: Problem, options: Options | None = None) -> Algorithm:
 
     After a small first design it proposes a point for each worker at a time, or `population_size`
     points. Its front is that of everything evaluated.
+
+    A batch is filled one point after another. An exception, NaN or an infinite value is a failure,
+    which it models too. `Result.population` holds only as many of the best points as the first
+    design had.
     """
     return engine.assemble(SURROGATE, problem, options)
 

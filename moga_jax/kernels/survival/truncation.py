@@ -1,6 +1,9 @@
 """Choosing the next population from a pool of parents and children: ranking, crowding, truncation.
 
 `cpp/survival.h` is its C++ form, and `cuda/survive.cuh` its CUDA form.
+
+A duplicate is a feasible member with the same objectives as another, or with the same variables
+where crowding is measured in those.
 """
 
 from collections.abc import Callable, Sequence

@@ -3,6 +3,10 @@
 A generation is the next so many answers, in whatever order they come. A new point is bred from the
 state that would follow if the answers so far were told now. That runs on a thread of its own, so
 answers are logged and workers are served meanwhile.
+
+`surrogate` keeps away from the points under way. The calls under way at a stop may add a
+generation, and a callback that changes the options makes the run wait for them. A resumed run keeps
+every answer, but takes another course.
 """
 
 import math

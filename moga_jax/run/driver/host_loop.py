@@ -1,4 +1,8 @@
-"""Runs that come back to Python in every generation: ask, evaluate, tell."""
+"""Runs that come back to Python in every generation: ask, evaluate, tell.
+
+`ask` and `tell` are compiled, and an `Evaluator` makes the calls between them. A noisy front is
+resampled by the wrapper's own `finish`, which runs without `jit` and finds the active evaluator.
+"""
 
 import contextlib
 import math

@@ -1,4 +1,7 @@
-"""Estimating the memory of a call, and refusing one that cannot fit."""
+"""Estimating the memory of a call, and refusing one that cannot fit.
+
+The estimate is for the machine, container or accelerator, and cannot know what else is running.
+"""
 
 from collections.abc import Iterable, Mapping
 

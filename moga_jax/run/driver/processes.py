@@ -1,6 +1,9 @@
 """Sharing a batch among the processes of `jax.distributed`.
 
 Each process runs its own share, and they exchange results once, at the end.
+
+They do so with `multihost_utils`, since JAX has no other way between processes. Each keeps its own
+checkpoint, such as `run.0-of-2.npz`.
 """
 
 import contextlib
