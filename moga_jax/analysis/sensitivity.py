@@ -64,6 +64,8 @@ def sensitivity(problem: Problem, exact: Result, objective: int | str = -1) -> P
         positions = np.array([solver.get_f(point) for point in points]) / solver.extent
 
         def differentiate_at(position: np.ndarray, start: EvaluatedPoint) -> np.ndarray:
+            """Return the derivatives by `args` at one front point, or NaN if it has not
+            converged."""
             found = _solve_at(solver, position, start)
             weights = found.multipliers if found.converged else None
             if weights is None or not weights[index] > 0:

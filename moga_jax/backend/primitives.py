@@ -54,6 +54,7 @@ class Operation:
     x64: bool = dataclasses.field(default_factory=context.is_x64)
 
     def __call__(self, *arrays: Array) -> list[Array]:
+        """Apply the operation, with its rules for `vmap` and differentiation."""
         return _add_rules(self)(*arrays)
 
     def run_in_jax(self, *arrays: Array) -> list[Array]:
@@ -93,6 +94,7 @@ def _add_rules(operation: Operation) -> ArrayFunction:
 
     @custom_vmap
     def call(*arrays: Array) -> list[Array]:
+        """Bind the primitive, and let its results vary by device where an argument does."""
         return lax.pcast(bind(operation, *arrays), find_varying_axes(*arrays), to="varying")
 
     call.def_vmap(functools.partial(_map, operation))
@@ -116,6 +118,7 @@ def _map(
         runs = shapes[0].shape[0]
 
         def flatten(a: Array, has_outer: bool, has_inner: bool) -> Array:
+            """Merge an argument's outer and inner axes of runs into one, adding those it lacks."""
             if not (has_outer or has_inner):
                 return a
             a = jnp.expand_dims(a, [0] * (not has_outer) + [1] * (not has_inner))
@@ -164,6 +167,7 @@ def _define_primitive() -> ArrayFunction:
     compiled = jax.jit(primitive.bind, static_argnames="operation")
 
     def evaluate(*arrays: Array, operation: Operation) -> list[Array]:
+        """Run the operation outside a trace, by compiling it alone."""
         with jax.disable_jit(False):
             return compiled(*arrays, operation=operation)
 
@@ -171,9 +175,12 @@ def _define_primitive() -> ArrayFunction:
         return [jax.core.ShapedArray(s.shape, s.dtype) for s in operation.shapes]
 
     def make_lowering_rule(method: str) -> "mlir.LoweringRule":
+        """Make the lowering rule of the platform whose form is the operation's `method`."""
+
         def lower(
             rule: mlir.LoweringRuleContext, *arrays: "ir.Value", operation: Operation
         ) -> "Sequence[ir.Value]":
+            """Lower the platform's form of the operation, or for an export its JAX form."""
             # Whoever loads an exported program may not have this package.
             is_export = rule.module_context.lowering_parameters.for_export
             with jax.enable_x64(operation.x64):

@@ -64,6 +64,7 @@ class Program:
         self._ready: dict[Hashable, Executable | UserFunction] = {}
 
     def __call__(self, *args: object) -> PyTree:
+        """Call the function's compiled code for these types of arguments, tracing it if needed."""
         leaves, tree = jax.tree.flatten(args)
         if _has_tracer(leaves):  # whoever traces it compiles it, and may differentiate it
             return self.jitted(*args)

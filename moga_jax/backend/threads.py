@@ -20,6 +20,7 @@ def start_thread(function: Callable[[], T], daemon: bool = False) -> Future[T]:
     settings = read_config()
 
     def work() -> None:
+        """Call the function under the caller's settings, and put its outcome in the future."""
         try:
             with apply_config(settings):
                 future.set_result(function())
@@ -52,6 +53,7 @@ class CallerThread:
         done, settings = threading.Event(), read_config()
 
         def job() -> None:
+            """Call the function under the requesting thread's settings, and signal its end."""
             with apply_config(settings):
                 function()
             done.set()
@@ -68,6 +70,7 @@ class CallerThread:
         left = set(workers)
 
         def collect(worker: Future[None]) -> None:
+            """Stop waiting for a finished worker, and raise its exception if it had one."""
             left.remove(worker)
             worker.result()
 

@@ -61,6 +61,8 @@ def sum_by_group(values: Array, groups: PerMember, count: int) -> Array:
         return b[0], jnp.where((a[0] == b[0])[:, None], a[1] + b[1], b[1])
 
     def sum_by_sorting(values: Array, groups: Array) -> Array:
+        """Sum the rows of each group by a sort and a scan, which fixes the order of the
+        additions."""
         ordered, rows = lax.sort((groups, lax.iota(np.int32, len(groups))), num_keys=1)
         running = lax.associative_scan(add_within_group, (ordered, take(values, rows)))[1]
         is_last = jnp.append(ordered[1:] != ordered[:-1], True)

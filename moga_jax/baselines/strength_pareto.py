@@ -46,6 +46,7 @@ def choose_representatives(points: Objectives, among: RowMask, count: int) -> Ro
     def merge_nearest_clusters(
         _: Array, carry: tuple[Array, Array, Array]
     ) -> tuple[Array, Array, Array]:
+        """Merge the two clusters with the least average linkage."""
         linkage, sizes, cluster = carry
         a = lax.argmin((linkage.min(0)), 0, np.int32)
         b = lax.argmin(linkage[a], 0, np.int32)

@@ -134,6 +134,7 @@ def project_onto_equalities(
     xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
 
     def step(number: Scalar, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        """Take one Newton step with each point that has violated the equalities."""
         x, is_violated = carry
         eq, jacobian = linearise(x)
         is_violated = is_violated | (xp.abs(eq) > allowed).any(1)

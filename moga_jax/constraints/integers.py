@@ -53,6 +53,7 @@ def search_feasible_integers(
         return sum_violations(linear.matmul(values, matrix.T)[:, None])[:, 0] > 0
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Change one integer of each infeasible point by 1, where that leaves least violation."""
         values, undo, steps = carry
         cost = sum_violations(linear.matmul(values, matrix.T)[:, None] + effects[None])
         noise = prng.draw_uniform(prng.fold_in(key, steps), cost.shape, x.dtype)

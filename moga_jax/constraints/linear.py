@@ -97,6 +97,7 @@ def project(
     def take_newton_step(
         carry: tuple[Array, Array, Array, Array],
     ) -> tuple[Array, Array, Array, Array]:
+        """Take one Newton step on the dual of the projection, with a line search."""
         # The points and the slacks before clipping, which stand for the multipliers.
         free_x, free_slack, active, steps = carry
         x, slack = jnp.clip(free_x, lb, ub), jnp.maximum(free_slack, 0)
@@ -107,6 +108,7 @@ def project(
         pull, slack_pull = matmul(direction, scaled), direction * weight
 
         def compute_dual_slope(t: Array) -> Array:
+            """Return each point's slope of the dual function at step length `t`."""
             moved = (x - jnp.clip(free_x - t * pull * stride, lb, ub)) / rows.span[None]
             slack_moved = slack - jnp.maximum(free_slack - t * slack_pull, 0)
             total = (direction * violation - slack_pull * slack_moved).sum(1) - (pull * moved).sum(
@@ -181,6 +183,7 @@ def _search_step_length(slope: Callable[[Array], Array], at_zero: Array, active:
     that."""
 
     def narrow_bracket(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Narrow each point's bracket around its step length, and choose the next one to try."""
         low, high, t, searching, tries = carry
         value = slope(t)
         short, long = (value > 0.5 * at_zero) & (t < 1), value < -0.1 * at_zero

@@ -53,6 +53,7 @@ def assemble(rules: Rules, problem: Problem, options: Options | None = None) -> 
 
         @functools.wraps(getattr(bound, name))
         def call(*args: object, **named: object) -> object:
+            """Call the algorithm's function in the precision of the state that it is given."""
             if _needs_float32(*args, *named.values()):
                 return getattr(single(), name)(*args, **named)
             # Outside its 64-bit mode, JAX would round these arrays in the user's next sum.

@@ -65,6 +65,7 @@ def add_score_columns(state: State, like: Answer) -> State:
     dtype, (m, _, equalities) = state.x.dtype, (part.shape[1] for part in like.scores)
 
     def fill_with_nan(part: object) -> PyTree:
+        """Give a set of members NaN scores of the new widths, and leave anything else alone."""
         if not isinstance(part, Members | Archive | State):
             return part
         nans = (np.full((len(part.x), a.shape[1]), np.nan, dtype) for a in like.scores)

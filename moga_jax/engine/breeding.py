@@ -134,6 +134,7 @@ def offspring(problem: Problem, options: Settings, state: State, key: Key) -> Po
     """Breed a population of repaired children, by `select`, `cross` and `mutate` on each island."""
 
     def breed_island(state: State, key: Key) -> Points:
+        """Select, cross, mutate and repair within one island, in one kernel where possible."""
         if operators := find_default_operators(problem.space, options):  # in one kernel
             return breeding.breed(prng.get_key_data(key), get_population(state), *operators)
         parents = select(problem, options, state, key)
@@ -169,6 +170,7 @@ def parentage(problem: Problem, options: Settings, state: State, key: Key) -> Ar
     """Return the (N, 2) parents of each child of `offspring`. A mutant's second parent is -1."""
 
     def find_island_parents(state: State, key: Key) -> Array:
+        """Return the (members, 2) parents of one island's children."""
         pairs = select(problem, options, state, key).by_child(len(state.x))
         if options.crossover_fraction is None:
             return pairs

@@ -237,6 +237,7 @@ def call_operator(
         return operator(*positional, **{name: offer[name] for name in names})
 
     def trace() -> PyTree:
+        """Trace the operator's call to a jaxpr."""
         return jax.make_jaxpr(lambda: jax.tree.leaves(run_operator()))()
 
     ours = str(getattr(getattr(operator, "func", operator), "__module__", "")).startswith(

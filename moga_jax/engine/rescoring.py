@@ -144,6 +144,7 @@ def resample_front(space: Space, options: Settings, state: State, score: Score) 
 
     # One loop for both passes, so that the user's function is compiled once.
     def run_one_pass(last: _Pass) -> _Pass:
+        """Choose the front by the means so far, and spend this pass's samples on it."""
         samples, members = take(taken[-size:], last.rows), Members.of(last.elite)
         elite, order, count = jit(_choose_front)(space, options, members, samples, last.tally.table)
         first = last.done == 0

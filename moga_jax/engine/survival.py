@@ -220,6 +220,7 @@ def _select_on_islands(
         raise ValueError(f"With subpopulations, tell needs all {size} points of ask.")
 
     def select_on_island(number: Array0d, children: Members, parents: Members) -> Members:
+        """Select one island's survivors from its own children and parents."""
         both, size = merge(children, parents), len(parents.x)
         return Members.of(
             _select_from_pool(

@@ -121,6 +121,7 @@ def call_functions(
             ) from error
 
     def call_all_functions(x: AnyArray, key: Key | None) -> Answer:
+        """Call the problem's functions on one point or block, and read what they return."""
         answers = {
             name: call_one_function(
                 function, unflatten_points(problem, x), *data, *[key] * (name in with_key)

@@ -350,6 +350,7 @@ def _bind_functions(
     shared = list_shared_categories(problem.variables.domains if problem.variables else ())
 
     def call_functions(item: CallArguments) -> dict[str, object]:
+        """Call each function on its own copy of a point, and return the answers by name."""
         point, seed = item
         is_flat = type(point) is np.ndarray and not point.dtype.hasobject
         # Each call gets a copy, which it is free to keep or overwrite.

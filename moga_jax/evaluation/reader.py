@@ -167,6 +167,7 @@ def _copy_for_each_point(aux: object, rows: int | None) -> np.ndarray:
     """Copy the extra outputs into an object for each point, as a simulator may reuse its arrays."""
 
     def copy_row_of_leaf(leaf: PyTree, row: int) -> object:
+        """Copy one point's part of a vectorised function's extra output."""
         if limits.get_length(leaf) != rows:
             raise ValueError(
                 "With vectorized=True, each part of aux must have a row for each point."

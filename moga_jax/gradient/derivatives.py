@@ -59,6 +59,7 @@ def linearise_equalities(
     """
 
     def evaluate_point(point: AnyArray) -> Array:
+        """Return one point's equalities, and if asked its summed violation of the inequalities."""
         _, ineq, eq = evaluate(problem, point[None], objectives=False)
         if with_inequalities and ineq.size:
             violation = jnp.where(ineq > 0, ineq, 0).sum()

@@ -59,6 +59,7 @@ def _adapt_optimizer(
     def update(
         slope: PerVariable, memory: "OptState", z: Point, extras: dict[str, object]
     ) -> tuple[Point, "OptState"]:
+        """Return the optimiser's move for a gradient, and its next state."""
         state, slow = memory
         if isinstance(state, optax.LookaheadState):
             move, state = optimizer.update(slope, state, optax.LookaheadParams(z, slow))
@@ -70,6 +71,7 @@ def _adapt_optimizer(
         return move, (state, slow)
 
     def init(z: Point) -> "OptState":
+        """Make the optimiser's first state for a starting point."""
         with jax.numpy_dtype_promotion("standard"):
             return optimizer.init(z), z
 
@@ -120,6 +122,7 @@ def attain_goal(
     def step(
         count: Array0d, carry: tuple[Array, "OptState", BestPoint]
     ) -> tuple[Array, "OptState", BestPoint]:
+        """Take one projected step of the optimiser toward the goal, and keep the best point."""
         x, memory, best = carry
         share = jnp.minimum(count.astype(dtype) / descending.astype(dtype), 1)
         softness = _interpolate_geometrically(_FIRST_SOFTNESS, _LAST_SOFTNESS, share)

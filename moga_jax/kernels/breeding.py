@@ -211,6 +211,7 @@ def adapt_mutation_range(
     unbounded = ~jnp.isfinite(ub - lb)
 
     def follow_population() -> tuple[PerVariable, PerVariable]:
+        """Derive the mutation's range from where the population lies now."""
         origin = jnp.where(jnp.isfinite(lb), lb, jnp.where(jnp.isfinite(ub), ub, (low + high) / 2))
         away = jnp.abs(state.x - origin[None])
         # Not the largest of all: that would feed on itself in a variable that has no effect.

@@ -118,6 +118,7 @@ def build(folder: Path = HERE, compiler: Sequence[str] | None = None) -> list[Pa
         raise BuildError("There is no C++ compiler. Install one, or run `pip install ziglang`.")
 
     def build_one(instructions: str) -> Path:
+        """Compile the library for one instruction set, and move it into the folder."""
         name = name_library(instructions)
         # Writing over a library would crash a process that has it loaded.
         with tempfile.TemporaryDirectory(dir=folder) as scratch:

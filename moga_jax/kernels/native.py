@@ -216,6 +216,7 @@ def _run_test_kernel(instructions: str) -> None:
 
     @kernel(lambda f, violation: Shape(f.shape[:1], np.int32))
     def rank(f: Array, violation: None) -> Array:
+        """Stand in for the test kernel's JAX form, which must not be chosen."""
         raise RuntimeError("JAX took the JAX form for a CPU.")
 
     f = np.array([[[1, 2], [2, 3], [0, 9]]], np.float32)

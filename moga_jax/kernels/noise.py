@@ -169,6 +169,7 @@ def _keep_nondominated(f: Objectives, error: Objectives, among: RowMask, count: 
     """
 
     def admit_row(i: Array0d, kept: RowMask) -> RowMask:
+        """Decide whether row `i` stays on the front, given the rows that are kept so far."""
         gap, unit = f - f[i][None], jnp.sqrt(error**2 + error[i][None] ** 2)
         signs = jnp.stack([gap > 0, gap < 0, jnp.abs(gap) > _CLEAR * unit])
         above, below, clear = signs.any(2)

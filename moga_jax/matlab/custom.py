@@ -72,6 +72,7 @@ def _adapt_creation(call: Callable[..., ArrayLike], context: Context) -> UserFun
 
     @_memoise_by_key
     def create(rng: np.random.Generator, count: int) -> np.ndarray:
+        """Make `count` first members with the user's CreationFcn."""
         made = call(context.nvars, context.fitness, context.options)
         return _read_members("CreationFcn", made, count, context, allow_more=True)
 
@@ -85,6 +86,7 @@ def _adapt_selection(call: Callable[..., ArrayLike], context: Context) -> UserFu
     def select(
         rng: np.random.Generator, count: int, rank: np.ndarray, options: Options
     ) -> np.ndarray:
+        """Pick parents with the user's SelectionFcn, and arrange them in the engine's pairs."""
         pairs = count // 2
         crossed = int(count_crossover_children(options, pairs))
         # Members are sorted best first, and the expectation falls with the root of the position.
@@ -113,6 +115,7 @@ def _adapt_crossover(call: Callable[..., ArrayLike], context: Context) -> UserFu
         state: State,
         options: Options,
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Replace the first parent of each crossed pair by the child of the user's CrossoverFcn."""
         if count := int(count_crossover_children(options, len(first))):
             rest = context.options, context.nvars, context.fitness, state.f
             made = call(parents[:count].ravel(), *rest, context.members.decode(state.x))
@@ -128,6 +131,7 @@ def _adapt_mutation(call: Callable[..., ArrayLike], context: Context) -> UserFun
     def mutate(
         rng: np.random.Generator, x: np.ndarray, state: Any, parents: np.ndarray, options: Options
     ) -> np.ndarray:
+        """Replace the rows that are to mutate by the children of the user's MutationFcn."""
         if options.crossover_fraction is None:
             # After SBX every child mutates, so the children stand in for the population.
             start, chosen, population = 0, np.arange(len(x)), x
@@ -154,6 +158,7 @@ def _adapt_distance(call: Callable[..., ArrayLike], context: Context) -> UserFun
     """Turn a DistanceMeasureFcn into a measure of crowding, which calls it for each front."""
 
     def measure(x: np.ndarray, f: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        """Return each member's value of the user's DistanceMeasureFcn within its rank."""
         distance, scored = np.zeros(len(x)), ~np.isnan(f).any(1)
         for level in np.unique(rank[scored]):
             rows = scored & (rank == level)
@@ -182,6 +187,7 @@ def adapt_operator(option: str, chosen: Handle, context: Context) -> UserFunctio
     `option`."""
 
     def call(*args: object) -> ArrayLike:
+        """Call the user's function with the parameters that followed it in the option."""
         return chosen.function(*args, *chosen.parameters)
 
     return on_host(_ADAPTERS[option](call, context))

@@ -25,6 +25,8 @@ def watch_for_jax(problem: Problem, options: Options) -> Problem:
     in_jax: dict[str, bool] = {}
 
     def watch(name: str, function: UserFunction) -> UserFunction:
+        """Wrap one function, so that its first answer is checked for JAX arrays."""
+
         @functools.wraps(function)
         def call(x: np.ndarray) -> object:
             answer = function(x)

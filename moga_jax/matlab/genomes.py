@@ -35,6 +35,7 @@ class Genomes(Rows):
         self._next = itertools.count()
 
     def encode(self, members: Iterable[object]) -> np.ndarray:
+        """Store the members, and return their numbers as a (rows, 1) array."""
         return np.array([self._register(member) for member in members], np.float64)[:, None]
 
     def _register(self, member: object) -> int:

@@ -105,6 +105,7 @@ def _make_series_plot(field: str, title: str) -> Callable[..., None]:
     """Make a plot function that draws one field of the record over the generations."""
 
     def draw(axes: "Axes", options: Limits, state: Struct, record: Record) -> None:
+        """Draw the recorded values over the generations."""
         values = getattr(record, field)
         axes.plot(values, ".", ms=3)
         axes.set(title=f"{title}: {values[-1]:.3g}", xlabel="Generation")

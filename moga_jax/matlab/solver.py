@@ -114,6 +114,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
     members = Genomes() if options.PopulationType == "custom" else Rows()
 
     def translate(options: OptimOptions) -> Options:
+        """Turn MATLAB's options into the engine's."""
         filled = translation.fill_defaults(problem, options)
         return translation.make_engine_options(
             problem, Context(filled, problem.n_var, call.fun, members)
@@ -124,6 +125,7 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         monitor.print_diagnosis()
 
     def run(problem: Problem) -> Result:
+        """Make one run of the problem, watched by the monitor if that is needed."""
         callback = monitor if monitor.is_needed else None
         progress = None if options.Display == "final" else False
         algorithm = {"adaptive": adaptive, "surrogate": surrogate}.get(options.Algorithm, nsga2)
@@ -131,9 +133,11 @@ def _solve(call: Struct, options: OptimOptions) -> Solution:
         return launch([start], callback, progress, file, single=True)[0]
 
     def convert(result: Result) -> Solution:
+        """Turn a result into the outputs of `gamultiobj`."""
         return _make_solution(problem, result, members, monitor, seed)
 
     def run_compiled_or_on_host() -> Result:
+        """Run compiled if the options, a checkpoint or the functions' answers say so."""
         if isinstance(members, Genomes):
             return run(translation.make_genome_problem(problem, members))
         if options.Compile is not None or options.UseParallel or options.OnError != "raise":

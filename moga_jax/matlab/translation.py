@@ -35,6 +35,7 @@ def _adapt_nonlcon(nonlcon: UserFunction) -> Callable[..., Scores]:
     """Turn a `nonlcon` that returns `(c, ceq)` into a function that returns `Scores`."""
 
     def constraints(x: AnyArray) -> Scores:
+        """Call `nonlcon`, and return its `(c, ceq)` as scores."""
         answer = nonlcon(x)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError("nonlcon must return two things, (c, ceq). Use [] for an empty one.")
@@ -112,6 +113,7 @@ def make_genome_problem(problem: Problem, genomes: Genomes) -> Problem:
     """Make the problem whose one variable is a member's number in the table of custom genomes."""
 
     def evaluate(numbers: np.ndarray) -> Scores:
+        """Evaluate the genomes that have these (rows, 1) numbers."""
         return host.evaluate(problem, genomes.decode(numbers)).scores
 
     return Problem(

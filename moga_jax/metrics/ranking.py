@@ -93,6 +93,7 @@ def _read_arrays(
     traced = validation.is_traced(f, column)
 
     def convert(value: object) -> AnyArray:
+        """Convert an input to an array that the kernels can compare without losing precision."""
         if traced:
             return jnp.asarray(value)
         array = np.asarray(frames.fill_masked(value))

@@ -41,6 +41,7 @@ def refuse_ambiguous(name: str, read: Mapping[Hashable, object], table: Iterable
     """Refuse text such as 3.000 in the columns that are `read`, if a cell has a decimal comma."""
 
     def find_matching_cell(pattern: re.Pattern[str], column: object) -> str | None:
+        """Return the first text cell of a column that matches the pattern, or None."""
         is_text = (
             isinstance(column, list | tuple)
             or getattr(column, "dtype", np.dtype(int)).kind in "OUT"

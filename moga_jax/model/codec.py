@@ -149,6 +149,7 @@ def from_json(value: Json, examples: Examples = NO_EXAMPLES) -> PyTree:
     """
 
     def read(part: object) -> PyTree:
+        """Decode a nested value."""
         return from_json(part, examples)
 
     if not isinstance(value, Mapping):
@@ -198,6 +199,7 @@ def _decode_dtype(described: Json) -> np.dtype:
     """Read NumPy's description of a dtype, whose tuples JSON has turned into lists."""
 
     def restore_tuples(node: Json) -> PyTree:
+        """Turn the fields of a structured dtype from lists back into tuples."""
         if isinstance(node, str):
             return node
         return [

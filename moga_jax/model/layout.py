@@ -145,6 +145,7 @@ class Layout(NamedTuple):
         xp = jnp if validation.is_traced(value) else np
 
         def broadcast_to_branch(given: ArrayLike, branch: object) -> object:
+            """Repeat one given value for every entry of every leaf in a branch."""
             return jax.tree.map(
                 lambda leaf: xp.broadcast_to(
                     xp.asarray(given if leaf.size else False), leaf.shape

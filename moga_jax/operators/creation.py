@@ -75,6 +75,8 @@ def nonlinear_feasible_creation(
     x = repair(first_key, feasible_creation(start_key, count, low, high, repair, anchors))
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Try a random step from each infeasible point, and keep it if the violation is no
+        worse."""
         x, score, step, done = carry
         move_key, repair_key = prng.derive_streams(prng.fold_in(search_key, done), 2)
         move = step[:, None] * (high - low)[None] * prng.draw_normal(move_key, x.shape, x.dtype)

@@ -22,6 +22,7 @@ def order_crossover(key: Key, first: Points, second: Points) -> tuple[Points, Po
 
     @jax.vmap
     def make_child(own: PerVariable, other: PerVariable, kept: PerVariable) -> Point:
+        """Keep the `kept` positions of one parent, and fill the rest in the other's order."""
         taken = jnp.zeros_like(kept).at[own.astype(np.int32)].set(kept)
         is_left = ~taken[other.astype(np.int32)]
         positions = jnp.where(is_left, jnp.cumsum(is_left.astype(np.int32)) - 1, len(other))

@@ -19,6 +19,7 @@ def _make_function(number: int, n_objectives: int) -> Callable[[Array], Values]:
     """
 
     def dtlz(x: Point) -> Values:
+        """Compute the objectives of one point."""
         position, offset = x[: n_objectives - 1], x[n_objectives - 1 :] - 0.5
         if number in (1, 3):
             g = 100 * jnp.sum(1 + offset**2 - jnp.cos(20 * np.pi * offset))

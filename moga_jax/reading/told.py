@@ -125,6 +125,7 @@ def _read_aux(problem: Problem, aux: object) -> object:
         aux = {key: table.columns[key].tolist() for key in tables.get_data_labels(table)}
 
     def convert_leaf(path: tuple[object, ...], leaf: object) -> Array:
+        """Check that one extra output is numbers, and convert it to a JAX array."""
         name = f"aux{jax.tree_util.keystr(path)}"
         if not validation.is_traced(leaf) and not isinstance(leaf, jax.Array):
             if (leaf := np.array(frames.fill_masked(leaf))).dtype.kind in "OUSMm":

@@ -51,6 +51,7 @@ class Budget:
 
     @property
     def seconds(self) -> float:
+        """The time that has been spent so far."""
         return time.perf_counter() - self.started
 
     @property
@@ -331,7 +332,10 @@ class Functions:
         self._no_penalty = Penalty.make_placeholder(f, ineq + eq)
 
         def compile_once(function: UserFunction, *inputs: object) -> Callable[..., object]:
+            """Return a function's compiled program, which the runs of one call share."""
+
             def make() -> Callable[..., object]:
+                """Trace and compile the function, in a way that Ctrl-C can interrupt."""
                 ready = compiled.jit(function).prepare(problem, *inputs)
                 if isinstance(ready, Executable):
                     threads.call_interruptibly(lambda: ready.compile(problem, *inputs))

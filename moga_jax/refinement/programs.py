@@ -68,6 +68,7 @@ def descend(
         nudge = jnp.where(x < domain.ub, _NUDGE, jnp.where(x > domain.lb, -_NUDGE, 0))
 
         def try_gradient(old: tuple[Array, Outputs, Array]) -> tuple[Array, Outputs, Array]:
+            """Fill a gradient's non-finite entries, from the point and then from one beside it."""
             gradient, found, tries = old
             new, there = derivatives.differentiate(
                 weigh_values, jnp.where(tries, x + nudge * domain.rows.span, x)
@@ -81,6 +82,7 @@ def descend(
         return lax.while_loop(is_unknown, try_gradient, (x * jnp.nan, blank, jnp.int32(0)))[:2]
 
     def step(old: Descent) -> Descent:
+        """Evaluate L-BFGS's trial point, and advance its search by that answer."""
         gradient, found = differentiate(old.search.trial)
         value, weights = penalty.evaluate(found[0] * signs, jnp)
         terms = jnp.abs(weights * found[0]).sum() + abs(value)

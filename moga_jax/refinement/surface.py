@@ -176,6 +176,7 @@ def choose_spread_rows(
     columns = np.ascontiguousarray(positions.T)
 
     def measure(row: int) -> np.ndarray:
+        """Return the squared distance of every point from the one in `row`."""
         return ((columns - columns[:, row, None]) ** 2).sum(0)
 
     chosen, nearest = [*fixed], np.min([*map(measure, fixed)], 0)
@@ -185,6 +186,7 @@ def choose_spread_rows(
     if (square := nearest.max()) > least_gap**2:
 
         def repel(row: int) -> np.ndarray:
+            """Return the repulsive energy between every point and the one in `row`."""
             closeness = 1 / (measure(row) / square + 0.05)
             return (closeness * closeness) ** 2
 

@@ -51,6 +51,7 @@ def _make_walsh_selector(values: np.ndarray) -> Callable[[int], float]:
         return np.sort((halves[:, None] + halves[None])[np.triu_indices(len(halves))]).item
 
     def find_by_bisection(k: int) -> float:
+        """Return the k-th smallest Walsh average, without listing them all."""
         low, high = 2 * halves[0], 2 * halves[-1]
         while low < (middle := low / 2 + high / 2) < high:
             pairs = np.searchsorted(halves, middle - halves, "right") - np.arange(len(halves))

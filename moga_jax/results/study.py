@@ -246,6 +246,7 @@ class PartialStudy(Study, Batch):
 
     @functools.cached_property
     def _results(self) -> tuple[Result | None, ...]:  # type: ignore[override]
+        """The results in the order of the grid, with None for a gap where no run has begun."""
         begun = dict(zip(self._cells.tolist(), self.runs, strict=True))
         return tuple(map(begun.get, range(self.hypervolumes.size) if self.gaps else begun))
 

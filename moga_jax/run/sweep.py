@@ -88,6 +88,7 @@ def sweep(
         return problems[name] if label is None else problems[name].replace(args=instances[label])
 
     def make_task(i: int) -> Task:
+        """Make the task of the grid's i-th setting."""
         labels, own = grid.labels[i], {name: grid.settings[i][name] for name in axes}
         return Task.create(
             make_instance(labels.get("problem"), labels.get("args")),

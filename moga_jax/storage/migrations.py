@@ -202,6 +202,7 @@ def keep_precision(runs: Sequence[Run], stored: Call) -> None:
 
     @functools.cache
     def match_stored_dtype(task: Task) -> Task:
+        """Return the task in float32 if the checkpoint holds it so, and otherwise unchanged."""
         if can_resume_float32(task.problem) and not is_stored(task.problem):
             with contextlib.suppress(ValueError):  # float32 cannot hold it
                 if is_stored(single := task.problem.replace(dtype="float32")):

@@ -134,6 +134,7 @@ def _check_probe(task: Task, probe: Row, writer: codec.Encoder) -> None:
     *key, number = probe["seed"].tolist() if "seed" in probe else [0]
 
     def evaluate_probe() -> Scores:
+        """Evaluate the probe's points again, with the random numbers that they had then."""
         if not problem.host:
             return jax.device_get(task.programs.jit(evaluate)(task.inputs[0], x))
         evaluator = HostEvaluator(
@@ -226,6 +227,7 @@ def _compare(
     problem, old, eps = task.problem, np.concatenate(stored, 1), np.finfo(x.dtype).eps
 
     def evaluate_rows(x: np.ndarray) -> np.ndarray:
+        """Evaluate points with today's functions, and return their scores side by side."""
         if not problem.host:
             return np.concatenate([*_evaluate_in_blocks(task, x, objectives)])
         evaluator = HostEvaluator(problem)

@@ -91,6 +91,7 @@ def decode_aux(row: Row, examples: Examples = NO_EXAMPLES) -> object:
         return None
 
     def decode_leaf(node: dict[str, int]) -> np.ndarray:
+        """Read one extra output from the row, with its own dtype or Python objects."""
         if (texts := row.get(f"json.{node['start']}")) is not None:
             return stacking.make_object_array(
                 [codec.from_json(json.loads(item), examples) for item in texts]

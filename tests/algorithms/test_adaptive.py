@@ -65,9 +65,7 @@ def test_the_credit_is_shown_and_saved(tmp_path):
     result = moga.minimize(
         two_bowls(), SMALL, algorithm=moga.adaptive, checkpoint=tmp_path / "a.npz"
     )
-    assert sum(result.credit.values()) == pytest.approx(1) and "gains by operator" in repr(
-        result
-    )
+    assert sum(result.credit.values()) == pytest.approx(1) and "gains by operator" in repr(result)
     moga.save(tmp_path / "b.npz", result)
     assert (
         moga.load(tmp_path / "a.npz").credit

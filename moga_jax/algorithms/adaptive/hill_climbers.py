@@ -47,6 +47,7 @@ def randomise_at_start(
     start."""
 
     def shuffle(x: Points) -> Points:
+        """Replace every permutation in the points by a uniformly random one."""
         for start, end in space.permutations:
             drawn = permutation_creation(prng.fold_in(key, start), len(x), space.lb[start:end])
             x = x.at[:, start:end].set(drawn)

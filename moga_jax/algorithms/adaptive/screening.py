@@ -44,6 +44,7 @@ def breed_and_screen(
         return done + 1, batches.at[done].set(breed(prng.fold_in(key, done)))
 
     def choose_candidates(carry: tuple[Array, Points]) -> tuple[Array, Points]:
+        """Breed more batches of children, and keep each child's best candidate by the model."""
         start = jnp.int32(1), jnp.tile(carry[1][None], (tries, 1, 1))
         batches = repeat_while(lambda carry: carry[0] < tries, breed_another, start)[1]
         candidates, elite = batches.reshape(-1, space.n_var), get_elite(state)

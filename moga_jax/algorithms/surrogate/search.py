@@ -98,6 +98,7 @@ def _move_known_points(
         return ~seen.contains(x) & (find_first_equal(x) == np.arange(len(x), dtype=np.int32))
 
     def move(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
+        """Move the points that are still known ones a little farther toward a random point."""
         x, new, done = carry
         aim_key, repair_key = prng.derive_streams(prng.fold_in(key, done), 2)
         aim = low + prng.draw_uniform(aim_key, x.shape, x.dtype) * (high - low)

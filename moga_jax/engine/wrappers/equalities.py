@@ -158,6 +158,7 @@ def _measure_term_size(problem: Problem, state: State) -> Vector:
     problem, x = lax.stop_gradient((problem, state.x))
 
     def measure() -> AnyArray:
+        """Estimate the size of each equality's terms, from its Jacobian at a few points."""
         span, sample = (
             equalities.choose_units(problem.space, x),
             x[equalities.choose_review_rows(len(x))],

@@ -145,6 +145,7 @@ def _average_samples(state: State, children: Members) -> tuple[State, Members, P
     )
 
     def update_means(part: T, rows: AnyArray | None = None) -> T:
+        """Replace a set of members' scores by their new means, and leave anything else alone."""
         if not isinstance(part, Members | Archive | State) or part.x.shape[1] != state.x.shape[1]:
             return part
         rows, own = (

@@ -68,6 +68,7 @@ def _mutate_repeats(
         return find_rows(known, x) != len(known) + np.arange(len(x), dtype=np.int32)
 
     def mutate_again(carry: tuple[Points, PerMember, Array]) -> tuple[Points, PerMember, Array]:
+        """Mutate the children that still repeat a member once more."""
         x, repeated, done = carry
         new = mutants(
             problem, options, state, prng.fold_in(prng.derive_stream(key, Stream.REPEATS), done), x

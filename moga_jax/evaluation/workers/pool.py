@@ -137,6 +137,7 @@ class Workers:
         modules."""
 
         def run(item: WorkItem) -> Report:
+            """Run a work item on a worker without a time limit, and wait for its report."""
             self.wait(
                 problem, [future := self.submit(problem._replace_unchecked(timeout=None), item)]
             )

@@ -190,6 +190,7 @@ def holds_a_generator(function: UserFunction) -> bool:
             return 0 if isinstance(value, np.ndarray | jax.Array) else None
 
         def reducer_override(self, value: object) -> object:
+            """Look through a function's globals too, before pickling it as usual."""
             # A function from a module travels by name, but a worker has a copy of its globals.
             if isinstance(value, types.FunctionType) and value.__module__ != "random":
                 for other in inspect.getclosurevars(value).globals.values():

@@ -88,7 +88,10 @@ def _run_test_kernel() -> None:
     driver.start_loading(source).result()
 
     def count_in_loop(f: Array) -> list[Array]:
+        """Launch the test kernel repeatedly in a `lax.while_loop`, as a run would."""
+
         def add(counts: list[Array]) -> list[Array]:
+            """Launch the test kernel once, which adds to the counts."""
             shapes = [Shape((2,), np.int32)] * 2
             return driver.launch(source, 2, [*counts, f], [True] * 3, shapes, {})
 

@@ -100,6 +100,7 @@ def _peel_fronts(
     spare = jnp.maximum(pairs.count_set(candidates) - enough, 0)
 
     def peel_one_front(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Move every member that an unranked one dominates on to the next rank."""
         ranks, front, unranked = carry
         ranks = jnp.where(
             (ranks == front) & pairs.intersects(dominators, unranked), front + 1, ranks

@@ -30,6 +30,7 @@ def make_direct_search(points: Columns, shifted: bool = False) -> Search:
     """
 
     def search(alive: RowMask) -> tuple[Array, Array]:
+        """Return the squared distances and indices of each point's two nearest live neighbours."""
         return _find_two_smallest(
             _pack_with_index(
                 _compute_squared_distances(_mask_removed(points, alive), points, shifted), True
@@ -55,6 +56,7 @@ def make_axis_search(points: Array) -> Search:
     """
 
     def search(alive: RowMask) -> tuple[Array, Array]:
+        """Find how far each point's box reaches along each axis, and which live point limits it."""
         gaps, found = [_mask_removed(row[None], alive).T - row[None] for row in points], []
         for k, gap in enumerate(gaps):
             aside = functools.reduce(jnp.maximum, [*gaps[:k], *gaps[k + 1 :]])
@@ -97,6 +99,7 @@ def make_sweep_search(points: Columns, shifted: bool = False) -> Search:
     padding = -size % _BLOCK
 
     def search(alive: RowMask) -> tuple[Array, Array]:
+        """Return the squared distances and indices of each point's two nearest live neighbours."""
         count = sum_vector(alive)
         axis = points[jnp.argmax(jnp.var(points, 1, where=alive[None]))]
         axis = jnp.where(alive, axis, np.inf)
@@ -120,9 +123,12 @@ def _sweep(points: Array, along: Vector, count: Array0d, shifted: bool) -> tuple
         return lax.dynamic_slice_in_dim(array, number * _BLOCK, _BLOCK, array.ndim - 1)
 
     def search_from_block(number: Array0d, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Find the two nearest neighbours of the points in one block of the sorted order."""
         own, mine = slice_block(points, number), slice_block(along, number)
 
         def scan_next_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Compare with one more block, and choose the next one that could hold a nearer
+            point."""
             squares, index, other, low, high = carry
             packed = _pack_with_index(
                 _compute_squared_distances(slice_block(points, other), own, shifted),
@@ -177,6 +183,7 @@ def _compute_squared_distances(rivals: Array, own: Array, shifted: bool) -> Arra
     """
 
     def square(rivals: Array, own: Array) -> Array:
+        """Square the gaps between all pairs, counting only positive ones if `shifted`."""
         gaps = rivals[..., :, None] - own[..., None, :]
         return (jnp.maximum(gaps, 0) if shifted else gaps) ** 2
 

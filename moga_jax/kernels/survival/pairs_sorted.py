@@ -110,7 +110,10 @@ def _rank_in_blocks(twins: PerMember, rest: Array, counted: RowMask) -> PerMembe
         return lax.dynamic_slice_in_dim(array, number * block, block, array.ndim - 1)
 
     def rank_block(number: Array0d, found: Array) -> Array:
+        """Rank one block of the sorted members, given the ranks of all earlier blocks."""
+
         def compare_with_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Raise this block's ranks above those of their dominators in another block."""
             found, other, _ = carry
             theirs, ranked = (slice_block(a, jnp.minimum(other, number)) for a in (rivals, found))
             beats = map(jnp.less_equal, theirs[:, :, None], slice_block(own, number)[:, None])

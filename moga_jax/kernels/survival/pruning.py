@@ -53,6 +53,7 @@ def prune(
     at_once -= at_once // 4 * look_ahead  # it needs fewer rounds
 
     def prune_one_round(carry: _Round) -> _Round:
+        """Drop the most crowded members that are also more crowded than their neighbours."""
         memory, alive, excess, before, rounds = carry
         memory, crowding, neighbours = measure(memory, alive)
         crowding = jnp.where(alive & movable, crowding, np.inf)
@@ -107,6 +108,7 @@ def make_curve_estimator(
     along = first - second
 
     def measure(links: Links, alive: RowMask) -> tuple[Links, PerMember, Array]:
+        """Link each member to its live neighbours, and return links, distances and neighbours."""
         assert links is not None
         # Neighbours never go in the same round, so one hop finds the next live member.
         onward = take(links.ravel(), links + np.array([[0], [size]], np.int32))
@@ -146,6 +148,7 @@ def make_neighbour_estimator(
     )
 
     def measure(_: Links, alive: RowMask) -> tuple[Links, Array, Array]:
+        """Return no links, each member's distance to its live neighbours, and those neighbours."""
         squares, neighbours = search(alive)
         first, second = jnp.sqrt(squares).astype(dtype)
         return None, jnp.sqrt(first * second), neighbours
@@ -163,6 +166,7 @@ def make_volume_estimator(points: Columns) -> tuple[DensityEstimator, None]:
     along_axes = nearest.make_axis_search(points)
 
     def measure(_: Links, alive: RowMask) -> tuple[Links, Array, Array]:
+        """Return no links, each member's contribution among the live ones, and its neighbours."""
         lengths, limits = along_axes(alive)
         sides = jnp.minimum(lengths, _REFERENCE - points)
         cuts = nearest.find_widest_cuts(points, sides, alive)

@@ -29,6 +29,7 @@ class Explorer:
         return 'Explorer: outside a notebook, save it with explore(result, "front.html").'
 
     def _repr_html_(self) -> str | None:
+        """Show the page in a notebook, unless it was saved."""
         if self.path:
             return None
         # A frame keeps the notebook's styles and MathJax away from the names.

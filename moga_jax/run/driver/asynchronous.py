@@ -171,6 +171,7 @@ class AsynchronousGroup(HostGroup):
         """Do `work` on another thread. `_work` passes its outcome to `then`, on this one."""
 
         def job() -> Callable[[], None]:
+            """Do the work, and return a function that passes its outcome on."""
             outcome = work()
             return lambda: then(outcome)
 
@@ -192,12 +193,14 @@ class AsynchronousGroup(HostGroup):
         key = np.random.SeedSequence(entropy).generate_state(2)
 
         def ask() -> np.ndarray:
+            """Breed new points from the state that the answers so far would give."""
             ahead = self._call_now(steps.tell, *told)[0] if told else state
             if not options.batch and np.asarray(state.generation) >= 0:
                 ahead = ahead._replace(generation=state.generation, memory=state.memory)
             return np.asarray(self._call_now(steps.ask, key, ahead._replace(pending=pending)))
 
         def enqueue(x: np.ndarray) -> None:
+            """Queue newly bred points for the workers, and record how long breeding took."""
             self._queue += [(i % len(x), x[i % len(x)]) for i in range(first, first + len(x))]
             seconds, before = time.perf_counter() - started, self._ask_seconds
             # One that compiles says nothing of the next.

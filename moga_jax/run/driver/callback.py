@@ -74,6 +74,7 @@ def _make_progress(run: Run, state: State, previous: State | None) -> Progress:
     task = run.task
 
     def find_parents() -> np.ndarray:
+        """Return the (N, 2) parents of this generation's children, for `Progress.parents`."""
         if run.callback_every != 1:
             raise ValueError(
                 "parents() gives rows of the previous generation, which a callback sees only with "

@@ -50,6 +50,8 @@ def _call_across_runs(
     """
 
     def call_on_device(common: PyTree, *rows: PyTree) -> PyTree:
+        """Call the function for the runs that one device holds."""
+
         def join_inputs(own: PyTree) -> tuple[Problem, Settings]:
             sides = iter(own), iter(common[0])
             return tree.unflatten(next(sides[shared]) for shared in placement.shared or ())
@@ -245,6 +247,7 @@ class Group:
         """Trace a step `function` for these arguments, once for all groups of this shape."""
 
         def trace() -> Executable | UserFunction:
+            """Trace the function for these arguments, unless its signature is known already."""
             known = self.task.signature if self._width == 1 else None
             types = map(np.shape, jax.tree.leaves(args))
             signature = known and (function, known, jax.tree.structure(args), *types)
@@ -284,6 +287,7 @@ class Group:
         state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
         def start_and_finish() -> None:
+            """Compile the programs that begin and end a run."""
             self._call(steps.prepare, self._keys)
             if self.task.finishes:
                 finish = self._trace(steps.finish, self._put_on_devices(state))

@@ -66,6 +66,7 @@ def _drive_on_threads(
     def process_shares(
         shares: Iterator[Share], action: Callable[[list[Run], Placement], object]
     ) -> None:
+        """Apply `action` to one share of the runs after another, until the driver halts."""
         for runs, placement in shares:
             if driver.halt.is_set():
                 return

@@ -94,6 +94,7 @@ def _breed_until(
     buffers."""
 
     def breed(carry: tuple[State, HistoryLog]) -> tuple[State, HistoryLog]:
+        """Advance the run by one generation, and record it in the history."""
         state = step(carry[0], prng.fold_in(key, carry[0].generation + 1))
         return state, history.write_row(problem, options, state, carry[1])
 
@@ -125,12 +126,14 @@ def run_batched_chunk(
     def step(
         own: object, key: Key, start: State | None, state: State, going: Array0d, rings: HistoryLog
     ) -> tuple[State, HistoryLog]:
+        """Advance one run by a generation if it is still `going`, and record it in the history."""
         start = start or state
         new = algorithm(*join(own)).step(start, prng.fold_in(key, start.generation + 1))
         state = _commit_changes(state, new, going)
         return state, history.write_row(*join(own), state, rings)
 
     def breed(carry: tuple[State, HistoryLog]) -> tuple[State, HistoryLog]:
+        """Advance all the runs by one generation."""
         states, going = carry[0], _is_running(carry[0], until)
         inputs = own, keys, None
         if join(own)[1].local_search is not None:
