@@ -92,6 +92,7 @@ class _Search:
     """A search for one point, by a scalarised copy of the problem."""
 
     def __init__(self, problem: Problem, method: str, preferences: dict[str, NumericInput]) -> None:
+        """Check the weights or the demand of a `method`, and keep them for the search."""
         # A host function's names show only when it is called.
         tables = {name: objectives.read_named_table(value) for name, value in preferences.items()}
         labelled = {name: table for name, table in tables.items() if table}

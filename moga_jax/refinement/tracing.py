@@ -160,7 +160,8 @@ class Tracer:
         return [point for point in self._starts if point not in self._polished]
 
     def _polish(self, point: EvaluatedPoint) -> bool:
-        """Search from a start, and tell whether that has displaced a point of the front."""
+        """Run a local search from a point, and tell whether its solution has displaced a front
+        point."""
         front, before = self._front, self._front.points
         found = front.search_diagonal(front.normalise(point), point)
         self._polished[point] = found if self._solver.is_feasible(found) else point

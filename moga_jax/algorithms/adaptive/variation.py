@@ -110,7 +110,8 @@ def breed(
 def finish_children(
     space: Space, state: State[Memory], mated: Mating, key: Key, x: Points
 ) -> Points:
-    """Steer the second population's children, and repair all of them."""
+    """Apply the second population's category or restarts to its children, and repair all
+    children."""
     x = second_population.steer_children(space, state, prng.derive_stream(key, Stream.RESTARTS), x)
     spare = take(mated.breeders.x, mated.parents.by_child(len(x))[:, 0])
     return repair.repair(space, prng.derive_stream(key, Stream.LAST_REPAIR), x, spare)
