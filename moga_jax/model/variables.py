@@ -76,7 +76,7 @@ class Real:
     ) -> None:
         start, end, shape = _read_bounds_and_shape("Real", low, high, shape)
         known = not validation.is_traced(start, end)
-        finite = not known or np.isfinite(end - start).all()
+        finite = not known or np.isfinite(np.asarray(end - start)).all()
         if validation.check_flag("log", log) and known and not (finite and np.all(start > 0)):
             raise ValueError(f"log=True needs 0 < low and a finite high, not {low!s} and {high!s}.")
         if step is not None:

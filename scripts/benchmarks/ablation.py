@@ -77,7 +77,7 @@ MECHANISMS = {
     "push_phase": (CONSTRAINED, _set(penalty, "_is_pushing", _never)),
     "rotation": (
         CATEGORIES,
-        mock.patch.multiple(category_rotation, _TURN=10**7, are_awaited=_never),
+        mock.patch.multiple(category_rotation, _TURN=10**7, is_unfinished=_never),
     ),
     "hill_climbers": (ORDERS, _set(second_population, "_SHARE", 0)),
     "guided_moves": (ORDERS, _set(permutations, "_GUIDED", 0)),

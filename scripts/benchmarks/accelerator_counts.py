@@ -64,7 +64,7 @@ def with_cuda_kernels():
     driver.register_launcher()
     compile_only = functools.cache(lambda source: compile_source(source.text, "sm_90"))
     with (
-        mock.patch.multiple(choice, _decide=lambda: True, is_loaded=compile_only),
+        mock.patch.multiple(choice, _test_cuda_once=lambda: True, is_loaded=compile_only),
         mock.patch.object(driver, "start_loading"),
     ):
         yield

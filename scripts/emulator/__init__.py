@@ -93,7 +93,7 @@ def with_a_stand_in_driver(**faults):
         mock.patch.dict(os.environ, {library.SWITCH: "cuda"}),
         mock.patch.multiple(driver, **stand_ins | faults),
         mock.patch.multiple(
-            choice, _decide=functools.cache(choice._test_cuda_once.__wrapped__), _causes=[]
+            choice, _test_cuda_once=functools.cache(choice._test_cuda_once.__wrapped__), _causes=[]
         ),
     ):
         yield
