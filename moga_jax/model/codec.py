@@ -1,7 +1,7 @@
 """Encoding Python values as JSON, and decoding them without running any code from the file.
 
-Numbers, text, None and lists stand for themselves. Any other value is an object whose keys tell its
-type.
+Numbers, text, None and lists stand for themselves. Every other value is an object whose keys tell
+its type.
 
 - Containers are `dict`, `tuple`, `set` and `frozenset`. A dict whose keys are not all text is
   `pairs`.
