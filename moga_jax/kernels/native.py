@@ -199,7 +199,8 @@ def _choose_instructions() -> tuple[str | None, list[str]]:
         )
         remedy = (
             f"They do not work with JAX {jax.__version__}. Upgrade moga-jax, or install "
-            f"jax=={'.'.join(map(str, xla.NEWEST_TESTED))} or an earlier one."
+            f"jax=={'.'.join(map(str, xla.NEWEST_TESTED))} or an earlier one. If they were "
+            "built with a later JAX than this one, run `python -m moga_jax.kernels.build` instead."
         )
         with ThreadPoolExecutor(1) as thread:  # which is outside any trace or mesh of the caller's
             thread.submit(_run_test_kernel, instructions).result()
