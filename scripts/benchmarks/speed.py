@@ -297,7 +297,7 @@ def batch(arguments):
 def unlike(arguments):
     with ThreadPoolExecutor(CORES) as threads:
         for title, name, size in UNLIKE:
-            count = arguments.seeds * 100 // max(size, 100)
+            count = max(1, arguments.seeds * 100 // max(size, 100))
             peer = functools.partial(peers.genoxide, population=size)
             ours(name, [0], population_size=size)
             contestants = {
